@@ -1,0 +1,97 @@
+"""What a back end is: a batch of packed fields in, an array out."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from numpy.typing import NDArray
+
+from gpudecode.grib.packing import Packing
+from gpudecode.statistics import Statistic
+
+Bytes = bytes | memoryview
+
+
+class Packed(NamedTuple):
+    """One field, ready to decode. Neither buffer is padded or aligned."""
+
+    packing: Packing
+    data: Bytes  # section 7 from octet 6
+    bitmap: Bytes | None = None  # section 6 from octet 7; fields that share a bitmap share the object
+
+
+class Fault(IntEnum):
+    """Why a field cannot be decoded. Where several apply, every back end gives the lowest."""
+
+    BITMAP = 1
+    TABLE = 2
+    WIDTH = 3
+    LENGTHS = 4
+    SHORT = 5
+    RUNS = 6
+    CODEC = 7
+
+    @property
+    def cause(self) -> str:
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Fault.BITMAP: "the number of packed values differs from the number of points that the bitmap marks",
+    Fault.TABLE: "the group table runs past the end of the data section",
+    Fault.WIDTH: "a group is more than 32 bits wide",
+    Fault.LENGTHS: "the lengths of the groups do not add up to the number of values",
+    Fault.SHORT: "the packed values run past the end of the data section",
+    Fault.RUNS: "the run lengths do not add up to the number of values",
+    Fault.CODEC: "the compressed data is damaged, or does not hold the stated number of values",
+}
+
+
+class DamagedDataError(Exception):
+    """Raised inside a back end for one field, and reported as that field's fault."""
+
+    def __init__(self, fault: Fault) -> None:
+        super().__init__(fault.cause)
+        self.fault = fault
+
+
+class Backend(Protocol):
+    """Every back end gives the same bits and the same faults, and may be called from many threads."""
+
+    name: str
+    description: str  # one line for summaries and `doctor`
+    templates: frozenset[int]  # the packings that `decode` takes; constant fields always arrive as 5.0
+    batch_points: int  # how many points one call should get to run at full speed
+
+    def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
+        """Decode field i into out[i], in the file's order of points, with NaN where missing.
+
+        `out` is C-contiguous float32 or float64 of shape (len(batch), points). Returns the fault of
+        each field that has one; its row is then undefined. `threads` may be spent within a field.
+        """
+        ...
+
+
+class Member(NamedTuple):
+    """One ensemble member: the sum of some fields less the sum of others, as in de-accumulation.
+
+    The fields' float32 values are added in float64, in order, and rounded to float32 once. A result
+    from -tolerance up to 0 becomes 0.
+    """
+
+    added: Sequence[Packed]
+    subtracted: Sequence[Packed] = ()
+    tolerance: float = 0.0
+
+
+@runtime_checkable
+class Reducer(Protocol):
+    """A back end that takes ensemble statistics while it decodes, so that members never reach the caller."""
+
+    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
+        """Write statistic k, as `products.ensemble.summarise` defines it, into out[k].
+
+        `out` is C-contiguous float32 of shape (len(statistics), points). The fields are in packings 5.0,
+        5.2 or 5.3. Returns False, with `out` undefined, if any of them has a fault.
+        """
+        ...

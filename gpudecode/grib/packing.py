@@ -1,0 +1,135 @@
+"""Section 5: how the values of a field are packed."""
+
+import math
+import struct
+from typing import NamedTuple
+
+from gpudecode.grib.octets import HeaderError, from_sign_and_magnitude, need, signed, unsigned
+
+SIMPLE, COMPLEX, DIFFERENCED, IEEE, JPEG2000, PNG, CCSDS, RUN_LENGTH = 0, 2, 3, 4, 40, 41, 42, 200
+MAX_BITS = 32
+
+_LENGTHS = {
+    SIMPLE: 20,
+    COMPLEX: 47,
+    DIFFERENCED: 49,
+    IEEE: 12,
+    JPEG2000: 20,
+    PNG: 20,
+    CCSDS: 25,
+    RUN_LENGTH: 17,
+}
+_SPECTRAL = {50, 51, 53}
+_HEAD = struct.Struct(">5xIH")  # octets 6-11
+_SCALING = struct.Struct(">11xfHHB")  # octets 12-20
+_GROUPS = struct.Struct(">22xB8xIBBIBIB")  # octets 23 and 32-47
+
+
+class Groups(NamedTuple):
+    """The group structure of templates 5.2 and 5.3."""
+
+    missing_management: int  # 0 none, 1 all ones is missing, 2 so is all ones less one
+    number: int
+    width_reference: int
+    width_bits: int
+    length_reference: int
+    length_increment: int
+    last_length: int
+    length_bits: int
+    order: int = 0  # of spatial differencing; 0 in 5.2
+    descriptor_octets: int = 0
+
+
+class Packing(NamedTuple):
+    """A value is (reference + X * 2^binary_scale) * 10^-decimal_scale, for a packed integer X."""
+
+    template: int
+    size: int  # packed values: the grid's points, less those that a bitmap leaves out
+    reference: float = 0.0
+    binary_scale: int = 0
+    decimal_scale: int = 0
+    bits: int = 0  # of a value; in 5.2 and 5.3, of a group's reference
+    groups: Groups | None = None
+    ccsds: tuple[int, int, int] | None = None  # flags, block size, reference sample interval
+    levels: tuple[int, ...] = ()  # 5.200: the X of levels 1 to the highest in use
+
+    @property
+    def binary_factor(self) -> float:
+        return math.ldexp(1.0, self.binary_scale)
+
+    @property
+    def decimal_factor(self) -> float:
+        return 10.0**-self.decimal_scale
+
+    @property
+    def step(self) -> float:
+        """The distance between two neighbouring values that the packing can tell apart."""
+        return 0.0 if self.template == IEEE else self.binary_factor * self.decimal_factor
+
+    @property
+    def constant(self) -> bool:
+        """Whether every value is the reference. As in ecCodes, g2c and wgrib2, it is not scaled."""
+        return self.groups.number == 0 if self.groups else self.bits == 0
+
+
+def parse_packing(section: bytes) -> Packing:
+    need(section, _HEAD.size, "a data representation")
+    size, template = _HEAD.unpack_from(section)
+    if template in _SPECTRAL:
+        raise HeaderError(f"the field holds spectral coefficients (template 5.{template}), not grid points")
+    if template not in _LENGTHS:
+        raise HeaderError(f"packing 5.{template} (code table 5.0) is not supported")
+    if len(section) < _LENGTHS[template]:
+        need(section, _LENGTHS[template], f"template 5.{template}")
+    if template == IEEE:
+        return _ieee(section, size)
+    if template == RUN_LENGTH:
+        return _run_length(section, size)
+
+    reference, binary, decimal, bits = _SCALING.unpack_from(section)
+    binary, decimal = from_sign_and_magnitude(binary, 2), from_sign_and_magnitude(decimal, 2)
+    if bits > MAX_BITS:
+        raise HeaderError(f"{bits} bits a value; at most {MAX_BITS} are supported")
+    if not math.isfinite(reference):
+        raise HeaderError(f"the reference value is {reference}")
+    if abs(binary) > 900 or abs(decimal) > 300:
+        raise HeaderError(f"the scale factors 2^{binary} and 10^{-decimal} are out of range")
+    groups = _groups(section, template, size) if template in (COMPLEX, DIFFERENCED) else None
+    ccsds = (section[21], section[22], unsigned(section, 24, 2)) if template == CCSDS else None
+    return Packing(template, size, reference, binary, decimal, bits, groups, ccsds)
+
+
+def _groups(section: bytes, template: int, size: int) -> Groups:
+    order, octets = section[47:49] if template == DIFFERENCED else b"\0\0"
+    groups = Groups._make((*_GROUPS.unpack_from(section), order, octets if order else 0))
+    if groups.number == 0:
+        return Groups(0, 0, 0, 0, 0, 0, 0, 0)
+    if groups.missing_management > 2:
+        raise HeaderError(f"missing-value management {groups.missing_management} (code table 5.5) is unknown")
+    if order > 2:
+        raise HeaderError(f"spatial differencing of order {order} (code table 5.6) is unknown")
+    if groups.descriptor_octets > 4:
+        raise HeaderError(f"descriptors of {octets} octets; at most 4 are supported")
+    if max(groups.width_bits, groups.length_bits) > MAX_BITS:
+        raise HeaderError(f"group widths or lengths of more than {MAX_BITS} bits")
+    if groups.number > size + 1:
+        raise HeaderError(f"{groups.number} groups for {size} values")
+    return groups
+
+
+def _ieee(section: bytes, size: int) -> Packing:
+    precision = unsigned(section, 12)
+    if precision not in (1, 2):
+        raise HeaderError(f"floating-point precision {precision} (code table 5.7) is not supported")
+    return Packing(IEEE, size, bits=32 * precision)
+
+
+def _run_length(section: bytes, size: int) -> Packing:
+    bits, highest, defined = unsigned(section, 12), unsigned(section, 13, 2), unsigned(section, 15, 2)
+    need(section, 17 + 2 * defined, f"template 5.200 with {defined} levels")
+    if not 1 <= bits <= 16:
+        raise HeaderError(f"run-length packing with {bits} bits; 1 to 16 are supported")
+    if highest > defined or highest >= 1 << bits:
+        raise HeaderError(f"run-length level {highest} is in use, with {defined} defined in {bits} bits")
+    levels = struct.unpack_from(f">{highest}H", section, 17)
+    return Packing(RUN_LENGTH, size, decimal_scale=signed(section, 17), bits=bits, levels=levels)

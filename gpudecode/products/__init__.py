@@ -1,0 +1,1 @@
+"""Arrays to arrays: regions, sites, de-accumulation, ensemble statistics and pictures."""

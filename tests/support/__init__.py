@@ -1,0 +1,1 @@
+"""What the tests share: the corpus, ecCodes as the reference, and builders of input."""
