@@ -1,0 +1,1 @@
+"""The CUDA C++ sources, which NVRTC compiles at run time."""
