@@ -1,0 +1,17 @@
+import pytest
+
+from gpudecode.backends.numpy import NumpyBackend
+from gpudecode.grib.packing import COMPLEX, DIFFERENCED
+from tests.backends.conformance import Conformance, check
+from tests.support import packer
+
+
+class TestNumpy(Conformance):
+    @pytest.fixture(scope="class")
+    @classmethod
+    def backend(cls):
+        return NumpyBackend()
+
+    @pytest.mark.parametrize("template", [COMPLEX, DIFFERENCED])
+    def test_a_field_with_no_groups_is_constant(self, backend, template):
+        check(backend, packer.masked(packer.constant(2, packer.Scaling(2.5, 3, 2), template), [1, 0, 1]))
