@@ -1,0 +1,45 @@
+"""Brings the weather from its mesh to a grid, and makes it as rough as a model's output."""
+
+import zlib
+
+import numpy as np
+
+from gpudecode.samples.quantities import QUANTITIES, Air
+from gpudecode.samples.schema import Grid, Run, SampleField
+from gpudecode.samples.weather import Floats, Weather
+
+_NOISE_OFFSETS = 1 << 16
+
+
+class Painter:
+    def __init__(self, run: Run, grid: Grid, roughness: float) -> None:
+        self._weather, self._roughness = Weather(run, grid), roughness
+        self._shape = grid.rows, grid.columns
+        self._down, self._across = map(_spline_weights, self._shape, self._weather.latitude.shape)
+        random = np.random.default_rng(run.seed)
+        self._noise = random.standard_normal(grid.rows * grid.columns + _NOISE_OFFSETS, np.float32)
+
+    def paint(self, field: SampleField) -> Floats:
+        """The field's values before packing, in rows and columns."""
+        quantity = QUANTITIES[field.variable.quantity]
+        values = quantity.values(Air(self._weather, field))
+        if values.shape != self._shape:
+            values = self._down @ (values @ self._across.T)
+        if quantity.noise:
+            values = values + self._noise_of(field) * (quantity.noise * self._roughness)
+        if quantity.relative_noise:
+            values = values * (1 + self._noise_of(field) * quantity.relative_noise)
+        return values if quantity.limit is None else values.clip(0, quantity.limit)
+
+    def _noise_of(self, field: SampleField) -> Floats:
+        # The same at every lead time, or accumulations could decrease.
+        identity = f"{field.variable.quantity} {field.variable.level.value} {field.member}"
+        start = zlib.crc32(identity.encode()) % _NOISE_OFFSETS
+        return self._noise[start : start + self._shape[0] * self._shape[1]].reshape(self._shape)
+
+
+def _spline_weights(points: int, mesh_points: int) -> Floats:
+    """Cubic B-splines along one axis. No weight is negative, so neither is any rain."""
+    distance = abs(np.linspace(0, mesh_points - 1, points)[:, None] - np.arange(mesh_points))
+    weights = np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
