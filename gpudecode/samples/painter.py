@@ -3,6 +3,7 @@
 import zlib
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.samples.quantities import QUANTITIES, Air
 from gpudecode.samples.schema import Grid, Run, SampleField
@@ -19,7 +20,7 @@ class Painter:
         random = np.random.default_rng(run.seed)
         self._noise = random.standard_normal(grid.rows * grid.columns + _NOISE_OFFSETS, np.float32)
 
-    def paint(self, field: SampleField) -> Floats:
+    def paint(self, field: SampleField) -> NDArray[np.float32]:
         """The field's values before packing, in rows and columns."""
         quantity = QUANTITIES[field.variable.quantity]
         values = quantity.values(Air(self._weather, field))
@@ -29,7 +30,9 @@ class Painter:
             values = values + self._noise_of(field) * (quantity.noise * self._roughness)
         if quantity.relative_noise:
             values = values * (1 + self._noise_of(field) * quantity.relative_noise)
-        return values if quantity.limit is None else values.clip(0, quantity.limit)
+        if quantity.limit is not None:
+            values = values.clip(0, quantity.limit)
+        return np.asarray(values, np.float32)
 
     def _noise_of(self, field: SampleField) -> Floats:
         # The same at every lead time, or accumulations could decrease.

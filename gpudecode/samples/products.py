@@ -131,7 +131,7 @@ MODEL_LEVELS = {
 
 def _model_grid(files: Mapping[str, Variables]) -> dict[str, tuple[Block, ...]]:
     # 40 is the largest coarsening that keeps both the corners and the point at 30N 140E.
-    return {f"LFM_GPV_Rjp_Glm1km_{tag}": (Block(MODEL_GRID, 40, held, 0.4),) for tag, held in files.items()}
+    return {f"LFM_GPV_Rjp_Glm1km_{tag}": (Block(MODEL_GRID, 40, held, 0.3),) for tag, held in files.items()}
 
 
 PRODUCTS: Mapping[str, Product] = {
@@ -152,7 +152,7 @@ PRODUCTS: Mapping[str, Product] = {
     "leps-detailed-pressure": Product(
         "Local ensemble, 16 pressure levels: 21 members at 4 km, hourly",
         LEPS,
-        {"LEPS_GPV_Rjp_L-pall": (Block(LEPS_4KM, 15, UPPER_AIR),)},
+        {"LEPS_GPV_Rjp_L-pall": (Block(LEPS_4KM, 15, UPPER_AIR, 1.4),)},
         step=HOUR,
         last_step=21 * HOUR,
     ),
@@ -167,7 +167,7 @@ PRODUCTS: Mapping[str, Product] = {
     "meps-pressure": Product(
         "Mesoscale ensemble, 6 pressure levels: 21 members at 10 km, every 3 h",
         MEPS,
-        {"MEPS_GPV_Rjp_L-pall": (Block(MESO_10KM, 6, MEPS_UPPER_AIR, 8.0),)},
+        {"MEPS_GPV_Rjp_L-pall": (Block(MESO_10KM, 6, MEPS_UPPER_AIR, 4.0),)},
         step=3 * HOUR,
         last_step=39 * HOUR,
         steps_per_file=6,
@@ -182,7 +182,7 @@ PRODUCTS: Mapping[str, Product] = {
     "lfm-pressure": Product(
         "Local forecast model, 16 pressure levels: 2 km, hourly",
         LFM,
-        {"LFM_GPV_Rjp_Gll2km_L-pall": (Block(LFM_2KM, 10, UPPER_AIR),)},
+        {"LFM_GPV_Rjp_Gll2km_L-pall": (Block(LFM_2KM, 10, UPPER_AIR, 0.65),)},
         step=HOUR,
         last_step=18 * HOUR,
     ),

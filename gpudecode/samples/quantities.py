@@ -62,7 +62,7 @@ class Air:
 
     def cloud_cover(self, onset: float) -> Floats:
         """Clear where the moisture is below `onset`."""
-        return np.clip(250 * (self.now.moisture - onset), 0, 100)
+        return np.asarray(np.clip(250 * (self.now.moisture - onset), 0, 100))
 
     def content(self, at_10_mm_h: float, middle_m: float, depth_m: float) -> Floats:
         return self.now.rain_mm_h * (at_10_mm_h / 10 * self.layer(middle_m, depth_m))
@@ -124,8 +124,8 @@ QUANTITIES: Mapping[str, Quantity] = {
     "rain_content": _amount((0, 1, 85), lambda air: air.content(6e-4, 1000, 4000)),
     "snow_content": _amount((0, 1, 86), lambda air: air.content(8e-4, 8000, 4000)),
     "graupel_content": _amount((0, 1, 219), lambda air: air.content(4e-4, 6500, 3000)),
-    "wind_u": Quantity((0, 2, 2), lambda air: air.wind().real, noise=0.04),
-    "wind_v": Quantity((0, 2, 3), lambda air: air.wind().imag, noise=0.04),
+    "wind_u": Quantity((0, 2, 2), lambda air: air.wind().real, noise=0.07),
+    "wind_v": Quantity((0, 2, 3), lambda air: air.wind().imag, noise=0.07),
     "omega": Quantity((0, 2, 8), lambda air: -8 * air.ascent(), noise=0.01),
     "wind_w": Quantity((0, 2, 9), Air.ascent, noise=0.001),
     "pressure": Quantity((0, 3, 0), Air.pressure, noise=4),

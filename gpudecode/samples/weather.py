@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpudecode.samples.geometry import coordinates, east_angle
 from gpudecode.samples.schema import HOUR, Grid, Run
 
-Floats = NDArray[np.float32]
+Floats = NDArray[np.floating]  # single precision throughout, for speed
 
 MESH_SIDE = 192
 _WAVES = 32  # in each of the two scales of disturbance
@@ -42,7 +42,9 @@ class _Systems(NamedTuple):
 
     from_typhoon: NDArray[np.complex64]  # east + i north, in degrees of arc
     typhoon_strength: float
-    from_front: Floats  # degrees northwards
+    from_front: Floats  # degrees polewards
+    front_strength: Floats
+    from_tropics: Floats  # degrees north of the convergence zone
     wave_phase: Floats
     eddies: Floats
     cells: Floats
@@ -55,6 +57,7 @@ class Weather:
         self.latitude, self.longitude = latitude.astype(np.float32), longitude.astype(np.float32)
         self._east = np.exp(1j * east_angle(grid, longitude)).astype(np.complex64)
         self._westerlies = _bell((abs(self.latitude) - 48) / 16)
+        self._near_japan = _bell(np.hypot(self.latitude - 36, self.longitude - 135) / 25)
 
         random = np.random.default_rng(run.seed)
         self._phases = random.uniform(0, 2 * np.pi, (2, _WAVES))
@@ -115,22 +118,25 @@ class Weather:
 
     def _disturbance(self, waves: Floats, phases: NDArray[np.float64]) -> Floats:
         weights = np.concatenate([np.cos(phases), np.sin(phases)]) * np.sqrt(2 / _WAVES)
-        return waves @ weights.astype(np.float32)
+        return np.asarray(waves @ weights.astype(np.float32))
 
     def _systems(self, member: int, lead_time: timedelta) -> _Systems:
         hours = lead_time / HOUR
-        errors = self._draws[member] * (0.25 + 2 * hours / (hours + 48))  # they grow, then level off
+        errors = self._draws[member] * (0.4 + 2 * hours / (hours + 48))  # they grow, then level off
         north, east, strength, front, timing = errors[:5].tolist()
         age = (hours + _TYPHOON_AGE_H) % _TYPHOON_LIFE_H
         typhoon_north = 20.5 + 0.15 * age + 0.8 * north
         typhoon_east = 131.5 + 0.0018 * (age - 40) ** 2 + 0.8 * east
         wave_phase = np.radians(7 * self.longitude) - hours / 14 + 0.3 * timing
         eddies = self._disturbance(self._eddies, self._phases[0] + hours / 20 + 0.5 * errors[5:])
-        front_north = 36 + 0.5 * front + 2.5 * np.sin(wave_phase + 2) + 0.5 * eddies
+        long_wave = np.sin(np.radians(3 * self.longitude) - hours / 60 + 0.3 * front) * (1 - self._near_japan)
+        front_north = 36 + 0.6 * front + 2.5 * np.sin(wave_phase + 2) + 9 * long_wave + 0.5 * eddies
         return _Systems(
             from_typhoon=0.87 * (self.longitude - typhoon_east) + 1j * (self.latitude - typhoon_north),
             typhoon_strength=float(np.sin(np.pi * age / _TYPHOON_LIFE_H) * (1 + 0.3 * np.tanh(strength))),
             from_front=abs(self.latitude) - front_north,
+            front_strength=self._near_japan + 0.25 * np.maximum(np.cos(wave_phase), 0),
+            from_tropics=self.latitude - 7 - 3 * long_wave,
             wave_phase=wave_phase,
             eddies=eddies,
             cells=self._disturbance(self._cells, self._phases[1] + hours / 4 + 1.5 * errors[5:]),
@@ -144,7 +150,7 @@ class Weather:
         ridge = self._westerlies * np.cos(systems.wave_phase)
         meander = self._westerlies * np.sin(systems.wave_phase) * np.sign(self.latitude)
         polar = np.sin(np.radians(self.latitude)) ** 2
-        vortex = (-0.3 + 1j) * 70 * systems.from_typhoon * strength / (1 + (distance / 0.9) ** 2)
+        vortex = (-0.3 + 1j) * 110 * systems.from_typhoon * strength / (1 + (distance / 0.9) ** 2)
         flow = 10 * self._westerlies - 3 - (6 + 4j) * cold_side * trough - 7j * meander
         daytime = self.land * (8 * self.sunshine(lead_time) - 2)
         rain = _rain_mm_h(systems)
@@ -162,7 +168,7 @@ class Weather:
 
 def _bell(distance: Floats) -> Floats:
     # The tail is cut short because arithmetic on subnormal numbers is slow.
-    return np.exp(-np.minimum(distance * distance, 40))
+    return np.asarray(np.exp(-np.minimum(distance * distance, 40)))
 
 
 def _rain_mm_h(systems: _Systems) -> Floats:
@@ -170,6 +176,6 @@ def _rain_mm_h(systems: _Systems) -> Floats:
     spiral = np.cos(2 * np.angle(systems.from_typhoon) + 3 * distance)
     typhoon = 30 * _bell((distance - 0.7) / 0.5) + 14 * np.maximum(spiral, 0) * _bell((distance - 1.5) / 1.8)
     front = 15 * _bell(systems.from_front / 0.7) + 2.5 * _bell((systems.from_front - 1) / 2)
-    showers = np.maximum(systems.eddies - 0.8, 0)
-    rate = (systems.typhoon_strength * typhoon + front + 2 * showers) * np.exp(0.45 * systems.cells - 0.1)
-    return np.asarray(np.maximum(rate - 0.5, 0), np.float32)
+    showers = np.maximum(systems.eddies - 0.8, 0) + 1.5 * _bell(systems.from_tropics / 5)
+    rate = systems.typhoon_strength * typhoon + systems.front_strength * front + showers
+    return np.asarray(np.maximum(rate * np.exp(0.45 * systems.cells - 0.1) - 0.5, 0))
