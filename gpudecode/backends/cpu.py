@@ -1,0 +1,50 @@
+"""The C back end, from kernels/cpu. Each call releases the GIL for its whole batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from gpudecode.backends.protocol import Fault, Member, Packed
+from gpudecode.errors import BackendError
+from gpudecode.grib.packing import COMPLEX, DIFFERENCED, RUN_LENGTH, SIMPLE
+from gpudecode.statistics import Statistic
+
+try:
+    import gpudecode.backends._cpu as _cpu
+except ImportError as error:
+    _LOAD_ERROR: str | None = str(error)
+else:
+    _LOAD_ERROR = None
+
+
+def instruction_sets() -> list[str]:
+    """The instruction sets that this processor runs, best first; none if the extension was not built."""
+    return [] if _LOAD_ERROR else _cpu.instruction_sets()
+
+
+class CpuBackend:
+    name = "cpu"
+    templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH})
+    batch_points = 1 << 20
+
+    def __init__(self, instruction_set: str | None = None) -> None:
+        available = instruction_sets()
+        if not available:
+            raise BackendError(
+                f"the C extension was not built or does not load ({_LOAD_ERROR}); install a C compiler and "
+                "Python's headers, then reinstall gpudecode with pip's --force-reinstall --no-cache-dir"
+            )
+        if instruction_set is not None and instruction_set not in available:
+            raise BackendError(f"this processor runs {' and '.join(available)}, not {instruction_set!r}")
+        self.instruction_set = instruction_set or available[0]
+        self.description = f"C kernels, {self.instruction_set}"
+
+    def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
+        faults = _cpu.decode(self.instruction_set, tuple(batch), out, threads)
+        return {index: Fault(fault) for index, fault in faults}
+
+    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
+        fields = tuple(field for member in members for field in (*member.added, *member.subtracted))
+        shapes = tuple((len(member.added), len(member.subtracted), member.tolerance) for member in members)
+        return _cpu.reduce(self.instruction_set, fields, shapes, tuple(statistics), out)

@@ -1,0 +1,160 @@
+/* Decodes one block: unpack, drop the missing, sum, scale, put back the missing, apply the bitmap.
+ *
+ * X is defined modulo 2^64, but the kernels work modulo 2^32, and check that each X they get lies in
+ * [0, 2^24). That proves them right, by induction: if the sums so far are true and below 2^25 and
+ * |Y| < 2^30, the next true X lies within 2^31 of zero, so it is the one that the kernel got. A block that
+ * fails the check is decoded again, a value at a time in 64 bits.
+ */
+#include "decoder.h"
+
+/* Values on their way to `expand`, of either type. */
+typedef union {
+    ALIGNED float singles[ROOM];
+    double doubles[ROOM];
+} Values;
+
+/* The next values that share a group: at most n of them, and none if the group is empty. */
+typedef struct {
+    uint64_t bit;
+    Coding coding;
+    size_t n;
+} Piece;
+
+static inline Piece next_piece(Decoder *decoder, size_t index, size_t n)
+{
+    Cursor *cursor = &decoder->cursor;
+    uint32_t length = decoder->table.lengths[index];
+    Piece piece = {cursor->bit, coding_of(&decoder->table, index), least(n, length - cursor->used)};
+    cursor->bit += (uint64_t)piece.n * piece.coding.width;
+    cursor->used += (uint32_t)piece.n;
+    if (cursor->used == length) {
+        cursor->group++;
+        cursor->used = 0;
+    }
+    return piece;
+}
+
+/* The definition, for any field. Writes exactly n items. */
+static void decode_wide(Decoder *decoder, size_t n, void *out)
+{
+    const Scaling scaling = decoder->scaling;
+    Cursor *cursor = &decoder->cursor;
+    unsigned order = decoder->groups.order;
+    for (size_t done = 0; done < n;) {
+        Piece piece = next_piece(decoder, load_group(decoder), n - done);
+        uint32_t reference = piece.coding.base - decoder->table.minimum;
+        for (size_t i = 0; i < piece.n; i++, piece.bit += piece.coding.width) {
+            uint32_t code = read_bits(decoder->field->data, piece.bit, piece.coding.width);
+            double value = NAN;
+            if (code < piece.coding.marks) {
+                int64_t y = cursor->seeded < order ? decoder->seeds[cursor->seeded++]
+                                                   : decoder->minimum + reference + code;
+                if (order)
+                    y = (int64_t)(cursor->x += order == 2 ? cursor->slope += (uint64_t)y : (uint64_t)y);
+                value = scaled((double)y, &scaling);
+            }
+            store(out, done++, item_size_of(&scaling), value);
+        }
+    }
+}
+
+/* Unpacks n values, and keeps the Y of those present. Returns how many they are; if not n, `present` marks
+ * them. Writes up to n + 32 items of y. */
+static size_t next_differences(Decoder *decoder, size_t n, uint32_t *y, uint8_t *present)
+{
+    const Kernels *kernels = decoder->kernels;
+    const Table *table = &decoder->table;
+    Bytes data = decoder->field->data;
+    Cursor *cursor = &decoder->cursor;
+    for (size_t done = 0; done < n;) {
+        size_t index = load_group(decoder);
+        if (cursor->used == 0) {
+            done += kernels->unpack_groups(data, &cursor->bit, table, &index, n - done, y + done);
+            cursor->group = table->first + (uint32_t)index;
+        }
+        if (done < n && index < table->count) {
+            Piece piece = next_piece(decoder, index, n - done);
+            kernels->unpack(data, piece.bit, piece.coding, piece.n, y + done);
+            done += piece.n;
+        }
+    }
+    if (table->missing_management)
+        n = kernels->compact(y, n, present);
+    for (size_t i = 0; i < n && cursor->seeded < decoder->groups.order; i++)
+        y[i] = (uint32_t)decoder->seeds[cursor->seeded++];
+    return n;
+}
+
+static Sums sums_of(const Cursor *cursor) { return (Sums){(uint32_t)cursor->x, (uint32_t)cursor->slope}; }
+
+static void set_sums(Cursor *cursor, Sums sums)
+{
+    cursor->x = (uint64_t)(int32_t)sums.x;
+    cursor->slope = (uint64_t)(int32_t)sums.slope;
+}
+
+/* Writes exactly n items, or returns false with them and the cursor undefined. */
+static bool decode_narrow(Decoder *decoder, size_t n, void *out)
+{
+    const Kernels *kernels = decoder->kernels;
+    Cursor *cursor = &decoder->cursor;
+    if (!decoder->narrow || cursor->x >> NARROW_BITS || (cursor->slope + (1 << NARROW_BITS)) >> (NARROW_BITS + 1))
+        return false;
+
+    ALIGNED uint32_t room[ROOM];
+    uint8_t present[BLOCK / 8];
+    Values values;
+    uint32_t *y = room + cursor->used % 8; /* so that JMA's groups are stored aligned */
+    size_t kept = next_differences(decoder, n, y, present);
+    Sums sums = sums_of(cursor);
+    if (!kernels->integrate(y, kept, decoder->groups.order, &sums, &decoder->scaling, kept == n ? out : &values))
+        return false;
+    set_sums(cursor, sums);
+    if (kept < n)
+        kernels->expand(present, n, &values, item_size_of(&decoder->scaling), out);
+    return true;
+}
+
+void next_values(Decoder *decoder, size_t n, void *out)
+{
+    if (decoder->form == CONSTANT) {
+        decoder->kernels->fill(decoder->scaling.reference, n, item_size_of(&decoder->scaling), out);
+    } else if (decoder->form == RUNS) {
+        next_runs(decoder, n, out);
+    } else {
+        Cursor start = decoder->cursor;
+        if (!decode_narrow(decoder, n, out)) {
+            decoder->cursor = start;
+            decode_wide(decoder, n, out);
+        }
+    }
+}
+
+void next_points(Decoder *decoder, size_t first, size_t n, void *out)
+{
+    const Field *field = decoder->field;
+    size_t marked = field->has_bitmap ? decoder->kernels->count(field->bitmap.at + first / 8, n) : n;
+    if (marked == n) {
+        next_values(decoder, n, out);
+        return;
+    }
+    Values values;
+    next_values(decoder, marked, &values);
+    decoder->kernels->expand(field->bitmap.at + first / 8, n, &values, item_size_of(&decoder->scaling), out);
+}
+
+void skip_values(Decoder *decoder, size_t n)
+{
+    unsigned order = decoder->groups.order;
+    if (order == 0) {
+        while (n)
+            n -= next_piece(decoder, load_group(decoder), n).n;
+        return;
+    }
+    ALIGNED uint32_t y[ROOM];
+    uint8_t present[BLOCK / 8];
+    Sums sums = sums_of(&decoder->cursor);
+    for (size_t done = 0; done < n; done += BLOCK)
+        decoder->kernels->skim(y, next_differences(decoder, least(BLOCK, n - done), y, present), order, &sums);
+    set_sums(&decoder->cursor, sums);
+}

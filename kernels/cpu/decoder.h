@@ -1,0 +1,66 @@
+/* A decoder that can be resumed: it gives the next values of a field, a block at a time. */
+#ifndef GPUDECODE_DECODER_H
+#define GPUDECODE_DECODER_H
+
+#include "kernels.h"
+
+/* Where decoding stands in template 5.0, 5.2 or 5.3. */
+typedef struct {
+    uint32_t group, used; /* the next value is this group's, after that many */
+    uint64_t bit;
+    uint64_t x, slope; /* as in Sums, but modulo 2^64, as the reference computes them */
+    unsigned seeded;   /* how many of the first values have been given */
+} Cursor;
+
+/* Where it stands in template 5.200. */
+typedef struct {
+    uint64_t bit, left; /* the next code, and how many values the last one has yet to give */
+    uint64_t weight;    /* of the next digit of a length */
+    uint32_t level;
+} Run;
+
+/* Holds no resources. A copy goes on from the same place, independently. */
+typedef struct {
+    const Kernels *kernels;
+    const Field *field;
+    enum { CONSTANT, GROUPED, RUNS } form;
+    Scaling scaling;
+
+    Groups groups;
+    uint64_t references_bit, widths_bit, lengths_bit;
+    int64_t minimum, seeds[2]; /* the seeds stand in for the first Y, so that X starts with the first values */
+    bool narrow;               /* every Y lies between -2^30 and 2^30 */
+
+    Cursor cursor;
+    Run run;
+    Table table;
+} Decoder;
+
+/* Remembers the last bitmap counted, as the fields of a batch mostly share one. Starts zeroed. */
+typedef struct {
+    const uint8_t *bitmap;
+    size_t marked;
+} Census;
+
+/* Checks the whole field. If it is sound, no later call can fail. */
+Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, size_t item_size,
+                   Census *census);
+
+/* Makes sure that the table holds the cursor's group, and returns its index there. */
+size_t load_group(Decoder *decoder);
+
+/* Writes exactly the next n values, at most a block, taking no notice of the bitmap. */
+void next_values(Decoder *decoder, size_t n, void *out);
+
+/* Writes exactly n points, at most a block. `first` is the next point, and a multiple of 8. */
+void next_points(Decoder *decoder, size_t first, size_t n, void *out);
+
+/* Passes over n values of a narrow, grouped field at a fraction of the cost of decoding them. The
+ * cursor's sums are then a guess, which is right if they fit in 32 bits. */
+void skip_values(Decoder *decoder, size_t n);
+
+/* Template 5.200: whether the runs add up, and exactly the next n values. */
+Fault check_runs(const Field *field);
+void next_runs(Decoder *decoder, size_t n, void *out);
+
+#endif

@@ -1,0 +1,90 @@
+/* A packed field, and what the library does with one. Nothing here knows about Python.
+ *
+ * Section 7 of templates 5.2 and 5.3 holds, each part padded to a whole octet: the first values and
+ * the overall minimum (5.3 only); a reference, a width and a length for each group; the codes.
+ *
+ *     Y = code + reference of its group + minimum
+ *     X = Y, its running sum, or the running sum of that, for order 0, 1 or 2
+ *     value = (R + X * 2^E) * 10^-D
+ *
+ * Template 5.0 is the same with one group and no table.
+ */
+#ifndef GPUDECODE_FIELD_H
+#define GPUDECODE_FIELD_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+typedef struct Kernels Kernels;
+
+/* Neither padded nor aligned. */
+typedef struct {
+    const uint8_t *at;
+    size_t size;
+} Bytes;
+
+enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3, RUN_LENGTH = 200 };
+
+/* The numbers of backends.protocol.Fault. */
+typedef enum { SOUND, FAULT_BITMAP, FAULT_TABLE, FAULT_WIDTH, FAULT_LENGTHS, FAULT_SHORT, FAULT_RUNS } Fault;
+
+/* As grib.packing.Groups. */
+typedef struct {
+    uint32_t missing_management, number, width_reference, width_bits;
+    uint32_t length_reference, length_increment, last_length, length_bits;
+    uint32_t order, descriptor_octets;
+} Groups;
+
+/* As grib.packing.Packing and backends.protocol.Packed. */
+typedef struct {
+    uint32_t template, size, bits;
+    double reference;
+    int binary_scale, decimal_scale;
+    Groups groups;
+    uint16_t *levels;
+    size_t level_count;
+    Bytes data, bitmap;
+    bool has_bitmap;
+} Field;
+
+/* As statistics.Kind and statistics.Statistic. */
+typedef enum { COUNT, MEAN, SPREAD, MINIMUM, MAXIMUM, PERCENTILE, GE, GT, LE, LT, KINDS } Kind;
+typedef struct {
+    Kind kind;
+    double parameter;
+} Statistic;
+
+/* As backends.protocol.Member. Its fields lie together, those that are added first. */
+typedef struct {
+    size_t added, subtracted;
+    double tolerance;
+} Member;
+
+typedef struct {
+    const Field *fields;
+    const Member *members;
+    size_t field_count, member_count;
+} Ensemble;
+
+/* Rows of float32 or float64, one after another. */
+typedef struct {
+    void *at;
+    size_t rows, points, item_size;
+} Output;
+
+/* The instruction sets that this processor runs, best first; NULL past the last. */
+const Kernels *instruction_set(size_t index);
+
+/* Whether section 5 lies within the limits that grib.packing sets. The functions below take only
+ * such fields, and then trust neither their counts nor their bytes. */
+bool within_limits(const Field *field);
+
+/* Decodes field i into row i and sets faults[i]. */
+void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults);
+
+/* Writes statistic i into row i, which is float32. */
+typedef enum { REDUCED, DAMAGED, NO_MEMORY } Outcome;
+Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, const Statistic *statistics, Output out);
+
+#endif

@@ -1,0 +1,153 @@
+/* The inner loops, one set for each instruction set. All but `count` work on at most one block. */
+#ifndef GPUDECODE_KERNELS_H
+#define GPUDECODE_KERNELS_H
+
+#include <math.h>
+
+#include "bits.h"
+
+#if defined(__x86_64__)
+#define HAVE_AVX2 1
+#endif
+
+#define ALIGNED _Alignas(64)
+
+enum {
+    BLOCK = 1024,  /* points at a time: the few arrays of this length stay in the L1 cache */
+    SLACK = 80,    /* items that a scratch array has to spare, so that vector loops need no tail */
+    ROOM = BLOCK + SLACK,
+    CHUNK = 256,   /* groups of the table that are unpacked at a time */
+    JMA_GROUP = 32,
+    NARROW_BITS = 24, /* 32-bit arithmetic is trusted only while 0 <= X < 2^24; see decoder.c */
+};
+
+/* Stands for a missing Y. No Y that the kernels are given comes near it. */
+#define ABSENT 0x80000000u
+#define NO_MARKS UINT64_MAX
+
+typedef struct {
+    uint32_t width;
+    uint32_t base;  /* added to each code, modulo 2^32 */
+    uint64_t marks; /* the lowest code that means missing */
+} Coding;
+
+/* Some consecutive groups of a field. */
+typedef struct {
+    ALIGNED uint32_t bases[CHUNK + SLACK], widths[CHUNK + SLACK], lengths[CHUNK + SLACK];
+    uint32_t first, count;
+    uint32_t minimum, reference_bits, missing_management;
+    bool regular; /* every group of the field but the last has JMA_GROUP values */
+} Table;
+
+/* Stored widths and lengths, summed up for checking. */
+typedef struct {
+    uint32_t widest, shortest, longest;
+    uint64_t widths, lengths, products;
+} Totals;
+
+/* The last X, and for order 2 the difference that led to it; both modulo 2^32. */
+typedef struct {
+    uint32_t x, slope;
+} Sums;
+
+typedef enum {
+    SINGLE,        /* float32 arithmetic, where it gives the bits of the next */
+    DOUBLE_ROUNDED, /* float64 arithmetic, rounded to float32 */
+    DOUBLE,
+} Precision;
+
+typedef struct {
+    double reference, step, factor;
+    Precision precision;
+} Scaling;
+
+/* One block of every member, and room for one block of every statistic. Rows are ROOM apart. */
+typedef struct {
+    float *members, *results;
+    const Statistic *statistics;
+    size_t member_count, statistic_count;
+} Panel;
+
+struct Kernels {
+    const char *name;
+
+    /* y[i] = base + the i-th code from `bit` on, or ABSENT. Reads only within `data`; writes up to
+     * n + 7 items. */
+    void (*unpack)(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *y);
+
+    /* The same for whole groups, from the table's entry *index on, for as long as they fit in n values
+     * and suit the kernel. Advances *index and *bit and returns the number of values, which may be 0.
+     * Reads only within `data`; writes up to n + 32 items. */
+    size_t (*unpack_groups)(Bytes data, uint64_t *bit, const Table *table, size_t *index, size_t n, uint32_t *y);
+
+    /* Adds n stored widths and lengths to the totals. Reads n items of each. */
+    void (*tally)(const uint32_t *widths, const uint32_t *lengths, size_t n, Totals *totals);
+
+    /* Drops ABSENT from y, marks what is left in a bitmap, and returns how much that is. Reads and
+     * writes up to n + 7 items of y; writes ceil(n / 8) bytes of the bitmap. */
+    size_t (*compact)(uint32_t *y, size_t n, uint8_t *bitmap);
+
+    /* Turns Y into values. Returns false, with `out` and `sums` undefined, if an X is not narrow.
+     * Reads and writes up to n + 64 items of y; writes exactly n items of `out`. */
+    bool (*integrate)(uint32_t *y, size_t n, unsigned order, Sums *sums, const Scaling *scaling, void *out);
+
+    /* Advances the sums as `integrate` does, for order 1 or 2. Reads and writes up to n + 64 items. */
+    void (*skim)(uint32_t *y, size_t n, unsigned order, Sums *sums);
+
+    /* The number of bits set among the first n. Reads ceil(n / 8) bytes. */
+    size_t (*count)(const uint8_t *bitmap, size_t n);
+
+    /* Puts values at the points that a bitmap marks, and NaN at the others. Reads ceil(n / 8) bytes of
+     * the bitmap and up to 8 values more than it marks; writes exactly n items. */
+    void (*expand)(const uint8_t *bitmap, size_t n, const void *values, size_t item_size, void *out);
+
+    /* Writes exactly n items. */
+    void (*fill)(double value, size_t n, size_t item_size, void *out);
+
+    /* values -= others, unless that is NULL; then results from `lowest` up to 0 become 0. Reads n
+     * items of each and writes n. */
+    void (*subtract)(float *values, const float *others, float lowest, size_t n);
+
+    /* Takes the statistics of n points, and may reorder the members. Reads and writes up to n + 31
+     * items of each row. */
+    void (*summarise)(const Panel *panel, size_t n);
+};
+
+extern const Kernels portable_kernels;
+const Kernels *avx2_kernels(void); /* NULL where the processor lacks it */
+
+static inline Coding coding_of(const Table *table, size_t index)
+{
+    Coding coding = {table->widths[index], table->bases[index], NO_MARKS};
+    uint64_t kinds = table->missing_management;
+    if (kinds && coding.width) {
+        coding.marks = (1ull << coding.width) - kinds;
+    } else if (kinds) {
+        /* A group with no codes is marked as a whole, by its reference. */
+        uint32_t reference = coding.base - table->minimum;
+        coding.marks = reference + kinds < 1ull << table->reference_bits;
+    }
+    return coding;
+}
+
+static inline double scaled(double x, const Scaling *scaling)
+{
+    return (x * scaling->step + scaling->reference) * scaling->factor;
+}
+
+static inline size_t item_size_of(const Scaling *scaling)
+{
+    return scaling->precision == DOUBLE ? sizeof(double) : sizeof(float);
+}
+
+static inline void *item(void *array, size_t index, size_t item_size) { return (char *)array + index * item_size; }
+
+static inline void store(void *out, size_t index, size_t item_size, double value)
+{
+    if (item_size == sizeof(float))
+        ((float *)out)[index] = (float)value;
+    else
+        ((double *)out)[index] = value;
+}
+
+#endif

@@ -1,0 +1,123 @@
+/* The kernels for any processor; kernels.h says what each reads and writes. The compiler maps the 16-byte
+ * vectors onto SSE2, NEON or scalar code. */
+#include "kernels.h"
+
+typedef float Floats __attribute__((vector_size(16), aligned(4), may_alias));
+typedef double Doubles __attribute__((vector_size(16), aligned(8), may_alias));
+typedef int32_t Counts __attribute__((vector_size(16)));
+
+static inline Floats choose(Counts mask, Floats a, Floats b)
+{
+    return (Floats)((mask & (Counts)a) | (~mask & (Counts)b));
+}
+
+static inline Floats lesser(Floats a, Floats b) { return choose(a < b, a, b); }
+static inline Floats greater(Floats a, Floats b) { return choose(a > b, a, b); }
+static inline Doubles widen(const float *at) { return (Doubles){at[0], at[1]}; }
+static inline Doubles multiply_add(Doubles a, Doubles b, Doubles c) { return a * b + c; }
+
+static inline size_t expand_octet(uint8_t octet, const float *values, float *out)
+{
+    size_t used = 0;
+    for (size_t i = 0; i < 8; i++) {
+        out[i] = is_set(&octet, i) ? values[used] : NAN;
+        used += is_set(&octet, i);
+    }
+    return used;
+}
+
+#include "loops.h"
+#include "statistics.h"
+
+static inline uint32_t y_of(uint32_t code, Coding coding) { return code >= coding.marks ? ABSENT : code + coding.base; }
+
+SPECIALISED void unpack_codes(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *y)
+{
+    unsigned width = coding.width;
+    size_t i = 0;
+    if (width == 0)
+        for (; i < n; i++)
+            y[i] = y_of(0, coding);
+    /* A word holds 57 bits wherever they start in its first byte: enough for four common codes. */
+    if (width <= 57 / 4)
+        for (; i < n && bit / 8 + 8 <= data.size; i += 4, bit += 4 * width) {
+            uint64_t word = load_word(data.at + bit / 8) << bit % 8;
+            for (size_t j = 0; j < 4; j++, word <<= width)
+                y[i + j] = y_of((uint32_t)(word >> (64 - width)), coding);
+        }
+    for (; i < n; i++, bit += width)
+        y[i] = y_of(read_bits(data, bit, width), coding);
+}
+
+static inline void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *y)
+{
+    if (coding.marks == NO_MARKS)
+        unpack_codes(data, bit, (Coding){coding.width, coding.base, NO_MARKS}, n, y);
+    else
+        unpack_codes(data, bit, coding, n, y);
+}
+
+static size_t unpack_groups(Bytes data, uint64_t *bit, const Table *table, size_t *index, size_t n, uint32_t *y)
+{
+    size_t done = 0;
+    for (; *index < table->count && table->lengths[*index] <= n - done; ++*index) {
+        size_t length = table->lengths[*index];
+        unpack(data, *bit, coding_of(table, *index), length, y + done);
+        *bit += length * table->widths[*index];
+        done += length;
+    }
+    return done;
+}
+
+static size_t compact(uint32_t *y, size_t n, uint8_t *bitmap)
+{
+    size_t kept = 0;
+    for (size_t start = 0; start < n; start += 8) {
+        unsigned octet = 0;
+        for (size_t i = start; i < start + 8; i++) {
+            bool present = i < n && y[i] != ABSENT;
+            octet = octet << 1 | present;
+            y[kept] = y[i];
+            kept += present;
+        }
+        bitmap[start / 8] = (uint8_t)octet;
+    }
+    return kept;
+}
+
+/* Leaves X in y. */
+static void skim(uint32_t *y, size_t n, unsigned order, Sums *sums)
+{
+    uint32_t x = sums->x, slope = sums->slope;
+#pragma GCC unroll 4
+    for (size_t i = 0; i < n; i++)
+        y[i] = x += order == 2 ? slope += y[i] : y[i];
+    *sums = (Sums){x, slope};
+}
+
+static bool integrate(uint32_t *y, size_t n, unsigned order, Sums *sums, const Scaling *scaling, void *out)
+{
+    if (order)
+        skim(y, n, order, sums);
+    const Scaling by = *scaling;
+    uint32_t seen = 0;
+    for (size_t i = 0; i < n; i++) {
+        seen |= y[i];
+        if (by.precision == SINGLE)
+            ((float *)out)[i] = (float)(int32_t)y[i] * (float)by.step + (float)by.reference;
+        else
+            store(out, i, item_size_of(&by), scaled((int32_t)y[i], &by));
+    }
+    return seen >> NARROW_BITS == 0;
+}
+
+const Kernels portable_kernels = {
+    "portable", unpack, unpack_groups, tally, compact, integrate, skim, count, expand, fill, subtract, summarise,
+};
+
+const Kernels *instruction_set(size_t index)
+{
+    const Kernels *sets[] = {avx2_kernels(), &portable_kernels};
+    index += !sets[0];
+    return index < 2 ? sets[index] : NULL;
+}

@@ -1,0 +1,32 @@
+"""The C extension. Everything else is in pyproject.toml."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+FLAGS = [
+    "-std=c11",
+    "-O3",
+    "-pthread",
+    "-fvisibility=hidden",
+    "-ffp-contract=off",  # a fused multiply-add rounds once where the reference rounds twice
+    "-fno-math-errno",  # these two change no result, and let square roots and selections be vectorised
+    "-fno-trapping-math",
+]
+
+setup(
+    ext_modules=[
+        Extension(
+            "gpudecode.backends._cpu",
+            sources=sorted(glob("kernels/cpu/*.c")),
+            depends=sorted(glob("kernels/cpu/*.h")),
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            extra_compile_args=FLAGS,
+            extra_link_args=["-pthread"],
+            libraries=["m"],
+            py_limited_api=True,
+            optional=True,  # with no compiler, the NumPy back end takes over
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
