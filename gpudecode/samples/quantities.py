@@ -72,7 +72,7 @@ class Air:
 
     def frozen(self, share: float) -> Floats:
         """In July, only the mountains see any."""
-        return self.precipitation() * np.clip((self.weather.terrain_m - 1000) * share / 1000, 0, share)
+        return np.asarray(self.precipitation() * share * np.clip(self.weather.terrain_m / 1000 - 1, 0, 1))
 
     def shortwave_down(self) -> Floats:
         start, length = self.field.start, self.field.lead_time - self.field.start
