@@ -15,8 +15,8 @@ _NOISE_OFFSETS = 1 << 16
 class Painter:
     def __init__(self, run: Run, grid: Grid, roughness: float) -> None:
         self._weather, self._roughness = Weather(run, grid), roughness
-        self._shape = grid.rows, grid.columns
-        self._down, self._across = map(_spline_weights, self._shape, self._weather.latitude.shape)
+        self.shape = grid.rows, grid.columns
+        self._down, self._across = map(_spline_weights, self.shape, self._weather.latitude.shape)
         random = np.random.default_rng(run.seed)
         self._noise = random.standard_normal(grid.rows * grid.columns + _NOISE_OFFSETS, np.float32)
 
@@ -24,7 +24,7 @@ class Painter:
         """The field's values before packing, in rows and columns."""
         quantity = QUANTITIES[field.variable.quantity]
         values = quantity.values(Air(self._weather, field))
-        if values.shape != self._shape:
+        if values.shape != self.shape:
             values = self._down @ (values @ self._across.T)
         if quantity.noise:
             values = values + self._noise_of(field) * (quantity.noise * self._roughness)
@@ -38,7 +38,7 @@ class Painter:
         # The same at every lead time, or accumulations could decrease.
         identity = f"{field.variable.quantity} {field.variable.level.value} {field.member}"
         start = zlib.crc32(identity.encode()) % _NOISE_OFFSETS
-        return self._noise[start : start + self._shape[0] * self._shape[1]].reshape(self._shape)
+        return self._noise[start : start + self.shape[0] * self.shape[1]].reshape(self.shape)
 
 
 def _spline_weights(points: int, mesh_points: int) -> Floats:
