@@ -1,1 +1,21 @@
 """The CUDA C++ sources, which NVRTC compiles at run time."""
+
+from importlib import resources
+
+# Each file uses what those before it define.
+FILES = (
+    "parallel.cuh",
+    "field.cuh",
+    "bitmaps.cu",
+    "groups.cu",
+    "unpack.cuh",
+    "differences.cu",
+    "values.cu",
+    "ensemble.cu",
+)
+
+
+def source() -> str:
+    """All files as one text, because CuPy's cache of compiled kernels does not look into included files."""
+    folder = resources.files(__name__)
+    return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in FILES)
