@@ -1,1 +1,45 @@
 """The CUDA back end. Importing this package does not import CuPy."""
+
+import os
+import threading
+from typing import Any
+
+from gpudecode.backends.cuda.backend import CudaBackend
+from gpudecode.backends.cuda.device import Device, device_count, gist, load_cupy
+from gpudecode.backends.cuda.selfcheck import find_mismatch
+from gpudecode.errors import BackendError
+
+__all__ = ["CudaBackend", "SelfCheckError", "device_count", "open_backend"]
+
+
+class SelfCheckError(BackendError):
+    """The kernels run on this device, but do not give NumPy's results."""
+
+
+# By CuPy, process and device. CUDA does not survive a fork, so a child must not inherit a back end.
+_checked: dict[tuple[Any, int, int], tuple[CudaBackend, str | None]] = {}
+_opening = threading.Lock()
+
+
+def open_backend(device: int = 0) -> CudaBackend:
+    """The back end of a device, compiled and checked on first use. Raises BackendError if it cannot run."""
+    cupy = load_cupy()
+    key = (cupy, os.getpid(), device)
+    with _opening:
+        if key not in _checked:
+            _checked[key] = _open_and_check(cupy, device)
+    backend, mismatch = _checked[key]
+    if mismatch:
+        raise SelfCheckError(
+            f"the self-check failed: {backend.description} differs from NumPy on {mismatch}; "
+            "use the cpu back end, and please report this"
+        )
+    return backend
+
+
+def _open_and_check(cupy: Any, index: int) -> tuple[CudaBackend, str | None]:
+    try:
+        backend = CudaBackend(Device(cupy, index))
+        return backend, find_mismatch(backend)
+    except (cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError) as error:
+        raise BackendError(f"CUDA device {index} cannot run the kernels ({gist(error)})") from error
