@@ -1,0 +1,34 @@
+"""Runs the CUDA back end without a device: the same kernel sources, under the same host code.
+
+cuda.h, scheduler.cpp   CUDA C++ for g++, with a fiber for each thread
+sanitizer.cpp           checks of every load and store, and a count of the bytes moved
+library.py, nvrtc.py    the two compilers
+standin.py, memory.py   what the host code takes for CuPy
+"""
+
+from contextlib import contextmanager
+from unittest import mock
+
+from gpudecode.backends.cuda import device
+from tests.emulator.library import EmulatorError, require_tools
+from tests.emulator.standin import StandIn
+
+__all__ = ["EmulatorError", "emulated_cupy"]
+
+
+@contextmanager
+def emulated_cupy(*, sanitize=False, devices=1, faulty=False):
+    """Makes `open_backend` find emulated devices, in every thread of this process. Yields the StandIn.
+
+    `sanitize` checks every access to memory, and is several times slower. `faulty` gives devices that
+    get some values wrong, so that the self-check fails. Results on the device are read with `.get()`.
+    """
+    require_tools()
+    cupy = StandIn(sanitize=sanitize, devices=devices, edit=_flush_subnormals if faulty else str)
+    with mock.patch.object(device, "import_cupy", return_value=cupy):
+        yield cupy
+
+
+def _flush_subnormals(source):
+    """What a compiler would do if it applied -ftz=true to our conversion."""
+    return source.replace("return float(value);", "return value * value < 1e-76 ? 0 : float(value);")

@@ -1,0 +1,255 @@
+"""A strict stand-in for the part of CuPy that gpudecode uses.
+
+Work on a stream is only queued. It is done when something waits for it, and no sooner, which is the
+least that CUDA promises. So host code that forgets a wait, or lets go of a buffer, fails every time.
+"""
+
+import ctypes
+import functools
+import math
+import random
+import threading
+from collections import deque
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from tests.emulator import library
+from tests.emulator.library import EmulatorError, Launch, Region
+from tests.emulator.memory import Allocation, PinnedMemory, Storage, ndarray
+
+# By the letters of cuda.h: what must be passed, and what NVRTC may call it.
+PARAMETERS = {"P": (ndarray, {"u64", "b64"}), "I": (np.uint32, {"u32", "b32"})}
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"cudaError {status}")
+        self.status = status
+
+
+class CUDADriverError(RuntimeError):
+    pass
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Record(NamedTuple):
+    """One thing that the host asked for: an upload, a download, a wait, or a kernel by name."""
+
+    what: str
+    size: int  # bytes copied, or blocks launched
+    stream: object
+
+
+class Scope:
+    """Makes itself the calling thread's current device or stream."""
+
+    def __enter__(self):
+        self._cupy.scopes().append(self)
+        return self
+
+    def __exit__(self, *exception):
+        self._cupy.scopes().pop()
+
+
+class Device(Scope):
+    def __init__(self, cupy, device=None):
+        self._cupy, self.id = cupy, cupy.current_device() if device is None else device
+
+
+class Stream(Scope):
+    def __init__(self, cupy, *, non_blocking=False):
+        self._cupy, self.device = cupy, cupy.current_device()
+        self.pending = deque()
+
+    def queue(self, action, storages=(), record=None):
+        devices = {self.device, self._cupy.current_device(), *(s.stream.device for s in storages if s.stream)}
+        if len(devices) > 1:
+            raise EmulatorError("the current device, the stream and the arrays do not belong together")
+        if record:
+            self._cupy.log.append(Record(*record, self))
+        self.pending.append((action, storages))
+
+    def record(self, event=None):
+        event.stream, event.reached = self, False
+        self.queue(functools.partial(setattr, event, "reached", True))
+        return event
+
+    def synchronize(self):
+        self.run_until(lambda: not self.pending)
+
+    def run_until(self, condition):
+        self._cupy.log.append(Record("wait", 0, self))
+        with self._cupy.executing:
+            while not condition():
+                action, storages = self.pending.popleft()
+                try:
+                    for storage in storages:
+                        storage.check_use(self)
+                    action()
+                except EmulatorError:
+                    self.pending.clear()  # what follows would fail too, and hide the cause
+                    raise
+
+
+class Event:
+    def __init__(self, block=False, disable_timing=False):
+        self.stream = None
+
+    def synchronize(self):
+        if self.stream:
+            self.stream.run_until(lambda: self.reached)
+
+
+class RawModule:
+    def __init__(self, cupy, code=None, *, options=()):
+        self._cupy, self._code, self._options = cupy, code, options
+
+    def compile(self):
+        self._library = library.load(self._cupy.edit(self._code), self._options, self._cupy.sanitize)
+
+    def get_function(self, name):
+        return RawKernel(self._cupy, self._library, name)
+
+
+class RawKernel:
+    def __init__(self, cupy, built, name):
+        self._cupy, self._library, self._name = cupy, built, name
+        self._kernel = built.kernel(name)
+
+    def __call__(self, grid, block, args):
+        self._check(grid, block, args)
+        cupy, (grid_x, grid_y) = self._cupy, (*grid, 1)[:2]
+        arrays = [value for value in args if isinstance(value, ndarray)]
+        regions = (Region * len(arrays))(*(array.region() for array in arrays))
+        launch = Launch(ctypes.pointer(self._kernel), regions, len(arrays), grid_x, grid_y, block[0])
+        launch.trace_requests = cupy.requests is not None
+        launch.seed = cupy.random.getrandbits(30)
+        launch.arguments[: len(args)] = [
+            value.region().begin if isinstance(value, ndarray) else int(value) for value in args
+        ]
+        if cupy.skipped_barrier:
+            launch.skipped_file, launch.skipped_line = (
+                cupy.skipped_barrier[0].encode(),
+                cupy.skipped_barrier[1],
+            )
+
+        def run():
+            self._library.run(launch)
+            cupy.traffic.per_launch += launch.bytes_per_launch
+            cupy.traffic.per_block += launch.bytes_per_block
+            if launch.trace_requests:
+                cupy.requests[self._name] = max(cupy.requests.get(self._name, 0), launch.widest_request)
+
+        cupy.current_stream().queue(run, [array.storage for array in arrays], (self._name, grid_x * grid_y))
+
+    def _check(self, grid, block, args):
+        if not (
+            len(grid) <= 2 and all(0 < n <= most for n, most in zip(grid, (2**31 - 1, 65535), strict=False))
+        ):
+            raise EmulatorError(f"{self._name}: a grid of {grid}")
+        if len(block) != 1 or block[0] % 32 or not 0 < block[0] <= 1024:
+            raise EmulatorError(f"{self._name}: a block of {block}")
+        ptx_types = self._library.ptx_types[self._name]
+        if len(args) != len(ptx_types):
+            raise EmulatorError(f"{self._name} takes {len(ptx_types)} arguments, not {len(args)}")
+        for value, letter, ptx_type in zip(args, self._kernel.parameters.decode(), ptx_types, strict=True):
+            wanted, spellings = PARAMETERS.get(letter, (None, ()))
+            if type(value) is not wanted or ptx_type not in spellings:
+                raise EmulatorError(
+                    f"{self._name}: {type(value).__name__} passed for a .{ptx_type} parameter"
+                )
+
+
+class StandIn:
+    """Takes the place of the module `cupy`. Tests may set and read these:
+
+    memory           bytes that each device has; `hidden` more are reported free but cannot be had
+    pinnable         the largest pinned allocation that succeeds
+    skipped_barrier  (file, line) of a `__syncthreads()` that does nothing
+    log              a Record of each copy, launch and wait, in the order in which they were asked for
+    traffic          bytes of global memory that kernels have touched; counted only with `sanitize`
+    requests         set it to {} for the most sectors that one load or store of a warp touches, by kernel
+    """
+
+    __version__ = "(emulated)"
+    ndarray = ndarray
+
+    def __init__(self, *, sanitize, devices, edit):
+        self.sanitize, self.edit = sanitize, edit
+        self.memory, self.hidden, self.pinnable, self.skipped_barrier = 1 << 32, 0, 1 << 32, None
+        self.log, self.traffic, self.requests = [], SimpleNamespace(per_launch=0, per_block=0), None
+        self.random, self.pinned, self.executing = random.Random(0), PinnedMemory(), threading.RLock()
+        self._local, self._default_streams, self._allocated = threading.local(), {}, {}
+        self.RawModule = functools.partial(RawModule, self)
+        self.cuda = SimpleNamespace(
+            Device=functools.partial(Device, self),
+            Stream=functools.partial(Stream, self),
+            Event=Event,
+            alloc_pinned_memory=self._alloc_pinned_memory,
+            get_current_stream=lambda: self.current_stream(),
+            driver=SimpleNamespace(CUDADriverError=CUDADriverError),
+            runtime=SimpleNamespace(
+                CUDARuntimeError=CUDARuntimeError,
+                driverGetVersion=lambda: 12090,
+                getDeviceCount=lambda: devices,
+                getDeviceProperties=lambda device: {"name": b"Emulator", "major": 7, "minor": 5},
+                memGetInfo=lambda: (self.memory - self.used_bytes() + self.hidden, self.memory),
+            ),
+        )
+
+    def empty(self, shape, dtype=float):
+        shape, dtype = (shape,) if isinstance(shape, int) else tuple(shape), np.dtype(dtype)
+        size, stream = math.prod(shape) * dtype.itemsize, self.current_stream()
+        if self.used_bytes() + size > self.memory:
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+        storage = Storage(size, stream, self.sanitize)
+        self._allocated[id(storage)] = (stream.device, size)
+        # The pool may hand out memory that work already queued on this stream still uses.
+        stream.queue(functools.partial(setattr, storage, "ready", True))
+        return ndarray(Allocation(self, storage), storage.bytes[:size].view(dtype).reshape(shape))
+
+    def asarray(self, a, dtype=None, order=None, *, blocking=False):
+        host = np.asarray(a, dtype, order="C")
+        array = self.empty(host.shape, host.dtype)
+        array.set(host)
+        if blocking:
+            self.current_stream().synchronize()
+        return array
+
+    def get_default_memory_pool(self):
+        return SimpleNamespace(free_bytes=lambda: 0)
+
+    def _alloc_pinned_memory(self, size):
+        if size > self.pinnable:
+            raise CUDARuntimeError(2)
+        return self.pinned.allocate(size)
+
+    # The rest is not CuPy's.
+
+    def release(self, storage):
+        storage.freed = True
+        del self._allocated[id(storage)]
+
+    def used_bytes(self):
+        return sum(
+            size for device, size in self._allocated.copy().values() if device == self.current_device()
+        )
+
+    def scopes(self):
+        return vars(self._local).setdefault("scopes", [])
+
+    def current_device(self):
+        return next((scope.id for scope in reversed(self.scopes()) if isinstance(scope, Device)), 0)
+
+    def current_stream(self, device=None):
+        device = self.current_device() if device is None else device
+        for scope in reversed(self.scopes()):
+            if isinstance(scope, Stream) and scope.device == device:
+                return scope
+        with Device(self, device):
+            return self._default_streams.setdefault(device, Stream(self))
