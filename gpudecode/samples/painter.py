@@ -16,7 +16,7 @@ class Painter:
     def __init__(self, run: Run, grid: Grid, roughness: float) -> None:
         self._weather, self._roughness = Weather(run, grid), roughness
         self.shape = grid.rows, grid.columns
-        self._down, self._across = map(_spline_weights, self.shape, self._weather.latitude.shape)
+        self._down, self._across = map(_Spline, self.shape, self._weather.latitude.shape)
         random = np.random.default_rng(run.seed)
         self._noise = random.standard_normal(grid.rows * grid.columns + _NOISE_OFFSETS, np.float32)
 
@@ -25,7 +25,7 @@ class Painter:
         quantity = QUANTITIES[field.variable.quantity]
         values = quantity.values(Air(self._weather, field))
         if values.shape != self.shape:
-            values = self._down @ (values @ self._across.T)
+            values = self._down(self._across(values.T).T)
         if quantity.noise:
             values = values + self._noise_of(field) * (quantity.noise * self._roughness)
         if quantity.relative_noise:
@@ -41,8 +41,18 @@ class Painter:
         return self._noise[start : start + self.shape[0] * self.shape[1]].reshape(self.shape)
 
 
-def _spline_weights(points: int, mesh_points: int) -> Floats:
-    """Cubic B-splines along one axis. No weight is negative, so neither is any rain."""
-    distance = abs(np.linspace(0, mesh_points - 1, points)[:, None] - np.arange(mesh_points))
-    weights = np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
+class _Spline:
+    """Cubic B-splines from the rows of a mesh to those of a grid. No weight is negative, so no rain is.
+
+    A matrix product would be shorter, but its rounding depends on how many threads BLAS uses.
+    """
+
+    def __init__(self, rows: int, mesh_rows: int) -> None:
+        position = np.linspace(0, mesh_rows - 1, rows)[:, None]
+        nearest = position.astype(int) + np.arange(-1, 3)
+        distance = abs(position - nearest)
+        weights = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        self._weights, self._nearest = weights.astype(np.float32), nearest.clip(0, mesh_rows - 1)
+
+    def __call__(self, mesh: Floats) -> Floats:
+        return np.asarray(np.einsum("rk,rkc->rc", self._weights, np.ascontiguousarray(mesh)[self._nearest]))

@@ -118,7 +118,7 @@ class Weather:
 
     def _disturbance(self, waves: Floats, phases: NDArray[np.float64]) -> Floats:
         weights = np.concatenate([np.cos(phases), np.sin(phases)]) * np.sqrt(2 / _WAVES)
-        return np.asarray(waves @ weights.astype(np.float32))
+        return np.asarray(np.einsum("rcw,w->rc", waves, weights.astype(np.float32)))
 
     def _systems(self, member: int, lead_time: timedelta) -> _Systems:
         hours = lead_time / HOUR
