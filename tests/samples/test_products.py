@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from datetime import datetime, timedelta
+from functools import cache
 from itertools import groupby
 
 import numpy as np
 import pyproj
 import pytest
 
-from gpudecode.samples import PRODUCTS, write_sample
+from gpudecode.samples import PRODUCTS, write_sample, writer
 from gpudecode.samples.geometry import present_points
+from gpudecode.samples.packers import pack_simple
 from gpudecode.samples.painter import Painter
 from gpudecode.samples.plan import Request, plan_files
 from gpudecode.samples.quantities import QUANTITIES
@@ -61,7 +63,8 @@ KEYS = (
 def test_eccodes_reads_the_stated_product_and_the_weather_that_went_in(product, tmp_path):
     size, templates, packing, unit, rain_minutes = STATED[product]
     lead_time = 0 * HOUR if product == "lfm-terrain" else 12 * HOUR
-    absent = range(-9, 10) if "detailed" in product else ()  # ecCodes is slow with bitmaps
+    # ecCodes is slow with bitmaps, so the two largest products keep one member.
+    absent = range(-9, 11) if "detailed" in product else ()
     options = {"lead_times": [lead_time], "absent_members": absent}
     fields = read(write_sample(product, tmp_path, **options), *KEYS)
 
@@ -121,8 +124,10 @@ def test_a_full_size_file_has_the_points_and_fields_of_a_real_one(product, shape
     [("weekly-global", [152_235_725]), ("weekly-japan", [91_074_083]), ("lfm-terrain", 4 * [16_443_710])],
 )
 def test_simply_packed_files_are_exactly_as_long_as_real_ones(product, sizes, tmp_path, monkeypatch):
-    # Their length does not depend on the values, and inventing those takes most of the time.
+    # The length does not depend on the values, and inventing and packing those takes most of the time.
+    pack_zeros = cache(lambda size, bits: pack_simple(np.zeros(size, np.float32), bits))
     monkeypatch.setattr(Painter, "paint", lambda self, field: np.zeros(self.shape, np.float32))
+    monkeypatch.setattr(writer, "pack_simple", lambda values, bits: pack_zeros(values.size, bits))
     paths = write_sample(product, tmp_path, full_size=True)
     assert [path.stat().st_size for path in paths] == sizes
     for path in paths:
