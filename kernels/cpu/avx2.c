@@ -11,6 +11,7 @@ const Kernels *avx2_kernels(void) { return NULL; }
 enum {
     ONE_LOAD = 15,  /* 8 codes this wide lie within 16 bytes, wherever they start in the first */
     TWO_LOADS = 25, /* a code this wide lies within 4 bytes */
+    REACH = 3 * ONE_LOAD + 16, /* bytes that are loaded for 32 codes */
 };
 
 /* Eight codes take `width` whole bytes, so one layout serves a whole group: for each lane, the four
@@ -115,15 +116,14 @@ SPECIALISED void unpack_vectors(const uint8_t *at, unsigned phase, Coding coding
 
 static void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *y)
 {
-    enum { REACH = 32 };
+    enum { LOADED = 32 }; /* bytes that are loaded for 8 codes */
     size_t width = coding.width, done = 0;
     if (width == 0) {
-        for (size_t i = 0; i < n; i += 8)
-            *(Words *)(y + i) = (Words){0} + (coding.marks ? coding.base : ABSENT);
+        pad(y, round_up(n, 8), coding.marks ? coding.base : ABSENT);
         return;
     }
-    if (width <= TWO_LOADS && bit / 8 + REACH <= data.size) {
-        size_t spare = data.size - REACH - bit / 8;
+    if (width <= TWO_LOADS && bit / 8 + LOADED <= data.size) {
+        size_t spare = data.size - LOADED - bit / 8;
         done = n / 8 * width <= spare ? n : spare / width * 8;
         if (coding.marks == NO_MARKS)
             unpack_vectors(data.at + bit / 8, bit % 8, coding, false, done, y);
@@ -134,26 +134,41 @@ static void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *
         portable_kernels.unpack(data, bit + done * width, coding, n - done, y + done);
 }
 
+/* Unpacks 32 values. Reads REACH bytes at most. */
+SPECIALISED void unpack_32(const uint8_t *at, unsigned phase, Coding coding, bool marked, uint32_t *restrict y)
+{
+    for (size_t i = 0; i < 32; i += 8, at += coding.width)
+        *(Words *)(y + i) = unpack_eight(load_twice(at), &layouts[phase][coding.width], coding, marked);
+}
+
+/* Where a group is read from, or NULL if that is unsafe. Dry or masked regions often end a field with
+ * thousands of groups of no width, for which any bytes will do. */
+static inline const uint8_t *source_of(Bytes data, size_t first_byte, size_t last_byte, size_t width)
+{
+    static const uint8_t nothing[REACH];
+    if (__builtin_expect(width <= ONE_LOAD && last_byte + REACH <= data.size, true))
+        return data.at + first_byte;
+    return width ? NULL : nothing;
+}
+
 /* Unpacks 32 values at a time however long the group is; the next group overwrites the excess. Most
  * groups thus take one turn of the inner loop, and its branch is predicted. */
-SPECIALISED size_t unpack_each(Bytes data, uint64_t *position, const Table *table, size_t *index, size_t n,
-                               uint32_t *restrict y, bool marked)
+SPECIALISED size_t unpack_each(const Table *table, size_t *index, uint64_t *position, size_t n,
+                               uint32_t *restrict y, Hint hint, bool marked)
 {
-    enum { REACH = 3 * ONE_LOAD + 16 }; /* bytes read past the one in which a group ends */
+    const Bytes data = table->data;
     uint64_t bit = *position;
     size_t group = *index, done = 0;
     for (size_t count = table->count; group < count; group++) {
-        size_t length = table->lengths[group], width = table->widths[group];
+        size_t length = table->lengths[group], width = table->widths[group], i = 0;
         uint64_t end = bit + length * width;
-        if (done + length > n || width > ONE_LOAD || end / 8 + REACH > data.size)
+        const uint8_t *at = source_of(data, bit / 8, end / 8, width);
+        if (!at || done + length > n)
             break;
         Coding coding = marked ? coding_of(table, group) : (Coding){width, table->bases[group], NO_MARKS};
-        const Layout *layout = &layouts[bit % 8][width];
-        const uint8_t *at = data.at + bit / 8;
-        size_t i = 0;
         do {
-            for (size_t j = 0; j < 32; j += 8, at += width)
-                *(Words *)(y + done + i + j) = unpack_eight(load_twice(at), layout, coding, marked);
+            prefetch(hint, (done + i) * HINT_BYTES);
+            unpack_32(at + i / 8 * width, bit % 8, coding, marked, y + done + i);
         } while ((i += 32) < length);
         bit = end;
         done += length;
@@ -164,48 +179,70 @@ SPECIALISED size_t unpack_each(Bytes data, uint64_t *position, const Table *tabl
 }
 
 /* JMA's groups: each is four vectors, and starts on a byte. */
-static size_t unpack_regular(Bytes data, uint64_t *bit, const Table *table, size_t *index, size_t n,
-                             uint32_t *restrict y)
+static size_t unpack_regular(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *restrict y,
+                             Hint hint)
 {
-    enum { REACH = 3 * ONE_LOAD + 16 }; /* bytes read from the start of a group */
+    const Bytes data = table->data;
     size_t byte = *bit / 8, group = *index, done = 0;
     size_t whole = table->count - (table->lengths[table->count - 1] != JMA_GROUP);
-    for (size_t end = least(whole, group + n / JMA_GROUP); group < end; group++) {
-        Coding coding = {table->widths[group], table->bases[group], NO_MARKS};
-        if (coding.width > ONE_LOAD || byte + REACH > data.size)
+    for (size_t end = least(whole, group + n / JMA_GROUP); group < end; group++, done += JMA_GROUP) {
+        size_t width = table->widths[group];
+        const uint8_t *at = source_of(data, byte, byte, width);
+        if (!at)
             break;
-        for (size_t j = 0; j < JMA_GROUP; j += 8, done += 8, byte += coding.width)
-            *(Words *)(y + done) = unpack_eight(load_twice(data.at + byte), &layouts[0][coding.width], coding, false);
+        prefetch(at, 1024); /* a reduction reads more streams than the processor can follow */
+        prefetch(hint, done * HINT_BYTES);
+        unpack_32(at, 0, (Coding){width, table->bases[group], NO_MARKS}, false, y + done);
+        byte += JMA_GROUP / 8 * width;
     }
     *bit += 8 * (byte - *bit / 8);
     *index = group;
     return done;
 }
 
-static size_t unpack_groups(Bytes data, uint64_t *bit, const Table *table, size_t *index, size_t n, uint32_t *y)
+static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y, Hint hint)
 {
     if (table->missing_management)
-        return unpack_each(data, bit, table, index, n, y, true);
+        return unpack_each(table, index, bit, n, y, hint, true);
     if (table->regular)
-        return unpack_regular(data, bit, table, index, n, y);
-    return unpack_each(data, bit, table, index, n, y, false);
+        return unpack_regular(table, index, bit, n, y, hint);
+    return unpack_each(table, index, bit, n, y, hint, false);
+}
+
+/* Moves the Y that are present to `to`, and returns their bitmap. Writes 8 items. */
+static inline uint8_t compact_eight(Words y, uint32_t *to)
+{
+    /* A bitmap has its first point in the highest bit. */
+    __m256 absent = _mm256_permutevar8x32_ps((__m256)(y == ABSENT), (__m256i)(7 - LANE));
+    uint8_t octet = (uint8_t)~_mm256_movemask_ps(absent);
+    *(Words *)to = (Words)_mm256_permutevar8x32_epi32((__m256i)y, load_indices(point_of_value[octet]));
+    return octet;
 }
 
 static size_t compact(uint32_t *y, size_t n, uint8_t *bitmap)
 {
     size_t kept = 0;
-    *(Words *)(y + n) = (Words){0} + ABSENT;
-    for (size_t i = 0; i < n; i += 8) {
-        Words eight = *(Words *)(y + i);
-        /* A bitmap has its first point in the highest bit. */
-        __m256 absent = _mm256_permutevar8x32_ps((__m256)(eight == ABSENT), (__m256i)(7 - LANE));
-        uint8_t octet = bitmap[i / 8] = (uint8_t)~_mm256_movemask_ps(absent);
-        if (octet == 0)
-            continue;
-        if (octet != 0xff)
-            eight = (Words)_mm256_permutevar8x32_epi32((__m256i)eight, load_indices(point_of_value[octet]));
-        *(Words *)(y + kept) = eight;
-        kept += (size_t)__builtin_popcount(octet);
+    pad(y + n, 32, ABSENT);
+    for (size_t i = 0; i < n; i += 32) {
+        Words part[4];
+        Counts any = {0}, all = ~any;
+        for (size_t j = 0; j < 4; j++) {
+            part[j] = ((Words *)(y + i))[j];
+            any |= part[j] == ABSENT;
+            all &= part[j] == ABSENT;
+        }
+        /* Gaps are mostly long, and far apart. */
+        if (_mm256_movemask_ps((__m256)any) == 0) {
+            for (size_t j = 0; j < 4 && kept < i; j++)
+                ((Words *)(y + kept))[j] = part[j];
+            memset(bitmap + i / 8, 0xff, 4);
+            kept += 32;
+        } else if (_mm256_movemask_ps((__m256)all) == 0xff) {
+            memset(bitmap + i / 8, 0, 4);
+        } else {
+            for (size_t j = 0; j < 4; j++)
+                kept += (size_t)__builtin_popcount(bitmap[i / 8 + j] = compact_eight(part[j], y + kept));
+        }
     }
     return kept;
 }

@@ -8,12 +8,12 @@
 
 enum { SEGMENTS = 8 };
 
-/* Zeros leave the slope alone, so their effect on x is easily taken back. Writes 64 items. */
-static inline void pad_with_zeros(uint32_t *y)
+/* Writes n items, a multiple of 8. */
+SPECIALISED void pad(uint32_t *y, size_t n, uint32_t value)
 {
 #pragma GCC unroll 8
-    for (size_t i = 0; i < 64; i += 8)
-        *(Words *)(y + i) = (Words){0};
+    for (size_t i = 0; i < n; i += 8)
+        *(Words *)(y + i) = (Words){0} + value;
 }
 
 /* Transposes the 4 x 4 matrix in each half of four vectors. */
@@ -29,26 +29,33 @@ static inline void transpose(Words rows[4])
     rows[3] = (Words)_mm256_unpackhi_epi64(b, d);
 }
 
-/* Sums each segment from zero, and gives the sums at the end of each. Reads SEGMENTS * length items of y
- * and writes as many of `local`. */
-SPECIALISED void sum_segments(const uint32_t *y, size_t length, unsigned order, uint32_t *local, Words *last_x,
-                              Words *last_slope)
+/* Each segment summed from zero. */
+typedef struct {
+    ALIGNED uint32_t x[BLOCK];
+    Words last_x, last_slope;
+} Segments;
+
+/* Reads SEGMENTS * length items of y. */
+SPECIALISED void sum_segments(const uint32_t *y, size_t length, unsigned order, Segments *segments, Hint hint)
 {
     Words x = {0}, slope = {0}, rows[4];
     for (size_t i = 0; i < length; i += 4) {
-        for (size_t r = 0; r < 4; r++)
-            rows[r] = (Words)_mm256_loadu2_m128i((const void *)(y + (r + 4) * length + i),
-                                                 (const void *)(y + r * length + i));
+        prefetch(hint, i * SEGMENTS * HINT_BYTES);
+        for (size_t r = 0; r < 4; r++) {
+            const uint32_t *low = y + r * length + i, *high = low + 4 * length;
+            rows[r] = (Words)_mm256_loadu2_m128i((const void *)high, (const void *)low);
+        }
         transpose(rows);
         for (size_t r = 0; r < 4; r++)
             rows[r] = x += order == 2 ? slope += rows[r] : rows[r];
         transpose(rows);
-        for (size_t r = 0; r < 4; r++)
-            _mm256_storeu2_m128i((void *)(local + (r + 4) * length + i), (void *)(local + r * length + i),
-                                 (__m256i)rows[r]);
+        for (size_t r = 0; r < 4; r++) {
+            uint32_t *low = segments->x + r * length + i, *high = low + 4 * length;
+            _mm256_storeu2_m128i((void *)high, (void *)low, (__m256i)rows[r]);
+        }
     }
-    *last_x = x;
-    *last_slope = slope;
+    segments->last_x = x;
+    segments->last_slope = slope;
 }
 
 /* X * 2^E is exact, so fusing it with the addition changes no bit. Writes 8 items. */
@@ -89,46 +96,50 @@ SPECIALISED Words scale_segment(const uint32_t *local, size_t n, Sums start, Sca
     return seen;
 }
 
-SPECIALISED bool integrate_as(uint32_t *y, size_t n, unsigned order, Sums *sums, Scaling by, void *out)
+SPECIALISED bool integrate_as(Precision precision, uint32_t *y, size_t n, Sums *sums, const Scaling *scaling,
+                              void *out, Hint hint)
 {
+    const Scaling by = {scaling->reference, scaling->step, scaling->factor, precision};
+    size_t size = item_size_of(&by);
+    Sums at = *sums;
     Words seen = {0};
-    if (order == 0) {
-        seen = scale_segment(y, n, (Sums){0, 0}, by, out);
+    if (at.order == 0) {
+        seen = scale_segment(y, n, (Sums){0}, by, out);
     } else {
-        ALIGNED uint32_t local[BLOCK];
+        Segments segments;
         size_t length = round_up(n, 8 * SEGMENTS) / SEGMENTS, done = 0;
-        Words x, slope;
-        pad_with_zeros(y + n);
-        if (order == 1)
-            sum_segments(y, length, 1, local, &x, &slope);
+        pad(y + n, 8 * SEGMENTS, 0); /* zeros leave the slope alone, so their effect is easily taken back */
+        if (at.order == 1)
+            sum_segments(y, length, 1, &segments, hint);
         else
-            sum_segments(y, length, 2, local, &x, &slope);
-        Sums at = *sums;
+            sum_segments(y, length, 2, &segments, hint);
         for (size_t s = 0; done < n; s++, done += length) {
-            seen |= scale_segment(local + done, least(length, n - done), at, by, item(out, done, item_size_of(&by)));
-            at = (Sums){at.x + at.slope * (uint32_t)length + x[s], at.slope + slope[s]};
+            seen |= scale_segment(segments.x + done, least(length, n - done), at, by, item(out, done, size));
+            at.x += at.slope * (uint32_t)length + segments.last_x[s];
+            at.slope += segments.last_slope[s];
         }
-        *sums = (Sums){at.x - at.slope * (uint32_t)(done - n), at.slope};
+        sums->x = at.x - at.slope * (uint32_t)(done - n);
+        sums->slope = at.slope;
     }
     return _mm256_testz_si256((__m256i)seen, _mm256_set1_epi32(-(1 << NARROW_BITS)));
 }
 
-static bool integrate(uint32_t *y, size_t n, unsigned order, Sums *sums, const Scaling *by, void *out)
+static bool integrate(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling, void *out, Hint hint)
 {
-    switch (by->precision) {
-    case SINGLE: return integrate_as(y, n, order, sums, (Scaling){by->reference, by->step, 1, SINGLE}, out);
-    case DOUBLE: return integrate_as(y, n, order, sums, (Scaling){by->reference, by->step, by->factor, DOUBLE}, out);
-    default: return integrate_as(y, n, order, sums, (Scaling){by->reference, by->step, by->factor, DOUBLE_ROUNDED}, out);
+    switch (scaling->precision) {
+    case SINGLE: return integrate_as(SINGLE, y, n, sums, scaling, out, hint);
+    case DOUBLE: return integrate_as(DOUBLE, y, n, sums, scaling, out, hint);
+    default: return integrate_as(DOUBLE_ROUNDED, y, n, sums, scaling, out, hint);
     }
 }
 
 /* The second sum of N values weighs y[i] by N - i. Summing whole vectors twice weighs it by the number of
  * vectors from its own to the last, which is (N - i + its lane) / 8. */
-static void skim(uint32_t *y, size_t n, unsigned order, Sums *sums)
+static void skim(uint32_t *y, size_t n, Sums *sums)
 {
     size_t padded = round_up(n, 8);
     Words once = {0}, twice = {0};
-    *(Words *)(y + n) = (Words){0};
+    pad(y + n, 8, 0);
 #pragma GCC unroll 4
     for (size_t i = 0; i < padded; i += 8)
         twice += once += *(Words *)(y + i);
@@ -138,6 +149,6 @@ static void skim(uint32_t *y, size_t n, unsigned order, Sums *sums)
         first += once[lane];
         second += twice[lane];
     }
-    *sums = order == 1 ? (Sums){sums->x + first, 0}
-                       : (Sums){sums->x + sums->slope * (uint32_t)n + second, sums->slope + first};
+    sums->x += sums->order == 1 ? first : sums->slope * (uint32_t)n + second;
+    sums->slope += sums->order == 1 ? 0 : first;
 }

@@ -18,7 +18,7 @@ enum {
 #endif
 };
 
-static const double SKIMMING_COST = 0.3; /* as a share of the cost of decoding */
+static const double SKIMMING_COST = 0.33; /* as a share of the cost of decoding */
 
 typedef struct {
     Decoder decoder;
@@ -30,8 +30,10 @@ typedef struct {
 /* Writes exactly the points from `first` up to `end` of the row. */
 static void decode_points(Decoder *decoder, size_t first, size_t end, void *row)
 {
-    for (; first < end; first += BLOCK)
-        next_points(decoder, first, least(BLOCK, end - first), item(row, first, item_size_of(&decoder->scaling)));
+    for (; first < end; first += BLOCK) {
+        void *out = item(row, first, item_size_of(&decoder->scaling));
+        next_points(decoder, first, least(BLOCK, end - first), out, out);
+    }
 }
 
 static void *decode_part(void *argument)

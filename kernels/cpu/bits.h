@@ -41,6 +41,13 @@ static inline uint32_t read_bits(Bytes data, uint64_t bit, unsigned width)
     return bits_of(word, bit % 8, width);
 }
 
+/* Only a hint, which reads nothing, so the address may lie past the end of the buffer. GCC drops
+ * the call, as having no effect, unless it is forced inline. */
+SPECIALISED void prefetch(const void *buffer, size_t offset)
+{
+    __builtin_prefetch((const void *)((uintptr_t)buffer + offset));
+}
+
 static inline bool is_set(const uint8_t *bitmap, size_t point) { return bitmap[point / 8] >> (7 - point % 8) & 1; }
 
 #endif

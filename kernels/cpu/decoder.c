@@ -60,21 +60,20 @@ static void decode_wide(Decoder *decoder, size_t n, void *out)
 
 /* Unpacks n values, and keeps the Y of those present. Returns how many they are; if not n, `present` marks
  * them. Writes up to n + 32 items of y. */
-static size_t next_differences(Decoder *decoder, size_t n, uint32_t *y, uint8_t *present)
+static size_t next_differences(Decoder *decoder, size_t n, uint32_t *y, uint8_t *present, Hint hint)
 {
     const Kernels *kernels = decoder->kernels;
     const Table *table = &decoder->table;
-    Bytes data = decoder->field->data;
     Cursor *cursor = &decoder->cursor;
     for (size_t done = 0; done < n;) {
         size_t index = load_group(decoder);
         if (cursor->used == 0) {
-            done += kernels->unpack_groups(data, &cursor->bit, table, &index, n - done, y + done);
+            done += kernels->unpack_groups(table, &index, &cursor->bit, n - done, y + done, hint_after(hint, done));
             cursor->group = table->first + (uint32_t)index;
         }
         if (done < n && index < table->count) {
             Piece piece = next_piece(decoder, index, n - done);
-            kernels->unpack(data, piece.bit, piece.coding, piece.n, y + done);
+            kernels->unpack(table->data, piece.bit, piece.coding, piece.n, y + done);
             done += piece.n;
         }
     }
@@ -85,7 +84,10 @@ static size_t next_differences(Decoder *decoder, size_t n, uint32_t *y, uint8_t 
     return n;
 }
 
-static Sums sums_of(const Cursor *cursor) { return (Sums){(uint32_t)cursor->x, (uint32_t)cursor->slope}; }
+static Sums sums_of(const Decoder *decoder)
+{
+    return (Sums){(uint32_t)decoder->cursor.x, (uint32_t)decoder->cursor.slope, decoder->groups.order};
+}
 
 static void set_sums(Cursor *cursor, Sums sums)
 {
@@ -94,7 +96,7 @@ static void set_sums(Cursor *cursor, Sums sums)
 }
 
 /* Writes exactly n items, or returns false with them and the cursor undefined. */
-static bool decode_narrow(Decoder *decoder, size_t n, void *out)
+static bool decode_narrow(Decoder *decoder, size_t n, void *out, Hint hint)
 {
     const Kernels *kernels = decoder->kernels;
     Cursor *cursor = &decoder->cursor;
@@ -105,9 +107,9 @@ static bool decode_narrow(Decoder *decoder, size_t n, void *out)
     uint8_t present[BLOCK / 8];
     Values values;
     uint32_t *y = room + cursor->used % 8; /* so that JMA's groups are stored aligned */
-    size_t kept = next_differences(decoder, n, y, present);
-    Sums sums = sums_of(cursor);
-    if (!kernels->integrate(y, kept, decoder->groups.order, &sums, &decoder->scaling, kept == n ? out : &values))
+    size_t kept = next_differences(decoder, n, y, present, hint);
+    Sums sums = sums_of(decoder);
+    if (!kernels->integrate(y, kept, &sums, &decoder->scaling, kept == n ? out : &values, hint_after(hint, n)))
         return false;
     set_sums(cursor, sums);
     if (kept < n)
@@ -115,7 +117,7 @@ static bool decode_narrow(Decoder *decoder, size_t n, void *out)
     return true;
 }
 
-void next_values(Decoder *decoder, size_t n, void *out)
+void next_values(Decoder *decoder, size_t n, void *out, Hint hint)
 {
     if (decoder->form == CONSTANT) {
         decoder->kernels->fill(decoder->scaling.reference, n, item_size_of(&decoder->scaling), out);
@@ -123,38 +125,37 @@ void next_values(Decoder *decoder, size_t n, void *out)
         next_runs(decoder, n, out);
     } else {
         Cursor start = decoder->cursor;
-        if (!decode_narrow(decoder, n, out)) {
+        if (!decode_narrow(decoder, n, out, hint)) {
             decoder->cursor = start;
             decode_wide(decoder, n, out);
         }
     }
 }
 
-void next_points(Decoder *decoder, size_t first, size_t n, void *out)
+void next_points(Decoder *decoder, size_t first, size_t n, void *out, Hint hint)
 {
     const Field *field = decoder->field;
     size_t marked = field->has_bitmap ? decoder->kernels->count(field->bitmap.at + first / 8, n) : n;
     if (marked == n) {
-        next_values(decoder, n, out);
+        next_values(decoder, n, out, hint);
         return;
     }
     Values values;
-    next_values(decoder, marked, &values);
+    next_values(decoder, marked, &values, hint);
     decoder->kernels->expand(field->bitmap.at + first / 8, n, &values, item_size_of(&decoder->scaling), out);
 }
 
 void skip_values(Decoder *decoder, size_t n)
 {
-    unsigned order = decoder->groups.order;
-    if (order == 0) {
+    if (decoder->groups.order == 0) {
         while (n)
             n -= next_piece(decoder, load_group(decoder), n).n;
         return;
     }
     ALIGNED uint32_t y[ROOM];
     uint8_t present[BLOCK / 8];
-    Sums sums = sums_of(&decoder->cursor);
+    Sums sums = sums_of(decoder);
     for (size_t done = 0; done < n; done += BLOCK)
-        decoder->kernels->skim(y, next_differences(decoder, least(BLOCK, n - done), y, present), order, &sums);
+        decoder->kernels->skim(y, next_differences(decoder, least(BLOCK, n - done), y, present, y), &sums);
     set_sums(&decoder->cursor, sums);
 }

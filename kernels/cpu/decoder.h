@@ -50,10 +50,10 @@ Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field,
 size_t load_group(Decoder *decoder);
 
 /* Writes exactly the next n values, at most a block, taking no notice of the bitmap. */
-void next_values(Decoder *decoder, size_t n, void *out);
+void next_values(Decoder *decoder, size_t n, void *out, Hint hint);
 
 /* Writes exactly n points, at most a block. `first` is the next point, and a multiple of 8. */
-void next_points(Decoder *decoder, size_t first, size_t n, void *out);
+void next_points(Decoder *decoder, size_t first, size_t n, void *out, Hint hint);
 
 /* Passes over n values of a narrow, grouped field at a fraction of the cost of decoding them. The
  * cursor's sums are then a guess, which is right if they fit in 32 bits. */

@@ -25,6 +25,14 @@ enum {
 #define ABSENT 0x80000000u
 #define NO_MARKS UINT64_MAX
 
+/* Memory that the values will end up in. A block's output is written in one short burst, during which the
+ * processor would wait for memory. So `unpack_groups` and `integrate` may each prefetch HINT_BYTES for each
+ * value beforehand, which spreads the traffic over the time spent computing. */
+typedef const void *Hint;
+enum { HINT_BYTES = sizeof(float) / 2 };
+
+static inline Hint hint_after(Hint hint, size_t values) { return (Hint)((uintptr_t)hint + values * HINT_BYTES); }
+
 typedef struct {
     uint32_t width;
     uint32_t base;  /* added to each code, modulo 2^32 */
@@ -34,6 +42,7 @@ typedef struct {
 /* Some consecutive groups of a field. */
 typedef struct {
     ALIGNED uint32_t bases[CHUNK + SLACK], widths[CHUNK + SLACK], lengths[CHUNK + SLACK];
+    Bytes data;
     uint32_t first, count;
     uint32_t minimum, reference_bits, missing_management;
     bool regular; /* every group of the field but the last has JMA_GROUP values */
@@ -41,13 +50,14 @@ typedef struct {
 
 /* Stored widths and lengths, summed up for checking. */
 typedef struct {
-    uint32_t widest, shortest, longest;
+    uint32_t widest, longest;
     uint64_t widths, lengths, products;
 } Totals;
 
 /* The last X, and for order 2 the difference that led to it; both modulo 2^32. */
 typedef struct {
     uint32_t x, slope;
+    unsigned order;
 } Sums;
 
 typedef enum {
@@ -77,22 +87,22 @@ struct Kernels {
 
     /* The same for whole groups, from the table's entry *index on, for as long as they fit in n values
      * and suit the kernel. Advances *index and *bit and returns the number of values, which may be 0.
-     * Reads only within `data`; writes up to n + 32 items. */
-    size_t (*unpack_groups)(Bytes data, uint64_t *bit, const Table *table, size_t *index, size_t n, uint32_t *y);
+     * Reads only within the table's data; writes up to n + 32 items. */
+    size_t (*unpack_groups)(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y, Hint hint);
 
-    /* Adds n stored widths and lengths to the totals. Reads n items of each. */
+    /* Adds n stored widths and lengths to the totals; NULL lengths are all 0. Reads n items of each. */
     void (*tally)(const uint32_t *widths, const uint32_t *lengths, size_t n, Totals *totals);
 
     /* Drops ABSENT from y, marks what is left in a bitmap, and returns how much that is. Reads and
-     * writes up to n + 7 items of y; writes ceil(n / 8) bytes of the bitmap. */
+     * writes up to n + 32 items of y; writes up to 4 * ceil(n / 32) bytes of the bitmap. */
     size_t (*compact)(uint32_t *y, size_t n, uint8_t *bitmap);
 
     /* Turns Y into values. Returns false, with `out` and `sums` undefined, if an X is not narrow.
      * Reads and writes up to n + 64 items of y; writes exactly n items of `out`. */
-    bool (*integrate)(uint32_t *y, size_t n, unsigned order, Sums *sums, const Scaling *scaling, void *out);
+    bool (*integrate)(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling, void *out, Hint hint);
 
     /* Advances the sums as `integrate` does, for order 1 or 2. Reads and writes up to n + 64 items. */
-    void (*skim)(uint32_t *y, size_t n, unsigned order, Sums *sums);
+    void (*skim)(uint32_t *y, size_t n, Sums *sums);
 
     /* The number of bits set among the first n. Reads ceil(n / 8) bytes. */
     size_t (*count)(const uint8_t *bitmap, size_t n);

@@ -7,11 +7,14 @@
 static void tally(const uint32_t *widths, const uint32_t *lengths, size_t n, Totals *totals)
 {
     Totals sum = *totals;
+    uint32_t all_widths = 0; /* wraps only if a width is too great, and then it is not used */
     for (size_t i = 0; i < n; i++) {
         sum.widest = widths[i] > sum.widest ? widths[i] : sum.widest;
-        sum.shortest = lengths[i] < sum.shortest ? lengths[i] : sum.shortest;
+        all_widths += widths[i];
+    }
+    sum.widths += all_widths;
+    for (size_t i = 0; lengths && i < n; i++) {
         sum.longest = lengths[i] > sum.longest ? lengths[i] : sum.longest;
-        sum.widths += widths[i];
         sum.lengths += lengths[i];
         sum.products += (uint64_t)widths[i] * lengths[i];
     }

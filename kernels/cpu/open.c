@@ -108,12 +108,17 @@ static Fault open_groups(Decoder *decoder)
     /* The last group stands apart, because its length is given outright. */
     uint64_t others = groups->number - 1;
     uint32_t last = read_bits(field->data, decoder->widths_bit + others * groups->width_bits, groups->width_bits);
-    Totals stored = {.widest = last, .shortest = UINT32_MAX};
+    const uint8_t *length_column = field->data.at + decoder->lengths_bit / 8;
+    bool even = decoder->kernels->count(length_column, others * groups->length_bits) == 0;
+    if (even)
+        decoder->groups.length_bits = 0; /* the same lengths, with nothing to unpack */
+    Totals stored = {.widest = last};
     for (uint64_t first = 0; first < others; first += CHUNK) {
         size_t n = least(CHUNK, others - first);
         read_column(decoder, decoder->widths_bit, groups->width_bits, 0, first, n, table->widths);
-        read_column(decoder, decoder->lengths_bit, groups->length_bits, 0, first, n, table->lengths);
-        decoder->kernels->tally(table->widths, table->lengths, n, &stored);
+        if (!even)
+            read_column(decoder, decoder->lengths_bit, groups->length_bits, 0, first, n, table->lengths);
+        decoder->kernels->tally(table->widths, even ? NULL : table->lengths, n, &stored);
     }
     uint64_t narrowest = groups->width_reference, widest = narrowest + stored.widest;
     uint64_t shortest = groups->length_reference, increment = groups->length_increment;
@@ -128,10 +133,11 @@ static Fault open_groups(Decoder *decoder)
     if (needed > available - decoder->cursor.bit)
         return FAULT_SHORT;
 
+    table->data = field->data;
     table->first = table->count = 0;
     table->minimum = (uint32_t)decoder->minimum;
     table->missing_management = groups->missing_management;
-    table->regular = longest == JMA_GROUP && stored.shortest == stored.longest;
+    table->regular = even && shortest == JMA_GROUP;
     decoder->narrow = widest <= SMALL_BITS && table->reference_bits <= SMALL_BITS && is_small(decoder->minimum) &&
                       is_small(decoder->seeds[0]) && is_small(decoder->seeds[1]);
     return SOUND;

@@ -57,12 +57,13 @@ static inline void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uin
         unpack_codes(data, bit, coding, n, y);
 }
 
-static size_t unpack_groups(Bytes data, uint64_t *bit, const Table *table, size_t *index, size_t n, uint32_t *y)
+static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y, Hint hint)
 {
+    (void)hint; /* these loops are slower than memory */
     size_t done = 0;
     for (; *index < table->count && table->lengths[*index] <= n - done; ++*index) {
         size_t length = table->lengths[*index];
-        unpack(data, *bit, coding_of(table, *index), length, y + done);
+        unpack(table->data, *bit, coding_of(table, *index), length, y + done);
         *bit += length * table->widths[*index];
         done += length;
     }
@@ -86,19 +87,20 @@ static size_t compact(uint32_t *y, size_t n, uint8_t *bitmap)
 }
 
 /* Leaves X in y. */
-static void skim(uint32_t *y, size_t n, unsigned order, Sums *sums)
+static void skim(uint32_t *y, size_t n, Sums *sums)
 {
-    uint32_t x = sums->x, slope = sums->slope;
+    uint32_t x = sums->x, slope = sums->slope, order = sums->order;
 #pragma GCC unroll 4
     for (size_t i = 0; i < n; i++)
         y[i] = x += order == 2 ? slope += y[i] : y[i];
-    *sums = (Sums){x, slope};
+    *sums = (Sums){x, slope, order};
 }
 
-static bool integrate(uint32_t *y, size_t n, unsigned order, Sums *sums, const Scaling *scaling, void *out)
+static bool integrate(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling, void *out, Hint hint)
 {
-    if (order)
-        skim(y, n, order, sums);
+    (void)hint;
+    if (sums->order)
+        skim(y, n, sums);
     const Scaling by = *scaling;
     uint32_t seen = 0;
     for (size_t i = 0; i < n; i++) {

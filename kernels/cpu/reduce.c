@@ -9,7 +9,10 @@ typedef struct {
     Decoder *decoders;
     const uint8_t *bitmap; /* if every field has this one, it is applied to the statistics alone */
     Panel panel;
+    Output out;
 } Reduction;
+
+static float *row_at(Output out, size_t row, size_t point) { return (float *)out.at + row * out.points + point; }
 
 static const uint8_t *common_bitmap(Ensemble ensemble, size_t points)
 {
@@ -33,10 +36,13 @@ static float lowest_forgiven(double tolerance)
 /* Writes exactly n items. */
 static void next_field(const Reduction *reduction, Decoder *decoder, size_t first, size_t n, float *out)
 {
+    /* The first few fields each prefetch one row of the statistics. */
+    size_t index = (size_t)(decoder - reduction->decoders);
+    Hint hint = index < reduction->out.rows ? row_at(reduction->out, index, first) : out;
     if (reduction->bitmap)
-        next_values(decoder, n, out);
+        next_values(decoder, n, out, hint);
     else
-        next_points(decoder, first, n, out);
+        next_points(decoder, first, n, out, hint);
 }
 
 /* Writes exactly n items. */
@@ -67,7 +73,7 @@ static void next_member(const Reduction *reduction, const Member *member, Decode
 }
 
 /* Writes exactly n points of each row, from `first` on. */
-static void reduce_block(const Reduction *reduction, size_t first, size_t n, Output out)
+static void reduce_block(const Reduction *reduction, size_t first, size_t n)
 {
     const Kernels *kernels = reduction->kernels;
     const Panel *panel = &reduction->panel;
@@ -79,8 +85,8 @@ static void reduce_block(const Reduction *reduction, size_t first, size_t n, Out
         decoders += member->added + member->subtracted;
     }
     kernels->summarise(panel, marked);
-    for (size_t k = 0; k < out.rows; k++) {
-        float *to = (float *)out.at + k * out.points + first;
+    for (size_t k = 0; k < panel->statistic_count; k++) {
+        float *to = row_at(reduction->out, k, first);
         if (marked == n)
             memcpy(to, panel->results + k * ROOM, n * sizeof(float));
         else
@@ -88,8 +94,9 @@ static void reduce_block(const Reduction *reduction, size_t first, size_t n, Out
     }
 }
 
-static Outcome run_reduction(Reduction *reduction, Output out)
+static Outcome run_reduction(Reduction *reduction)
 {
+    Output out = reduction->out;
     Census census = {0};
     for (size_t i = 0; i < reduction->ensemble.field_count; i++)
         if (open_decoder(&reduction->decoders[i], reduction->kernels, &reduction->ensemble.fields[i], out.points,
@@ -97,7 +104,7 @@ static Outcome run_reduction(Reduction *reduction, Output out)
             return DAMAGED;
     reduction->bitmap = common_bitmap(reduction->ensemble, out.points);
     for (size_t first = 0; first < out.points; first += BLOCK)
-        reduce_block(reduction, first, least(BLOCK, out.points - first), out);
+        reduce_block(reduction, first, least(BLOCK, out.points - first));
     return REDUCED;
 }
 
@@ -114,7 +121,7 @@ Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, const Statist
     if (rows && decoders) {
         memset(rows, 0, bytes);
         Panel panel = {rows, rows + ensemble.member_count * ROOM, statistics, ensemble.member_count, out.rows};
-        outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel}, out);
+        outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel, out});
     }
     free(rows);
     free(decoders);

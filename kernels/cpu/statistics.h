@@ -79,7 +79,9 @@ static void careful_moments(Strip *strip)
 /* How many members pass a comparison, or for COUNT are present. */
 SPECIALISED void count_members(const Strip *strip, Kind kind, float threshold, float *out)
 {
-    Counts counts[VECTORS] = {0};
+    Counts counts[VECTORS];
+    for (size_t v = 0; v < VECTORS; v++)
+        counts[v] = (Counts){0};
     for (size_t member = 0; member < strip->members; member++)
         for (size_t v = 0; v < VECTORS; v++) {
             Floats x = vectors_of(strip, member)[v];

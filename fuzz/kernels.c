@@ -1,0 +1,187 @@
+/* A libFuzzer target for kernels/cpu; run it with fuzz/kernels.sh.
+ *
+ * Random headers seldom add up, so the counts are derived from the data, and only sometimes spoiled. Every buffer
+ * has its exact size, for ASan. Each instruction set, on one thread and on three, must give the fault or the
+ * bits of the 64-bit path; and the instruction sets must agree on ensemble statistics.
+ */
+#include <stdlib.h>
+
+#include "decoder.h"
+
+enum { MOST_VALUES = 6 * BLOCK, PATTERN = 16 };
+
+#define REQUIRE(condition) ((condition) ? (void)0 : abort())
+
+typedef struct {
+    uint8_t template, bits, width_reference, width_bits, length_increment, length_bits, order, octets, management;
+    uint8_t masked, doubles, fitted, spoiled, scaled, percent;
+    int8_t binary_scale, decimal_scale;
+    uint8_t pattern[PATTERN]; /* of the bitmap */
+    uint16_t number, length_reference, last_length, level_count;
+    float reference;
+    uint32_t spoiler;
+} Recipe;
+
+static uint64_t padded(uint64_t bits) { return (bits + 7) / 8 * 8; }
+
+/* Sets the field's size to what its table says, and returns the number of bits that it then needs. */
+static uint64_t add_up_groups(Field *field)
+{
+    const Groups *g = &field->groups;
+    uint64_t widths = 8 * (g->order + 1) * g->descriptor_octets + padded(g->number * field->bits);
+    uint64_t lengths = widths + padded(g->number * g->width_bits);
+    uint64_t bits = lengths + padded(g->number * g->length_bits), size = 0;
+    for (uint64_t i = 0; i < g->number; i++) {
+        uint64_t width = read_bits(field->data, widths + i * g->width_bits, g->width_bits);
+        uint64_t stored = read_bits(field->data, lengths + i * g->length_bits, g->length_bits);
+        uint64_t length = i + 1 < g->number ? g->length_reference + g->length_increment * stored : g->last_length;
+        size += length;
+        bits += length * (g->width_reference + width);
+    }
+    field->size = (uint32_t)least(size, MOST_VALUES);
+    return bits;
+}
+
+static void add_up_runs(Field *field)
+{
+    uint64_t size = 0, weight = 1, highest = field->level_count;
+    for (uint64_t bit = 0; field->bits && bit + field->bits <= 8 * field->data.size; bit += field->bits) {
+        uint64_t code = read_bits(field->data, bit, field->bits);
+        size += code <= highest ? 1 : (code - highest - 1) * weight;
+        weight = code <= highest ? 1 : weight * ((1u << field->bits) - 1 - highest);
+    }
+    field->size = (uint32_t)least(size, MOST_VALUES);
+}
+
+static Field make_field(const Recipe *r, Bytes source)
+{
+    static const uint32_t templates[] = {SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH};
+    Field field = {.template = templates[r->template % 4], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
+    field.reference = r->reference;
+    field.binary_scale = r->binary_scale * (r->scaled & 1 ? 7 : 1);
+    field.decimal_scale = r->scaled & 2 ? r->decimal_scale : 0;
+    field.data = source;
+    uint64_t bits = (uint64_t)field.size * field.bits;
+    if (field.template == RUN_LENGTH) {
+        field.level_count = r->level_count % 300;
+        field.levels = malloc(field.level_count * sizeof *field.levels);
+        for (size_t i = 0; i < field.level_count; i++)
+            field.levels[i] = (uint16_t)(i * 211);
+        add_up_runs(&field);
+        bits = 8 * source.size;
+    } else if (field.template != SIMPLE) {
+        field.groups = (Groups){r->management % 3, r->number % 1024, r->width_reference % 34, r->width_bits % 33,
+                                r->length_reference, r->length_increment, r->last_length, r->length_bits % 33,
+                                r->order % 3, r->octets % 5};
+        bits = add_up_groups(&field);
+    }
+    /* The source repeats, so that a short input can make a long field. */
+    size_t size = r->fitted & 1 && bits < 64 * MOST_VALUES ? (bits + 7) / 8 : source.size;
+    uint8_t *data = malloc(size);
+    for (size_t i = 0; i < size; i++)
+        data[i] = source.at[i % source.size];
+    field.data = (Bytes){data, size};
+    return field;
+}
+
+/* Marks as many points as the field has values, in runs of 1, 8 or 64, and returns the number of points. */
+static size_t add_bitmap(Field *field, const Recipe *r)
+{
+    static uint8_t room[MOST_VALUES];
+    size_t points = 0, run = 1u << 3 * (r->masked / 2 % 3);
+    memset(room, 0, sizeof room);
+    for (size_t left = field->size; left; points++)
+        if (is_set(r->pattern, points / run % (8 * PATTERN)) || points >= 2 * MOST_VALUES) {
+            room[points / 8] |= 0x80 >> points % 8;
+            left--;
+        }
+    points += r->masked / 8;
+    size_t size = (points + 7) / 8;
+    field->bitmap = (Bytes){memcpy(malloc(size), room, size), size};
+    field->has_bitmap = true;
+    return points;
+}
+
+static void spoil(Field *field, const Recipe *r)
+{
+    Groups *g = &field->groups;
+    uint32_t *counts[] = {&field->size, &g->number, &g->length_reference, &g->last_length, &g->width_reference};
+    if (r->spoiled >= 256 - 5)
+        *counts[r->spoiled % 5] = r->spoiler;
+    if (r->spoiled == 128 && field->bitmap.size)
+        field->bitmap.size--;
+}
+
+static Fault compare_decoding(const Field *field, size_t points, size_t item_size)
+{
+    void *expected = malloc(points * item_size), *actual = malloc(points * item_size);
+    Decoder wide;
+    Fault fault = open_decoder(&wide, &portable_kernels, field, points, item_size, &(Census){0}), other;
+    wide.narrow = false;
+    for (size_t first = 0; !fault && first < points; first += BLOCK)
+        next_points(&wide, first, least(BLOCK, points - first), item(expected, first, item_size), NULL);
+
+    for (size_t set = 0; instruction_set(set); set++)
+        for (size_t threads = 1; threads <= 3; threads += 2) {
+            memset(actual, 0x55, points * item_size);
+            decode_fields(instruction_set(set), field, (Output){actual, 1, points, item_size}, threads, &other);
+            REQUIRE(other == fault);
+            REQUIRE(fault || memcmp(actual, expected, points * item_size) == 0);
+        }
+    free(expected);
+    free(actual);
+    return fault;
+}
+
+static void compare_statistics(const Field *field, size_t points, const Recipe *r, Fault fault)
+{
+    enum { FIELDS = 7 };
+    Field fields[FIELDS];
+    for (size_t i = 0; i < FIELDS; i++) {
+        fields[i] = *field;
+        fields[i].reference = (float)(field->reference / (1 + r->pattern[i]));
+        if (r->pattern[i] & 1)
+            fields[i].groups.missing_management = i % 3;
+    }
+    if (r->percent & 1)
+        fields[0] = (Field){.size = (uint32_t)points, .reference = 1}; /* so that the bitmaps differ */
+    const Member members[] = {{1, 0, 0}, {1, 1, 0.5}, {2, 1, 0}, {1, 0, 3}};
+    Statistic statistics[KINDS];
+    for (Kind kind = 0; kind < KINDS; kind++)
+        statistics[kind] = (Statistic){kind, r->percent / 2.55 * 0.999};
+
+    Ensemble ensemble = {fields, members, FIELDS, sizeof members / sizeof *members};
+    float *results[2];
+    for (size_t i = 0; i < 2; i++) {
+        Output out = {results[i] = malloc(KINDS * points * sizeof(float)), KINDS, points, sizeof(float)};
+        Outcome outcome = reduce_ensemble(i ? instruction_set(0) : &portable_kernels, ensemble, statistics, out);
+        REQUIRE(outcome == (fault ? DAMAGED : REDUCED));
+    }
+    for (size_t i = 0; !fault && i < KINDS * points; i++) {
+        float a = results[0][i], b = results[1][i];
+        bool rounded = i / points == MEAN || i / points == SPREAD;
+        REQUIRE(a == b || (isnan(a) && isnan(b)) || (rounded && nextafterf(a, b) == b));
+    }
+    free(results[0]);
+    free(results[1]);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
+{
+    Recipe recipe;
+    if (size <= sizeof recipe)
+        return 0;
+    memcpy(&recipe, input, sizeof recipe);
+    Field field = make_field(&recipe, (Bytes){input + sizeof recipe, size - sizeof recipe});
+    size_t points = recipe.masked & 1 ? add_bitmap(&field, &recipe) : field.size;
+    spoil(&field, &recipe);
+    if (within_limits(&field)) {
+        Fault fault = compare_decoding(&field, points, recipe.doubles & 1 ? sizeof(double) : sizeof(float));
+        if (recipe.doubles % 8 == 2)
+            compare_statistics(&field, points, &recipe, fault);
+    }
+    free(field.levels);
+    free((void *)field.data.at);
+    free((void *)field.bitmap.at);
+    return 0;
+}
