@@ -151,6 +151,13 @@ def test_arrays_on_the_device_can_be_assigned_to_reshaped_and_indexed(backend):
     assert result.tolist() == [[2, 1, 0, 5, 4, 3], [14, 12, 10, 20, 18, 16]]
 
 
+def test_rows_on_the_device_can_be_transposed_in_place(backend):
+    values, _ = backend.decode_on_device([packer.jma(list(range(6))).packed], 6, np.float32)
+    with backend.current():
+        values[0] = values[0].reshape(2, 3).T.copy().reshape(6)
+    assert values.get().tolist() == [[0, 3, 1, 4, 2, 5]]
+
+
 def test_an_empty_batch_gives_an_empty_array_on_the_device(backend):
     assert backend.decode_on_device([], 9, np.float32)[0].shape == (0, 9)
 

@@ -30,7 +30,7 @@ SANITIZERS = (
 
 
 class EmulatorError(AssertionError):
-    """Something that could go wrong on a device. No handler in the product takes it for a CUDA error."""
+    """Something that could go wrong on a device."""
 
 
 class Kernel(ctypes.Structure):

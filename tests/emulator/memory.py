@@ -116,6 +116,13 @@ class ndarray:
             return ndarray(self._allocation, values)
         return self._gather(values.shape, lambda source: source.reshape(*shape))
 
+    @property
+    def T(self):
+        return ndarray(self._allocation, self._values.T)
+
+    def copy(self):
+        return self._gather(self.shape, lambda source: source)
+
     def __getitem__(self, index):
         values = self._values[_host_index(index)]
         if self._is_view(values):

@@ -29,10 +29,6 @@ class CUDARuntimeError(RuntimeError):
         self.status = status
 
 
-class CUDADriverError(RuntimeError):
-    pass
-
-
 class OutOfMemoryError(MemoryError):
     pass
 
@@ -192,7 +188,6 @@ class StandIn:
             Event=Event,
             alloc_pinned_memory=self._alloc_pinned_memory,
             get_current_stream=lambda: self.current_stream(),
-            driver=SimpleNamespace(CUDADriverError=CUDADriverError),
             runtime=SimpleNamespace(
                 CUDARuntimeError=CUDARuntimeError,
                 driverGetVersion=lambda: 12090,

@@ -41,5 +41,7 @@ def _open_and_check(cupy: Any, index: int) -> tuple[CudaBackend, str | None]:
     try:
         backend = CudaBackend(Device(cupy, index))
         return backend, find_mismatch(backend)
-    except (cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError) as error:
+    except BackendError:
+        raise
+    except Exception as error:  # whatever a first run meets, `auto` must be able to go on without the GPU
         raise BackendError(f"CUDA device {index} cannot run the kernels ({gist(error)})") from error

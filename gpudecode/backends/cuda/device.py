@@ -81,6 +81,7 @@ class Device:
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.name: str = properties["name"].decode()
             self.architecture = f"sm_{properties['major']}{properties['minor']}"
+            self.free_bytes()  # makes the context, so that a busy device is not blamed on the compiler
             self._kernels = self._compile()
 
     def _compile(self) -> dict[str, Any]:
