@@ -1,5 +1,7 @@
 """The errors that gpudecode raises, and the record of a failure that did not stop a job."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -44,3 +46,9 @@ class InputError(GpudecodeError):
         if len(self.failures) > len(lines):
             lines.append(f"... and {len(self.failures) - len(lines)} more")
         return "\n".join(lines)
+
+
+def warn_of(failures: Sequence[Failure]) -> None:
+    """For functions that return what could be read and have no report for the rest."""
+    if failures:
+        warnings.warn(f"some input was left out:\n{InputError(*failures)}", stacklevel=3)

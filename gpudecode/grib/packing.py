@@ -9,16 +9,7 @@ from gpudecode.grib.octets import HeaderError, from_sign_and_magnitude, need, si
 SIMPLE, COMPLEX, DIFFERENCED, IEEE, JPEG2000, PNG, CCSDS, RUN_LENGTH = 0, 2, 3, 4, 40, 41, 42, 200
 MAX_BITS = 32
 
-_LENGTHS = {
-    SIMPLE: 20,
-    COMPLEX: 47,
-    DIFFERENCED: 49,
-    IEEE: 12,
-    JPEG2000: 20,
-    PNG: 20,
-    CCSDS: 25,
-    RUN_LENGTH: 17,
-}
+_LENGTHS = {SIMPLE: 20, COMPLEX: 47, DIFFERENCED: 49, IEEE: 12, JPEG2000: 20, PNG: 20, CCSDS: 25, RUN_LENGTH: 17}
 _SPECTRAL = {50, 51, 53}
 _HEAD = struct.Struct(">5xIH")  # octets 6-11
 _SCALING = struct.Struct(">11xfHHB")  # octets 12-20
@@ -70,6 +61,11 @@ class Packing(NamedTuple):
     def constant(self) -> bool:
         """Whether every value is the reference. As in ecCodes, g2c and wgrib2, it is not scaled."""
         return self.groups.number == 0 if self.groups else self.bits == 0
+
+    @property
+    def ignores_decimal_scale(self) -> bool:
+        """Whether `constant` gives another value than the formula of the WMO manual would."""
+        return self.decimal_scale != 0 and self.reference != 0 and self.constant
 
 
 def parse_packing(section: bytes) -> Packing:

@@ -1,0 +1,59 @@
+"""The shape of the earth (code table 3.2), in octets 15-30 of the grid templates."""
+
+from typing import Any, NamedTuple
+
+from gpudecode.grib.octets import scaled, unsigned
+
+
+class Earth(NamedTuple):
+    """Semi-axes in metres."""
+
+    major: float
+    minor: float
+
+    @property
+    def proj(self) -> dict[str, float]:
+        return {"R": self.major} if self.major == self.minor else {"a": self.major, "b": self.minor}
+
+    @property
+    def geographic_crs(self) -> dict[str, Any]:
+        """The attributes of a CF grid mapping. Written out here, so that the commonest grids need no PROJ."""
+        flattening = self.major / (self.major - self.minor) if self.major != self.minor else 0
+        wkt = (
+            'GEOGCRS["unknown",DATUM["unknown",'
+            f'ELLIPSOID["unknown",{self.major!r},{flattening!r},LENGTHUNIT["metre",1]]],'
+            'CS[ellipsoidal,2],AXIS["longitude",east],AXIS["latitude",north],'
+            'ANGLEUNIT["degree",0.0174532925199433]]'
+        )
+        axes = {"semi_major_axis": self.major, "semi_minor_axis": self.minor}
+        size = axes if flattening else {"earth_radius": self.major}
+        return {"grid_mapping_name": "latitude_longitude", **size, "crs_wkt": wkt}
+
+
+_WGS84 = Earth(6378137.0, 6356752.314245179)
+_FIXED = {
+    0: Earth(6367470.0, 6367470.0),
+    2: Earth(6378160.0, 6356775.0),
+    4: Earth(6378137.0, 6356752.314140356),
+    5: _WGS84,
+    6: Earth(6371229.0, 6371229.0),
+    8: Earth(6371200.0, 6371200.0),
+    9: Earth(6377563.396, 6356256.909),
+    10: _WGS84,
+    11: Earth(695990000.0, 695990000.0),
+}
+
+
+def parse_earth(section: bytes) -> Earth | None:
+    """None where the shape is unknown, or the file promises a size and gives none."""
+    shape = unsigned(section, 15)
+    if shape == 1:
+        major = minor = scaled(section, 16)
+    elif shape in (3, 7):
+        major, minor = scaled(section, 21), scaled(section, 26)
+    else:
+        return _FIXED.get(shape)
+    if major is None or minor is None or not 0 < minor <= major:
+        return None
+    metres = 1000 if shape == 3 else 1
+    return Earth(major * metres, minor * metres)

@@ -1,0 +1,117 @@
+"""The unit of all work: what one field is, and where its bytes lie."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+from gpudecode.errors import Failure
+from gpudecode.grib.grid import Grid
+from gpudecode.grib.labels import duration_label
+from gpudecode.grib.packing import Packing
+from gpudecode.grib.product import Message, Product
+
+
+class Access(NamedTuple):
+    """How to reach a file. It may hold secrets, so it is never shown or stored."""
+
+    url: str
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """One version of one file, or of a member of an archive."""
+
+    url: str  # without secrets
+    size: int  # of the file as it is stored
+    version: str  # changes when the file does
+    access: Access = field(compare=False, repr=False)
+    member: str | None = None  # the path within an archive; empty for a file that is only compressed
+
+    def __str__(self) -> str:
+        return f"{self.url}::{self.member}" if self.member else self.url
+
+
+class Span(NamedTuple):
+    offset: int
+    length: int
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Field:
+    """One GRIB2 field. Times are UTC, without a time zone.
+
+    The properties and `offset` are public. The other attributes are the decoder's own.
+    """
+
+    file: Source
+    offset: int  # of its section 4, after any decompression
+    message: Message
+    grid: Grid
+    product: Product
+    packing: Packing
+    packing_section: bytes
+    bitmap: Span | None
+    data: Span
+
+    @property
+    def source(self) -> str:
+        return str(self.file)
+
+    @property
+    def variable(self) -> str:
+        return self.product.variable.name
+
+    @property
+    def units(self) -> str:
+        return self.product.variable.units
+
+    @property
+    def group(self) -> str:
+        """The group of an output that holds one grid and model."""
+        return self.product.level.axis + "_test" * self.message.is_test
+
+    @property
+    def level(self) -> float | None:
+        """The place on the group's vertical axis. A named level is part of the variable's name instead."""
+        return self.product.level.value
+
+    @property
+    def member(self) -> int | None:
+        return self.product.member
+
+    @property
+    def init_time(self) -> datetime:
+        return self.message.init_time
+
+    @property
+    def lead_time(self) -> timedelta:
+        """For an interval, its end."""
+        return self.product.lead_time
+
+    @property
+    def valid_time(self) -> datetime:
+        return self.message.init_time + self.product.lead_time
+
+    @property
+    def window(self) -> timedelta | None:
+        """The length of the interval; None at an instant."""
+        return self.product.window
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    def __repr__(self) -> str:
+        return f"<Field {summary(self)} in {self.source} at {self.offset}>"
+
+
+def summary(field: Field) -> str:
+    level = "" if field.level is None else f" level {field.level:g}"
+    member = "" if field.member is None else f" member {field.member}"
+    return f"{field.variable}{level}{member}, {field.init_time:%Y-%m-%dT%H:%M} + {duration_label(field.lead_time)}"
+
+
+def failure(field: Field, cause: str) -> Failure:
+    return Failure(field.source, field.offset, f"{summary(field)}: {cause}")
