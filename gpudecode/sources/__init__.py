@@ -1,0 +1,1 @@
+"""Files to fields: listing, containers, ranged reads, and the Catalog."""

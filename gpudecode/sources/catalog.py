@@ -1,0 +1,104 @@
+"""The fields of some sources, as a sequence that can be narrowed."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, overload
+
+from gpudecode.errors import Failure, InputError, warn_of
+from gpudecode.grib.field import Field
+from gpudecode.sources.listing import Sources, list_sources
+from gpudecode.sources.scan import scan_files
+from gpudecode.sources.selection import Inventory, Selection
+from gpudecode.storage import Options, options_for
+from gpudecode.units import counted
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+class Catalog(Sequence[Field]):
+    """Fields in file order. `failures` names all that could not be read beside them."""
+
+    def __init__(self, fields: Iterable[Field] = (), failures: Iterable[Failure] = ()) -> None:
+        self._fields = tuple(fields)
+        self.failures = tuple(failures)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __iter__(self) -> Iterator[Field]:
+        return iter(self._fields)
+
+    @overload
+    def __getitem__(self, index: int) -> Field: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Catalog": ...
+    def __getitem__(self, index: int | slice) -> "Field | Catalog":
+        return Catalog(self._fields[index], self.failures) if isinstance(index, slice) else self._fields[index]
+
+    def __repr__(self) -> str:
+        failures = f", {counted(len(self.failures), 'failure')}" if self.failures else ""
+        return f"<Catalog of {counted(len(self), 'field')}{failures}: {Inventory().add(self).listed('variable')}>"
+
+    def select(
+        self,
+        *,
+        variable: Any = None,
+        level: Any = None,
+        member: Any = None,
+        lead_time: Any = None,
+        init_time: Any = None,
+    ) -> "Catalog":
+        """The fields that match every argument. Each takes a value, a list, or a range such as "0h..6h".
+
+        Raises UsageError, which lists what there is, if no field matches.
+        """
+        selection = Selection.parse(variable, level, member, lead_time, init_time)
+        fields = [field for field in self if selection.wants(field)]
+        if selection and not fields:
+            raise Inventory().add(self).no_match(selection.describe())
+        return Catalog(fields, self.failures)
+
+    def to_arrow(self) -> "pyarrow.Table":
+        """One row a field: what it is and where it lies. No data is read."""
+        import pyarrow as pa
+
+        time, duration = pa.timestamp("s", "UTC"), pa.duration("s")
+        columns = {
+            "group": pa.string(),
+            "variable": pa.string(),
+            "units": pa.string(),
+            "init_time": time,
+            "lead_time": duration,
+            "valid_time": time,
+            "window": duration,
+            "member": pa.int32(),
+            "level": pa.float64(),
+            "shape": pa.list_(pa.int64()),
+            "source": pa.string(),
+            "offset": pa.int64(),
+        }
+        return pa.table({name: pa.array([getattr(f, name) for f in self], kind) for name, kind in columns.items()})
+
+
+def read_catalog(sources: Sources, storage_options: Options | None) -> tuple[Catalog, int]:
+    """The catalog, whatever went wrong, and the number of side files that were passed over."""
+    listing = list_sources(sources, options_for("source", storage_options or {}))
+    fields, failures, side_files = [], listing.failures + listing.unmatched, listing.side_files
+    for scanned in scan_files(listing.files):
+        fields += scanned.fields
+        failures += scanned.failures
+        side_files += scanned.side_files
+    return Catalog(fields, failures), side_files
+
+
+def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog:
+    """Read the headers of files, folders or globs, local or at any fsspec URL.
+
+    What cannot be read is named in a warning and in `Catalog.failures`. If that leaves no field at all,
+    InputError is raised instead.
+    """
+    catalog, _ = read_catalog(sources, storage_options)
+    if catalog.failures and not catalog:
+        raise InputError(*catalog.failures)
+    warn_of(catalog.failures)
+    return catalog
