@@ -1,0 +1,51 @@
+"""Amounts over a window, from the intervals that a source has.
+
+Times are the nodes of a graph and intervals its edges, to be added when walked forward and subtracted when
+walked back. One search then covers totals since the initial time, fixed intervals and buckets alike.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Interval = tuple[int, int]  # start and end
+
+
+class Intervals:
+    def __init__(self, intervals: Iterable[Interval]) -> None:
+        self._neighbours: dict[int, list[int]] = defaultdict(list)
+        for start, end in sorted(intervals):
+            self._neighbours[start].append(end)
+            self._neighbours[end].append(start)
+
+    def terms(self, start: int, end: int) -> tuple[list[Interval], list[Interval]] | None:
+        """The fewest intervals to add and to subtract for the amount from start to end, if there are any."""
+        came_from, queue = {start: start}, deque([start])
+        while queue and end not in came_from:
+            time = queue.popleft()
+            for neighbour in self._neighbours.get(time, ()):
+                if neighbour not in came_from:
+                    came_from[neighbour] = time
+                    queue.append(neighbour)
+        if end not in came_from:
+            return None
+        steps = []
+        while end != start:
+            steps.append((came_from[end], end))
+            end = came_from[end]
+        return sorted(s for s in steps if s[0] < s[1]), sorted(s[::-1] for s in steps if s[0] > s[1])
+
+
+def combine(
+    added: Sequence[NDArray[np.float32]], subtracted: Sequence[NDArray[np.float32]], tolerance: float
+) -> NDArray[np.float32]:
+    """The sum less the sum. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
+    total = added[0].astype(np.float64)
+    for values in added[1:]:
+        total += values
+    for values in subtracted:
+        total -= values
+    total[(total < 0) & (total >= -tolerance)] = 0
+    return total.astype(np.float32)

@@ -1,0 +1,130 @@
+"""Maps of one field, or of all members side by side."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from gpudecode.grib.labels import duration_label
+from gpudecode.products.colours import Scale, scale_for
+
+_MAX_PIXELS = 1500  # along a side; a finer grid is thinned
+_NO_VALUE = "#d9d9d9"
+
+
+def draw(field: xr.DataArray, caption: str) -> Figure:
+    """`field` has the dimensions of its grid, and perhaps `member` before them."""
+    grid = [name for name in field.dims if name != "member"]
+    if len(grid) == 2:
+        field = field.isel({name: slice(None, None, -(-field.sizes[name] // _MAX_PIXELS)) for name in grid})
+    field = field.load()
+    panels = list(field.sortby("member")) if "member" in field.dims else [field]
+    columns = math.ceil(math.sqrt(2 * len(panels))) if len(panels) > 2 else len(panels)
+    rows, side = (
+        math.ceil(len(panels) / columns),
+        6.5 if len(panels) == 1 else max(14 / columns, 1.4) if columns > 2 else 5,
+    )
+    figure = Figure((columns * side + 1.6, rows * side * _aspect(field) + 1.3), dpi=110, layout="compressed")
+    axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    units = str(field.attrs.get("units", ""))
+    scale = scale_for(str(field.name), units, field.values)
+    for panel, plot in zip(panels, axes, strict=False):
+        image = _map(plot, panel, scale, small=len(panels) > 1)
+        if "member" in field.dims:
+            absent = " (absent)" * bool(panel.isnull().all())
+            plot.set_title(_member(int(panel["member"])) + absent, fontsize=9, pad=2)
+    for plot in axes[len(panels) :]:
+        plot.set_visible(False)
+    figure.colorbar(
+        image, ax=axes.tolist(), label=units if units != "1" else "", extend=scale.extend, aspect=30, format="%g"
+    )
+    figure.suptitle(_title(field), parse_math=False)
+    figure.supxlabel(caption, fontsize=8, color="0.35", parse_math=False)
+    return figure
+
+
+def _map(plot: Any, field: xr.DataArray, scale: Scale, *, small: bool) -> Any:
+    style = {"cmap": scale.colours, "norm": scale.norm}
+    plot.set_facecolor(_NO_VALUE)
+    plot.tick_params(labelsize=7 if small else 9)
+    if field.ndim == 1:
+        size = float(np.clip(1e5 / field.size, 1, 60))
+        image = plot.scatter(field["longitude"], field["latitude"], size, field.values, linewidths=0, **style)
+    else:
+        y, x = (field[name] for name in field.dims)
+        unit = 1000 if x.attrs.get("units") == "m" else 1
+        image = plot.pcolormesh(x / unit, y / unit, field.values, shading="nearest", rasterized=True, **style)
+        if x.name == "x":
+            _label_projected(plot, field, unit, small=small)
+            return image
+    middle = float(field["latitude"].mean())
+    plot.set_aspect(1 / max(math.cos(math.radians(middle)), 0.3))
+    plot.xaxis.set_major_formatter(FuncFormatter(lambda degrees, _: _east(degrees)))
+    plot.yaxis.set_major_formatter(FuncFormatter(lambda degrees, _: _north(degrees)))
+    for axis in (plot.xaxis, plot.yaxis):
+        axis.set_major_locator(MaxNLocator(3 if small else 7, steps=[1, 2, 3, 5, 6, 10]))
+    plot.grid(color="0.4", linewidth=0.3)
+    return image
+
+
+def _label_projected(plot: Any, field: xr.DataArray, unit: int, *, small: bool) -> None:
+    """The grid's own axes, with parallels and meridians drawn over them."""
+    plot.set_aspect(1)
+    kind = "km" if unit == 1000 else field["x"].attrs.get("units", "index")
+    if not small:
+        plot.set(xlabel=f"x ({kind})", ylabel=f"y ({kind})")
+    if "latitude" not in field.coords or min(field.shape) < 2:
+        return
+    longitude = field["longitude"].values
+    middle = longitude[longitude.shape[0] // 2, longitude.shape[1] // 2]
+    turned = (longitude - middle + 180) % 360 - 180
+    meridians = np.ma.masked_where(abs(turned) > 170, turned + middle)
+    for degrees, label in ((field["latitude"].values, _north), (meridians, _east)):
+        lines = plot.contour(
+            field["x"] / unit, field["y"] / unit, degrees, 6, colors="0.3", linewidths=0.4, linestyles="solid"
+        )
+        if not small:
+            plot.clabel(lines, fmt=label, fontsize=8)
+
+
+def _aspect(field: xr.DataArray) -> float:
+    if "x" in field.dims:
+        height, width = np.ptp(field["y"].values), np.ptp(field["x"].values)
+    else:
+        height, width = np.ptp(field["latitude"].values), np.ptp(field["longitude"].values)
+        width *= math.cos(math.radians(float(field["latitude"].mean())))
+    return float(np.clip(height / width, 0.3, 1.4)) if width else 1.0
+
+
+def _title(field: xr.DataArray) -> str:
+    def duration(name: str) -> str:
+        return duration_label(field[name].values.astype("timedelta64[s]").item())
+
+    what = [str(field.name)]
+    if "level" in field.coords:
+        units = field["level"].attrs.get("units", "1")
+        what.append(f"level {float(field['level']):g}" if units == "1" else f"{float(field['level']):g} {units}")
+    if "member" in field.coords and "member" not in field.dims:
+        what.append(_member(int(field["member"])))
+    window = field.attrs.get("window")
+    over = f", over the {duration(window)} before" if window and not np.isnat(field[window].values) else ""
+    valid, init = (
+        str(np.datetime_as_string(field[name].values, "m")).replace("T", " ") for name in ("valid_time", "init_time")
+    )
+    return f"{', '.join(what)}\nvalid {valid} UTC{over}\nrun {init} UTC + {duration('lead_time')}"
+
+
+def _member(number: int) -> str:
+    return f"member {number:+d}" if number else "control"
+
+
+def _north(degrees: float) -> str:
+    return f"{abs(degrees):g}°{'N' if degrees > 0 else 'S' if degrees < 0 else ''}"
+
+
+def _east(degrees: float) -> str:
+    degrees = (degrees + 180) % 360 - 180
+    return f"{abs(degrees):g}°{'' if degrees in (0, -180) else 'E' if degrees > 0 else 'W'}"
