@@ -1,0 +1,1 @@
+"""Arrays to stored objects: Zarr shards, Parquet files and Arrow files."""

@@ -1,0 +1,93 @@
+"""How batches and their notes are laid down in a Parquet file and in an Arrow IPC file."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import IO, Any
+
+import pyarrow as pa
+
+Note = dict[str, Any]
+Batches = Iterator[tuple[Note, Callable[[list[str]], Any]]]  # each note, and what reads columns of its batch
+
+_NOTES = "gpudecode_rows"
+
+
+class ParquetFile:
+    def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
+        import pyarrow.parquet as pq
+
+        variables = [field.name for field in schema if field.type == pa.float32()]
+        counters = [
+            field.name for field in schema if pa.types.is_integer(field.type) or pa.types.is_timestamp(field.type)
+        ]
+        keys = [name for name in schema.names if name not in variables]
+        encodings = dict.fromkeys(variables, "BYTE_STREAM_SPLIT") | dict.fromkeys(counters, "DELTA_BINARY_PACKED")
+        self._writer = pq.ParquetWriter(
+            file,
+            schema,
+            compression="none" if compression == "none" else "zstd",
+            compression_level={"fast": 1, "small": 6}.get(compression),
+            use_dictionary=[name for name in keys if name not in counters],
+            column_encoding=encodings,
+            write_statistics=keys,
+            write_batch_size=1 << 16,
+        )
+        self._notes: list[Note] = []
+
+    def write(self, batch: pa.RecordBatch, note: Note) -> None:
+        self._writer.write_batch(batch, row_group_size=batch.num_rows)
+        self._notes.append(note)
+
+    def finish(self, metadata: dict[str, str]) -> None:
+        self._writer.add_key_value_metadata({_NOTES: json.dumps(self._notes), **metadata})
+        self._writer.close()
+
+    def abandon(self) -> None:
+        with suppress(OSError, pa.ArrowException):
+            self._writer.close()
+        self._writer.is_open = False
+
+    @staticmethod
+    def batches(data: bytes) -> Batches:
+        import pyarrow.parquet as pq
+
+        file = pq.ParquetFile(pa.BufferReader(data))
+        for number, note in enumerate(json.loads((file.metadata.metadata or {})[_NOTES.encode()])):
+            yield note, partial(file.read_row_group, number, use_threads=False)
+
+
+class ArrowFile:
+    def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
+        self._schema = schema
+        self._writer = pa.ipc.new_file(file, schema, options=ipc_options(compression))
+
+    def write(self, batch: pa.RecordBatch, note: Note) -> None:
+        self._writer.write_batch(batch, custom_metadata={_NOTES: json.dumps(note)})
+
+    def finish(self, metadata: dict[str, str]) -> None:
+        """The footer is fixed when the file is opened, so an empty last batch carries the metadata."""
+        empty = pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in self._schema], schema=self._schema)
+        self._writer.write_batch(empty, custom_metadata=metadata)
+        self._writer.close()
+
+    def abandon(self) -> None:
+        """An IPC writer writes nothing when it is dropped."""
+
+    @staticmethod
+    def batches(data: bytes) -> Batches:
+        def read(number: int, names: list[str]) -> pa.RecordBatch:
+            return file.get_batch(number)
+
+        file = pa.ipc.open_file(pa.BufferReader(data))
+        for number in range(file.num_record_batches - 1):
+            note = file.get_batch_with_custom_metadata(number).custom_metadata[_NOTES]
+            yield json.loads(note), partial(read, number)
+
+
+def ipc_options(compression: str) -> pa.ipc.IpcWriteOptions:
+    return pa.ipc.IpcWriteOptions(compression={"fast": "lz4", "small": "zstd"}.get(compression), use_threads=False)
+
+
+FORMATS: dict[str, type[ParquetFile | ArrowFile]] = {"parquet": ParquetFile, "arrow": ArrowFile}
