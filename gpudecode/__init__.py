@@ -1,0 +1,62 @@
+"""Fast, exact GRIB2 decoding on GPUs and CPUs, to Zarr, Parquet and Arrow.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from gpudecode.errors import BackendError, Failure, GpudecodeError, InputError, OutputError, UsageError
+from gpudecode.version import VERSION
+
+if TYPE_CHECKING:
+    from gpudecode.grib.field import Field
+    from gpudecode.jobs.decode import decode
+    from gpudecode.jobs.report import Report
+    from gpudecode.jobs.run import run
+    from gpudecode.jobs.stream import to_arrow
+    from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
+    from gpudecode.sources.catalog import Catalog, scan
+
+__version__ = VERSION
+__all__ = [
+    "BackendError",
+    "Catalog",
+    "Failure",
+    "Field",
+    "GpudecodeError",
+    "InputError",
+    "OutputError",
+    "Report",
+    "UsageError",
+    "decode",
+    "earth_relative_winds",
+    "lagged_ensemble",
+    "model_level_heights",
+    "run",
+    "scan",
+    "to_arrow",
+]
+
+_HOMES = {
+    "Catalog": "sources.catalog",
+    "Field": "grib.field",
+    "Report": "jobs.report",
+    "decode": "jobs.decode",
+    "earth_relative_winds": "products.datasets",
+    "lagged_ensemble": "products.datasets",
+    "model_level_heights": "products.datasets",
+    "run": "jobs.run",
+    "scan": "sources.catalog",
+    "to_arrow": "jobs.stream",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'gpudecode' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(import_module(f"gpudecode.{_HOMES[name]}"), name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,69 @@
+"""The xarray engine `gpudecode`. xarray imports this whenever it lists its engines, so it loads little."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+from xarray.backends import BackendEntrypoint
+
+from gpudecode.errors import UsageError
+
+
+class GribBackend(BackendEntrypoint):
+    description = "Open GRIB2 files lazily, with the layout of gpudecode's Zarr stores"
+    supports_groups = True
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        is_path = isinstance(filename_or_obj, str | os.PathLike)
+        return is_path and os.fspath(filename_or_obj).endswith((".grib2", ".grb2", "_grib2.bin"))
+
+    def open_dataset(
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        decode_times: Any = True,
+        decode_timedelta: Any = None,
+        decode_coords: Any = True,
+        mask_and_scale: Any = True,
+        group: str | None = None,
+        backend: str = "auto",
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        groups = self.open_groups_as_dict(
+            filename_or_obj,
+            drop_variables=drop_variables,
+            decode_times=decode_times,
+            decode_timedelta=decode_timedelta,
+            decode_coords=decode_coords,
+            mask_and_scale=mask_and_scale,
+            backend=backend,
+            storage_options=storage_options,
+        )
+        names = [name[1:] for name in groups if name != "/"]
+        name = (group or "").strip("/") or (names[0] if len(names) == 1 else "")
+        if name not in names:
+            problem = f"there is no group {group!r}" if name else "there are several groups"
+            raise UsageError(f"{problem}; pass one of {', '.join(names)} as group=, or use xarray.open_datatree")
+        return groups[f"/{name}"]
+
+    def open_groups_as_dict(
+        self,
+        filename_or_obj: Any,
+        *,
+        backend: str = "auto",
+        storage_options: Mapping[str, Any] | None = None,
+        **decoding: Any,
+    ) -> dict[str, xr.Dataset]:
+        from gpudecode.jobs.lazy import open_groups
+        from gpudecode.sinks.cf import ROOT_ATTRIBUTES
+
+        if hasattr(filename_or_obj, "read") or isinstance(filename_or_obj, bytes | memoryview):
+            raise UsageError("the gpudecode engine takes a path, URL or glob, not an open file; pass storage_options")
+        groups = open_groups(filename_or_obj, backend, storage_options or {})
+        decoded = {f"/{name}": xr.decode_cf(dataset, **decoding) for name, dataset in groups.items()}
+        return {"/": xr.Dataset(attrs=ROOT_ATTRIBUTES), **decoded}
+
+    def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:
+        return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))

@@ -1,0 +1,121 @@
+"""`gpudecode.decode`: fields in, one array out."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpudecode.backends.choice import open_backend
+from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.dispatch import decode_batch, decode_on_device
+from gpudecode.backends.protocol import Backend, Fault, Packed
+from gpudecode.errors import Failure, InputError, UsageError
+from gpudecode.grib.field import Field, failure
+from gpudecode.grib.grid import Grid
+from gpudecode.jobs.options import parse_threads
+from gpudecode.parallel import map_threads
+from gpudecode.sources.fetch import fetch, is_remote
+
+_REMOTE_BATCH_POINTS = 1 << 25  # enough fields at a time for their requests to overlap
+
+
+def decode(
+    fields: Field | Iterable[Field],
+    backend: str = "auto",
+    threads: int | None = None,
+    dtype: DTypeLike = "float32",
+    out: NDArray[Any] | None = None,
+    *,
+    device: bool | int = False,
+) -> Any:
+    """Decode fields of one grid into an array (n, rows, columns), or (n, points), with NaN where missing.
+
+    `out` is an array of that shape and of `dtype` to decode into. With `device=True`, or the number of a
+    GPU, the result is a CuPy array that never left it. Raises InputError if a field cannot be read.
+    """
+    chosen = [fields] if isinstance(fields, Field) else list(fields)
+    grid, kind = _common_grid(chosen), _float_type(dtype)
+    shape = (len(chosen), *grid.shape)
+    if any(field.packing.ignores_decimal_scale for field in chosen):
+        message = "a constant field has a decimal scale; its value is the unscaled reference, as in ecCodes"
+        warnings.warn(message, stacklevel=2)
+    if device is not False and device is not None:
+        if out is not None:
+            raise UsageError("out is an array on the host, and does not go with device")
+        gpu, _ = open_backend(backend, 0 if device is True else device)
+        return _on_device(cast(CudaBackend, gpu), chosen, kind).reshape(shape)
+
+    if out is None:
+        out = np.empty(shape, kind)
+    elif not (isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, kind) and out.flags.carray):
+        raise UsageError(f"out must be a writable, C-contiguous NumPy array of shape {shape} and type {kind}")
+    engine, warning = open_backend(backend)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
+    _on_host(engine, chosen, out.reshape(len(chosen), grid.points), parse_threads(threads))
+    return out
+
+
+def load(fields: Sequence[Field]) -> list[Packed | Failure]:
+    return [
+        found if isinstance(found, Failure) else Packed(field.packing, *found)
+        for field, found in zip(fields, fetch(fields), strict=True)
+    ]
+
+
+def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: int) -> None:
+    grid = fields[0].grid
+    points = max(backend.batch_points, _REMOTE_BATCH_POINTS * is_remote(fields[0]))
+    step = max(min(points // grid.points, -(-len(fields) // threads)), 1)
+    starts = range(0, len(fields), step)
+
+    def work(start: int) -> list[Failure]:
+        batch, rows = fields[start : start + step], out[start : start + step]
+        faults = decode_batch(backend, _require(load(batch)), rows, max(threads // len(starts), 1))
+        grid.put_in_row_order(rows)
+        return list(_named(batch, faults))
+
+    if failures := [item for found in map_threads(work, starts, min(threads, len(starts))) for item in found]:
+        raise InputError(*failures)
+
+
+def _on_device(backend: CudaBackend, fields: list[Field], dtype: np.dtype[Any]) -> Any:
+    grid = fields[0].grid
+    values, faults = decode_on_device(backend, _require(load(fields)), grid.points, dtype)
+    if faults:
+        raise InputError(*_named(fields, faults))
+    with backend.current():
+        grid.put_in_row_order(values)
+    return values
+
+
+def _require(loaded: list[Packed | Failure]) -> list[Packed]:
+    if failures := [item for item in loaded if isinstance(item, Failure)]:
+        raise InputError(*dict.fromkeys(failures))
+    return cast(list[Packed], loaded)
+
+
+def _named(fields: list[Field], faults: dict[int, Fault]) -> Iterator[Failure]:
+    return (failure(fields[index], fault.cause) for index, fault in sorted(faults.items()))
+
+
+def _common_grid(fields: list[Field]) -> Grid:
+    if not fields or not all(isinstance(field, Field) for field in fields):
+        raise UsageError("decode takes one or more fields from gpudecode.scan()")
+    first = fields[0]
+    if other := next((field for field in fields if field.grid is not first.grid and field.grid != first.grid), None):
+        raise UsageError(
+            f"decode takes fields of one grid, but {first!r} is on {first.grid} and {other!r} on another, {other.grid}"
+        )
+    return first.grid
+
+
+def _float_type(dtype: DTypeLike) -> np.dtype[Any]:
+    try:
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise UsageError(f"dtype must be float32 or float64, not {dtype}")

@@ -1,0 +1,143 @@
+"""The first half of a plan: list the sources, scan those that are new, and grow the layout for them."""
+
+import time
+from collections import defaultdict
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, field
+from math import prod
+
+from gpudecode.errors import Failure, InputError, UsageError
+from gpudecode.grib.field import Source
+from gpudecode.jobs.block import Block, Renewal
+from gpudecode.jobs.conversion import Conversion
+from gpudecode.jobs.deliveries import Arrivals
+from gpudecode.jobs.layout import check_matches, extraction_of, grow
+from gpudecode.jobs.ledger import Index, Seen
+from gpudecode.jobs.options import Resources, memory_for
+from gpudecode.jobs.report import Observer
+from gpudecode.jobs.survey import Survey, seconds
+from gpudecode.sinks.layout import Group
+from gpudecode.sources.listing import Listing, Sources, list_sources
+from gpudecode.sources.readers import CHANGED
+from gpudecode.sources.scan import ScannedFile, scan_files
+from gpudecode.storage import Options, options_for
+from gpudecode.units import counted, size_label
+
+_MAX_CHUNK_BYTES = (1 << 31) - 64  # Blosc's limit
+_MAX_CHUNKS_A_SHARD = 1 << 20
+
+
+@dataclass
+class Uploads:
+    """Files that end too early, which a watching service takes for uploads until they have rested long enough."""
+
+    patience: float  # seconds
+    since: dict[Source, float] = field(default_factory=dict)
+
+    def is_waiting(self, source: Source) -> bool:
+        return source in self.since and time.monotonic() - self.since[source] < self.patience
+
+    def should_wait(self, scanned: ScannedFile) -> bool:
+        if any(failure.cause == CHANGED for failure in scanned.failures):
+            return True
+        if scanned.unfinished:
+            self.since.setdefault(scanned.source, time.monotonic())
+        return self.is_waiting(scanned.source)
+
+
+@dataclass
+class Intake:
+    arrivals: Arrivals = field(default_factory=Arrivals)
+    renewals: dict[str, Renewal] = field(default_factory=dict)
+
+
+def take_in(
+    intake: Intake,
+    listing: Listing,
+    index: Index,
+    conversion: Conversion,
+    observer: Observer,
+    uploads: Uploads | None = None,
+) -> None:
+    """Scan what `index` does not know, and enter it there. The fields wait in `intake`."""
+    index.unread = listing.failures + (listing.unmatched if uploads is None else [])
+    changed = [file for file in listing.files if index.files.get(file.url, ())[:2] != (file.size, file.version)]
+    observer.report.files_unchanged = len(listing.files) - len(changed)
+    observer.report.side_files = listing.side_files
+    if uploads:
+        uploads.since = {file: uploads.since[file] for file in changed if file in uploads.since}
+        changed = [file for file in changed if not uploads.is_waiting(file)]
+
+    survey, stored = Survey(conversion), bool(index.groups)
+    if changed:
+        observer.begin("scan", len(changed))
+    for scanned in scan_files(changed, all_wanted=not conversion.selection):
+        observer.advance(1)
+        if uploads and uploads.should_wait(scanned):
+            observer.inform(f"{scanned.source} is incomplete; waiting for the rest")
+        elif scanned.unread:
+            index.unread += scanned.failures
+        else:
+            failures = scanned.failures + _enter(scanned, intake, index, survey)
+            index.files[scanned.source.url] = Seen(scanned.source.size, scanned.source.version, failures)
+            observer.add({"files_scanned": 1, "side_files": scanned.side_files}, {})
+
+    notices = grow(index.groups, survey, index.reserved)
+    failed = bool(index.failures)
+    for notice in check_matches(index.groups, survey, more_may_come=stored or failed or uploads is not None) + notices:
+        observer.notice(notice)
+
+
+def survey_blocks(
+    sources: Sources, conversion: Conversion, storage: Options, observer: Observer
+) -> tuple[list[Group], Generator[Block, None, None]]:
+    """The layout and the blocks of sources, for an output that is not stored and so has no ledger."""
+    index, intake, listing = Index(), Intake(), list_sources(sources, options_for("source", storage))
+    with observer.timing("scan"):
+        take_in(intake, listing, index, conversion, observer)
+    if not index.groups:
+        raise InputError(*index.failures)
+    for failure in index.failures:
+        observer.fail(failure)
+    access = {file.url: file.access for file in listing.files}
+
+    def blocks() -> Generator[Block, None, None]:
+        with closing(intake.arrivals):
+            for group in index.groups:
+                for number in range(-(-len(group.init_time) // group.box[0])):
+                    yield Block(group, number, intake.arrivals.take(group, number, access.__getitem__))
+
+    return index.groups, blocks()
+
+
+def _enter(scanned: ScannedFile, intake: Intake, index: Index, survey: Survey) -> list[Failure]:
+    admitted, failures = survey.admit(scanned.fields)
+    for (origin, init_time), fields in admitted.items():
+        intake.arrivals.add(origin, seconds(init_time), fields)
+    if scanned.source.url in index.files:
+        lead_times = defaultdict(set)
+        for item in scanned.fields:
+            lead_times[item.init_time].add(item.lead_time)
+        intake.renewals[scanned.source.url] = Renewal(lead_times, whole=not scanned.failures)
+    return failures
+
+
+def check_memory(groups: list[Group], conversion: Conversion, resources: Resources) -> None:
+    """Refuse a Zarr layout of which not even one stack fits. A table's stacks can wait on disk."""
+    for group in groups if not conversion.sink.is_table else ():
+        extraction = extraction_of(group, conversion)
+        tiles = prod(-(-size // step) for size, step in zip(extraction.geometry.shape, group.tile, strict=True))
+        needed = 2 * 4 * prod(group.stack) * tiles * prod(group.tile)  # as values, and encoded
+        if needed > resources.task_memory:
+            raise UsageError(
+                f"{group.name}: chunks over {counted(prod(group.stack), 'field')} of {extraction.size:,} points need "
+                f"--max-memory {-(-memory_for(needed) // 2**20)}MiB, and it is {size_label(resources.max_memory)}; "
+                f"raise it{', or choose smaller --chunks' * bool(conversion.chunks)}"
+            )
+        if 4 * prod(group.stack) * prod(group.tile) > _MAX_CHUNK_BYTES:
+            raise UsageError(f"--chunks: a chunk of {group.name} would exceed 2 GiB, the limit of its codec")
+        if tiles * prod(group.box) // prod(group.stack) > _MAX_CHUNKS_A_SHARD:
+            raise UsageError(
+                f"--chunks: an object of {group.name} would have over {_MAX_CHUNKS_A_SHARD:,} chunks; enlarge them"
+            )
