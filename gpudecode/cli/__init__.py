@@ -1,0 +1,11 @@
+"""The command line: Typer commands, thin over the jobs. Each imports what it needs only when it runs."""
+
+import os
+
+
+def main() -> None:
+    # No linear algebra is done here, and OpenBLAS would start a spinning thread a core on import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from gpudecode.cli.app import app
+
+    app(prog_name="gpudecode")

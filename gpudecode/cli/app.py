@@ -1,0 +1,235 @@
+"""The commands."""
+
+import os
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gpudecode.cli import flags
+from gpudecode.cli.ending import FAILED, Signalled, printable
+from gpudecode.cli.flags import with_flags
+from gpudecode.errors import BackendError, UsageError
+from gpudecode.version import VERSION
+
+if TYPE_CHECKING:
+    from gpudecode.jobs.report import Report
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+
+Output = Annotated[
+    str,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="A path or URL that ends in .zarr, .parquet or .arrow.",
+        show_default=False,
+    ),
+]
+_JOB_FLAGS = (flags.SELECTION, flags.PRODUCTS, flags.OUTPUT, flags.BACKEND, flags.STORAGE, flags.REPORT)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpudecode {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Convert GRIB2 forecasts to Zarr, Parquet or Arrow, on a GPU or a CPU.
+
+    Exit status: 0 all done; 1 some input failed, and the rest is written; 2 wrong usage.
+    """
+
+
+@app.command()
+@with_flags(*_JOB_FLAGS)
+def run(
+    sources: flags.Sources,
+    output: Output,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the tasks on this Dask cluster.")
+    ] = None,
+    watch: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Keep running, and look for new files this often.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout."""
+    from gpudecode.cli.progress import Display
+    from gpudecode.jobs.run import convert
+
+    if watch is not None and not 0 < watch < 1e7:
+        raise UsageError(f"--watch takes a positive number of seconds, not {watch:g}")
+    with closing(Display()) as display:
+        if output == "-":
+            from gpudecode.jobs.stream import write_stream
+
+            write_stream(sources, sys.stdout.buffer, options | {"scheduler": scheduler, "watch": watch}, display)
+        else:
+            try:
+                convert(sources, output, options | {"scheduler": scheduler}, display, watch=watch)
+            except Signalled:
+                if not watch:  # a signal is how a service is meant to end
+                    raise
+                return
+    _conclude(display.report, to_stderr=output == "-")
+
+
+@app.command()
+@with_flags(*_JOB_FLAGS)
+def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
+    """Scan files and plan the tasks that workers will do: the first half of run."""
+    from gpudecode.cli.progress import Display
+    from gpudecode.jobs.run import convert
+
+    with closing(Display()) as display:
+        convert(sources, output, options, display, work=False)
+    _conclude(display.report, planned_only=True)
+
+
+@app.command()
+@with_flags(flags.BACKEND, flags.STORAGE, flags.REPORT)
+def worker(
+    output: flags.Stored,
+    part: Annotated[str | None, typer.Option(metavar="I/N", help="Do part I, from 0, of N.")] = None,
+    parts: Annotated[
+        int | None, typer.Option(metavar="N", help="The size of an AWS Batch or Kubernetes array job.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Do the planned tasks, or one part of them. In an array job, the part is read from the environment."""
+    from gpudecode.cli.progress import Display
+    from gpudecode.jobs.parts import Share
+    from gpudecode.jobs.run import work_share
+
+    with closing(Display()) as display:
+        work_share(output, Share.parse(part, parts, os.environ), options, display)
+    _conclude(display.report)
+
+
+@app.command()
+@with_flags(flags.STORAGE)
+def status(output: flags.Stored, as_json: flags.AsJson = False, **options: Any) -> None:
+    """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed."""
+    from gpudecode.cli.listings import status_json, status_lines
+    from gpudecode.jobs.options import Resources
+    from gpudecode.jobs.status import read_status
+
+    found = read_status(output, Resources.parse(options))
+    print(status_json(found) if as_json else printable("\n".join(status_lines(found))))
+    if not found.ok:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+@with_flags(flags.SELECTION, flags.STORAGE)
+def inspect(
+    sources: flags.Sources,
+    fields: Annotated[bool, typer.Option("--fields", help="List every field.")] = False,
+    as_json: flags.AsJson = False,
+    **options: Any,
+) -> None:
+    """Show what files hold, from their headers."""
+    from gpudecode.cli.listings import inspection, inspection_json
+    from gpudecode.sources.catalog import read_catalog
+    from gpudecode.units import counted
+
+    catalog, side_files = read_catalog(sources, options.pop("storage_options"))
+    catalog = catalog.select(**options) if catalog else catalog
+    if as_json:
+        print(inspection_json(catalog, catalog.failures, side_files, each_field=fields))
+    elif catalog:
+        print(printable("\n".join(inspection(catalog, each_field=fields))))
+    if side_files:
+        print(f"{counted(side_files, 'side file')} passed over", file=sys.stderr)
+    for failure in catalog.failures:
+        print(printable(f"failed: {failure}"), file=sys.stderr)
+    if catalog.failures:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+@with_flags(flags.SELECTION, flags.STORAGE)
+def plot(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="GRIB files, or a Zarr store.", show_default=False)],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="PNG", help="The picture.", show_default=False)],
+    group: Annotated[str | None, typer.Option(metavar="NAME", help="Look only in this group.")] = None,
+    all_members: Annotated[bool, typer.Option("--all-members", help="Show the members side by side.")] = False,
+    caption: Annotated[str | None, typer.Option(metavar="TEXT", help="By default, the name of the source.")] = None,
+    **options: Any,
+) -> None:
+    """Draw a map of the first field that the selection matches."""
+    from gpudecode.jobs.plot import plot
+
+    drawn = plot(source, output, options | {"group": group, "all_members": all_members, "caption": caption})
+    print(printable(f"{output}: {drawn}"))
+
+
+@app.command()
+@with_flags()
+def sample(
+    product: Annotated[
+        str | None, typer.Argument(metavar="PRODUCT", help="Leave it out to list the products.", show_default=False)
+    ] = None,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.")] = Path(),
+    full_size: Annotated[bool, typer.Option("--full-size", help="The real grid, not a coarse one.")] = False,
+    init_time: Annotated[str, typer.Option(metavar="TIME", help="UTC.")] = "2026-07-14T12",
+    lead_time: Annotated[
+        flags.Texts, typer.Option(metavar="TIME", help="Such as 3h,6h. By default, one file's worth.")
+    ] = None,
+    absent_member: Annotated[flags.Texts, typer.Option(metavar="N", help="Leave these members out.")] = None,
+    test_product: Annotated[bool, typer.Option("--test-product", help="Mark the file as a test run.")] = False,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For other weather.")] = 0,
+) -> None:
+    """Write a file shaped like one of JMA's products, with made-up weather."""
+    from gpudecode.samples import PRODUCTS, write_sample
+    from gpudecode.units import parse_duration, parse_number, parse_time, split_terms
+
+    if product is None:
+        print("\n".join(f"{name:24}{item.description}" for name, item in PRODUCTS.items()))
+        return
+    paths = write_sample(
+        product,
+        output,
+        full_size=full_size,
+        init_time=parse_time(init_time, "--init-time"),
+        lead_times=[parse_duration(term, "--lead-time") for term in split_terms(lead_time)] or None,
+        absent_members=[int(parse_number(term, "--absent-member")) for term in split_terms(absent_member)],
+        test_product=test_product,
+        seed=seed,
+    )
+    print(printable("\n".join(map(str, paths))))
+
+
+@app.command()
+@with_flags()
+def doctor() -> None:
+    """Show which back ends work here, and why the others do not."""
+    from gpudecode.backends.choice import NAMES, open_backend
+
+    print(f"gpudecode {VERSION} on Python {sys.version.split()[0]}")
+    for name in NAMES:
+        try:
+            print(f"{name:7}works: {open_backend(name)[0].description}")
+        except BackendError as error:
+            print(f"{name:7}unavailable: {error}")
+    print(f"--backend auto takes {open_backend('auto')[0].name}")
+
+
+def _conclude(report: "Report", *, planned_only: bool = False, to_stderr: bool = False) -> None:
+    from gpudecode.cli.progress import summary
+
+    print(summary(report, planned_only=planned_only), file=sys.stderr if to_stderr else sys.stdout)
+    if not report.ok:
+        raise typer.Exit(FAILED)

@@ -1,0 +1,154 @@
+"""What `inspect` and `status` print."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Field
+from gpudecode.grib.labels import duration_label
+from gpudecode.sources.selection import Inventory
+from gpudecode.units import counted, size_label
+from gpudecode.version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from gpudecode.jobs.status import Status
+
+_MOST_GRIDS = 20
+
+
+def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
+    if each_field:
+        records = [_field(field) for field in fields]
+        shown = (
+            "group",
+            "variable",
+            "level",
+            "member",
+            "init_time",
+            "lead_time",
+            "window",
+            "packing",
+            "offset",
+            "source",
+        )
+        yield from _table(
+            [
+                shown,
+                *(
+                    [
+                        "-" if record[key] is None else f"{record[key]}".removesuffix(".0" * (key == "level"))
+                        for key in shown
+                    ]
+                    for record in records
+                ),
+            ]
+        )
+        return
+    groups = _groups(fields)
+    for found in groups[:_MOST_GRIDS]:
+        first, inventory = found[0], Inventory().add(found)
+        packings = ", ".join(sorted({f"5.{field.packing.template}" for field in found}))
+        origin = f"{first.grid}, centre {first.message.centre}, packing {packings}"
+        yield f"{first.group}: {counted(len(found), 'field')}, {origin}"
+        axes = [
+            (f"{axis.replace('_', ' ')}s", inventory.listed(axis))
+            for axis in ("init_time", "lead_time", "member", "level")
+        ]
+        yield from (f"  {line}" for line in _table(axis for axis in axes if axis[1]))
+        rows = ((name, units, counted(count, "field")) for name, (units, count) in _variables(found).items())
+        yield from (f"    {line}" for line in _table(rows))
+        yield ""
+    if len(groups) > _MOST_GRIDS:
+        yield f"... and {len(groups) - _MOST_GRIDS:,} more grids; see --fields or --json\n"
+    yield f"{counted(len(fields), 'field')} in {counted(len({field.file for field in fields}), 'file')}"
+
+
+def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_files: int, *, each_field: bool) -> str:
+    groups = []
+    for found in _groups(fields):
+        inventory = Inventory().add(found)
+        groups.append(
+            {
+                "group": found[0].group,
+                "grid": str(found[0].grid),
+                "shape": found[0].shape,
+                "centre": found[0].message.centre,
+                "field_count": len(found),
+                "variables": {
+                    name: {"units": units, "field_count": count} for name, (units, count) in _variables(found).items()
+                },
+                "init_times": [time.isoformat() for time in sorted(inventory.init_time)],
+                "lead_times": [duration_label(time) for time in sorted(inventory.lead_time)],
+                "members": sorted(member for member in inventory.member if member is not None),
+                "levels": sorted(level for level in inventory.level if level is not None),
+            }
+        )
+    record = {
+        "format_version": FORMAT_VERSION,
+        "field_count": len(fields),
+        "side_files": side_files,
+        "groups": groups,
+        "failures": list(map(asdict, failures)),
+    }
+    return json.dumps(record | ({"fields": list(map(_field, fields))} if each_field else {}), indent=2)
+
+
+def status_lines(status: "Status") -> Iterator[str]:
+    from gpudecode.cli.progress import absent_members
+
+    pending = sum(group.pending_tasks for group in status.groups.values())
+    yield f"{status.output}: {'complete' if status.ok else 'incomplete'}, from {counted(status.files, 'file')}"
+    rows = [("group", "variables", "runs", "steps", "stored fields", "objects", "size", "pending tasks")]
+    for name, group in status.groups.items():
+        a, b, c, d, e = (
+            f"{n:,}" for n in (group.variables, group.init_times, group.lead_times, group.stored_fields, group.objects)
+        )
+        rows.append((name, a, b, c, d, e, size_label(group.bytes), f"{group.pending_tasks:,}"))
+    yield from (f"  {line}" for line in _table(rows))
+    yield from (
+        absent_members(name, group.absent_members) for name, group in status.groups.items() if group.absent_members
+    )
+    if pending:
+        yield f"{counted(pending, 'task')} pending: start gpudecode worker, or run the same command again"
+    yield from (f"failed: {failure}" for failure in status.failures)
+
+
+def status_json(status: "Status") -> str:
+    return json.dumps({"format_version": FORMAT_VERSION, "ok": status.ok, **asdict(status)}, indent=2)
+
+
+def _groups(fields: Iterable[Field]) -> list[list[Field]]:
+    groups = defaultdict(list)
+    for field in fields:
+        groups[field.group, field.product.model, field.grid].append(field)
+    return list(groups.values())
+
+
+def _variables(fields: Iterable[Field]) -> dict[str, tuple[str, int]]:
+    variables: dict[str, tuple[str, int]] = {}
+    for field in fields:
+        variables[field.variable] = field.units, variables.get(field.variable, ("", 0))[1] + 1
+    return dict(sorted(variables.items()))
+
+
+def _field(field: Field) -> dict[str, Any]:
+    return {
+        **{name: getattr(field, name) for name in ("group", "variable", "units", "level", "member")},
+        "init_time": field.init_time.isoformat(),
+        "lead_time": duration_label(field.lead_time),
+        "valid_time": field.valid_time.isoformat(),
+        "window": None if field.window is None else duration_label(field.window),
+        "shape": field.shape,
+        "packing": f"5.{field.packing.template}",
+        "source": field.source,
+        "offset": field.offset,
+    }
+
+
+def _table(rows: Iterable[Sequence[str]]) -> Iterator[str]:
+    lines = list(rows)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -1,0 +1,103 @@
+"""A progress bar on a terminal, plain lines off one, and the closing summary."""
+
+import logging
+import sys
+import threading
+import time
+from typing import Any
+
+from gpudecode.cli.ending import printable
+from gpudecode.jobs.report import Observer, Report
+from gpudecode.units import brief_list, counted, size_label
+
+_PREFIXES = {logging.INFO: "", logging.WARNING: "notice: ", logging.ERROR: "failed: "}
+_STAGES = {"scan": "scanning", "convert": "converting"}
+_SECONDS_A_LINE = 10
+
+
+class Display(Observer):
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: Any = None
+        self._lock = threading.Lock()
+        self._stage, self._total, self._done, self._logged = "", 0, 0, 0.0
+
+    def begin(self, stage: str, total: int) -> None:
+        self.close()
+        self._stage, self._total, self._done, self._logged = (_STAGES[stage], max(total, 1), 0, time.monotonic())
+        if not sys.stderr.isatty():
+            self.inform(f"scanning {counted(total, 'file')}" if stage == "scan" else "converting")
+            return
+        from rich import progress
+        from rich.console import Console
+
+        columns = (
+            "{task.description}",
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            "left",
+            progress.TimeRemainingColumn(),
+        )
+        self._bar = progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._task = self._bar.add_task(self._stage, total=self._total)
+        self._bar.start()
+
+    def advance(self, amount: int) -> None:
+        with self._lock:
+            self._done += amount
+            if self._bar:
+                self._bar.update(self._task, completed=self._done)
+            elif self._stage and time.monotonic() - self._logged > _SECONDS_A_LINE:
+                self._logged = time.monotonic()
+                self.inform(f"{self._stage}: {min(self._done / self._total, 1):.0%}")
+
+    def rest(self) -> None:
+        self.close()
+        self.inform(f"{counted(self.report.fields_written, 'field')} written so far; watching")
+
+    def show(self, level: int, text: str) -> None:
+        line = _PREFIXES[level] + printable(text)
+        if self._bar:
+            self._bar.console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        else:
+            print(line if sys.stderr.isatty() else f"{time.strftime('%H:%M:%S')} {line}", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        with self._lock:
+            if self._bar:
+                self._bar.stop()
+            self._bar, self._stage = None, ""
+
+
+def summary(report: Report, *, planned_only: bool = False) -> str:
+    files = [
+        f"{counted(report.files_scanned, 'file')} scanned" * bool(report.files_scanned),
+        f"{counted(report.files_unchanged, 'file')} unchanged" * bool(report.files_unchanged),
+        f"{counted(report.side_files, 'side file')} passed over" * bool(report.side_files),
+    ]
+    if planned_only:
+        outcome = f"{counted(report.tasks_planned, 'task')} planned"
+    elif report.tasks_done:
+        spent = f" in {report.seconds['total']:.1f} s" if "total" in report.seconds else ""
+        objects = f" ({counted(report.objects_written, 'object')}, {size_label(report.bytes_written)})" * bool(
+            report.objects_written
+        )
+        outcome = f"wrote {counted(report.fields_written, 'field')}{objects}{spent} on the {report.backend} back end"
+    else:
+        outcome = "nothing to do" if report.ok else "nothing was written"
+    lines = [f"{report.output}: {outcome}", ", ".join(filter(None, files))]
+    if report.fields_decoded_on_host:
+        lines.append(
+            f"{counted(report.fields_decoded_on_host, 'field')} decoded on the host, in packings that the GPU lacks"
+        )
+    for group, runs in report.absent_members.items():
+        lines.append(absent_members(group, runs))
+    if report.failures:
+        lines.append(f"{counted(len(report.failures), 'failure')}, named above")
+    return printable("\n  ".join(filter(None, lines)))
+
+
+def absent_members(group: str, runs: dict[str, list[int]]) -> str:
+    listed = (f"{' '.join(map(str, members))} in the run of {run}" for run, members in runs.items())
+    return f"absent members of {group}: {brief_list(listed, 5)}"

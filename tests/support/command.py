@@ -1,0 +1,23 @@
+"""The command line, in this process or as a real one."""
+
+import os
+import subprocess
+import sys
+
+from typer.testing import CliRunner
+
+from gpudecode.cli.app import app
+
+
+def cli(*arguments, status=0, env=None):
+    """Runs a command here, and checks its exit status. An unexpected exception is raised as it is."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), env=env, catch_exceptions=False)
+    assert result.exit_code == status, result.stdout + result.stderr
+    return result
+
+
+def spawn(*arguments, env=None, **options):
+    """Starts a command as a process of its own, with its output piped as text."""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+    command = [sys.executable, "-m", "gpudecode", *map(str, arguments)]
+    return subprocess.Popen(command, env=os.environ | (env or {}), **options)
