@@ -1,8 +1,8 @@
 /* A libFuzzer target for kernels/cpu; run it with fuzz/kernels.sh.
  *
- * Random headers seldom add up, so the counts are derived from the data, and only sometimes spoiled. Every buffer
- * has its exact size, for ASan. Each instruction set, on one thread and on three, must give the fault or the
- * bits of the 64-bit path; and the instruction sets must agree on ensemble statistics.
+ * Random headers seldom add up, so the counts are derived from the data, and only sometimes spoiled. Every
+ * buffer has its exact size, for ASan. Each instruction set, on one thread and on three, must give the fault
+ * or the bits of the 64-bit path; and the instruction sets must agree on ensemble statistics.
  */
 #include <stdlib.h>
 
@@ -13,7 +13,8 @@ enum { MOST_VALUES = 6 * BLOCK, PATTERN = 16 };
 #define REQUIRE(condition) ((condition) ? (void)0 : abort())
 
 typedef struct {
-    uint8_t template, bits, width_reference, width_bits, length_increment, length_bits, order, octets, management;
+    uint8_t template, bits, width_reference, width_bits, length_increment, length_bits, order, octets,
+        management;
     uint8_t masked, doubles, fitted, spoiled, scaled, percent;
     int8_t binary_scale, decimal_scale;
     uint8_t pattern[PATTERN]; /* of the bitmap */
@@ -34,7 +35,8 @@ static uint64_t add_up_groups(Field *field)
     for (uint64_t i = 0; i < g->number; i++) {
         uint64_t width = read_bits(field->data, widths + i * g->width_bits, g->width_bits);
         uint64_t stored = read_bits(field->data, lengths + i * g->length_bits, g->length_bits);
-        uint64_t length = i + 1 < g->number ? g->length_reference + g->length_increment * stored : g->last_length;
+        uint64_t length =
+            i + 1 < g->number ? g->length_reference + g->length_increment * stored : g->last_length;
         size += length;
         bits += length * (g->width_reference + width);
     }
@@ -48,7 +50,7 @@ static void add_up_runs(Field *field)
     for (uint64_t bit = 0; field->bits && bit + field->bits <= 8 * field->data.size; bit += field->bits) {
         uint64_t code = read_bits(field->data, bit, field->bits);
         size += code <= highest ? 1 : (code - highest - 1) * weight;
-        weight = code <= highest ? 1 : weight * ((1u << field->bits) - 1 - highest);
+        weight = code <= highest ? 1 : weight * ((1ull << field->bits) - 1 - highest);
     }
     field->size = (uint32_t)least(size, MOST_VALUES);
 }
@@ -56,7 +58,8 @@ static void add_up_runs(Field *field)
 static Field make_field(const Recipe *r, Bytes source)
 {
     static const uint32_t templates[] = {SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH};
-    Field field = {.template = templates[r->template % 4], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
+    Field field = {
+        .template = templates[r->template % 4], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
     field.reference = r->reference;
     field.binary_scale = r->binary_scale * (r->scaled & 1 ? 7 : 1);
     field.decimal_scale = r->scaled & 2 ? r->decimal_scale : 0;
@@ -70,9 +73,10 @@ static Field make_field(const Recipe *r, Bytes source)
         add_up_runs(&field);
         bits = 8 * source.size;
     } else if (field.template != SIMPLE) {
-        field.groups = (Groups){r->management % 3, r->number % 1024, r->width_reference % 34, r->width_bits % 33,
-                                r->length_reference, r->length_increment, r->last_length, r->length_bits % 33,
-                                r->order % 3, r->octets % 5};
+        field.groups =
+            (Groups){r->management % 3,   r->number % 1024,    r->width_reference % 34, r->width_bits % 33,
+                     r->length_reference, r->length_increment, r->last_length,          r->length_bits % 33,
+                     r->order % 3,        r->octets % 5};
         bits = add_up_groups(&field);
     }
     /* The source repeats, so that a short input can make a long field. */
@@ -105,14 +109,15 @@ static size_t add_bitmap(Field *field, const Recipe *r)
 static void spoil(Field *field, const Recipe *r)
 {
     Groups *g = &field->groups;
-    uint32_t *counts[] = {&field->size, &g->number, &g->length_reference, &g->last_length, &g->width_reference};
+    uint32_t *counts[] = {&field->size, &g->number, &g->length_reference, &g->last_length,
+                          &g->width_reference};
     if (r->spoiled >= 256 - 5)
         *counts[r->spoiled % 5] = r->spoiler;
     if (r->spoiled == 128 && field->bitmap.size)
         field->bitmap.size--;
 }
 
-static Fault compare_decoding(const Field *field, size_t points, size_t item_size)
+static Fault compare_decoding(const Field *field, size_t points, size_t item_size, size_t most_threads)
 {
     void *expected = malloc(points * item_size), *actual = malloc(points * item_size);
     Decoder wide;
@@ -122,9 +127,10 @@ static Fault compare_decoding(const Field *field, size_t points, size_t item_siz
         next_points(&wide, first, least(BLOCK, points - first), item(expected, first, item_size), NULL);
 
     for (size_t set = 0; instruction_set(set); set++)
-        for (size_t threads = 1; threads <= 3; threads += 2) {
+        for (size_t threads = 1; threads <= most_threads; threads += 2) {
             memset(actual, 0x55, points * item_size);
-            decode_fields(instruction_set(set), field, (Output){actual, 1, points, item_size}, threads, &other);
+            decode_fields(instruction_set(set), field, (Output){actual, 1, points, item_size}, threads,
+                          &other);
             REQUIRE(other == fault);
             REQUIRE(fault || memcmp(actual, expected, points * item_size) == 0);
         }
@@ -154,7 +160,8 @@ static void compare_statistics(const Field *field, size_t points, const Recipe *
     float *results[2];
     for (size_t i = 0; i < 2; i++) {
         Output out = {results[i] = malloc(KINDS * points * sizeof(float)), KINDS, points, sizeof(float)};
-        Outcome outcome = reduce_ensemble(i ? instruction_set(0) : &portable_kernels, ensemble, statistics, out);
+        Outcome outcome =
+            reduce_ensemble(i ? instruction_set(0) : &portable_kernels, ensemble, statistics, out);
         REQUIRE(outcome == (fault ? DAMAGED : REDUCED));
     }
     for (size_t i = 0; !fault && i < KINDS * points; i++) {
@@ -176,7 +183,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
     size_t points = recipe.masked & 1 ? add_bitmap(&field, &recipe) : field.size;
     spoil(&field, &recipe);
     if (within_limits(&field)) {
-        Fault fault = compare_decoding(&field, points, recipe.doubles & 1 ? sizeof(double) : sizeof(float));
+        size_t item_size = recipe.doubles & 1 ? sizeof(double) : sizeof(float);
+        size_t threads = recipe.doubles >> 4 == 5 ? 3 : 1; /* seldom, as starting one is slow under ASan */
+        Fault fault = compare_decoding(&field, points, item_size, threads);
         if (recipe.doubles % 8 == 2)
             compare_statistics(&field, points, &recipe, fault);
     }

@@ -9,8 +9,8 @@ const Kernels *avx2_kernels(void) { return NULL; }
 #include <pthread.h>
 
 enum {
-    ONE_LOAD = 15,  /* 8 codes this wide lie within 16 bytes, wherever they start in the first */
-    TWO_LOADS = 25, /* a code this wide lies within 4 bytes */
+    ONE_LOAD = 15,             /* 8 codes this wide lie within 16 bytes, wherever they start in the first */
+    TWO_LOADS = 25,            /* a code this wide lies within 4 bytes */
     REACH = 3 * ONE_LOAD + 16, /* bytes that are loaded for 32 codes */
 };
 
@@ -68,7 +68,10 @@ static inline Floats lesser(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 static inline Floats greater(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 static inline Doubles widen(const float *at) { return _mm256_cvtps_pd(_mm_loadu_ps(at)); }
 static inline Doubles multiply_add(Doubles a, Doubles b, Doubles c) { return _mm256_fmadd_pd(a, b, c); }
-static inline __m256i load_indices(const int8_t *at) { return _mm256_cvtepi8_epi32(_mm_loadl_epi64((void *)at)); }
+static inline __m256i load_indices(const int8_t *at)
+{
+    return _mm256_cvtepi8_epi32(_mm_loadl_epi64((void *)at));
+}
 
 static inline size_t expand_octet(uint8_t octet, const float *values, float *out)
 {
@@ -86,11 +89,12 @@ static inline size_t expand_octet(uint8_t octet, const float *values, float *out
 SPECIALISED Words unpack_eight(__m256i raw, const Layout *layout, Coding coding, bool marked)
 {
     __m256i words = _mm256_shuffle_epi8(raw, *(const __m256i *)layout->bytes);
-    Words codes = (Words)_mm256_srlv_epi32(words, *(const __m256i *)layout->shifts) & code_masks[coding.width];
+    words = _mm256_srlv_epi32(words, *(const __m256i *)layout->shifts);
+    Words codes = (Words)words & code_masks[coding.width], y = codes + coding.base;
     if (!marked)
-        return codes + coding.base;
+        return y;
     Counts missing = (Counts)codes > (int32_t)coding.marks - 1;
-    return (Words)_mm256_blendv_ps((__m256)(codes + coding.base), (__m256)((Words){0} + ABSENT), (__m256)missing);
+    return (Words)_mm256_blendv_ps((__m256)y, (__m256)((Words){0} + ABSENT), (__m256)missing);
 }
 
 static inline __m256i load_twice(const uint8_t *at)
@@ -134,8 +138,9 @@ static void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *
         portable_kernels.unpack(data, bit + done * width, coding, n - done, y + done);
 }
 
-/* Unpacks 32 values. Reads REACH bytes at most. */
-SPECIALISED void unpack_32(const uint8_t *at, unsigned phase, Coding coding, bool marked, uint32_t *restrict y)
+/* Reads up to REACH bytes, and writes 32 items. */
+SPECIALISED void unpack_32(const uint8_t *at, unsigned phase, Coding coding, bool marked,
+                           uint32_t *restrict y)
 {
     for (size_t i = 0; i < 32; i += 8, at += coding.width)
         *(Words *)(y + i) = unpack_eight(load_twice(at), &layouts[phase][coding.width], coding, marked);
@@ -200,7 +205,8 @@ static size_t unpack_regular(const Table *table, size_t *index, uint64_t *bit, s
     return done;
 }
 
-static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y, Hint hint)
+static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y,
+                            Hint hint)
 {
     if (table->missing_management)
         return unpack_each(table, index, bit, n, y, hint, true);
@@ -256,7 +262,18 @@ static size_t compact(uint32_t *y, size_t n, uint8_t *bitmap)
 const Kernels *avx2_kernels(void)
 {
     static const Kernels kernels = {
-        "avx2", unpack, unpack_groups, tally, compact, integrate, skim, count, expand, fill, subtract, summarise,
+        .name = "avx2",
+        .unpack = unpack,
+        .unpack_groups = unpack_groups,
+        .tally = tally,
+        .compact = compact,
+        .integrate = integrate,
+        .skim = skim,
+        .count = count,
+        .expand = expand,
+        .fill = fill,
+        .subtract = subtract,
+        .summarise = summarise,
     };
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2")))

@@ -18,7 +18,7 @@ enum {
 #endif
 };
 
-static const double SKIMMING_COST = 0.33; /* as a share of the cost of decoding */
+static const double SKIMMING_COST = 0.3; /* as a share of the cost of decoding */
 
 typedef struct {
     Decoder decoder;
@@ -41,7 +41,8 @@ static void *decode_part(void *argument)
     Part *part = argument;
     Decoder *decoder = &part->decoder;
     const Field *field = decoder->field;
-    skip_values(decoder, field->has_bitmap ? decoder->kernels->count(field->bitmap.at, part->first) : part->first);
+    size_t points = part->first;
+    skip_values(decoder, field->has_bitmap ? decoder->kernels->count(field->bitmap.at, points) : points);
     part->guess = decoder->cursor;
     decode_points(decoder, part->first, part->end, part->row);
     return NULL;

@@ -48,6 +48,9 @@ SPECIALISED void prefetch(const void *buffer, size_t offset)
     __builtin_prefetch((const void *)((uintptr_t)buffer + offset));
 }
 
-static inline bool is_set(const uint8_t *bitmap, size_t point) { return bitmap[point / 8] >> (7 - point % 8) & 1; }
+static inline bool is_set(const uint8_t *bitmap, size_t point)
+{
+    return bitmap[point / 8] >> (7 - point % 8) & 1;
+}
 
 #endif

@@ -68,7 +68,8 @@ static size_t next_differences(Decoder *decoder, size_t n, uint32_t *y, uint8_t 
     for (size_t done = 0; done < n;) {
         size_t index = load_group(decoder);
         if (cursor->used == 0) {
-            done += kernels->unpack_groups(table, &index, &cursor->bit, n - done, y + done, hint_after(hint, done));
+            done += kernels->unpack_groups(table, &index, &cursor->bit, n - done, y + done,
+                                           hint_after(hint, done));
             cursor->group = table->first + (uint32_t)index;
         }
         if (done < n && index < table->count) {
@@ -100,7 +101,8 @@ static bool decode_narrow(Decoder *decoder, size_t n, void *out, Hint hint)
 {
     const Kernels *kernels = decoder->kernels;
     Cursor *cursor = &decoder->cursor;
-    if (!decoder->narrow || cursor->x >> NARROW_BITS || (cursor->slope + (1 << NARROW_BITS)) >> (NARROW_BITS + 1))
+    const uint64_t limit = 1 << NARROW_BITS;
+    if (!decoder->narrow || cursor->x >= limit || cursor->slope + limit >= 2 * limit)
         return false;
 
     ALIGNED uint32_t room[ROOM];
@@ -109,7 +111,8 @@ static bool decode_narrow(Decoder *decoder, size_t n, void *out, Hint hint)
     uint32_t *y = room + cursor->used % 8; /* so that JMA's groups are stored aligned */
     size_t kept = next_differences(decoder, n, y, present, hint);
     Sums sums = sums_of(decoder);
-    if (!kernels->integrate(y, kept, &sums, &decoder->scaling, kept == n ? out : &values, hint_after(hint, n)))
+    void *dense = kept == n ? out : &values;
+    if (!kernels->integrate(y, kept, &sums, &decoder->scaling, dense, hint_after(hint, n)))
         return false;
     set_sums(cursor, sums);
     if (kept < n)

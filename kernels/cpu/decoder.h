@@ -28,8 +28,9 @@ typedef struct {
 
     Groups groups;
     uint64_t references_bit, widths_bit, lengths_bit;
-    int64_t minimum, seeds[2]; /* the seeds stand in for the first Y, so that X starts with the first values */
-    bool narrow;               /* every Y lies between -2^30 and 2^30 */
+    int64_t minimum;
+    int64_t seeds[2]; /* stand in for the first Y, so that X starts with the first values */
+    bool narrow;      /* every Y lies between -2^30 and 2^30 */
 
     Cursor cursor;
     Run run;
@@ -43,8 +44,8 @@ typedef struct {
 } Census;
 
 /* Checks the whole field. If it is sound, no later call can fail. */
-Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, size_t item_size,
-                   Census *census);
+Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points,
+                   size_t item_size, Census *census);
 
 /* Makes sure that the table holds the cursor's group, and returns its index there. */
 size_t load_group(Decoder *decoder);

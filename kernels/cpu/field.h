@@ -77,7 +77,7 @@ typedef struct {
 const Kernels *instruction_set(size_t index);
 
 /* Whether section 5 lies within the limits that grib.packing sets. The functions below take only
- * such fields, and then trust neither their counts nor their bytes. */
+ * such fields, and then trust neither their counts nor their bytes. The bytes must not change meanwhile. */
 bool within_limits(const Field *field);
 
 /* Decodes field i into row i and sets faults[i]. */

@@ -13,10 +13,10 @@
 #define ALIGNED _Alignas(64)
 
 enum {
-    BLOCK = 1024,  /* points at a time: the few arrays of this length stay in the L1 cache */
-    SLACK = 80,    /* items that a scratch array has to spare, so that vector loops need no tail */
+    BLOCK = 1024, /* points at a time: the few arrays of this length stay in the L1 cache */
+    SLACK = 80,   /* items that a scratch array has to spare, so that vector loops need no tail */
     ROOM = BLOCK + SLACK,
-    CHUNK = 256,   /* groups of the table that are unpacked at a time */
+    CHUNK = 256, /* groups of the table that are unpacked at a time */
     JMA_GROUP = 32,
     NARROW_BITS = 24, /* 32-bit arithmetic is trusted only while 0 <= X < 2^24; see decoder.c */
 };
@@ -31,7 +31,10 @@ enum {
 typedef const void *Hint;
 enum { HINT_BYTES = sizeof(float) / 2 };
 
-static inline Hint hint_after(Hint hint, size_t values) { return (Hint)((uintptr_t)hint + values * HINT_BYTES); }
+static inline Hint hint_after(Hint hint, size_t values)
+{
+    return (Hint)((uintptr_t)hint + values * HINT_BYTES);
+}
 
 typedef struct {
     uint32_t width;
@@ -61,7 +64,7 @@ typedef struct {
 } Sums;
 
 typedef enum {
-    SINGLE,        /* float32 arithmetic, where it gives the bits of the next */
+    SINGLE,         /* float32 arithmetic, where it gives the bits of the next */
     DOUBLE_ROUNDED, /* float64 arithmetic, rounded to float32 */
     DOUBLE,
 } Precision;
@@ -88,7 +91,8 @@ struct Kernels {
     /* The same for whole groups, from the table's entry *index on, for as long as they fit in n values
      * and suit the kernel. Advances *index and *bit and returns the number of values, which may be 0.
      * Reads only within the table's data; writes up to n + 32 items. */
-    size_t (*unpack_groups)(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y, Hint hint);
+    size_t (*unpack_groups)(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y,
+                            Hint hint);
 
     /* Adds n stored widths and lengths to the totals; NULL lengths are all 0. Reads n items of each. */
     void (*tally)(const uint32_t *widths, const uint32_t *lengths, size_t n, Totals *totals);
@@ -150,7 +154,10 @@ static inline size_t item_size_of(const Scaling *scaling)
     return scaling->precision == DOUBLE ? sizeof(double) : sizeof(float);
 }
 
-static inline void *item(void *array, size_t index, size_t item_size) { return (char *)array + index * item_size; }
+static inline void *item(void *array, size_t index, size_t item_size)
+{
+    return (char *)array + index * item_size;
+}
 
 static inline void store(void *out, size_t index, size_t item_size, double value)
 {

@@ -45,9 +45,9 @@ static int to_kernels(PyObject *object, void *out)
 static int to_groups(PyObject *object, void *out)
 {
     Groups *g = out;
-    uint32_t *parts[] = {&g->missing_management, &g->number, &g->width_reference, &g->width_bits,
-                         &g->length_reference, &g->length_increment, &g->last_length, &g->length_bits,
-                         &g->order, &g->descriptor_octets};
+    uint32_t *parts[] = {
+        &g->missing_management, &g->number,      &g->width_reference, &g->width_bits, &g->length_reference,
+        &g->length_increment,   &g->last_length, &g->length_bits,     &g->order,      &g->descriptor_octets};
     for (size_t i = 0; object != Py_None && i < sizeof parts / sizeof *parts; i++) {
         PyObject *part = PyTuple_GetItem(object, (Py_ssize_t)i);
         if (!part || !to_uint32(part, parts[i]))
@@ -88,9 +88,10 @@ static bool read_field(PyObject *packed, Field *field, Py_buffer buffers[2])
     PyObject *data, *bitmap, *ccsds;
     if (!PyTuple_Check(packed))
         return refuse("a field is not a Packed");
-    if (!PyArg_ParseTuple(packed, "(O&O&diiO&O&OO&)OO:Packed", to_uint32, &field->template, to_uint32, &field->size,
-                          &field->reference, &field->binary_scale, &field->decimal_scale, to_uint32, &field->bits,
-                          to_groups, &field->groups, &ccsds, to_levels, field, &data, &bitmap))
+    if (!PyArg_ParseTuple(packed, "(O&O&diiO&O&OO&)OO:Packed", to_uint32, &field->template, to_uint32,
+                          &field->size, &field->reference, &field->binary_scale, &field->decimal_scale,
+                          to_uint32, &field->bits, to_groups, &field->groups, &ccsds, to_levels, field, &data,
+                          &bitmap))
         return false;
     if (!within_limits(field))
         return refuse("the cpu back end does not take this packing, or it is outside GRIB's limits");
@@ -103,7 +104,8 @@ static bool read_field(PyObject *packed, Field *field, Py_buffer buffers[2])
 static bool open_batch(PyObject *tuple, Batch *batch)
 {
     size_t count = (size_t)PyTuple_Size(tuple);
-    if (!(batch->fields = allocate(count, sizeof(Field))) || !(batch->buffers = allocate(2 * count, sizeof(Py_buffer))))
+    if (!(batch->fields = allocate(count, sizeof(Field))) ||
+        !(batch->buffers = allocate(2 * count, sizeof(Py_buffer))))
         return false;
     while (batch->count < count) {
         size_t i = batch->count++;
@@ -137,7 +139,7 @@ static bool open_output(PyObject *array, Py_ssize_t rows, bool doubles, Py_buffe
     return (uintptr_t)out->at % out->item_size == 0 || refuse("out must be aligned");
 }
 
-static PyObject *faults_by_index(const Fault *faults, size_t count)
+static PyObject *list_faults(const Fault *faults, size_t count)
 {
     PyObject *list = PyList_New(0);
     for (size_t i = 0; list && i < count; i++) {
@@ -156,7 +158,8 @@ static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *arguments)
     const Kernels *kernels;
     PyObject *fields, *array, *result = NULL;
     Py_ssize_t threads;
-    if (!PyArg_ParseTuple(arguments, "O&O!On", to_kernels, &kernels, &PyTuple_Type, &fields, &array, &threads))
+    if (!PyArg_ParseTuple(arguments, "O&O!On", to_kernels, &kernels, &PyTuple_Type, &fields, &array,
+                          &threads))
         return NULL;
     Batch batch = {0};
     Py_buffer buffer = {0};
@@ -167,7 +170,7 @@ static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *arguments)
         Py_BEGIN_ALLOW_THREADS
         decode_fields(kernels, batch.fields, out, threads > 1 ? (size_t)threads : 1, faults);
         Py_END_ALLOW_THREADS
-        result = faults_by_index(faults, batch.count);
+        result = list_faults(faults, batch.count);
     }
     PyMem_Free(faults);
     close_batch(&batch);
@@ -181,7 +184,8 @@ static bool read_members(PyObject *tuple, size_t field_count, Member *members)
     for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); i++) {
         uint32_t added, subtracted;
         double tolerance;
-        if (!PyArg_Parse(PyTuple_GetItem(tuple, i), "(O&O&d)", to_uint32, &added, to_uint32, &subtracted, &tolerance))
+        if (!PyArg_Parse(PyTuple_GetItem(tuple, i), "(O&O&d)", to_uint32, &added, to_uint32, &subtracted,
+                         &tolerance))
             return false;
         members[i] = (Member){added, subtracted, tolerance};
         total += (uint64_t)added + subtracted;
@@ -218,12 +222,15 @@ static PyObject *reduce(PyObject *Py_UNUSED(module), PyObject *arguments)
     Output out;
     Member *members = NULL;
     Statistic *statistics = NULL;
-    if (open_output(array, PyTuple_Size(statistic_tuple), false, &buffer, &out) && open_batch(fields, &batch) &&
-        (members = allocate(member_count, sizeof *members)) && read_members(member_tuple, batch.count, members) &&
-        (statistics = allocate(out.rows, sizeof *statistics)) && read_statistics(statistic_tuple, statistics)) {
+    if (open_output(array, PyTuple_Size(statistic_tuple), false, &buffer, &out) &&
+        open_batch(fields, &batch) && (members = allocate(member_count, sizeof *members)) &&
+        read_members(member_tuple, batch.count, members) &&
+        (statistics = allocate(out.rows, sizeof *statistics)) &&
+        read_statistics(statistic_tuple, statistics)) {
         Outcome outcome;
         Py_BEGIN_ALLOW_THREADS
-        outcome = reduce_ensemble(kernels, (Ensemble){batch.fields, members, batch.count, member_count}, statistics, out);
+        outcome = reduce_ensemble(kernels, (Ensemble){batch.fields, members, batch.count, member_count},
+                                  statistics, out);
         Py_END_ALLOW_THREADS
         result = outcome == NO_MEMORY ? PyErr_NoMemory() : PyBool_FromLong(outcome == REDUCED);
     }
@@ -253,6 +260,7 @@ static PyMethodDef methods[] = {
     {0},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "gpudecode.backends._cpu", .m_methods = methods};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "gpudecode.backends._cpu",
+                                 .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__cpu(void) { return PyModuleDef_Init(&definition); }

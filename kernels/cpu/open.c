@@ -8,17 +8,19 @@ bool within_limits(const Field *field)
     const Groups *groups = &field->groups;
     bool known = field->template == SIMPLE || field->template == COMPLEX || field->template == DIFFERENCED ||
                  (field->template == RUN_LENGTH && field->bits <= 16);
-    return known && field->bits <= MAX_BITS && isfinite(field->reference) &&
-           field->binary_scale >= -900 && field->binary_scale <= 900 &&
-           field->decimal_scale >= -300 && field->decimal_scale <= 300 &&
-           groups->missing_management <= 2 && groups->number <= (uint64_t)field->size + 1 &&
-           groups->width_bits <= MAX_BITS && groups->length_bits <= MAX_BITS &&
-           groups->length_increment <= UINT8_MAX && groups->order <= 2 && groups->descriptor_octets <= 4;
+    bool scales = isfinite(field->reference) && field->binary_scale >= -900 && field->binary_scale <= 900 &&
+                  field->decimal_scale >= -300 && field->decimal_scale <= 300;
+    bool widths =
+        field->bits <= MAX_BITS && groups->width_bits <= MAX_BITS && groups->length_bits <= MAX_BITS;
+    bool table = groups->number <= (uint64_t)field->size + 1 && groups->length_increment <= UINT8_MAX;
+    bool codes = groups->missing_management <= 2 && groups->order <= 2 && groups->descriptor_octets <= 4;
+    return known && scales && widths && table && codes;
 }
 
 static Scaling scaling_of(const Field *field, size_t item_size)
 {
-    Scaling scaling = {field->reference, ldexp(1, field->binary_scale), pow(10, -field->decimal_scale), DOUBLE};
+    Scaling scaling = {field->reference, ldexp(1, field->binary_scale), pow(10, -field->decimal_scale),
+                       DOUBLE};
     if (item_size == sizeof(float)) {
         /* R and a narrow X * 2^E are then both float32, and rounding the sum of two of those to float64
          * first changes nothing, since 53 >= 2 * 24 + 2. */
@@ -57,8 +59,10 @@ size_t load_group(Decoder *decoder)
         return first - table->first;
 
     size_t n = least(CHUNK, groups->number - first);
-    read_column(decoder, decoder->references_bit, table->reference_bits, table->minimum, first, n, table->bases);
-    read_column(decoder, decoder->widths_bit, groups->width_bits, groups->width_reference, first, n, table->widths);
+    read_column(decoder, decoder->references_bit, table->reference_bits, table->minimum, first, n,
+                table->bases);
+    read_column(decoder, decoder->widths_bit, groups->width_bits, groups->width_reference, first, n,
+                table->widths);
     uint32_t shortest = groups->length_reference, increment = groups->length_increment;
     read_column(decoder, decoder->lengths_bit, groups->length_bits, shortest, first, n, table->lengths);
     if (increment != 1)
@@ -107,7 +111,8 @@ static Fault open_groups(Decoder *decoder)
 
     /* The last group stands apart, because its length is given outright. */
     uint64_t others = groups->number - 1;
-    uint32_t last = read_bits(field->data, decoder->widths_bit + others * groups->width_bits, groups->width_bits);
+    uint32_t last =
+        read_bits(field->data, decoder->widths_bit + others * groups->width_bits, groups->width_bits);
     const uint8_t *length_column = field->data.at + decoder->lengths_bit / 8;
     bool even = decoder->kernels->count(length_column, others * groups->length_bits) == 0;
     if (even)
@@ -126,7 +131,8 @@ static Fault open_groups(Decoder *decoder)
     if (widest > MAX_BITS)
         return FAULT_WIDTH;
     /* With no group longer than the field, none of these sums can wrap. */
-    if (longest > field->size || others * shortest + increment * stored.lengths + groups->last_length != field->size)
+    if (longest > field->size ||
+        others * shortest + increment * stored.lengths + groups->last_length != field->size)
         return FAULT_LENGTHS;
     uint64_t needed = narrowest * field->size + shortest * stored.widths + increment * stored.products +
                       (uint64_t)last * groups->last_length;
@@ -138,13 +144,14 @@ static Fault open_groups(Decoder *decoder)
     table->minimum = (uint32_t)decoder->minimum;
     table->missing_management = groups->missing_management;
     table->regular = even && shortest == JMA_GROUP;
-    decoder->narrow = widest <= SMALL_BITS && table->reference_bits <= SMALL_BITS && is_small(decoder->minimum) &&
-                      is_small(decoder->seeds[0]) && is_small(decoder->seeds[1]);
+    decoder->narrow = widest <= SMALL_BITS && table->reference_bits <= SMALL_BITS &&
+                      is_small(decoder->minimum) && is_small(decoder->seeds[0]) &&
+                      is_small(decoder->seeds[1]);
     return SOUND;
 }
 
-Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, size_t item_size,
-                   Census *census)
+Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points,
+                   size_t item_size, Census *census)
 {
     if (!bitmap_agrees(kernels, field, points, census))
         return FAULT_BITMAP;

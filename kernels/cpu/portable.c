@@ -29,7 +29,10 @@ static inline size_t expand_octet(uint8_t octet, const float *values, float *out
 #include "loops.h"
 #include "statistics.h"
 
-static inline uint32_t y_of(uint32_t code, Coding coding) { return code >= coding.marks ? ABSENT : code + coding.base; }
+static inline uint32_t y_of(uint32_t code, Coding coding)
+{
+    return code >= coding.marks ? ABSENT : code + coding.base;
+}
 
 SPECIALISED void unpack_codes(Bytes data, uint64_t bit, Coding coding, size_t n, uint32_t *y)
 {
@@ -57,7 +60,8 @@ static inline void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uin
         unpack_codes(data, bit, coding, n, y);
 }
 
-static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y, Hint hint)
+static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y,
+                            Hint hint)
 {
     (void)hint; /* these loops are slower than memory */
     size_t done = 0;
@@ -114,7 +118,18 @@ static bool integrate(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling,
 }
 
 const Kernels portable_kernels = {
-    "portable", unpack, unpack_groups, tally, compact, integrate, skim, count, expand, fill, subtract, summarise,
+    .name = "portable",
+    .unpack = unpack,
+    .unpack_groups = unpack_groups,
+    .tally = tally,
+    .compact = compact,
+    .integrate = integrate,
+    .skim = skim,
+    .count = count,
+    .expand = expand,
+    .fill = fill,
+    .subtract = subtract,
+    .summarise = summarise,
 };
 
 const Kernels *instruction_set(size_t index)

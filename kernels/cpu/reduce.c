@@ -12,7 +12,10 @@ typedef struct {
     Output out;
 } Reduction;
 
-static float *row_at(Output out, size_t row, size_t point) { return (float *)out.at + row * out.points + point; }
+static float *row_at(Output out, size_t row, size_t point)
+{
+    return (float *)out.at + row * out.points + point;
+}
 
 static const uint8_t *common_bitmap(Ensemble ensemble, size_t points)
 {
@@ -20,7 +23,8 @@ static const uint8_t *common_bitmap(Ensemble ensemble, size_t points)
     for (size_t i = 0, checked = 0; i < ensemble.field_count; checked = i++) {
         const Field *field = &ensemble.fields[i];
         const uint8_t *known = ensemble.fields[checked].bitmap.at;
-        if (!field->has_bitmap || (field->bitmap.at != known && memcmp(field->bitmap.at, known, (points + 7) / 8)))
+        if (!field->has_bitmap ||
+            (field->bitmap.at != known && memcmp(field->bitmap.at, known, (points + 7) / 8)))
             return NULL;
     }
     return first;
@@ -99,8 +103,8 @@ static Outcome run_reduction(Reduction *reduction)
     Output out = reduction->out;
     Census census = {0};
     for (size_t i = 0; i < reduction->ensemble.field_count; i++)
-        if (open_decoder(&reduction->decoders[i], reduction->kernels, &reduction->ensemble.fields[i], out.points,
-                         sizeof(float), &census))
+        if (open_decoder(&reduction->decoders[i], reduction->kernels, &reduction->ensemble.fields[i],
+                         out.points, sizeof(float), &census))
             return DAMAGED;
     reduction->bitmap = common_bitmap(reduction->ensemble, out.points);
     for (size_t first = 0; first < out.points; first += BLOCK)
@@ -120,7 +124,8 @@ Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, const Statist
     Outcome outcome = NO_MEMORY;
     if (rows && decoders) {
         memset(rows, 0, bytes);
-        Panel panel = {rows, rows + ensemble.member_count * ROOM, statistics, ensemble.member_count, out.rows};
+        Panel panel = {rows, rows + ensemble.member_count * ROOM, statistics, ensemble.member_count,
+                       out.rows};
         outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel, out});
     }
     free(rows);

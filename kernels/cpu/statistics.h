@@ -17,7 +17,10 @@ typedef struct {
     ALIGNED float count[STRIP], mean[STRIP], spread[STRIP];
 } Strip;
 
-static inline Floats *vectors_of(const Strip *strip, size_t member) { return (Floats *)(strip->at + member * ROOM); }
+static inline Floats *vectors_of(const Strip *strip, size_t member)
+{
+    return (Floats *)(strip->at + member * ROOM);
+}
 
 /* Mean and spread in one pass; false if a value is absent or infinite.
  *
@@ -34,7 +37,8 @@ static bool quick_moments(Strip *strip)
         }
         for (size_t member = 1; member < strip->members; member++)
             for (size_t v = 0; v < VECTORS; v++) {
-                Doubles value = widen(strip->at + member * ROOM + start + v * HALF), offset = value - origin[v];
+                Doubles value = widen(strip->at + member * ROOM + start + v * HALF);
+                Doubles offset = value - origin[v];
                 sum[v] = multiply_add(value, one, sum[v]); /* keeps the adders free for the conversions */
                 square[v] = multiply_add(offset, offset, square[v]);
             }
