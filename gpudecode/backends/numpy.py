@@ -13,6 +13,8 @@ from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, MAX_BITS, RUN_LEN
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
+_SLAB = 1 << 16  # values at a time, so that the temporaries stay in cache
+
 
 class NumpyBackend:
     name = "numpy"
@@ -35,69 +37,97 @@ def _decode(field: Packed, out: NDArray[Any]) -> None:
     packing, data, bitmap = field
     if bitmap is None:
         _check(packing.size == out.size, Fault.BITMAP)
-        out[:] = _values(packing, data)
+        _values(packing, data, out)
         return
     _check(8 * len(bitmap) >= out.size, Fault.BITMAP)
     present = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=out.size).view(bool)
     _check(np.count_nonzero(present) == packing.size, Fault.BITMAP)
+    values = np.empty(packing.size, out.dtype)
+    _values(packing, data, values)
     out[:] = np.nan
-    out[present] = _values(packing, data)
+    out[present] = values
 
 
-def _values(packing: Packing, data: Bytes) -> Floats:
+def _values(packing: Packing, data: Bytes, out: NDArray[Any]) -> None:
     if packing.constant:
-        return np.full(packing.size, packing.reference)
-    if packing.groups:
-        return _grouped(packing, packing.groups, data)
-    if packing.template == RUN_LENGTH:
-        return _run_length(packing, data)
-    _check(packing.size * packing.bits <= 8 * len(data), Fault.SHORT)
-    if packing.template == IEEE:
-        return np.frombuffer(data, f">f{packing.bits // 8}", packing.size).astype(np.float64)
-    return _scale(packing, _fixed_width(data, packing.size, packing.bits))
+        out[:] = packing.reference
+    elif packing.groups:
+        _grouped(packing, packing.groups, data, out)
+    elif packing.template == RUN_LENGTH:
+        out[:] = _run_length(packing, data)
+    else:
+        _check(packing.size * packing.bits <= 8 * len(data), Fault.SHORT)
+        if packing.template == IEEE:
+            out[:] = np.frombuffer(data, f">f{packing.bits // 8}", packing.size)
+        else:
+            out[:] = _scale(packing, _fixed_width(data, packing.size, packing.bits))
 
 
-def _grouped(packing: Packing, groups: Groups, data: Bytes) -> Floats:
-    octets = groups.descriptor_octets
-    position = (groups.order + 1) * octets
-    *first, minimum = (int.from_bytes(data[n * octets : (n + 1) * octets]) for n in range(groups.order + 1))
+def _grouped(packing: Packing, groups: Groups, data: Bytes, out: NDArray[Any]) -> None:
+    differences = _Differences(groups, data)
+    references, widths, lengths, position = _group_table(packing, groups, data)
+    # The marks of missing values are the highest codes; a group with no codes is marked by its reference.
+    headroom = np.where(widths > 0, 1 << widths, (1 << packing.bits) - references)
+    marks = headroom - groups.missing_management
+    references += differences.minimum
+    ends = np.cumsum(lengths)
+    starts = ends - lengths
+    # Value n, counted from the start of the field, begins at bit origin + n * width of its group.
+    origins = np.cumsum(widths * lengths) - widths * ends
+    windows = _windows(data[position:])
+    for start in range(0, packing.size, _SLAB):
+        end = min(start + _SLAB, packing.size)
+        slab = slice(ends.searchsorted(start, "right"), starts.searchsorted(end))
+        counts = np.minimum(ends[slab], end) - np.maximum(starts[slab], start)
+        width = widths[slab].repeat(counts)
+        offsets = np.arange(start, end, dtype=np.int64)
+        offsets *= width
+        offsets += origins[slab].repeat(counts)
+        integers = _bits(windows, offsets, width)
+        present: slice | NDArray[np.bool_] = slice(None)
+        if groups.missing_management:
+            present = integers < marks[slab].repeat(counts)
+            out[start:end] = np.nan
+        integers += references[slab].repeat(counts)
+        out[start:end][present] = _scale(packing, differences.undo(integers[present]))
+
+
+def _group_table(packing: Packing, groups: Groups, data: Bytes) -> tuple[Integers, Integers, Integers, int]:
+    """Each group's reference, width and length, and the octet at which the packed values begin."""
+    position = (groups.order + 1) * groups.descriptor_octets
     table = []
     for bits in (packing.bits, groups.width_bits, groups.length_bits):
         end = position + (groups.number * bits + 7) // 8
         _check(end <= len(data), Fault.TABLE)
         table.append(_fixed_width(data[position:end], groups.number, bits))
         position = end
-    references = table[0]
     widths = groups.width_reference + table[1]
     lengths = groups.length_reference + groups.length_increment * table[2]
     lengths[-1] = groups.last_length
     _check(widths.max() <= MAX_BITS, Fault.WIDTH)
     _check(lengths.max() <= packing.size and lengths.sum() == packing.size, Fault.LENGTHS)
     _check((widths * lengths).sum() <= 8 * (len(data) - position), Fault.SHORT)
-
-    width = np.repeat(widths, lengths)
-    packed = _bits(data[position:], np.cumsum(width) - width, width)
-    integers = packed + np.repeat(references, lengths)
-    present: slice | NDArray[np.bool_] = slice(None)
-    if groups.missing_management:
-        # The marks are the highest codes: of the value, or of the reference where a group has no width.
-        headroom = np.where(width > 0, (1 << width) - packed, (1 << packing.bits) - integers)
-        present = headroom > groups.missing_management
-        integers = integers[present]
-    if groups.order:
-        _undo_differences(integers, first, from_sign_and_magnitude(minimum, octets) if octets else 0)
-    values = np.full(packing.size, np.nan)
-    values[present] = _scale(packing, integers)
-    return values
+    return table[0], widths, lengths, position
 
 
-def _undo_differences(integers: Integers, first: list[int], minimum: int) -> None:
+class _Differences:
     """One running sum for each order. With X1 and X2 - 2*X1 in front, two of them begin X1, X2."""
-    integers += minimum
-    seeds = first if len(first) == 1 else [first[0], first[1] - 2 * first[0]]
-    integers[: len(seeds)] = seeds[: integers.size]
-    for _ in first:
-        np.cumsum(integers, out=integers)
+
+    def __init__(self, groups: Groups, data: Bytes) -> None:
+        size = groups.descriptor_octets
+        *first, minimum = (int.from_bytes(data[n * size : (n + 1) * size]) for n in range(groups.order + 1))
+        self.minimum = from_sign_and_magnitude(minimum, size) if first and size else 0
+        self.seeds = [first[0], first[1] - 2 * first[0]] if groups.order == 2 else first
+        self.sums = [0] * groups.order
+
+    def undo(self, integers: Integers) -> Integers:
+        """Turns the field's next differences into X, in place."""
+        integers[: len(self.seeds)] = self.seeds[: integers.size]
+        del self.seeds[: integers.size]
+        for level, carried in enumerate(self.sums if integers.size else ()):
+            integers[:1] += carried
+            self.sums[level] = int(np.cumsum(integers, out=integers)[-1])
+        return integers
 
 
 def _run_length(packing: Packing, data: Bytes) -> Floats:
@@ -118,23 +148,28 @@ def _run_length(packing: Packing, data: Bytes) -> Floats:
 
 
 def _scale(packing: Packing, integers: Integers) -> Floats:
-    values = integers * packing.binary_factor
+    values = integers.astype(np.float64)
+    values *= packing.binary_factor
     values += packing.reference
     values *= packing.decimal_factor
     return values
 
 
 def _fixed_width(data: Bytes, count: int, bits: int) -> Integers:
-    return _bits(data, np.arange(count, dtype=np.int64) * bits, np.int64(bits))
+    return _bits(_windows(data), np.arange(count, dtype=np.int64) * bits, np.int64(bits))
 
 
-def _bits(data: Bytes, offsets: Integers, widths: Integers | np.int64) -> Integers:
-    """The unsigned numbers of `widths` bits, up to 32, that begin at the bit `offsets`."""
-    padded = b"".join([data, bytes(12)])
-    windows = np.ndarray(len(data) // 4 + 1, ">u8", padded, strides=4).astype(np.uint64)
+def _windows(data: Bytes) -> NDArray[np.uint64]:
+    """The 64 bits from every fourth octet on. Any number of up to 32 bits lies within one of them."""
+    return np.ndarray(len(data) // 4 + 1, ">u8", b"".join([data, bytes(8)]), strides=4).astype(np.uint64)
+
+
+def _bits(windows: NDArray[np.uint64], offsets: Integers, widths: Integers | np.int64) -> Integers:
+    """The unsigned numbers of `widths` bits that begin at the bit `offsets`, which are overwritten."""
     words = windows.take(offsets >> 5)
-    words <<= (offsets & 31).view(np.uint64)
-    words >>= (64 - widths).view(np.uint64)  # NumPy defines a shift by 64 as 0
+    offsets &= 31
+    words <<= offsets.view(np.uint64)
+    words >>= np.subtract(64, widths, out=offsets).view(np.uint64)  # NumPy defines a shift by 64 as 0
     return words.view(np.int64)
 
 
