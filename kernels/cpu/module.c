@@ -83,15 +83,23 @@ static bool borrow(PyObject *object, Py_buffer *buffer, Bytes *bytes)
     return true;
 }
 
+static int to_packing(PyObject *object, void *out)
+{
+    Field *field = out;
+    PyObject *ccsds;
+    if (!PyTuple_Check(object))
+        return refuse("a field's packing is not a Packing");
+    return PyArg_ParseTuple(object, "O&O&diiO&O&OO&:Packing", to_uint32, &field->template, to_uint32,
+                            &field->size, &field->reference, &field->binary_scale, &field->decimal_scale,
+                            to_uint32, &field->bits, to_groups, &field->groups, &ccsds, to_levels, field);
+}
+
 static bool read_field(PyObject *packed, Field *field, Py_buffer buffers[2])
 {
-    PyObject *data, *bitmap, *ccsds;
+    PyObject *data, *bitmap;
     if (!PyTuple_Check(packed))
         return refuse("a field is not a Packed");
-    if (!PyArg_ParseTuple(packed, "(O&O&diiO&O&OO&)OO:Packed", to_uint32, &field->template, to_uint32,
-                          &field->size, &field->reference, &field->binary_scale, &field->decimal_scale,
-                          to_uint32, &field->bits, to_groups, &field->groups, &ccsds, to_levels, field, &data,
-                          &bitmap))
+    if (!PyArg_ParseTuple(packed, "O&OO:Packed", to_packing, field, &data, &bitmap))
         return false;
     if (!within_limits(field))
         return refuse("the cpu back end does not take this packing, or it is outside GRIB's limits");
