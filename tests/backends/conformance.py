@@ -313,8 +313,13 @@ class Conformance:
 
     def test_integers_that_are_small_only_modulo_32_bits_are_not_taken_for_small(self, backend):
         flat = [Group(0, 0, [0] * 32)] * 40
-        groups = [*flat, Group(2**32 - 1, 1, [1] * 32), *flat]
-        check(backend, *(packer.from_groups(groups, first) for first in ([], [3], [3, 3])))
+        # Each adds up to 2^32: in a reference, in a code, or in many small steps.
+        for step in (Group(2**32 - 1, 1, [1] * 32), Group(1, 32, [2**32 - 1] * 32), Group(2**27, 0, [0] * 32)):
+            groups = [*flat, step, *flat, *flat]
+            check(backend, *(packer.from_groups(groups, first) for first in ([], [3], [3, 3])))
+
+    def test_no_difference_is_mistaken_for_a_missing_value(self, backend):
+        check(backend, packer.from_groups([Group(0, 2, [0, 1, 3, 1])], [5], 2**31 - 1, management=1))
 
     def test_integers_wrap_at_64_bits(self, backend):
         case = packer.from_groups([Group(2**32 - 1, 0, [0] * 60_000)], [0, 0], 2**31 - 1)
@@ -331,6 +336,7 @@ class Conformance:
             Scaling(0.0, -900, 45),
             Scaling(-(2.0**127), 115),
             Scaling(1.0, 900, -300),
+            Scaling(1.0, 130),
             Scaling(-0.0),
             Scaling(2.0**24, -1),
             Scaling(1 + 2.0**-23, 40),
@@ -462,9 +468,7 @@ def check_statistics(backend, members, points, statistics=STATISTICS):
 
 
 class ReducerConformance:
-    @pytest.mark.parametrize(
-        ("count", "size"), [(1, 1), (2, 33), (3, 2049), (21, 1025), (51, 257), (108, 70)]
-    )
+    @pytest.mark.parametrize(("count", "size"), [(1, 1), (2, 33), (3, 2049), (21, 1025), (51, 257), (108, 70)])
     def test_statistics_follow_their_definitions(self, backend, count, size):
         rng = random.Random(count)
         members = [Member([packer.jma(weather(rng, size), KELVIN).packed]) for _ in range(count)]

@@ -64,6 +64,10 @@ def test_the_last_codes_are_read_from_within_the_data(backend, width):
         check(backend, *(c._replace(packed=Packed(c.packed[0], *map(exactly, c.packed[1:]))) for c in cases))
 
 
+def test_a_reference_that_is_not_float32_is_not_rounded_first(backend):
+    check(backend, packer.simple(list(range(64)), 6, packer.Scaling(2.0**24 + 1)))
+
+
 def test_a_field_may_end_in_many_groups_of_no_width(backend):
     rng = random.Random(1)
     integers = weather(rng, 500) + [8000] * 20_000
