@@ -1,6 +1,13 @@
 import os
+from datetime import timedelta
+from functools import cache
 
+import pytest
 from hypothesis import HealthCheck, settings
+
+from gpudecode.samples import write_sample
+
+pytest.register_assert_rewrite("tests.support")
 
 # No test may find real credentials or look for a metadata service.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -16,3 +23,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def sample(tmp_path_factory):
+    """Gives the files of a small sample product. They are shared between tests, which must not change them."""
+
+    @cache
+    def files(product, hours=None, **options):
+        lead_times = hours and [timedelta(hours=hour) for hour in hours]
+        return write_sample(product, tmp_path_factory.mktemp(product), lead_times=lead_times, **options)
+
+    return files

@@ -64,7 +64,8 @@ def cells_of(group: Group, fields: Iterable[Field], first_init: int = 0, inits: 
     """The cells that the fields give. Their initial times are among `inits` from the index `first_init` on."""
     times = group.init_time[first_init : None if inits is None else first_init + inits]
     init_index = {from_seconds(time): first_init + n for n, time in enumerate(times)}
-    lead_index, member_index, level_index = map(_positions, (group.lead_time, group.member, group.level))
+    lead_index, member_index = _positions(group.lead_time), _positions(group.member)
+    level_index = _positions(group.level)
 
     found: dict[tuple[str, bool], _ByPlace] = defaultdict(lambda: defaultdict(dict))
     for field in fields:
