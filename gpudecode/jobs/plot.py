@@ -21,7 +21,7 @@ from gpudecode.storage import Options, explain, is_http, options_for, redact
 def plot(source: str, output: Path, options: Mapping[str, Any]) -> str:
     """Draw the first field that the options match and that has values. Returns what was drawn."""
     if not find_spec("matplotlib"):
-        raise UsageError("plot needs Matplotlib: pip install 'gpudecode[plot]'")
+        raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib")
     from gpudecode.products.picture import draw
 
     if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):

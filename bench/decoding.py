@@ -1,0 +1,143 @@
+"""Decoding alone, against each peer. gpudecode reads its file from the page cache; peers start from memory."""
+
+import tempfile
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpudecode
+from bench import inputs, peers
+from bench.timing import print_table, race, times
+
+_MOST_POINTS = 64_000_000  # of one input; several times any cache
+
+
+def jma_inputs() -> dict[str, Path]:
+    return {
+        "LEPS": inputs.full_size("leps", 15),
+        "MEPS": inputs.full_size("meps-surface", 15),
+        "LFM 1 km": inputs.full_size("lfm-surface", 15),
+        "LFM model levels": inputs.full_size("lfm-model-levels", 1),
+    }
+
+
+@contextmanager
+def _prepared(path: Path, most_points: int) -> Iterator[tuple[list[gpudecode.Field], dict[str, Any]]]:
+    """Fields of a file's first grid, and a turn for each peer that decodes them to the same values."""
+    catalog = gpudecode.scan(path)
+    pairs = [
+        pair for pair in zip(catalog, inputs.split(path.read_bytes()), strict=True) if pair[0].grid == catalog[0].grid
+    ]
+    fields, messages = map(list, zip(*pairs[: max(most_points // catalog[0].grid.points, 1)], strict=True))
+    ours = gpudecode.decode(fields, "cpu")
+    with tempfile.NamedTemporaryFile() as file:
+        file.writelines(messages)
+        file.flush()
+        split, turns = peers.Split(messages, Path(file.name)), {}
+        for name, peer in peers.available().items():
+            if _agrees(peer(split), fields, ours):
+                turns[name] = lambda peer=peer: deque(peer(split), 0)
+        if "ecCodes" not in turns:
+            raise SystemExit(f"{path}: gpudecode and ecCodes disagree")
+        del ours
+        yield fields, turns
+
+
+def _agrees(theirs: Iterator[Any], fields: list[gpudecode.Field], ours: Any) -> bool:
+    """Wherever there is a value. g2c scales in float32, and some peers put the rows in order themselves."""
+    try:
+        for field, values, other in zip(fields, ours, theirs, strict=True):
+            present, turned = ~np.isnan(values.ravel()), np.array(other).reshape(1, -1)
+            field.grid.put_in_row_order(turned)
+            tolerance = 1e-6 * abs(values.ravel()[present]).max(initial=0)
+            if not any(
+                (abs(each.ravel() - values.ravel())[present] <= tolerance).all() for each in (np.asarray(other), turned)
+            ):
+                return False
+    except BaseException as error:  # a Rust panic is no Exception
+        if isinstance(error, KeyboardInterrupt):
+            raise
+        return False
+    return True
+
+
+def one_thread(files: dict[str, Path], rounds: int) -> dict[str, dict[str, float]]:
+    """Prints, and returns, millions of points a second."""
+    names, rates = list(peers.available()), {}
+
+    def rows() -> Iterator[list[str]]:
+        for label, path in files.items():
+            with _prepared(path, _MOST_POINTS) as (fields, turns):
+                out = gpudecode.decode(fields, "cpu")
+                turns["gpudecode"] = partial(gpudecode.decode, fields, "cpu", 1, out=out)
+                turns["fresh"] = partial(gpudecode.decode, fields, "cpu", 1)
+                turns["numpy"] = partial(gpudecode.decode, fields, "numpy", 1, out=out)
+                turns["fill"] = partial(out.fill, 1)
+                rate = rates[label] = {name: out.size / spent / 1e6 for name, spent in race(turns, rounds).items()}
+            best = max(rate.get(name, 0) for name in names)
+            shown = [
+                f"{rate[name]:,.0f}" if name in rate else "wrong"
+                for name in (*names, "numpy", "gpudecode", "fresh", "fill")
+            ]
+            yield [
+                label,
+                *shown,
+                times(rate["gpudecode"] / best),
+                times(rate["fresh"] / best),
+                times(rate["numpy"] / rate["ecCodes"]),
+            ]
+
+    header = [
+        "Input",
+        *names,
+        "`numpy`",
+        "`cpu`",
+        "`cpu`, new array",
+        "Plain fill",
+        "`cpu` / fastest peer",
+        "New array / fastest peer",
+        "`numpy` / ecCodes",
+    ]
+    print_table("Decoding on one thread, in millions of points a second", header, rows())
+    return rates
+
+
+def small_fields(rounds: int) -> None:
+    path = inputs.full_size("weekly-global")
+    with _prepared(path, 1 << 40) as (fields, turns):
+        names, out = list(turns), gpudecode.decode(fields, "cpu")
+        turns["scan"] = partial(gpudecode.scan, path)
+        turns["out"] = lambda: gpudecode.decode(gpudecode.scan(path), "cpu", 1, out=out)
+        turns["fresh"] = lambda: gpudecode.decode(gpudecode.scan(path), "cpu", 1)
+        spent = race(turns, rounds)
+    best = min(spent[name] for name in names)
+    row = [f"{spent[name]:.3f}" for name in (*names, "scan", "out", "fresh")] + [
+        times(best / spent[name]) for name in ("out", "fresh")
+    ]
+    header = [*names, "`scan`", "`scan` and `decode`", "Into a new array", "Against the fastest peer", "New array"]
+    print_table(f"The weekly ensemble's {len(fields):,} small fields on one thread, in seconds", header, [row])
+
+
+def two_threads(rounds: int) -> None:
+    def row(label: str, fields: gpudecode.Catalog) -> list[str]:
+        out = gpudecode.decode(fields, "cpu", 1)
+        if not np.array_equal(out, gpudecode.decode(fields, "cpu", 2), equal_nan=True):
+            raise SystemExit(f"{label}: one thread and two disagree")
+        spent = race({str(n): partial(gpudecode.decode, fields, "cpu", n, out=out) for n in (1, 2)}, 5 * rounds)
+        return [label, *(f"{out.size / spent[n] / 1e6:,.0f}" for n in "12"), times(spent["1"] / spent["2"])]
+
+    files = jma_inputs()
+    cases = {"LEPS, 126 fields": gpudecode.scan(files["LEPS"])}
+    cases |= {
+        f"{name}, one field": gpudecode.scan(files[name]).select(variable="temperature*")[:1]
+        for name in ("LFM 1 km", "LFM model levels")
+    }
+    header = ["Input", "One thread", "Two threads", "Ratio"]
+    print_table(
+        "Decoding on two threads, in millions of points a second", header, (row(*case) for case in cases.items())
+    )

@@ -1,0 +1,44 @@
+"""Full-size samples, written once and kept, and the same fields as one message each for the peers."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from gpudecode.samples import write_sample
+
+DATA = Path(__file__).with_name("data")
+
+
+def full_size(product: str, hours: int | None = None, init_time: datetime = datetime(2026, 7, 14, 12)) -> Path:
+    folder = DATA / f"{product}-{init_time:%Y%m%d%H}-{hours}"
+    if found := sorted(folder.glob("*.bin")):
+        return found[0]
+    lead_times = None if hours is None else [timedelta(hours=hours)]
+    return write_sample(product, folder, full_size=True, init_time=init_time, lead_times=lead_times)[0]
+
+
+def leps(count: int) -> list[Path]:
+    """Successive steps from 3 h on, and then those of the next run."""
+    return [
+        full_size("leps", 3 + 3 * (n % 7), datetime(2026, 7, 14, 12) + n // 7 * timedelta(hours=6))
+        for n in range(count)
+    ]
+
+
+def split(data: bytes) -> Iterator[bytes]:
+    """Each field as a message of its own, with its bitmap written out."""
+    start = data.find(b"GRIB")
+    while start >= 0:
+        end, position = start + int.from_bytes(data[start + 8 : start + 16]), start + 16
+        sections, bitmap = dict[int, bytes](), b""
+        while position < end - 4:
+            section = data[position : position + int.from_bytes(data[position : position + 4])]
+            position += len(section)
+            if section[4] == 6:
+                bitmap = section if section[5] == 0 else bitmap
+                section = bitmap if section[5] == 254 else section
+            sections[section[4]] = section
+            if section[4] == 7:
+                body = b"".join(sections[number] for number in sorted(sections))
+                yield data[start : start + 8] + (len(body) + 20).to_bytes(8) + body + b"7777"
+        start = data.find(b"GRIB", end)
