@@ -1,17 +1,20 @@
 """From what the user typed to the files that it stands for, each with its version."""
 
+import errno
 import glob
 import os
 import re
 import stat
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
+from functools import cache
 from typing import Any, NamedTuple
 
 from gpudecode.errors import Failure
+from gpudecode.folders import Folders, literal_root
 from gpudecode.grib.field import Access, Source
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
-from gpudecode.storage import Options, StorageError, explain, file_system, is_http, local_path, persist, redact
+from gpudecode.storage import LEDGER, Options, StorageError, explain, file_system, is_http, local_path, persist, redact
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 UNKNOWN_SIZE = -1
@@ -44,7 +47,10 @@ def is_side_file(relative_path: str) -> bool:
 
 
 def list_sources(sources: Sources, options: Options, exclude: str | None = None) -> Listing:
-    """Sources keep their order, and the files of each are sorted. Nothing under `exclude` is listed."""
+    """Sources keep their order, and the files of each are sorted.
+
+    Nothing under `exclude` is listed, nor anything in an output of gpudecode that lies among the sources.
+    """
     patterns = as_patterns(sources)
     files: dict[str, Source] = {}
     side_files, failures, unmatched = set[str](), list[Failure](), list[Failure]()
@@ -52,7 +58,7 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
     def expand(pattern: str) -> list[tuple[str, Source]] | StorageError:
         try:
             path = local_path(pattern)
-            found = _remote(pattern, options) if path is None else _local(path, failures)
+            found = _remote(pattern, options, failures) if path is None else _local(path, failures)
             return sorted(found, key=lambda entry: entry[1].url)
         except StorageError as error:
             return error
@@ -74,7 +80,7 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
             unmatched.append(Failure(redact(pattern), None, cause))
     if side_files and not files:
         unmatched.append(Failure(redact(patterns[0]), None, "there are only side files, such as indexes"))
-    return Listing(list(files.values()), len(side_files), failures, unmatched)
+    return Listing(list(files.values()), len(side_files), sorted(set(failures), key=str), unmatched)
 
 
 def current_version(access: Access) -> tuple[int, str] | None:
@@ -97,10 +103,9 @@ def local_version(status: os.stat_result) -> tuple[int, str]:
 
 def _remote_version(info: Mapping[str, Any]) -> tuple[int, str]:
     version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
-    size = info.get("size")
-    return UNKNOWN_SIZE if size is None else size, str(
-        version.timestamp() if isinstance(version, datetime) else version
-    )
+    if isinstance(version, datetime):
+        version = version.timestamp()
+    return UNKNOWN_SIZE if info.get("size") is None else info["size"], str(version)
 
 
 def _local(pattern: str, failures: list[Failure]) -> Iterator[tuple[str, Source]]:
@@ -109,6 +114,11 @@ def _local(pattern: str, failures: list[Failure]) -> Iterator[tuple[str, Source]
     if literal:
         persist(lambda: os.stat(pattern), {})
     visited = set()
+
+    @cache
+    def is_in_output(folder: str) -> bool:
+        below_root = len(folder) > len(literal_root(pattern))
+        return below_root and (os.path.isdir(f"{folder}/{LEDGER}") or is_in_output(os.path.dirname(folder).rstrip("/")))
 
     def walk(path: str, relative: str) -> Iterator[tuple[str, Source]]:
         try:
@@ -119,26 +129,47 @@ def _local(pattern: str, failures: list[Failure]) -> Iterator[tuple[str, Source]
                 failures.append(Failure(path, None, "not a regular file; pipes and devices cannot be read"))
             elif (status.st_dev, status.st_ino) not in visited:  # links may lead in a circle
                 visited.add((status.st_dev, status.st_ino))
-                for name in os.listdir(path):
+                names = os.listdir(path)
+                for name in names if LEDGER not in names else ():
                     yield from walk(os.path.join(path, name), f"{relative}/{name}".lstrip("/"))
         except OSError as error:
             if os.path.lexists(path) or not isinstance(error, FileNotFoundError):  # else it was just moved away
                 failures.append(Failure(path, None, explain(error, {})))
 
-    for path in [pattern] if literal else glob.glob(pattern, recursive=True):
-        yield from walk(path, "" if literal or os.path.isdir(path) else os.path.basename(path))
+    if literal:
+        yield from walk(pattern, "")
+        return
+    failures += _closed_folders(pattern)
+    for path in glob.glob(pattern, recursive=True):
+        if not is_in_output(os.path.dirname(path)):
+            yield from walk(path, "" if os.path.isdir(path) else os.path.basename(path))
 
 
-def _remote(pattern: str, options: Options) -> Iterator[tuple[str, Source]]:
+def _closed_folders(pattern: str) -> Iterator[Failure]:
+    """Those on the way of a glob that may not be read, which `glob` passes over in silence."""
+    while glob.has_magic(pattern):
+        pattern = os.path.dirname(pattern)
+        for folder in glob.glob(os.path.join(pattern, ""), recursive=True):
+            if not os.access(folder, os.R_OK | os.X_OK) and not folder.endswith("/lost+found/"):
+                yield Failure(folder.rstrip("/"), None, os.strerror(errno.EACCES))
+
+
+def _remote(pattern: str, options: Options, failures: list[Failure]) -> Iterator[tuple[str, Source]]:
     system, path = file_system(pattern, options)
     http = is_http(pattern)
     system.invalidate_cache()
 
     def source(name: str, info: Mapping[str, Any]) -> Source:
-        if http and "url" not in info:  # a page of links gives neither size nor version
-            info = persist(lambda: system.info(name), options)
         url = name if http else _rebuild(pattern, path, name, system)
         return Source(redact(url), *_remote_version(info), Access(url, options))
+
+    def listed(info: Mapping[str, Any]) -> Source | None:
+        try:  # a page of links gives neither size nor version
+            return source(info["name"], persist(lambda: system.info(info["name"]), options) if http else info)
+        except StorageError as error:
+            if not is_side_file(info["name"].rpartition("/")[2]):
+                failures.append(Failure(redact(info["name"]), None, str(error)))
+            return None
 
     is_glob = "*" in path.partition("?")[0] if http else glob.has_magic(path)
     if not is_glob and not pattern.endswith("/"):
@@ -146,16 +177,14 @@ def _remote(pattern: str, options: Options) -> Iterator[tuple[str, Source]]:
         if info["type"] != "directory":
             yield "", source(path, info)
             return
-    root = re.split(r"[*?\[]", path)[0].rpartition("/")[0] if is_glob else path.rstrip("/")
-    found = persist(lambda: (system.glob if is_glob else system.find)(path, detail=True), options)
-    for name, info in list(found.items()):
-        if info["type"] == "directory" and "**" not in path and not http:
-            found |= persist(lambda name=name: system.find(name, detail=True), options)  # type: ignore[misc]
-    if not found and not http:  # tells a missing bucket from an empty one
-        persist(lambda: system.ls(root.partition("/")[0] or "/"), options)
-    names = [name for name, info in found.items() if info["type"] != "directory" and not name.endswith("/")]
-    sources = map_threads(lambda name: source(name, found[name]), names, REQUESTS_AT_ONCE if http else 1)
-    yield from zip((name.removeprefix(root).lstrip("/") for name in names), sources, strict=True)
+    folders, root = Folders(system, options), literal_root(path) if is_glob else path.rstrip("/")
+    found = folders.files_matching(path) if is_glob else folders.files_below(path)
+    outputs = tuple({info["name"].partition(f"/{LEDGER}/")[0] + "/" for info in found if f"/{LEDGER}/" in info["name"]})
+    found = [info for info in found if not info["name"].startswith(outputs)]
+    sources = map_threads(listed, found, REQUESTS_AT_ONCE if http else 1)
+    for info, file in zip(found, sources, strict=True):
+        if file:
+            yield info["name"].removeprefix(root).lstrip("/"), file
 
 
 def _rebuild(pattern: str, path: str, name: str, system: Any) -> str:

@@ -7,9 +7,10 @@ from typing import IO, Protocol
 
 from gpudecode.grib.field import Source
 from gpudecode.sources.listing import UNKNOWN_SIZE, current_version, local_version
-from gpudecode.storage import StorageError, explain, file_system, local_path, persist
+from gpudecode.storage import StorageError, explain, file_system, local_path, persist, protocols
 
 CHANGED = "the file has changed since it was scanned; run again to take the new version"
+_RANGE_NOT_SATISFIABLE = 416
 
 
 class Reader(Protocol):
@@ -60,32 +61,39 @@ class RemoteReader:
         def request() -> bytes:
             data: bytes = self._system.cat_file(self._path, start=offset, end=end)
             if len(data) < end - offset:
-                if _has_changed(self._source):
-                    raise ValueError(CHANGED)
-                raise ConnectionError(f"the store sent {len(data):,} of {end - offset:,} bytes")
+                raise self._shortfall(len(data), end - offset)
             return data
 
-        data = persist(request, self._options) if offset < end else b""
+        try:
+            data = persist(request, self._options) if offset < end else b""
+        except StorageError as error:
+            if error.status == _RANGE_NOT_SATISFIABLE:  # the file has shrunk
+                raise StorageError(CHANGED) from None
+            raise
         if len(data) > max(end - offset, 0):
             raise NoRangesError
         return data
 
     def download(self, target: IO[bytes]) -> None:
+        streaming = {"block_size": 0} if "http" in protocols(self._system) else {}
+
         def request() -> None:
             target.seek(0)
             target.truncate()
-            with self._system.open(self._path, "rb", block_size=0 if self._is_http else None) as stream:
+            with self._system.open(self._path, "rb", **streaming) as stream:
                 while block := stream.read(1 << 22):
                     target.write(block)
             if self.size not in (UNKNOWN_SIZE, target.tell()):
-                raise ConnectionError(f"the store sent {target.tell():,} of {self.size:,} bytes")
+                raise self._shortfall(target.tell(), self.size)
 
         persist(request, self._options)
         target.flush()
 
-    @property
-    def _is_http(self) -> bool:
-        return "http" in self._system.protocol
+    def _shortfall(self, received: int, expected: int) -> Exception:
+        """An error that is tried again, unless the file is no longer the one that was scanned."""
+        if _has_changed(self._source):
+            return ValueError(CHANGED)
+        return ConnectionError(f"the store sent {received:,} of {expected:,} bytes")
 
 
 @contextmanager

@@ -1,0 +1,132 @@
+"""Lists remote folders, whole or not at all.
+
+fsspec's own `walk`, `glob` and `find` pass over a folder whose listing fails, so that one throttled request
+would leave its files out without a word. These try again, and then raise StorageError.
+"""
+
+import glob
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
+from gpudecode.storage import Options, StorageError, persist, protocols
+
+Info = dict[str, Any]  # as fsspec gives it: name, type, size and whatever else the store knows
+
+
+class Folders:
+    def __init__(self, system: Any, options: Options) -> None:
+        self._system, self._options = system, options
+        self._protocols = protocols(system)
+
+    def files_below(self, folder: str) -> list[Info]:
+        """At any depth. A folder that is not there has none."""
+        folder = folder.rstrip("/")
+        if "s3" in self._protocols:
+            return self._keys(folder, "")
+        if "gs" in self._protocols:
+            return _files(self._ask(lambda: self._system.find(folder, detail=True).values()))
+        files, level = [], [folder]
+        while level:
+            entries = _gather(self._entries, level)
+            files += _files(entries)
+            level = [entry["name"] for entry in entries if entry["type"] == "directory"]
+        return files
+
+    def files_matching(self, pattern: str) -> list[Info]:
+        """The files that a glob matches, and those below the folders that it matches."""
+        root = literal_root(pattern)
+        *steps, last = pattern[len(root) :].strip("/").split("/")
+        folders = [root]
+        for number, step in enumerate([*steps, last]):
+            if step == "**":
+                rest = [*steps, last][number:]
+                return _gather(lambda folder, rest=rest: self._deep(folder, rest), folders)  # type: ignore[misc]
+            if number < len(steps):
+                folders = self._descend(folders, step)
+        return _gather(lambda folder: self._shallow(folder, last), folders)
+
+    def _descend(self, folders: list[str], step: str) -> list[str]:
+        if not glob.has_magic(step):
+            return [f"{folder}/{step}" for folder in folders]
+        entries = _gather(self._entries, folders)
+        return [entry["name"] for entry in entries if entry["type"] == "directory" and _is_named(entry, step)]
+
+    def _shallow(self, folder: str, step: str) -> list[Info]:
+        stem = step[: _first_wildcard(step)]
+        if "s3" in self._protocols and stem:  # a bucket may hold millions of other keys
+            return _matching(self._keys(folder, stem), folder, [step])
+        entries = [entry for entry in self._entries(folder) if _is_named(entry, step)]
+        below = [entry["name"] for entry in entries if entry["type"] == "directory"]
+        return _files(entries) + _gather(self.files_below, below)
+
+    def _deep(self, folder: str, steps: list[str]) -> list[Info]:
+        return _matching(self.files_below(folder), folder, steps)
+
+    def _keys(self, folder: str, stem: str) -> list[Info]:
+        """One flat listing. Without a prefix, s3fs follows an empty one with two more requests."""
+        if not stem and "/" in folder:
+            folder, _, name = folder.rpartition("/")
+            stem = f"{name}/"
+        found = persist(lambda: self._system.find(folder, prefix=stem, detail=True), self._options)
+        return _files(found.values())
+
+    def _entries(self, folder: str) -> list[Info]:
+        slash = "/" * ("http" in self._protocols or not folder)
+        self._system.invalidate_cache(folder)
+        entries = self._ask(lambda: self._system.ls(folder + slash, detail=True))
+        # A page of links also has some that sort it, and some that lead elsewhere.
+        return [
+            entry | {"name": entry["name"].rstrip("/"), "type": "directory"} if entry["name"][-1] == "/" else entry
+            for entry in entries
+            if entry["name"].startswith(f"{folder}/") and _is_name(entry["name"][len(folder) :].strip("/"), slash)
+        ]
+
+    def _ask(self, request: Callable[[], Iterable[Info]]) -> list[Info]:
+        try:
+            return list(persist(request, self._options))
+        except StorageError as error:
+            if error.absent:
+                return []
+            raise
+
+
+def literal_root(pattern: str) -> str:
+    """The folder in which the wildcards of a pattern begin."""
+    return pattern[: _first_wildcard(pattern)].rpartition("/")[0]
+
+
+def _first_wildcard(pattern: str) -> int:
+    return next((place for place, character in enumerate(pattern) if character in "*?["), len(pattern))
+
+
+def _is_name(name: str, on_a_page: str) -> bool:
+    if on_a_page and ("?" in name or "#" in name or ":/" in name or name.startswith("mailto:")):
+        return False
+    return bool(name) and {".", ".."}.isdisjoint(name.split("/"))
+
+
+def _is_named(entry: Info, step: str) -> bool:
+    return fnmatchcase(entry["name"].rpartition("/")[2], step)
+
+
+def _matching(files: list[Info], folder: str, steps: list[str]) -> list[Info]:
+    return [file for file in files if _leads_to(steps, file["name"][len(folder) :].strip("/").split("/"))]
+
+
+def _leads_to(steps: list[str], names: list[str]) -> bool:
+    """Whether the steps of a pattern match a path, or a folder above it."""
+    if not steps or not names:
+        return not steps
+    if steps[0] == "**":
+        return _leads_to(steps[1:], names) or _leads_to(steps, names[1:])
+    return fnmatchcase(names[0], steps[0]) and _leads_to(steps[1:], names[1:])
+
+
+def _files(entries: Iterable[Info]) -> list[Info]:
+    return [entry for entry in entries if entry["type"] != "directory" and not entry["name"].endswith("/")]
+
+
+def _gather(function: Callable[[str], list[Info]], folders: list[str]) -> list[Info]:
+    return [entry for found in map_threads(function, folders, min(len(folders), REQUESTS_AT_ONCE)) for entry in found]
