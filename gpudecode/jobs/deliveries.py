@@ -5,7 +5,7 @@ import json
 import tempfile
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import IO, Any
@@ -92,7 +92,7 @@ class Arrivals:
             held = delivery if self._in_memory <= FIELDS_IN_MEMORY else self._spill(delivery)
             self._waiting[origin, init_time].append((self._deliveries, held))
 
-    def keys(self) -> Iterable[tuple[str, int]]:
+    def keys(self) -> Collection[tuple[str, int]]:
         return self._waiting.keys()
 
     def take(self, group: Group, block: int, resolve: Resolve) -> list[Delivery]:

@@ -1,25 +1,23 @@
 """The first half of a plan: list the sources, scan those that are new, and grow the layout for them."""
 
-import time
-from collections import defaultdict
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, field
 from math import prod
 
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.grib.field import Source
-from gpudecode.jobs.block import Block, Renewal
+from gpudecode.jobs.block import Block
 from gpudecode.jobs.conversion import Conversion
+from gpudecode.jobs.corrections import Renewal
 from gpudecode.jobs.deliveries import Arrivals
 from gpudecode.jobs.layout import check_matches, extraction_of, grow
-from gpudecode.jobs.ledger import Index, Seen
 from gpudecode.jobs.options import Resources, memory_for
+from gpudecode.jobs.records import BlockKey, Index, Seen
 from gpudecode.jobs.report import Observer
 from gpudecode.jobs.survey import Survey, seconds
+from gpudecode.jobs.uploads import Uploads
 from gpudecode.sinks.layout import Group
 from gpudecode.sources.listing import Listing, Sources, list_sources
-from gpudecode.sources.readers import CHANGED
 from gpudecode.sources.scan import ScannedFile, scan_files
 from gpudecode.storage import Options, options_for
 from gpudecode.units import counted, size_label
@@ -29,27 +27,24 @@ _MAX_CHUNKS_A_SHARD = 1 << 20
 
 
 @dataclass
-class Uploads:
-    """Files that end too early, which a watching service takes for uploads until they have rested long enough."""
-
-    patience: float  # seconds
-    since: dict[Source, float] = field(default_factory=dict)
-
-    def is_waiting(self, source: Source) -> bool:
-        return source in self.since and time.monotonic() - self.since[source] < self.patience
-
-    def should_wait(self, scanned: ScannedFile) -> bool:
-        if any(failure.cause == CHANGED for failure in scanned.failures):
-            return True
-        if scanned.unfinished:
-            self.since.setdefault(scanned.source, time.monotonic())
-        return self.is_waiting(scanned.source)
-
-
-@dataclass
 class Intake:
     arrivals: Arrivals = field(default_factory=Arrivals)
     renewals: dict[str, Renewal] = field(default_factory=dict)
+
+    def touched(self, index: Index) -> set[BlockKey]:
+        """The blocks that get new fields, or may have some withdrawn."""
+        corrected = {seconds(time) for renewal in self.renewals.values() for time in renewal.lead_times}
+        arrived, touched = self.arrivals.keys(), set()
+        for group in index.groups if arrived or corrected else ():
+            for position, time in enumerate(group.init_time):
+                key = group.name, position // group.box[0]
+                is_corrected = time in corrected and key in index.blocks
+                if is_corrected or any((origin, time) in arrived for origin in group.origins):
+                    touched.add(key)
+        return touched
+
+    def close(self) -> None:
+        self.arrivals.close()
 
 
 def take_in(
@@ -62,12 +57,13 @@ def take_in(
 ) -> None:
     """Scan what `index` does not know, and enter it there. The fields wait in `intake`."""
     index.unread = listing.failures + (listing.unmatched if uploads is None else [])
-    changed = [file for file in listing.files if index.files.get(file.url, ())[:2] != (file.size, file.version)]
+    changed = [
+        file for file in listing.files if not (file.url in index.files and index.files[file.url].describes(file))
+    ]
     observer.report.files_unchanged = len(listing.files) - len(changed)
     observer.report.side_files = listing.side_files
     if uploads:
-        uploads.since = {file: uploads.since[file] for file in changed if file in uploads.since}
-        changed = [file for file in changed if not uploads.is_waiting(file)]
+        changed = uploads.worth_scanning(changed)
 
     survey, stored = Survey(conversion), bool(index.groups)
     if changed:
@@ -76,8 +72,8 @@ def take_in(
         observer.advance(1)
         if uploads and uploads.should_wait(scanned):
             observer.inform(f"{scanned.source} is incomplete; waiting for the rest")
-        elif scanned.unread:
-            index.unread += scanned.failures
+        elif scanned.unread:  # on record, so that a later run with other sources does not forget it
+            index.files[scanned.source.url] = Seen(scanned.source.size, None, scanned.failures)
         else:
             failures = scanned.failures + _enter(scanned, intake, index, survey)
             index.files[scanned.source.url] = Seen(scanned.source.size, scanned.source.version, failures)
@@ -103,7 +99,7 @@ def survey_blocks(
     access = {file.url: file.access for file in listing.files}
 
     def blocks() -> Generator[Block, None, None]:
-        with closing(intake.arrivals):
+        with closing(intake):
             for group in index.groups:
                 for number in range(-(-len(group.init_time) // group.box[0])):
                     yield Block(group, number, intake.arrivals.take(group, number, access.__getitem__))
@@ -116,10 +112,7 @@ def _enter(scanned: ScannedFile, intake: Intake, index: Index, survey: Survey) -
     for (origin, init_time), fields in admitted.items():
         intake.arrivals.add(origin, seconds(init_time), fields)
     if scanned.source.url in index.files:
-        lead_times = defaultdict(set)
-        for item in scanned.fields:
-            lead_times[item.init_time].add(item.lead_time)
-        intake.renewals[scanned.source.url] = Renewal(lead_times, whole=not scanned.failures)
+        intake.renewals[scanned.source.url] = Renewal.of(scanned.fields, whole=not scanned.failures)
     return failures
 
 

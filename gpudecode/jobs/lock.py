@@ -14,8 +14,8 @@ from typing import Any
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.ledger import LOCK, ROOT
-from gpudecode.sinks.store import LEDGER, Store
-from gpudecode.storage import explain
+from gpudecode.sinks.store import Store
+from gpudecode.storage import LEDGER, explain
 from gpudecode.version import FORMAT_VERSION
 
 RENEWAL, EXPIRY = 3.0, 20.0  # seconds
@@ -25,17 +25,13 @@ Check = Callable[[], None]  # raises if the lock has been lost
 
 @contextmanager
 def planner_lock(store: Store, notify: Callable[[str], None]) -> Iterator[Check]:
-    """Refuses a folder that is not gpudecode's, and one in which another planner is at work."""
-    children = store.children()
-    if children is None or (LEDGER not in children and set(children) - {"lost+found"}):
-        what = "is a file" if children is None else "has contents that gpudecode did not write"
-        raise UsageError(f"{store.name} {what}; choose another output, or remove it yourself")
-    with _lease(store, notify) if store.folder is None else _file_lock(store, store.folder) as check:
+    """Refuses an output in which another planner is at work."""
+    with _lease(store, notify) if store.folder is None else _file_lock(store, store.folder, notify) as check:
         yield check
 
 
 @contextmanager
-def _file_lock(store: Store, folder: str) -> Iterator[Check]:
+def _file_lock(store: Store, folder: str, notify: Callable[[str], None]) -> Iterator[Check]:
     """The kernel drops it with the process."""
     path, existed = f"{folder}/{LOCK}", os.path.isdir(folder)
     try:
@@ -52,7 +48,8 @@ def _file_lock(store: Store, folder: str) -> Iterator[Check]:
             raise _busy(store, {}) from None
         except OSError as error:  # some cluster file systems have no locks
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
+                raise OutputError(f"{store.name}: cannot lock: {explain(error, {})}") from None
+            notify(f"{store.name}: this file system has no locks, so see to it that only one planner runs")
         try:
             yield lambda: None
         finally:
@@ -66,64 +63,83 @@ def _file_lock(store: Store, folder: str) -> Iterator[Check]:
 
 @contextmanager
 def _lease(store: Store, notify: Callable[[str], None]) -> Iterator[Check]:
-    """An object that its holder keeps rewriting. Whether it is alive is judged by watching, not by clocks."""
-    holder = {
-        "format_version": FORMAT_VERSION,
-        "id": uuid.uuid4().hex,
-        "host": socket.gethostname(),
-        "machine": _machine(),
-        "process": os.getpid(),
-    }
+    lease = _Lease(store)
+    lease.take(notify)
+    done = threading.Event()
 
-    def beat() -> bytes:
-        return json.dumps(holder | {"beat": time.time()}).encode()
-
-    def is_mine() -> bool:
-        return bool(_parse(store.read(LOCK)).get("id") == holder["id"])
-
-    if not store.create(LOCK, beat()) and not is_mine():
-        _await_expiry(store, notify)
-        store.write(LOCK, beat())
-        time.sleep(RENEWAL / 6)  # of two who take over at once, the later write stands
-        if not is_mine():
-            raise _busy(store, _parse(store.read(LOCK)))
-
-    done, lost = threading.Event(), threading.Event()
-
-    def renew() -> None:
+    def keep() -> None:
         while not done.wait(RENEWAL):
             with suppress(OutputError):
-                if not is_mine():
-                    lost.set()
-                    return
-                store.write(LOCK, beat())
+                lease.renew()
 
-    def check() -> None:
-        if lost.is_set():
-            raise OutputError(f"{store.name}: another planner took over while this one could not reach the store")
-
-    thread = threading.Thread(target=renew, name="gpudecode-lease", daemon=True)
+    thread = threading.Thread(target=keep, name="gpudecode-lease", daemon=True)
     thread.start()
     try:
-        yield check
+        yield lease.check
     finally:
         done.set()
         thread.join()
         with suppress(OutputError):
-            store.delete([] if lost.is_set() else [LOCK])
+            lease.check()
+            store.delete([LOCK])
 
 
-def _await_expiry(store: Store, notify: Callable[[str], None]) -> None:
-    seen = store.read(LOCK)
+class _Lease:
+    """An object that its holder keeps rewriting. Whether it is alive is judged by watching, not by comparing clocks."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._id = store, uuid.uuid4().hex
+        self._renewed, self._lost = time.time(), False  # the wall clock also counts the time that a machine sleeps
+        self._lock = threading.Lock()
+
+    def take(self, notify: Callable[[str], None]) -> None:
+        store = self._store
+        while not store.create(LOCK, self._beat()):
+            seen = store.read(LOCK)
+            if _parse(seen).get("id") == self._id:  # the answer to the first attempt was lost
+                break
+            if seen is not None and _is_abandoned(store, seen, notify):
+                store.write(LOCK, self._beat())
+                time.sleep(RENEWAL / 3)  # of two who take over at once, the later write stands
+                if (holder := _parse(store.read(LOCK))).get("id") != self._id:
+                    raise _busy(store, holder)
+                break
+        self._renewed = time.time()
+
+    def renew(self) -> None:
+        with self._lock:
+            began = time.time()
+            self._lost = self._lost or _parse(self._store.read(LOCK)).get("id") != self._id
+            if not self._lost:
+                self._store.write(LOCK, self._beat())
+                self._renewed = began
+
+    def check(self) -> None:
+        """After a silence that others may have taken for death, ask the store."""
+        if time.time() - self._renewed > EXPIRY / 2:
+            self.renew()
+        if self._lost:
+            raise OutputError(f"{self._store.name}: this planner has lost its lock, and another may have taken over")
+
+    def _beat(self) -> bytes:
+        holder = {"id": self._id, "host": socket.gethostname(), "machine": _machine(), "process": os.getpid()}
+        return json.dumps({"format_version": FORMAT_VERSION, **holder, "beat": time.time()}).encode()
+
+
+def _is_abandoned(store: Store, seen: bytes, notify: Callable[[str], None]) -> bool:
+    """False if the lock is released meanwhile. Raises if its holder shows a sign of life."""
     holder = _parse(seen)
     if holder.get("machine") == _machine() and not _is_running(holder["process"]):
-        return
+        return True
     notify(f"{store.name} is locked; waiting up to {EXPIRY:.0f} s to see whether its holder is alive")
     deadline = time.monotonic() + EXPIRY
-    while time.monotonic() < deadline and (now := store.read(LOCK)) is not None:
-        if now != seen:
-            raise _busy(store, holder)
+    while time.monotonic() < deadline:
         time.sleep(RENEWAL / 6)
+        if (now := store.read(LOCK)) is None:
+            return False
+        if now != seen:
+            raise _busy(store, _parse(now))
+    return True
 
 
 def _machine() -> str:

@@ -5,17 +5,21 @@ import logging
 import os
 import threading
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpudecode.errors import Failure, OutputError, UsageError
-from gpudecode.jobs.ledger import Receipt
-from gpudecode.storage import StorageError, file_system, local_path, options_for, persist, redact
+from gpudecode.errors import Failure, GpudecodeError, UsageError
+from gpudecode.jobs.records import Receipt
+from gpudecode.storage import Options, StorageError, file_system, local_path, options_for, persist, redact
 from gpudecode.units import brief_list
 from gpudecode.version import FORMAT_VERSION
+
+_UNFINISHED = "the job has not reached its end"
 
 
 @dataclass
@@ -148,28 +152,65 @@ class Observer:
 
 
 @contextmanager
-def reporting(output: str, options: Mapping[str, Any], observer: Observer) -> Iterator[Callable[[], None]]:
-    """The report is written however the job ends, and once before it starts, to find a wrong path early."""
-    observer.report.output, start = output, time.perf_counter()
-    url = options.get("report") and os.fspath(options["report"])
+def reporting(
+    output: str, options: Mapping[str, Any], observer: Observer, *, is_service: bool = False
+) -> Iterator[Callable[[], None]]:
+    """The report is written however the job ends. For a service, a signal is the proper end.
+
+    It is also written before the job starts, which finds a wrong path early, and says that the job has not
+    finished: that is what a job that is killed leaves behind.
+    """
+    report, start = observer.report, time.perf_counter()
+    report.output, url = output, options.get("report") and os.fspath(options["report"])
     storage = options_for("output", options.get("storage_options") or {})
+    if url and f"{local_path(url) or redact(url)}/".startswith(f"{output}/"):
+        raise UsageError(f"--report {redact(url)} lies in the output; put it beside it")
 
-    def save() -> None:
-        observer.report.seconds["total"] = time.perf_counter() - start
+    def save(*causes: str) -> None:
+        report.seconds["total"] = time.perf_counter() - start
         if url:
-            system, path = file_system(url, {} if local_path(url) else storage)
-            try:
-                persist(lambda: system.pipe_file(path, f"{observer.report.to_json()}\n".encode()), storage)
-            except StorageError as error:
-                raise UsageError(f"--report {redact(url)}: {error}") from None
+            failures = report.failures + [Failure(output, None, cause) for cause in causes]
+            _write(url, f"{replace(report, failures=failures).to_json()}\n".encode(), storage)
 
-    save()
+    if url and not _is_stream(url):
+        save(_UNFINISHED)
     try:
         yield save
     except BaseException as error:
-        cause = str(error) if isinstance(error, OutputError | UsageError) else "the job was stopped before its end"
-        observer.report.failures.append(Failure(output, None, cause))
         with suppress(UsageError):
-            save()
+            if is_service and isinstance(error, KeyboardInterrupt):
+                save()
+            else:
+                save(str(error) if isinstance(error, GpudecodeError) else _UNFINISHED)
         raise
     save()
+
+
+def _is_stream(url: str) -> bool:
+    path = local_path(url)
+    return path is not None and (path.startswith("/dev/std") or (os.path.exists(path) and not os.path.isfile(path)))
+
+
+def _write(url: str, data: bytes, storage: Options) -> None:
+    """Whole or not at all, as a monitor may be reading it."""
+
+    def request() -> None:
+        if (path := local_path(url)) is None:
+            system, path = file_system(url, storage)
+            system.pipe_file(path, data)
+        elif _is_stream(url):
+            with open(path, "ab") as stream:
+                stream.write(data)
+        else:
+            target = Path(path).resolve()
+            draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+            try:
+                draft.write_bytes(data)
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    try:
+        persist(request, storage)
+    except StorageError as error:
+        raise UsageError(f"--report {redact(url)}: {error}") from None

@@ -2,28 +2,34 @@
 
 import os
 import time
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from itertools import count
 from typing import Any, Unpack
 
 from gpudecode.backends.cuda import device_count
-from gpudecode.errors import Failure, OutputError, UsageError
+from gpudecode.errors import Failure, UsageError
+from gpudecode.jobs.agenda import Agenda
 from gpudecode.jobs.conversion import Conversion
+from gpudecode.jobs.difference import Task
 from gpudecode.jobs.executors import connect, on_dask, on_threads
-from gpudecode.jobs.intake import Uploads
-from gpudecode.jobs.ledger import ROOT, BlockKey, Ledger
-from gpudecode.jobs.lock import planner_lock
+from gpudecode.jobs.ledger import Ledger
+from gpudecode.jobs.opening import open_locked, open_planned, output_store
 from gpudecode.jobs.options import Resources, RunOptions, check_names, format_of, parse_reservation
 from gpudecode.jobs.parts import Share
 from gpudecode.jobs.planner import Planner
 from gpudecode.jobs.report import Observer, Outcome, Report, reporting
 from gpudecode.jobs.survey import seconds
+from gpudecode.jobs.uploads import Uploads
+from gpudecode.jobs.whereabouts import Whereabouts
 from gpudecode.jobs.workshop import Workshop
-from gpudecode.sinks.store import LEDGER, Store
-from gpudecode.sources.listing import Sources, as_patterns, list_sources
+from gpudecode.sinks.store import Store
+from gpudecode.sources.listing import Listing, Sources, as_patterns, list_sources
+from gpudecode.sources.readers import CHANGED
 from gpudecode.storage import local_path, options_for, redact
+
+Outcomes = Generator[Outcome | Failure, None, None]
+Executor = Callable[[Iterator[Task], Planner], Outcomes]
 
 # Seconds. A watching service audits the store and tries failures again this often, and gives an upload this long.
 PATIENCE = 600.0
@@ -56,48 +62,81 @@ def convert(
     conversion = Conversion.parse({**options, "format": format_of(output, options.get("format"))})
     resources, patterns = Resources.parse(options), as_patterns(sources)
     reserved = set(map(seconds, parse_reservation(options.get("reserve"))))
-    store = Store(output, options_for("output", resources.storage))
+    store = output_store(output, resources)
     if not patterns:
         raise UsageError("no source is given")
     for pattern in patterns:
         if f"{local_path(pattern) or redact(pattern)}/".startswith(f"{store.name}/"):
             raise UsageError(f"the source {redact(pattern)} lies in the output")
 
-    with reporting(store.name, options, observer) as save_report, ExitStack() as held:
-        client = held.enter_context(connect(options["scheduler"])) if options.get("scheduler") else None
-        workshop = (
-            held.enter_context(_workshop(conversion, resources, store, observer)) if work and not client else None
-        )
-        check_lock = held.enter_context(planner_lock(store, observer.inform))
-        planner = Planner(
-            _open_ledger(store, conversion, overwrite=bool(options.get("overwrite"))), conversion, resources, observer
-        )
-        planner.check_lock = check_lock
-        uploads, audited = Uploads(max(PATIENCE, 3 * watch)) if watch else None, -PATIENCE
+    def look() -> Listing:
+        with observer.timing("scan"):
+            return list_sources(patterns, options_for("source", resources.storage), exclude=store.name)
 
-        for round_number in count():
-            listing = list_sources(patterns, options_for("source", resources.storage), exclude=store.name)
-            thorough = round_number == 0 or time.monotonic() - audited > PATIENCE
-            audited = time.monotonic() if thorough else audited
-            planner.plan(listing, reserved, uploads=uploads, thorough=thorough)
-            if work and (pending := _pending(planner.ledger)):
-                observer.begin("convert", sum(pending.values()))
-                tasks = planner.tasks(list(pending))
-                if workshop:
-                    remote = store.remote or any(local_path(pattern) is None for pattern in patterns)
-                    outcomes = on_threads(tasks, workshop, planner.ledger, locked=True, remote=remote)
-                    _collect(outcomes, planner)
-                else:
-                    share = replace(resources, threads=options.get("threads") or 1)  # Dask has a thread a core
-                    _collect(on_dask(tasks, client, output, planner.ledger, share, observer.advance), planner)
-                with observer.timing("plan"):
-                    planner.settle()
-                if watch:
+    def on_cluster(tasks: Iterator[Task], planner: Planner) -> Outcomes:
+        share = replace(resources, threads=options.get("threads") or 1)  # Dask has a thread a core
+        return on_dask(tasks, client, output, planner.ledger, share, observer)
+
+    def here(tasks: Iterator[Task], planner: Planner) -> Outcomes:
+        return on_threads(tasks, workshop, planner.ledger, planner.check_lock, remote=_is_remote(planner.ledger))
+
+    with reporting(store.name, options, observer, is_service=bool(watch)) as save_report, ExitStack() as held:
+        if scheduler := options.get("scheduler"):
+            client = held.enter_context(connect(scheduler))
+        elif work:
+            workshop = held.enter_context(_workshop(conversion, resources, store, observer))
+        execute = on_cluster if scheduler else here
+        overwrite = bool(options.get("overwrite"))
+        ledger, check_lock = held.enter_context(open_locked(store, conversion, observer.inform, overwrite=overwrite))
+        planner = Planner(ledger, conversion, resources, observer, check_lock)
+        if watch:
+            for _ in _plan_repeatedly(planner, look, reserved, watch):
+                if _carry_out(planner, execute, ignored=CHANGED):  # the next look finds the new version
                     observer.rest()
-            if not watch:
-                return
-            save_report()
-            time.sleep(watch)
+                save_report()
+        else:
+            planner.plan(listing := look(), reserved)
+            if work:
+                _carry_out(planner, execute)
+            elif any(file.url != file.access.url for file in listing.files):
+                observer.notice(
+                    "a plan keeps no password or query of a URL, so workers cannot use them; "
+                    "give credentials with --storage-option, or use run"
+                )
+
+
+def _plan_repeatedly(planner: Planner, look: Callable[[], Listing], reserved: set[int], pause: float) -> Iterator[None]:
+    uploads, next_audit = Uploads(max(PATIENCE, 3 * pause)), time.monotonic()
+    for failure in (listing := look()).unmatched:  # which may well be a slip of the pen
+        planner.observer.inform(f"{failure}, so far")
+    while True:
+        if thorough := time.monotonic() >= next_audit:
+            next_audit = time.monotonic() + PATIENCE
+        planner.plan(listing, reserved, uploads=uploads, thorough=thorough)
+        yield
+        time.sleep(pause)
+        listing = look()
+
+
+def _carry_out(planner: Planner, execute: Executor, ignored: str | None = None) -> bool:
+    """Returns whether there was anything to do."""
+    observer, pending = planner.observer, planner.ledger.index.pending
+    if not pending:
+        return False
+    observer.begin("convert", sum(pending.values()))
+    with closing(execute(planner.agenda.tasks(pending), planner)) as outcomes:
+        for outcome in outcomes:
+            planner.check_lock()
+            if isinstance(outcome, Failure):
+                observer.fail(outcome)
+                continue
+            planner.agenda.remember(receipt := outcome.receipt)
+            failures = [failure for failure in receipt.failures if failure.cause != ignored]
+            observer.enter(outcome._replace(receipt=receipt._replace(failures=failures)))
+    observer.conclude()
+    with observer.timing("plan"):
+        planner.settle()
+    return True
 
 
 def work_share(output: str, share: Share, options: Mapping[str, Any], observer: Observer) -> None:
@@ -105,9 +144,10 @@ def work_share(output: str, share: Share, options: Mapping[str, Any], observer: 
     resources = Resources.parse(options)
     if resources.device is None and resources.backend in ("auto", "cuda") and (devices := device_count()) > 1:
         resources = replace(resources, device=share.device(devices, os.environ))
-    ledger = existing_ledger(output, resources)
+    ledger = open_planned(output, resources)
     assert ledger.conversion
-    planner, pending = Planner(ledger, ledger.conversion, resources, observer), _pending(ledger)
+    agenda = Agenda(ledger, ledger.conversion.sink, Whereabouts(resources.storage).resolve)
+    pending = ledger.index.pending
     mine = share.of(pending)
     with (
         reporting(ledger.store.name, options, observer),
@@ -120,46 +160,15 @@ def work_share(output: str, share: Share, options: Mapping[str, Any], observer: 
         for block in dict.fromkeys(block for block, _ in mine):
             observer.note_absent(block[0], ledger.index.blocks[block].absent_members)
         observer.begin("convert", sum(pending[key] for key in mine))
-        remote = ledger.store.remote or any(local_path(url) is None for url in ledger.index.files)
-        _collect(on_threads(planner.tasks(mine), workshop, ledger, locked=False, remote=remote), planner)
+        outcomes = on_threads(agenda.tasks(mine), workshop, ledger, ledger.check_current, remote=_is_remote(ledger))
+        with closing(outcomes):
+            for outcome in outcomes:
+                observer.enter(outcome)
+        observer.conclude()
 
 
-def existing_ledger(output: str, resources: Resources) -> Ledger:
-    ledger = Ledger(Store(output, options_for("output", resources.storage))).load()
-    if ledger.generation is None:
-        raise UsageError(f"{ledger.store.name} has no plan; make one with gpudecode plan or gpudecode run")
-    return ledger
-
-
-def _open_ledger(store: Store, conversion: Conversion, *, overwrite: bool) -> Ledger:
-    """To overwrite is to start from an empty ledger. Nothing is erased until there is something to write."""
-    ledger = Ledger(store) if overwrite else Ledger(store).load()
-    if ledger.conversion is None and not overwrite and any(not key.startswith(LEDGER) for key, _ in store.sizes()):
-        raise OutputError(f"{store.name}/{ROOT} is missing; restore it, or start again with --overwrite")
-    if ledger.conversion and ledger.generation and (differences := conversion.differences(ledger.conversion)):
-        raise UsageError(
-            f"{store.name} was made with different options: {'; '.join(differences)}. "
-            "Give the same ones, choose another output, or start again with --overwrite"
-        )
-    ledger.conversion = conversion
-    return ledger
-
-
-def _pending(ledger: Ledger) -> dict[tuple[BlockKey, str], int]:
-    blocks = sorted(ledger.index.blocks.items(), key=lambda item: item[0][::-1])
-    return {(block, task): weight for block, summary in blocks for task, weight in summary.pending.items()}
-
-
-def _collect(outcomes: Generator[Outcome | Failure, None, None], planner: Planner) -> None:
-    with closing(outcomes):
-        for outcome in outcomes:
-            planner.check_lock()
-            if isinstance(outcome, Failure):
-                planner.observer.fail(outcome)
-            else:
-                planner.remember(outcome.receipt)
-                planner.observer.enter(outcome)
-    planner.observer.conclude()
+def _is_remote(ledger: Ledger) -> bool:
+    return ledger.store.remote or any("://" in url for url in ledger.index.files)
 
 
 @contextmanager

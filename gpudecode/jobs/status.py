@@ -1,14 +1,19 @@
 """What an output holds and lacks, from its ledger and a listing. Nothing is written."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
-from gpudecode.errors import Failure
+from gpudecode.errors import Failure, OutputError
+from gpudecode.jobs.agenda import Agenda
+from gpudecode.jobs.audit import Audit, losses, stale_documents
+from gpudecode.jobs.ledger import Ledger, ReplacedError
+from gpudecode.jobs.opening import open_planned
 from gpudecode.jobs.options import Resources
-from gpudecode.jobs.planner import Planner
-from gpudecode.jobs.report import Observer
-from gpudecode.jobs.run import existing_ledger
+from gpudecode.jobs.records import BlockKey, Summary
+from gpudecode.jobs.whereabouts import Whereabouts
 from gpudecode.parallel import map_threads
-from gpudecode.units import counted
+
+_LOOKS = 5
 
 
 @dataclass
@@ -36,27 +41,41 @@ class Status:
 
 
 def read_status(output: str, resources: Resources) -> Status:
-    ledger = existing_ledger(output, resources)
-    assert ledger.conversion
-    planner, index, name = (Planner(ledger, ledger.conversion, resources, Observer()), ledger.index, ledger.store.name)
-    # Receipts are listed before objects, so that a task that ends meanwhile counts as pending, not as lost.
-    finished = planner.finished(list(index.blocks))
-    audit = planner.audit()
-    damaged = [document.key for wave in planner.stale_documents(audit) for document in wave]
-    lost = {key: summary.lost for key, summary in index.blocks.items()}
+    for _ in range(_LOOKS):
+        ledger = open_planned(output, resources)
+        with suppress(ReplacedError):  # a listing can only be held against the plan that it belongs to
+            failures = _examine(ledger, resources)
+            ledger.check_current()
+            return _status(ledger, failures)
+    raise OutputError(f"{ledger.store.name} changes faster than it can be examined; try again")
 
-    def examine(key: tuple[str, int]) -> None:
-        block, summary = planner.settled(key, finished)
-        lost[key] = 0 if summary.pending else summary.lost
-        damaged.extend(block.verify(audit.suspects[key], set(summary.pending)))
-        index.blocks[key] = planner.summarise(block, summary.pending)
-        index.blocks[key].failures = summary.failures
+
+def _examine(ledger: Ledger, resources: Resources) -> list[Failure]:
+    """Enter the receipts in the summaries, in memory, and return all that is wrong."""
+    assert ledger.conversion
+    sink, summaries = ledger.conversion.sink, ledger.index.blocks
+    agenda = Agenda(ledger, sink, Whereabouts(resources.storage).resolve)
+    finished = agenda.finished()
+    audit = Audit.take(ledger, sink)
+    damaged = [document.key for wave in stale_documents(ledger, ledger.conversion, audit) for document in wave]
+
+    def examine(key: BlockKey) -> None:
+        block, pending, failures = agenda.settled(key, finished)
+        known_losses = Summary.of(block, "", {}, [], "").lost
+        damaged.extend(block.verify(audit.suspects[key], pending))
+        summaries[key] = Summary.of(block, summaries[key].file, pending, failures, summaries[key].revision)
+        summaries[key].lost = known_losses  # the new ones are named by their objects
 
     list(map_threads(examine, audit.suspects, min(ledger.threads, 8)))
-    failures = index.failures + [
-        Failure(f"{name}/{key}", None, "the object is missing or damaged; run again to repair it")
-        for key in sorted(damaged)
-    ]
+    absent_records = [key for key in map(ledger.block_key, summaries) if key not in audit.ledger_keys]
+    causes = dict.fromkeys(sorted(damaged), "the object is missing or damaged; run again to repair it")
+    causes |= dict.fromkeys(absent_records, "this part of the ledger is missing; restore it")
+    objects = [Failure(f"{ledger.store.name}/{key}", None, cause) for key, cause in causes.items()]
+    return [*ledger.index.failures, *objects, *losses(ledger, sink)]
+
+
+def _status(ledger: Ledger, failures: list[Failure]) -> Status:
+    index = ledger.index
     groups = {
         group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time)) for group in index.groups
     }
@@ -67,8 +86,4 @@ def read_status(output: str, resources: Resources) -> Status:
         group.bytes += summary.bytes
         group.pending_tasks += len(summary.pending)
         group.absent_members |= summary.absent_members
-        if lost[key] and not summary.failures:
-            folder = ledger.conversion.sink.folder(index.group(key[0]), key[1])
-            cause = f"{counted(lost[key], 'field')} of {folder} were lost from the store; run again with their sources"
-            failures.append(Failure(name, None, cause))
-    return Status(name, len(index.files), groups, failures)
+    return Status(ledger.store.name, len(index.files), groups, failures)

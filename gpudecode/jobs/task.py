@@ -18,12 +18,12 @@ from gpudecode.backends.protocol import Packed
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
-from gpudecode.jobs.block import IN_DOUBT, LOST, Part, Task, Work
 from gpudecode.jobs.cells import arrays_by_source, parse_key
 from gpudecode.jobs.decode import load
+from gpudecode.jobs.difference import IN_DOUBT, LOST, Part, Task, Work
 from gpudecode.jobs.evaluate import Evaluator, Loaded, Order, Result, conflict
 from gpudecode.jobs.layout import extraction_of
-from gpudecode.jobs.ledger import Receipt
+from gpudecode.jobs.records import Receipt
 from gpudecode.jobs.report import Meter, Outcome
 from gpudecode.jobs.workshop import Workshop
 from gpudecode.parallel import map_ahead

@@ -1,20 +1,31 @@
 """The output's folder or bucket. An object appears whole or not at all."""
 
+import copy
 import os
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO, TypeVar
+from typing import IO
 
 from gpudecode.errors import OutputError
-from gpudecode.storage import Options, StorageError, explain, file_system, local_path, persist, redact
+from gpudecode.folders import Folders
+from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
+from gpudecode.storage import (
+    LEDGER,
+    Options,
+    StorageError,
+    explain,
+    file_system,
+    local_path,
+    persist,
+    protocols,
+    redact,
+)
 
-T = TypeVar("T")
-
-LEDGER = "_gpudecode"  # Parquet readers pass over names that begin with an underscore
 DRAFTS = f"{LEDGER}/drafts"
 
+_PRECONDITION_FAILED, _NOT_IMPLEMENTED = 412, 501
 _ATOMIC_PROTOCOLS = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "memory"}
 
 
@@ -25,11 +36,11 @@ class Store:
         self.folder = local_path(url)
         self.name = self.folder or redact(url).rstrip("/")
         self._options = options
+        self._recorded: Mapping[str, int] = {}
         if self.folder is None:
             self._system, root = file_system(url, options)
             self._root = root.rstrip("/")
-            protocols = self._system.protocol
-            self._atomic = not _ATOMIC_PROTOCOLS.isdisjoint([protocols] if isinstance(protocols, str) else protocols)
+            self._atomic = not _ATOMIC_PROTOCOLS.isdisjoint(protocols(self._system))
         else:
             self._root = self.folder
 
@@ -37,17 +48,31 @@ class Store:
     def remote(self) -> bool:
         return self.folder is None
 
+    def holding(self, sizes: Mapping[str, int]) -> "Store":
+        """The same store, for objects that are on record with these sizes and are about to be replaced.
+
+        What they hold may exist nowhere else. So a short body is not taken for a damaged object, and a write
+        is confirmed, since one that was dropped would leave an object that may well pass for the new one.
+        """
+        store = copy.copy(self)
+        store._recorded = sizes
+        return store
+
     def read(self, key: str) -> bytes | None:
         def request() -> bytes | None:
             try:
-                if self.remote:
-                    return bytes(self._system.cat_file(self._path(key)))
-                with open(self._path(key), "rb") as file:
-                    return file.read()
+                if not self.remote:
+                    with open(self._path(key), "rb") as file:
+                        return file.read()
+                data = bytes(self._system.cat_file(self._path(key)))
+                if len(data) != self._recorded.get(key, len(data)) and len(data) < (size := self._size(key)):
+                    raise ConnectionError(f"the store sent {len(data):,} of {size:,} bytes")
+                return data
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
-        return self._do("read", key, request)
+        with self._failing("read", key):
+            return persist(request, self._options)
 
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
         """With `durable`, a local file also survives a power cut."""
@@ -72,7 +97,17 @@ class Store:
                 return False
             return True
 
-        return self._do("write", key, request)
+        with self._failing("write", key):
+            try:
+                return persist(request, self._options)
+            except StorageError as error:
+                if error.status == _PRECONDITION_FAILED:  # s3fs knows only Amazon's wording of it
+                    return False
+                if error.status != _NOT_IMPLEMENTED:
+                    raise
+        if absent := self.read(key) is None:  # the best that a store without conditional writes allows
+            self.write(key, data)
+        return absent
 
     @contextmanager
     def draft(self, key: str) -> Iterator["Draft"]:
@@ -103,17 +138,20 @@ class Store:
     def sizes(self, prefix: str = "") -> Iterator[tuple[str, int]]:
         """Each object below a folder, with its size."""
         path, start = self._path(prefix), len(self._root) + 1
-        if self.remote:
-            self._system.invalidate_cache()
-            found = self._do("list", prefix, lambda: self._system.find(path, detail=True))
-            yield from (
-                (name[start:], info["size"]) for name, info in found.items() if name[start:] and name[-1] != "/"
-            )
-            return
-        for folder, _, names in os.walk(path):
-            for name in names:
-                with suppress(FileNotFoundError):
-                    yield f"{folder}/{name}"[start:], os.stat(f"{folder}/{name}").st_size
+
+        def stumble(error: OSError) -> None:  # a folder that cannot be listed is not an empty one
+            if not isinstance(error, FileNotFoundError):
+                raise error
+
+        with self._failing("list", prefix):
+            if self.remote:
+                files = Folders(self._system, self._options).files_below(path)
+                yield from ((file["name"][start:], file["size"]) for file in files)
+                return
+            for folder, _, names in os.walk(path, onerror=stumble):
+                for name in names:
+                    with suppress(FileNotFoundError):
+                        yield f"{folder}/{name}"[start:], os.stat(f"{folder}/{name}").st_size
 
     def children(self) -> list[str] | None:
         """The names at the top, or None if the output is a file."""
@@ -132,22 +170,20 @@ class Store:
                 return None
             return [name for entry in entries if (name := entry["name"][len(self._root) :].strip("/"))]
 
-        return self._do("list", "", request)
+        with self._failing("list", ""):
+            return persist(request, self._options)
 
     def delete(self, keys: Iterable[str]) -> None:
-        paths = [self._path(key) for key in keys]
+        """One request each: fsspec's bulk delete takes names for patterns, and keeps quiet about refusals."""
 
-        def request() -> None:
-            if self.remote and self._atomic and self._system.async_impl:  # in bulk, and absent ones are no error
-                with suppress(FileNotFoundError):
-                    self._system.rm(paths)
-                return
-            for path in paths:
-                with suppress(FileNotFoundError):
-                    (self._system.rm_file if self.remote else os.unlink)(path)
+        def remove(key: str) -> None:
+            with suppress(FileNotFoundError):
+                (self._system.rm_file if self.remote else os.unlink)(self._path(key))
 
-        if paths:
-            self._do("delete from", "", request)
+        keys = list(keys)
+        threads = min(len(keys), REQUESTS_AT_ONCE) if self.remote else 1
+        with self._failing("delete from", ""):
+            list(map_threads(lambda key: persist(lambda: remove(key), self._options), keys, threads))
 
     def prune(self, prefix: str = "") -> None:
         """Remove local folders that hold nothing."""
@@ -163,8 +199,22 @@ class Store:
             if not self._atomic:
                 self._make_parent(self._path(key))
                 self._system.mv(path, self._path(key))
+            if key in self._recorded and not self._has(key, data):
+                raise ConnectionError("the store accepted the object, but does not have it")
 
-        self._do("write", key, request)
+        with self._failing("write", key):
+            persist(request, self._options)
+
+    def _has(self, key: str, data: bytes) -> bool:
+        with suppress(FileNotFoundError):
+            if len(data) == self._recorded[key]:
+                return bool(self._system.cat_file(self._path(key)) == data)
+            return self._size(key) == len(data)
+        return False
+
+    def _size(self, key: str) -> int:
+        self._system.invalidate_cache(self._path(key))
+        return int(self._system.size(self._path(key)))
 
     def _make_parent(self, path: str) -> None:
         if not self.remote:
@@ -175,12 +225,13 @@ class Store:
     def _path(self, key: str) -> str:
         return f"{self._root}/{key}".rstrip("/")
 
-    def _do(self, verb: str, key: str, request: Callable[[], T]) -> T:
+    @contextmanager
+    def _failing(self, verb: str, key: str) -> Iterator[None]:
         try:
-            return persist(request, self._options)
-        except StorageError as error:
+            yield
+        except (StorageError, OSError) as error:
             place = f"{self.name}/{key}" if key and not key.startswith(LEDGER) else self.name
-            raise OutputError(f"{place}: cannot {verb}: {error}") from None
+            raise OutputError(f"{place}: cannot {verb}: {explain(error, self._options)}") from None
 
 
 class Draft:
