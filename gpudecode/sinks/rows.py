@@ -37,11 +37,18 @@ class Rows(NamedTuple):
 
 def schema_of(groups: Sequence[tuple[Group, Geometry]]) -> pa.Schema:
     """The schema of one group; of several, the union behind a `group` column."""
-    fields = [pa.field("group", pa.string())] * (len(groups) > 1) + [pa.field(*key) for key in _KEYS.items()]
-    fields += [pa.field(*place) for place in _PLACES.items() if any(_place(g) == place[0] for _, g in groups)]
+    # A column that cannot be null is declared so, which Parquet writes more than twice as fast.
+    nullable = {
+        "member": not all(array.has_members for group, _ in groups for array in group.arrays.values()),
+        "level": not all(group.level for group, _ in groups),
+    }
+    places, unlocated = {_place(geometry) for _, geometry in groups}, not all(g.located for _, g in groups)
+    fields = [pa.field("group", pa.string(), False)] * (len(groups) > 1)
+    fields += [pa.field(name, kind, nullable.get(name, False)) for name, kind in _KEYS.items()]
+    fields += [pa.field(name, kind, len(places) > 1) for name, kind in _PLACES.items() if name in places]
     fields += [
-        pa.field("latitude", pa.float64(), metadata={"units": "degrees_north"}),
-        pa.field("longitude", pa.float64(), metadata={"units": "degrees_east"}),
+        pa.field("latitude", pa.float64(), unlocated, {"units": "degrees_north"}),
+        pa.field("longitude", pa.float64(), unlocated, {"units": "degrees_east"}),
     ]
     arrays = {array.name: array for group, _ in reversed(groups) for array in group.arrays.values()}
     for name in sorted(arrays):

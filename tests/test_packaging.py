@@ -1,0 +1,46 @@
+"""What is installed works away from the checkout. Dependencies are borrowed from this environment."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = """
+import gpudecode, gpudecode_kernels, pathlib, sys
+from gpudecode.cli.app import app
+assert gpudecode.__file__.startswith(sys.argv[1]) and gpudecode_kernels.__file__.startswith(sys.argv[1])
+assert list(pathlib.Path(gpudecode_kernels.__file__).parent.glob("*.cu"))
+for name in ("py.typed", "products/lfm_levels.tsv"):
+    assert pathlib.Path(gpudecode.__file__).parent.joinpath(name).exists()
+app(["sample", "gsm", "-o", "in"], standalone_mode=False)
+app(["run", "in", "-o", "out.zarr"], standalone_mode=False)
+"""
+
+
+def call(*command, **options):
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout + result.stderr
+
+
+@pytest.fixture(scope="module")
+def sdist(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sdist")
+    leave_out = shutil.ignore_patterns(".*", "__pycache__", "*.so", "*.egg-info", "build", "dist", "data", "demo")
+    shutil.copytree(ROOT, folder / "source", ignore=leave_out)
+    call(sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", folder, folder / "source")
+    return next(folder.glob("*.tar.gz"))
+
+
+@pytest.mark.parametrize(("compiler", "says"), [({}, "on the cpu back end"), ({"CC": "false"}, "running on NumPy")])
+def test_a_wheel_from_the_sdist_runs_the_main_job_with_or_without_a_compiler(compiler, says, sdist, tmp_path):
+    install = ["install", "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--no-compile"]
+    call(sys.executable, "-m", "pip", *install, "--target", site := tmp_path / "site", sdist, env=os.environ | compiler)
+    # Without `site`, the hook of an editable install is not loaded, and cannot fill in for a missing file.
+    search = {"PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("purelib")]), "CUDA_VISIBLE_DEVICES": ""}
+    assert says in call(sys.executable, "-S", "-c", PROGRAM, site, cwd=tmp_path, env=os.environ | search)
