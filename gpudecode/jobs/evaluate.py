@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import groupby
 from typing import NamedTuple
 
@@ -54,15 +55,13 @@ class Evaluator:
 
     def evaluate(self, orders: Sequence[Order], loaded: Loaded, out: Values) -> list[Result]:
         """Rows of `out` whose result has no values are undefined."""
+
+        def is_simple(order: Order) -> bool:
+            copies = order.cell.members[0].added[0]
+            return order.cell.is_plain and len(copies) == 1 and isinstance(loaded[id(copies[0])], Packed)
+
         results: list[Result] = []
-        for simple, run in groupby(
-            orders,
-            lambda order: (
-                order.cell.is_plain
-                and isinstance(loaded[id(order.cell.members[0].added[0][0])], Packed)
-                and len(order.cell.members[0].added[0]) == 1
-            ),
-        ):
+        for simple, run in groupby(orders, is_simple):
             if simple:
                 results += self._fields(list(run), loaded, out)
             else:
@@ -70,13 +69,10 @@ class Evaluator:
         return results
 
     def _fields(self, orders: list[Order], loaded: Loaded, out: Values) -> Iterator[Result]:
-        """The common case: one call for many fields, and where their rows are adjacent, straight into them."""
+        """The common case: one call for many fields."""
         fields, rows = ([order.cell.members[0].added[0][0] for order in orders], [order.rows[0] for order in orders])
-        in_place = self._extraction.points is None and rows == list(range(rows[0], rows[0] + len(rows)))
-        values = out[rows[0] : rows[0] + len(rows)] if in_place else self._scratch(len(fields))
-        faults = self._decode(fields, loaded, values)
-        if not in_place:
-            out[rows] = self._extraction.take(values)
+        with self._whole_grids(out, rows) as values:
+            faults = self._decode(fields, loaded, values)
         return (Result(False, [faults[index]]) if index in faults else _DONE for index in range(len(fields)))
 
     def _derived(self, order: Order, loaded: Loaded, out: Values) -> Result:
@@ -121,16 +117,21 @@ class Evaluator:
             Member([next(queue) for _ in amount.added], [next(queue) for _ in amount.subtracted], amount.tolerance)
             for amount in order.cell.members
         ]
-        rows = order.rows
-        in_place = self._extraction.points is None and rows == list(range(rows[0], rows[0] + len(rows)))
-        values = out[rows[0] : rows[0] + len(rows)] if in_place else self._scratch(len(rows))
-        if not backend.reduce(members, order.statistics, values):
-            return False
+        with self._whole_grids(out, order.rows) as values:
+            if not backend.reduce(members, order.statistics, values):
+                return False
+            self._grid.put_in_row_order(values)
         self._meter.count(fields_decoded=len(fields))
-        self._grid.put_in_row_order(values)
-        if not in_place:
-            out[rows] = self._extraction.take(values)
         return True
+
+    @contextmanager
+    def _whole_grids(self, out: Values, rows: list[int]) -> Iterator[Values]:
+        """Where to decode for these rows: straight into them, if they are adjacent and hold the whole grid."""
+        if self._extraction.points is None and rows == list(range(rows[0], rows[0] + len(rows))):
+            yield out[rows[0] : rows[0] + len(rows)]
+        else:
+            yield (values := self._scratch(len(rows)))
+            out[rows] = self._extraction.take(values)
 
     def _disagreements(self, copies: Copies, loaded: Loaded) -> Iterator[Failure]:
         """The same field delivered twice is taken once, but only if it is the same."""

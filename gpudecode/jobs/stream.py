@@ -77,7 +77,7 @@ def stream(sources: Sources, options: Mapping[str, Any], observer: Observer) -> 
                 for task in block.tasks(conversion.sink)[0]:
                     run = TaskRun(task, workshop)
                     encoder = RowEncoder(schema, task.target, run.extraction.geometry)
-                    with closing(run.encoded_stacks(encoder, reuse=False)) as stacks:
+                    with run.reserved(), closing(run.encoded_stacks(encoder, reuse=False)) as stacks:
                         yield from (rows.batch for _, encoded in stacks for rows in encoded)
                     observer.enter(run.outcome({}))
         observer.conclude()

@@ -2,7 +2,7 @@
 
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import prod
@@ -20,8 +20,6 @@ from gpudecode.products.extraction import Values
 T = TypeVar("T")
 R = TypeVar("R")
 
-_TABLE_WRITER = 64 << 20
-
 
 class StoppedError(Exception):
     """The job is ending, so a task gives up. It publishes nothing, and stays pending."""
@@ -29,7 +27,7 @@ class StoppedError(Exception):
 
 class Workshop:
     def __init__(self, conversion: Conversion, resources: Resources, *, uploads: bool = False) -> None:
-        self.conversion, self.resources, self._uploads = conversion, resources, uploads
+        self.conversion, self.resources, self.uploads = conversion, resources, uploads
         self.backend, self._warning = open_backend(resources.backend, resources.device)
         self.stop = threading.Event()
         self.progress: Callable[[int], None] = lambda weight: None
@@ -49,14 +47,14 @@ class Workshop:
         self._pool.shutdown(cancel_futures=True)
         self._spare.clear()
 
-    def map(self, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Generator[R, None, None]:
         """Work for the cores, in order."""
 
         def on_core(item: T) -> R:
             with self.core():
                 return function(item)
 
-        return map_ahead(self._pool, on_core, items, ahead)
+        yield from map_ahead(self._pool, on_core, items, ahead)
 
     @contextmanager
     def core(self) -> Iterator[None]:
@@ -100,7 +98,3 @@ class Workshop:
     def is_too_large(self, size: int) -> bool:
         """Whether a stack has to wait on disk, as one with hundreds of columns may."""
         return size > self.resources.task_memory // 2
-
-    def overhead(self, size: int) -> int:
-        """What a writer holds beside the stacks, for an object whose values and encoding take `size` bytes."""
-        return size // 2 * self._uploads + (min(8 * size, _TABLE_WRITER) if self.conversion.sink.is_table else 0)
