@@ -51,7 +51,8 @@ def _map(plot: Any, field: xr.DataArray, scale: Scale, *, small: bool) -> Any:
     plot.set_facecolor(_NO_VALUE)
     plot.tick_params(labelsize=7 if small else 9)
     if field.ndim == 1:
-        size = float(np.clip(1e5 / field.size, 1, 60))
+        # The points of a reduced grid stand for more longitude towards the poles.
+        size = np.clip(2.5e5 / field.size, 1, 60) / np.maximum(np.cos(np.radians(field["latitude"].values)), 0.2) ** 2
         image = plot.scatter(field["longitude"], field["latitude"], size, field.values, linewidths=0, **style)
     else:
         y, x = (field[name] for name in field.dims)

@@ -82,7 +82,7 @@ def _decode(data: bytes, path: Path) -> str:
         encodings = ["utf-32"]
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
-    elif b"\0" in data.rstrip(b"\0"):  # digits and commas have a zero byte in UTF-16
+    elif 8 * data.rstrip(b"\0").count(0) > len(data):  # digits and commas have a zero byte in UTF-16
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     else:
         encodings = ["utf-8-sig", "cp932"]
@@ -99,18 +99,16 @@ def _decode(data: bytes, path: Path) -> str:
 
 
 def _looks_japanese(text: str) -> bool:
-    """Western code pages and EUC often pass for Shift-JIS: as stray kanji among letters, or half-width kana."""
-    wide = len(re.findall("[\u3000-\u9fff\uff01-\uff5e]", text))
-    stray = re.search("[\x80-\x9f\ue000-\uf8ff]|[a-z][\u4e00-\u9fff][a-z]", text)
-    lone = re.findall("(?<![^\x00-\x7f])[^\x00-\x7f](?![^\x00-\x7f])", text)
-    beside_letters = re.search("[A-Za-z][^\x00-\x7f]|[^\x00-\x7f][a-z]", text)
-    if stray or (beside_letters and len(lone) == len(re.findall("[^\x00-\x7f]", text))):
-        return False
-    return not (
-        wide
-        and re.search("[\uff61-\uff9f][\u4e00-\u9fff]|[\u4e00-\u9fff][\uff61-\uff65]", text)
-        and text.encode("cp932").decode("euc_jp", "replace").count("\ufffd") == 0
+    """Other code pages often pass for Shift-JIS. Japanese headers settle it; otherwise their traces do."""
+    if "緯度" in text or "北緯" in text:
+        return True
+    kanji, half_width_kana, wide = "[\u4e00-\u9fff]", "[\uff61-\uff9f]", "[^\x00-\x7f]"
+    traces = (
+        "[\x80-\x9f\ue000-\uf8ff]",  # codes that no Japanese text uses
+        f"{kanji}{half_width_kana}|{half_width_kana}{kanji}",  # EUC and GBK
+        f"[A-Za-z]{wide}(?!{wide})|(?<!{wide}){wide}[a-z]",  # one accented letter in a Western word
     )
+    return not re.search("|".join(traces), text)
 
 
 def _table(text: str, path: Path) -> tuple[str, dict[str, int], int, list[tuple[int, list[str]]]]:

@@ -236,7 +236,7 @@ class TestOpening:
     @pytest.mark.parametrize(
         ("error", "message"),
         [
-            (ModuleNotFoundError(name="cupy"), r"^CuPy is not installed; .*gpudecode\[cuda12\]"),
+            (ModuleNotFoundError(name="cupy"), r"^CuPy is not installed; .*\[cuda12\]"),
             (
                 ImportError("\n====\nlibcudart.so.12: no such file\n"),
                 r"^CuPy does not load \(libcudart.*\); re",

@@ -67,6 +67,7 @@ def test_sites_without_names_are_numbered(tmp_path):
         ("name,lat,lon\nZürich,47.4,8.5\n".encode("cp1252"), "save it as UTF-8"),
         ("name,lat,lon\nMálaga,36.7,-4.4\n".encode("cp1252"), "save it as UTF-8"),
         ("name,lat,lon\n大阪,34.7,135.5\n".encode("euc_jp"), "save it as UTF-8"),
+        ("name,lat,lon\n東京,35.7,139.7\n".encode("gbk"), "save it as UTF-8"),
         (b"PK\3\4...", "workbook"),
     ],
 )

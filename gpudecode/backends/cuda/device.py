@@ -18,7 +18,7 @@ Stream: TypeAlias = Any
 THREADS = 256  # of a block, as in parallel.cuh
 OPTIONS = ("--std=c++17", "--fmad=false")  # a fused multiply-add would round once where NumPy rounds twice
 
-_INSTALL = "`pip install 'gpudecode[cuda12]'` (or `[cuda13]`, with driver 580 or later)"
+_INSTALL = "`pip install '.[cuda12]'` in gpudecode's checkout (or `[cuda13]`, with driver 580 or later)"
 _OUT_OF_MEMORY, _OLD_OR_NO_DRIVER, _NO_DEVICE = 2, 35, 100  # of cudaError_t
 
 
