@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD := pyproject.toml setup.py $(wildcard kernels/cpu/*)
 
+# Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench
 
 demo: $(VENV)/with-plot

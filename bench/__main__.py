@@ -1,11 +1,13 @@
 """Runs the benchmarks and prints Markdown tables. Inputs are kept in bench/data, about 2 GB. Linux only."""
 
 import argparse
+import compileall
 import platform
 import re
 from importlib.metadata import version
 from pathlib import Path
 
+import gpudecode
 from bench import chart, converting, decoding
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.parallel import usable_cores
@@ -24,6 +26,7 @@ def main() -> None:
     if not set(parts) <= set(PARTS) or (options.chart and "decode" not in parts):
         parser.error(f"--only takes some of {', '.join(PARTS)}, and --chart needs decode")
 
+    compileall.compile_dir(Path(gpudecode.__file__).parent, quiet=1)  # as pip does for the peers
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     machine = f"{processor[1] if processor else platform.machine()}, {usable_cores()} cores"
     packages = ", ".join(

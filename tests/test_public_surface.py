@@ -1,0 +1,92 @@
+"""What programs may rely on. A later release may add to these lists, and must never take from them."""
+
+import dataclasses
+import inspect
+
+import pytest
+import typer
+
+import gpudecode
+from gpudecode.cli.app import app
+from gpudecode.engine import GribBackend
+from gpudecode.jobs.options import RunOptions, StreamOptions
+
+SIGNATURES = {
+    "scan": "sources, *, storage_options=None",
+    "decode": "fields, backend='auto', threads=None, dtype='float32', out=None, *, device=False",
+    "run": "sources, output, **options",
+    "to_arrow": "sources, **options",
+    "model_level_heights": "terrain_height, levels=None",
+    "earth_relative_winds": "dataset",
+    "lagged_ensemble": "dataset, runs=2, *, init_time=None",
+}
+ERRORS = {
+    "GpudecodeError": Exception,
+    "UsageError": ValueError,
+    "BackendError": gpudecode.UsageError,
+    "InputError": gpudecode.GpudecodeError,
+    "OutputError": gpudecode.GpudecodeError,
+}
+SELECTION = "variable level member lead_time init_time"
+PRODUCTS = "bbox points interpolate accumulate ensemble probability keep_members"
+OUTPUT = "format chunks compression reserve overwrite"
+BACKEND = "backend device threads max_memory"
+JOB = f"sources o output {SELECTION} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
+COMMANDS = {
+    "run": f"{JOB} scheduler watch",
+    "plan": JOB,
+    "worker": f"output part parts {BACKEND} storage_option report",
+    "status": "output json storage_option",
+    "inspect": f"sources fields json {SELECTION} storage_option",
+    "plot": f"source o output group all_members caption {SELECTION} storage_option",
+    "sample": "product o output full_size init_time lead_time absent_member test_product seed",
+    "doctor": "",
+}
+
+
+def spelled(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([item.replace(annotation=item.empty) for item in parameters]))[1:-1]
+
+
+def test_names():
+    assert set(gpudecode.__all__) == {*SIGNATURES, *ERRORS, "Catalog", "Field", "Failure", "Report"}
+    assert all(getattr(gpudecode, name).__doc__ for name in gpudecode.__all__)
+    assert all(issubclass(getattr(gpudecode, name), base) for name, base in ERRORS.items())
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_functions(name):
+    assert spelled(getattr(gpudecode, name)) == SIGNATURES[name]
+
+
+def test_keyword_options():
+    stream = f"{SELECTION} {PRODUCTS} {BACKEND} storage_options"
+    assert set(StreamOptions.__annotations__) == set(stream.split())
+    assert set(RunOptions.__annotations__) == set(f"{stream} {OUTPUT} scheduler report".split())
+    assert list(inspect.signature(gpudecode.Catalog.select).parameters) == ["self", *SELECTION.split()]
+    assert {"group", "backend", "storage_options"} <= set(inspect.signature(GribBackend.open_dataset).parameters)
+
+
+def test_records(sample):
+    def fields(record):
+        return " ".join(field.name for field in dataclasses.fields(record))
+
+    assert fields(gpudecode.Failure) == "source offset cause"
+    assert fields(gpudecode.Report) == (
+        "output backend files_scanned files_unchanged side_files tasks_planned tasks_done fields_decoded "
+        "fields_decoded_on_host fields_written objects_written bytes_read bytes_written seconds absent_members "
+        "notices failures"
+    )
+    # The table has a column for each public attribute of a field.
+    assert " ".join(gpudecode.scan(sample("gsm")).to_arrow().column_names) == (
+        "group variable units init_time lead_time valid_time window member level shape source offset"
+    )
+
+
+def test_commands():
+    found = {
+        name: {flag.lstrip("-").replace("-", "_") for parameter in command.params for flag in parameter.opts}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    assert found == {name: set(flags.split()) for name, flags in COMMANDS.items()}
