@@ -1,13 +1,21 @@
 """Numbers and durations as they appear inside names."""
 
 from datetime import timedelta
-from decimal import Decimal
+from decimal import Context, Decimal
+
+_CONTEXT = Context(prec=28)  # names must not depend on the caller's decimal context
+
+
+def shifted(value: float, exponent: int) -> Decimal:
+    """value * 10^exponent, without the error of a binary product."""
+    return Decimal(repr(value + 0.0)).scaleb(exponent, _CONTEXT)
 
 
 def number_label(value: float, exponent: int = 0) -> str:
     """value * 10^exponent, exactly: 1.5 is `1p5` and -2 is `m2`."""
-    text = f"{Decimal(repr(value + 0.0)).scaleb(exponent).normalize():f}"
-    return text.replace(".", "p").replace("-", "m")
+    number = shifted(value, exponent).normalize(_CONTEXT)
+    text = f"{number:f}" if abs(number.adjusted()) < 16 else f"{number:e}"
+    return text.replace(".", "p").replace("-", "m").replace("+", "")
 
 
 def duration_label(duration: timedelta) -> str:

@@ -1,9 +1,8 @@
 """Fixed surfaces (code table 4.5): a place on a vertical axis, or a level or layer with a name."""
 
-from decimal import Decimal
 from typing import NamedTuple
 
-from gpudecode.grib.labels import number_label
+from gpudecode.grib.labels import number_label, shifted
 from gpudecode.grib.octets import scaled
 from gpudecode.grib.parameters import NCEP, table_owner
 
@@ -55,8 +54,10 @@ _MEASURED = {
     108: ("{}hpa_above_ground", -2),
     109: ("{}pvu", 6),
     160: ("sea_depth_{}m", 0),
+    161: ("water_depth_{}m", 0),
 }
 _GROUND, _SEA_LEVEL, _NONE = 1, 101, 255
+_UNSET = b"\xff\0\0\0\0"  # a missing factor, with the value left at zero
 _NAMED = {
     _GROUND: "ground",
     2: "cloud_base",
@@ -104,12 +105,12 @@ def parse_level(octets: bytes, centre: int) -> Level:
     (kind, value), (other_kind, other) = (
         (octets[n], None if octets[n] in named or octets[n] == _NONE else scaled(octets, n + 2)) for n in (0, 6)
     )
-    if other_kind == 0 or (other_kind == kind and other in (None, value)):
+    if other_kind == 0 or (other_kind == kind and (other in (None, value) or octets[7:] == _UNSET)):
         other_kind, other = _NONE, None
 
     if kind in _AXES and value is not None:
         axis = _AXES[kind]
-        place = float(Decimal(repr(value)).scaleb(axis.exponent))
+        place = float(shifted(value, axis.exponent))
         if other_kind in (_NONE, _SEA_LEVEL):
             return Level(axis.name, place, "", str(kind))
         if kind in _NUMBERED and other_kind == kind and other == value + 1:
@@ -118,10 +119,10 @@ def parse_level(octets: bytes, centre: int) -> Level:
     def label(kind: int, *values: float | None) -> str:
         if kind in named:
             return named[kind]
-        if None in values:
+        if all(value is None for value in values):
             return f"level{kind}"
         pattern, exponent = measured.get(kind, (f"level{kind}_{{}}", 0))
-        return pattern.format("_".join(number_label(value or 0, exponent) for value in values))
+        return pattern.format("_".join("missing" if v is None else number_label(v, exponent) for v in values))
 
     if other_kind == _NONE:
         text = "" if kind in (_GROUND, _NONE) else label(kind, value)

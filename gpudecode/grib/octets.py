@@ -4,7 +4,6 @@ Octets count from 1 at the start of their section, as in the WMO manual.
 """
 
 from datetime import datetime
-from decimal import Decimal
 
 
 class HeaderError(Exception):
@@ -34,10 +33,14 @@ def is_missing(section: bytes, octet: int, size: int = 1) -> bool:
 
 
 def scaled(section: bytes, octet: int) -> float | None:
-    """A one-octet scale factor and a four-octet value: value * 10^-factor, or None if either is missing."""
-    if is_missing(section, octet) or is_missing(section, octet + 1, 4):
+    """A one-octet scale factor and a four-octet value: value * 10^-factor, or None if the value is missing.
+
+    As in ecCodes, a value whose factor is missing is not scaled.
+    """
+    if is_missing(section, octet + 1, 4):
         return None
-    return float(Decimal(signed(section, octet + 1, 4)).scaleb(-signed(section, octet)))
+    factor = 0 if is_missing(section, octet) else signed(section, octet)
+    return float(f"{signed(section, octet + 1, 4)}e{-factor}")
 
 
 def timestamp(section: bytes, octet: int, what: str) -> datetime:

@@ -11,6 +11,7 @@ MAX_BITS = 32
 
 _LENGTHS = {SIMPLE: 20, COMPLEX: 47, DIFFERENCED: 49, IEEE: 12, JPEG2000: 20, PNG: 20, CCSDS: 25, RUN_LENGTH: 17}
 _SPECTRAL = {50, 51, 53}
+_PROVISIONAL = {40000: JPEG2000, 40010: PNG}  # NCEP's numbers from before the WMO assigned any
 _HEAD = struct.Struct(">5xIH")  # octets 6-11
 _SCALING = struct.Struct(">11xfHHB")  # octets 12-20
 _GROUPS = struct.Struct(">22xB8xIBBIBIB")  # octets 23 and 32-47
@@ -71,10 +72,12 @@ class Packing(NamedTuple):
 def parse_packing(section: bytes) -> Packing:
     need(section, _HEAD.size, "a data representation")
     size, template = _HEAD.unpack_from(section)
-    if template in _SPECTRAL:
-        raise HeaderError(f"the field holds spectral coefficients (template 5.{template}), not grid points")
     if template not in _LENGTHS:
-        raise HeaderError(f"packing 5.{template} (code table 5.0) is not supported")
+        if template in _SPECTRAL:
+            raise HeaderError(f"the field holds spectral coefficients (template 5.{template}), not grid points")
+        if template not in _PROVISIONAL:
+            raise HeaderError(f"packing 5.{template} (code table 5.0) is not supported")
+        template = _PROVISIONAL[template]
     if len(section) < _LENGTHS[template]:
         need(section, _LENGTHS[template], f"template 5.{template}")
     if template == IEEE:

@@ -6,7 +6,7 @@ Each function takes the part's own octets, so its first octet is number 1.
 import hashlib
 
 from gpudecode.grib.labels import number_label
-from gpudecode.grib.octets import is_missing, scaled, unsigned
+from gpudecode.grib.octets import scaled, unsigned
 from gpudecode.grib.parameters import FIRST_LOCAL_CODE, NCEP, table_owner
 from gpudecode.grib.variable import Qualifier, process_label
 
@@ -24,6 +24,7 @@ _DERIVED = {
     7: "ens_iqr",
     8: "ens_min",
     9: "ens_max",
+    10: "ens_variance",
 }
 # Code table 4.9
 _EVENTS = {
@@ -36,6 +37,7 @@ _EVENTS = {
     6: "above_normal",
     7: "near_normal",
     8: "below_normal",
+    10: "quantile_{lower}_of_{upper}",
 }
 # Common code table C-14
 _CONSTITUENTS = {
@@ -55,6 +57,8 @@ _CONSTITUENTS = {
 }
 # Code table 4.91
 _INTERVALS = {0: "lt_{0}", 1: "gt_{1}", 2: "{0}_to_{1}", 3: "gt_{0}", 4: "lt_{1}", 7: "{0}_to_{1}", 11: "{0}"}
+_TIME_UNITS = {0: "min", 1: "h", 2: "d", 3: "mo", 4: "y", 10: "x3h", 11: "x6h", 12: "x12h", 13: "s"}  # code table 4.4
+_MISSING = "missing"
 
 
 def process_kind(kind: int, centre: int) -> Qualifier | None:
@@ -63,17 +67,20 @@ def process_kind(kind: int, centre: int) -> Qualifier | None:
 
 
 def derived(part: bytes, centre: int) -> Qualifier:
-    units = "1" if part[0] in (3, 5) else None
+    units = {3: "1", 5: "1", 10: ""}.get(part[0])
     return Qualifier(_DERIVED.get(part[0], f"derived{part[0]}"), f"derived={part[0]}", units, part[0] == 0)
 
 
 def cluster(part: bytes, centre: int) -> Qualifier:
     statistic = derived(part, centre)
-    return Qualifier(f"{statistic.label}_cluster{part[2]}", f"{statistic.code} cluster={part[2]}")
+    return Qualifier(f"{statistic.label}_cluster{part[2]}", f"{statistic.code} cluster={part[2]}", statistic.units)
 
 
 def probability(part: bytes, centre: int) -> Qualifier:
+    part = part[-13:]
     kind, lower, upper = part[2], _limit(part, 4), _limit(part, 9)
+    if kind in (0, 1, 3, 4) and _MISSING in (lower, upper):  # a single limit may stand in either place
+        lower = upper = upper if lower == _MISSING else lower
     pattern = _EVENTS.get(kind, f"type{kind}_{part[0]}_{{lower}}_{{upper}}")
     event = pattern.format(lower=lower, upper=upper)
     return Qualifier(f"prob_{event}", f"probability={event}", "%")
@@ -110,6 +117,27 @@ def wavelength(part: bytes, centre: int) -> Qualifier | None:
     return _interval(part, "wavelength", "nm", 9)
 
 
+def wave_period(part: bytes, centre: int) -> Qualifier | None:
+    return _interval(part, "period", "s", 0)
+
+
+def distribution(part: bytes, centre: int) -> Qualifier:
+    return Qualifier(f"mode{unsigned(part, 3, 2)}", opaque(part, centre).code, None, True)
+
+
+def tile(part: bytes, centre: int) -> Qualifier:
+    return Qualifier(f"tile{part[3]}_{part[5]}", f"tile={part[0]}/{part[3]}/{part[5]}", None, True)
+
+
+def post_processing(part: bytes, centre: int) -> Qualifier:
+    return Qualifier(f"post{part[4]}", f"post={part.hex()}", None, True)
+
+
+def inner_range(part: bytes, centre: int) -> Qualifier:
+    length = f"{unsigned(part, 4, 4)}{_TIME_UNITS[part[2]]}_" if part[2] in _TIME_UNITS else ""
+    return Qualifier(f"of_{length}{process_label(part[0], centre)}", f"within={part.hex()}")
+
+
 def opaque(part: bytes, centre: int) -> Qualifier:
     """Octets that are not understood still tell fields apart."""
     digest = hashlib.sha256(part).hexdigest()
@@ -126,6 +154,4 @@ def _interval(part: bytes, what: str, unit: str, exponent: int) -> Qualifier | N
 
 def _limit(part: bytes, octet: int, exponent: int = 0) -> str:
     value = scaled(part, octet)
-    if value is None and not is_missing(part, octet + 1, 4):  # a value without a factor is not scaled
-        value = scaled(b"\0" + part[octet : octet + 4], 1)
-    return "missing" if value is None else number_label(value, exponent)
+    return _MISSING if value is None else number_label(value, exponent)

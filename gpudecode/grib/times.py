@@ -4,6 +4,7 @@ import calendar
 from datetime import datetime, timedelta
 from functools import lru_cache
 
+from gpudecode.grib.limits import FIRST_YEAR, LAST_YEAR, MAX_DURATION_YEARS
 from gpudecode.grib.octets import HeaderError, is_missing, signed, timestamp, unsigned
 
 _SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1}
@@ -16,24 +17,35 @@ def parse_times(init_time: datetime, forecast: bytes, interval: bytes) -> tuple[
 
     `forecast` is the unit and the forecast time. `interval` runs from the end time to the first time range.
     """
+    start, end = _start_and_end(init_time, forecast, interval)
+    for time in (init_time, start, end):
+        if not FIRST_YEAR <= time.year <= LAST_YEAR or abs(time.year - end.year) > MAX_DURATION_YEARS:
+            raise HeaderError(
+                f"the time {time.isoformat(' ')} is out of range; the limits are the years {FIRST_YEAR} to "
+                f"{LAST_YEAR}, and {MAX_DURATION_YEARS} years for a lead time or an interval"
+            )
+    return end - init_time, max(end - start, timedelta(0)) if interval else None
+
+
+def _start_and_end(init_time: datetime, forecast: bytes, interval: bytes) -> tuple[datetime, datetime]:
     amount = 0 if is_missing(forecast, 2, 4) else signed(forecast, 2, 4)
     start = _later(init_time, forecast[0], amount)
     if not interval:
-        return start - init_time, None
+        return start, start
 
-    def stated_end() -> datetime:
-        return _later(start, unsigned(interval, 15), unsigned(interval, 16, 4))
-
+    unit, length = interval[14], unsigned(interval, 16, 4)
+    has_length = unit != 255 and not is_missing(interval, 16, 4)
     try:
         end = timestamp(interval, 1, "the end of the interval")
     except HeaderError:
-        if is_missing(interval, 16, 4):
+        if not has_length:
             raise
-        end = stated_end()
-    if end > start or is_missing(interval, 15) or is_missing(interval, 16, 4):
-        return end - init_time, max(end - start, timedelta(0))
-    # NDFD's forecast time marks the end of the interval too; only the time range gives its length.
-    return end - init_time, stated_end() - start
+        end = datetime.min
+    if end < start and has_length:  # the writer did not fill in the end
+        end = _later(start, unit, length)
+    if end == start and has_length:  # NDFD's forecast time marks the end too; only the time range gives the length
+        start = _later(end, unit, -length)
+    return start, end
 
 
 def _later(time: datetime, unit: int, amount: int) -> datetime:

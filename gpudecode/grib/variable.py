@@ -1,5 +1,6 @@
 """What a field measures, apart from when, for which member, and where on a vertical axis."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ _PROCESSES = {
 }
 _PROCESSES_OF_JMA = _PROCESSES | {196: ("representative", "")}
 _ACCUMULATED_UNITS = {"kg m-2 s-1": "kg m-2", "W m-2": "J m-2", "N m-2": "N m-2 s"}
+# JMA codes its radar's intensities and echo tops as accumulations, but they do not add up.
+_NOT_AMOUNTS_AT_JMA = {(0, 1, 201), (0, 1, 203), (0, 15, 192)}
+_MAX_NAME = 160  # a name becomes a folder's, with suffixes
 
 
 class Variable(NamedTuple):
@@ -64,8 +68,10 @@ def describe(
     """Name a variable: the quantity, its level unless that is the ground or an axis, then its statistics."""
     known = None if numeric else find_parameter(centre, code)
     name, units, standard_name = known or Parameter("param_{}_{}_{}".format(*code))
-    if process == ACCUMULATION and units in _ACCUMULATED_UNITS:
-        name, units, standard_name = name.removesuffix("_rate"), _ACCUMULATED_UNITS[units], ""
+    is_amount = process == ACCUMULATION and not (centre == JMA and code in _NOT_AMOUNTS_AT_JMA)
+    if is_amount and (units in _ACCUMULATED_UNITS or (name.endswith("_rate") and units.endswith(" s-1"))):
+        units = _ACCUMULATED_UNITS.get(units, units.removesuffix(" s-1"))
+        name, standard_name = name.removesuffix("_rate"), ""
     words = [name]
     if level.label and not f"{name}_".count(f"_{level.label}_"):
         words.append(level.label)
@@ -75,12 +81,15 @@ def describe(
     if process is not None:
         words.append(process_label(process, centre))
         codes.append(f"process={process}")
-        if method := _PROCESSES.get(process, ("", ""))[1]:
+        if (method := _PROCESSES.get(process, ("", ""))[1]) and (is_amount or process != ACCUMULATION):
             cell_methods = f"lead_time: {method}"
     for qualifier in qualifiers:
         words.append(qualifier.label)
         codes.append(qualifier.code)
         if qualifier.units is not None:
             units, standard_name = qualifier.units, ""
-    accumulated = process == ACCUMULATION and all(qualifier.additive for qualifier in qualifiers)
-    return Variable("_".join(words), " ".join(codes), units, standard_name, cell_methods, code, level.code, accumulated)
+    accumulated = is_amount and all(qualifier.additive for qualifier in qualifiers)
+    name, key = "_".join(words), " ".join(codes)
+    if len(name) > _MAX_NAME:
+        name = f"{name[: _MAX_NAME - 9]}_{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+    return Variable(name, key, units, standard_name, cell_methods, code, level.code, accumulated)

@@ -44,10 +44,10 @@ def messages(path):
 
 def read_expected(paths):
     paths = [paths] if isinstance(paths, str | Path) else paths
-    return [_expected(handle) for path in paths for handle in messages(path)]
+    return [expected_of(handle) for path in paths for handle in messages(path)]
 
 
-def _expected(handle):
+def expected_of(handle):
     def get(key):
         defined = eccodes.codes_is_defined(handle, key) and not eccodes.codes_is_missing(handle, key)
         return eccodes.codes_get(handle, key, int) if defined else None
@@ -66,8 +66,8 @@ def _expected(handle):
             values[1::2] = values[1::2, ::-1].copy()
         values = values.T if by_column else values
     member = get("perturbationNumber")
-    if member is not None:
-        member *= {0: 0, 1: 0, 2: -1}.get(get("typeOfEnsembleForecast"), 1)
+    if member and get("typeOfEnsembleForecast") == 2:
+        member = -member
     level_type, level = get("typeOfFirstFixedSurface"), get("scaledValueOfFirstFixedSurface")
     if level is not None:
         level = level / 10.0 ** (get("scaleFactorOfFirstFixedSurface") or 0) / (100 if level_type == 100 else 1)
@@ -86,6 +86,20 @@ def assert_agrees(values, expected):
     else:
         assert np.array_equal(np.isnan(values), np.isnan(wanted))
         assert not (abs(values - wanted) > np.spacing(abs(wanted))).any()
+
+
+def places(handle):
+    """The latitude and longitude of each point, in the file's order."""
+    return np.array([eccodes.codes_get_array(handle, key) for key in ("latitudes", "longitudes")])
+
+
+def assert_same_places(found, wanted, tolerance):
+    """Pairs of latitudes and longitudes, within so many degrees of arc."""
+    (latitude, longitude), (wanted_latitude, wanted_longitude) = np.asarray(found), np.asarray(wanted)
+    assert latitude.shape == wanted_latitude.shape
+    assert abs(latitude - wanted_latitude).max() <= tolerance
+    eastward = (longitude - wanted_longitude + 180) % 360 - 180
+    assert abs(eastward * np.cos(np.radians(latitude))).max() <= tolerance
 
 
 def open_store(store, **options):
