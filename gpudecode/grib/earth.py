@@ -55,5 +55,6 @@ def parse_earth(section: bytes) -> Earth | None:
         return _FIXED.get(shape)
     if major is None or minor is None or not 0 < minor <= major:
         return None
-    metres = 1000 if shape == 3 else 1
+    # Shape 3 is in kilometres and the others in metres, but writers mix them up. The earth's size tells which.
+    metres = 1000 if 6300 < major < 6400 or (shape == 3 and major < 1e6) else 1
     return Earth(major * metres, minor * metres)

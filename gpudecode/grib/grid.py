@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from gpudecode.grib.limits import MAX_POINTS
+from gpudecode.grib.limits import MAX_LINE, MAX_POINTS
 from gpudecode.grib.octets import HeaderError, is_missing, need, unsigned
 
 # Flag table 3.4
@@ -69,15 +69,20 @@ def parse_grid(section: bytes) -> Grid:
         raise HeaderError(f"the field holds spectral coefficients (template 3.{template}), not grid points")
     if not 0 < points <= MAX_POINTS:
         raise HeaderError(f"the grid claims {points:,} points; the limit is 1 to {MAX_POINTS:,}")
-    if template not in _WITH_ROWS:
-        return Grid(section, template, points, (points,), 0)
+    shape, scan_mode = _arrangement(section, template, points) if template in _WITH_ROWS else ((points,), 0)
+    if max(shape) > MAX_LINE:
+        raise HeaderError(f"the grid claims {max(shape):,} points along one axis; the limit is {MAX_LINE:,}")
+    return Grid(section, template, points, shape, scan_mode)
 
+
+def _arrangement(section: bytes, template: int, points: int) -> tuple[tuple[int, ...], int]:
+    """The shape and the scan mode."""
     _, length, scan_octet = _WITH_ROWS[template]
     need(section, length, f"template 3.{template}")
     scan_mode = unsigned(section, scan_octet)
     columns, rows = unsigned(section, 31, 4), unsigned(section, 35, 4)
     if rows * columns == points:
-        return Grid(section, template, points, (rows, columns), scan_mode)
+        return (rows, columns), scan_mode
     if is_missing(section, 31, 4) or is_missing(section, 35, 4) or scan_mode & STAGGERED:
-        return Grid(section, template, points, (points,), scan_mode)
+        return (points,), scan_mode
     raise HeaderError(f"the grid has {rows:,} rows of {columns:,} columns, but claims {points:,} points")

@@ -56,11 +56,13 @@ def _reduced(grid: Grid, crs: dict[str, Any]) -> Geometry:
         _require(counts.sum() == grid.points)
     elif last - first + 1.5 * spacing.min() < 360:
         spacing = (last - first) / np.maximum(counts - 1, 1)
-    row = np.repeat(np.arange(rows), counts)
-    column = np.arange(grid.points) - (np.cumsum(counts) - counts)[row]
+    latitude = _latitudes(grid, rows).repeat(counts)
+    longitude = np.arange(grid.points, dtype=np.float64)
+    longitude -= (np.cumsum(counts) - counts).repeat(counts)
+    longitude *= spacing.repeat(counts)
+    longitude += starts.repeat(counts)
     axis = Axis("point", np.arange(grid.points, dtype=np.int32), {})
-    longitude = starts[row] + column * spacing[row]
-    return Reduced((axis,), crs, latitude=_latitudes(grid, rows)[row], longitude=longitude)
+    return Reduced((axis,), crs, latitude=latitude, longitude=longitude)
 
 
 def _rotated(grid: Grid) -> Geometry:
@@ -103,6 +105,8 @@ def _lambert(grid: Grid) -> Geometry:
     """3.30"""
     octets = {"lat_0": 48, "lon_0": 52, "lat_1": 66, "lat_2": 70}
     parameters = {name: signed(grid.section, octet, 4) / 1e6 for name, octet in octets.items()}
+    if not abs(parameters["lat_0"]) < 90:  # LaD only sets the origin of y
+        parameters["lat_0"] = parameters["lat_1"]
     return _planar(grid, {"proj": "lcc", **parameters}, 56)
 
 
@@ -145,7 +149,7 @@ def _projection(parameters: dict[str, Any], earth: Earth) -> tuple[dict[str, Any
     except pyproj.exceptions.ProjError:
         raise _UnlocatedError from None
     mapping = {name: list(value) if isinstance(value, tuple) else value for name, value in crs.to_cf().items()}
-    if parameters["proj"] == "stere":  # CF asks for it, and pyproj leaves it out
+    if parameters["proj"] in ("stere", "lcc"):  # CF asks for it, and pyproj may leave it out
         mapping["latitude_of_projection_origin"] = float(parameters["lat_0"])
     return {name: value for name, value in mapping.items() if value != "unknown"}, transformer
 
@@ -163,13 +167,18 @@ def _angle(section: bytes, octet: int) -> float:
 def _latitudes(grid: Grid, rows: int) -> Floats:
     section = grid.section
     first, last = _angle(section, 47), _angle(section, 56)
+    if first == last and rows > 1 and grid.template != 40:  # an even number of alternating columns
+        last += _angle(section, 68) * (rows - 1) * (1 if grid.scan_mode & NORTHWARD else -1)
     _require(abs(first) <= 90.001 and abs(last) <= 90.001 and (rows == 1 or first != last))
     if grid.template != 40:
         return _evenly(first, last, rows)
-    latitudes = _gaussian_latitudes(unsigned(section, 68, 4))[:: 1 if first > last else -1]
-    start = int(abs(latitudes - first).argmin())
-    _require(start + rows <= latitudes.size)
-    return latitudes[start : start + rows]
+    for number in (unsigned(section, 68, 4), rows // 2):  # a global grid tells its number even if the file errs
+        if 0 < number <= _MAX_GAUSSIAN_NUMBER:
+            circles = _gaussian_latitudes(number)[:: 1 if first > last else -1]
+            latitudes = circles[abs(circles - first).argmin() :][:rows]
+            if latitudes.size == rows and max(abs(latitudes[[0, -1]] - (first, last))) < 45 / number:
+                return latitudes
+    raise _UnlocatedError
 
 
 def _longitudes(grid: Grid, columns: int) -> Floats:
@@ -185,6 +194,8 @@ def _longitudes(grid: Grid, columns: int) -> Floats:
     west, east = (first, last)[::direction]
     if east < west:
         west, east = (west - 360, east) if west >= 180 else (west, east + 360)
+    if east == west and columns > 1:  # from 180 to -180
+        east += 360
     _require(west <= east)
     return _evenly(west, east, columns)[::direction]
 
@@ -196,7 +207,6 @@ def _evenly(first: float, last: float, count: int) -> Floats:
 
 def _gaussian_latitudes(number: int) -> Floats:
     """The roots of the Legendre polynomial of degree 2N, north to south, by Newton's method."""
-    _require(0 < number <= _MAX_GAUSSIAN_NUMBER)
     degree = 2 * number
     roots = np.cos(np.pi * (np.arange(number) + 0.75) / (degree + 0.5))
     for _ in range(4):
