@@ -2,77 +2,141 @@
 
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 from gpudecode.grib.field import Span
 
 # read(offset, length) gives at least `length` bytes, unless the file ends first, and may give more.
 Read = Callable[[int, int], bytes]
 
-_MESSAGE = re.compile(rb"GRIB(?:...[\x01\x02]|.{0,3}\Z)|G(?:RI?)?\Z", re.DOTALL)
-_PRODUCT = re.compile(rb"\0(?=\0..\x04)", re.DOTALL)
+END = b"7777"
+# The sections that may come after each.
+SUCCESSORS = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
+
+_MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+_MESSAGE_OR_STUMP = re.compile(rb"GRIB(?:...[\x01\x02]|.{0,3}\Z)|(?<![ -6]|[8-~])G(?:RI?)?\Z", re.DOTALL)
+_GRID_OR_PRODUCT = re.compile(rb"\0(?=\0..[\x03\x04])", re.DOTALL)
+_SHORT_SECTION = re.compile(rb"\0(?=\0..[\x03-\x05])", re.DOTALL)
+_PAGE = re.compile(rb"<(?:!doctype|html|\?xml|head|error)", re.IGNORECASE)
 # What bulletin headers and padding are made of.
 _FILLER = bytes([0, 1, 3, 9, 10, 13, 255, *range(32, 127)])
-_REACHES = (1 << 16, 1 << 21, 1 << 26)
+_OVERLAP = 16  # of the blocks of a search, so that nothing hides across their edges
+_MAX_BLOCK = 1 << 22
+_OTHER_FORMATS = {
+    b"CDF": "a NetCDF file",
+    b"\x89HDF": "a NetCDF or HDF file",
+    b"BUFR": "a BUFR file",
+    b"\x28\xb5\x2f\xfd": "a Zstandard file; decompress it first",
+    b"\x1f\x9d": "a .Z file; decompress it first",
+    b"version https://git-lfs": "a Git LFS pointer",
+}
+
+
+class Inheritance(NamedTuple):
+    """What the later fields of a message take from the earlier ones."""
+
+    grid_section: bytes
+    bitmap: Span | None
 
 
 def find_message(read: Read, start: int, size: int) -> tuple[int, bool]:
-    """Where the next message begins, or `size`; and whether the bytes before it look like a lost one."""
-    position, step, binary, has_end = start, 16, 0, False
+    """Where the next message begins, or `size`; and whether the bytes before it are more than padding."""
+    position, step, binary, has_end, has_page = start, 2 * _OVERLAP, 0, False, False
     while position < size:
         block = read(position, step)
-        last = position + len(block) >= size
-        match = _MESSAGE.search(block)
-        found = match is not None and (len(match[0]) == 8 or (last and position + match.start() > 0))
-        found |= match is not None and last and match[0].startswith(b"GRIB")
-        skipped = block[: match.start()] if match and (found or not last) else block
-        binary += len(skipped.translate(None, _FILLER))
-        has_end |= b"7777" in skipped
-        position += len(skipped)
-        if found:
+        is_last = position + len(block) >= size
+        match = (_MESSAGE_OR_STUMP if is_last else _MESSAGE).search(block)
+        if match and match.start() == 0:
             break
-        step = min(step * 16, 1 << 22)
+        seen = block[: match.start()] if match else block
+        passed = seen if match or is_last else seen[:-_OVERLAP]
+        binary += len(passed.translate(None, _FILLER))
+        has_end |= END in seen
+        has_page |= _PAGE.search(seen) is not None
+        position += len(passed)
+        if match:
+            break
+        step = min(step * 16, _MAX_BLOCK)
     # Fortran's record marks put up to eight binary bytes between messages.
-    return position, binary > 32 or (has_end and binary > 8)
+    return position, binary > 32 or (has_end and binary > 8) or has_page
 
 
-def find_field(
-    read: Read, start: int, end: int, grid_section: bytes, bitmap: Span | None
-) -> tuple[int, Span | None] | None:
-    """The next whole field after `start`, and the bitmap that it may inherit.
+def find_field(read: Read, start: int, end: int, inherited: Inheritance) -> tuple[int, Inheritance] | None:
+    """The next whole field after `start`, with what it may still inherit.
 
-    None if there is none, or if a new grid may lie in the bytes that were passed over.
+    The bytes passed over may have held another grid or bitmap. A trace of one ends that inheritance, and a
+    field that has no grid is passed over too.
     """
-    if not grid_section or start >= end:
-        return None
-    for reach in _REACHES:
-        length = min(end - start, reach)
-        block = read(start, length)[:length]
-        for match in _PRODUCT.finditer(block, 1):
-            if _is_field(read, start + match.start(), end):
-                skipped = block[: match.start()]
-                if grid_section[:5] in skipped or skipped[4:5] == b"\3":
-                    return None
-                replaced = bitmap and (bitmap.length + 6).to_bytes(4) + b"\6\0" in skipped
-                return start + match.start(), None if replaced or skipped[4:6] == b"\6\0" else bitmap
+    (grid, bitmap), position, step = inherited, start, 1 << 9
+    while position < end - _OVERLAP:
+        length = min(end - position, step)
+        block, seen = read(position, length)[:length], 0
+        for match in _GRID_OR_PRODUCT.finditer(block):
+            at = match.start()
+            if _leads_to_data(read, position + at, end):
+                grid, bitmap = _disinherit(block[seen:at], grid, bitmap)
+                if grid or block[at + 4] == 3:
+                    return position + at, Inheritance(grid, bitmap)
+                seen = at
+        grid, bitmap = _disinherit(block[seen:], grid, bitmap)
+        position, step = position + length - _OVERLAP, min(step * 4, _MAX_BLOCK)
     return None
 
 
-def _is_field(read: Read, position: int, end: int) -> bool:
-    for number in (4, 5, 6, 7):
-        header = read(position, 5) if position + 5 <= end else b""
-        if header[4:5] != bytes([number]) or int.from_bytes(header[:4]) < 5:
-            return False
-        position += int.from_bytes(header[:4])
-    return position <= end
+def _disinherit(passed: bytes, grid: bytes, bitmap: Span | None) -> Inheritance:
+    """Only a grid or bitmap of the same size needs to be noticed here: any other fails the check of the counts."""
+    if grid[:5] in passed or grid[14:38] in passed:  # its header; its earth, columns and rows
+        grid = b""
+    if bitmap and re.search(re.escape((bitmap.length + 6).to_bytes(4)) + rb"(?:\x06|.\0)", passed, re.DOTALL):
+        bitmap = None
+    return Inheritance(grid, bitmap)
+
+
+def _leads_to_data(read: Read, position: int, end: int) -> bool:
+    """Whether sections follow each other from here to the end of a section 7."""
+    allowed: tuple[int, ...] = (2, 3, 4, 5)
+    while position + 5 <= end:
+        header = read(position, 5)
+        length, number = int.from_bytes(header[:4]), header[4]
+        if number not in allowed or length < 5:
+            break
+        position, allowed = position + length, SUCCESSORS[number]
+        if number == 7:
+            return position <= end
+    return False
+
+
+def section_ends_at(read: Read, position: int, number: int, end: int, size: int) -> bool:
+    """Whether section `number` is whole, although no sound header follows it at `position`.
+
+    GRIB has no checksum. Bytes that were lost, added or wiped within a section show only in that the next
+    one is not in its place, so the section counts only if enough of the next header is left to recognise.
+    """
+    around = read(position - 4, 2048)[:2048]
+    after = around[4:]
+    if END in around[:12]:
+        return after.startswith(END)
+    if after and b"GRIB".startswith(after[:4]):
+        return True
+    if position + 4 == end:
+        return END.startswith(after)
+    if len(after) < 5:
+        return True
+    length, claimed = int.from_bytes(after[:4]), after[4]
+    if claimed not in SUCCESSORS[number]:  # then its length must be right
+        return length >= 5 and _leads_to_data(read, position + length, size)
+    if size < position + length <= end:  # the file ends within it
+        return True
+    # Its length is wrong, so its number must fit the next section that can be found.
+    starts = (match.start() for match in _SHORT_SECTION.finditer(after, 1))
+    return next((after[at + 4] for at in starts if _leads_to_data(read, position + at, size)), 0) == claimed + 1
 
 
 def describe_other_content(head: bytes) -> str:
     """Why a file holds no message, judging by its first bytes."""
-    text = head.lstrip(b"\xef\xbb\xbf \t\r\n").lower()
     if not head:
         return "the file is empty"
-    if text.startswith((b"<!doctype", b"<html", b"<?xml", b"<head", b"<error")):
+    if _PAGE.match(head.lstrip(b"\xef\xbb\xbf \t\r\n")):
         return "this is an HTML or XML page, not GRIB; the download probably failed"
-    if head.startswith((b"CDF", b"\x89HDF")):
-        return "this is a NetCDF or HDF file, not GRIB"
-    return "the file holds no GRIB message"
+    other = next((name for magic, name in _OTHER_FORMATS.items() if head.startswith(magic)), None)
+    return f"this is not GRIB but {other}" if other else "the file holds no GRIB message"
