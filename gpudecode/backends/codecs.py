@@ -62,14 +62,16 @@ def _ccsds(packing: Packing, data: Bytes) -> tuple[Bytes, int]:
 
     flags, block, interval = packing.ccsds or (0, 0, 0)
     _require(block in (8, 16, 32, 64) and 0 < interval <= 4096)
-    _require(packing.bits <= 4 or not flags & _AEC_RESTRICTED)
+    _require(not (4 < packing.bits <= 8 and flags & _AEC_RESTRICTED))
     octets = next(size for size in (1, 2, 4) if packing.bits <= 8 * size)
     # The stream may run on to the end of its last reference interval, or segment of 64 blocks.
     out = bytearray((packing.size + block * (interval + 64)) * octets)
-    flags = flags & ~(_AEC_3BYTE | _AEC_SIGNED) | _AEC_MSB
+    flags = flags & ~_AEC_3BYTE | _AEC_MSB
     decoded = imagecodecs.aec_decode(
         data, bitspersample=packing.bits, flags=flags, blocksize=block, rsi=interval, out=out
     )
+    if flags & _AEC_SIGNED:  # libaec extends the highest bit, but X has no sign
+        decoded = (np.frombuffer(decoded, f">u{octets}") & (1 << packing.bits) - 1).astype(f">u{octets}").tobytes()
     return memoryview(decoded), 8 * octets
 
 

@@ -1,6 +1,7 @@
 """Decodes a batch of any packings: what a back end does not take itself is prepared or decoded on the host."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -29,15 +30,13 @@ def normalised(field: Packed) -> Packed:
 def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
     """As `Backend.decode`, for every packing."""
     faults: dict[int, Fault] = {}
-    start = 0
-    native = [normalised(field) for field in batch]
-    for stop in [*(n for n, field in enumerate(native) if field.packing.template not in backend.templates), None]:
-        if run := native[start:stop]:
-            faults |= {start + n: fault for n, fault in backend.decode(run, out[start:stop], threads).items()}
-        if stop is not None:
-            if fault := _decode_on_host(backend, native[stop], out[stop : stop + 1]):
-                faults[stop] = fault
-            start = stop + 1
+    for native, group in groupby(range(len(batch)), lambda n: is_native(backend, batch[n].packing)):
+        run = list(group)
+        if native:
+            found = backend.decode([normalised(batch[n]) for n in run], out[run[0] : run[-1] + 1], threads)
+            faults |= {run[n]: fault for n, fault in found.items()}
+        else:
+            faults |= {n: fault for n in run if (fault := _decode_on_host(backend, batch[n], out[n : n + 1]))}
     return faults
 
 
