@@ -1,0 +1,93 @@
+"""Fuzzes the scanner, the templates and the coordinates. Needs atheris.
+
+Usage, from the root of the checkout: python -m fuzz.headers [SECONDS [FOLDER]]
+The folder keeps the corpus and any findings.
+"""
+
+import re
+import sys
+import warnings
+from pathlib import Path
+
+import atheris
+import numpy as np
+
+with atheris.instrument_imports(include=["gpudecode.grib"]):
+    from gpudecode.grib.geometry import Rectangular
+    from gpudecode.grib.grid_templates import geometry_of
+    from tests.support import messages as m
+
+MAX_LOCATED_POINTS = 1 << 16
+
+
+def as_file(data: bytes) -> bytes:
+    """A leading 3 or 4 makes the rest that section, in a message whose lengths and counts are put right."""
+    if data[:1] == b"\4":
+        return m.message(m.field(m.section(4, data[1:])), centre=34 if len(data) % 2 else 7)
+    if data[:1] == b"\3":
+        grid = m.section(3, data[1:])
+        points = int.from_bytes(grid[30:34]) * int.from_bytes(grid[34:38])
+        points = points if points <= MAX_LOCATED_POINTS else int.from_bytes(grid[6:10])
+        return m.blank(m.patched(grid, 6, points.to_bytes(4)), points)
+    return data
+
+
+def check(data: bytes) -> None:
+    data = as_file(data)
+    fields, failures, _ = m.scan_bytes(data)
+    assert fields or failures
+    assert len({field.offset for field in fields}) == len(fields)
+    for field in fields:
+        assert all(
+            0 < span.offset <= span.offset + span.length <= len(data) for span in (field.data, field.bitmap) if span
+        )
+        assert re.fullmatch(r"[a-z0-9_]{1,160}", field.variable), field
+        assert field.window is None or field.window.total_seconds() >= 0
+        repr((field, field.valid_time, str(field.grid), field.packing.step))
+    for grid in {field.grid for field in fields if field.grid.points <= MAX_LOCATED_POINTS}:
+        geometry = geometry_of(grid)
+        assert geometry.shape == grid.shape
+        for axis in geometry.axes:
+            steps = np.diff(axis.values)
+            assert np.isfinite(axis.values).all()
+            assert (steps > 0).all() or (steps < 0).all(), axis
+        latitude, longitude = geometry.positions(np.array([0, grid.points // 2, grid.points - 1]))
+        if isinstance(geometry, Rectangular):
+            geometry.locate(latitude, longitude)
+
+
+def seeds() -> list[bytes]:
+    grids = [
+        m.latlon(first=(38, 350), last=(40, 10), scan=0x40, shape=m.earth(1, (0, 6371000))),
+        m.latlon(pole=(-40, 10), shape=m.earth(7, (), (0, 6378137), (0, 6356752))),
+        m.latlon(4, 3, (59.4, 0), (-59.4, 240), gaussian=2),
+        m.latlon(4, None, (59.4, 0), (-59.4, 270), gaussian=2, points=12, row_lengths=[2, 4, 4, 2]),
+        m.latlon(3, None, points=12, row_lengths=[3, 4, 5]),
+        m.mercator(3, 4, (10, 170), (11, 171), 20, 5000),
+        m.conic(3, 4, (60, 10), 60, 20, 5000),
+        m.conic(3, 4, (30, 130), 30, 140, 5000, (60, 30)),
+    ]
+    extra = b"\0\1" * 40
+    products = [m.product(n, before=extra[:size], after=extra) for n, size in ((1, 0), (5, 0), (48, 24), (57, 14))]
+    products += [m.accumulation(0, 3, template=n, after=extra[:size]) for n, size in ((8, 0), (9, 13), (50008, 0))]
+    products += [m.product(33, level=(1, 0, 0), after=extra), m.product(level=(106, 1, 1), to=(106, 1, 4))]
+    return [
+        m.every_packing()[0],
+        b"ZCZC\r\r\n" + m.message(m.field(), m.latlon(4, 3), m.field()) + bytes(9) + m.message(),
+        *(section[4:] for section in grids + products),
+    ]
+
+
+def main(seconds: str = "600", folder: str = "build/fuzz-headers") -> None:
+    corpus = Path(folder, "corpus")
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds()):
+        (corpus / f"seed{number}").write_bytes(seed)
+    warnings.simplefilter("error", RuntimeWarning)
+    limits = [f"-max_total_time={seconds}", "-max_len=1024", "-rss_limit_mb=2048", "-timeout=20"]
+    atheris.Setup([sys.argv[0], *limits, "-print_final_stats=1", f"-artifact_prefix={folder}/", str(corpus)], check)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
