@@ -5,14 +5,17 @@ would leave its files out without a word. These try again, and then raise Storag
 """
 
 import glob
+import re
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from typing import Any
 
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
-from gpudecode.storage import Options, StorageError, persist, protocols
+from gpudecode.storage import NO_BUCKET, Options, StorageError, persist, protocols
 
 Info = dict[str, Any]  # as fsspec gives it: name, type, size and whatever else the store knows
+
+_OTHER_LINK = re.compile(r"[?#]|:/|^mailto:|(^|/)\.\.?(/|$)")  # on a page of files: one that sorts it, or leads away
 
 
 class Folders:
@@ -37,15 +40,12 @@ class Folders:
     def files_matching(self, pattern: str) -> list[Info]:
         """The files that a glob matches, and those below the folders that it matches."""
         root = literal_root(pattern)
-        *steps, last = pattern[len(root) :].strip("/").split("/")
-        folders = [root]
-        for number, step in enumerate([*steps, last]):
-            if step == "**":
-                rest = [*steps, last][number:]
-                return _gather(lambda folder, rest=rest: self._deep(folder, rest), folders)  # type: ignore[misc]
-            if number < len(steps):
-                folders = self._descend(folders, step)
-        return _gather(lambda folder: self._shallow(folder, last), folders)
+        folders, steps = [root], pattern[len(root) :].strip("/").split("/")
+        while len(steps) > 1 and steps[0] != "**":
+            folders = self._descend(folders, steps.pop(0))
+        if steps[0] == "**":
+            return _gather(lambda folder: _matching(self.files_below(folder), folder, steps), folders)
+        return _gather(lambda folder: self._shallow(folder, steps[0]), folders)
 
     def _descend(self, folders: list[str], step: str) -> list[str]:
         if not glob.has_magic(step):
@@ -61,9 +61,6 @@ class Folders:
         below = [entry["name"] for entry in entries if entry["type"] == "directory"]
         return _files(entries) + _gather(self.files_below, below)
 
-    def _deep(self, folder: str, steps: list[str]) -> list[Info]:
-        return _matching(self.files_below(folder), folder, steps)
-
     def _keys(self, folder: str, stem: str) -> list[Info]:
         """One flat listing. Without a prefix, s3fs follows an empty one with two more requests."""
         if not stem and "/" in folder:
@@ -73,21 +70,20 @@ class Folders:
         return _files(found.values())
 
     def _entries(self, folder: str) -> list[Info]:
-        slash = "/" * ("http" in self._protocols or not folder)
+        is_page = "http" in self._protocols
         self._system.invalidate_cache(folder)
-        entries = self._ask(lambda: self._system.ls(folder + slash, detail=True))
-        # A page of links also has some that sort it, and some that lead elsewhere.
-        return [
-            entry | {"name": entry["name"].rstrip("/"), "type": "directory"} if entry["name"][-1] == "/" else entry
-            for entry in entries
-            if entry["name"].startswith(f"{folder}/") and _is_name(entry["name"][len(folder) :].strip("/"), slash)
-        ]
+        entries = []
+        for entry in self._ask(lambda: self._system.ls(f"{folder}/" if is_page or not folder else folder, detail=True)):
+            name = entry["name"].removeprefix(f"{folder}/").rstrip("/")
+            if name and entry["name"].startswith(f"{folder}/") and not (is_page and _OTHER_LINK.search(name)):
+                entries.append(entry | {"name": f"{folder}/{name}"})
+        return entries
 
     def _ask(self, request: Callable[[], Iterable[Info]]) -> list[Info]:
         try:
             return list(persist(request, self._options))
         except StorageError as error:
-            if error.absent:
+            if error.absent and str(error) != NO_BUCKET:
                 return []
             raise
 
@@ -99,12 +95,6 @@ def literal_root(pattern: str) -> str:
 
 def _first_wildcard(pattern: str) -> int:
     return next((place for place, character in enumerate(pattern) if character in "*?["), len(pattern))
-
-
-def _is_name(name: str, on_a_page: str) -> bool:
-    if on_a_page and ("?" in name or "#" in name or ":/" in name or name.startswith("mailto:")):
-        return False
-    return bool(name) and {".", ".."}.isdisjoint(name.split("/"))
 
 
 def _is_named(entry: Info, step: str) -> bool:

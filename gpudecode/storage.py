@@ -17,6 +17,7 @@ Options = Mapping[str, Any]
 ATTEMPTS = 8
 FIRST_DELAY = 0.1  # seconds; it doubles with each attempt
 CONNECTIONS = 64
+NO_BUCKET = "no such bucket"
 LEDGER = "_gpudecode"  # the folder that marks an output; Parquet readers pass over names with such a beginning
 
 # Without a password, a user's name is part of the address, as a container is in abfs://container@account.
@@ -137,7 +138,7 @@ def _response(error: BaseException) -> dict[str, Any]:
 def explain(error: BaseException, options: Options) -> str:
     """An error in words, without secrets."""
     if is_absent(error):
-        return "no such bucket" if _code(error) == "NoSuchBucket" else "no such file or folder"
+        return NO_BUCKET if _code(error) == "NoSuchBucket" else "no such file or folder"
     if isinstance(error, FileNotFoundError) and error.__cause__:
         return explain(error.__cause__, options)
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
