@@ -1,0 +1,106 @@
+"""From what the user typed to files, alike on every kind of store."""
+
+import os
+
+import pytest
+
+from gpudecode.sources.listing import list_sources
+from tests.support.faults import flaky  # noqa: F401
+from tests.support.s3 import Reply, bucket, s3_error, s3_front, serving, web_pages  # noqa: F401
+
+NAMES = ["d/2025/a.bin", "d/2025/a.bin.idx", "d/2026/07/b.bin", "d/2026/c.grib2", "d/e.bin", "d/.hidden/f.bin", "d2/g"]
+PATTERNS = {
+    "d": "a.bin b.bin c.grib2 e.bin",
+    "d/": "a.bin b.bin c.grib2 e.bin",
+    "d/e.bin": "e.bin",
+    "d/*.bin": "e.bin",
+    "d/*/*.bin": "a.bin",
+    "d/**/*.bin": "a.bin b.bin e.bin",
+    "d/202*": "a.bin b.bin c.grib2",
+    "d/2*6/07/*": "b.bin",
+    "d/*/none/*": "",
+    "none/": "",
+}
+
+
+@pytest.fixture(params=["local", "memory", "s3", "http"])
+def place(request, tmp_path):
+    """The URL of a folder that holds NAMES, and the options for it."""
+    if request.param == "local":
+        for name in NAMES:
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_bytes(b"12345")
+        yield str(tmp_path), {}
+    elif request.param == "http":
+        with serving(web_pages({f"/{name}": b"12345" for name in NAMES})) as site:
+            yield site.url, {}
+    else:
+        store = request.getfixturevalue("bucket" if request.param == "s3" else "flaky")
+        for name in NAMES:
+            store.put(name, b"12345")
+        yield store.url, getattr(store, "options", {})
+
+
+def names(listing):
+    return " ".join(file.url.rpartition("/")[2] for file in listing.files)
+
+
+def test_files_folders_and_globs_stand_for_the_same_files_everywhere(place):
+    root, options = place
+    for pattern, expected in PATTERNS.items():
+        if pattern == "d" and root.startswith("http"):  # there, only a slash marks a folder
+            continue
+        listing = list_sources(f"{root}/{pattern}", options)
+        assert (names(listing), listing.failures, bool(listing.unmatched)) == (expected, [], not expected), pattern
+
+
+def test_a_file_has_one_name_and_version_however_it_is_found(place):
+    root, options = place
+    (file,) = list_sources(f"{root}/d/e.bin", options).files
+    assert (file.url, file.size) == (f"{root}/d/e.bin", 5)
+    assert file.version
+    for pattern in ("d/", "d/e*", "*/*.bin"):
+        assert file in list_sources(f"{root}/{pattern}", options).files, pattern
+
+
+def test_sources_keep_their_order_and_each_file_comes_once(place):
+    root, options = place
+    listing = list_sources([f"{root}/d/e.bin", f"{root}/d2/", f"{root}/d/"], options)
+    assert (names(listing), listing.side_files) == ("e.bin g a.bin b.bin c.grib2", 2)
+
+
+@pytest.mark.parametrize("pattern", ["d/*/*.bin", "d/**/*.bin", "d/*"])
+def test_a_subfolder_that_s3_fails_to_list_is_a_failure_and_not_an_empty_one(bucket, pattern):  # noqa: F811
+    for name in NAMES:
+        bucket.put(name, b"12345")
+    bucket.front.meddle = lambda r, answer: (
+        s3_error(500, "InternalError") if b"2025/a.bin" in (reply := answer(r)).body else reply
+    )
+    (failure,) = list_sources(f"{bucket.url}/{pattern}", bucket.options).failures
+    assert "tried 8 times" in failure.cause
+
+
+@pytest.mark.parametrize(("path", "left"), [("/d/2025/", ""), ("/d/e.bin", "a.bin b.bin c.grib2")])
+def test_what_a_web_server_refuses_is_a_failure_and_not_an_absence(path, left):
+    with serving(web_pages({f"/{name}": b"12345" for name in NAMES})) as site:
+        site.meddle = lambda request, answer: Reply(403) if request.path == path else answer(request)
+        listing = list_sources(f"{site.url}/d/", {})
+    assert (names(listing), listing.unmatched) == (left, [])
+    assert ["403" in failure.cause for failure in listing.failures] == [True]
+
+
+def test_a_local_folder_that_a_glob_may_not_enter_is_a_failure(tmp_path, monkeypatch):
+    (tmp_path / "closed").mkdir()
+    monkeypatch.setattr(os, "access", lambda path, mode: "closed" not in path)  # the superuser may enter any
+    (failure,) = list_sources(tmp_path / "*/*.bin", {}).failures
+    assert (failure.source, failure.cause) == (str(tmp_path / "closed"), "Permission denied")
+
+
+def test_links_in_a_circle_end_and_broken_links_and_pipes_are_named(tmp_path):
+    (tmp_path / "a[1].bin").write_bytes(b"12345")
+    (tmp_path / "circle").symlink_to(tmp_path)
+    (tmp_path / "broken").symlink_to(tmp_path / "nowhere")
+    os.mkfifo(tmp_path / "pipe")
+    listing = list_sources(tmp_path, {})
+    assert names(listing) == names(list_sources(tmp_path / "a[1].bin", {})) == "a[1].bin"
+    assert [os.path.basename(failure.source) for failure in listing.failures] == ["broken", "pipe"]

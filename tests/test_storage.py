@@ -1,0 +1,82 @@
+"""Options, retries and secrets."""
+
+import errno
+
+import pytest
+
+from gpudecode import UsageError, storage
+from gpudecode.storage import StorageError, explain, file_system, options_for, persist, redact
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    pauses = []
+    monkeypatch.setattr(storage, "time", type("Clock", (), {"sleep": pauses.append}))
+    return pauses
+
+
+def failing(*errors):
+    errors = list(errors)
+
+    def request():
+        if errors:
+            raise errors.pop(0)
+        return "done"
+
+    return request
+
+
+def test_an_option_for_one_side_overrides_the_shared_one():
+    options = {"anon": False, "source:anon": True, "output:profile": "writer"}
+    assert options_for("source", options) == {"anon": True}
+    assert options_for("output", options) == {"anon": False, "profile": "writer"}
+
+
+def test_passing_faults_are_tried_again(pauses):
+    assert persist(failing(ConnectionResetError(), TimeoutError(), OSError(errno.EIO, "I/O")), {}) == "done"
+    assert len(pauses) == 3
+
+
+def test_pauses_double_and_end(pauses):
+    with pytest.raises(StorageError, match=r"reset \(tried 8 times\)"):
+        persist(failing(*[ConnectionResetError("reset")] * 9), {})
+    assert len(pauses) == 7
+    assert all(0.05 * 2**number <= pause <= 0.1 * 2**number for number, pause in enumerate(pauses))
+
+
+@pytest.mark.parametrize("error", [FileNotFoundError(), PermissionError(), OSError(errno.ENOSPC, "full"), ValueError()])
+def test_lasting_faults_are_not(pauses, error):
+    with pytest.raises(StorageError) as raised:
+        persist(failing(error), {})
+    assert not pauses
+    assert raised.value.absent == isinstance(error, FileNotFoundError)
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("https://ann:p@ss@host/a", "https://host/a"),
+        ("https://token@host/a", "https://host/a"),
+        ("simplecache::ftp://ann:pass@host/a", "simplecache::ftp://host/a"),
+        ("abfs://container@account/a", "abfs://container@account/a"),
+        ("s3://bucket/a@b/c?.bin", "s3://bucket/a@b/c?.bin"),
+    ],
+)
+def test_a_url_loses_its_password_and_keeps_its_address(url, shown):
+    assert redact(url) == shown
+
+
+def test_a_query_is_hidden_and_tells_files_apart_but_not_signatures():
+    one, renewed, other = (redact(f"https://h/get?file={f}&X-Amz-Signature={s}") for f, s in ["a1", "a2", "b1"])
+    assert one == renewed != other
+    assert "file" not in one
+
+
+def test_an_error_is_cleared_of_secret_options_however_they_are_nested():
+    options = {"key": "abcd", "client_kwargs": {"token": "abcdefgh"}, "auth": ["anne", "sesame"], "profile": "writer"}
+    assert explain(ValueError("abcdefgh, sesame, writer"), options) == "***, ***, writer"
+
+
+def test_an_unknown_protocol_is_wrong_usage():
+    with pytest.raises(UsageError, match=r"^nonsense://host/a: "):
+        file_system("nonsense://ann:pass@host/a", {})
