@@ -95,8 +95,9 @@ def _mercator(grid: Grid) -> Geometry:
 def _polar_stereographic(grid: Grid) -> Geometry:
     """3.20"""
     section = grid.section
-    pole = -90 if unsigned(section, 64) & 0x80 else 90
+    pole = -90 if unsigned(section, 64) & 0x80 or signed(section, 48, 4) < 0 else 90  # writers set either
     true_latitude = float(np.copysign(signed(section, 48, 4) / 1e6, pole))
+    _require(abs(true_latitude) <= 90)
     parameters = {"lat_0": pole, "lat_ts": true_latitude, "lon_0": signed(section, 52, 4) / 1e6}
     return _planar(grid, {"proj": "stere", **parameters}, 56)
 
@@ -128,12 +129,12 @@ def _planar(grid: Grid, parameters: dict[str, Any], spacing_octet: int) -> Geome
     crs, transformer = _projection(parameters, earth)
     x0, y0 = transformer.transform(signed(section, 43, 4) / 1e6, signed(section, 39, 4) / 1e6)
     dx, dy = (abs(signed(section, spacing_octet + n, 4)) / 1e3 for n in (0, 4))
-    _require(np.isfinite([x0, y0]).all() and dx > 0 and dy > 0)
+    _require(np.isfinite([x0, y0]).all() and not any(is_missing(section, spacing_octet + n, 4) for n in (0, 4)))
     y = y0 + np.arange(grid.shape[0]) * (dy if grid.scan_mode & NORTHWARD else -dy)
     x = x0 + np.arange(grid.shape[1]) * (-dx if grid.scan_mode & WESTWARD else dx)
     axes = (
-        Axis("y", y, {"standard_name": "projection_y_coordinate", "units": "m"}),
-        Axis("x", x, {"standard_name": "projection_x_coordinate", "units": "m"}),
+        Axis("y", _distinct(y), {"standard_name": "projection_y_coordinate", "units": "m"}),
+        Axis("x", _distinct(x), {"standard_name": "projection_x_coordinate", "units": "m"}),
     )
     return Projected(axes, crs, bool(unsigned(section, 47) & _WINDS_FOLLOW_GRID), transformer)
 
@@ -202,7 +203,12 @@ def _longitudes(grid: Grid, columns: int) -> Floats:
 
 def _evenly(first: float, last: float, count: int) -> Floats:
     """From the two ends, since the increment in the file is rounded. 35.1 comes out as the literal 35.1."""
-    return np.linspace(first, last, count).round(10)
+    return _distinct(np.linspace(first, last, count).round(10))
+
+
+def _distinct(axis: Floats) -> Floats:
+    _require((axis[1:] != axis[:-1]).all())
+    return axis
 
 
 def _gaussian_latitudes(number: int) -> Floats:

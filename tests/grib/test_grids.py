@@ -135,6 +135,7 @@ def test_the_lambert_grid_of_lfm_passes_through_30n_140e():
     [
         (m.conic(5, 7, (20, 238), None, 262.5, 300_000, (38.5, 38.5)), lambert()),
         (m.conic(5, 7, (-40, 230), 60, 10, 900_000, south=True), GRIDS["polar, southern"]),
+        (m.conic(5, 7, (-40, 230), -60, 10, 900_000), GRIDS["polar, southern"]),
         (m.latlon(8, 16, (N4[0], 0), (-N4[0], 337.5), gaussian=8), GRIDS["gaussian"]),
         (m.latlon(4, 4, (40, 130), (37, 130), 0x10), m.latlon(4, 4, (40, 130), (37, 133))),
         (m.latlon(3, 4, (40, 130), (40, 133), 0x30), m.latlon()),
@@ -145,6 +146,7 @@ def test_the_lambert_grid_of_lfm_passes_through_30n_140e():
     ids=[
         "no LaD",
         "LaD without its sign",
+        "south without its flag",
         "rows for the Gaussian number",
         "alternating rows end in the first column",
         "alternating columns end in the first row",
@@ -172,6 +174,7 @@ def test_other_ways_to_write_a_grid_give_the_same_places(odd, plain):
         lambert(shape=m.earth(255)),
         m.conic(5, 7, (20, 238), 0, 262.5, 300_000, (30, -30)),
         m.conic(5, 7, (20, 238), 60, 262.5, 0),
+        m.patched(lambert(), 55, m.number(None, 4)),
     ],
     ids=lambda section: f"3.{int.from_bytes(section[12:14])}",
 )
