@@ -26,7 +26,7 @@ MAX_DEPTH = 3  # as in a gzip of a tar of bzip2 files
 SNIFF_BYTES = 512
 
 _KEPT_FILES, _KEPT_BYTES = 64, 1 << 33
-_INPUT_BLOCK, _OUTPUT_BLOCK = 1 << 16, 1 << 20
+_INPUT_BLOCK, _OUTPUT_BLOCK = 1 << 14, 1 << 20
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
     b"\x1f\x8b\x08": lambda: zlib.decompressobj(wbits=31),
     b"BZh": bz2.BZ2Decompressor,
@@ -206,7 +206,12 @@ class _Unpacker:
             if member := self._admit(name, entry.filename, is_file=not entry.filename.endswith("/")):
                 self._check_room(entry.file_size)
                 try:
-                    self.add(self._copy(archive.open(entry)), member, depth)
+                    if entry.compress_type == zipfile.ZIP_BZIP2:  # zipfile would inflate a bomb in memory
+                        entry.compress_type, entry.file_size = zipfile.ZIP_STORED, entry.compress_size
+                        del entry.CRC  # bzip2 has its own
+                        self._decompress(bz2.BZ2Decompressor, self._copy(archive.open(entry)), member, depth)
+                    else:
+                        self.add(self._copy(archive.open(entry)), member, depth)
                 except (EOFError, zipfile.BadZipFile, *_BAD_DATA) as error:
                     self._note(member, error)
 

@@ -4,6 +4,7 @@ import io
 import lzma
 import random
 import tarfile
+import tracemalloc
 import warnings
 import zipfile
 
@@ -179,6 +180,17 @@ def test_a_bomb_is_refused(tmp_path, monkeypatch, pack):
     steps, causes = read(tmp_path, pack(bytes(3 << 20)))
     assert steps == []
     assert "unpacks to more than its limit" in causes
+
+
+def test_a_zip_that_lies_about_its_size_is_not_inflated_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(containers, "UNPACKED_FLOOR", 1 << 20)
+    data = zipped(("a", bytes(20 << 20)), method=zipfile.ZIP_BZIP2)
+    tracemalloc.start()
+    _, causes = read(tmp_path, m.patched(data, data.index(b"PK\1\2") + 24, b"\1\0\0\0"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "limit" in causes
+    assert peak < 15 << 20
 
 
 def test_a_tar_header_that_claims_exabytes_allocates_nothing(tmp_path):
