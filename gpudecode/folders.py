@@ -70,14 +70,14 @@ class Folders:
         return _files(found.values())
 
     def _entries(self, folder: str) -> list[Info]:
-        is_page = "http" in self._protocols
         self._system.invalidate_cache(folder)
-        entries = []
-        for entry in self._ask(lambda: self._system.ls(f"{folder}/" if is_page or not folder else folder, detail=True)):
-            name = entry["name"].removeprefix(f"{folder}/").rstrip("/")
-            if name and entry["name"].startswith(f"{folder}/") and not (is_page and _OTHER_LINK.search(name)):
-                entries.append(entry | {"name": f"{folder}/{name}"})
-        return entries
+        if "http" in self._protocols:
+            links = self._ask(lambda: self._system.ls(f"{folder}/", detail=True))
+            entries = [link for link in links if not _OTHER_LINK.search(link["name"].removeprefix(folder))]
+        else:
+            entries = self._ask(lambda: self._system.ls(folder or self._system.root_marker, detail=True))
+        entries = [entry | {"name": entry["name"].rstrip("/")} for entry in entries]
+        return [entry for entry in entries if entry["name"].lstrip("/") != folder.lstrip("/")]  # some list it too
 
     def _ask(self, request: Callable[[], Iterable[Info]]) -> list[Info]:
         try:

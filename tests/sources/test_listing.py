@@ -1,10 +1,11 @@
 """From what the user typed to files, alike on every kind of store."""
 
 import os
+import zipfile
 
 import pytest
 
-from gpudecode.sources.listing import list_sources
+from gpudecode.sources.listing import current_version, list_sources
 from tests.support.faults import flaky  # noqa: F401
 from tests.support.s3 import Reply, bucket, s3_error, s3_front, serving, web_pages  # noqa: F401
 
@@ -20,6 +21,7 @@ PATTERNS = {
     "d/2*6/07/*": "b.bin",
     "d/*/none/*": "",
     "none/": "",
+    "*2": "g",
 }
 
 
@@ -42,7 +44,7 @@ def place(request, tmp_path):
 
 
 def names(listing):
-    return " ".join(file.url.rpartition("/")[2] for file in listing.files)
+    return " ".join(file.url.partition("::")[0].rpartition("/")[2] for file in listing.files)
 
 
 def test_files_folders_and_globs_stand_for_the_same_files_everywhere(place):
@@ -87,6 +89,18 @@ def test_what_a_web_server_refuses_is_a_failure_and_not_an_absence(path, left):
         listing = list_sources(f"{site.url}/d/", {})
     assert (names(listing), listing.unmatched) == (left, [])
     assert ["403" in failure.cause for failure in listing.failures] == [True]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"), [("*/*.bin", "e.bin"), ("d2", "g"), ("d*2", "g"), ("**/c.*", "c.grib2")]
+)
+def test_a_chained_url_leads_to_files_that_can_be_found_again(tmp_path, pattern, expected):
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        for name in NAMES:
+            archive.writestr(name, b"12345")
+    listing = list_sources(f"zip://{pattern}::file://{tmp_path}/all.zip", {})
+    assert names(listing) == expected
+    assert all(current_version(file.access) == (file.size, file.version) for file in listing.files)
 
 
 def test_a_local_folder_that_a_glob_may_not_enter_is_a_failure(tmp_path, monkeypatch):
