@@ -19,6 +19,7 @@ from gpudecode.storage import LEDGER, explain
 from gpudecode.version import FORMAT_VERSION
 
 RENEWAL, EXPIRY = 3.0, 20.0  # seconds
+_ATTEMPTS = 3
 
 Check = Callable[[], None]  # raises if the lock has been lost
 
@@ -94,22 +95,24 @@ class _Lease:
 
     def take(self, notify: Callable[[str], None]) -> None:
         store = self._store
-        while not store.create(LOCK, self._beat()):
-            seen = store.read(LOCK)
-            if _parse(seen).get("id") == self._id:  # the answer to the first attempt was lost
+        for _ in range(_ATTEMPTS):
+            # If the lease is this one's own, the answer to an earlier request was lost.
+            if store.create(LOCK, self._beat()) or (holder := _holder(store) or {}).get("id") == self._id:
                 break
-            if seen is not None and _is_abandoned(store, seen, notify):
+            if _is_abandoned(store, holder, notify):
                 store.write(LOCK, self._beat())
                 time.sleep(RENEWAL / 3)  # of two who take over at once, the later write stands
-                if (holder := _parse(store.read(LOCK))).get("id") != self._id:
+                if (holder := _holder(store) or {}).get("id") != self._id:
                     raise _busy(store, holder)
                 break
+        else:
+            raise _busy(store, {})
         self._renewed = time.time()
 
     def renew(self) -> None:
         with self._lock:
             began = time.time()
-            self._lost = self._lost or _parse(self._store.read(LOCK)).get("id") != self._id
+            self._lost = self._lost or (_holder(self._store) or {}).get("id") != self._id
             if not self._lost:
                 self._store.write(LOCK, self._beat())
                 self._renewed = began
@@ -126,19 +129,18 @@ class _Lease:
         return json.dumps({"format_version": FORMAT_VERSION, **holder, "beat": time.time()}).encode()
 
 
-def _is_abandoned(store: Store, seen: bytes, notify: Callable[[str], None]) -> bool:
+def _is_abandoned(store: Store, holder: dict[str, Any], notify: Callable[[str], None]) -> bool:
     """False if the lock is released meanwhile. Raises if its holder shows a sign of life."""
-    holder = _parse(seen)
     if holder.get("machine") == _machine() and not _is_running(holder["process"]):
         return True
     notify(f"{store.name} is locked; waiting up to {EXPIRY:.0f} s to see whether its holder is alive")
     deadline = time.monotonic() + EXPIRY
     while time.monotonic() < deadline:
         time.sleep(RENEWAL / 6)
-        if (now := store.read(LOCK)) is None:
+        if (now := _holder(store)) is None:
             return False
-        if now != seen:
-            raise _busy(store, _parse(now))
+        if now != holder:
+            raise _busy(store, now)
     return True
 
 
@@ -159,11 +161,14 @@ def _is_running(process: int) -> bool:
     return True
 
 
-def _parse(data: bytes | None) -> dict[str, Any]:
-    try:
-        return dict(json.loads(data or b"{}"))
-    except (ValueError, TypeError):
-        return {}
+def _holder(store: Store) -> dict[str, Any] | None:
+    """None if there is no lease, and empty if it cannot be made out even when it is read again."""
+    for _ in range(_ATTEMPTS):
+        if (data := store.read(LOCK)) is None:
+            return None
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(data))
+    return {}
 
 
 def _busy(store: Store, holder: dict[str, Any]) -> UsageError:

@@ -110,6 +110,16 @@ def test_stores_that_refuse_a_conditional_write_in_other_words_or_have_none(buck
     assert store.create("fresh", b"mine") == (error[0] == 501)
 
 
+def test_a_short_body_is_not_taken_for_a_lost_lease(flaky, clock):
+    cuts = [10]
+    with lock.planner_lock(Store(f"{flaky.url}/out.zarr", {}), print) as check:
+        flaky.meddle = lambda verb, key, honest: honest()[: cuts.pop()] if cuts and verb == "cat_file" else honest()
+        clock.now += lock.EXPIRY
+        check()
+    assert not cuts
+    assert not flaky.files
+
+
 def test_a_planner_that_wakes_to_find_its_lease_taken_publishes_nothing(flaky, clock, inbox, name):
     deliver(inbox / "a")
     lock_key = f"{name}/{LOCK}"
