@@ -153,14 +153,15 @@ def work_share(output: str, share: Share, options: Mapping[str, Any], observer: 
         reporting(ledger.store.name, options, observer),
         _workshop(ledger.conversion, resources, ledger.store, observer) as workshop,
     ):
-        receipts = ledger.read_receipts(ledger.finished(task for _, task in mine))
-        done = {receipt.task for receipt in receipts if not receipt.failures}
-        mine = [key for key in mine if key[1] not in done]
+        receipts = {receipt.task: receipt for receipt in ledger.read_receipts(ledger.finished(t for _, t in mine))}
+        mine = [(block, task) for block, task in mine if task not in receipts or receipts[task].failures]
         observer.report.tasks_planned = len(mine)
         for block in dict.fromkeys(block for block, _ in mine):
             observer.note_absent(block[0], ledger.index.blocks[block].absent_members)
         observer.begin("convert", sum(pending[key] for key in mine))
-        outcomes = on_threads(agenda.tasks(mine), workshop, ledger, ledger.check_current, remote=_is_remote(ledger))
+        # A task that failed in part builds on what it did store.
+        tasks = (t._replace(stored=receipts[t.key].part) if t.key in receipts else t for t in agenda.tasks(mine))
+        outcomes = on_threads(tasks, workshop, ledger, ledger.check_current, remote=_is_remote(ledger))
         with closing(outcomes):
             for outcome in outcomes:
                 observer.enter(outcome)

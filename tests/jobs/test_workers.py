@@ -87,6 +87,19 @@ def test_a_source_that_changes_after_the_plan_fails_and_the_next_plan_takes_it(i
     assert_holds(output, fields | corrected)
 
 
+def test_a_task_that_failed_in_part_keeps_what_it_stored_when_it_is_tried_again(inbox, output, tmp_path):
+    fields = deliver(inbox / "a") | deliver(inbox / "b", steps=[2])
+    cli("plan", inbox, "-o", output)
+    (inbox / "b").rename(tmp_path / "b")
+    cli("worker", output, status=1)
+    (tmp_path / "b").rename(inbox / "b")
+    (inbox / "a").unlink()
+    cli("worker", output, status=1)
+    assert_holds(output, fields)
+    assert gpudecode.run(inbox, output).ok
+    cli("status", output)
+
+
 def before_the_first_call(monkeypatch, owner, method, action):
     """Other threads wait for the action. The action's own calls go through."""
     original, lock, actions = getattr(owner, method), threading.RLock(), [action]
