@@ -245,6 +245,7 @@ class TestOpening:
     )
     def test_without_cupy_the_error_says_what_to_install(self, monkeypatch, error, message):
         monkeypatch.setattr(device_module, "import_cupy", raising(error))
+        monkeypatch.setattr(device_module, "has_driver", lambda: True)
         assert device_count() == 0
         with pytest.raises(BackendError, match=message):
             open_backend()

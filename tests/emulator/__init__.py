@@ -25,7 +25,7 @@ def emulated_cupy(*, sanitize=False, devices=1, faulty=False):
     """
     require_tools()
     cupy = StandIn(sanitize=sanitize, devices=devices, edit=_flush_subnormals if faulty else str)
-    with mock.patch.object(device, "import_cupy", return_value=cupy):
+    with mock.patch.multiple(device, import_cupy=lambda: cupy, has_driver=lambda: True):
         yield cupy
 
 

@@ -1,5 +1,6 @@
 """Finds a CUDA device through CuPy and compiles the kernels for it."""
 
+import ctypes
 import importlib
 import re
 from contextlib import AbstractContextManager
@@ -27,10 +28,19 @@ def import_cupy() -> Any:
     return importlib.import_module("cupy")
 
 
+def has_driver() -> bool:
+    """Asked first, so that a machine without a GPU is spared the import of CuPy."""
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
 def device_count() -> int:
     """How many CUDA devices there are; 0 without CuPy or without a driver."""
     try:
-        return _count_devices(load_cupy())
+        return _count_devices(load_cupy()) if has_driver() else 0
     except BackendError:
         return 0
 
