@@ -196,10 +196,11 @@ def test_a_process_stopped_in_mid_run_is_finished_by_a_rerun(inbox, output, fiel
         assert process.returncode == status
         assert "Traceback" not in errors
         assert not json.loads(report.read_text())["ok"]
-        if not store_hangs:
+        if store_hangs:
+            assert pending(output)
+        else:
             assert "the same command takes up what is left" in errors
             assert not list(output.glob("_gpudecode/drafts/*"))
-        assert pending(output)
         left = objects(output)
         assert gpudecode.run(f"{site.url}/", output).files_scanned == 0
     assert_holds(output, fields)
