@@ -24,7 +24,10 @@ _REMOTE_TASKS = 16  # at least so many at once where they wait for a store, as f
 def run_task(task: Task, workshop: Workshop, ledger: Ledger, check_ownership: Callable[[], None]) -> Outcome:
     """A newer plan may have given the objects to another task. `check_ownership` raises if so."""
     run, sink = TaskRun(task, workshop), workshop.conversion.sink
-    with run.reserved(), sink.writer(ledger.store.holding(task.stored.objects), task.target, run.extraction.geometry) as writer:
+    with (
+        run.reserved(),
+        sink.writer(ledger.store.holding(task.stored.objects), task.target, run.extraction.geometry) as writer,
+    ):
         with closing(run.encoded_stacks(writer)) as stacks:
             for index, encoded in stacks:
                 with workshop.core(), run.meter.timing("encode" if sink.is_table else "write"):
