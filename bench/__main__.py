@@ -33,8 +33,10 @@ def main() -> None:
         f"{name} {version(name)}" for name in ("numpy", "eccodes", "gribberish", "cfgrib", "zarr", "pyarrow")
     )
     print(f"{machine}, {CpuBackend().instruction_set}; Python {platform.python_version()}, {packages}")
+    decoding.keep_memory()
     if "decode" in parts:
         rates = decoding.one_thread(decoding.jma_inputs() | {path.name: path for path in options.files}, options.rounds)
+        decoding.new_memory(options.rounds)
     if "small" in parts:
         decoding.small_fields(options.rounds)
     if "threads" in parts:

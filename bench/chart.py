@@ -12,7 +12,7 @@ _OURS, _THEIRS = "#0b62a4", "#a9b4bd"
 def draw(rates: dict[str, float], ratios: dict[str, float], machine: str, path: Path) -> None:
     figure = Figure((10, 2.9), dpi=110, layout="constrained")
     left, right = figure.subplots(1, 2)
-    names = sorted(rates.keys() - {"numpy", "fresh", "fill"}, key=rates.__getitem__)
+    names = sorted(rates.keys() - {"numpy", "fill"}, key=rates.__getitem__)
     bars = left.barh(
         names, [rates[name] for name in names], color=[_OURS if name == "gpudecode" else _THEIRS for name in names]
     )

@@ -1,10 +1,13 @@
 """Decoding alone, against each peer. gpudecode reads its file from the page cache; peers start from memory."""
 
+import ctypes
+import mmap
 import tempfile
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,20 @@ from bench import inputs, peers
 from bench.timing import print_table, race, times
 
 _MOST_POINTS = 64_000_000  # of one input; several times any cache
+
+
+def keep_memory() -> None:
+    """Let every contender reuse what it frees, as gpudecode reuses `out`. Page faults would slow the peers most."""
+    trim_threshold, mmap_max = -1, -4
+    ctypes.CDLL(None).mallopt(trim_threshold, (1 << 31) - 1)
+    ctypes.CDLL(None).mallopt(mmap_max, 0)
+
+
+def _untouched(like: Any) -> Any:
+    """An array that has yet to be paged in, as NumPy gives a large one."""
+    memory = mmap.mmap(-1, like.nbytes, mmap.MAP_PRIVATE)
+    memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, like.dtype).reshape(like.shape)
 
 
 def jma_inputs() -> dict[str, Path]:
@@ -70,57 +87,45 @@ def one_thread(files: dict[str, Path], rounds: int) -> dict[str, dict[str, float
     """Prints, and returns, millions of points a second."""
     names, rates = list(peers.available()), {}
 
-    def rows() -> Iterator[list[str]]:
-        for label, path in files.items():
-            with _prepared(path, _MOST_POINTS) as (fields, turns):
-                out = gpudecode.decode(fields, "cpu")
-                turns["gpudecode"] = partial(gpudecode.decode, fields, "cpu", 1, out=out)
-                turns["fresh"] = partial(gpudecode.decode, fields, "cpu", 1)
-                turns["numpy"] = partial(gpudecode.decode, fields, "numpy", 1, out=out)
-                turns["fill"] = partial(out.fill, 1)
-                rate = rates[label] = {name: out.size / spent / 1e6 for name, spent in race(turns, rounds).items()}
-            best = max(rate.get(name, 0) for name in names)
-            shown = [
-                f"{rate[name]:,.0f}" if name in rate else "wrong"
-                for name in (*names, "numpy", "gpudecode", "fresh", "fill")
-            ]
-            yield [
-                label,
-                *shown,
-                times(rate["gpudecode"] / best),
-                times(rate["fresh"] / best),
-                times(rate["numpy"] / rate["ecCodes"]),
-            ]
+    def row(label: str, path: Path) -> list[str]:
+        with _prepared(path, _MOST_POINTS) as (fields, turns):
+            out = gpudecode.decode(fields, "cpu")
+            turns["numpy"] = partial(gpudecode.decode, fields, "numpy", 1, out=out)
+            turns["gpudecode"] = partial(gpudecode.decode, fields, "cpu", 1, out=out)
+            turns["fill"] = partial(out.fill, 1)
+            spent = race(turns, rounds * (1 if out.size > _MOST_POINTS // 4 else 3))
+        rate = rates[label] = {name: out.size / seconds / 1e6 for name, seconds in spent.items()}
+        shown = [f"{rate[name]:,.0f}" if name in rate else "wrong" for name in (*names, "numpy", "gpudecode", "fill")]
+        best = max(rate.get(name, 0) for name in names)
+        return [label, *shown, times(rate["gpudecode"] / best), times(rate["numpy"] / rate["ecCodes"])]
 
-    header = [
-        "Input",
-        *names,
-        "`numpy`",
-        "`cpu`",
-        "`cpu`, new array",
-        "Plain fill",
-        "`cpu` / fastest peer",
-        "New array / fastest peer",
-        "`numpy` / ecCodes",
-    ]
-    print_table("Decoding on one thread, in millions of points a second", header, rows())
+    header = ["Input", *names, "`numpy`", "`cpu`", "Plain fill", "`cpu` / fastest peer", "`numpy` / ecCodes"]
+    print_table("Decoding on one thread, in millions of points a second", header, starmap(row, files.items()))
     return rates
+
+
+def new_memory(rounds: int) -> None:
+    fields = gpudecode.scan(jma_inputs()["LEPS"])
+    like = gpudecode.decode(fields, "cpu")
+    turns = {
+        "`cpu`": lambda: gpudecode.decode(fields, "cpu", 1, out=_untouched(like)),
+        "Plain fill": lambda: _untouched(like).fill(1),
+    }
+    row = [f"{like.size / spent / 1e6:,.0f}" for spent in race(turns, rounds).values()]
+    print_table("LEPS on one thread into memory that is not paged in, in millions of points a second", [*turns], [row])
 
 
 def small_fields(rounds: int) -> None:
     path = inputs.full_size("weekly-global")
     with _prepared(path, 1 << 40) as (fields, turns):
         names, out = list(turns), gpudecode.decode(fields, "cpu")
-        turns["scan"] = partial(gpudecode.scan, path)
-        turns["out"] = lambda: gpudecode.decode(gpudecode.scan(path), "cpu", 1, out=out)
-        turns["fresh"] = lambda: gpudecode.decode(gpudecode.scan(path), "cpu", 1)
+        turns["`scan`"] = partial(gpudecode.scan, path)
+        turns["`scan` and `decode`"] = lambda: gpudecode.decode(gpudecode.scan(path), "cpu", 1, out=out)
         spent = race(turns, rounds)
-    best = min(spent[name] for name in names)
-    row = [f"{spent[name]:.3f}" for name in (*names, "scan", "out", "fresh")] + [
-        times(best / spent[name]) for name in ("out", "fresh")
-    ]
-    header = [*names, "`scan`", "`scan` and `decode`", "Into a new array", "Against the fastest peer", "New array"]
-    print_table(f"The weekly ensemble's {len(fields):,} small fields on one thread, in seconds", header, [row])
+    ratio = min(spent[name] for name in names) / spent["`scan` and `decode`"]
+    row = [*(f"{seconds:.3f}" for seconds in spent.values()), times(ratio)]
+    title = f"The weekly ensemble's {len(fields):,} small fields on one thread, in seconds"
+    print_table(title, [*spent, "Against the fastest peer"], [row])
 
 
 def two_threads(rounds: int) -> None:
@@ -128,16 +133,13 @@ def two_threads(rounds: int) -> None:
         out = gpudecode.decode(fields, "cpu", 1)
         if not np.array_equal(out, gpudecode.decode(fields, "cpu", 2), equal_nan=True):
             raise SystemExit(f"{label}: one thread and two disagree")
-        spent = race({str(n): partial(gpudecode.decode, fields, "cpu", n, out=out) for n in (1, 2)}, 5 * rounds)
+        turns = {str(n): partial(gpudecode.decode, fields, "cpu", n, out=out) for n in (1, 2)}
+        spent = race(turns, rounds * (5 if len(fields) > 1 else 50))
         return [label, *(f"{out.size / spent[n] / 1e6:,.0f}" for n in "12"), times(spent["1"] / spent["2"])]
 
     files = jma_inputs()
     cases = {"LEPS, 126 fields": gpudecode.scan(files["LEPS"])}
-    cases |= {
-        f"{name}, one field": gpudecode.scan(files[name]).select(variable="temperature*")[:1]
-        for name in ("LFM 1 km", "LFM model levels")
-    }
+    for name in ("LFM 1 km", "LFM model levels"):
+        cases[f"{name}, one field"] = gpudecode.scan(files[name]).select(variable="temperature*")[:1]
     header = ["Input", "One thread", "Two threads", "Ratio"]
-    print_table(
-        "Decoding on two threads, in millions of points a second", header, (row(*case) for case in cases.items())
-    )
+    print_table("Decoding on two threads, in millions of points a second", header, starmap(row, cases.items()))

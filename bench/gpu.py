@@ -69,9 +69,7 @@ def device_steps(backend: CudaBackend, batch: list[Packed], points: int) -> Iter
             return lambda: [stage() for stage in (*stages, stream.synchronize)]
 
         yield Step("upload", waited(fields.upload), values, packed)
-        yield Step(
-            "kernels", waited(fields.index, lambda: fields.write(out.rows)), values, packed + 4 * values
-        )
+        yield Step("kernels", waited(fields.index, lambda: fields.write(out.rows)), values, packed + 4 * values)
         yield Step("download", waited(out.start), values, 4 * values)
 
 
@@ -79,9 +77,7 @@ def whole_steps(backend: CudaBackend, batch: list[Packed], points: int) -> Itera
     """The back end's own calls, staging included, and the cpu back end beside them."""
     out, expected = (np.empty((len(batch), points), np.float32) for _ in range(2))
     size = sum(len(field.data) for field in batch) + out.nbytes
-    yield Step(
-        "end to end, to the device", lambda: backend.decode_on_device(batch, points, "f4"), out.size, size
-    )
+    yield Step("end to end, to the device", lambda: backend.decode_on_device(batch, points, "f4"), out.size, size)
     yield Step("end to end, to the host", lambda: backend.decode(batch, out), out.size, size)
 
     members, result = batch[:MEMBERS], np.empty((len(STATISTICS), points), np.float32)
@@ -127,9 +123,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     backend = open_backend(options.device)
     with tempfile.TemporaryDirectory() as folder:
-        sources = options.sources or [
-            str(path) for path in write_sample("leps", Path(folder), full_size=True)
-        ]
+        sources = options.sources or [str(path) for path in write_sample("leps", Path(folder), full_size=True)]
         batch, points = load(sources)
         bits = 8 * sum(len(field.data) for field in batch) / (len(batch) * points)
         print(f"{backend.description}\n{len(batch)} fields of {points:,} points, {bits:.1f} bits a point\n")

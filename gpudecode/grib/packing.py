@@ -4,7 +4,7 @@ import math
 import struct
 from typing import NamedTuple
 
-from gpudecode.grib.octets import HeaderError, from_sign_and_magnitude, need, signed, unsigned
+from gpudecode.grib.octets import HeaderError, need, signed, unsigned
 
 SIMPLE, COMPLEX, DIFFERENCED, IEEE, JPEG2000, PNG, CCSDS, RUN_LENGTH = 0, 2, 3, 4, 40, 41, 42, 200
 MAX_BITS = 32
@@ -70,7 +70,8 @@ class Packing(NamedTuple):
 
 
 def parse_packing(section: bytes) -> Packing:
-    need(section, _HEAD.size, "a data representation")
+    if len(section) < _HEAD.size:
+        need(section, _HEAD.size, "a data representation")
     size, template = _HEAD.unpack_from(section)
     if template not in _LENGTHS:
         if template in _SPECTRAL:
@@ -86,7 +87,7 @@ def parse_packing(section: bytes) -> Packing:
         return _run_length(section, size)
 
     reference, binary, decimal, bits = _SCALING.unpack_from(section)
-    binary, decimal = from_sign_and_magnitude(binary, 2), from_sign_and_magnitude(decimal, 2)
+    binary, decimal = 0x8000 - binary if binary >> 15 else binary, 0x8000 - decimal if decimal >> 15 else decimal
     if bits > MAX_BITS:
         raise HeaderError(f"{bits} bits a value; at most {MAX_BITS} are supported")
     if not math.isfinite(reference):

@@ -22,6 +22,8 @@ from gpudecode.grib.search import (
 )
 
 _HEADER = struct.Struct(">IB")  # every section begins with its length and its number
+_TAIL = struct.Struct(">5sBIB")  # a section 6 without a bitmap, and the header of section 7
+_NO_NEW_BITMAP = b"\0\0\0\6\6"
 _BITMAP_FOLLOWS, _BITMAP_AS_BEFORE, _NO_BITMAP = 0, 254, 255
 _MAX_PADDING = 64  # octets; a section with more to spare may have swallowed a field
 
@@ -130,7 +132,7 @@ class _Scanner:
         return end, True
 
     def _sections(self, position: int, previous: int, end: int) -> _Break | None:
-        """The hot loop: one pass a section, with one read a field. Returns None at the end of the message."""
+        """One pass a section, with one read a field. Returns None at the end of the message."""
         size, window, base = self.size, b"", 0
         product = packing = b""
         field_offset = indicator = 0
@@ -148,6 +150,9 @@ class _Scanner:
             if position + 5 > size:
                 return _Break(position, "", previous, behind)
             length, number = _HEADER.unpack_from(window, at)
+            if number == 4 and previous == 7 and (reached := self._run_of_fields(position, window, at)):
+                behind, position = reached
+                continue
             if number not in SUCCESSORS[previous] or length < 5 + (number == 6):
                 cause = f"section {previous} is followed by a section {number} of {length:,} octets"
                 return _Break(position, "the end marker is missing" if position + 4 == end else cause, previous, behind)
@@ -177,6 +182,34 @@ class _Scanner:
                 else:
                     self.identification = section
             behind, position, previous = position, position + length, number
+
+    def _run_of_fields(self, position: int, window: bytes, at: int) -> tuple[int, int] | None:
+        """A shortcut through fields that bring no grid or bitmap and have nothing wrong, as most of JMA's do.
+
+        Returns where the last one's section 7 begins and ends. All else is left to `_sections`.
+        """
+        read, header, size, reached = self.read, _HEADER.unpack_from, self.size, None
+        try:
+            while True:
+                length, number = header(window, at)
+                packing_length, packing_number = header(window, packing := at + length)
+                marks, indicator, data_length, data_number = _TAIL.unpack_from(window, tail := packing + packing_length)
+                data = position + tail + 6 - at
+                if (number, packing_number, marks, data_number) != (4, 5, _NO_NEW_BITMAP, 7):
+                    return reached
+                if (
+                    indicator < _BITMAP_AS_BEFORE
+                    or min(length, packing_length, data_length) < 5
+                    or data + data_length > size
+                ):
+                    return reached
+                self._add(
+                    position, window[at:packing], window[packing:tail], indicator, Span(data + 5, data_length - 5)
+                )
+                reached = data, (position := data + data_length)
+                window, at = read(position, 6) if position < size else b"", 0
+        except struct.error:  # the headers run past what was read
+            return reached
 
     def _add(self, offset: int, product: bytes, packing: bytes, indicator: int, data: Span) -> None:
         if len(self.fields) >= MAX_FIELDS:

@@ -60,7 +60,7 @@ def decode(
 
 def load(fields: Sequence[Field]) -> list[Packed | Failure]:
     return [
-        found if isinstance(found, Failure) else Packed(field.packing, *found)
+        found if isinstance(found, Failure) else Packed(field.packing, found[0], found[1])
         for field, found in zip(fields, fetch(fields), strict=True)
     ]
 

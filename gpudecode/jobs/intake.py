@@ -117,8 +117,8 @@ def _enter(scanned: ScannedFile, intake: Intake, index: Index, survey: Survey) -
 
 
 def check_memory(groups: list[Group], conversion: Conversion, resources: Resources) -> None:
-    """Refuse a Zarr layout of which not even one stack fits. A table's stacks can wait on disk."""
-    for group in groups if not conversion.sink.is_table else ():
+    """Refuse --chunks of which not even one stack fits. A stack that is too large by itself waits on disk."""
+    for group in groups if conversion.chunks else ():
         extraction = extraction_of(group, conversion)
         tiles = prod(-(-size // step) for size, step in zip(extraction.geometry.shape, group.tile, strict=True))
         needed = 2 * 4 * prod(group.stack) * tiles * prod(group.tile)  # as values, and encoded
@@ -126,7 +126,7 @@ def check_memory(groups: list[Group], conversion: Conversion, resources: Resourc
             raise UsageError(
                 f"{group.name}: chunks over {counted(prod(group.stack), 'field')} of {extraction.size:,} points need "
                 f"--max-memory {-(-memory_for(needed) // 2**20)}MiB, and it is {size_label(resources.max_memory)}; "
-                f"raise it{', or choose smaller --chunks' * bool(conversion.chunks)}"
+                "raise it, or choose smaller --chunks"
             )
         if 4 * prod(group.stack) * prod(group.tile) > _MAX_CHUNK_BYTES:
             raise UsageError(f"--chunks: a chunk of {group.name} would exceed 2 GiB, the limit of its codec")

@@ -95,9 +95,9 @@ class TaskRun:
             open_stacks = min(-(-ahead // pieces_a_stack) + 1, stacks)
             return fixed + min(ahead, workshop.resources.threads) * a_core + open_stacks * a_stack
 
-        # A table is written by one core, which two can keep supplied.
+        # Several tasks run at once, so one need not look ahead of the cores. A large table is written by one core.
         is_serial = is_table and self.extraction.points is None and fields == 1
-        wanted = min(2 if is_serial else workshop.resources.threads + 1, len(pieces))
+        wanted = min(2 if is_serial else workshop.resources.threads, len(pieces))
         ahead = next((n for n in range(wanted, 1, -1) if memory(n) <= workshop.resources.task_memory), 1)
         return ahead, memory(ahead)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import prod
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -85,16 +85,16 @@ class Workshop:
             with tempfile.TemporaryFile() as file:
                 return np.memmap(file, np.float32, "w+", shape=shape)
         with self._memory:
-            while self._spare:
-                if (spare := self._spare.pop()).size == size:
-                    return spare.reshape(shape)
-        return np.empty(shape, np.float32)
+            spare = self._spare.pop() if self._spare else None
+        if spare is None or not size <= spare.size <= 2 * size:
+            spare = np.empty(size, np.float32)
+        return spare[:size].reshape(shape)
 
     def give_back(self, buffer: Values) -> None:
         if not isinstance(buffer, np.memmap):
             with self._memory:
-                self._spare.append(buffer)
+                self._spare.append(cast(Values, buffer.base))
 
     def is_too_large(self, size: int) -> bool:
-        """Whether a stack has to wait on disk, as one with hundreds of columns may."""
+        """Whether a stack has to wait on disk, as that of a huge grid or of hundreds of columns may."""
         return size > self.resources.task_memory // 2

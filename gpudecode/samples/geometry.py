@@ -60,9 +60,7 @@ def present_points(grid: Grid) -> NDArray[np.bool_] | None:
     cone = _Cone(MODEL_GRID)
     x, y = cone.project(latitude[:, :1], longitude[:1])
     column, row = (x - cone.west_m) / MODEL_GRID.spacing_m, (cone.north_m - y) / MODEL_GRID.spacing_m
-    depth = np.minimum(
-        np.minimum(column, MODEL_GRID.columns - column), np.minimum(row, MODEL_GRID.rows - row)
-    )
+    depth = np.minimum(np.minimum(column, MODEL_GRID.columns - column), np.minimum(row, MODEL_GRID.rows - row))
     present = np.zeros(depth.shape, np.bool_)
     present.reshape(-1)[np.argpartition(depth, -grid.present, axis=None)[-grid.present :]] = True
     return present

@@ -118,14 +118,8 @@ MODEL_LEVELS = {
         f"Lm01-17_P{name}": _hybrid(1, 17, name)
         for name in ("wind_w", "density", "specific_humidity", "cloud_water_content", "rain_content")
     },
-    **{
-        f"Lm40-76_P{name}": _hybrid(40, 76, name)
-        for name in ("cloud_ice_content", "snow_content", "graupel_content")
-    },
-    **{
-        f"Lsurf_P{name}": (Variable(name, SURFACE, ACCUMULATION),)
-        for name in ("rain", "snow", "ice", "graupel")
-    },
+    **{f"Lm40-76_P{name}": _hybrid(40, 76, name) for name in ("cloud_ice_content", "snow_content", "graupel_content")},
+    **{f"Lsurf_P{name}": (Variable(name, SURFACE, ACCUMULATION),) for name in ("rain", "snow", "ice", "graupel")},
 }
 
 

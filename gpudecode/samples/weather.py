@@ -103,8 +103,7 @@ class Weather:
         """A member's errors: those of its run, plus or minus those of its pair."""
         start = (self.run.init_time - datetime.min) // timedelta(seconds=1)
         of_run, of_pair = (
-            np.random.default_rng([self.run.seed, start, key]).standard_normal(5 + _WAVES)
-            for key in (0, abs(member))
+            np.random.default_rng([self.run.seed, start, key]).standard_normal(5 + _WAVES) for key in (0, abs(member))
         )
         return np.asarray(0.3 * of_run + np.sign(member) * of_pair)
 

@@ -48,9 +48,7 @@ def _write_message(path: Path, discipline: int, body: Iterable[bytes]) -> None:
 
 
 def _discipline(file: SampleFile) -> int:
-    (discipline,) = {
-        QUANTITIES[field.variable.quantity].code[0] for part in file.parts for field in part.fields
-    }
+    (discipline,) = {QUANTITIES[field.variable.quantity].code[0] for part in file.parts for field in part.fields}
     return discipline
 
 

@@ -92,7 +92,7 @@ class RowEncoder:
             if not (size := sum(counts)):
                 continue
             rows: Any = slice(None) if size == kept.size else kept
-            columns = {name: _wrap(_KEYS[name], np.repeat(key, counts)) for name, key in keys.items()}
+            columns = {name: _wrap(_KEYS[name], _spread(key, counts)) for name, key in keys.items()}
             columns |= _places(self._geometry, start, kept.size, rows)
             for array, column, valid in zip(self.target.arrays, band, present, strict=True):
                 has_nulls = np.count_nonzero(valid) < size
@@ -123,6 +123,10 @@ def _keys(target: Target, stack: Index, fields: int) -> dict[str, NDArray[Any]]:
     if group.level:
         keys["level"] = along(3, group.level, np.float64)
     return keys
+
+
+def _spread(keys: NDArray[Any], counts: list[Any]) -> NDArray[Any]:
+    return np.full(counts[0], keys[0]) if len(counts) == 1 else np.repeat(keys, counts)
 
 
 def _places(geometry: Geometry, start: int, length: int, rows: Any) -> dict[str, pa.Array]:

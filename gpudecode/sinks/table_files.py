@@ -12,6 +12,7 @@ Note = dict[str, Any]
 Batches = Iterator[tuple[Note, Callable[[list[str]], Any]]]  # each note, and what reads columns of its batch
 
 _NOTES = "gpudecode_rows"
+_CODECS = {"fast": "lz4", "small": "zstd"}
 
 
 class ParquetFile:
@@ -20,14 +21,16 @@ class ParquetFile:
 
         # Keys repeat, but compressing them plain is three times as fast as a dictionary or deltas, and as small.
         variables = [field.name for field in schema if field.type == pa.float32()]
+        keys = [name for name in schema.names if name not in variables]
         self._writer = pq.ParquetWriter(
             file,
             schema,
-            compression="none" if compression == "none" else "zstd",
-            compression_level={"fast": 1, "small": 6}.get(compression),
-            use_dictionary=[name for name in schema.names if name not in variables and compression == "none"],
+            compression=_CODECS.get(compression, "none"),
+            compression_level=6 if compression == "small" else None,
+            use_dictionary=keys if compression == "none" else False,
+            write_statistics=keys,
             column_encoding=dict.fromkeys(variables, "BYTE_STREAM_SPLIT"),
-            write_batch_size=1 << 13,
+            write_batch_size=1 << 16,
             max_rows_per_page=1 << 16,
         )
         self._notes: list[Note] = []
@@ -83,7 +86,7 @@ class ArrowFile:
 
 
 def ipc_options(compression: str) -> pa.ipc.IpcWriteOptions:
-    return pa.ipc.IpcWriteOptions(compression={"fast": "lz4", "small": "zstd"}.get(compression), use_threads=False)
+    return pa.ipc.IpcWriteOptions(compression=_CODECS.get(compression), use_threads=False)
 
 
 FORMATS: dict[str, type[ParquetFile | ArrowFile]] = {"parquet": ParquetFile, "arrow": ArrowFile}

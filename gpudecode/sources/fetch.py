@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
 from os import getpid
-from typing import NamedTuple
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
@@ -20,9 +19,7 @@ _MANY_RANGES, _MAX_GAP = 128, 1 << 18
 _MAX_REQUEST = 1 << 22
 
 
-class Fetched(NamedTuple):
-    data: memoryview
-    bitmap: memoryview | None
+Fetched = tuple[memoryview, memoryview | None]  # the data and the bitmap
 
 
 def is_remote(field: Field) -> bool:
@@ -48,10 +45,9 @@ def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
     for field in fields:
         if field.file is not file:
             file, parts = field.file, files[field.file]
-        if isinstance(parts, Failure):
-            fetched.append(parts)
-        else:
-            fetched.append(Fetched(parts[field.data], parts[field.bitmap] if field.bitmap else None))
+        fetched.append(
+            parts if isinstance(parts, Failure) else (parts[field.data], field.bitmap and parts[field.bitmap])
+        )
     return fetched
 
 
@@ -92,7 +88,7 @@ def _read_spans(reader: Reader, spans: set[Span]) -> dict[Span, memoryview]:
         start = group[0].offset
         block = memoryview(reader.read(start, max(map(sum, group)) - start))
         parts = {span: block[span[0] - start : span[0] - start + span[1]] for span in group}
-        if 2 * sum(span.length for span in group) < len(block):  # let go of the gaps
+        if reader.remote and 2 * sum(span.length for span in group) < len(block):  # let go of the gaps
             return {span: memoryview(bytes(part)) for span, part in parts.items()}
         return parts
 

@@ -113,18 +113,13 @@ def test_the_two_placeholders_may_lie_in_different_tiles(backend):
 def test_missing_points_have_the_bits_of_numpys_nan(backend):
     case = packer.masked(packer.grouped([MISSING, 4], management=1), [0, 1, 1])
     for dtype in (np.float32, np.float64):
-        assert (
-            decode(backend, [case.packed], 3, dtype)[0].tobytes()
-            == np.array([np.nan] * 2 + [4], dtype).tobytes()
-        )
+        assert decode(backend, [case.packed], 3, dtype)[0].tobytes() == np.array([np.nan] * 2 + [4], dtype).tobytes()
 
 
 def test_a_batch_of_many_pieces_keeps_its_order_and_its_faults(backend, monkeypatch):
     monkeypatch.setattr(backend_module, "PIECE_POINTS", 2 * TILE)
     cases = [packer.jma(weather(random.Random(seed), 500)) for seed in range(15)]
-    batch = [
-        clipped(case.packed, 99) if index in (0, 7, 14) else case.packed for index, case in enumerate(cases)
-    ]
+    batch = [clipped(case.packed, 99) if index in (0, 7, 14) else case.packed for index, case in enumerate(cases)]
     sound = [index for index in range(15) if index % 7]
     on_device, device_faults = backend.decode_on_device(batch, 500, "float32")
     for out, faults in (decode(backend, batch, 500), (on_device.get(), device_faults)):

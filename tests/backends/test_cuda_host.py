@@ -281,9 +281,7 @@ class TestOpening:
 
     def test_a_compiler_log_is_cut_to_its_error(self, cupy):
         cupy.edit = lambda source: source + "nonsense;"
-        with pytest.raises(
-            BackendError, match=r"^the kernels do not compile [^\n]*ensemble.cu[^\n]*cuda12[^\n]*$"
-        ):
+        with pytest.raises(BackendError, match=r"^the kernels do not compile [^\n]*ensemble.cu[^\n]*cuda12[^\n]*$"):
             open_backend()
 
     def test_a_device_that_is_busy_is_an_error_of_the_back_end(self, cupy):

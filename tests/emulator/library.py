@@ -104,9 +104,7 @@ def _build(source, options, sanitize, folder):
         ["-c", "kernels.cpp", f"-I{HERE}", *(SANITIZERS if sanitize else ())],
         ["-shared", "kernels.o", *runtime, "-Wl,--no-undefined", "-o", "partial.so"],
     ):
-        done = subprocess.run(
-            ["g++", *FLAGS, *WARNINGS, *arguments], cwd=folder, capture_output=True, text=True
-        )
+        done = subprocess.run(["g++", *FLAGS, *WARNINGS, *arguments], cwd=folder, capture_output=True, text=True)
         if done.returncode:
             raise EmulatorError(re.sub(r"\n\s*\|.*", "", done.stderr))
     (folder / "partial.so").rename(folder / "kernels.so")

@@ -62,9 +62,7 @@ class PinnedMemory:
         for storage in self._live.copy().values():
             start = address(array) - address(storage.bytes)
             if 0 <= start <= storage.size - array.nbytes:
-                return storage, storage.bytes[start : start + array.nbytes].view(array.dtype).reshape(
-                    array.shape
-                )
+                return storage, storage.bytes[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
         return None, None
 
 

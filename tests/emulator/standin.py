@@ -144,9 +144,7 @@ class RawKernel:
         cupy.current_stream().queue(run, [array.storage for array in arrays], (self._name, grid_x * grid_y))
 
     def _check(self, grid, block, args):
-        if not (
-            len(grid) <= 2 and all(0 < n <= most for n, most in zip(grid, (2**31 - 1, 65535), strict=False))
-        ):
+        if not (len(grid) <= 2 and all(0 < n <= most for n, most in zip(grid, (2**31 - 1, 65535), strict=False))):
             raise EmulatorError(f"{self._name}: a grid of {grid}")
         if len(block) != 1 or block[0] % 32 or not 0 < block[0] <= 1024:
             raise EmulatorError(f"{self._name}: a block of {block}")
@@ -156,9 +154,7 @@ class RawKernel:
         for value, letter, ptx_type in zip(args, self._kernel.parameters.decode(), ptx_types, strict=True):
             wanted, spellings = PARAMETERS.get(letter, (None, ()))
             if type(value) is not wanted or ptx_type not in spellings:
-                raise EmulatorError(
-                    f"{self._name}: {type(value).__name__} passed for a .{ptx_type} parameter"
-                )
+                raise EmulatorError(f"{self._name}: {type(value).__name__} passed for a .{ptx_type} parameter")
 
 
 class StandIn:
@@ -231,9 +227,7 @@ class StandIn:
         del self._allocated[id(storage)]
 
     def used_bytes(self):
-        return sum(
-            size for device, size in self._allocated.copy().values() if device == self.current_device()
-        )
+        return sum(size for device, size in self._allocated.copy().values() if device == self.current_device())
 
     def scopes(self):
         return vars(self._local).setdefault("scopes", [])

@@ -16,9 +16,7 @@ ALL_BUT_TWO = set(range(-10, 11)) - {-3, 7}
 
 
 def data_by_field(paths):
-    return {
-        key: data for path in paths for key, data in zip(sections(path, 4), sections(path, 7), strict=True)
-    }
+    return {key: data for path in paths for key, data in zip(sections(path, 4), sections(path, 7), strict=True)}
 
 
 def test_files_are_named_and_divided_as_jma_does_it(tmp_path):

@@ -64,3 +64,8 @@ def test_site_names_stay_text(sample, tmp_path):
     names = ["007", "東京", "=1+1", 'a,"b"', "nan"]
     gpudecode.run(sample("gsm"), tmp_path / "out.zarr", points=[(name, 35, 135) for name in names])
     assert open_store(tmp_path / "out.zarr")["surface"].site.values.tolist() == names
+
+
+def test_a_field_beyond_the_memory_limit_waits_on_disk(sample, tmp_path):
+    assert gpudecode.run(sample("lfm-surface"), tmp_path / "out.zarr", max_memory="100KiB").ok
+    assert_store_holds(tmp_path / "out.zarr", sample("lfm-surface"))

@@ -28,9 +28,7 @@ class Scaling(NamedTuple):
 
     def values(self, integers):
         step, factor = math.ldexp(1.0, self.binary), 10.0**-self.decimal
-        return np.array(
-            [math.nan if isinstance(x, str) else (self.reference + x * step) * factor for x in integers]
-        )
+        return np.array([math.nan if isinstance(x, str) else (self.reference + x * step) * factor for x in integers])
 
 
 class Group(NamedTuple):
@@ -79,9 +77,7 @@ def ieee(values, bits):
     return Case(Packed(Packing(IEEE, len(values), bits=bits), data), np.array(struct.unpack(layout, data)))
 
 
-def from_groups(
-    groups, first=(), minimum=0, *, descriptor_octets=4, management=0, bits=None, scaling=UNSCALED
-):
+def from_groups(groups, first=(), minimum=0, *, descriptor_octets=4, management=0, bits=None, scaling=UNSCALED):
     """Template 5.2, or 5.3 of order len(first), with exactly these groups."""
     references, widths = [group.reference for group in groups], [group.width for group in groups]
     lengths = [len(group.codes) for group in groups]

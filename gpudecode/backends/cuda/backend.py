@@ -123,9 +123,7 @@ class CudaBackend:
                 in_flight.popleft()
         return faults
 
-    def _start(
-        self, batch: Sequence[Packed], rows: slice, out: NDArray[Any] | DeviceArray, stream: Stream
-    ) -> _Piece:
+    def _start(self, batch: Sequence[Packed], rows: slice, out: NDArray[Any] | DeviceArray, stream: Stream) -> _Piece:
         shape = (rows.stop - rows.start, out.shape[1])
         with stream:
             download = Download(self.device, shape, out.dtype) if isinstance(out, np.ndarray) else None
