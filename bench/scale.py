@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import fsspec
 
-from gpudecode.jobs.deliveries import FIELDS_IN_MEMORY
+from gpudecode.jobs.record.deliveries import FIELDS_IN_MEMORY
 from gpudecode.parallel import usable_cores
 from gpudecode.units import counted
 

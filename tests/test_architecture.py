@@ -7,12 +7,22 @@ LAYERS = [
     {"__init__", "__main__"},
     {"cli", "engine"},
     {"jobs"},
+    {"jobs.plan", "jobs.work"},
+    {"jobs.report"},
+    {"jobs.record"},
+    {"jobs.request"},
     {"sources", "backends", "products", "sinks", "samples"},
     {"grib"},
+    {"folders"},
     {"storage", "parallel", "units"},
     {"errors", "statistics", "version"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def part_of(module):
+    names = module.split(".")
+    return inner if (inner := ".".join(names[1:3])) in DEPTH else names[1]
 
 
 def imports():
@@ -32,7 +42,7 @@ IMPORTS = imports()
 def test_imports_point_one_way():
     edges = [(module, name) for module, names in IMPORTS.items() for name in names if name.startswith("gpudecode.")]
     assert len(edges) > 100
-    packages = [(module, name, module.split(".")[1], name.split(".")[1]) for module, name in edges]
+    packages = [(module, name, part_of(module), part_of(name)) for module, name in edges]
     assert [(module, name) for module, name, a, b in packages if a != b and DEPTH[a] >= DEPTH[b]] == []
 
 

@@ -89,7 +89,7 @@ class Reducer(Protocol):
     """A back end that takes ensemble statistics while it decodes, so that members never reach the caller."""
 
     def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
-        """Write statistic k, as `products.ensemble.summarise` defines it, into out[k].
+        """Write statistic k, as `statistics.summarise` defines it, into out[k].
 
         `out` is C-contiguous float32 of shape (len(statistics), points). The fields are in packings 5.0,
         5.2 or 5.3. Returns False, with `out` undefined, if any of them has a fault.

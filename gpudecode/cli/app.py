@@ -110,8 +110,8 @@ def worker(
 ) -> None:
     """Do the planned tasks, or one part of them. In an array job, the part is read from the environment."""
     from gpudecode.cli.progress import Display
-    from gpudecode.jobs.parts import Share
     from gpudecode.jobs.run import work_share
+    from gpudecode.jobs.work.parts import Share
 
     with closing(Display()) as display:
         work_share(output, Share.parse(part, parts, os.environ), options, display)
@@ -123,7 +123,7 @@ def worker(
 def status(output: flags.Stored, as_json: flags.AsJson = False, **options: Any) -> None:
     """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed."""
     from gpudecode.cli.listings import status_json, status_lines
-    from gpudecode.jobs.options import Resources
+    from gpudecode.jobs.request.options import Resources
     from gpudecode.jobs.status import read_status
 
     found = read_status(output, Resources.parse(options))

@@ -1,7 +1,7 @@
 """`gpudecode.decode`: fields in, one array out."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -14,9 +14,10 @@ from gpudecode.backends.protocol import Backend, Fault, Packed
 from gpudecode.errors import Failure, InputError, UsageError
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
-from gpudecode.jobs.options import parse_threads
+from gpudecode.jobs.request.options import parse_threads
+from gpudecode.jobs.work.loading import load
 from gpudecode.parallel import map_threads
-from gpudecode.sources.fetch import fetch, is_remote
+from gpudecode.sources.fetch import is_remote
 
 _REMOTE_BATCH_POINTS = 1 << 25  # enough fields at a time for their requests to overlap
 
@@ -56,13 +57,6 @@ def decode(
         warnings.warn(warning, stacklevel=2)
     _on_host(engine, chosen, out.reshape(len(chosen), grid.points), parse_threads(threads))
     return out
-
-
-def load(fields: Sequence[Field]) -> list[Packed | Failure]:
-    return [
-        found if isinstance(found, Failure) else Packed(field.packing, found[0], found[1])
-        for field, found in zip(fields, fetch(fields), strict=True)
-    ]
 
 
 def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: int) -> None:

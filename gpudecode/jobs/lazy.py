@@ -14,12 +14,12 @@ from gpudecode.errors import InputError, warn_of
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.grid_templates import geometry_of
-from gpudecode.jobs.cells import Copies, cells_of
-from gpudecode.jobs.conversion import Conversion
 from gpudecode.jobs.decode import decode
-from gpudecode.jobs.evaluate import conflict
-from gpudecode.jobs.intake import survey_blocks
+from gpudecode.jobs.plan.intake import survey_blocks
+from gpudecode.jobs.record.cells import Copies, cells_of
 from gpudecode.jobs.report import Observer
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.work.evaluate import conflict
 from gpudecode.sinks import cf
 from gpudecode.sinks.layout import Group
 from gpudecode.sources.listing import Sources

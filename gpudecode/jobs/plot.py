@@ -11,7 +11,7 @@ import xarray as xr
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.lazy import open_groups
-from gpudecode.jobs.ledger import ROOT
+from gpudecode.jobs.record.ledger import ROOT
 from gpudecode.sinks.layout import AXES
 from gpudecode.sinks.store import Store
 from gpudecode.sources.selection import Inventory, Selection

@@ -8,13 +8,13 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpudecode.errors import Failure, GpudecodeError, UsageError
-from gpudecode.jobs.records import Receipt
+from gpudecode.jobs.record.records import Receipt
 from gpudecode.storage import Options, StorageError, file_system, local_path, options_for, persist, redact
 from gpudecode.units import brief_list
 from gpudecode.version import FORMAT_VERSION
@@ -66,9 +66,9 @@ class Outcome(NamedTuple):
 class Meter:
     """Counts and seconds of one task, from any thread. The counts are named as in Report."""
 
-    def __init__(self) -> None:
+    def __init__(self, seconds: dict[str, float] | None = None) -> None:
         self.counts: Counter[str] = Counter()
-        self.seconds: dict[str, float] = {}
+        self.seconds = {} if seconds is None else seconds
         self._lock = threading.Lock()
 
     def count(self, **counts: int) -> None:
@@ -142,13 +142,8 @@ class Observer:
         for stage, spent in seconds.items():
             self.report.seconds[stage] = self.report.seconds.get(stage, 0) + spent
 
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.add({}, {stage: time.perf_counter() - start})
+    def timing(self, stage: str) -> AbstractContextManager[None]:
+        return Meter(self.report.seconds).timing(stage)
 
 
 @contextmanager

@@ -9,20 +9,20 @@ from typing import Any, Unpack
 
 from gpudecode.backends.cuda import device_count
 from gpudecode.errors import Failure, UsageError
-from gpudecode.jobs.agenda import Agenda
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.difference import Task
-from gpudecode.jobs.executors import connect, on_dask, on_threads
-from gpudecode.jobs.ledger import Ledger
-from gpudecode.jobs.opening import open_locked, open_planned, output_store
-from gpudecode.jobs.options import Resources, RunOptions, check_names, format_of, parse_reservation
-from gpudecode.jobs.parts import Share
-from gpudecode.jobs.planner import Planner
+from gpudecode.jobs.plan.agenda import Agenda
+from gpudecode.jobs.plan.planner import Planner
+from gpudecode.jobs.plan.uploads import Uploads
+from gpudecode.jobs.plan.whereabouts import Whereabouts
+from gpudecode.jobs.record.difference import Task
+from gpudecode.jobs.record.ledger import Ledger
+from gpudecode.jobs.record.opening import open_locked, open_planned, output_store
 from gpudecode.jobs.report import Observer, Outcome, Report, reporting
-from gpudecode.jobs.survey import seconds
-from gpudecode.jobs.uploads import Uploads
-from gpudecode.jobs.whereabouts import Whereabouts
-from gpudecode.jobs.workshop import Workshop
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources, RunOptions, check_names, format_of, parse_reservation
+from gpudecode.jobs.work.executors import connect, on_dask, on_threads
+from gpudecode.jobs.work.parts import Share
+from gpudecode.jobs.work.workshop import Workshop
+from gpudecode.sinks.layout import seconds
 from gpudecode.sinks.store import Store
 from gpudecode.sources.listing import Listing, Sources, as_patterns, list_sources
 from gpudecode.sources.readers import CHANGED

@@ -4,13 +4,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gpudecode.errors import Failure, OutputError
-from gpudecode.jobs.agenda import Agenda
-from gpudecode.jobs.audit import Audit, losses, stale_documents
-from gpudecode.jobs.ledger import Ledger, ReplacedError
-from gpudecode.jobs.opening import open_planned
-from gpudecode.jobs.options import Resources
-from gpudecode.jobs.records import BlockKey, Summary
-from gpudecode.jobs.whereabouts import Whereabouts
+from gpudecode.jobs.plan.agenda import Agenda
+from gpudecode.jobs.plan.whereabouts import Whereabouts
+from gpudecode.jobs.record.audit import Audit, losses, stale_documents
+from gpudecode.jobs.record.ledger import Ledger, ReplacedError
+from gpudecode.jobs.record.opening import open_planned
+from gpudecode.jobs.record.records import BlockKey, Summary
+from gpudecode.jobs.request.options import Resources
 from gpudecode.parallel import map_threads
 
 _LOOKS = 5

@@ -5,13 +5,12 @@ from contextlib import closing
 from typing import IO, TYPE_CHECKING, Any, Unpack
 
 from gpudecode.errors import UsageError, warn_of
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.intake import survey_blocks
-from gpudecode.jobs.layout import extraction_of
-from gpudecode.jobs.options import Resources, StreamOptions, check_names
+from gpudecode.jobs.plan.intake import survey_blocks
 from gpudecode.jobs.report import Observer, reporting
-from gpudecode.jobs.task import TaskRun
-from gpudecode.jobs.workshop import Workshop
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources, StreamOptions, check_names
+from gpudecode.jobs.work.task import TaskRun
+from gpudecode.jobs.work.workshop import Workshop
 from gpudecode.sources.listing import Sources
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ def stream(sources: Sources, options: Mapping[str, Any], observer: Observer) -> 
     workshop = Workshop(conversion, resources)
     workshop.report_to(observer)
     groups, blocks = survey_blocks(sources, conversion, resources.storage, observer)
-    schema = schema_of([(group, extraction_of(group, conversion).geometry) for group in groups])
+    schema = schema_of([(group, conversion.extraction_of(group).geometry) for group in groups])
 
     def batches() -> Batches:
         with closing(workshop), closing(blocks):

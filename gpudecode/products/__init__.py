@@ -1,1 +1,1 @@
-"""Arrays to arrays: regions, sites, de-accumulation, ensemble statistics and pictures."""
+"""Arrays to arrays: regions, sites, de-accumulation, functions on datasets, and pictures."""

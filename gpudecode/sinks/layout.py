@@ -1,6 +1,7 @@
 """The shape of an output: its groups, their axes and their variables. It only ever grows."""
 
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from gpudecode.statistics import Kind, Statistic
@@ -9,6 +10,8 @@ AXES = ("init_time", "lead_time", "member", "level")
 
 # Indices or sizes along AXES. Where an axis does not apply, the index is 0 and the size 1.
 Index = tuple[int, int, int, int]
+
+_EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
 
 
 class Array(NamedTuple):
@@ -81,6 +84,15 @@ class Group:
             statistic = item["statistic"] and Statistic(Kind(item["statistic"][0]), item["statistic"][1])
             group.arrays[item["name"]] = Array(**item | {"statistic": statistic})
         return group
+
+
+def seconds(value: datetime | timedelta) -> int:
+    """The layout counts in whole seconds, and times from 1970."""
+    return (value - _EPOCH if isinstance(value, datetime) else value) // _SECOND
+
+
+def from_seconds(value: int) -> datetime:
+    return _EPOCH + value * _SECOND
 
 
 def divide(index: Index, sizes: Index) -> Index:

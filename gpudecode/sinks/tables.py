@@ -7,14 +7,13 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from gpudecode.grib.geometry import Geometry
-from gpudecode.sinks.layout import Group, Index
+from gpudecode.sinks.layout import Group, Index, from_seconds
 from gpudecode.sinks.protocol import Document, LostObjectError, Stack, Target
 from gpudecode.sinks.rows import RowEncoder, Rows, schema_of
 from gpudecode.sinks.store import Draft, Store
@@ -35,7 +34,7 @@ class TableSink:
         return str(len(group.arrays))
 
     def folder(self, group: Group, block: int) -> str:
-        first = datetime(1970, 1, 1) + timedelta(seconds=group.init_time[block * group.box[0]])
+        first = from_seconds(group.init_time[block * group.box[0]])
         return f"{group.name}/{first:%Y%m%dT%H%M%S}"
 
     def folder_of(self, key: str) -> str:

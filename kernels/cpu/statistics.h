@@ -1,4 +1,4 @@
-/* Ensemble statistics, as products/ensemble.py defines them, for every instruction set.
+/* Ensemble statistics, as statistics.py defines them, for every instruction set.
  *
  * A lane is a point, so nothing crosses lanes. The block is cut into strips of a few vectors; a strip of
  * every member stays in the L1 cache while each statistic passes over it with its sums in registers.

@@ -1,4 +1,4 @@
-// Ensemble statistics, as products/ensemble.py defines them, operation for operation.
+// Ensemble statistics, as statistics.py defines them, operation for operation.
 //
 // The input is a row of float32 for each decoded field. A member is the sum of some consecutive rows
 // less the sum of the next few, and is absent at a point where that is NaN. A thread owns one point,

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
-from gpudecode.products.ensemble import summarise
-from gpudecode.statistics import Kind, Statistic
+from gpudecode.statistics import Kind, Statistic, summarise
 from tests.support import packer
 from tests.support.corpus import CORPUS, MEPS, MSM_GUIDANCE, corpus_file
 from tests.support.packed import packed_fields

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 import gpudecode
-from gpudecode.jobs import lock
-from gpudecode.jobs.ledger import LOCK
+from gpudecode.jobs.record import lock
+from gpudecode.jobs.record.ledger import LOCK
 from gpudecode.sinks.store import Store
 from tests.support.forecasts import deliver, is_data
 from tests.support.s3 import s3_error

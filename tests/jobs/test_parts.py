@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpudecode import UsageError
-from gpudecode.jobs.parts import Share
+from gpudecode.jobs.work.parts import Share
 
 
 def array(index, count, first=0, step=1):

@@ -10,8 +10,8 @@ from collections import Counter
 import pytest
 
 import gpudecode
-from gpudecode.jobs.ledger import Ledger
-from gpudecode.jobs.options import Resources
+from gpudecode.jobs.record.ledger import Ledger
+from gpudecode.jobs.request.options import Resources
 from gpudecode.jobs.status import read_status
 from tests.support.command import cli
 from tests.support.faults import deaths
@@ -273,7 +273,7 @@ def test_the_requests_of_a_plan_grow_linearly_and_those_of_an_append_not_at_all(
 
 
 def test_a_plan_does_not_hold_the_fields_of_all_files(inbox, tmp_path, monkeypatch, small_objects):
-    for module in ("deliveries", "agenda"):
+    for module in ("record.deliveries", "plan.agenda"):
         monkeypatch.setattr(f"gpudecode.jobs.{module}.FIELDS_IN_MEMORY", 100)
 
     def most_fields_alive(runs):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from gpudecode.cli.ending import Signalled
-from gpudecode.jobs.agenda import Agenda
+from gpudecode.jobs.plan.agenda import Agenda
 from gpudecode.jobs.run import PATIENCE
 from tests.support.command import cli, spawn
 from tests.support.faults import running, wait_until
@@ -26,7 +26,7 @@ def watch(inbox, output, monkeypatch):
                 raise Signalled(signal.SIGTERM)
             now[0] += passed or seconds
 
-        for module in ("run", "uploads"):
+        for module in ("run", "plan.uploads"):
             monkeypatch.setattr(f"gpudecode.jobs.{module}.time", SimpleNamespace(sleep=sleep, monotonic=lambda: now[0]))
         result = cli("run", inbox, "-o", output, "--watch", 5, "--report", output.with_name("report.json"))
         assert next(script, "end") == "end"

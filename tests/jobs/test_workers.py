@@ -13,8 +13,8 @@ import pytest
 import yaml
 
 import gpudecode
-from gpudecode.jobs.agenda import Agenda
-from gpudecode.jobs.ledger import Ledger
+from gpudecode.jobs.plan.agenda import Agenda
+from gpudecode.jobs.record.ledger import Ledger
 from gpudecode.jobs.report import Observer
 from gpudecode.jobs.run import convert
 from gpudecode.sinks.store import Store

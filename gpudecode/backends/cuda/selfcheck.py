@@ -13,8 +13,7 @@ from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.protocol import Member, Packed
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Groups, Packing
-from gpudecode.products.ensemble import summarise
-from gpudecode.statistics import Kind, Statistic
+from gpudecode.statistics import Kind, Statistic, summarise
 
 _POINTS = 2 * TILE + 333
 _REFERENCE_BITS, _TABLE_BITS = 9, 6

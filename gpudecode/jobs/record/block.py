@@ -7,9 +7,9 @@ from typing import Any
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
-from gpudecode.jobs.cells import cells_of
-from gpudecode.jobs.deliveries import Delivery, Resolve
-from gpudecode.jobs.difference import IN_DOUBT, LOST, Difference, Part, Task, difference, part_name
+from gpudecode.jobs.record.cells import cells_of
+from gpudecode.jobs.record.deliveries import Delivery, Resolve
+from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Difference, Part, Task, difference, part_name
 from gpudecode.sinks.layout import Group
 from gpudecode.sinks.protocol import Sink
 

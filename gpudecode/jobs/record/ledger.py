@@ -21,10 +21,10 @@ from typing import Any, TypeVar
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.grib.octets import HeaderError
-from gpudecode.jobs.block import Block
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.deliveries import Resolve, digest
-from gpudecode.jobs.records import BlockKey, Index, Receipt
+from gpudecode.jobs.record.block import Block
+from gpudecode.jobs.record.deliveries import Resolve, digest
+from gpudecode.jobs.record.records import BlockKey, Index, Receipt
+from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sinks.store import Store
 from gpudecode.storage import LEDGER

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 from math import prod
 
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.jobs.block import Block
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.corrections import Renewal
-from gpudecode.jobs.deliveries import Arrivals
-from gpudecode.jobs.layout import check_matches, extraction_of, grow
-from gpudecode.jobs.options import Resources, memory_for
-from gpudecode.jobs.records import BlockKey, Index, Seen
+from gpudecode.jobs.plan.layout import check_matches, grow
+from gpudecode.jobs.plan.survey import Survey
+from gpudecode.jobs.plan.uploads import Uploads
+from gpudecode.jobs.record.block import Block
+from gpudecode.jobs.record.corrections import Renewal
+from gpudecode.jobs.record.deliveries import Arrivals
+from gpudecode.jobs.record.records import BlockKey, Index, Seen
 from gpudecode.jobs.report import Observer
-from gpudecode.jobs.survey import Survey, seconds
-from gpudecode.jobs.uploads import Uploads
-from gpudecode.sinks.layout import Group
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources, memory_for
+from gpudecode.sinks.layout import Group, seconds
 from gpudecode.sources.listing import Listing, Sources, list_sources
 from gpudecode.sources.scan import ScannedFile, scan_files
 from gpudecode.storage import Options, options_for
@@ -119,7 +119,7 @@ def _enter(scanned: ScannedFile, intake: Intake, index: Index, survey: Survey) -
 def check_memory(groups: list[Group], conversion: Conversion, resources: Resources) -> None:
     """Refuse --chunks of which not even one stack fits. A stack that is too large by itself waits on disk."""
     for group in groups if conversion.chunks else ():
-        extraction = extraction_of(group, conversion)
+        extraction = conversion.extraction_of(group)
         tiles = prod(-(-size // step) for size, step in zip(extraction.geometry.shape, group.tile, strict=True))
         needed = 2 * 4 * prod(group.stack) * tiles * prod(group.tile)  # as values, and encoded
         if needed > resources.task_memory:

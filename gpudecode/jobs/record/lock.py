@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from gpudecode.errors import OutputError, UsageError
-from gpudecode.jobs.ledger import LOCK, ROOT
+from gpudecode.jobs.record.ledger import LOCK, ROOT
 from gpudecode.sinks.store import Store
 from gpudecode.storage import LEDGER, explain
 from gpudecode.version import FORMAT_VERSION

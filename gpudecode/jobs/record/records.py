@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source
-from gpudecode.jobs.block import Block
-from gpudecode.jobs.difference import IN_DOUBT, LOST, Part
+from gpudecode.jobs.record.block import Block
+from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Part
 from gpudecode.sinks.layout import Group
 
 BlockKey = tuple[str, int]  # the group's name and the block's number

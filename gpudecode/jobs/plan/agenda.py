@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
-from gpudecode.jobs.block import Block
-from gpudecode.jobs.deliveries import FIELDS_IN_MEMORY, Resolve
-from gpudecode.jobs.difference import Task, part_name
-from gpudecode.jobs.ledger import Ledger
-from gpudecode.jobs.records import BlockKey, Receipt
+from gpudecode.jobs.record.block import Block
+from gpudecode.jobs.record.deliveries import FIELDS_IN_MEMORY, Resolve
+from gpudecode.jobs.record.difference import Task, part_name
+from gpudecode.jobs.record.ledger import Ledger
+from gpudecode.jobs.record.records import BlockKey, Receipt
 from gpudecode.parallel import map_threads
 from gpudecode.sinks.protocol import Sink
 

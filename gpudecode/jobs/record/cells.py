@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field
-from gpudecode.jobs.survey import from_seconds, seconds
 from gpudecode.products.accumulation import Interval, Intervals
-from gpudecode.sinks.layout import Array, Group, Index
+from gpudecode.sinks.layout import Array, Group, Index, from_seconds, seconds
 
 Copies = tuple[Field, ...]  # one field, as often as it was delivered
 _ByPlace = dict[tuple[int, int, int], dict[Interval, Copies]]  # by initial time, member and level

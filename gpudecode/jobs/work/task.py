@@ -16,14 +16,13 @@ import numpy as np
 from gpudecode.backends.protocol import Packed, Reducer
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
-from gpudecode.jobs.decode import load
-from gpudecode.jobs.difference import Part, Task
-from gpudecode.jobs.evaluate import Evaluator, Loaded
-from gpudecode.jobs.layout import extraction_of
-from gpudecode.jobs.records import Receipt
+from gpudecode.jobs.record.difference import Part, Task
+from gpudecode.jobs.record.records import Receipt
 from gpudecode.jobs.report import Meter, Outcome
-from gpudecode.jobs.stacks import Piece, Stack, Stacks
-from gpudecode.jobs.workshop import Workshop
+from gpudecode.jobs.work.evaluate import Evaluator, Loaded
+from gpudecode.jobs.work.loading import load
+from gpudecode.jobs.work.stacks import Piece, Stack, Stacks
+from gpudecode.jobs.work.workshop import Workshop
 from gpudecode.parallel import map_ahead
 from gpudecode.products.extraction import Values
 from gpudecode.sinks.layout import Index
@@ -38,7 +37,7 @@ _DECODING_BYTES_A_POINT = {"numpy": 56, "cpu": 2, "cuda": 8}
 class TaskRun:
     def __init__(self, task: Task, workshop: Workshop) -> None:
         group = task.target.group
-        self.extraction, self.meter = extraction_of(group, workshop.conversion), Meter()
+        self.extraction, self.meter = workshop.conversion.extraction_of(group), Meter()
         self._task, self._workshop, self._grid = task, workshop, parse_grid(group.grid)
         self._evaluator = Evaluator(workshop.backend, self._grid, self.extraction, self.meter)
         self._stacks = Stacks(task, self.extraction)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field, Source
-from gpudecode.jobs.cells import Amount, Cell, Copies, arrays_by_source, parse_key
-from gpudecode.jobs.deliveries import digest, fingerprint
+from gpudecode.jobs.record.cells import Amount, Cell, Copies, arrays_by_source, parse_key
+from gpudecode.jobs.record.deliveries import digest, fingerprint
 from gpudecode.sinks.layout import Array, Group, divide
 from gpudecode.sinks.protocol import Sink, Target
 

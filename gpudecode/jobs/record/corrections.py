@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from gpudecode.grib.field import Field
-from gpudecode.jobs.deliveries import Delivery
+from gpudecode.jobs.record.deliveries import Delivery
 
 
 class Renewal(NamedTuple):

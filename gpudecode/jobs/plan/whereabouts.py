@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.field import Access, Source
-from gpudecode.jobs.deliveries import Delivery
-from gpudecode.jobs.records import Seen
+from gpudecode.jobs.record.deliveries import Delivery
+from gpudecode.jobs.record.records import Seen
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.listing import current_version
 from gpudecode.storage import Options, StorageError, local_path, options_for

@@ -11,22 +11,11 @@ from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.parameters import JMA
 from gpudecode.grib.variable import Variable
-from gpudecode.jobs.conversion import Conversion
+from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.products.extraction import UnplacedError
 from gpudecode.sources.selection import Inventory
 
 MAX_GRIDS = 64  # in one file
-
-_EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
-
-
-def seconds(value: datetime | timedelta) -> int:
-    """The layout counts in whole seconds, and times from 1970."""
-    return (value - _EPOCH if isinstance(value, datetime) else value) // _SECOND
-
-
-def from_seconds(value: int) -> datetime:
-    return _EPOCH + value * _SECOND
 
 
 def origin_of(field: Field) -> str:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
-from gpudecode.jobs.cells import arrays_by_source, parse_key
-from gpudecode.jobs.difference import IN_DOUBT, LOST, Task, Work
-from gpudecode.jobs.evaluate import Loaded, Order, Result, conflict
+from gpudecode.jobs.record.cells import arrays_by_source, parse_key
+from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Task, Work
+from gpudecode.jobs.work.evaluate import Loaded, Order, Result, conflict
 from gpudecode.products.extraction import Extraction, Values
 from gpudecode.sinks.layout import Index, divide, position
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpudecode.errors import Failure, GpudecodeError, OutputError, UsageError
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.difference import Task
-from gpudecode.jobs.ledger import Ledger
-from gpudecode.jobs.options import Resources
+from gpudecode.jobs.record.difference import Task
+from gpudecode.jobs.record.ledger import Ledger
 from gpudecode.jobs.report import Observer, Outcome
-from gpudecode.jobs.task import TaskRun
-from gpudecode.jobs.workshop import Workshop
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources
+from gpudecode.jobs.work.task import TaskRun
+from gpudecode.jobs.work.workshop import Workshop
 from gpudecode.sinks.store import Store
 from gpudecode.storage import explain, options_for, redact
 

@@ -14,12 +14,11 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE
-from gpudecode.jobs.cells import Amount, Cell, Copies
+from gpudecode.jobs.record.cells import Amount, Cell, Copies
 from gpudecode.jobs.report import Meter
 from gpudecode.products.accumulation import combine
-from gpudecode.products.ensemble import summarise
 from gpudecode.products.extraction import Extraction, Values
-from gpudecode.statistics import Statistic
+from gpudecode.statistics import Statistic, summarise
 
 Loaded = Mapping[int, Packed | Failure]  # by the id() of a field
 

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import NamedTuple
 
-from gpudecode.jobs.agenda import Agenda
-from gpudecode.jobs.audit import Audit, losses, stale_documents
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.corrections import merge
-from gpudecode.jobs.intake import Intake, check_memory, take_in
-from gpudecode.jobs.ledger import Ledger
-from gpudecode.jobs.options import Resources
-from gpudecode.jobs.records import BlockKey, Summary
+from gpudecode.jobs.plan.agenda import Agenda
+from gpudecode.jobs.plan.intake import Intake, check_memory, take_in
+from gpudecode.jobs.plan.uploads import Uploads
+from gpudecode.jobs.plan.whereabouts import Whereabouts
+from gpudecode.jobs.record.audit import Audit, losses, stale_documents
+from gpudecode.jobs.record.corrections import merge
+from gpudecode.jobs.record.ledger import Ledger
+from gpudecode.jobs.record.records import BlockKey, Summary
 from gpudecode.jobs.report import Observer
-from gpudecode.jobs.uploads import Uploads
-from gpudecode.jobs.whereabouts import Whereabouts
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources
 from gpudecode.parallel import map_threads
 from gpudecode.sinks.protocol import Document
 from gpudecode.sources.listing import Listing

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gpudecode.errors import OutputError, UsageError
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.ledger import ROOT, Ledger
-from gpudecode.jobs.lock import Check, planner_lock
-from gpudecode.jobs.options import Resources
+from gpudecode.jobs.record.ledger import ROOT, Ledger
+from gpudecode.jobs.record.lock import Check, planner_lock
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources
 from gpudecode.sinks.store import Store
 from gpudecode.storage import LEDGER, is_http, options_for, redact
 

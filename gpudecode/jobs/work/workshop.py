@@ -11,9 +11,9 @@ from typing import TypeVar, cast
 import numpy as np
 
 from gpudecode.backends.choice import open_backend
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.options import Resources
 from gpudecode.jobs.report import Observer
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.options import Resources
 from gpudecode.parallel import map_ahead
 from gpudecode.products.extraction import Values
 

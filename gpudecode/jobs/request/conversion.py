@@ -14,10 +14,11 @@ from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.variable import Variable
-from gpudecode.jobs.derivation import Derivation
-from gpudecode.jobs.shapes import parse_chunks
+from gpudecode.jobs.request.derivation import Derivation
+from gpudecode.jobs.request.shapes import parse_chunks
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
 from gpudecode.products.sites import Site, read_sites
+from gpudecode.sinks.layout import Group
 from gpudecode.sinks.protocol import Sink
 from gpudecode.sources.selection import Selection
 from gpudecode.units import parse_number, split_terms
@@ -103,6 +104,11 @@ class Conversion:
     def extraction(self, grid: bytes) -> Extraction | None:
         """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
         return _extraction(grid, self.bbox, self.sites, self.interpolate)
+
+    def extraction_of(self, group: Group) -> Extraction:
+        extraction = self.extraction(group.grid)
+        assert extraction, "a grid that the box misses gets no group"
+        return extraction
 
     def is_selected(self, name: str, variable: Variable) -> bool:
         """To choose an accumulation is to choose the amounts that are computed from it."""

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.layout import extraction_of
-from gpudecode.jobs.ledger import Ledger
-from gpudecode.jobs.records import BlockKey, checksum
+from gpudecode.jobs.record.ledger import Ledger
+from gpudecode.jobs.record.records import BlockKey, checksum
+from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.sinks.protocol import Document, Sink
 from gpudecode.storage import LEDGER
 from gpudecode.units import counted
@@ -50,7 +49,7 @@ class Audit(NamedTuple):
 
 def stale_documents(ledger: Ledger, conversion: Conversion, audit: Audit | None) -> Iterator[list[Document]]:
     """The metadata that differs from what is stored, in waves."""
-    groups = [(group, extraction_of(group, conversion).geometry) for group in ledger.index.groups]
+    groups = [(group, conversion.extraction_of(group).geometry) for group in ledger.index.groups]
 
     def is_stale(document: Document) -> bool:
         revision, size = ledger.documents.get(document.key, (None, 0))

@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from typing import Any, TypedDict
 
 from gpudecode.errors import UsageError
-from gpudecode.jobs.conversion import FORMATS
+from gpudecode.jobs.request.conversion import FORMATS
 from gpudecode.parallel import usable_cores
 from gpudecode.storage import Options, redact
 from gpudecode.units import parse_duration, parse_size, parse_time, split_terms

@@ -10,21 +10,14 @@ from gpudecode.errors import UsageError
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.variable import Variable
-from gpudecode.jobs.conversion import Conversion
-from gpudecode.jobs.shapes import choose_shapes
-from gpudecode.jobs.survey import Facts, Survey, seconds
+from gpudecode.jobs.plan.survey import Facts, Survey
+from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.jobs.request.shapes import choose_shapes
 from gpudecode.products.extraction import Extraction
-from gpudecode.sinks.layout import AXES, Array, Group, Series
+from gpudecode.sinks.layout import AXES, Array, Group, Series, seconds
 from gpudecode.units import brief_list, counted
 
 _COORDINATES = {*AXES, "valid_time", "lead_minutes", "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
-
-
-def extraction_of(group: Group, conversion: Conversion) -> Extraction:
-    extraction = conversion.extraction(group.grid)
-    if extraction is None:
-        raise UsageError(f"--bbox misses the grid of {group.name}")
-    return extraction
 
 
 def grow(groups: list[Group], survey: Survey, reserved: Collection[int]) -> list[str]:
@@ -56,7 +49,7 @@ def grow(groups: list[Group], survey: Survey, reserved: Collection[int]) -> list
             continue
         notices += _extend_axes(group, found, leads, conversion, reserved)
         if group.name not in known:
-            extraction = extraction_of(group, conversion)
+            extraction = conversion.extraction_of(group)
             choose_shapes(group, extraction.geometry.shape, conversion.chunks, is_table=conversion.sink.is_table)
             notices += _introduce(group, extraction)
     notices += [f"--bbox misses the grid {grid}, whose fields are left out" for grid in sorted(survey.outside_box)]

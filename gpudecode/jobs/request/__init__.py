@@ -1,0 +1,1 @@
+"""What the user asks for: the options, parsed once into typed values."""

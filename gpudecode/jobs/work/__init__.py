@@ -1,0 +1,1 @@
+"""Carries tasks out, on threads, in array jobs or on Dask."""
