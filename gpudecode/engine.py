@@ -27,6 +27,8 @@ class GribBackend(BackendEntrypoint):
         decode_timedelta: Any = None,
         decode_coords: Any = True,
         mask_and_scale: Any = True,
+        use_cftime: bool | None = None,
+        concat_characters: bool = True,
         group: str | None = None,
         backend: str = "auto",
         storage_options: Mapping[str, Any] | None = None,
@@ -38,32 +40,38 @@ class GribBackend(BackendEntrypoint):
             decode_timedelta=decode_timedelta,
             decode_coords=decode_coords,
             mask_and_scale=mask_and_scale,
+            use_cftime=use_cftime,
+            concat_characters=concat_characters,
+            group=group,
             backend=backend,
             storage_options=storage_options,
         )
-        names = [name[1:] for name in groups if name != "/"]
-        name = (group or "").strip("/") or (names[0] if len(names) == 1 else "")
-        if name not in names:
-            problem = f"there is no group {group!r}" if name else "there are several groups"
-            raise UsageError(f"{problem}; pass one of {', '.join(names)} as group=, or use xarray.open_datatree")
-        return groups[f"/{name}"]
+        if len(groups) > 2:
+            names = ", ".join(name[1:] for name in groups if name != "/")
+            raise UsageError(f"there are several groups; pass one of {names} as group=, or use xarray.open_datatree")
+        return list(groups.values())[-1]
 
     def open_groups_as_dict(
         self,
         filename_or_obj: Any,
         *,
+        group: str | None = None,
         backend: str = "auto",
         storage_options: Mapping[str, Any] | None = None,
         **decoding: Any,
     ) -> dict[str, xr.Dataset]:
         from gpudecode.jobs.lazy import open_groups
-        from gpudecode.sinks.cf import ROOT_ATTRIBUTES
+        from gpudecode.sinks.cf import root_attributes
 
         if hasattr(filename_or_obj, "read") or isinstance(filename_or_obj, bytes | memoryview):
             raise UsageError("the gpudecode engine takes a path, URL or glob, not an open file; pass storage_options")
         groups = open_groups(filename_or_obj, backend, storage_options or {})
+        if name := (group or "").strip("/"):
+            if name not in groups:
+                raise UsageError(f"there is no group {group!r}, only {', '.join(groups)}")
+            return {"/": xr.decode_cf(groups[name], **decoding)}
         decoded = {f"/{name}": xr.decode_cf(dataset, **decoding) for name, dataset in groups.items()}
-        return {"/": xr.Dataset(attrs=ROOT_ATTRIBUTES), **decoded}
+        return {"/": xr.Dataset(attrs=root_attributes(groups)), **decoded}
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:
         return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))

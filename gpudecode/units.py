@@ -65,7 +65,7 @@ def parse_number(value: Any, option: str) -> float:
 def parse_size(value: int | str, option: str) -> int:
     """Bytes. `GB` is decimal; `GiB` and a bare `G` are binary."""
     match = _SIZE.fullmatch(str(value).strip().lower())
-    if not match or float(match[1]) == 0:
+    if not match or float(match[1]) < (1e-9 if match[2] else 1 << 16):  # a small bare number has lost its unit
         raise UsageError(f"{option}: {value!r} is not a size; write it as 512MiB or 4GB")
     base = 1000 if match[4] and not match[3] else 1024
     return int(float(match[1]) * base ** " kmgt".index(match[2] or " "))

@@ -72,3 +72,9 @@ def test_input_that_is_left_out_is_named(sample, tmp_path):
     (tmp_path / "empty.bin").touch()
     with pytest.warns(UserWarning, match="empty.bin"):
         assert "pressure_msl" in xr.open_dataset(tmp_path, engine="gpudecode")
+
+
+def test_a_tree_may_be_cut_to_one_group_and_a_back_end_is_checked_on_opening(stored):
+    assert xr.open_datatree(stored[0], engine="gpudecode", group="surface").to_dataset().identical(stored[1])
+    with pytest.raises(gpudecode.UsageError, match="none of auto"):
+        xr.open_dataset(stored[0], engine="gpudecode", backend="gpu")

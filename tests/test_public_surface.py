@@ -38,7 +38,7 @@ COMMANDS = {
     "worker": f"output part parts {BACKEND} storage_option report",
     "status": "output json storage_option",
     "inspect": f"sources fields json {SELECTION} storage_option",
-    "plot": f"source o output group all_members caption {SELECTION} storage_option",
+    "plot": f"sources o output group all_members caption {SELECTION} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
     "doctor": "",
 }

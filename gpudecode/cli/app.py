@@ -162,7 +162,9 @@ def inspect(
 @app.command()
 @with_flags(flags.SELECTION, flags.STORAGE)
 def plot(
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help="GRIB files, or a Zarr store.", show_default=False)],
+    sources: Annotated[
+        list[str], typer.Argument(metavar="SOURCE...", help="GRIB files, or a Zarr store.", show_default=False)
+    ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PNG", help="The picture.", show_default=False)],
     group: Annotated[str | None, typer.Option(metavar="NAME", help="Look only in this group.")] = None,
     all_members: Annotated[bool, typer.Option("--all-members", help="Show the members side by side.")] = False,
@@ -172,7 +174,7 @@ def plot(
     """Draw a map of the first field that the selection matches."""
     from gpudecode.jobs.plot import plot
 
-    drawn = plot(source, output, options | {"group": group, "all_members": all_members, "caption": caption})
+    drawn = plot(sources, output, options | {"group": group, "all_members": all_members, "caption": caption})
     print(printable(f"{output}: {drawn}"))
 
 
@@ -201,7 +203,7 @@ def sample(
         return
     paths = write_sample(
         product,
-        output,
+        output.expanduser(),
         full_size=full_size,
         init_time=parse_time(init_time, "--init-time"),
         lead_times=[parse_duration(term, "--lead-time") for term in split_terms(lead_time)] or None,

@@ -93,6 +93,7 @@ def with_flags(*panels: list[inspect.Parameter]) -> Callable[[Callable[..., None
             from gpudecode.cli.ending import orderly_ending
 
             with orderly_ending():
+                arguments = {name: None if value in ([], ()) else value for name, value in arguments.items()}
                 if "storage_option" in arguments:
                     arguments["storage_options"] = parse_storage_options(arguments.pop("storage_option") or [])
                 command(**arguments)

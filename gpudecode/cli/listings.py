@@ -101,7 +101,7 @@ def status_lines(status: "Status") -> Iterator[str]:
 
     pending = sum(group.pending_tasks for group in status.groups.values())
     yield f"{status.output}: {'complete' if status.ok else 'incomplete'}, from {counted(status.files, 'file')}"
-    rows = [("group", "variables", "runs", "steps", "stored fields", "objects", "size", "pending tasks")]
+    rows = [("group", "variables", "runs", "steps", "stored", "objects", "size", "pending")]
     for name, group in status.groups.items():
         a, b, c, d, e = (
             f"{n:,}" for n in (group.variables, group.init_times, group.lead_times, group.stored_fields, group.objects)
@@ -111,6 +111,7 @@ def status_lines(status: "Status") -> Iterator[str]:
     yield from (
         absent_members(name, group.absent_members) for name, group in status.groups.items() if group.absent_members
     )
+    yield from (f"gap: {gap}" for group in status.groups.values() for gap in group.gaps)
     if pending:
         yield f"{counted(pending, 'task')} pending: start gpudecode worker, or run the same command again"
     yield from (f"failed: {failure}" for failure in status.failures)

@@ -96,7 +96,7 @@ def quantile(part: bytes, centre: int) -> Qualifier:
 
 
 def spatial(part: bytes, centre: int) -> Qualifier:
-    label = f"area_{process_label(part[0], centre)}"
+    label = f"area_{process_label(part[0])}"
     return Qualifier(label, f"spatial={part.hex()}")
 
 
@@ -135,7 +135,7 @@ def post_processing(part: bytes, centre: int) -> Qualifier:
 
 def inner_range(part: bytes, centre: int) -> Qualifier:
     length = f"{unsigned(part, 4, 4)}{_TIME_UNITS[part[2]]}_" if part[2] in _TIME_UNITS else ""
-    return Qualifier(f"of_{length}{process_label(part[0], centre)}", f"within={part.hex()}")
+    return Qualifier(f"of_{length}{process_label(part[0])}", f"within={part.hex()}")
 
 
 def opaque(part: bytes, centre: int) -> Qualifier:

@@ -25,8 +25,9 @@ _PROCESSES = {
     11: ("sum", "sum"),
     255: ("interval", ""),
 }
-_PROCESSES_OF_JMA = _PROCESSES | {196: ("representative", "")}
+_REPRESENTATIVE = 196  # JMA's own: the value that stands for the interval
 _ACCUMULATED_UNITS = {"kg m-2 s-1": "kg m-2", "W m-2": "J m-2", "N m-2": "N m-2 s"}
+_ACCUMULATED_NAMES = {f"{kind}_flux": f"{kind}_amount" for kind in ("precipitation", "rainfall", "snowfall")}
 # JMA codes its radar's intensities and echo tops as accumulations, but they do not add up.
 _NOT_AMOUNTS_AT_JMA = {(0, 1, 201), (0, 1, 203), (0, 15, 192)}
 _MAX_NAME = 160  # a name becomes a folder's, with suffixes
@@ -52,8 +53,8 @@ class Qualifier(NamedTuple):
     additive: bool = False  # whether amounts still add up over time
 
 
-def process_label(process: int, centre: int) -> str:
-    return (_PROCESSES_OF_JMA if centre == JMA else _PROCESSES).get(process, (f"stat{process}",))[0]
+def process_label(process: int) -> str:
+    return _PROCESSES.get(process, (f"stat{process}",))[0]
 
 
 def describe(
@@ -71,7 +72,7 @@ def describe(
     is_amount = process == ACCUMULATION and not (centre == JMA and code in _NOT_AMOUNTS_AT_JMA)
     if is_amount and (units in _ACCUMULATED_UNITS or (name.endswith("_rate") and units.endswith(" s-1"))):
         units = _ACCUMULATED_UNITS.get(units, units.removesuffix(" s-1"))
-        name, standard_name = name.removesuffix("_rate"), ""
+        name, standard_name = name.removesuffix("_rate"), _ACCUMULATED_NAMES.get(standard_name, "")
     words = [name]
     if level.label and not f"{name}_".count(f"_{level.label}_"):
         words.append(level.label)
@@ -79,7 +80,8 @@ def describe(
     codes = ["{}.{}.{}".format(*code) + owner, level.code]
     cell_methods = ""
     if process is not None:
-        words.append(process_label(process, centre))
+        if not (centre == JMA and process in (ACCUMULATION, _REPRESENTATIVE) and not is_amount):
+            words.append(process_label(process))
         codes.append(f"process={process}")
         if (method := _PROCESSES.get(process, ("", ""))[1]) and (is_amount or process != ACCUMULATION):
             cell_methods = f"lead_time: {method}"

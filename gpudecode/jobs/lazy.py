@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from gpudecode.backends.choice import open_backend
 from gpudecode.errors import InputError, warn_of
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
@@ -86,6 +87,8 @@ class _Quiet(Observer):
 
 def open_groups(sources: Sources, backend: str, storage: Options) -> dict[str, xr.Dataset]:
     """Each group, as it would be stored: not yet decoded by CF's conventions."""
+    if backend != "auto":  # a named one that cannot run is an error now, not at the first read
+        open_backend(backend)
     observer = _Quiet()
     groups, blocks = survey_blocks(sources, Conversion.parse({}), storage, observer)
     fields: dict[str, list[Field]] = {group.name: [] for group in groups}

@@ -18,39 +18,43 @@ from gpudecode.sources.selection import Inventory, Selection
 from gpudecode.storage import Options, explain, is_http, options_for, redact
 
 
-def plot(source: str, output: Path, options: Mapping[str, Any]) -> str:
+def plot(sources: list[str], output: Path, options: Mapping[str, Any]) -> str:
     """Draw the first field that the options match and that has values. Returns what was drawn."""
     if not find_spec("matplotlib"):
         raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib")
-    from gpudecode.products.picture import draw
+    from gpudecode.products.picture import draw, save
 
     if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise UsageError(f"{output}: end the picture's name in .png, .pdf, .svg or .jpg")
-    groups = _open(source, options.get("storage_options") or {})
+    groups = _open(sources, options.get("storage_options") or {})
     if (group := options.get("group")) and group not in groups:
-        raise UsageError(f"--group: {redact(source)} has no {group!r}, only {', '.join(groups)}")
+        raise UsageError(f"--group: there is no {group!r}, only {', '.join(groups)}")
     selection = Selection.parse(*map(options.get, ("variable", "level", "member", "lead_time", "init_time")))
     field = _first({group: groups[group]} if group else groups, selection, bool(options.get("all_members")))
     if "latitude" not in field.coords and "x" not in field.dims:
         raise UsageError(f"{field.name} cannot be mapped: the file does not say where the points of its grid lie")
-    caption = options.get("caption") or os.path.basename(redact(source).rstrip("/"))
+    caption = options.get("caption") or os.path.basename(redact(sources[0]).rstrip("/"))
     try:
-        draw(field, caption).savefig(output)
+        save(draw(field, caption), output.expanduser())
     except OSError as error:
         raise OutputError(f"{output}: cannot write: {explain(error, {})}") from None
     return str(field.name)
 
 
-def _open(source: str, storage: Options) -> dict[str, xr.Dataset]:
-    store = Store(source, options_for("source", storage))
+def _open(sources: list[str], storage: Options) -> dict[str, xr.Dataset]:
+    source, options = sources[0], options_for("source", storage)
+    store = Store(source, options)
     may_be_folder = os.path.isdir(store.folder) if store.folder else not is_http(source) or ".zarr" in source
-    if not may_be_folder or store.read(ROOT) is None:
-        return {name: xr.decode_cf(group) for name, group in open_groups(source, "auto", storage).items()}
-    if store.read("zarr.json") is None:
-        raise UsageError(f"{store.name} holds tables; plot reads GRIB files and Zarr stores")
-    remote: dict[str, Any] = {"storage_options": options_for("source", storage)} if store.remote and storage else {}
-    tree = xr.open_datatree(store.folder or source, engine="zarr", chunks=None, **remote)
-    return {name: node.to_dataset() for name, node in tree.children.items()}
+    if len(sources) == 1 and may_be_folder:
+        if store.read("zarr.json"):
+            remote: dict[str, Any] = {"storage_options": options} if store.remote and options else {}
+            tree = xr.open_datatree(store.folder or source, engine="zarr", chunks=None, **remote)
+            if "gpudecode_format_version" not in tree.attrs:
+                raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
+            return {node.name or "": node.to_dataset() for node in tree.leaves}
+        if store.read(ROOT):
+            raise UsageError(f"{store.name} holds tables; plot reads GRIB files and Zarr stores")
+    return {name: xr.decode_cf(group) for name, group in open_groups(sources, "auto", storage).items()}
 
 
 def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: bool) -> xr.DataArray:
@@ -67,9 +71,7 @@ def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: boo
                     return field
     if matched:
         raise UsageError("the chosen field has no values: it is absent, or missing everywhere")
-    if all_members and not inventory.member:
-        raise UsageError("--all-members: the source has no members")
-    raise inventory.no_match(selection.describe() or {"all_members": ""})
+    raise inventory.no_match(selection.describe() | ({"all_members": "(which needs members)"} if all_members else {}))
 
 
 def _fields(

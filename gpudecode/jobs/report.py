@@ -21,6 +21,8 @@ from gpudecode.version import FORMAT_VERSION
 
 _UNFINISHED = "the job has not reached its end"
 
+_MOST_GAPS = 10
+
 
 @dataclass
 class Report:
@@ -135,6 +137,12 @@ class Observer:
     def note_absent(self, group: str, members: dict[str, list[int]]) -> None:
         if members:
             self.report.absent_members.setdefault(group, {}).update(members)
+
+    def note_gaps(self, gaps: list[str]) -> None:
+        for gap in gaps[:_MOST_GAPS]:
+            self.notice(gap)
+        if len(gaps) > _MOST_GAPS:
+            self.notice(f"... and {len(gaps) - _MOST_GAPS:,} more such gaps")
 
     def add(self, counts: dict[str, int], seconds: dict[str, float]) -> None:
         for name, count in counts.items():

@@ -26,6 +26,7 @@ class GroupStatus:
     bytes: int = 0
     pending_tasks: int = 0
     absent_members: dict[str, list[int]] = field(default_factory=dict)
+    gaps: list[str] = field(default_factory=list)  # what cannot be computed from the sources as they are
 
 
 @dataclass
@@ -61,9 +62,9 @@ def _examine(ledger: Ledger, resources: Resources) -> list[Failure]:
 
     def examine(key: BlockKey) -> None:
         block, pending, failures = agenda.settled(key, finished)
-        known_losses = Summary.of(block, "", {}, [], "").lost
+        old, known_losses = summaries[key], Summary.of(block, "", {}, [], "", []).lost
         damaged.extend(block.verify(audit.suspects[key], pending))
-        summaries[key] = Summary.of(block, summaries[key].file, pending, failures, summaries[key].revision)
+        summaries[key] = Summary.of(block, old.file, pending, failures, old.revision, old.gaps)
         summaries[key].lost = known_losses  # the new ones are named by their objects
 
     list(map_threads(examine, audit.suspects, min(ledger.threads, 8)))
@@ -86,4 +87,5 @@ def _status(ledger: Ledger, failures: list[Failure]) -> Status:
         group.bytes += summary.bytes
         group.pending_tasks += len(summary.pending)
         group.absent_members |= summary.absent_members
+        group.gaps += summary.gaps
     return Status(ledger.store.name, len(index.files), groups, failures)

@@ -61,18 +61,20 @@ def write_stream(sources: Sources, file: IO[bytes], options: Mapping[str, Any], 
 
 
 def stream(sources: Sources, options: Mapping[str, Any], observer: Observer) -> tuple["pyarrow.Schema", Batches]:
-    from gpudecode.sinks.rows import RowEncoder, schema_of
+    from gpudecode.sinks.rows import RowEncoder, schema_of, window_metadata
 
     conversion, resources = Conversion.parse({**options, "format": "arrow"}), Resources.parse(options)
     workshop = Workshop(conversion, resources)
     workshop.report_to(observer)
     groups, blocks = survey_blocks(sources, conversion, resources.storage, observer)
     schema = schema_of([(group, conversion.extraction_of(group).geometry) for group in groups])
+    schema = schema.with_metadata({**schema.metadata, **window_metadata(groups)})
 
     def batches() -> Batches:
         with closing(workshop), closing(blocks):
             for block in blocks:
                 observer.note_absent(block.group.name, block.absent_members())
+                observer.note_gaps(block.open_windows())
                 for task in block.tasks(conversion.sink)[0]:
                     run = TaskRun(task, workshop)
                     encoder = RowEncoder(schema, task.target, run.extraction.geometry)

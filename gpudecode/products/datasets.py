@@ -1,5 +1,7 @@
 """Functions on the datasets that gpudecode writes and opens."""
 
+import re
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +9,13 @@ import numpy as np
 import xarray as xr
 
 from gpudecode.errors import UsageError
+from gpudecode.units import parse_time
 
 _NORTHWARD_STEP = 1e-4  # degrees
-_NOT_VECTORS = ("_spread", "_min", "_max", "_median", "_member_count", "_std")
+_NOT_A_VECTOR = re.compile(r"_(spread|min|max|median|member_count|std|p[\dp]+)$|_prob_")
+_FOLLOWS_GRID = {"x_wind": True, "y_wind": True, "eastward_wind": False, "northward_wind": False}
+_AXES = ("init_time", "lead_time", "member", "level")
+_SAMPLES = 16  # along each axis of the grid, to tell whether a run has come
 
 
 def model_level_heights(terrain_height: xr.DataArray, levels: Any = None) -> xr.DataArray:
@@ -30,35 +36,36 @@ def model_level_heights(terrain_height: xr.DataArray, levels: Any = None) -> xr.
     return heights
 
 
-def earth_relative_winds(dataset: xr.Dataset) -> xr.Dataset:
+def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
     """The dataset with each `wind_u…` and `wind_v…` pair turned from the grid's x and y to east and north.
 
-    A dataset whose winds already point east and north comes back as it is.
+    A wind follows the grid if its `standard_name` is `x_wind` or `y_wind`; where that does not tell, if the
+    dataset's `winds` is `grid_relative`. Any other comes back as it is.
     """
-    if dataset.attrs.get("winds") != "grid_relative":
+    dataset = _as_dataset(dataset)
+    by_default = dataset.attrs.get("winds") == "grid_relative"
+    suffixes = {
+        match[1] or ""
+        for name, variable in dataset.data_vars.items()
+        if (match := re.fullmatch(r"wind_[uv](_.*)?", str(name)))
+        and _FOLLOWS_GRID.get(variable.attrs.get("standard_name", ""), by_default)
+    }
+    for suffix in sorted(suffixes):
+        if _NOT_A_VECTOR.search(suffix):
+            raise UsageError(f"wind_u{suffix} is no component of a vector; turn the members, or drop it")
+        if not {f"wind_u{suffix}", f"wind_v{suffix}"} <= dataset.data_vars.keys():
+            raise UsageError(f"wind_u{suffix} or wind_v{suffix} cannot be turned without the other component")
+    if not suffixes:
         return dataset
-    names = [str(name) for name in dataset.data_vars]
-    pairs = [(name, name.replace("wind_u", "wind_v", 1)) for name in names if f"{name}_".startswith("wind_u_")]
-    if lone := [
-        name
-        for name in names
-        if f"{name}_".startswith(("wind_u_", "wind_v_"))
-        and not {f"wind_u{name[6:]}", f"wind_v{name[6:]}"} <= set(names)
-    ]:
-        raise UsageError(f"{lone[0]} cannot be turned without its other component")
-    if wrong := [
-        u
-        for u, _ in pairs
-        if u.endswith(_NOT_VECTORS) or "_prob_" in u or u.rpartition("_p")[2].replace("p", "").isdigit()
-    ]:
-        raise UsageError(f"{wrong[0]} is no component of a vector, and cannot be turned; turn the members, or drop it")
     sine, cosine = _north(dataset)
     turned = dataset.assign_attrs(winds="earth_relative")
-    for u, v in pairs:
-        east, north = dataset[u] * cosine - dataset[v] * sine, dataset[u] * sine + dataset[v] * cosine
-        for name, values, standard_name in ((u, east, "eastward_wind"), (v, north, "northward_wind")):
-            turned[name] = values.astype(np.float32)
-            turned[name].attrs = dataset[name].attrs | {"standard_name": standard_name}
+    for suffix in suffixes:
+        u, v = dataset[f"wind_u{suffix}"], dataset[f"wind_v{suffix}"]
+        for old, new, name in (
+            (u, u * cosine - v * sine, "eastward_wind"),
+            (v, u * sine + v * cosine, "northward_wind"),
+        ):
+            turned[old.name] = new.astype(np.float32).drop_attrs(deep=False).assign_attrs(old.attrs, standard_name=name)
     return turned
 
 
@@ -70,47 +77,74 @@ def _north(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     geographic = crs.source_crs if crs.is_derived and crs.source_crs else crs.geodetic_crs
     project = pyproj.Transformer.from_crs(geographic, crs, always_xy=True).transform
     latitude, longitude = dataset["latitude"], dataset["longitude"]
-    ends = [np.clip(latitude.values + step, -90, 90).ravel().tolist() for step in (-_NORTHWARD_STEP, _NORTHWARD_STEP)]
-    (x0, y0), (x1, y1) = (np.array(project(longitude.values.ravel().tolist(), end)) for end in ends)
+    # A repeated last point keeps pyproj from taking an array of one for a scalar.
+    north, east = (np.pad(axis.values.ravel(), (0, 1), "edge") for axis in (latitude, longitude))
+    (x0, y0), (x1, y1) = (project(east, np.clip(north + step, -90, 90)) for step in (-_NORTHWARD_STEP, _NORTHWARD_STEP))
     across = ((x1 - x0 + 180) % 360 - 180) * np.cos(np.radians(y0)) if crs.is_geographic else x1 - x0
-    angle = np.arctan2(across, y1 - y0).reshape(latitude.shape)
+    angle = np.arctan2(across, y1 - y0)[:-1].reshape(latitude.shape)
     return xr.DataArray(np.sin(angle), dims=latitude.dims), xr.DataArray(np.cos(angle), dims=latitude.dims)
 
 
-def lagged_ensemble(dataset: xr.Dataset, runs: int = 2, *, init_time: Any = None) -> xr.Dataset:
+def lagged_ensemble(dataset: xr.Dataset | xr.DataTree, runs: int = 2, *, init_time: Any = None) -> xr.Dataset:
     """Join the members of the latest `runs` runs, up to `init_time`, at the valid times that they share.
 
     The result has the dimensions `valid_time` and `member`. Members count from 0, the latest run first, and
     the coordinates `init_time` and `source_member` tell where each came from. Variables whose intervals differ
-    between the runs, such as totals since the initial time, are left out; so are statistics over members.
+    between the runs, such as totals since the initial time, are left out; so are statistics over members, and
+    runs that are only reserved.
     """
-    ordered = dataset.sortby("init_time").sel(init_time=slice(None, init_time))
-    if not 1 <= runs <= ordered.sizes["init_time"]:
-        raise UsageError(f"runs must be from 1 to the {ordered.sizes['init_time']} that the dataset has, not {runs}")
-    if "member" not in ordered.dims:  # each run of a deterministic model is one member
-        ordered = ordered.expand_dims(member=[0])
-    ordered = ordered[[name for name, variable in ordered.data_vars.items() if "member" in variable.dims]]
-    latest = [
-        ordered.isel(init_time=-1 - n).swap_dims(lead_time="valid_time").sortby("valid_time") for n in range(runs)
-    ]
+    members = _members(_as_dataset(dataset))
+    until = None if init_time is None else np.datetime64(parse_time(init_time, "init_time"))
+    times = [time for time in np.sort(members["init_time"].values)[::-1] if until is None or time <= until]
+    found = filter(_has_values, (members.sel(init_time=time) for time in times))
+    latest = [run.swap_dims(lead_time="valid_time").sortby("valid_time") for run in islice(found, max(runs, 0))]
+    if not 1 <= runs <= len(latest):
+        raise UsageError(f"{runs} runs cannot be joined: {len(latest)} with values were found")
     latest = list(xr.align(*latest, join="inner"))
     if not latest[0].sizes["valid_time"]:
         raise UsageError(f"the latest {runs} runs share no valid time")
 
-    def is_comparable(window: str) -> bool:
-        lengths = np.array([run[window].values for run in latest])
-        return bool((np.isnat(lengths) | (lengths == np.fmax.reduce(lengths, axis=0))).all())
+    windows = {}
+    for name, variable in members.data_vars.items():
+        if window := variable.attrs.get("window"):
+            lengths = np.array([run[window].values for run in latest])
+            longest = np.fmax.reduce(lengths, axis=0)
+            if (np.isnat(lengths) | (lengths == longest)).all():
+                windows[window] = ("valid_time", longest, members[window].attrs)
+            else:
+                latest = [run.drop_vars([name]) for run in latest]
+    parts = [run.drop_vars([name for name in run.coords if str(name).endswith("_window")]) for run in latest]
+    joined = xr.concat(parts, "member", "all", coords=["init_time", "lead_time"], compat="override", join="exact")
+    origins = {"source_member": ("member", joined["member"].values), "member": np.arange(joined.sizes["member"])}
+    return joined.assign_coords(origins | windows).transpose("valid_time", "member", ...).drop_encoding()
 
-    windows = {
-        name: variable.attrs["window"] for name, variable in ordered.data_vars.items() if "window" in variable.attrs
-    }
-    unlike = [name for name, window in windows.items() if not is_comparable(window)]
-    unused = set(windows.values()) - {window for name, window in windows.items() if name not in unlike}
-    parts = [run.drop_vars([*unlike, *unused]) for run in latest]
-    joined = xr.concat(
-        parts, "member", data_vars="all", coords=["init_time", "lead_time"], compat="override", join="exact"
+
+def _members(dataset: xr.Dataset) -> xr.Dataset:
+    """The variables that have members. Each run of a deterministic model is one."""
+    if "member" not in dataset.dims:
+        if any(str(name).endswith("_member_count") for name in dataset.data_vars):
+            raise UsageError("the dataset holds statistics, not members; make it with --keep-members")
+        dataset = dataset.expand_dims("member" if "member" in dataset.coords else {"member": [0]})
+    return dataset[[name for name, variable in dataset.data_vars.items() if "member" in variable.dims]]
+
+
+def _has_values(run: xr.Dataset) -> bool:
+    lattice = run.isel(
+        {
+            name: slice(None, None, -(-size // _SAMPLES))
+            for name, size in run.sizes.items()
+            if name not in _AXES and name != "site"
+        }
     )
-    numbers = np.arange(joined.sizes["member"])
-    return joined.assign_coords(source_member=("member", joined["member"].values), member=numbers).transpose(
-        "valid_time", "member", ...
+    steps = (
+        variable.isel(lead_time=n) for variable in lattice.data_vars.values() for n in range(run.sizes["lead_time"])
     )
+    return any(step.notnull().any() for step in steps)
+
+
+def _as_dataset(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
+    if not isinstance(dataset, xr.DataTree):
+        return dataset
+    if dataset.children:
+        raise UsageError(f"give one group of the tree: {', '.join(dataset.children)}")
+    return dataset.to_dataset()

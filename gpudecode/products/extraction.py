@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Axis, Floats, Geometry, Indices, LatLon, Projected, Rectangular, Reduced
 from gpudecode.products.sites import Site
-
-Values = NDArray[np.float32]
+from gpudecode.statistics import Values
 
 _EDGE = 1e-7  # degrees by which a point may miss the edge of a box and still be inside
 

@@ -1,11 +1,15 @@
 """Maps of one field, or of all members side by side."""
 
 import math
+import re
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpudecode.grib.labels import duration_label
@@ -42,8 +46,20 @@ def draw(field: xr.DataArray, caption: str) -> Figure:
         image, ax=axes.tolist(), label=units if units != "1" else "", extend=scale.extend, aspect=30, format="%g"
     )
     figure.suptitle(_title(field), parse_math=False)
-    figure.supxlabel(caption, fontsize=8, color="0.35", parse_math=False)
+    figure.supxlabel(caption, fontsize=8, color="0.35", family=_families(), parse_math=False)
     return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    with warnings.catch_warnings():  # a caption in a script that no font has shows as boxes, which says enough
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path)
+
+
+def _families() -> list[str]:
+    """Matplotlib's own font, then any that is installed for Japanese."""
+    japanese = {font.name for font in fontManager.ttflist if re.search("CJK|JP|IPA|Takao|Hiragino|Meiryo", font.name)}
+    return ["DejaVu Sans", *sorted(japanese)]
 
 
 def _map(plot: Any, field: xr.DataArray, scale: Scale, *, small: bool) -> Any:
@@ -66,7 +82,7 @@ def _map(plot: Any, field: xr.DataArray, scale: Scale, *, small: bool) -> Any:
     plot.xaxis.set_major_formatter(FuncFormatter(lambda degrees, _: _east(degrees)))
     plot.yaxis.set_major_formatter(FuncFormatter(lambda degrees, _: _north(degrees)))
     for axis in (plot.xaxis, plot.yaxis):
-        axis.set_major_locator(MaxNLocator(3 if small else 7, steps=[1, 2, 3, 5, 6, 10]))
+        axis.set_major_locator(MaxNLocator(3 if small else "auto", steps=[1, 2, 3, 5, 6, 10]))
     plot.grid(color="0.4", linewidth=0.3)
     return image
 

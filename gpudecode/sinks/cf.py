@@ -1,6 +1,6 @@
 """A group as CF describes it. The Zarr store and the xarray engine are both made from this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.sinks.layout import AXES, Array, Group
 from gpudecode.version import FORMAT_VERSION
 
-ROOT_ATTRIBUTES = {"Conventions": "CF-1.11", "gpudecode_format_version": FORMAT_VERSION}
+_CONVENTIONS = {"Conventions": "CF-1.11", "gpudecode_format_version": FORMAT_VERSION}
 NOT_A_TIME = np.iinfo(np.int64).min
 
 _TIME = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 _DURATION = {"units": "seconds", "dtype": "timedelta64[ns]"}  # xarray decodes a duration by this `dtype`
+_ALONG_THE_GRID = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
 
 
 class Coordinate(NamedTuple):
@@ -37,9 +38,13 @@ class Positions(NamedTuple):
 POSITION_ATTRIBUTES = {"latitude": LATITUDE, "longitude": LONGITUDE}
 
 
+def root_attributes(groups: Iterable[str]) -> dict[str, Any]:
+    return _CONVENTIONS | {"comment": f"The data is in the groups: {', '.join(groups)}"}
+
+
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
-    attributes = ROOT_ATTRIBUTES | {"grib_grid": str(parse_grid(group.grid))}
-    if model := group.origins[0].split(" ")[1]:
+    attributes = _CONVENTIONS | {"grib_grid": str(parse_grid(group.grid))}
+    if model := group.origins[0].model:
         attributes["grib_model"] = model
     if geometry.winds_follow_grid:
         attributes["winds"] = "grid_relative"
@@ -84,7 +89,7 @@ def dimensions(group: Group, array: Array, geometry: Geometry) -> dict[str, int]
 
 
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
-    attributes, auxiliary = dict(array.attributes), ["valid_time"]
+    attributes, auxiliary = meaning(array, geometry), ["valid_time"]
     if group.series[array.series].windows is not None:
         attributes["window"] = f"{array.series}_window"
         auxiliary.append(attributes["window"])
@@ -93,6 +98,12 @@ def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str
     if geometry.crs:
         attributes["grid_mapping"] = "crs"
         auxiliary.append("crs")
-    if geometry.winds_follow_grid and attributes.get("standard_name") in ("eastward_wind", "northward_wind"):
-        attributes["standard_name"] = "x_wind" if attributes["standard_name"] == "eastward_wind" else "y_wind"
     return attributes | {"coordinates": " ".join(auxiliary)}
+
+
+def meaning(array: Array, geometry: Geometry) -> dict[str, Any]:
+    """The attributes that hold in every format."""
+    attributes = dict(array.attributes)
+    if geometry.winds_follow_grid and attributes.get("standard_name") in _ALONG_THE_GRID:
+        attributes["standard_name"] = _ALONG_THE_GRID[attributes["standard_name"]]
+    return attributes

@@ -14,6 +14,14 @@ Index = tuple[int, int, int, int]
 _EPOCH, _SECOND = datetime(1970, 1, 1), timedelta(seconds=1)
 
 
+class Origin(NamedTuple):
+    """What the fields of one group share."""
+
+    group: str  # the kind of level, and whether it is a test
+    model: str  # empty where a template is unknown
+    grid: str  # a digest
+
+
 class Array(NamedTuple):
     """A variable of the output."""
 
@@ -32,6 +40,7 @@ class Series:
     has_members: bool
     windows: dict[int, int] | None  # lead time to the length of its interval, both in seconds
     summed_over: int | None = None  # seconds, where the series is computed from other intervals
+    label: str = ""  # the suffix of a further series for intervals that end together, which then holds only such
 
 
 @dataclass
@@ -39,7 +48,7 @@ class Group:
     """One grid, model and kind of level. Axes are in order of arrival, so that nothing stored ever moves."""
 
     name: str
-    origins: list[str]
+    origins: list[Origin]
     grid: bytes  # section 3
     vertical: str
     init_time: list[int] = field(default_factory=list)  # seconds since 1970
@@ -74,6 +83,7 @@ class Group:
     def from_record(cls, record: dict[str, Any]) -> "Group":
         shapes: dict[str, Any] = {name: tuple(record[name]) for name in ("box", "stack", "tile")}
         group = cls(**record | shapes)
+        group.origins = [Origin(*origin) for origin in record["origins"]]
         group.grid = bytes.fromhex(record["grid"])
         group.series = {
             name: Series(**item | {"windows": None if item["windows"] is None else dict(item["windows"])})

@@ -12,7 +12,7 @@ from gpudecode.sinks.layout import Array, Group, Index
 from gpudecode.sinks.store import Store
 
 # (arrays, fields of the stack in C order, points), NaN where there is nothing.
-Stack = NDArray[np.float32]
+StackValues = NDArray[np.float32]
 
 
 class Target(NamedTuple):
@@ -42,11 +42,11 @@ class LostObjectError(Exception):
 class Encoder(Protocol):
     """Stacks are counted from the start of the axes. Any thread may call these."""
 
-    def encode(self, stack: Index, values: Stack, filled: NDArray[np.bool_]) -> Any:
+    def encode(self, stack: Index, values: StackValues, filled: NDArray[np.bool_]) -> Any:
         """What `append` takes. `filled` tells which fields of the stack exist."""
         ...
 
-    def previous(self, stack: Index, out: Stack) -> None:
+    def previous(self, stack: Index, out: StackValues) -> None:
         """Read the values that are stored now. Raises LostObjectError."""
         ...
 

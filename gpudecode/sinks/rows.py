@@ -1,6 +1,7 @@
 """Stacks of fields as Arrow record batches: one row a point, one column a variable."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any, NamedTuple
@@ -10,9 +11,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.levels import AXIS_UNITS
+from gpudecode.sinks import cf
 from gpudecode.sinks.layout import Group, Index
-from gpudecode.sinks.protocol import Stack, Target
-from gpudecode.version import FORMAT_VERSION
+from gpudecode.sinks.protocol import StackValues, Target
 
 # A batch, and with it a row group, is at most a band of one field, so that a reader can skip by latitude.
 _MAX_ROWS, _MAX_VALUES = 1 << 18, 1 << 22
@@ -43,21 +45,38 @@ def schema_of(groups: Sequence[tuple[Group, Geometry]]) -> pa.Schema:
         "level": not all(group.level for group, _ in groups),
     }
     places, unlocated = {_place(geometry) for _, geometry in groups}, not all(g.located for _, g in groups)
-    fields = [pa.field("group", pa.string(), False)] * (len(groups) > 1)
+    fields = [pa.field("group", pa.string(), False)] if len(groups) > 1 else []
     fields += [pa.field(name, kind, nullable.get(name, False)) for name, kind in _KEYS.items()]
     fields += [pa.field(name, kind, len(places) > 1) for name, kind in _PLACES.items() if name in places]
     fields += [
         pa.field("latitude", pa.float64(), unlocated, {"units": "degrees_north"}),
         pa.field("longitude", pa.float64(), unlocated, {"units": "degrees_east"}),
     ]
-    arrays = {array.name: array for group, _ in reversed(groups) for array in group.arrays.values()}
-    for name in sorted(arrays):
-        about = {
-            key: value if isinstance(value, str) else json.dumps(value)
-            for key, value in arrays[name].attributes.items()
+    if len(units := {AXIS_UNITS[group.vertical] for group, _ in groups if group.level}) == 1:
+        fields = [field.with_metadata({"units": min(units)}) if field.name == "level" else field for field in fields]
+    columns = defaultdict(list)
+    for group, geometry in groups:
+        for array in group.arrays.values():
+            columns[array.name].append(cf.meaning(array, geometry))
+    fields += [pa.field(name, pa.float32(), metadata=_shared(columns[name])) for name in sorted(columns)]
+    return pa.schema(fields, _shared([cf.group_attributes(*group) for group in groups]))
+
+
+def window_metadata(groups: Sequence[Group]) -> dict[str, str]:
+    """By group, variable and lead time, the length of the interval. Both are in minutes."""
+    windows = {
+        group.name: {
+            array.name: {f"{end / 60:.12g}": length / 60 for end, length in sorted(lengths.items())}
+            for array in group.arrays.values()
+            if (lengths := group.series[array.series].windows) is not None
         }
-        fields.append(pa.field(name, pa.float32(), metadata=about))
-    return pa.schema(fields, {"gpudecode_format_version": str(FORMAT_VERSION)})
+        for group in groups
+    }
+    return {"gpudecode_window_minutes": json.dumps(windows)}
+
+
+def _shared(attributes: list[dict[str, Any]]) -> dict[str, str]:
+    return {key: str(value) for key, value in attributes[0].items() if all(a.get(key) == value for a in attributes)}
 
 
 def _place(geometry: Geometry) -> str | None:
@@ -70,13 +89,13 @@ class RowEncoder:
     def __init__(self, schema: pa.Schema, target: Target, geometry: Geometry) -> None:
         self.schema, self.target, self._geometry = schema, target, geometry
 
-    def previous(self, stack: Index, out: Stack) -> None:
+    def previous(self, stack: Index, out: StackValues) -> None:
         out[:] = np.nan
 
     def carry(self, stack: Index) -> None:
         return None
 
-    def encode(self, stack: Index, values: Stack, filled: NDArray[np.bool_]) -> Iterator[Rows]:
+    def encode(self, stack: Index, values: StackValues, filled: NDArray[np.bool_]) -> Iterator[Rows]:
         """A site always has a row. A grid point has one only if some variable has a value there."""
         arrays, fields, points = values.shape
         bands = -(-points // min(_MAX_ROWS, max(_MAX_VALUES // arrays, 1))) if fields == 1 else 1

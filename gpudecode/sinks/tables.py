@@ -1,7 +1,6 @@
 """Parquet and Arrow files. An object is one box of all variables of a group."""
 
 import base64
-import json
 import threading
 import zlib
 from collections import defaultdict
@@ -14,8 +13,8 @@ import pyarrow as pa
 
 from gpudecode.grib.geometry import Geometry
 from gpudecode.sinks.layout import Group, Index, from_seconds
-from gpudecode.sinks.protocol import Document, LostObjectError, Stack, Target
-from gpudecode.sinks.rows import RowEncoder, Rows, schema_of
+from gpudecode.sinks.protocol import Document, LostObjectError, StackValues, Target
+from gpudecode.sinks.rows import RowEncoder, Rows, schema_of, window_metadata
 from gpudecode.sinks.store import Draft, Store
 from gpudecode.sinks.table_files import FORMATS
 
@@ -62,7 +61,7 @@ class _Table(RowEncoder):
         self._stored: dict[Index, list[tuple[dict[str, Any], Any]]] | None = None
         self._lock = threading.Lock()
 
-    def previous(self, stack: Index, out: Stack) -> None:
+    def previous(self, stack: Index, out: StackValues) -> None:
         out[:] = np.nan
         names = [array.name for array in self.target.arrays]
         with self._lock:
@@ -82,13 +81,7 @@ class _Table(RowEncoder):
             self._file.write(batch, {"stack": stack, "start": start, "rows": mask})
 
     def publish(self) -> dict[str, int]:
-        series = self.target.group.series
-        windows = {
-            array.name: {end // 60: length // 60 for end, length in sorted(lengths.items())}
-            for array in self.target.arrays
-            if (lengths := series[array.series].windows) is not None
-        }
-        self._file.finish({"gpudecode_window_minutes": json.dumps(windows)})
+        self._file.finish(window_metadata([self.target.group]))
         return {self._key: self._draft.publish()}
 
     def close(self) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gpudecode.grib.geometry import Geometry
 from gpudecode.sinks import zarr_codec, zarr_metadata
 from gpudecode.sinks.layout import Group, Index, divide, position
-from gpudecode.sinks.protocol import Document, LostObjectError, Stack, Target
+from gpudecode.sinks.protocol import Document, LostObjectError, StackValues, Target
 from gpudecode.sinks.store import Store
 
 _ABSENT = np.iinfo(np.uint64).max  # as offset and length in a shard's index
@@ -61,14 +61,14 @@ class _Shards:
         self._stored: list[tuple[memoryview, NDArray[np.uint64]]] = []
         self._lock = threading.Lock()
 
-    def encode(self, stack: Index, values: Stack, filled: NDArray[np.bool_]) -> Chunks:
+    def encode(self, stack: Index, values: StackValues, filled: NDArray[np.bool_]) -> Chunks:
         shape = (values.shape[1], *self._tile)
         return [
             [zarr_codec.encode(zarr_codec.padded(maps[tile], shape, np.nan), self._compression) for tile in self._tiles]
             for maps in values.reshape(*values.shape[:2], *self._grid)
         ]
 
-    def previous(self, stack: Index, out: Stack) -> None:
+    def previous(self, stack: Index, out: StackValues) -> None:
         for maps, chunks, key in zip(
             out.reshape(*out.shape[:2], *self._grid), self.carry(stack), self._keys, strict=True
         ):

@@ -40,7 +40,7 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
         tree |= {f"{group.name}/{name}": node for name, node in nodes.items()}
     yield chunks
     yield arrays
-    yield [*parents, _json("zarr.json", _group(cf.ROOT_ATTRIBUTES, tree))]
+    yield [*parents, _json("zarr.json", _group(cf.root_attributes(group.name for group, _ in groups), tree))]
 
 
 def _variable(group: Group, array: Array, geometry: Geometry, compression: str) -> dict[str, Any]:

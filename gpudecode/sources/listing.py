@@ -8,9 +8,10 @@ import stat
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from functools import cache
+from io import IOBase
 from typing import Any, NamedTuple
 
-from gpudecode.errors import Failure
+from gpudecode.errors import Failure, UsageError
 from gpudecode.folders import Folders, literal_root
 from gpudecode.grib.field import Access, Source
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
@@ -36,7 +37,10 @@ class Listing(NamedTuple):
 
 
 def as_patterns(sources: Sources) -> list[str]:
-    return [os.fspath(source) for source in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
+    found = list(sources) if isinstance(sources, Iterable) and not isinstance(sources, str | IOBase) else [sources]
+    if wrong := [source for source in found if not isinstance(source, str | os.PathLike)]:
+        raise UsageError(f"a source is a path, URL or glob, not a {type(wrong[0]).__name__}")
+    return [os.fspath(source) for source in found]
 
 
 def is_side_file(relative_path: str) -> bool:
@@ -77,6 +81,8 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
                 files.setdefault(source.url, source)
         if not found:
             cause = "the pattern matches no file" if glob.has_magic(pattern) else "the folder holds no file"
+            if os.path.isdir(f"{local_path(pattern)}/{LEDGER}"):
+                cause = "this is an output of gpudecode, not GRIB; gpudecode status describes it"
             unmatched.append(Failure(redact(pattern), None, cause))
     if side_files and not files:
         unmatched.append(Failure(redact(patterns[0]), None, "there are only side files, such as indexes"))

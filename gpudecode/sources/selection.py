@@ -30,12 +30,16 @@ class Selection:
     def parse(
         cls, variable: Any = None, level: Any = None, member: Any = None, lead_time: Any = None, init_time: Any = None
     ) -> "Selection":
+        parts = {"variable": variable, "level": level, "member": member, "lead-time": lead_time, "init-time": init_time}
+        terms = {name: split_terms(value) for name, value in parts.items()}
+        if empty := [name for name, value in parts.items() if value is not None and not terms[name]]:
+            raise UsageError(f"--{empty[0]} is empty, and would select nothing; leave it out to take everything")
         return cls(
-            tuple(sorted({str(name) for name in split_terms(variable)})),
-            _ranges(level, lambda text: parse_number(re.sub("(?i)hpa$", "", str(text)), "--level")),
-            _ranges(member, lambda text: parse_number(text, "--member")),
-            _ranges(lead_time, lambda text: parse_duration(text, "--lead-time")),
-            _ranges(init_time, lambda text: parse_time(text, "--init-time")),
+            tuple(sorted({str(name) for name in terms["variable"]})),
+            _ranges(terms["level"], lambda text: parse_number(re.sub("(?i)hpa$", "", str(text)), "--level")),
+            _ranges(terms["member"], lambda text: parse_number(text, "--member")),
+            _ranges(terms["lead-time"], lambda text: parse_duration(text, "--lead-time")),
+            _ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
         )
 
     def __bool__(self) -> bool:
@@ -97,6 +101,8 @@ class Inventory:
 
     def listed(self, name: str) -> str:
         values = sorted(getattr(self, name) - {None})
+        if name == "member" and len(values) > 3 and values[-1] - values[0] + 1 == len(values):
+            return f"{values[0]}..{values[-1]}"
         return brief_list(map(_LABELS.get(name, str), values), 200 if name == "variable" else 24)
 
     def no_match(self, asked: dict[str, str]) -> UsageError:
@@ -105,9 +111,9 @@ class Inventory:
         return UsageError("\n".join([f"no field matches {wanted}. The sources have", *lines]))
 
 
-def _ranges(value: Any, parse: Callable[[Any], T]) -> Ranges[T]:
+def _ranges(terms: list[Any], parse: Callable[[Any], T]) -> Ranges[T]:
     ranges = set()
-    for term in split_terms(value):
+    for term in terms:
         ends = [parse(end) for end in (term.split("..", 1) if isinstance(term, str) else [term])]
         ranges.add((min(ends), max(ends)))
     return tuple(sorted(ranges))

@@ -66,15 +66,36 @@ def test_what_is_no_vector_is_not_turned(terrain):
 def test_a_lagged_ensemble_joins_the_members_that_share_a_valid_time(sample, tmp_path):
     files = [*sample("leps", (3, 6, 9), init_time=datetime(2026, 7, 14, 9)), *sample("leps", (0, 3, 6))]
     gpudecode.run(
-        files, tmp_path / "out.zarr", accumulate="3h", variable="precipitation*,pressure_msl", bbox="135,33,137,35"
+        files,
+        tmp_path / "out.zarr",
+        accumulate="3h",
+        reserve="2026-07-14T06..2026-07-14T18/3h",
+        variable="precipitation*,pressure_msl",
+        bbox="135,33,137,35",
     )
     surface = open_store(tmp_path / "out.zarr")["surface"]
-    lagged = gpudecode.lagged_ensemble(surface.dropna("lead_time", how="all"))
+    lagged = gpudecode.lagged_ensemble(surface)
     assert set(lagged) == {"precipitation_3h", "pressure_msl"}
     assert lagged.pressure_msl.dims == ("valid_time", "member", "latitude", "longitude")
     assert lagged.source_member.values.tolist() == list(range(-10, 11)) * 2
     at_18 = lagged.pressure_msl.sel(valid_time="2026-07-14T18")
     assert np.array_equal(at_18[:21], surface.pressure_msl.sel(init_time="2026-07-14T12", lead_time="6h"))
     assert np.array_equal(at_18[21:], surface.pressure_msl.sel(init_time="2026-07-14T09", lead_time="9h"))
-    with pytest.raises(gpudecode.UsageError, match="from 1 to the 2"):
+    assert (lagged.precipitation_3h_window == np.timedelta64(3, "h")).all()
+    one = gpudecode.lagged_ensemble(surface.sel(member=5), 1, init_time="2026071411")
+    assert (one.source_member.item(), one.init_time.dt.hour.item()) == (5, 9)
+    with pytest.raises(gpudecode.UsageError, match="2 with values"):
         gpudecode.lagged_ensemble(surface, 3)
+
+
+def test_winds_say_which_way_they_point_in_every_format_and_without_their_dataset(sample):
+    folder = sample("lfm-model-levels", (1,))[0].parent
+    hybrid = xr.open_datatree(folder, engine="gpudecode")["hybrid"]
+    assert xr.open_dataset(sample("leps")[0], engine="gpudecode").wind_v_10m.standard_name == "northward_wind"
+    assert hybrid.wind_u.standard_name == "x_wind"
+    schema = gpudecode.to_arrow(folder, variable="wind_u").schema
+    assert schema.field("wind_u").metadata[b"standard_name"] == b"x_wind"
+    assert (schema.metadata[b"winds"], schema.field("level").metadata[b"units"]) == (b"grid_relative", b"1")
+    bare = gpudecode.earth_relative_winds(xr.Dataset({"wind_u": hybrid.wind_u, "wind_v": hybrid.wind_v}))
+    assert bare.wind_u.equals(gpudecode.earth_relative_winds(hybrid).wind_u)
+    assert not bare.wind_u.equals(hybrid.wind_u)

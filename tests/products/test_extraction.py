@@ -1,5 +1,6 @@
 import eccodes
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -112,3 +113,11 @@ def test_the_nearest_point_is_the_one_that_eccodes_places_nearest(name):
 def test_a_grid_without_coordinates_cannot_give_sites(tmp_path):
     report = gpudecode.run(corpus_file("test_icon.grib"), tmp_path / "out.zarr", points=[("A", 47, 8)])
     assert "does not say where" in report.failures[0].cause
+
+
+@pytest.mark.parametrize(
+    "sites", [{"123": (35, 139)}, pd.DataFrame([["123", 35, 139]]), np.array([["123", "35", "139"]])]
+)
+def test_sites_may_be_a_mapping_a_frame_or_an_array(sites, sample):
+    (row,) = gpudecode.to_arrow(sample("gsm"), points=sites, variable="pressure_msl").read_all().to_pylist()
+    assert (row["site"], row["latitude"], row["longitude"]) == ("123", 35, 139)

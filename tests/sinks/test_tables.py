@@ -86,7 +86,9 @@ def test_units_windows_and_the_format_version_are_in_the_metadata(leps):
     file = pq.ParquetFile(next(leps[0].rglob("*.parquet")))
     assert file.schema_arrow.field("pressure_msl").metadata[b"units"] == b"Pa"
     assert file.schema_arrow.metadata[b"gpudecode_format_version"] == b"1"
-    assert json.loads(file.metadata.metadata[b"gpudecode_window_minutes"])["precipitation_accum"] == {"180": 180}
+    assert json.loads(file.metadata.metadata[b"gpudecode_window_minutes"])["surface"]["precipitation_accum"] == {
+        "180": 180
+    }
 
 
 def test_statistics_let_a_reader_skip_by_time_member_and_latitude(sample, tmp_path, monkeypatch):

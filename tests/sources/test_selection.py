@@ -110,3 +110,9 @@ def test_one_variable_of_leps_reads_under_a_quarter_of_the_file(output, sample, 
     report = gpudecode.run(counted(path), tmp_path / output, variable="temperature_1p5m")
     assert report.fields_decoded == 21
     assert report.bytes_read < Counting.bytes_read < path.stat().st_size / 4
+
+
+@pytest.mark.parametrize("option", ["variable", "member", "lead_time", "points"])
+def test_a_list_that_came_out_empty_does_not_mean_everything(option, sample):
+    with pytest.raises(gpudecode.UsageError, match=r"is empty|one or more"):
+        gpudecode.to_arrow(sample("leps"), **{option: []})

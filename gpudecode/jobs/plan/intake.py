@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from math import prod
 
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.jobs.plan.layout import check_matches, grow
+from gpudecode.jobs.plan.layout import grow
+from gpudecode.jobs.plan.matches import check_matches
 from gpudecode.jobs.plan.survey import Survey
 from gpudecode.jobs.plan.uploads import Uploads
 from gpudecode.jobs.record.block import Block
@@ -80,6 +81,10 @@ def take_in(
             observer.add({"files_scanned": 1, "side_files": scanned.side_files}, {})
 
     notices = grow(index.groups, survey, index.reserved)
+    # Terms of a window that has no group yet are not kept, so their files are scanned again.
+    for origin in survey.facts.keys() - {origin for group in index.groups for origin in group.origins}:
+        for url in survey.facts[origin].files_with_terms:
+            index.files[url] = index.files[url]._replace(version=None)
     failed = bool(index.failures)
     for notice in check_matches(index.groups, survey, more_may_come=stored or failed or uploads is not None) + notices:
         observer.notice(notice)

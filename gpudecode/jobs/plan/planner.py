@@ -27,7 +27,6 @@ _BLOCKS_AT_ONCE = 8  # each is held in memory
 class _Revised(NamedTuple):
     summary: Summary
     damaged: list[str]  # objects
-    missed: set[str]  # files
 
 
 class Planner:
@@ -74,7 +73,8 @@ class Planner:
 
         def enter(key: BlockKey) -> Summary:
             block, pending, failures = self.agenda.settled(key, finished)
-            return Summary.of(block, self.ledger.write_block(block), pending, failures, summaries[key].revision)
+            old = summaries[key]
+            return Summary.of(block, self.ledger.write_block(block), pending, failures, old.revision, old.gaps)
 
         due = [key for key, summary in summaries.items() if summary.pending]
         summaries.update(zip(due, list(map_threads(enter, due, self._threads(due))), strict=True))
@@ -122,7 +122,12 @@ class Planner:
             block.put_in_doubt(tasks)
             self.agenda.keep(block, tasks)
             weights, file = {task.key: task.weight for task in tasks}, self.ledger.write_block(block)
-            return _Revised(Summary.of(block, file, weights, [], self._sink.revision(block.group)), damaged, missed)
+            gaps = block.open_windows()
+            if missed:
+                gaps.append(
+                    f"some values cannot be computed, as their sources are gone: {brief_list(sorted(missed), 5)}"
+                )
+            return _Revised(Summary.of(block, file, weights, [], self._sink.revision(block.group), gaps), damaged)
 
         results = list(map_threads(revise, keys, self._threads(keys)))
         for key, result in zip(keys, results, strict=True):
@@ -133,8 +138,7 @@ class Planner:
                 f"{counted(len(damaged), 'stored object')} missing or of the wrong size, "
                 f"to be written again: {brief_list(damaged, 5)}"
             )
-        if missed := sorted({file for result in results for file in result.missed}):
-            self.observer.notice(f"some values cannot be computed, as their sources are gone: {brief_list(missed, 5)}")
+        self.observer.note_gaps([gap for result in results for gap in result.summary.gaps])
 
     def _publish(self, audit: Audit | None) -> None:
         ledger = self.ledger

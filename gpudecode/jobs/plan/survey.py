@@ -13,19 +13,19 @@ from gpudecode.grib.parameters import JMA
 from gpudecode.grib.variable import Variable
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.products.extraction import UnplacedError
+from gpudecode.sinks.layout import Origin
 from gpudecode.sources.selection import Inventory
 
 MAX_GRIDS = 64  # in one file
 
 
-def origin_of(field: Field) -> str:
-    """What the fields of one group share: the kind of level, the model and the grid."""
+def origin_of(field: Field) -> Origin:
     return _origin(field.group, field.product.model, field.grid.section)
 
 
 @lru_cache(maxsize=1024)
-def _origin(group: str, model: str, grid: bytes) -> str:
-    return f"{group} {model} {hashlib.sha256(grid).hexdigest()[:16]}"
+def _origin(group: str, model: str, grid: bytes) -> Origin:
+    return Origin(group, model, hashlib.sha256(grid).hexdigest()[:16])
 
 
 @dataclass
@@ -39,6 +39,7 @@ class Facts:
     member: set[int | None] = field(default_factory=set)
     level: set[float | None] = field(default_factory=set)
     ensemble_sizes: set[int] = field(default_factory=set)
+    files_with_terms: set[str] = field(default_factory=set)  # which may hold nothing but terms of later windows
     # For a variable with or without members: each lead time, with the length of its interval.
     steps: dict[tuple[Variable, bool], set[tuple[timedelta, timedelta | None]]] = field(
         default_factory=lambda: defaultdict(set)
@@ -54,12 +55,12 @@ class Facts:
 class Survey:
     def __init__(self, conversion: Conversion) -> None:
         self.conversion = conversion
-        self.facts: dict[str, Facts] = {}
+        self.facts: dict[Origin, Facts] = {}
         self.inventory = Inventory()
         self.outside_box: set[str] = set()
         self.oddly_scaled = 0
 
-    def admit(self, fields: list[Field]) -> tuple[dict[tuple[str, datetime], list[Field]], list[Failure]]:
+    def admit(self, fields: list[Field]) -> tuple[dict[tuple[Origin, datetime], list[Field]], list[Failure]]:
         """The fields of one file that the output needs, by origin and initial time, and those it cannot take."""
         grids = {item.grid for item in fields}
         if len(grids) > MAX_GRIDS:
@@ -86,6 +87,8 @@ class Survey:
             admitted[origin, init_time] = found
             facts = self.facts.setdefault(origin, Facts(first.grid, first.product.level.axis, first.message.centre))
             facts.init_time.add(init_time)
+            if self.conversion.derivation.accumulate and self.conversion.selection.lead_time:
+                facts.files_with_terms.add(first.file.url)
             self._note(facts, found)
         return admitted, failures
 

@@ -3,15 +3,19 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.labels import duration_label
 from gpudecode.jobs.record.cells import cells_of
 from gpudecode.jobs.record.deliveries import Delivery, Resolve
 from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Difference, Part, Task, difference, part_name
-from gpudecode.sinks.layout import Group
+from gpudecode.products.accumulation import Intervals
+from gpudecode.sinks.layout import Group, seconds
 from gpudecode.sinks.protocol import Sink
+from gpudecode.units import brief_list
 
 
 @dataclass
@@ -64,6 +68,28 @@ class Block:
         for (init_time, _), members in present.items():
             absent[init_time.isoformat(timespec="minutes")].update(set(self.group.member) - members)
         return {run: sorted(members) for run, members in sorted(absent.items()) if members}
+
+    def open_windows(self) -> list[str]:
+        """A sentence for each series of amounts that has steps at which no window can be made."""
+        summed = {name: series for name, series in self.group.series.items() if series.summed_over}
+        intervals = defaultdict(set)
+        for item in self.fields if summed else ():
+            if item.window:
+                end = seconds(item.lead_time)
+                intervals[item.product.variable.key, item.init_time].add((end - seconds(item.window), end))
+        sentences = []
+        for name, series in summed.items():
+            for (key, init_time), found in sorted(intervals.items()):
+                graph, windows = Intervals(found), series.windows if key == series.key else None
+                ends = sorted({end for _, end in found}.intersection(windows or ()))
+                length = series.summed_over or 0
+                if ends := [end for end in ends if end >= length and not graph.terms(end - length, end)]:
+                    steps = brief_list(duration_label(timedelta(seconds=end)) for end in ends)
+                    run = init_time.isoformat(timespec="minutes")
+                    sentences.append(
+                        f"{name} is missing at {steps} of the run of {run}: no intervals so far make it up"
+                    )
+        return sentences
 
     def to_record(self) -> dict[str, Any]:
         parts = {name: vars(part) for name, part in self.parts.items()}

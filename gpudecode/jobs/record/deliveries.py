@@ -14,7 +14,7 @@ from gpudecode.grib.field import Access, Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.product import parse_message
 from gpudecode.grib.scanner import make_field
-from gpudecode.sinks.layout import Group
+from gpudecode.sinks.layout import Group, Origin
 
 Resolve = Callable[[str], Access]  # from a stored URL, which has no secrets, to the way to the file
 FIELDS_IN_MEMORY = 50_000
@@ -76,12 +76,12 @@ class Arrivals:
     """New fields by origin and initial time. Beyond a bound they wait in a temporary file, so memory stays flat."""
 
     def __init__(self) -> None:
-        self._waiting: dict[tuple[str, int], list[tuple[int, Delivery | Span]]] = defaultdict(list)
+        self._waiting: dict[tuple[Origin, int], list[tuple[int, Delivery | Span]]] = defaultdict(list)
         self._deliveries = self._in_memory = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 
-    def add(self, origin: str, init_time: int, fields: list[Field]) -> None:
+    def add(self, origin: Origin, init_time: int, fields: list[Field]) -> None:
         members = defaultdict(list)
         for field in fields:
             members[field.file.member].append(field)
@@ -92,7 +92,7 @@ class Arrivals:
             held = delivery if self._in_memory <= FIELDS_IN_MEMORY else self._spill(delivery)
             self._waiting[origin, init_time].append((self._deliveries, held))
 
-    def keys(self) -> Collection[tuple[str, int]]:
+    def keys(self) -> Collection[tuple[Origin, int]]:
         return self._waiting.keys()
 
     def take(self, group: Group, block: int, resolve: Resolve) -> list[Delivery]:

@@ -33,7 +33,7 @@ def open_locked(
     """To overwrite is to start from an empty ledger. Nothing is erased until there is something to write."""
     children = store.children()
     if children is None:
-        raise _foreign(store, "is a file")
+        raise _foreign(store, "is a file, or lies below one")
     has_contents = bool(set(children) - {LEDGER, "lost+found"})
     if has_contents and LEDGER not in children:
         raise _foreign(store)

@@ -39,9 +39,12 @@ class Summary:
     checksum: int  # over the keys and sizes of its objects
     revision: str
     absent_members: dict[str, list[int]]
+    gaps: list[str]  # what cannot be computed from the sources as they are, which is no failure
 
     @classmethod
-    def of(cls, block: Block, file: str, pending: dict[str, int], failures: list[Failure], revision: str) -> "Summary":
+    def of(
+        cls, block: Block, file: str, pending: dict[str, int], failures: list[Failure], revision: str, gaps: list[str]
+    ) -> "Summary":
         marks = Counter(mark for part in block.parts.values() for mark in part.cells.values())
         objects = {key: size for part in block.parts.values() for key, size in part.objects.items()}
         return cls(
@@ -55,6 +58,7 @@ class Summary:
             checksum=sum(checksum(*item) for item in objects.items()),
             revision=revision,
             absent_members=block.absent_members(),
+            gaps=gaps,
         )
 
 

@@ -122,10 +122,11 @@ class Conversion:
         selection, variable = self.selection, field.product.variable
         if not selection:
             return True
-        names = [variable.name] * selection.wants_label("lead_time", field.lead_time) + [
-            *self.derivation.windows_of(variable)
-        ]
-        return any(self.is_wanted(name, variable) and selection.wants_place(field, name) for name in names)
+        names = [*self.derivation.windows_of(variable)]
+        if selection.wants_label("lead_time", field.lead_time):
+            names.append(variable.name)
+        wanted = [name for name in names if self.is_wanted(name, variable)]
+        return bool(wanted) and any(selection.wants_place(field, name) for name in (variable.name, *wanted))
 
 
 @lru_cache(maxsize=16)
@@ -162,10 +163,17 @@ def _bbox(value: Any) -> BoundingBox | None:
 def _sites(value: Any) -> tuple[Site, ...]:
     if isinstance(value, str | os.PathLike):
         return read_sites(Path(value).expanduser())
+    if value is None:
+        return ()
     try:
-        sites = tuple(Site(str(name), float(north), float(east)) for name, north, east in value or ())
+        if isinstance(value, Mapping):
+            value = [(name, *place) for name, place in value.items()]
+        rows = value.to_numpy() if hasattr(value, "to_numpy") else value
+        sites = tuple(Site(str(row[0]), *map(float, row[1:])) for row in rows if not isinstance(row, str))
+        if not sites:
+            raise ValueError
     except (TypeError, ValueError):
-        raise UsageError("points is the path of a file, or a list of (name, latitude, longitude)") from None
+        raise UsageError("points is the path of a file, or one or more rows of (name, latitude, longitude)") from None
     if len({site.name for site in sites}) < len(sites) or not all(
         abs(s.latitude) <= 90 and abs(s.longitude) <= 360 for s in sites
     ):

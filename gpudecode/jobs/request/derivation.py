@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
@@ -78,7 +79,7 @@ class Derivation:
 
     def outputs_of(self, name: str, about: dict[str, Any], *, has_members: bool, selected: bool) -> list[Output]:
         """`selected` is false for a series that is only there because a probability is taken of it."""
-        members = [Output("", None, about)] * selected
+        members = [Output("", None, about)] if selected else []
         if not (has_members and self.reduces):
             return members
         codes = {key: value for key, value in about.items() if key.startswith("grib_")}
@@ -91,13 +92,13 @@ class Derivation:
         if outputs:
             count = {"long_name": f"number of members in the statistics of {name}", "units": "1", **codes}
             outputs.append(Output("_member_count", Statistic(Kind.COUNT), count))
-        return members * self.keep_members + outputs
+        return members + outputs if self.keep_members else outputs
 
 
 def _statistic_name(term: Any) -> str:
     name = str(term).lower()
     if re.fullmatch(r"p\d+(\.\d+)?", name) and float(name[1:]) <= 100:
-        return f"p{float(name[1:]):g}"
+        return f"p{Decimal(name[1:]).normalize():f}"
     if name not in _STATISTICS:
         raise UsageError(f"--ensemble: {term!r} is none of {', '.join(_STATISTICS)}, or a percentile from p0 to p100")
     return name

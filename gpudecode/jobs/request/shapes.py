@@ -20,6 +20,7 @@ _SHARD, _FILE, _SMALL = 128 << 20, 64 << 20, 8 << 20
 _CHUNK, _MAX_CHUNK = 1 << 20, 8 << 20
 _ROWS = 1 << 14  # the least that makes a row group worth its overhead
 _STEPS_TO_COME = 64
+_STACKS_A_SHARD = 1 << 9  # each has its place in the shard's index, whether it is ever written or not
 _FIELDS_AN_OBJECT, _FIELDS_A_BLOCK = 1 << 14, 1 << 17
 _FILL_ORDER = (2, 3, 1, 0)  # members and levels come in one file, steps and runs in several
 
@@ -54,16 +55,11 @@ def choose_shapes(group: Group, grid: tuple[int, ...], chunks: Chunks, *, is_tab
         box[0] = max(min(_SMALL // (field_bytes * steps * box[2] * box[3]), _FIELDS_A_BLOCK // fields_a_run), 1)
 
     if chunks:
-        stack = [
-            extents[axis] if size == WHOLE else size
-            for axis, size in enumerate(dict(chunks).get(name, 1) for name in AXES)
-        ]
-        stack[2:] = [
-            size if applies else 1 for size, applies in zip(stack[2:], (has_members, group.level), strict=True)
-        ]
-        boxes = _fill(
-            [-(-size // step) for size, step in zip(box, stack, strict=True)], _SHARD // (field_bytes * prod(stack))
-        )
+        asked = [dict(chunks).get(name, 1) for name in AXES]
+        applies = (True, True, has_members, bool(group.level))
+        stack = [(extents[n] if size == WHOLE else size) if applies[n] else 1 for n, size in enumerate(asked)]
+        room = min(_SHARD // (field_bytes * prod(stack)), _STACKS_A_SHARD)
+        boxes = _fill([-(-size // step) for size, step in zip(box, stack, strict=True)], room)
         box = [count * step for count, step in zip(boxes, stack, strict=True)]
     else:
         stack = list(_fill(box, _ROWS // prod(grid) if is_table else -(-_CHUNK // field_bytes)))

@@ -1,10 +1,10 @@
 """From the bytes of fields to the values of cells: decode, compare copies, extract, derive."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from gpudecode.backends.protocol import Backend, Member, Packed, Reducer
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE
+from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.jobs.record.cells import Amount, Cell, Copies
 from gpudecode.jobs.report import Meter
 from gpudecode.products.accumulation import combine
-from gpudecode.products.extraction import Extraction, Values
-from gpudecode.statistics import Statistic, summarise
+from gpudecode.products.extraction import Extraction
+from gpudecode.statistics import Statistic, Values, summarise
 
 Loaded = Mapping[int, Packed | Failure]  # by the id() of a field
 
@@ -67,6 +67,11 @@ class Evaluator:
                 results += (self._derived(order, loaded, out) for order in run)
         return results
 
+    def leaves_statistics_to_backend(self, packings: Iterable[Packing]) -> bool:
+        """Otherwise all members are held. Sites are few, and must be interpolated first."""
+        takes = all(packing.constant or packing.template in (SIMPLE, COMPLEX, DIFFERENCED) for packing in packings)
+        return takes and isinstance(self._backend, Reducer) and not self._extraction.outside.size
+
     def _fields(self, orders: list[Order], loaded: Loaded, out: Values) -> Iterator[Result]:
         """The common case: one call for many fields."""
         fields, rows = ([order.cell.members[0].added[0][0] for order in orders], [order.rows[0] for order in orders])
@@ -104,12 +109,10 @@ class Evaluator:
         )
 
     def _reduce(self, order: Order, loaded: Loaded, out: Values) -> bool:
-        """Leave the statistics to the back end, if it can take them. Sites are few, and interpolated first."""
-        backend, inputs = self._backend, [loaded[id(copies[0])] for copies in order.cell.inputs]
+        """Returns whether the back end has taken the statistics."""
+        backend, inputs = cast(Reducer, self._backend), [loaded[id(copies[0])] for copies in order.cell.inputs]
         fields = [normalised(item) for item in inputs if isinstance(item, Packed)]
-        if not isinstance(backend, Reducer) or self._extraction.outside.size or len(fields) < len(inputs):
-            return False
-        if any(field.packing.template not in (SIMPLE, COMPLEX, DIFFERENCED) for field in fields):
+        if len(fields) < len(inputs) or not self.leaves_statistics_to_backend(item.packing for item in fields):
             return False
         queue = iter(fields)
         members = [

@@ -14,8 +14,9 @@ from gpudecode.grib.field import Field
 from gpudecode.jobs.record.cells import arrays_by_source, parse_key
 from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Task, Work
 from gpudecode.jobs.work.evaluate import Loaded, Order, Result, conflict
-from gpudecode.products.extraction import Extraction, Values
+from gpudecode.products.extraction import Extraction
 from gpudecode.sinks.layout import Index, divide, position
+from gpudecode.statistics import Values
 
 
 @dataclass(eq=False)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gpudecode.backends.protocol import Packed, Reducer
+from gpudecode.backends.protocol import Packed
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
 from gpudecode.jobs.record.difference import Part, Task
@@ -24,10 +24,10 @@ from gpudecode.jobs.work.loading import load
 from gpudecode.jobs.work.stacks import Piece, Stack, Stacks
 from gpudecode.jobs.work.workshop import Workshop
 from gpudecode.parallel import map_ahead
-from gpudecode.products.extraction import Values
 from gpudecode.sinks.layout import Index
 from gpudecode.sinks.protocol import Encoder, LostObjectError
 from gpudecode.sources.fetch import is_remote
+from gpudecode.statistics import Values
 
 _PREFETCH_BYTES, _PREFETCHES = 24 << 20, 2
 _TABLE_WRITER_BYTES = 48 << 20  # a batch of rows, and its encoded pages
@@ -77,14 +77,15 @@ class TaskRun:
         fields = max((len(piece.fields) for piece in pieces), default=0)
         # A core's scratch holds a batch, or the statistics. Members are held only where the back end cannot reduce.
         scratch = max(workshop.backend.batch_points, self._grid.points * min(fields, self._stacks.shape[0]))
-        members = 0 if isinstance(workshop.backend, Reducer) else fields * self.extraction.size
+        fused = self._evaluator.leaves_statistics_to_backend(item.packing for piece in pieces for item in piece.fields)
+        members = 0 if fused else fields * self.extraction.size
         a_core = (
             max(packed) + 4 * (scratch + members) + self._grid.points * _DECODING_BYTES_A_POINT[workshop.backend.name]
         )
 
         values, stacks = 4 * prod(self._stacks.shape), len({piece.stack for piece in pieces})
         copies = 1 + (not is_table) + bool(self._task.stored.objects)  # as decoded, as encoded, as stored
-        a_stack = 0 if workshop.is_too_large(values) else copies * values
+        a_stack = copies * values
         fixed = sum(self._task.stored.objects.values()) + is_table * min(16 * values, _TABLE_WRITER_BYTES)
         fixed += workshop.uploads * values * stacks
         fixed += self._remote * min(sum(packed), (_PREFETCHES + 1) * max(_PREFETCH_BYTES, *packed))

@@ -15,7 +15,7 @@ from gpudecode.jobs.report import Observer
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.jobs.request.options import Resources
 from gpudecode.parallel import map_ahead
-from gpudecode.products.extraction import Values
+from gpudecode.statistics import Values
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -81,7 +81,7 @@ class Workshop:
     def take_buffer(self, shape: tuple[int, ...]) -> Values:
         """Used buffers go out first, since a fresh one costs a page fault for every page."""
         size = prod(shape)
-        if self.is_too_large(4 * size):
+        if 4 * size > self.resources.task_memory // 2:  # a huge grid, or hundreds of columns, waits on disk
             with tempfile.TemporaryFile() as file:
                 return np.memmap(file, np.float32, "w+", shape=shape)
         with self._memory:
@@ -94,7 +94,3 @@ class Workshop:
         if not isinstance(buffer, np.memmap):
             with self._memory:
                 self._spare.append(cast(Values, buffer.base))
-
-    def is_too_large(self, size: int) -> bool:
-        """Whether a stack has to wait on disk, as that of a huge grid or of hundreds of columns may."""
-        return size > self.resources.task_memory // 2
