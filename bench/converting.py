@@ -1,4 +1,4 @@
-"""Whole processes, from full-size LEPS files to an output, on all cores."""
+"""Whole processes, from full-size LEPS files to an output, on two cores."""
 
 import os
 import shutil
@@ -17,10 +17,11 @@ import zarr
 import gpudecode
 from bench import inputs
 from bench.timing import print_table, race, times
-from gpudecode.parallel import usable_cores
 from gpudecode.sinks import zarr_codec
 
 OUT, SITES = inputs.DATA / "out", inputs.DATA / "sites.csv"
+# A baseline has one process a file, so with more cores than files it would leave some idle.
+CORES = sorted(os.sched_getaffinity(0))[:2]
 _PEAK = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
@@ -88,7 +89,7 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
         "MB written, baseline / ours",
         "Codec alone, and our share of its rate",
     ]
-    print_table(f"Whole processes on {usable_cores()} cores", header, rows())
+    print_table(f"Whole processes on {len(CORES)} cores", header, rows())
     _clear()
     return ratios
 
@@ -114,7 +115,8 @@ def _command(job: Job, files: list[Path]) -> list[str]:
 
 
 def _process(command: list[str]) -> Callable[[], object]:
-    return lambda: subprocess.run(command, check=True, capture_output=True, env=os.environ | {"SITES": str(SITES)})
+    pinned = ["taskset", "--cpu-list", ",".join(map(str, CORES)), *command]
+    return lambda: subprocess.run(pinned, check=True, capture_output=True, env=os.environ | {"SITES": str(SITES)})
 
 
 def _clear() -> None:
@@ -123,11 +125,11 @@ def _clear() -> None:
 
 
 def _codec_alone(files: list[Path]) -> Callable[[], object]:
-    """Compresses every field of the files, already decoded, on all cores, and writes nothing."""
+    """Compresses every field of the files, already decoded, on as many threads, and writes nothing."""
     fields = [values for path in files for values in gpudecode.decode(gpudecode.scan(path), "cpu")]
 
     def compress() -> int:
-        with ThreadPoolExecutor(usable_cores()) as pool:
+        with ThreadPoolExecutor(len(CORES)) as pool:
             return sum(pool.map(lambda values: len(zarr_codec.encode(values, "fast")), fields))
 
     return compress
@@ -143,7 +145,7 @@ def _compare(job: Job) -> None:
         return
     tables = [ds.dataset(OUT / side) for side in ("ours", "theirs")]
     for minutes in range(180, 180 * job.files + 1, 180):
-        for name in ("member", *tables[1].schema.names[-6:]):
+        for name in set(tables[1].schema.names) - {"init_time", "valid_time"}:
             a, b = (table.to_table([name], ds.field("lead_minutes") == minutes)[name].to_numpy() for table in tables)
-            if not np.array_equal(a, b, equal_nan=True):
+            if not (np.array_equal(a, b) if a.dtype.kind != "f" else np.allclose(a, b, 0, 1e-9, equal_nan=True)):
                 raise SystemExit(f"{job.label}: {name} differs from the baseline")

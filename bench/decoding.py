@@ -57,7 +57,7 @@ def _prepared(path: Path, most_points: int) -> Iterator[tuple[list[gpudecode.Fie
         file.flush()
         split, turns = peers.Split(messages, Path(file.name)), {}
         for name, peer in peers.available().items():
-            if _agrees(peer(split), fields, ours):
+            if _agrees(peer(split), fields, ours, is_reference=name == "ecCodes"):
                 turns[name] = lambda peer=peer: deque(peer(split), 0)
         if "ecCodes" not in turns:
             raise SystemExit(f"{path}: gpudecode and ecCodes disagree")
@@ -65,21 +65,19 @@ def _prepared(path: Path, most_points: int) -> Iterator[tuple[list[gpudecode.Fie
         yield fields, turns
 
 
-def _agrees(theirs: Iterator[Any], fields: list[gpudecode.Field], ours: Any) -> bool:
-    """Wherever there is a value. g2c scales in float32, and some peers put the rows in order themselves."""
-    try:
-        for field, values, other in zip(fields, ours, theirs, strict=True):
-            present, turned = ~np.isnan(values.ravel()), np.array(other).reshape(1, -1)
-            field.grid.put_in_row_order(turned)
-            tolerance = 1e-6 * abs(values.ravel()[present]).max(initial=0)
-            if not any(
-                (abs(each.ravel() - values.ravel())[present] <= tolerance).all() for each in (np.asarray(other), turned)
-            ):
-                return False
-    except BaseException as error:  # a Rust panic is no Exception
-        if isinstance(error, KeyboardInterrupt):
-            raise
-        return False
+def _agrees(theirs: Iterator[Any], fields: list[gpudecode.Field], ours: Any, *, is_reference: bool) -> bool:
+    """Wherever there is a value; and for the reference, in where there is none. g2c scales in float32."""
+
+    def matches(values: Any, other: Any) -> bool:
+        missing = np.isnan(values)
+        tolerance = 1e-6 * abs(values[~missing]).max(initial=0)
+        same_mask = not is_reference or (other[missing] == peers.ECCODES_MISSING).all()
+        return bool(same_mask and (abs(other - values)[~missing] <= tolerance).all())
+
+    for field, values, other in zip(fields, ours, theirs, strict=True):
+        field.grid.put_in_row_order(in_rows := np.array(other).reshape(1, -1))  # some peers do so themselves
+        if not (matches(values.ravel(), in_rows[0]) or matches(values.ravel(), np.ravel(other))):
+            return False
     return True
 
 
@@ -95,7 +93,7 @@ def one_thread(files: dict[str, Path], rounds: int) -> dict[str, dict[str, float
             turns["fill"] = partial(out.fill, 1)
             spent = race(turns, rounds * (1 if out.size > _MOST_POINTS // 4 else 3))
         rate = rates[label] = {name: out.size / seconds / 1e6 for name, seconds in spent.items()}
-        shown = [f"{rate[name]:,.0f}" if name in rate else "wrong" for name in (*names, "numpy", "gpudecode", "fill")]
+        shown = [f"{rate[name]:,.0f}" if name in rate else "differs" for name in (*names, "numpy", "gpudecode", "fill")]
         best = max(rate.get(name, 0) for name in names)
         return [label, *shown, times(rate["gpudecode"] / best), times(rate["numpy"] / rate["ecCodes"])]
 

@@ -14,6 +14,8 @@ import eccodes
 import gribberish
 import numpy as np
 
+ECCODES_MISSING = 9999
+
 
 class Split(NamedTuple):
     messages: list[bytes]
