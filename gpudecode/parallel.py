@@ -45,3 +45,25 @@ def map_threads(function: Callable[[T], R], items: Iterable[T], threads: int) ->
         return
     with ThreadPoolExecutor(threads) as pool:
         yield from map_ahead(pool, function, items, 2 * threads)
+
+
+def share_out(function: Callable[[T], None], items: Iterable[T], threads: int) -> None:
+    """Each thread, the caller's among them, takes the next item when it is free. Short items need no hand-over."""
+    waiting = deque(items)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                function(item)
+        finally:
+            waiting.clear()  # after an error, the others stop too
+
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        helpers = [pool.submit(work) for _ in range(min(threads, len(waiting)) - 1)]
+        work()
+        for helper in helpers:
+            helper.result()

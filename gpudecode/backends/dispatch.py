@@ -29,6 +29,8 @@ def normalised(field: Packed) -> Packed:
 
 def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
     """As `Backend.decode`, for every packing."""
+    if all(field.packing.template in backend.templates and not field.packing.constant for field in batch):
+        return backend.decode(batch, out, threads)
     faults: dict[int, Fault] = {}
     for native, group in groupby(range(len(batch)), lambda n: is_native(backend, batch[n].packing)):
         run = list(group)

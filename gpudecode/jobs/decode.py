@@ -16,7 +16,7 @@ from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.jobs.request.options import parse_threads
 from gpudecode.jobs.work.loading import load
-from gpudecode.parallel import map_threads
+from gpudecode.parallel import share_out
 from gpudecode.sources.fetch import is_remote
 
 _REMOTE_BATCH_POINTS = 1 << 25  # enough fields at a time for their requests to overlap
@@ -65,14 +65,17 @@ def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: 
     step = max(min(points // grid.points, -(-len(fields) // threads)), 1)
     starts = range(0, len(fields), step)
 
-    def work(start: int) -> list[Failure]:
-        batch, rows = fields[start : start + step], out[start : start + step]
-        faults = decode_batch(backend, _require(load(batch)), rows, max(threads // len(starts), 1))
-        grid.put_in_row_order(rows)
-        return list(_named(batch, faults))
+    faults: dict[int, Fault] = {}
 
-    if failures := [item for found in map_threads(work, starts, min(threads, len(starts))) for item in found]:
-        raise InputError(*failures)
+    def work(start: int) -> None:
+        batch, rows = fields[start : start + step], out[start : start + step]
+        found = decode_batch(backend, _require(load(batch)), rows, max(threads // len(starts), 1))
+        faults.update((start + index, fault) for index, fault in found.items())
+        grid.put_in_row_order(rows)
+
+    share_out(work, starts, threads)
+    if faults:
+        raise InputError(*_named(fields, faults))
 
 
 def _on_device(backend: CudaBackend, fields: list[Field], dtype: np.dtype[Any]) -> Any:

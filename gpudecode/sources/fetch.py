@@ -85,9 +85,9 @@ def _fetch_file(source: Source, spans: set[Span]) -> dict[Span, memoryview] | Fa
 
 def _read_spans(reader: Reader, spans: set[Span]) -> dict[Span, memoryview]:
     def read(group: list[Span]) -> dict[Span, memoryview]:
-        start = group[0].offset
+        start = group[0][0]
         block = memoryview(reader.read(start, max(map(sum, group)) - start))
-        parts = {span: block[span[0] - start : span[0] - start + span[1]] for span in group}
+        parts = {span: block[(first := span[0] - start) : first + span[1]] for span in group}
         if reader.remote and 2 * sum(span.length for span in group) < len(block):  # let go of the gaps
             return {span: memoryview(bytes(part)) for span, part in parts.items()}
         return parts
