@@ -19,7 +19,9 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="real GRIB2 files to time beside the samples")
     parser.add_argument("--only", default=",".join(PARTS), help=f"some of {', '.join(PARTS)}")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument(
+        "--rounds", type=int, default=5, help="turns for each decoder; whole processes take three at most"
+    )
     parser.add_argument("--chart", type=Path, help="draw the README's chart into this file")
     options = parser.parse_args()
     parts = options.only.split(",")
@@ -42,7 +44,7 @@ def main() -> None:
     if "threads" in parts:
         decoding.two_threads(options.rounds)
     jobs = [name for name in converting.JOBS if name in parts]
-    ratios = converting.against_baselines(jobs, options.rounds) if jobs else {}
+    ratios = converting.against_baselines(jobs, min(options.rounds, 3)) if jobs else {}
     if "memory" in parts:
         converting.peak_memory()
     if options.chart:
