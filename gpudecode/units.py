@@ -80,7 +80,7 @@ def size_label(size: float) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def brief_list(labels: Iterable[str], most: int = 12) -> str:

@@ -17,35 +17,13 @@ if TYPE_CHECKING:
     from gpudecode.jobs.status import Status
 
 _MOST_GRIDS = 20
+_COLUMNS = ("group", "variable", "level", "member", "init_time", "lead_time", "window", "packing", "offset", "source")
 
 
 def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
     if each_field:
-        records = [_field(field) for field in fields]
-        shown = (
-            "group",
-            "variable",
-            "level",
-            "member",
-            "init_time",
-            "lead_time",
-            "window",
-            "packing",
-            "offset",
-            "source",
-        )
-        yield from _table(
-            [
-                shown,
-                *(
-                    [
-                        "-" if record[key] is None else f"{record[key]}".removesuffix(".0" * (key == "level"))
-                        for key in shown
-                    ]
-                    for record in records
-                ),
-            ]
-        )
+        rows = ([_cell(record[key]) for key in _COLUMNS] for record in map(_field, fields))
+        yield from _table([_COLUMNS, *rows])
         return
     groups = _groups(fields)
     for found in groups[:_MOST_GRIDS]:
@@ -147,6 +125,12 @@ def _field(field: Field) -> dict[str, Any]:
         "source": field.source,
         "offset": field.offset,
     }
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _table(rows: Iterable[Sequence[str]]) -> Iterator[str]:

@@ -71,22 +71,22 @@ class Display(Observer):
 
 
 def summary(report: Report, *, planned_only: bool = False) -> str:
-    files = [
-        f"{counted(report.files_scanned, 'file')} scanned" * bool(report.files_scanned),
-        f"{counted(report.files_unchanged, 'file')} unchanged" * bool(report.files_unchanged),
-        f"{counted(report.side_files, 'side file')} passed over" * bool(report.side_files),
-    ]
+    counts = (
+        (report.files_scanned, "file", "scanned"),
+        (report.files_unchanged, "file", "unchanged"),
+        (report.side_files, "side file", "passed over"),
+    )
+    files = [f"{counted(number, noun)} {fate}" for number, noun, fate in counts if number]
     if planned_only:
         outcome = f"{counted(report.tasks_planned, 'task')} planned"
     elif report.tasks_done:
         spent = f" in {report.seconds['total']:.1f} s" if "total" in report.seconds else ""
-        objects = f" ({counted(report.objects_written, 'object')}, {size_label(report.bytes_written)})" * bool(
-            report.objects_written
-        )
-        outcome = f"wrote {counted(report.fields_written, 'field')}{objects}{spent} on the {report.backend} back end"
+        stored = f" ({counted(report.objects_written, 'object')}, {size_label(report.bytes_written)})"
+        fields = counted(report.fields_written, "field") + (stored if report.objects_written else "")
+        outcome = f"wrote {fields}{spent} on the {report.backend} back end"
     else:
         outcome = "nothing to do" if report.ok else "nothing was written"
-    lines = [f"{report.output}: {outcome}", ", ".join(filter(None, files))]
+    lines = [f"{report.output}: {outcome}", ", ".join(files)]
     if report.fields_decoded_on_host:
         lines.append(
             f"{counted(report.fields_decoded_on_host, 'field')} decoded on the host, in packings that the GPU lacks"

@@ -70,7 +70,7 @@ class Field:
     @property
     def group(self) -> str:
         """The group of an output that holds one grid and model."""
-        return self.product.level.axis + "_test" * self.message.is_test
+        return f"{self.product.level.axis}_test" if self.message.is_test else self.product.level.axis
 
     @property
     def level(self) -> float | None:

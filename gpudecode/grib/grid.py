@@ -40,7 +40,7 @@ class Grid:
     def __str__(self) -> str:
         size = " x ".join(map(str, self.shape))
         if self.template in _WITH_ROWS:
-            return f"{'reduced ' * (len(self.shape) == 1)}{_WITH_ROWS[self.template][0]} {size}"
+            return f"{'reduced ' if len(self.shape) == 1 else ''}{_WITH_ROWS[self.template][0]} {size}"
         return f"{'unstructured' if self.template == _UNSTRUCTURED else f'template 3.{self.template}'} {size}"
 
     @property

@@ -130,5 +130,5 @@ def parse_level(octets: bytes, centre: int) -> Level:
         text = label(kind, value, other)
     else:
         text = f"{label(kind, value)}_to_{label(other_kind, other)}"
-    surfaces = [(kind, value)] + [(other_kind, other)] * (other_kind != _NONE)
+    surfaces = [(kind, value)] if other_kind == _NONE else [(kind, value), (other_kind, other)]
     return Level(SURFACE, None, text, "/".join(str(k) if v is None else f"{k}={v!r}" for k, v in surfaces))

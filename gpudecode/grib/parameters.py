@@ -4,7 +4,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-JMA, NCEP, DWD, ECMWF = 34, 7, 78, 98
+JMA, NCEP, ECMWF = 34, 7, 98
 FIRST_LOCAL_CODE = 192
 
 _USES_TABLES_OF = {8: NCEP, 9: NCEP, 59: NCEP}

@@ -38,7 +38,7 @@ def draw(field: xr.DataArray, caption: str) -> Figure:
     for panel, plot in zip(panels, axes, strict=False):
         image = _map(plot, panel, scale, small=len(panels) > 1)
         if "member" in field.dims:
-            absent = " (absent)" * bool(panel.isnull().all())
+            absent = " (absent)" if panel.isnull().all() else ""
             plot.set_title(_member(int(panel["member"])) + absent, fontsize=9, pad=2)
     for plot in axes[len(panels) :]:
         plot.set_visible(False)

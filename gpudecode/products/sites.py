@@ -53,7 +53,7 @@ def read_sites(path: Path) -> tuple[Site, ...]:
     for line, row in rows:
         place = f"{path}, line {line}"
         if any(row[width:]):
-            advice = "; with decimal commas, separate the columns by semicolons or tabs" * (delimiter == ",")
+            advice = "; with decimal commas, separate the columns by semicolons or tabs" if delimiter == "," else ""
             raise UsageError(f"{place}: {len(row)} cells under {width} headers{advice}")
         cells = {role: row[column] if column < len(row) else "" for role, column in columns.items()}
         if _roles(row).keys() >= {"latitude", "longitude"}:  # the header again, from joined files

@@ -63,7 +63,7 @@ class Group:
 
     def axes_of(self, array: Array) -> list[int]:
         """Which of AXES the array has."""
-        return [0, 1] + [2] * array.has_members + [3] * bool(self.level)
+        return [axis for axis, applies in enumerate((True, True, array.has_members, self.level)) if applies]
 
     def box_of(self, has_members: bool) -> Index:
         return self.box if has_members else (*self.box[:2], 1, self.box[3])

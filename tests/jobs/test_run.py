@@ -104,6 +104,14 @@ def test_the_cuda_back_end_gives_the_same_store(sample, tmp_path):
     assert_store_holds(tmp_path / "out.zarr", sample("lfm-pressure"))
 
 
+def test_under_cuda_the_summary_counts_what_the_host_decoded(tmp_path):
+    path = corpus_file("CB_T+24_0600.grib2")
+    with emulated_cupy():
+        result = cli("run", path, "-o", tmp_path / "out.zarr", "--backend", "cuda")
+    assert "3 fields decoded on the host" in result.stdout
+    assert_store_holds(tmp_path / "out.zarr", path)
+
+
 def test_a_gpu_that_fails_its_self_check_is_refused_by_name_and_passed_over_by_auto(sample, tmp_path):
     with emulated_cupy(faulty=True):
         with pytest.raises(gpudecode.BackendError, match="self-check"):
