@@ -22,8 +22,8 @@ _COLUMNS = ("group", "variable", "level", "member", "init_time", "lead_time", "w
 
 def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
     if each_field:
-        rows = ([_cell(record[key]) for key in _COLUMNS] for record in map(_field, fields))
-        yield from _table([_COLUMNS, *rows])
+        cells = ([_cell(record[key]) for key in _COLUMNS] for record in map(_field, fields))
+        yield from _table([_COLUMNS, *cells])
         return
     groups = _groups(fields)
     for found in groups[:_MOST_GRIDS]:
