@@ -24,10 +24,10 @@ from gpudecode.backends.cuda import CudaBackend, open_backend
 from gpudecode.backends.cuda.launches import DeviceBatch, Download
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES
 from gpudecode.backends.protocol import Member, Packed
-from gpudecode.errors import Failure, GpudecodeError, InputError, UsageError
+from gpudecode.errors import GpudecodeError, UsageError
+from gpudecode.jobs.work.loading import load_all
 from gpudecode.samples import write_sample
 from gpudecode.sources.catalog import scan
-from gpudecode.sources.fetch import fetch
 from gpudecode.statistics import Kind, Statistic
 
 MOST_VALUES = 1 << 27  # 512 MB of float32, far more than any cache
@@ -50,12 +50,7 @@ def load(sources: Sequence[str]) -> tuple[list[Packed], int]:
     points = fields[0].grid.points
     fields = [field for field in fields if field.grid.points == points]
     fields = fields[: min(max(MOST_VALUES // points, 1), MAX_FIELDS)]
-    batch = []
-    for field, fetched in zip(fields, fetch(fields), strict=True):
-        if isinstance(fetched, Failure):
-            raise InputError(fetched)
-        batch.append(Packed(field.packing, *fetched))
-    return batch, points
+    return load_all(fields), points
 
 
 def device_steps(backend: CudaBackend, batch: list[Packed], points: int) -> Iterator[Step]:

@@ -10,12 +10,12 @@ from numpy.typing import DTypeLike, NDArray
 from gpudecode.backends.choice import open_backend
 from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
-from gpudecode.backends.protocol import Backend, Fault, Packed
+from gpudecode.backends.protocol import Backend, Fault
 from gpudecode.errors import Failure, InputError, UsageError
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.jobs.request.options import parse_threads
-from gpudecode.jobs.work.loading import load
+from gpudecode.jobs.work.loading import load_all
 from gpudecode.parallel import share_out
 from gpudecode.sources.fetch import is_remote
 
@@ -69,7 +69,7 @@ def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: 
 
     def work(start: int) -> None:
         batch, rows = fields[start : start + step], out[start : start + step]
-        found = decode_batch(backend, _require(load(batch)), rows, max(threads // len(starts), 1))
+        found = decode_batch(backend, load_all(batch), rows, max(threads // len(starts), 1))
         faults.update((start + index, fault) for index, fault in found.items())
         grid.put_in_row_order(rows)
 
@@ -80,18 +80,12 @@ def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: 
 
 def _on_device(backend: CudaBackend, fields: list[Field], dtype: np.dtype[Any]) -> Any:
     grid = fields[0].grid
-    values, faults = decode_on_device(backend, _require(load(fields)), grid.points, dtype)
+    values, faults = decode_on_device(backend, load_all(fields), grid.points, dtype)
     if faults:
         raise InputError(*_named(fields, faults))
     with backend.current():
         grid.put_in_row_order(values)
     return values
-
-
-def _require(loaded: list[Packed | Failure]) -> list[Packed]:
-    if failures := [item for item in loaded if isinstance(item, Failure)]:
-        raise InputError(*dict.fromkeys(failures))
-    return cast(list[Packed], loaded)
 
 
 def _named(fields: list[Field], faults: dict[int, Fault]) -> Iterator[Failure]:

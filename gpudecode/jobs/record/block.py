@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.labels import duration_label
-from gpudecode.jobs.record.cells import cells_of
+from gpudecode.jobs.record.cells import cells_of, interval_of
 from gpudecode.jobs.record.deliveries import Delivery, Resolve
 from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Difference, Part, Task, difference, part_name
-from gpudecode.products.accumulation import Intervals
-from gpudecode.sinks.layout import Group, seconds
+from gpudecode.products.accumulation import Interval, Intervals
+from gpudecode.sinks.layout import Group
 from gpudecode.sinks.protocol import Sink
 from gpudecode.units import brief_list
 
@@ -71,20 +71,19 @@ class Block:
 
     def open_windows(self) -> list[str]:
         """A sentence for each series of amounts that has steps at which no window can be made."""
-        summed = {name: series for name, series in self.group.series.items() if series.summed_over}
-        intervals = defaultdict(set)
+        summed = [
+            (name, series, series.summed_over) for name, series in self.group.series.items() if series.summed_over
+        ]
+        runs: dict[str, dict[datetime, set[Interval]]] = defaultdict(lambda: defaultdict(set))
         for item in self.fields if summed else ():
             if item.window:
-                end = seconds(item.lead_time)
-                intervals[item.product.variable.key, item.init_time].add((end - seconds(item.window), end))
+                runs[item.product.variable.key][item.init_time].add(interval_of(item))
         sentences = []
-        for name, series in summed.items():
-            for (key, init_time), found in sorted(intervals.items()):
-                graph, windows = Intervals(found), series.windows if key == series.key else None
-                ends = sorted({end for _, end in found}.intersection(windows or ()))
-                length = series.summed_over or 0
-                if ends := [end for end in ends if end >= length and not graph.terms(end - length, end)]:
-                    steps = brief_list(duration_label(timedelta(seconds=end)) for end in ends)
+        for name, series, length in summed:
+            for init_time, intervals in sorted(runs[series.key].items()):
+                graph, ends = Intervals(intervals), {end for _, end in intervals}.intersection(series.windows or ())
+                if missing := [end for end in sorted(ends) if end >= length and not graph.terms(end - length, end)]:
+                    steps = brief_list(duration_label(timedelta(seconds=end)) for end in missing)
                     run = init_time.isoformat(timespec="minutes")
                     sentences.append(
                         f"{name} is missing at {steps} of the run of {run}: no intervals so far make it up"

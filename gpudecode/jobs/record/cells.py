@@ -51,6 +51,12 @@ def parse_key(key: str) -> tuple[str, bool, Index]:
     return series.rstrip("*"), series.endswith("*"), (int(init), int(lead), int(member), int(level))
 
 
+def interval_of(field: Field) -> Interval:
+    """In seconds from the initial time. An instant starts where it ends."""
+    end = seconds(field.lead_time)
+    return end - seconds(field.window) if field.window else end, end
+
+
 def arrays_by_source(group: Group) -> dict[tuple[str, bool], list[Array]]:
     """The arrays that a cell fills, by its `series` and `reduced`."""
     arrays = defaultdict(list)
@@ -68,10 +74,9 @@ def cells_of(group: Group, fields: Iterable[Field], first_init: int = 0, inits: 
 
     found: dict[tuple[str, bool], _ByPlace] = defaultdict(lambda: defaultdict(dict))
     for field in fields:
-        product, end = field.product, seconds(field.lead_time)
+        product, interval = field.product, interval_of(field)
         place = init_index[field.init_time], member_index.get(product.member, 0), level_index.get(field.level, 0)
         intervals = found[product.variable.key, product.member is not None][place]
-        interval = end - seconds(product.window) if product.window else end, end
         intervals[interval] = (*intervals.get(interval, ()), field)
 
     made = arrays_by_source(group)
