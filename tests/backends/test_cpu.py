@@ -12,10 +12,8 @@ from gpudecode.backends.protocol import Fault, Member, Packed, Reducer
 from gpudecode.errors import BackendError
 from gpudecode.grib.packing import DIFFERENCED, IEEE, SIMPLE, Groups, Packing
 from gpudecode.statistics import Kind, Statistic
-from tests.backends.conformance import (
+from tests.backends.cases import (
     KELVIN,
-    Conformance,
-    ReducerConformance,
     assert_same_bits,
     assorted,
     check,
@@ -25,6 +23,7 @@ from tests.backends.conformance import (
     ragged,
     weather,
 )
+from tests.backends.conformance import Conformance, ReducerConformance
 from tests.support import packer
 from tests.support.corpus import corpus_file
 from tests.support.packed import packed_fields

@@ -14,11 +14,9 @@ from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.errors import UsageError
 from gpudecode.grib.packing import DIFFERENCED, Groups, Packing
 from gpudecode.statistics import Kind, Statistic
-from tests.backends.conformance import (
+from tests.backends.cases import (
     KELVIN,
     STATISTICS,
-    Conformance,
-    ReducerConformance,
     assert_same_bits,
     assorted,
     check,
@@ -30,6 +28,7 @@ from tests.backends.conformance import (
     taken,
     weather,
 )
+from tests.backends.conformance import Conformance, ReducerConformance
 from tests.emulator import emulated_cupy
 from tests.support import packer
 from tests.support.corpus import MEPS, corpus_file

@@ -16,7 +16,7 @@ from gpudecode.backends.cuda.staging import TILE, Layout
 from gpudecode.backends.cuda.streams import CALLS, Streams
 from gpudecode.backends.protocol import Member, Reducer
 from gpudecode.errors import BackendError
-from tests.backends.conformance import (
+from tests.backends.cases import (
     KELVIN,
     STATISTICS,
     assert_same_bits,

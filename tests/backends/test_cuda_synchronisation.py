@@ -14,7 +14,7 @@ from gpudecode.backends.cuda import launches, open_backend, streams
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.protocol import Member
 from tests.backends import test_cuda_host
-from tests.backends.conformance import STATISTICS, assorted, check, check_statistics, taken
+from tests.backends.cases import STATISTICS, assorted, check, check_statistics, taken
 from tests.emulator import EmulatorError, emulated_cupy
 from tests.emulator.standin import Event, Stream
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpudecode.backends.cuda import open_backend
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.protocol import Member
-from tests.backends.conformance import KELVIN, STATISTICS, check, check_statistics, ragged, weather
+from tests.backends.cases import KELVIN, STATISTICS, check, check_statistics, ragged, weather
 from tests.emulator import emulated_cupy
 from tests.emulator.report import traffic
 from tests.support import packer

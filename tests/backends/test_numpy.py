@@ -4,7 +4,8 @@ import pytest
 
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED
-from tests.backends.conformance import Conformance, assorted, check
+from tests.backends.cases import assorted, check
+from tests.backends.conformance import Conformance
 from tests.support import packer
 
 
