@@ -1,4 +1,4 @@
-"""The bytes of Zarr v3 chunks. Encoding them here, on the decoding thread, is twice as fast as zarr-python."""
+"""The bytes of Zarr v3 chunks. They are encoded here, on the decoding thread, while the values are in its cache."""
 
 import struct
 import threading
