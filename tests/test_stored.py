@@ -7,48 +7,19 @@ import json
 import shutil
 from pathlib import Path
 
-import numpy as np
-import pyarrow.dataset as ds
 import pytest
 
 import gpudecode
 from tests.support import messages
 from tests.support.command import cli
-from tests.support.reference import open_store
+from tests.support.released import STORED, contents, first_value, step
 
-STORED = Path(__file__).with_name("stored")
-MEMBERS = {-1: b"\2\1\3", 0: b"\0\0\3", 1: b"\3\1\3"}  # type, number, size
 OPTIONS = {
     "out.zarr": {"ensemble": "mean", "keep_members": True},
     "out.parquet": {},
     "out.arrow": {"points": [("007", 40, 130), ("東京", 38, 133)]},
 }
 OUTPUTS = pytest.mark.parametrize("output", [f"{version}/{name}" for version in ["v1"] for name in OPTIONS])
-
-
-def first_value(hour, member):
-    return 1000 * hour + 100 * (member + 1)
-
-
-def step(hour, members=(0, 1), *, rain=False):
-    """Values count up from `first_value`, over three rows of four points."""
-    fields = []
-    for member in members:
-        products = [messages.product(1, (0, 0), time=hour, level=(103, 1, 15), after=MEMBERS[member])]
-        products += [messages.accumulation(0, hour, template=11, after=MEMBERS[member])] * rain
-        fields += [messages.field(product, messages.counting(first_value(hour, member))) for product in products]
-    return messages.message(*fields)
-
-
-def contents(output, variable="temperature_1p5m"):
-    """The values of each lead hour and member that has some."""
-    if output.suffix == ".zarr":
-        frame = open_store(output)["surface"][variable].to_dataframe().reset_index()
-        frame["lead_minutes"] = frame.lead_time / np.timedelta64(1, "m")
-    else:
-        frame = ds.dataset(output, format=output.suffix[1:]).to_table().to_pandas()
-    slots = frame.dropna(subset=variable).groupby(["lead_minutes", "member"])[variable]
-    return {(minutes / 60, member): values.tolist() for (minutes, member), values in slots}
 
 
 def expected(output, *slots):
