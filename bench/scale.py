@@ -22,7 +22,7 @@ import fsspec
 
 from gpudecode.jobs.record.deliveries import FIELDS_IN_MEMORY
 from gpudecode.parallel import usable_cores
-from gpudecode.units import counted
+from gpudecode.phrases import counted
 
 LATENCY = 0.030
 STEPS_A_RUN = 20

@@ -4,14 +4,18 @@ import errno
 
 import pytest
 
-from gpudecode import UsageError, storage
-from gpudecode.storage import StorageError, explain, file_system, options_for, persist, redact
+from gpudecode import UsageError
+from gpudecode.storage import retries
+from gpudecode.storage.filesystems import file_system
+from gpudecode.storage.options import options_for
+from gpudecode.storage.retries import StorageError, explain, with_retries
+from gpudecode.storage.urls import redact
 
 
 @pytest.fixture
 def pauses(monkeypatch):
     pauses = []
-    monkeypatch.setattr(storage, "time", type("Clock", (), {"sleep": pauses.append}))
+    monkeypatch.setattr(retries, "time", type("Clock", (), {"sleep": pauses.append}))
     return pauses
 
 
@@ -33,13 +37,13 @@ def test_an_option_for_one_side_overrides_the_shared_one():
 
 
 def test_passing_faults_are_tried_again(pauses):
-    assert persist(failing(ConnectionResetError(), TimeoutError(), OSError(errno.EIO, "I/O")), {}) == "done"
+    assert with_retries(failing(ConnectionResetError(), TimeoutError(), OSError(errno.EIO, "I/O")), {}) == "done"
     assert len(pauses) == 3
 
 
 def test_pauses_double_and_end(pauses):
     with pytest.raises(StorageError, match=r"reset \(tried 8 times\)"):
-        persist(failing(*[ConnectionResetError("reset")] * 9), {})
+        with_retries(failing(*[ConnectionResetError("reset")] * 9), {})
     assert len(pauses) == 7
     assert all(0.05 * 2**number <= pause <= 0.1 * 2**number for number, pause in enumerate(pauses))
 
@@ -47,7 +51,7 @@ def test_pauses_double_and_end(pauses):
 @pytest.mark.parametrize("error", [FileNotFoundError(), PermissionError(), OSError(errno.ENOSPC, "full"), ValueError()])
 def test_lasting_faults_are_not(pauses, error):
     with pytest.raises(StorageError) as raised:
-        persist(failing(error), {})
+        with_retries(failing(error), {})
     assert not pauses
     assert raised.value.absent == isinstance(error, FileNotFoundError)
 

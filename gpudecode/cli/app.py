@@ -142,8 +142,8 @@ def inspect(
 ) -> None:
     """Show what files hold, from their headers."""
     from gpudecode.cli.listings import inspection, inspection_json
+    from gpudecode.phrases import counted
     from gpudecode.sources.catalog import read_catalog
-    from gpudecode.units import counted
 
     catalog, side_files = read_catalog(sources, options.pop("storage_options"))
     catalog = catalog.select(**options) if catalog else catalog
@@ -195,8 +195,8 @@ def sample(
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="For other weather.")] = 0,
 ) -> None:
     """Write a file shaped like one of JMA's products, with made-up weather."""
+    from gpudecode.parsing import parse_duration, parse_number, parse_time, split_terms
     from gpudecode.samples import PRODUCTS, write_sample
-    from gpudecode.units import parse_duration, parse_number, parse_time, split_terms
 
     if product is None:
         print("\n".join(f"{name:24}{item.description}" for name, item in PRODUCTS.items()))

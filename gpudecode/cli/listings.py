@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
+from gpudecode.phrases import counted, size_label
 from gpudecode.sources.selection import Inventory
-from gpudecode.units import counted, size_label
 from gpudecode.version import FORMAT_VERSION
 
 if TYPE_CHECKING:

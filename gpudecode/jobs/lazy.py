@@ -24,7 +24,7 @@ from gpudecode.jobs.work.evaluate import conflict
 from gpudecode.sinks import cf
 from gpudecode.sinks.layout import Group
 from gpudecode.sources.listing import Sources
-from gpudecode.storage import Options
+from gpudecode.storage.options import Options
 
 _POINTS_AT_ONCE = 1 << 24
 

@@ -13,9 +13,11 @@ from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.lazy import open_groups
 from gpudecode.jobs.record.ledger import ROOT
 from gpudecode.sinks.layout import AXES
-from gpudecode.sinks.store import Store
 from gpudecode.sources.selection import Inventory, Selection
-from gpudecode.storage import Options, explain, is_http, options_for, redact
+from gpudecode.storage.options import Options, options_for
+from gpudecode.storage.retries import explain
+from gpudecode.storage.store import Store
+from gpudecode.storage.urls import is_http, redact
 
 
 def plot(sources: list[str], output: Path, options: Mapping[str, Any]) -> str:

@@ -15,8 +15,11 @@ from typing import Any, NamedTuple
 
 from gpudecode.errors import Failure, GpudecodeError, UsageError
 from gpudecode.jobs.record.records import Receipt
-from gpudecode.storage import Options, StorageError, file_system, local_path, options_for, persist, redact
-from gpudecode.units import brief_list
+from gpudecode.phrases import brief_list
+from gpudecode.storage.filesystems import file_system
+from gpudecode.storage.options import Options, options_for
+from gpudecode.storage.retries import StorageError, with_retries
+from gpudecode.storage.urls import local_path, redact
 from gpudecode.version import FORMAT_VERSION
 
 _UNFINISHED = "the job has not reached its end"
@@ -214,6 +217,6 @@ def _write(url: str, data: bytes, storage: Options) -> None:
                 draft.unlink(missing_ok=True)
 
     try:
-        persist(request, storage)
+        with_retries(request, storage)
     except StorageError as error:
         raise UsageError(f"--report {redact(url)}: {error}") from None

@@ -23,10 +23,11 @@ from gpudecode.jobs.work.executors import connect, on_dask, on_threads
 from gpudecode.jobs.work.parts import Share
 from gpudecode.jobs.work.workshop import Workshop
 from gpudecode.sinks.layout import seconds
-from gpudecode.sinks.store import Store
 from gpudecode.sources.listing import Listing, Sources, as_patterns, list_sources
 from gpudecode.sources.readers import CHANGED
-from gpudecode.storage import local_path, options_for, redact
+from gpudecode.storage.options import options_for
+from gpudecode.storage.store import Store
+from gpudecode.storage.urls import local_path, redact
 
 Outcomes = Generator[Outcome | Failure, None, None]
 Executor = Callable[[Iterator[Task], Planner], Outcomes]

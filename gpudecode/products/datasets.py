@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpudecode.errors import UsageError
-from gpudecode.units import parse_time
+from gpudecode.parsing import parse_time
 
 _NORTHWARD_STEP = 1e-4  # degrees
 _NOT_A_VECTOR = re.compile(r"_(spread|min|max|median|member_count|std|p[\dp]+)$|_prob_")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
 from gpudecode.sinks.layout import Array, Group, Index
-from gpudecode.sinks.store import Store
+from gpudecode.storage.store import Store
 
 # (arrays, fields of the stack in C order, points), NaN where there is nothing.
 StackValues = NDArray[np.float32]

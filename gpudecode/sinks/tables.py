@@ -15,8 +15,8 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.sinks.layout import Group, Index, from_seconds
 from gpudecode.sinks.protocol import Document, LostObjectError, StackValues, Target
 from gpudecode.sinks.rows import RowEncoder, Rows, schema_of, window_metadata
-from gpudecode.sinks.store import Draft, Store
 from gpudecode.sinks.table_files import FORMATS
+from gpudecode.storage.store import Draft, Store
 
 
 class TableSink:

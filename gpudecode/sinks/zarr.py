@@ -13,7 +13,7 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.sinks import zarr_codec, zarr_metadata
 from gpudecode.sinks.layout import Group, Index, divide, position
 from gpudecode.sinks.protocol import Document, LostObjectError, StackValues, Target
-from gpudecode.sinks.store import Store
+from gpudecode.storage.store import Store
 
 _ABSENT = np.iinfo(np.uint64).max  # as offset and length in a shard's index
 

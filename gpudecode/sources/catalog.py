@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, overload
 
 from gpudecode.errors import Failure, InputError, warn_of
 from gpudecode.grib.field import Field
+from gpudecode.phrases import counted
 from gpudecode.sources.listing import Sources, list_sources
 from gpudecode.sources.scan import scan_files
 from gpudecode.sources.selection import Inventory, Selection
-from gpudecode.storage import Options, options_for
-from gpudecode.units import counted
+from gpudecode.storage.options import Options, options_for
 
 if TYPE_CHECKING:
     import pyarrow

@@ -18,7 +18,8 @@ from gpudecode.grib.field import Source, Span
 from gpudecode.grib.limits import MAX_FIELDS
 from gpudecode.sources.listing import is_side_file
 from gpudecode.sources.readers import LocalReader, RemoteReader, open_stored
-from gpudecode.storage import StorageError, explain, local_path
+from gpudecode.storage.retries import StorageError, explain
+from gpudecode.storage.urls import local_path
 
 # A file may unpack to the greater of the floor and so many times its size, up to the ceiling.
 UNPACKED_FLOOR, UNPACKED_RATIO, UNPACKED_CEILING = 1 << 29, 200, 1 << 36

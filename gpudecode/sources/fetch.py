@@ -12,7 +12,8 @@ from gpudecode.grib.field import Field, Source, Span
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.containers import unpack
 from gpudecode.sources.readers import NoRangesError, Reader, open_stored
-from gpudecode.storage import StorageError, local_path
+from gpudecode.storage.retries import StorageError
+from gpudecode.storage.urls import local_path
 
 _HEADERS = 1 << 9  # a gap this small lies between neighbouring fields
 _MANY_RANGES, _MAX_GAP = 128, 1 << 18

@@ -12,10 +12,14 @@ from io import IOBase
 from typing import Any, NamedTuple
 
 from gpudecode.errors import Failure, UsageError
-from gpudecode.folders import Folders, literal_root
 from gpudecode.grib.field import Access, Source
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
-from gpudecode.storage import LEDGER, Options, StorageError, explain, file_system, is_http, local_path, persist, redact
+from gpudecode.storage.filesystems import file_system
+from gpudecode.storage.folders import Folders, literal_root
+from gpudecode.storage.options import Options
+from gpudecode.storage.retries import StorageError, explain, with_retries
+from gpudecode.storage.store import LEDGER
+from gpudecode.storage.urls import is_http, local_path, redact
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 UNKNOWN_SIZE = -1
@@ -93,10 +97,10 @@ def current_version(access: Access) -> tuple[int, str] | None:
     """The size and version that a file has now, or None if it is gone."""
     try:
         if (local := local_path(access.url)) is not None:
-            return local_version(persist(lambda: os.stat(local), {}))
+            return local_version(with_retries(lambda: os.stat(local), {}))
         system, path = file_system(*access)
         system.invalidate_cache(path)
-        return _remote_version(persist(lambda: system.info(path), access.options))
+        return _remote_version(with_retries(lambda: system.info(path), access.options))
     except StorageError as error:
         if error.absent:
             return None
@@ -118,7 +122,7 @@ def _local(pattern: str, failures: list[Failure]) -> Iterator[tuple[str, Source]
     """Each file with its path below the folder that was named; empty if the file itself was."""
     literal = os.path.lexists(pattern) or not glob.has_magic(pattern)
     if literal:
-        persist(lambda: os.stat(pattern), {})
+        with_retries(lambda: os.stat(pattern), {})
     visited = set()
 
     @cache
@@ -171,7 +175,7 @@ def _remote(pattern: str, options: Options, failures: list[Failure]) -> Iterator
 
     def listed(info: Mapping[str, Any]) -> Source | None:
         try:  # a page of links gives neither size nor version
-            return source(info["name"], persist(lambda: system.info(info["name"]), options) if http else info)
+            return source(info["name"], with_retries(lambda: system.info(info["name"]), options) if http else info)
         except StorageError as error:
             if not is_side_file(info["name"].rpartition("/")[2]):
                 failures.append(Failure(redact(info["name"]), None, str(error)))
@@ -179,7 +183,7 @@ def _remote(pattern: str, options: Options, failures: list[Failure]) -> Iterator
 
     is_glob = "*" in path.partition("?")[0] if http else glob.has_magic(path)
     if not is_glob and not pattern.endswith("/"):
-        info = persist(lambda: system.info(path), options)
+        info = with_retries(lambda: system.info(path), options)
         if info["type"] != "directory":
             yield "", source(path, info)
             return

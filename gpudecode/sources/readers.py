@@ -7,7 +7,9 @@ from typing import IO, Protocol
 
 from gpudecode.grib.field import Source
 from gpudecode.sources.listing import UNKNOWN_SIZE, current_version, local_version
-from gpudecode.storage import StorageError, explain, file_system, local_path, persist, protocols
+from gpudecode.storage.filesystems import file_system, protocols
+from gpudecode.storage.retries import StorageError, explain, with_retries
+from gpudecode.storage.urls import local_path
 
 CHANGED = "the file has changed since it was scanned; run again to take the new version"
 _RANGE_NOT_SATISFIABLE = 416
@@ -65,7 +67,7 @@ class RemoteReader:
             return data
 
         try:
-            data = persist(request, self._options) if offset < end else b""
+            data = with_retries(request, self._options) if offset < end else b""
         except StorageError as error:
             if error.status == _RANGE_NOT_SATISFIABLE:  # the file has shrunk
                 raise StorageError(CHANGED) from None
@@ -86,7 +88,7 @@ class RemoteReader:
             if self.size not in (UNKNOWN_SIZE, target.tell()):
                 raise self._shortfall(target.tell(), self.size)
 
-        persist(request, self._options)
+        with_retries(request, self._options)
         target.flush()
 
     def _shortfall(self, received: int, expected: int) -> Exception:
@@ -104,7 +106,7 @@ def open_stored(source: Source) -> Iterator[LocalReader | RemoteReader]:
         yield RemoteReader(source)
         changed = _has_changed(source)
     else:
-        with persist(lambda: open(path, "rb", buffering=0), {}) as file:
+        with with_retries(lambda: open(path, "rb", buffering=0), {}) as file:
             yield LocalReader(file, 0, source.size)
             changed = local_version(os.fstat(file.fileno())) != (source.size, source.version)
     if changed:

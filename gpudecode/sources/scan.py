@@ -12,7 +12,9 @@ from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads, usable_cores
 from gpudecode.sources.containers import SNIFF_BYTES, is_container, unpack
 from gpudecode.sources.hopping import HOP, MAX_SCOUTS, Hopper
 from gpudecode.sources.readers import NoRangesError, Reader, open_stored
-from gpudecode.storage import CONNECTIONS, StorageError, local_path
+from gpudecode.storage.filesystems import CONNECTIONS
+from gpudecode.storage.retries import StorageError
+from gpudecode.storage.urls import local_path
 
 
 class ScannedFile(NamedTuple):

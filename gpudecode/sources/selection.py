@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from gpudecode.errors import UsageError
 from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
-from gpudecode.units import brief_list, parse_duration, parse_number, parse_time, split_terms
+from gpudecode.parsing import parse_duration, parse_number, parse_time, split_terms
+from gpudecode.phrases import brief_list
 
 T = TypeVar("T", float, timedelta, datetime)
 Ranges = tuple[tuple[T, T], ...]

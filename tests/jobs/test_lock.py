@@ -10,7 +10,7 @@ import pytest
 import gpudecode
 from gpudecode.jobs.record import lock
 from gpudecode.jobs.record.ledger import LOCK
-from gpudecode.sinks.store import Store
+from gpudecode.storage.store import Store
 from tests.support.forecasts import deliver, is_data
 from tests.support.s3 import s3_error
 

@@ -17,7 +17,7 @@ from gpudecode.jobs.plan.agenda import Agenda
 from gpudecode.jobs.record.ledger import Ledger
 from gpudecode.jobs.report import Observer
 from gpudecode.jobs.run import convert
-from gpudecode.sinks.store import Store
+from gpudecode.storage.store import Store
 from tests.support.command import cli, spawn
 from tests.support.faults import running
 from tests.support.forecasts import assert_holds, data_objects, deliver, objects

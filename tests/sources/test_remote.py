@@ -21,7 +21,7 @@ def files():
 
 @pytest.fixture
 def site(files, monkeypatch):
-    monkeypatch.setattr("gpudecode.storage.FIRST_DELAY", 0)
+    monkeypatch.setattr("gpudecode.storage.retries.FIRST_DELAY", 0)
     with serving(web_pages(files)) as site:
         yield site
 
@@ -44,7 +44,7 @@ def places(catalog):
     "server", ["ranges", "no ranges", "no HEAD", "short once", "cut once", "reset once", "429 once"]
 )
 def test_any_server_gives_the_values_that_eccodes_reads(tmp_path, monkeypatch, server):
-    monkeypatch.setattr("gpudecode.storage.FIRST_DELAY", 0)
+    monkeypatch.setattr("gpudecode.storage.retries.FIRST_DELAY", 0)
     fields, seen = deliver(tmp_path / "a", steps=[1, 2], shape=LARGE), set()
 
     def meddle(request, answer):

@@ -68,7 +68,7 @@ def flaky(monkeypatch):
 
     for verb in ("cat_file", "pipe_file", "rm_file", "ls"):
         wrap(verb)
-    monkeypatch.setattr("gpudecode.storage.FIRST_DELAY", 0)
+    monkeypatch.setattr("gpudecode.storage.retries.FIRST_DELAY", 0)
     yield store
     store.restore({})
 

@@ -169,6 +169,6 @@ def s3_front():
 
 @pytest.fixture
 def bucket(s3_front, monkeypatch):
-    monkeypatch.setattr("gpudecode.storage.FIRST_DELAY", 0)
+    monkeypatch.setattr("gpudecode.storage.retries.FIRST_DELAY", 0)
     s3_front.meddle, s3_front.requests, s3_front.sent = s3_front.honest, [], 0
     return Bucket(s3_front)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda.device import Device, DeviceArray, Stream
 from gpudecode.backends.cuda.launches import DeviceBatch, Download, Reduction
-from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES, TILE, ceil_div
+from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES, TILE
 from gpudecode.backends.cuda.streams import STREAMS_PER_CALL, Streams
 from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.errors import BackendError, UsageError

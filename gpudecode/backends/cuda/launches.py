@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda.device import THREADS, Device, DeviceArray
-from gpudecode.backends.cuda.staging import TILE, Layout, ceil_div, pack_members, pack_statistics
+from gpudecode.backends.cuda.staging import TILE, Layout, pack_members, pack_statistics
 from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.statistics import Statistic
 

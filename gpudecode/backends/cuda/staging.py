@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.protocol import Bytes, Fault, Member, Packed
 from gpudecode.grib.octets import from_sign_and_magnitude
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Groups, Packing
@@ -28,10 +29,6 @@ _FIELD = struct.Struct("<3d5Q2Qq14I")
 _MEMBER = struct.Struct("<IId")
 _STATISTIC = struct.Struct("<Qd")
 _NO_GROUPS = Groups(0, 0, 0, 0, 0, 0, 0, 0)
-
-
-def ceil_div(count: int, size: int) -> int:
-    return -(-count // size)
 
 
 class Layout:

@@ -17,11 +17,11 @@ from gpudecode.jobs.record.records import BlockKey, Index, Seen
 from gpudecode.jobs.report import Observer
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.jobs.request.options import Resources, memory_for
+from gpudecode.phrases import counted, size_label
 from gpudecode.sinks.layout import Group, seconds
 from gpudecode.sources.listing import Listing, Sources, list_sources
 from gpudecode.sources.scan import ScannedFile, scan_files
-from gpudecode.storage import Options, options_for
-from gpudecode.units import counted, size_label
+from gpudecode.storage.options import Options, options_for
 
 _MAX_CHUNK_BYTES = (1 << 31) - 64  # Blosc's limit
 _MAX_CHUNKS_A_SHARD = 1 << 20

@@ -8,8 +8,8 @@ from gpudecode.jobs.plan.naming import Namer, free_name
 from gpudecode.jobs.plan.survey import Facts, Survey
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.jobs.request.shapes import WHOLE, choose_shapes
+from gpudecode.phrases import brief_list, counted
 from gpudecode.sinks.layout import Group, Origin, seconds
-from gpudecode.units import brief_list, counted
 
 _CATEGORIES = ("weather", "categorical_", "tornado_likelihood", "lightning_activity", "precipitation_flag")
 

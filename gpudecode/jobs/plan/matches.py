@@ -6,8 +6,8 @@ from fnmatch import fnmatchcase
 
 from gpudecode.errors import UsageError
 from gpudecode.jobs.plan.survey import Survey
+from gpudecode.phrases import brief_list
 from gpudecode.sinks.layout import Group
-from gpudecode.units import brief_list
 
 
 def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -> list[str]:

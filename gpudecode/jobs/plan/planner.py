@@ -16,10 +16,10 @@ from gpudecode.jobs.report import Observer
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.jobs.request.options import Resources
 from gpudecode.parallel import map_threads
+from gpudecode.phrases import brief_list, counted
 from gpudecode.sinks.protocol import Document
 from gpudecode.sources.listing import Listing
-from gpudecode.storage import CONNECTIONS
-from gpudecode.units import brief_list, counted
+from gpudecode.storage.filesystems import CONNECTIONS
 
 _BLOCKS_AT_ONCE = 8  # each is held in memory
 
@@ -142,7 +142,7 @@ class Planner:
 
     def _publish(self, audit: Audit | None) -> None:
         ledger = self.ledger
-        store = ledger.store.holding({key: size for key, (_, size) in ledger.documents.items()})
+        store = ledger.store.verifying({key: size for key, (_, size) in ledger.documents.items()})
         threads = CONNECTIONS if store.remote else min(self._resources.threads, 4)
 
         def write(document: Document) -> tuple[str, tuple[str, int]]:

@@ -8,7 +8,9 @@ from gpudecode.jobs.record.deliveries import Delivery
 from gpudecode.jobs.record.records import Seen
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.listing import current_version
-from gpudecode.storage import Options, StorageError, local_path, options_for
+from gpudecode.storage.options import Options, options_for
+from gpudecode.storage.retries import StorageError
+from gpudecode.storage.urls import local_path
 
 _Version = tuple[int, str] | None  # None for a file that is gone
 

@@ -8,9 +8,9 @@ from gpudecode.errors import Failure
 from gpudecode.jobs.record.ledger import Ledger
 from gpudecode.jobs.record.records import BlockKey, checksum
 from gpudecode.jobs.request.conversion import Conversion
+from gpudecode.phrases import counted
 from gpudecode.sinks.protocol import Document, Sink
-from gpudecode.storage import LEDGER
-from gpudecode.units import counted
+from gpudecode.storage.store import LEDGER
 
 
 class Audit(NamedTuple):

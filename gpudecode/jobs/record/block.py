@@ -12,10 +12,10 @@ from gpudecode.grib.labels import duration_label
 from gpudecode.jobs.record.cells import cells_of, interval_of
 from gpudecode.jobs.record.deliveries import Delivery, Resolve
 from gpudecode.jobs.record.difference import IN_DOUBT, LOST, Difference, Part, Task, difference, part_name
+from gpudecode.phrases import brief_list
 from gpudecode.products.accumulation import Interval, Intervals
 from gpudecode.sinks.layout import Group
 from gpudecode.sinks.protocol import Sink
-from gpudecode.units import brief_list
 
 
 @dataclass

@@ -26,8 +26,7 @@ from gpudecode.jobs.record.deliveries import Resolve, digest
 from gpudecode.jobs.record.records import BlockKey, Index, Receipt
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
-from gpudecode.sinks.store import Store
-from gpudecode.storage import LEDGER
+from gpudecode.storage.store import LEDGER, Store
 from gpudecode.version import FORMAT_VERSION, VERSION
 
 T = TypeVar("T")
@@ -103,7 +102,7 @@ class Ledger:
             "documents": self.documents,
         }
         text = _text(root)
-        self.store.holding(self._root_size).write(ROOT, text, durable=True)
+        self.store.verifying(self._root_size).write(ROOT, text, durable=True)
         self._root_size = {ROOT: len(text)}
 
     def sweep(self, present: Iterable[str]) -> None:

@@ -14,8 +14,8 @@ from typing import Any
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.record.ledger import LOCK, ROOT
-from gpudecode.sinks.store import Store
-from gpudecode.storage import LEDGER, explain
+from gpudecode.storage.retries import explain
+from gpudecode.storage.store import LEDGER, Store
 from gpudecode.version import FORMAT_VERSION
 
 RENEWAL, EXPIRY = 3.0, 20.0  # seconds

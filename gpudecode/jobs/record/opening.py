@@ -8,8 +8,9 @@ from gpudecode.jobs.record.ledger import ROOT, Ledger
 from gpudecode.jobs.record.lock import Check, planner_lock
 from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.jobs.request.options import Resources
-from gpudecode.sinks.store import Store
-from gpudecode.storage import LEDGER, is_http, options_for, redact
+from gpudecode.storage.options import options_for
+from gpudecode.storage.store import LEDGER, Store
+from gpudecode.storage.urls import is_http, redact
 
 
 def output_store(output: str, resources: Resources) -> Store:

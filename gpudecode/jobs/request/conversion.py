@@ -16,12 +16,12 @@ from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.variable import Variable
 from gpudecode.jobs.request.derivation import Derivation
 from gpudecode.jobs.request.shapes import parse_chunks
+from gpudecode.parsing import parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
 from gpudecode.products.sites import Site, read_sites
 from gpudecode.sinks.layout import Group
 from gpudecode.sinks.protocol import Sink
 from gpudecode.sources.selection import Selection
-from gpudecode.units import parse_number, split_terms
 
 FORMATS = ("zarr", "parquet", "arrow")
 COMPRESSIONS = ("fast", "small", "none")

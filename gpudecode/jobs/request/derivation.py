@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from gpudecode.errors import UsageError
 from gpudecode.grib.labels import duration_label, number_label
 from gpudecode.grib.variable import Variable
+from gpudecode.parsing import parse_duration, parse_number, split_terms
 from gpudecode.statistics import Kind, Statistic
-from gpudecode.units import parse_duration, parse_number, split_terms
 
 _STATISTICS = {
     "mean": Statistic(Kind.MEAN),

@@ -10,8 +10,9 @@ from typing import Any, TypedDict
 from gpudecode.errors import UsageError
 from gpudecode.jobs.request.conversion import FORMATS
 from gpudecode.parallel import usable_cores
-from gpudecode.storage import Options, redact
-from gpudecode.units import parse_duration, parse_size, parse_time, split_terms
+from gpudecode.parsing import parse_duration, parse_size, parse_time, split_terms
+from gpudecode.storage.options import Options
+from gpudecode.storage.urls import redact
 
 DEFAULT_MEMORY = 1 << 30
 _INTERPRETER = 256 << 20  # Python, its libraries, and the fields that a plan holds

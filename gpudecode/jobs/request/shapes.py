@@ -5,8 +5,8 @@ from math import prod
 from typing import Any
 
 from gpudecode.errors import UsageError
+from gpudecode.parsing import split_terms
 from gpudecode.sinks.layout import AXES, Group, Index
-from gpudecode.units import split_terms
 
 Chunks = tuple[tuple[str, int], ...]
 

@@ -15,8 +15,10 @@ from gpudecode.jobs.request.conversion import Conversion
 from gpudecode.jobs.request.options import Resources
 from gpudecode.jobs.work.task import TaskRun
 from gpudecode.jobs.work.workshop import Workshop
-from gpudecode.sinks.store import Store
-from gpudecode.storage import explain, options_for, redact
+from gpudecode.storage.options import options_for
+from gpudecode.storage.retries import explain
+from gpudecode.storage.store import Store
+from gpudecode.storage.urls import redact
 
 _REMOTE_TASKS = 16  # at least so many at once where they wait for a store, as far as memory allows
 
@@ -26,7 +28,7 @@ def run_task(task: Task, workshop: Workshop, ledger: Ledger, check_ownership: Ca
     run, sink = TaskRun(task, workshop), workshop.conversion.sink
     with (
         run.reserved(),
-        sink.writer(ledger.store.holding(task.stored.objects), task.target, run.extraction.geometry) as writer,
+        sink.writer(ledger.store.verifying(task.stored.objects), task.target, run.extraction.geometry) as writer,
     ):
         with closing(run.encoded_stacks(writer)) as stacks:
             for index, encoded in stacks:

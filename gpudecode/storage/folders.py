@@ -11,7 +11,9 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
-from gpudecode.storage import NO_BUCKET, Options, StorageError, persist, protocols
+from gpudecode.storage.filesystems import protocols
+from gpudecode.storage.options import Options
+from gpudecode.storage.retries import NO_BUCKET, StorageError, with_retries
 
 Info = dict[str, Any]  # as fsspec gives it: name, type, size and whatever else the store knows
 
@@ -66,7 +68,7 @@ class Folders:
         if not stem and "/" in folder:
             folder, _, name = folder.rpartition("/")
             stem = f"{name}/"
-        found = persist(lambda: self._system.find(folder, prefix=stem, detail=True), self._options)
+        found = with_retries(lambda: self._system.find(folder, prefix=stem, detail=True), self._options)
         return _files(found.values())
 
     def _entries(self, folder: str) -> list[Info]:
@@ -81,7 +83,7 @@ class Folders:
 
     def _ask(self, request: Callable[[], Iterable[Info]]) -> list[Info]:
         try:
-            return list(persist(request, self._options))
+            return list(with_retries(request, self._options))
         except StorageError as error:
             if error.absent and str(error) != NO_BUCKET:
                 return []

@@ -9,20 +9,14 @@ from contextlib import contextmanager, suppress
 from typing import IO
 
 from gpudecode.errors import OutputError
-from gpudecode.folders import Folders
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
-from gpudecode.storage import (
-    LEDGER,
-    Options,
-    StorageError,
-    explain,
-    file_system,
-    local_path,
-    persist,
-    protocols,
-    redact,
-)
+from gpudecode.storage.filesystems import file_system, protocols
+from gpudecode.storage.folders import Folders
+from gpudecode.storage.options import Options
+from gpudecode.storage.retries import StorageError, explain, with_retries
+from gpudecode.storage.urls import display_name, local_path
 
+LEDGER = "_gpudecode"  # the folder that marks an output; Parquet readers pass over names with such a beginning
 DRAFTS = f"{LEDGER}/drafts"
 
 _PRECONDITION_FAILED, _NOT_IMPLEMENTED = 412, 501
@@ -34,7 +28,7 @@ class Store:
 
     def __init__(self, url: str, options: Options) -> None:
         self.folder = local_path(url)
-        self.name = self.folder or redact(url).rstrip("/")
+        self.name = display_name(url)
         self._options = options
         self._recorded: Mapping[str, int] = {}
         if self.folder is None:
@@ -48,7 +42,7 @@ class Store:
     def remote(self) -> bool:
         return self.folder is None
 
-    def holding(self, sizes: Mapping[str, int]) -> "Store":
+    def verifying(self, sizes: Mapping[str, int]) -> "Store":
         """The same store, for objects that are on record with these sizes and are about to be replaced.
 
         What they hold may exist nowhere else. So a short body is not taken for a damaged object, and a write
@@ -72,7 +66,7 @@ class Store:
                 return None
 
         with self._failing("read", key):
-            return persist(request, self._options)
+            return with_retries(request, self._options)
 
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
         """With `durable`, a local file also survives a power cut."""
@@ -99,7 +93,7 @@ class Store:
 
         with self._failing("write", key):
             try:
-                return persist(request, self._options)
+                return with_retries(request, self._options)
             except StorageError as error:
                 if error.status == _PRECONDITION_FAILED:  # s3fs knows only Amazon's wording of it
                     return False
@@ -171,7 +165,7 @@ class Store:
             return [name for entry in entries if (name := entry["name"][len(self._root) :].strip("/"))]
 
         with self._failing("list", ""):
-            return persist(request, self._options)
+            return with_retries(request, self._options)
 
     def delete(self, keys: Iterable[str]) -> None:
         """One request each: fsspec's bulk delete takes names for patterns, and keeps quiet about refusals."""
@@ -183,7 +177,7 @@ class Store:
         keys = list(keys)
         threads = min(len(keys), REQUESTS_AT_ONCE) if self.remote else 1
         with self._failing("delete from", ""):
-            list(map_threads(lambda key: persist(lambda: remove(key), self._options), keys, threads))
+            list(map_threads(lambda key: with_retries(lambda: remove(key), self._options), keys, threads))
 
     def prune(self, prefix: str = "") -> None:
         """Remove local folders that hold nothing."""
@@ -203,7 +197,7 @@ class Store:
                 raise ConnectionError("the store accepted the object, but does not have it")
 
         with self._failing("write", key):
-            persist(request, self._options)
+            with_retries(request, self._options)
 
     def _has(self, key: str, data: bytes) -> bool:
         with suppress(FileNotFoundError):

@@ -1,31 +1,21 @@
-"""The way to any fsspec file system: its options, retries, and secrets kept out of sight."""
+"""Tries requests again where that can help, and puts the errors of any file system into safe words."""
 
 import errno
-import hashlib
-import os
 import random
-import re
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-from gpudecode.errors import UsageError
+from gpudecode.storage.options import Options
+from gpudecode.storage.urls import redact
 
 T = TypeVar("T")
-Options = Mapping[str, Any]
 
 ATTEMPTS = 8
 FIRST_DELAY = 0.1  # seconds; it doubles with each attempt
-CONNECTIONS = 64
 NO_BUCKET = "no such bucket"
-LEDGER = "_gpudecode"  # the folder that marks an output; Parquet readers pass over names with such a beginning
 
-# Without a password, a user's name is part of the address, as a container is in abfs://container@account.
-_USER = re.compile(r"(?<=://)[^/\s:]*:[^/\s]*@|(?:(?<=http://)|(?<=https://))[^/\s]*@")
-_QUERY = re.compile(r"(https?://[^\s?'\"]*)\?([^\s'\"]*)")
-_SIGNATURE = re.compile(r"x-amz-|x-goog-|s(ig|e|t|k.*)=|.*(signature|expires|token|key|credential)", re.I)
 _PUBLIC_OPTIONS = {"anon", "region_name", "profile", "requester_pays", "use_ssl", "port", "endpoint_url"}
-_HTTP_OPTIONS = {"headers", "client_kwargs", "get_client", "auth", "ssl", "cookies", "proxy", "timeout"}
 _PERMANENT_ERRNOS = {errno.EINVAL, errno.ENOSPC, errno.EROFS, errno.EDQUOT, errno.EFBIG, errno.ENAMETOOLONG}
 _PERMANENT = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 # By name, since their libraries are loaded only when a URL needs them.
@@ -41,51 +31,7 @@ class StorageError(Exception):
         self.status = status  # of HTTP
 
 
-def local_path(url: str) -> str | None:
-    """The absolute path, if the URL is on this machine's own file system."""
-    path = url.removeprefix("file://").removeprefix("local://")
-    return None if "://" in path else os.path.abspath(os.path.expanduser(path))
-
-
-def is_http(url: str) -> bool:
-    return url.startswith(("http://", "https://"))
-
-
-def options_for(role: Literal["source", "output"], options: Options) -> dict[str, Any]:
-    """The options for one side. A key may be limited to a side, as in `source:anon`."""
-    shared = {key: value for key, value in options.items() if not key.startswith(("source:", "output:"))}
-    return shared | {key[7:]: value for key, value in options.items() if key.startswith(f"{role}:")}
-
-
-def file_system(url: str, options: Options) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path on it."""
-    import fsspec
-
-    if is_http(url):
-        options = {key: value for key, value in options.items() if key in _HTTP_OPTIONS}
-        # A range of a body that the server compresses on the fly is not that range of the file.
-        options["headers"] = {"Accept-Encoding": "identity", **options.get("headers", {})}
-    is_s3 = url.startswith(("s3://", "s3a://"))
-    if is_s3:
-        # One layer of retries, ours: botocore's and s3fs's would multiply with it.
-        config = {"max_pool_connections": CONNECTIONS, "retries": {"total_max_attempts": 1}}
-        config |= options.get("config_kwargs", {})
-        # With a concurrency above 1, s3fs asks for the size of every object before it reads it.
-        options = {"use_listings_cache": False, "max_concurrency": 1, **options, "config_kwargs": config}
-    try:
-        system, path = fsspec.core.url_to_fs(url, **options)
-    except Exception as error:
-        raise UsageError(f"{redact(url)}: {explain(error, options)}") from None
-    if is_s3:
-        system.retries = 1
-    return system, path
-
-
-def protocols(system: Any) -> set[str]:
-    return {system.protocol} if isinstance(system.protocol, str) else set(system.protocol)
-
-
-def persist(action: Callable[[], T], options: Options) -> T:
+def with_retries(action: Callable[[], T], options: Options) -> T:
     """Carry out one request, again after throttling, server errors, resets and short bodies."""
     attempt = 1
     while True:
@@ -147,16 +93,6 @@ def explain(error: BaseException, options: Options) -> str:
     for secret in sorted(_secrets(options), key=len, reverse=True):  # one may be part of another
         text = text.replace(secret, "***")
     return redact(text)
-
-
-def redact(text: str) -> str:
-    """The text without the passwords and queries of its URLs. A digest keeps different queries apart."""
-
-    def digest(match: re.Match[str]) -> str:
-        lasting = "&".join(part for part in match[2].split("&") if not _SIGNATURE.match(part))
-        return f"{match[1]}?{hashlib.sha256(lasting.encode()).hexdigest()[:12]}"
-
-    return _QUERY.sub(digest, _USER.sub("", text))
 
 
 def _secrets(option: Any) -> Iterator[str]:
