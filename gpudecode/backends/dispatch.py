@@ -66,6 +66,6 @@ def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault
             field = codecs.to_simple_packing(field)
         except DamagedDataError as error:
             return error.fault
-    in_c = backend.name != "numpy" and field.packing.template != IEEE and instruction_sets()
+    in_c = not backend.is_reference and field.packing.template != IEEE and instruction_sets()
     host, _ = open_backend("cpu" if in_c else "numpy")
     return host.decode([field], out).get(0)

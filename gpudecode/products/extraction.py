@@ -51,6 +51,17 @@ class Extraction:
     def size(self) -> int:
         return int(np.prod(self.geometry.shape))
 
+    @property
+    def is_whole_grid(self) -> bool:
+        return self.points is None
+
+    @property
+    def is_sites(self) -> bool:
+        return self.geometry.axes[0].name == "site"
+
+    def site_names(self, chosen: NDArray[np.bool_]) -> list[str]:
+        return list(self.geometry.axes[0].values[chosen])
+
     def take(self, values: Values) -> Values:
         """From (n, grid points) to (n, size)."""
         if self.points is None:

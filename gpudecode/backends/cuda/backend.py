@@ -38,6 +38,9 @@ class CudaBackend:
     name = "cuda"
     templates = TEMPLATES
     batch_points = PIECE_POINTS * (STREAMS_PER_CALL + 1)
+    working_bytes_a_point = 8
+    runs_on_host = False
+    is_reference = False
 
     def __init__(self, device: Device) -> None:
         self.device = device

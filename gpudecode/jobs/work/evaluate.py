@@ -70,7 +70,7 @@ class Evaluator:
     def leaves_statistics_to_backend(self, packings: Iterable[Packing]) -> bool:
         """Otherwise all members are held. Sites are few, and must be interpolated first."""
         takes = all(packing.constant or packing.template in (SIMPLE, COMPLEX, DIFFERENCED) for packing in packings)
-        return takes and isinstance(self._backend, Reducer) and not self._extraction.outside.size
+        return takes and isinstance(self._backend, Reducer) and not self._extraction.is_sites
 
     def _fields(self, orders: list[Order], loaded: Loaded, out: Values) -> Iterator[Result]:
         """The common case: one call for many fields."""
@@ -156,7 +156,7 @@ class Evaluator:
         faults = decode_batch(self._backend, batch, out)
         self._grid.put_in_row_order(out)
         on_host = (
-            sum(not is_native(self._backend, item.packing) for item in batch) if self._backend.name == "cuda" else 0
+            sum(not is_native(self._backend, item.packing) for item in batch) if not self._backend.runs_on_host else 0
         )
         self._meter.count(fields_decoded=len(batch), fields_decoded_on_host=on_host)
         return {index: failure(fields[index], fault.cause) for index, fault in faults.items()}

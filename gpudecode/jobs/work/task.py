@@ -31,7 +31,6 @@ from gpudecode.statistics import Values
 
 _PREFETCH_BYTES, _PREFETCHES = 24 << 20, 2
 _TABLE_WRITER_BYTES = 48 << 20  # a batch of rows, and its encoded pages
-_DECODING_BYTES_A_POINT = {"numpy": 56, "cpu": 2, "cuda": 8}
 
 
 class TaskRun:
@@ -79,9 +78,7 @@ class TaskRun:
         scratch = max(workshop.backend.batch_points, self._grid.points * min(fields, self._stacks.shape[0]))
         fused = self._evaluator.leaves_statistics_to_backend(item.packing for piece in pieces for item in piece.fields)
         members = 0 if fused else fields * self.extraction.size
-        a_core = (
-            max(packed) + 4 * (scratch + members) + self._grid.points * _DECODING_BYTES_A_POINT[workshop.backend.name]
-        )
+        a_core = max(packed) + 4 * (scratch + members) + self._grid.points * workshop.backend.working_bytes_a_point
 
         values, stacks = 4 * prod(self._stacks.shape), len({piece.stack for piece in pieces})
         copies = 1 + (not is_table) + bool(self._task.stored.objects)  # as decoded, as encoded, as stored
