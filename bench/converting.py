@@ -17,7 +17,7 @@ import zarr
 import gpudecode
 from bench import inputs
 from bench.timing import print_table, race, times
-from gpudecode.sinks import zarr_codec
+from gpudecode.model import codec
 
 OUT, SITES = inputs.DATA / "out", inputs.DATA / "sites.csv"
 # A baseline has one process a file, so with more cores than files it would leave some idle.
@@ -130,7 +130,7 @@ def _codec_alone(files: list[Path]) -> Callable[[], object]:
 
     def compress() -> int:
         with ThreadPoolExecutor(len(CORES)) as pool:
-            return sum(pool.map(lambda values: len(zarr_codec.encode(values, "fast")), fields))
+            return sum(pool.map(lambda values: len(codec.encode(values, "fast")), fields))
 
     return compress
 

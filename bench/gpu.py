@@ -25,7 +25,7 @@ from gpudecode.backends.cuda.launches import DeviceBatch, Download
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES
 from gpudecode.backends.protocol import Member, Packed
 from gpudecode.errors import GpudecodeError, UsageError
-from gpudecode.jobs.work.loading import load_all
+from gpudecode.execute.loading import load_all
 from gpudecode.samples import write_sample
 from gpudecode.sources.catalog import scan
 from gpudecode.statistics import Kind, Statistic

@@ -12,10 +12,10 @@ from gpudecode.version import VERSION
 if TYPE_CHECKING:
     from gpudecode.grib.field import Field
     from gpudecode.jobs.decode import decode
-    from gpudecode.jobs.report import Report
     from gpudecode.jobs.run import run
     from gpudecode.jobs.stream import to_arrow
     from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
+    from gpudecode.report import Report
     from gpudecode.sources.catalog import Catalog, scan
 
 __version__ = VERSION
@@ -41,7 +41,7 @@ __all__ = [
 _HOMES = {
     "Catalog": "sources.catalog",
     "Field": "grib.field",
-    "Report": "jobs.report",
+    "Report": "report",
     "decode": "jobs.decode",
     "earth_relative_winds": "products.datasets",
     "lagged_ensemble": "products.datasets",

@@ -9,7 +9,7 @@ import typer
 import gpudecode
 from gpudecode.cli.app import app
 from gpudecode.engine import GribBackend
-from gpudecode.jobs.request.options import RunOptions, StreamOptions
+from gpudecode.request.request import RunOptions, StreamOptions
 
 SIGNATURES = {
     "scan": "sources, *, storage_options=None",

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,11 +11,12 @@ import typer
 from gpudecode.cli import flags
 from gpudecode.cli.ending import FAILED, Signalled, printable
 from gpudecode.cli.flags import with_flags
-from gpudecode.errors import BackendError, UsageError
+from gpudecode.errors import BackendError
+from gpudecode.sinks.formats import format_names
 from gpudecode.version import VERSION
 
 if TYPE_CHECKING:
-    from gpudecode.jobs.report import Report
+    from gpudecode.report import Report
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
@@ -27,7 +28,7 @@ Output = Annotated[
         "--output",
         "-o",
         metavar="OUT",
-        help="A path or URL that ends in .zarr, .parquet or .arrow.",
+        help=f"A path or URL that ends in {format_names('.')}.",
         show_default=False,
     ),
 ]
@@ -67,23 +68,25 @@ def run(
 ) -> None:
     """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout."""
     from gpudecode.cli.progress import Display
-    from gpudecode.jobs.run import convert
+    from gpudecode.request.request import STDOUT, Request
 
-    if watch is not None and not 0 < watch < 1e7:
-        raise UsageError(f"--watch takes a positive number of seconds, not {watch:g}")
+    options |= {"scheduler": scheduler, "watch": watch}
     with closing(Display()) as display:
-        if output == "-":
+        if output == STDOUT:
             from gpudecode.jobs.stream import write_stream
 
-            write_stream(sources, sys.stdout.buffer, options | {"scheduler": scheduler, "watch": watch}, display)
+            write_stream(Request.for_stream(sources, options), sys.stdout.buffer, display)
+        elif watch is None:
+            from gpudecode.jobs.run import convert
+
+            convert(Request.parse(sources, output, options), display)
         else:
-            try:
-                convert(sources, output, options | {"scheduler": scheduler}, display, watch=watch)
-            except Signalled:
-                if not watch:  # a signal is how a service is meant to end
-                    raise
-                return
-    _conclude(display.report, to_stderr=output == "-")
+            from gpudecode.jobs.watch import watch as serve
+
+            with suppress(Signalled):  # a signal is how a service is meant to end
+                serve(Request.parse(sources, output, options), watch, display)
+            return
+    _conclude(display.report, to_stderr=output == STDOUT)
 
 
 @app.command()
@@ -91,10 +94,11 @@ def run(
 def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
     """Scan files and plan the tasks that workers will do: the first half of run."""
     from gpudecode.cli.progress import Display
-    from gpudecode.jobs.run import convert
+    from gpudecode.jobs.plan import plan
+    from gpudecode.request.request import Request
 
     with closing(Display()) as display:
-        convert(sources, output, options, display, work=False)
+        plan(Request.parse(sources, output, options), display)
     _conclude(display.report, planned_only=True)
 
 
@@ -110,11 +114,12 @@ def worker(
 ) -> None:
     """Do the planned tasks, or one part of them. In an array job, the part is read from the environment."""
     from gpudecode.cli.progress import Display
-    from gpudecode.jobs.run import work_share
-    from gpudecode.jobs.work.parts import Share
+    from gpudecode.execute.worker_part import WorkerPart
+    from gpudecode.jobs.worker import work
+    from gpudecode.request.request import OutputRequest
 
     with closing(Display()) as display:
-        work_share(output, Share.parse(part, parts, os.environ), options, display)
+        work(OutputRequest.for_output(output, options), WorkerPart.parse(part, parts, os.environ), display)
     _conclude(display.report)
 
 
@@ -123,10 +128,10 @@ def worker(
 def status(output: flags.Stored, as_json: flags.AsJson = False, **options: Any) -> None:
     """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed."""
     from gpudecode.cli.listings import status_json, status_lines
-    from gpudecode.jobs.request.options import Resources
     from gpudecode.jobs.status import read_status
+    from gpudecode.request.request import OutputRequest
 
-    found = read_status(output, Resources.parse(options))
+    found = read_status(OutputRequest.for_output(output, options))
     print(status_json(found) if as_json else printable("\n".join(status_lines(found))))
     if not found.ok:
         raise typer.Exit(FAILED)
@@ -173,8 +178,11 @@ def plot(
 ) -> None:
     """Draw a map of the first field that the selection matches."""
     from gpudecode.jobs.plot import plot
+    from gpudecode.request.conversion import parse_selection
 
-    drawn = plot(sources, output, options | {"group": group, "all_members": all_members, "caption": caption})
+    selection = parse_selection(options)
+    storage = options["storage_options"]
+    drawn = plot(sources, output, selection, storage, group=group, all_members=all_members, caption=caption)
     print(printable(f"{output}: {drawn}"))
 
 

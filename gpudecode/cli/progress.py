@@ -7,8 +7,8 @@ import time
 from typing import Any
 
 from gpudecode.cli.ending import printable
-from gpudecode.jobs.report import Observer, Report
 from gpudecode.phrases import brief_list, counted, size_label
+from gpudecode.report import Observer, Report
 
 _PREFIXES = {logging.INFO: "", logging.WARNING: "notice: ", logging.ERROR: "failed: "}
 _STAGES = {"scan": "scanning", "convert": "converting"}

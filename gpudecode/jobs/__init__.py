@@ -1,1 +1,1 @@
-"""Plans what an output lacks, and carries it out as tasks that each own whole objects."""
+"""The entry points: one module for each thing that a user can start."""

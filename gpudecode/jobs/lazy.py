@@ -1,6 +1,6 @@
-"""GRIB files as lazy xarray datasets, from the same layout and description as a Zarr store."""
+"""The xarray engine's work: GRIB files as lazy datasets, with the layout and description of a Zarr store."""
 
-from collections.abc import Iterable
+from collections import defaultdict
 from itertools import product
 from typing import Any
 
@@ -12,24 +12,29 @@ from xarray.core import indexing
 
 from gpudecode.backends.choice import open_backend
 from gpudecode.errors import InputError, warn_of
+from gpudecode.execute.evaluate import conflict
 from gpudecode.grib.field import Field
-from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.jobs.decode import decode
-from gpudecode.jobs.plan.intake import survey_blocks
-from gpudecode.jobs.record.cells import Copies, cells_of
-from gpudecode.jobs.report import Observer
-from gpudecode.jobs.request.conversion import Conversion
-from gpudecode.jobs.work.evaluate import conflict
+from gpudecode.model.cell import Copies
+from gpudecode.model.layout import Group, Slot
+from gpudecode.plan.cells import cells_of
+from gpudecode.plan.unstored import survey_blocks
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
 from gpudecode.sinks import cf
-from gpudecode.sinks.layout import Group
 from gpudecode.sources.listing import Sources
-from gpudecode.storage.options import Options
+from gpudecode.storage.options import Options, options_for
 
 _POINTS_AT_ONCE = 1 << 24
 
+_FieldsBySeries = dict[str, dict[Slot, Copies]]
 
-class _Lazy(BackendArray):
+
+class _LazyArray(BackendArray):
+    """An array whose values are computed when xarray asks for them, by a list of indices along each dimension."""
+
     shape: tuple[int, ...]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
@@ -44,78 +49,102 @@ class _Lazy(BackendArray):
         raise NotImplementedError
 
 
-class _Fields(_Lazy):
-    def __init__(self, shape: tuple[int, ...], slots: dict[tuple[int, ...], Copies], backend: str) -> None:
-        self.shape, self.dtype, self._slots, self._backend = shape, np.dtype(np.float32), slots, backend
+class _LazyFields(_LazyArray):
+    """A variable that decodes the fields that are asked for, and no others."""
+
+    def __init__(self, shape: tuple[int, ...], grid: Grid, slots: dict[tuple[int, ...], Copies], backend: str) -> None:
+        self.shape = shape
+        self.dtype = np.dtype(np.float32)
+        self._grid_shape = grid.shape
+        self._fields_at_once = max(_POINTS_AT_ONCE // grid.points, 1)
+        self._slots = slots
+        self._backend = backend
 
     def _read(self, indices: list[NDArray[np.intp]]) -> NDArray[Any]:
         out = np.full([index.size for index in indices], np.nan, np.float32)
-        if not self._slots or not out.size:
+        if not out.size:
             return out
-        slot, (sample, *_) = next(iter(self._slots.items()))
-        leading, window = indices[: len(slot)], indices[len(slot) :]
-        whole = all(np.array_equal(index, np.arange(size)) for index, size in zip(window, sample.shape, strict=True))
-        slots = product(*(index.tolist() for index in leading))
+        axes = len(indices) - len(self._grid_shape)
+        window = indices[axes:]
+        is_whole_grid = all(map(np.array_equal, window, map(np.arange, self._grid_shape)))
+        rows = out.reshape(-1, *out.shape[axes:])
+
+        slots = product(*(index.tolist() for index in indices[:axes]))
         found = [(row, self._slots[slot]) for row, slot in enumerate(slots) if slot in self._slots]
-        rows, step = out.reshape(-1, *out.shape[len(slot) :]), max(_POINTS_AT_ONCE // sample.grid.points, 1)
-        for start in range(0, len(found), step):
-            batch = found[start : start + step]
-            for (row, copies), values in zip(batch, self._decode([copies[0] for _, copies in batch]), strict=True):
-                for copy in copies[1:]:
-                    if not np.array_equal(values, self._decode([copy])[0], equal_nan=True):
-                        raise InputError(conflict(copy, copies[0]))
-                rows[row] = values if whole else values[np.ix_(*window)]
+        for start in range(0, len(found), self._fields_at_once):
+            batch = found[start : start + self._fields_at_once]
+            decoded = self._decode([copies[0] for _, copies in batch])
+            for (row, copies), values in zip(batch, decoded, strict=True):
+                self._check_duplicates(copies, values)
+                rows[row] = values if is_whole_grid else values[np.ix_(*window)]
         return out
+
+    def _check_duplicates(self, copies: Copies, values: NDArray[Any]) -> None:
+        first, *duplicates = copies
+        for duplicate in duplicates:
+            if not np.array_equal(values, self._decode([duplicate])[0], equal_nan=True):
+                raise InputError(conflict(duplicate, first))
 
     def _decode(self, fields: list[Field]) -> Any:
         return decode(fields, self._backend, threads=1 if len(fields) == 1 else None)
 
 
-class _Positions(_Lazy):
-    def __init__(self, grid: bytes, which: int) -> None:
-        self.shape, self.dtype, self._grid, self._which = (parse_grid(grid).shape, np.dtype(np.float64), grid, which)
+class _LazyPositions(_LazyArray):
+    """The latitudes or the longitudes of a projected grid, computed for the points that are asked for."""
+
+    def __init__(self, grid: bytes, name: str) -> None:
+        self.shape = parse_grid(grid).shape
+        self.dtype = np.dtype(np.float64)
+        self._grid = grid
+        self._name = name
 
     def _read(self, indices: list[NDArray[np.intp]]) -> NDArray[Any]:
         points = np.ravel_multi_index(np.ix_(*indices), self.shape)
-        return geometry_of(parse_grid(self._grid)).positions(points)[self._which]
+        latitude, longitude = geometry_of(parse_grid(self._grid)).positions(points)
+        return latitude if self._name == "latitude" else longitude
 
 
-class _Quiet(Observer):
+class _QuietObserver(Observer):
+    """Logs nothing: failures come as one warning, and the notices are about storing."""
+
     def show(self, level: int, text: str) -> None:
-        """Failures come as one warning, and the notices are about storing."""
+        pass
 
 
 def open_groups(sources: Sources, backend: str, storage: Options) -> dict[str, xr.Dataset]:
     """Each group, as it would be stored: not yet decoded by CF's conventions."""
     if backend != "auto":  # a named one that cannot run is an error now, not at the first read
         open_backend(backend)
-    observer = _Quiet()
-    groups, blocks = survey_blocks(sources, Conversion.parse({}), storage, observer)
-    fields: dict[str, list[Field]] = {group.name: [] for group in groups}
+    observer = _QuietObserver()
+    groups, blocks = survey_blocks(sources, Conversion.parse({}), options_for("source", storage), observer)
+    fields: dict[str, _FieldsBySeries] = {group.name: defaultdict(dict) for group in groups}
     for block in blocks:
-        fields[block.group.name] += block.fields
+        for cell in cells_of(block):
+            (copies,) = cell.inputs
+            fields[block.group.name][cell.key.series][cell.key.slot] = copies
     warn_of(observer.report.failures)
     return {group.name: _dataset(group, fields[group.name], backend) for group in groups}
 
 
-def _dataset(group: Group, fields: Iterable[Field], backend: str) -> xr.Dataset:
-    geometry = geometry_of(parse_grid(group.grid))
-    slots: dict[str, dict[Any, Copies]] = {name: {} for name in group.series}
-    for cell in cells_of(group, fields):
-        slots[cell.series][cell.slot] = cell.inputs[0]
-
+def _dataset(group: Group, fields: _FieldsBySeries, backend: str) -> xr.Dataset:
+    grid = parse_grid(group.grid)
+    geometry = geometry_of(grid)
     variables = {
-        name: xr.Variable(dims, values, about) for name, dims, about, values in cf.coordinates(group, geometry)
+        coordinate.name: xr.Variable(coordinate.dimensions, coordinate.values, coordinate.attributes)
+        for coordinate in cf.coordinates(group, geometry)
     }
-    if positions := cf.positions(geometry):
-        for which, (name, about) in enumerate(cf.POSITION_ATTRIBUTES.items()):
-            lazy = indexing.LazilyIndexedArray(_Positions(group.grid, which))
-            variables[name] = xr.Variable(positions.dimensions, lazy, about)
+    positions = cf.positions(geometry)
+    if positions:
+        for name, attributes in cf.POSITION_ATTRIBUTES.items():
+            lazy = indexing.LazilyIndexedArray(_LazyPositions(group.grid, name))
+            variables[name] = xr.Variable(positions.dimensions, lazy, attributes)
+
     for array in group.arrays.values():
-        sizes, axes = cf.dimensions(group, array, geometry), group.axes_of(array)
-        own = {tuple(slot[axis] for axis in axes): copies for slot, copies in slots[array.series].items()}
-        lazy = indexing.LazilyIndexedArray(_Fields(tuple(sizes.values()), own, backend))
-        chunks = dict(zip(sizes, [1] * len(axes) + list(geometry.shape), strict=True))
-        about = cf.array_attributes(group, array, geometry)
-        variables[array.name] = xr.Variable(tuple(sizes), lazy, about, {"preferred_chunks": chunks})
+        sizes = cf.dimensions(group, array, geometry)
+        axes = group.axes_of(array)
+        slots = {tuple(slot.along(axes)): copies for slot, copies in fields[array.series].items()}
+        lazy = indexing.LazilyIndexedArray(_LazyFields(tuple(sizes.values()), grid, slots, backend))
+        one_field = sizes | dict.fromkeys(axes, 1)
+        attributes = cf.array_attributes(group, array, geometry)
+        variables[array.name] = xr.Variable(tuple(sizes), lazy, attributes, {"preferred_chunks": one_field})
     return xr.Dataset(variables, attrs=cf.group_attributes(group, geometry))

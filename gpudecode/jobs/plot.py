@@ -1,7 +1,7 @@
 """Finds the field that `gpudecode plot` is asked for, in GRIB or in a store, and saves its map."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
@@ -11,8 +11,8 @@ import xarray as xr
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.lazy import open_groups
-from gpudecode.jobs.record.ledger import ROOT
-from gpudecode.sinks.layout import AXES
+from gpudecode.ledger.format_v1 import ROOT
+from gpudecode.model.layout import AXES
 from gpudecode.sources.selection import Inventory, Selection
 from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
@@ -20,7 +20,16 @@ from gpudecode.storage.store import Store
 from gpudecode.storage.urls import is_http, redact
 
 
-def plot(sources: list[str], output: Path, options: Mapping[str, Any]) -> str:
+def plot(
+    sources: list[str],
+    output: Path,
+    selection: Selection,
+    storage: Options,
+    *,
+    group: str | None,
+    all_members: bool,
+    caption: str | None,
+) -> str:
     """Draw the first field that the options match and that has values. Returns what was drawn."""
     if not find_spec("matplotlib"):
         raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib")
@@ -28,14 +37,15 @@ def plot(sources: list[str], output: Path, options: Mapping[str, Any]) -> str:
 
     if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise UsageError(f"{output}: end the picture's name in .png, .pdf, .svg or .jpg")
-    groups = _open(sources, options.get("storage_options") or {})
-    if (group := options.get("group")) and group not in groups:
-        raise UsageError(f"--group: there is no {group!r}, only {', '.join(groups)}")
-    selection = Selection.parse(*map(options.get, ("variable", "level", "member", "lead_time", "init_time")))
-    field = _first({group: groups[group]} if group else groups, selection, bool(options.get("all_members")))
+    groups = _open(sources, storage)
+    if group:
+        if group not in groups:
+            raise UsageError(f"--group: there is no {group!r}, only {', '.join(groups)}")
+        groups = {group: groups[group]}
+    field = _first(groups, selection, all_members)
     if "latitude" not in field.coords and "x" not in field.dims:
         raise UsageError(f"{field.name} cannot be mapped: the file does not say where the points of its grid lie")
-    caption = options.get("caption") or os.path.basename(redact(sources[0]).rstrip("/"))
+    caption = caption or os.path.basename(redact(sources[0]).rstrip("/"))
     try:
         save(draw(field, caption), output.expanduser())
     except OSError as error:
@@ -44,23 +54,36 @@ def plot(sources: list[str], output: Path, options: Mapping[str, Any]) -> str:
 
 
 def _open(sources: list[str], storage: Options) -> dict[str, xr.Dataset]:
-    source, options = sources[0], options_for("source", storage)
-    store = Store(source, options)
-    may_be_folder = os.path.isdir(store.folder) if store.folder else not is_http(source) or ".zarr" in source
-    if len(sources) == 1 and may_be_folder:
-        if store.read("zarr.json"):
-            remote: dict[str, Any] = {"storage_options": options} if store.remote and options else {}
-            tree = xr.open_datatree(store.folder or source, engine="zarr", chunks=None, **remote)
-            if "gpudecode_format_version" not in tree.attrs:
-                raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
-            return {node.name or "": node.to_dataset() for node in tree.leaves}
-        if store.read(ROOT):
-            raise UsageError(f"{store.name} holds tables; plot reads GRIB files and Zarr stores")
+    """The groups of a Zarr store, or else of GRIB files."""
+    if len(sources) == 1:
+        groups = _open_store(sources[0], options_for("source", storage))
+        if groups is not None:
+            return groups
     return {name: xr.decode_cf(group) for name, group in open_groups(sources, "auto", storage).items()}
 
 
+def _open_store(url: str, options: Options) -> dict[str, xr.Dataset] | None:
+    """The groups of the Zarr store at a URL, or None if no output is there."""
+    store = Store(url, options)
+    if store.folder and not os.path.isdir(store.folder):
+        return None
+    if is_http(url) and ".zarr" not in url:
+        return None
+    if store.read("zarr.json"):
+        remote: dict[str, Any] = {"storage_options": options} if store.remote and options else {}
+        tree = xr.open_datatree(store.folder or url, engine="zarr", chunks=None, **remote)
+        if "gpudecode_format_version" not in tree.attrs:
+            raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
+        return {node.name or "": node.to_dataset() for node in tree.leaves}
+    if store.read(ROOT):
+        raise UsageError(f"{store.name} holds tables; plot reads GRIB files and Zarr stores")
+    return None
+
+
 def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: bool) -> xr.DataArray:
-    inventory, matched = Inventory(), False
+    """The first field that matches and has values."""
+    inventory = Inventory()
+    matched = False
     for dataset in groups.values():
         labels = {axis: _labels(dataset[axis]) for axis in AXES if axis in dataset.dims}
         inventory.variable.update(map(str, dataset.data_vars))
@@ -80,18 +103,29 @@ def _fields(
     variable: xr.DataArray, labels: dict[str, list[Any]], selection: Selection, all_members: bool
 ) -> Iterator[xr.DataArray]:
     """Each field that matches: the earliest first, and of the members the control."""
-    lacking = [axis for axis in ("level", "member") if getattr(selection, axis) and axis not in variable.dims]
-    if (all_members and "member" not in variable.dims) or (lacking and variable.name not in selection.variable):
+    if all_members and "member" not in variable.dims:
         return
-    choices: dict[str, list[Any]] = {}
-    for axis in (axis for axis in AXES if axis in variable.dims):
-        wanted = [n for n, label in enumerate(labels[axis]) if selection.wants_label(axis, label)]
-        wanted.sort(key=lambda n, axis=axis: abs(labels[axis][n]) if axis == "member" else labels[axis][n])  # type: ignore[misc]
-        choices[axis] = [wanted] if axis == "member" and all_members and wanted else wanted
+    lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.dims for axis in ("level", "member"))
+    if lacks_a_chosen_axis and variable.name not in selection.variable:
+        return
+    choices: dict[str, list[Any]] = {
+        axis: _matching_indices(axis, labels[axis], selection) for axis in AXES if axis in variable.dims
+    }
+    if all_members and choices["member"]:
+        choices["member"] = [choices["member"]]  # one choice, which is all of them
     for chosen in product(*choices.values()):
         yield variable.isel(dict(zip(choices, chosen, strict=True)))
 
 
+def _matching_indices(axis: str, labels: list[Any], selection: Selection) -> list[int]:
+    indices = [index for index, label in enumerate(labels) if selection.wants_label(axis, label)]
+    if axis == "member":
+        return sorted(indices, key=lambda index: abs(labels[index]))
+    return sorted(indices, key=lambda index: labels[index])
+
+
 def _labels(axis: xr.DataArray) -> list[Any]:
     kind = axis.dtype.kind
-    return list(axis.values.astype(f"{kind}8[s]").tolist() if kind in "mM" else axis.values.tolist())
+    is_time = kind in "mM"
+    values = axis.values.astype(f"{kind}8[s]") if is_time else axis.values  # seconds become Python's own types
+    return list(values.tolist())

@@ -1,16 +1,20 @@
-"""The rows of a conversion as a stream: the plan and tasks of a table, with no store and no ledger."""
+"""`to_arrow` and `run -o -`: the plan and tasks of a table, with no store and no ledger."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterator
 from contextlib import closing
-from typing import IO, TYPE_CHECKING, Any, Unpack
+from typing import IO, TYPE_CHECKING, Unpack
 
 from gpudecode.errors import UsageError, warn_of
-from gpudecode.jobs.plan.intake import survey_blocks
-from gpudecode.jobs.report import Observer, reporting
-from gpudecode.jobs.request.conversion import Conversion
-from gpudecode.jobs.request.options import Resources, StreamOptions, check_names
-from gpudecode.jobs.work.task import TaskRun
-from gpudecode.jobs.work.workshop import Workshop
+from gpudecode.execute.runtime import Runtime
+from gpudecode.execute.task import TaskRun
+from gpudecode.ledger.block import Block
+from gpudecode.model.task import Task
+from gpudecode.plan.diff import diff
+from gpudecode.plan.gaps import gaps_of
+from gpudecode.plan.unstored import survey_blocks
+from gpudecode.report import Observer
+from gpudecode.report_file import reporting
+from gpudecode.request.request import Request, StreamOptions, check_names
 from gpudecode.sources.listing import Sources
 
 if TYPE_CHECKING:
@@ -29,7 +33,7 @@ def to_arrow(sources: Sources, **options: Unpack[StreamOptions]) -> "pyarrow.Rec
 
     check_names(options, StreamOptions.__annotations__, "to_arrow")
     observer = Observer()
-    schema, batches = stream(sources, options, observer)
+    schema, batches = _open_stream(Request.for_stream(sources, options), observer)
 
     def warn_at_the_end() -> Batches:
         yield from batches
@@ -38,49 +42,59 @@ def to_arrow(sources: Sources, **options: Unpack[StreamOptions]) -> "pyarrow.Rec
     return pa.RecordBatchReader.from_batches(schema, warn_at_the_end())
 
 
-def write_stream(sources: Sources, file: IO[bytes], options: Mapping[str, Any], observer: Observer) -> None:
-    """An Arrow IPC stream, which is compressed only on request."""
+def write_stream(request: Request, file: IO[bytes], observer: Observer) -> None:
+    """Write the rows to a file as an Arrow IPC stream."""
     import pyarrow as pa
 
     from gpudecode.sinks.table_files import ipc_options
 
-    for name in ("scheduler", "watch", "overwrite", "reserve"):
-        if options.get(name):
-            raise UsageError(f"--{name} needs a stored output, and does not go with -o -")
-    if options.get("format") not in (None, "arrow"):
-        raise UsageError(f"-o - streams Arrow; {options['format']} needs a folder")
     if file.isatty():
         raise UsageError("-o - writes binary data; pipe it into a program or a file")
-    with reporting("stdout", options, observer):
-        schema, batches = stream(sources, options, observer)
+    with reporting(request, observer):
+        schema, batches = _open_stream(request, observer)
         with closing(batches):
-            writer = pa.ipc.new_stream(file, schema, options=ipc_options(options.get("compression") or "none"))
+            writer = pa.ipc.new_stream(file, schema, options=ipc_options(request.conversion.compression))
             for batch in batches:
                 writer.write_batch(batch)
             writer.close()  # only a whole stream gets its end marker
 
 
-def stream(sources: Sources, options: Mapping[str, Any], observer: Observer) -> tuple["pyarrow.Schema", Batches]:
-    from gpudecode.sinks.rows import RowEncoder, schema_of, window_metadata
+def _open_stream(request: Request, observer: Observer) -> tuple["pyarrow.Schema", Batches]:
+    """Scan the sources now, and return their schema with a generator that decodes."""
+    from gpudecode.sinks.table_schema import schema_of, window_metadata
 
-    conversion, resources = Conversion.parse({**options, "format": "arrow"}), Resources.parse(options)
-    workshop = Workshop(conversion, resources)
-    workshop.report_to(observer)
-    groups, blocks = survey_blocks(sources, conversion, resources.storage, observer)
-    schema = schema_of([(group, conversion.extraction_of(group).geometry) for group in groups])
+    conversion = request.conversion
+    runtime = Runtime(conversion, request.resources)
+    runtime.report_to(observer)
+    groups, blocks = survey_blocks(request.sources, conversion, request.resources.source_storage, observer)
+    schema = schema_of(conversion.with_geometry(groups))
     schema = schema.with_metadata({**schema.metadata, **window_metadata(groups)})
+    return schema, _batches_of_blocks(blocks, schema, runtime, observer)
 
-    def batches() -> Batches:
-        with closing(workshop), closing(blocks):
-            for block in blocks:
-                observer.note_absent(block.group.name, block.absent_members())
-                observer.note_gaps(block.open_windows())
-                for task in block.tasks(conversion.sink)[0]:
-                    run = TaskRun(task, workshop)
-                    encoder = RowEncoder(schema, task.target, run.extraction.geometry)
-                    with run.reserved(), closing(run.encoded_stacks(encoder, reuse=False)) as stacks:
-                        yield from (rows.batch for _, encoded in stacks for rows in encoded)
-                    observer.enter(run.outcome({}))
-        observer.conclude()
 
-    return schema, batches()
+def _batches_of_blocks(
+    blocks: Generator[Block, None, None], schema: "pyarrow.Schema", runtime: Runtime, observer: Observer
+) -> Batches:
+    with closing(runtime), closing(blocks):
+        for block in blocks:
+            tasks, deleted_sources = diff(block, runtime.conversion.sink)
+            observer.note_absent(block.group.name, block.absent_members())
+            observer.note_gaps(gaps_of(block, deleted_sources))
+            for task in tasks:
+                yield from _batches_of_task(task, schema, runtime, observer)
+    observer.conclude()
+
+
+def _batches_of_task(
+    task: Task, schema: "pyarrow.Schema", runtime: Runtime, observer: Observer
+) -> Iterator["pyarrow.RecordBatch"]:
+    from gpudecode.sinks.rows import RowEncoder
+
+    run = TaskRun(task, runtime)
+    encoder = RowEncoder(schema, task.shard, run.extraction.geometry)
+    # The batches point into the values of their chunk, and the reader may keep them.
+    with run.reserve_memory(), closing(run.encoded_chunks(encoder, reuse=False)) as chunks:
+        for _, encoded in chunks:
+            for rows in encoded:
+                yield rows.batch
+    observer.enter(run.outcome(objects={}))

@@ -1,6 +1,6 @@
 """A group as CF describes it. The Zarr store and the xarray engine are both made from this."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpudecode.grib.geometry import LATITUDE, LONGITUDE, Geometry, LatLon
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.levels import AXIS_UNITS
-from gpudecode.sinks.layout import AXES, Array, Group
+from gpudecode.model.layout import Array, Group
 from gpudecode.version import FORMAT_VERSION
 
 _CONVENTIONS = {"Conventions": "CF-1.11", "gpudecode_format_version": FORMAT_VERSION}
@@ -21,10 +21,16 @@ _ALONG_THE_GRID = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
 
 
 class Coordinate(NamedTuple):
+    """A variable that labels the arrays of a group."""
+
     name: str
     dimensions: tuple[str, ...]
     attributes: dict[str, Any]
     values: NDArray[Any]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dimensions, self.values.shape, strict=True))
 
 
 class Positions(NamedTuple):
@@ -44,37 +50,51 @@ def root_attributes(groups: Iterable[str]) -> dict[str, Any]:
 
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
     attributes = _CONVENTIONS | {"grib_grid": str(parse_grid(group.grid))}
-    if model := group.origins[0].model:
+    model = group.origins[0].model
+    if model:
         attributes["grib_model"] = model
     if geometry.winds_follow_grid:
         attributes["winds"] = "grid_relative"
     return attributes
 
 
-def coordinates(group: Group, geometry: Geometry) -> list[Coordinate]:
-    init, lead = np.array(group.init_time, np.int64), np.array(group.lead_time, np.int64)
-    found = [
-        Coordinate("init_time", AXES[:1], {"standard_name": "forecast_reference_time", **_TIME}, init),
-        Coordinate("lead_time", AXES[1:2], {"standard_name": "forecast_period", **_DURATION}, lead),
-        Coordinate("valid_time", AXES[:2], {"standard_name": "time", **_TIME}, init[:, None] + lead),
-    ]
-    if any(array.has_members for array in group.arrays.values()):
+def coordinates(group: Group, geometry: Geometry) -> Iterator[Coordinate]:
+    """All coordinates of a group but for its `positions`."""
+    yield from _times(group)
+    if group.has_members:
         about = {"standard_name": "realization", "long_name": "0 is the control, a sign that of the perturbation"}
-        found.append(Coordinate("member", AXES[2:3], about, np.array(group.member, np.int32)))
+        yield Coordinate("member", ("member",), about, np.array(group.member, np.int32))
     if group.level:
-        about = {"long_name": f"{group.vertical.replace('_', ' ')} level", "units": AXIS_UNITS[group.vertical]}
-        if group.vertical == "isobaric":
-            about |= {"standard_name": "air_pressure", "positive": "down"}
-        found.append(Coordinate("level", AXES[3:], about, np.array(group.level, np.float64)))
+        yield _levels(group)
+    yield from _windows(group)
+    for axis in geometry.axes:
+        yield Coordinate(axis.name, (axis.name,), axis.attributes, axis.values)
+    if geometry.crs:
+        yield Coordinate("crs", (), geometry.crs, np.array(0, np.int32))
+
+
+def _times(group: Group) -> Iterator[Coordinate]:
+    init_time = np.array(group.init_time, np.int64)
+    lead_time = np.array(group.lead_time, np.int64)
+    valid_time = init_time[:, None] + lead_time
+    yield Coordinate("init_time", ("init_time",), {"standard_name": "forecast_reference_time", **_TIME}, init_time)
+    yield Coordinate("lead_time", ("lead_time",), {"standard_name": "forecast_period", **_DURATION}, lead_time)
+    yield Coordinate("valid_time", ("init_time", "lead_time"), {"standard_name": "time", **_TIME}, valid_time)
+
+
+def _levels(group: Group) -> Coordinate:
+    about = {"long_name": f"{group.vertical.replace('_', ' ')} level", "units": AXIS_UNITS[group.vertical]}
+    if group.vertical == "isobaric":
+        about |= {"standard_name": "air_pressure", "positive": "down"}
+    return Coordinate("level", ("level",), about, np.array(group.level, np.float64))
+
+
+def _windows(group: Group) -> Iterator[Coordinate]:
     for name, series in group.series.items():
         if series.windows is not None:
             lengths = np.array([series.windows.get(end, NOT_A_TIME) for end in group.lead_time], np.int64)
             about = {"long_name": "length of the interval that ends at the lead time", **_DURATION}
-            found.append(Coordinate(f"{name}_window", AXES[1:2], about, lengths))
-    found += [Coordinate(axis.name, (axis.name,), axis.attributes, axis.values) for axis in geometry.axes]
-    if geometry.crs:
-        found.append(Coordinate("crs", (), geometry.crs, np.array(0, np.int32)))
-    return found
+            yield Coordinate(f"{name}_window", ("lead_time",), about, lengths)
 
 
 def positions(geometry: Geometry) -> Positions | None:
@@ -84,12 +104,13 @@ def positions(geometry: Geometry) -> Positions | None:
 
 
 def dimensions(group: Group, array: Array, geometry: Geometry) -> dict[str, int]:
-    sizes = {AXES[axis]: len(getattr(group, AXES[axis])) for axis in group.axes_of(array)}
+    sizes = {axis: len(getattr(group, axis)) for axis in group.axes_of(array)}
     return sizes | {axis.name: axis.values.size for axis in geometry.axes}
 
 
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
-    attributes, auxiliary = meaning(array, geometry), ["valid_time"]
+    attributes = meaning(array, geometry)
+    auxiliary = ["valid_time"]
     if group.series[array.series].windows is not None:
         attributes["window"] = f"{array.series}_window"
         auxiliary.append(attributes["window"])

@@ -1,7 +1,5 @@
-"""Stacks of fields as Arrow record batches: one row a point, one column a variable."""
+"""Chunks as Arrow record batches: one row a point, one column an array."""
 
-import json
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from math import prod
 from typing import Any, NamedTuple
@@ -10,163 +8,147 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.geometry import Geometry
-from gpudecode.grib.levels import AXIS_UNITS
-from gpudecode.sinks import cf
-from gpudecode.sinks.layout import Group, Index
-from gpudecode.sinks.protocol import StackValues, Target
+from gpudecode.model.layout import Slot
+from gpudecode.model.task import Shard
+from gpudecode.sinks.table_schema import KEY_COLUMNS, place_column
+from gpudecode.statistics import Values
 
 # A batch, and with it a row group, is at most a band of one field, so that a reader can skip by latitude.
-_MAX_ROWS, _MAX_VALUES = 1 << 18, 1 << 22
-_TIME = pa.timestamp("us", "UTC")
-_KEYS = {
-    "init_time": _TIME,
-    "valid_time": _TIME,
-    "lead_minutes": pa.int32(),
-    "member": pa.int32(),
-    "level": pa.float64(),
-}
-_PLACES = {"site": pa.string(), "point": pa.int32()}
+_MAX_ROWS = 1 << 18
+_MAX_VALUES = 1 << 22
+_MICROSECONDS = 10**6
+
+_Chosen = slice | NDArray[np.bool_]  # all places of a band, without a copy, or some of them
 
 
 class Rows(NamedTuple):
-    """A batch, and which places of its stack, counted field by field and point by point, it has rows for."""
+    """A batch, and the places of its chunk that it has rows for. Places count slot by slot, and point by point."""
 
     batch: pa.RecordBatch
-    start: int
-    kept: NDArray[np.bool_]
-
-
-def schema_of(groups: Sequence[tuple[Group, Geometry]]) -> pa.Schema:
-    """The schema of one group; of several, the union behind a `group` column."""
-    # A column that cannot be null is declared so, which Parquet writes more than twice as fast.
-    nullable = {
-        "member": not all(array.has_members for group, _ in groups for array in group.arrays.values()),
-        "level": not all(group.level for group, _ in groups),
-    }
-    places, unlocated = {_place(geometry) for _, geometry in groups}, not all(g.located for _, g in groups)
-    fields = [pa.field("group", pa.string(), False)] if len(groups) > 1 else []
-    fields += [pa.field(name, kind, nullable.get(name, False)) for name, kind in _KEYS.items()]
-    fields += [pa.field(name, kind, len(places) > 1) for name, kind in _PLACES.items() if name in places]
-    fields += [
-        pa.field("latitude", pa.float64(), unlocated, {"units": "degrees_north"}),
-        pa.field("longitude", pa.float64(), unlocated, {"units": "degrees_east"}),
-    ]
-    if len(units := {AXIS_UNITS[group.vertical] for group, _ in groups if group.level}) == 1:
-        fields = [field.with_metadata({"units": min(units)}) if field.name == "level" else field for field in fields]
-    columns = defaultdict(list)
-    for group, geometry in groups:
-        for array in group.arrays.values():
-            columns[array.name].append(cf.meaning(array, geometry))
-    fields += [pa.field(name, pa.float32(), metadata=_shared(columns[name])) for name in sorted(columns)]
-    return pa.schema(fields, _shared([cf.group_attributes(*group) for group in groups]))
-
-
-def window_metadata(groups: Sequence[Group]) -> dict[str, str]:
-    """By group, variable and lead time, the length of the interval. Both are in minutes."""
-    windows = {
-        group.name: {
-            array.name: {f"{end / 60:.12g}": length / 60 for end, length in sorted(lengths.items())}
-            for array in group.arrays.values()
-            if (lengths := group.series[array.series].windows) is not None
-        }
-        for group in groups
-    }
-    return {"gpudecode_window_minutes": json.dumps(windows)}
-
-
-def _shared(attributes: list[dict[str, Any]]) -> dict[str, str]:
-    return {key: str(value) for key, value in attributes[0].items() if all(a.get(key) == value for a in attributes)}
-
-
-def _place(geometry: Geometry) -> str | None:
-    return "site" if geometry.axes[0].name == "site" else None if geometry.located else "point"
+    start: int  # the first place of the band that the batch was made from
+    kept: NDArray[np.bool_]  # for each place of that band, whether it has a row
 
 
 class RowEncoder:
-    """Encodes for an output that has nothing stored yet."""
+    """Turns chunks into rows, as `Encoder` describes it, for an output that has nothing stored yet."""
 
-    def __init__(self, schema: pa.Schema, target: Target, geometry: Geometry) -> None:
-        self.schema, self.target, self._geometry = schema, target, geometry
+    def __init__(self, schema: pa.Schema, shard: Shard, geometry: Geometry) -> None:
+        self.schema = schema
+        self.shard = shard
+        self._geometry = geometry
 
-    def previous(self, stack: Index, out: StackValues) -> None:
+    def read_stored(self, position: Slot, out: Values) -> None:
         out[:] = np.nan
 
-    def carry(self, stack: Index) -> None:
+    def stored_encoding(self, position: Slot) -> None:
         return None
 
-    def encode(self, stack: Index, values: StackValues, filled: NDArray[np.bool_]) -> Iterator[Rows]:
-        """A site always has a row. A grid point has one only if some variable has a value there."""
-        arrays, fields, points = values.shape
-        bands = -(-points // min(_MAX_ROWS, max(_MAX_VALUES // arrays, 1))) if fields == 1 else 1
-        step = -(-fields * points // bands)
-        keys = _keys(self.target, stack, fields)
-        for start in range(0, fields * points, step):
-            band = values.reshape(arrays, -1)[:, start : start + step]
-            present = band == band
-            kept = present.any(axis=0)
-            if _place(self._geometry) == "site":
-                kept = np.repeat(filled, points)[start : start + step]
-            counts = [np.count_nonzero(field) for field in kept.reshape(fields, -1)]
-            if not (size := sum(counts)):
+    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Iterator[Rows]:
+        """The rows of a chunk. A site always has a row; a grid point only if some array has a value there."""
+        arrays, slots, points = values.shape
+        band_length = _band_length(arrays, slots, points)
+        keys = _keys_of_slots(self.shard, position)
+        for start in range(0, slots * points, band_length):
+            places = slice(start, start + band_length)
+            band = values.reshape(arrays, -1)[:, places]
+            has_value = band == band  # false only for NaN
+            if place_column(self._geometry) == "site":
+                kept = np.repeat(filled, points)[places]
+            else:
+                kept = has_value.any(axis=0)
+            rows_a_slot = [np.count_nonzero(slot) for slot in kept.reshape(slots, -1)]
+            size = int(sum(rows_a_slot))
+            if not size:
                 continue
-            rows: Any = slice(None) if size == kept.size else kept
-            columns = {name: _wrap(_KEYS[name], _spread(key, counts)) for name, key in keys.items()}
-            columns |= _places(self._geometry, start, kept.size, rows)
-            for array, column, valid in zip(self.target.arrays, band, present, strict=True):
+            chosen: _Chosen = slice(None) if size == kept.size else kept
+            columns = {name: _wrap(KEY_COLUMNS[name], _repeat(key, rows_a_slot)) for name, key in keys.items()}
+            columns |= _place_columns(self._geometry, start, kept.size, chosen)
+            for array, column, valid in zip(self.shard.arrays, band, has_value, strict=True):
                 has_nulls = np.count_nonzero(valid) < size
-                columns[array.name] = _wrap(pa.float32(), column[rows], valid[rows] if has_nulls else None)
-            if "group" in self.schema.names:
-                columns["group"] = pa.repeat(self.target.group.name, size)
-            ordered = [columns[f.name] if f.name in columns else pa.nulls(size, f.type) for f in self.schema]
-            yield Rows(pa.RecordBatch.from_arrays(ordered, schema=self.schema), start, kept)
+                columns[array.name] = _wrap(pa.float32(), column[chosen], valid[chosen] if has_nulls else None)
+            yield Rows(self._batch(columns, size), start, kept)
+
+    def _batch(self, columns: dict[str, pa.Array], size: int) -> pa.RecordBatch:
+        """The columns in the order of the schema, with nulls for those that this shard lacks."""
+        if "group" in self.schema.names:
+            columns["group"] = pa.repeat(self.shard.group.name, size)
+        ordered = [
+            columns[column.name] if column.name in columns else pa.nulls(size, column.type) for column in self.schema
+        ]
+        return pa.RecordBatch.from_arrays(ordered, schema=self.schema)
 
 
-def _keys(target: Target, stack: Index, fields: int) -> dict[str, NDArray[Any]]:
-    """The key columns, for each field of the stack. Past the end of an axis there are no rows."""
-    group, shape = target.group, target.stack_shape
-    offsets = np.unravel_index(np.arange(fields), shape)
+def _band_length(arrays: int, slots: int, points: int) -> int:
+    """The places in one batch: a whole chunk of small fields, or an even share of one large field."""
+    if slots > 1:
+        return slots * points
+    most_rows = min(_MAX_ROWS, max(_MAX_VALUES // arrays, 1))
+    return ceil_div(points, ceil_div(points, most_rows))
 
-    def along(axis: int, labels: Sequence[float], dtype: type) -> NDArray[Any]:
-        first = stack[axis] * shape[axis]
-        return np.array(labels[first : first + shape[axis]], dtype).take(offsets[axis], mode="clip")
 
-    init, lead = along(0, group.init_time, np.int64), along(1, group.lead_time, np.int64)
+def _keys_of_slots(shard: Shard, position: Slot) -> dict[str, NDArray[Any]]:
+    """The key columns, with one value for each slot of a chunk."""
+    group = shard.group
+    shape = shard.chunk_shape
+    offsets = dict(zip(shape._fields, np.unravel_index(np.arange(shape.slots), shape), strict=True))
+
+    def labels(axis: str, dtype: type) -> NDArray[Any]:
+        size = getattr(shape, axis)
+        first = getattr(position, axis) * size
+        in_chunk: NDArray[Any] = np.array(getattr(group, axis)[first : first + size], dtype)
+        return in_chunk.take(offsets[axis], mode="clip")  # slots past the end of the axis get no rows
+
+    init_time = labels("init_time", np.int64)
+    lead_time = labels("lead_time", np.int64)
     keys = {
-        "init_time": init * 10**6,
-        "valid_time": (init + lead) * 10**6,
-        "lead_minutes": (lead // 60).astype(np.int32),
+        "init_time": init_time * _MICROSECONDS,
+        "valid_time": (init_time + lead_time) * _MICROSECONDS,
+        "lead_minutes": (lead_time // 60).astype(np.int32),
     }
-    if target.arrays[0].has_members:
-        keys["member"] = along(2, group.member, np.int32)
+    if shard.has_members:
+        keys["member"] = labels("member", np.int32)
     if group.level:
-        keys["level"] = along(3, group.level, np.float64)
+        keys["level"] = labels("level", np.float64)
     return keys
 
 
-def _spread(keys: NDArray[Any], counts: list[Any]) -> NDArray[Any]:
-    return np.full(counts[0], keys[0]) if len(counts) == 1 else np.repeat(keys, counts)
+def _repeat(keys: NDArray[Any], counts: Sequence[Any]) -> NDArray[Any]:
+    """As `np.repeat`, which is slow for a single key."""
+    if len(counts) == 1:
+        return np.full(counts[0], keys[0])
+    return np.repeat(keys, counts)
 
 
-def _places(geometry: Geometry, start: int, length: int, rows: Any) -> dict[str, pa.Array]:
+def _place_columns(geometry: Geometry, start: int, length: int, chosen: _Chosen) -> dict[str, pa.Array]:
+    """The columns that say where each row lies, for a band of one field or for several whole fields."""
     points = prod(geometry.shape)
-    repeats, stop = max(length // points, 1), min(start + length, points)
+    fields = max(length // points, 1)
+    stop = min(start + length, points)
 
-    def column(values: NDArray[Any]) -> NDArray[Any]:
-        chosen: NDArray[Any] = (np.tile(values, repeats) if repeats > 1 else values)[rows]
-        return chosen
+    def column(kind: pa.DataType, values: NDArray[Any]) -> pa.Array:
+        if fields > 1:
+            values = np.tile(values, fields)
+        return _wrap(kind, values[chosen])
 
     if not geometry.located:
-        return {"point": _wrap(pa.int32(), column(np.arange(start, stop, dtype=np.int32)))}
+        return {"point": column(pa.int32(), np.arange(start, stop, dtype=np.int32))}
     latitude, longitude = geometry.positions_between(start, stop)
-    columns = {"latitude": _wrap(pa.float64(), column(latitude)), "longitude": _wrap(pa.float64(), column(longitude))}
-    if _place(geometry) == "site":
-        names = [name.encode() for name in geometry.axes[0].values[start:stop]]
-        copies = len(columns["latitude"]) // len(names)
-        offsets = np.concatenate([[0], np.tile([len(name) for name in names], copies).cumsum()]).astype(np.int32)
-        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(names) * copies)]
-        columns["site"] = pa.Array.from_buffers(pa.string(), copies * len(names), buffers)
+    columns = {"latitude": column(pa.float64(), latitude), "longitude": column(pa.float64(), longitude)}
+    if place_column(geometry) == "site":
+        names = geometry.axes[0].values[start:stop]
+        columns["site"] = _repeated_texts(names, len(columns["latitude"]) // len(names))
     return columns
+
+
+def _repeated_texts(texts: NDArray[Any], times: int) -> pa.Array:
+    """All the texts, so many times over, without a Python object for each row."""
+    encoded = [text.encode() for text in texts]
+    ends = np.tile([len(text) for text in encoded], times).cumsum()
+    offsets = np.concatenate([[0], ends]).astype(np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded) * times)]
+    return pa.Array.from_buffers(pa.string(), times * len(encoded), buffers)
 
 
 def _wrap(kind: pa.DataType, values: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> pa.Array:

@@ -4,18 +4,28 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
 Note = dict[str, Any]
-Batches = Iterator[tuple[Note, Callable[[list[str]], Any]]]  # each note, and what reads columns of its batch
 
 _NOTES = "gpudecode_rows"
 _CODECS = {"fast": "lz4", "small": "zstd"}
 
 
+class StoredBatch(NamedTuple):
+    """A batch of a stored file, not yet read."""
+
+    note: Note
+    read: Callable[[list[str]], pa.Table | pa.RecordBatch]  # gives at least these columns, as far as it has them
+
+
 class ParquetFile:
+    """Writes a Parquet file with one row group a batch, and the notes in its footer."""
+
+    ending = "parquet"
+
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
         import pyarrow.parquet as pq
 
@@ -49,15 +59,20 @@ class ParquetFile:
         self._writer.is_open = False
 
     @staticmethod
-    def batches(data: bytes) -> Batches:
+    def batches(data: bytes) -> Iterator[StoredBatch]:
         import pyarrow.parquet as pq
 
         file = pq.ParquetFile(pa.BufferReader(data))
-        for number, note in enumerate(json.loads((file.metadata.metadata or {})[_NOTES.encode()])):
-            yield note, partial(file.read_row_group, number, use_threads=False)
+        footer = file.metadata.metadata or {}
+        for number, note in enumerate(json.loads(footer[_NOTES.encode()])):
+            yield StoredBatch(note, partial(file.read_row_group, number, use_threads=False))
 
 
 class ArrowFile:
+    """Writes an Arrow IPC file, with each note in the metadata of its batch."""
+
+    ending = "arrow"
+
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
         self._schema = schema
         self._writer = pa.ipc.new_file(file, schema, options=ipc_options(compression))
@@ -66,27 +81,24 @@ class ArrowFile:
         self._writer.write_batch(batch, custom_metadata={_NOTES: json.dumps(note)})
 
     def finish(self, metadata: dict[str, str]) -> None:
-        """The footer is fixed when the file is opened, so an empty last batch carries the metadata."""
+        """Close the file. Its footer was fixed when it was opened, so an empty last batch carries the metadata."""
         empty = pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in self._schema], schema=self._schema)
         self._writer.write_batch(empty, custom_metadata=metadata)
         self._writer.close()
 
     def abandon(self) -> None:
-        """An IPC writer writes nothing when it is dropped."""
+        """Give the file up. There is nothing to do, as an IPC writer writes nothing when it is dropped."""
 
     @staticmethod
-    def batches(data: bytes) -> Batches:
+    def batches(data: bytes) -> Iterator[StoredBatch]:
         def read(number: int, names: list[str]) -> pa.RecordBatch:
             return file.get_batch(number)
 
         file = pa.ipc.open_file(pa.BufferReader(data))
         for number in range(file.num_record_batches - 1):
             note = file.get_batch_with_custom_metadata(number).custom_metadata[_NOTES]
-            yield json.loads(note), partial(read, number)
+            yield StoredBatch(json.loads(note), partial(read, number))
 
 
 def ipc_options(compression: str) -> pa.ipc.IpcWriteOptions:
     return pa.ipc.IpcWriteOptions(compression=_CODECS.get(compression), use_threads=False)
-
-
-FORMATS: dict[str, type[ParquetFile | ArrowFile]] = {"parquet": ParquetFile, "arrow": ArrowFile}

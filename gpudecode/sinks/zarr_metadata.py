@@ -11,109 +11,153 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.arithmetic import round_up
 from gpudecode.grib.geometry import Geometry
-from gpudecode.sinks import cf, zarr_codec
-from gpudecode.sinks.layout import Array, Group
+from gpudecode.model import codec
+from gpudecode.model.layout import Array, Group
+from gpudecode.sinks import cf
 from gpudecode.sinks.protocol import Document
+
+Node = dict[str, Any]  # the content of one `zarr.json`
 
 # Fixed, so that a growing axis only adds to its last chunk, and a reader with older metadata is still right.
 _GROWING_CHUNKS = {"init_time": 1024, "lead_time": 128, "member": 512, "level": 512}
 _POSITIONS_A_CHUNK = 1 << 20
 _COORDINATE_COMPRESSION = "fast"
+_FILL_VALUES = {"f": "NaN", "O": ""}  # by NumPy's kind of type; integers have 0
 
 
 def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Iterator[list[Document]]:
-    chunks: list[Document] = []
-    arrays, parents, tree = [], [], {}
+    """The metadata in three waves: the chunks of coordinates, then the arrays, then the groups."""
+    coordinate_chunks: list[Document] = []
+    array_documents = []
+    group_documents = []
+    all_nodes = {}
     for group, geometry in groups:
         nodes = {}
         for coordinate in cf.coordinates(group, geometry):
-            nodes[coordinate.name] = _coordinate(group.name, coordinate, chunks)
-        if positions := cf.positions(geometry):
-            nodes |= _positions(group.name, positions, chunks)
+            nodes[coordinate.name] = _coordinate_node(coordinate)
+            coordinate_chunks += _coordinate_chunks(group, coordinate)
+        positions = cf.positions(geometry)
+        if positions:
+            nodes |= _position_nodes(positions)
+            coordinate_chunks += _position_chunks(group, positions)
         for array in group.arrays.values():
-            nodes[array.name] = _variable(group, array, geometry, compression)
+            nodes[array.name] = _variable_node(group, array, geometry, compression)
+
         attributes = cf.group_attributes(group, geometry)
-        arrays += [_json(f"{group.name}/{name}/zarr.json", node) for name, node in nodes.items()]
-        parents.append(_json(f"{group.name}/zarr.json", _group(attributes, nodes)))
-        tree[group.name] = _group(attributes, {})
-        tree |= {f"{group.name}/{name}": node for name, node in nodes.items()}
-    yield chunks
-    yield arrays
-    yield [*parents, _json("zarr.json", _group(cf.root_attributes(group.name for group, _ in groups), tree))]
+        group_documents.append(_json(f"{group.name}/zarr.json", _group_node(attributes, nodes)))
+        all_nodes[group.name] = _group_node(attributes, {})
+        for name, node in nodes.items():
+            array_documents.append(_json(f"{group.name}/{name}/zarr.json", node))
+            all_nodes[f"{group.name}/{name}"] = node
+
+    root = _group_node(cf.root_attributes(group.name for group, _ in groups), all_nodes)
+    yield coordinate_chunks
+    yield array_documents
+    yield [*group_documents, _json("zarr.json", root)]
 
 
-def _variable(group: Group, array: Array, geometry: Geometry, compression: str) -> dict[str, Any]:
-    axes, dtype = group.axes_of(array), np.dtype(np.float32)
-    chunk = [group.stack[axis] for axis in axes] + list(group.tile)
-    grid = [-(-size // step) * step for size, step in zip(geometry.shape, group.tile, strict=True)]
-    codecs = zarr_codec.sharded(chunk, zarr_codec.codecs(compression, dtype))
-    sizes, attributes = cf.dimensions(group, array, geometry), cf.array_attributes(group, array, geometry)
-    return _array(sizes, dtype, [group.box[axis] for axis in axes] + grid, attributes) | {"codecs": codecs}
+def _variable_node(group: Group, array: Array, geometry: Geometry, compression: str) -> Node:
+    axes = group.axes_of(array)
+    dtype = np.dtype(np.float32)
+    chunk = [*group.chunk.along(axes), *group.tile]
+    shard = [*group.shard.along(axes), *map(round_up, geometry.shape, group.tile)]
+    sizes = cf.dimensions(group, array, geometry)
+    node = _array_node(sizes, dtype, shard, cf.array_attributes(group, array, geometry))
+    node["codecs"] = codec.sharded(chunk, codec.codecs(compression, dtype))
+    return node
 
 
-def _coordinate(group: str, coordinate: cf.Coordinate, chunks: list[Document]) -> dict[str, Any]:
-    name, dimensions, attributes, values = coordinate
-    sizes = dict(zip(dimensions, values.shape, strict=True))
-    chunk = tuple(_GROWING_CHUNKS.get(dimension, size) for dimension, size in sizes.items())
-    for number, window in zarr_codec.windows(values.shape, chunk):
-        part = np.asarray(values[window])
-        content = repr(part.tolist()).encode() if part.dtype.kind == "O" else part.tobytes()
-        key = "/".join([group, name, "c", *map(str, number)])
-        chunks.append(Document(key, f"{part.size}:{_digest(content)}", partial(_chunk, part, chunk)))
-    return _array(sizes, values.dtype, chunk, attributes)
+def _coordinate_node(coordinate: cf.Coordinate) -> Node:
+    return _array_node(coordinate.sizes, coordinate.values.dtype, _chunk_of(coordinate), coordinate.attributes)
 
 
-def _positions(group: str, positions: cf.Positions, chunks: list[Document]) -> dict[str, dict[str, Any]]:
-    rows, *rest = positions.shape
-    chunk = (min(rows, max(_POSITIONS_A_CHUNK // prod(rest), 1)), *rest)
+def _coordinate_chunks(group: Group, coordinate: cf.Coordinate) -> Iterator[Document]:
+    chunk = _chunk_of(coordinate)
+    for position, window in codec.windows(coordinate.values.shape, chunk):
+        values = np.asarray(coordinate.values[window])
+        is_text = values.dtype.kind == "O"
+        content = repr(values.tolist()).encode() if is_text else values.tobytes()
+        key = "/".join([group.name, coordinate.name, "c", *map(str, position)])
+        yield Document(key, f"{values.size}:{_digest(content)}", partial(_encode_chunk, values, chunk))
 
-    def renderer(band: int) -> Any:
-        lock, waiting = threading.Lock(), dict[str, NDArray[np.float64]]()
 
-        def render(name: str) -> bytes:
-            with lock:  # the projection gives both coordinates at once
-                if name not in waiting:
-                    points = np.arange(band * prod(chunk), min((band + 1) * prod(chunk), prod(positions.shape)))
-                    computed = positions.compute(points.reshape(-1, *rest))
-                    waiting.update(zip(cf.POSITION_ATTRIBUTES, computed, strict=True))
-            return _chunk(waiting.pop(name), chunk)
+def _chunk_of(coordinate: cf.Coordinate) -> tuple[int, ...]:
+    return tuple(_GROWING_CHUNKS.get(dimension, size) for dimension, size in coordinate.sizes.items())
 
-        return render
 
-    for band in range(-(-rows // chunk[0])):
-        render = renderer(band)
-        for name in cf.POSITION_ATTRIBUTES:
-            chunks.append(Document(f"{group}/{name}/c/{band}{'/0' * len(rest)}", "", partial(render, name)))
+def _position_nodes(positions: cf.Positions) -> dict[str, Node]:
     sizes = dict(zip(positions.dimensions, positions.shape, strict=True))
-    return {name: _array(sizes, np.dtype(np.float64), chunk, about) for name, about in cf.POSITION_ATTRIBUTES.items()}
+    return {
+        name: _array_node(sizes, np.dtype(np.float64), _band_of(positions), attributes)
+        for name, attributes in cf.POSITION_ATTRIBUTES.items()
+    }
 
 
-def _chunk(values: NDArray[Any], shape: tuple[int, ...]) -> bytes:
-    return zarr_codec.encode(zarr_codec.padded(values, shape, 0), _COORDINATE_COMPRESSION)
+def _position_chunks(group: Group, positions: cf.Positions) -> Iterator[Document]:
+    """Latitude and longitude, band by band. They never change, so their revision is empty."""
+    chunk = _band_of(positions)
+    for number, (position, _) in enumerate(codec.windows(positions.shape, chunk)):
+        band = _Band(positions, chunk, number)
+        for name in cf.POSITION_ATTRIBUTES:
+            key = "/".join([group.name, name, "c", *map(str, position)])
+            yield Document(key, "", partial(band.render, name))
 
 
-def _array(sizes: dict[str, int], dtype: np.dtype[Any], chunk: Sequence[int], about: dict[str, Any]) -> dict[str, Any]:
+def _band_of(positions: cf.Positions) -> tuple[int, ...]:
+    rows, *columns = positions.shape
+    rows_that_fit = max(_POSITIONS_A_CHUNK // prod(columns), 1)
+    return (min(rows, rows_that_fit), *columns)
+
+
+class _Band:
+    """Renders the latitudes and the longitudes of some rows, which the projection gives both at once."""
+
+    def __init__(self, positions: cf.Positions, chunk: tuple[int, ...], number: int) -> None:
+        self._positions = positions
+        self._chunk = chunk
+        self._number = number
+        self._computed: dict[str, NDArray[np.float64]] = {}
+        self._lock = threading.Lock()
+
+    def render(self, name: str) -> bytes:
+        with self._lock:
+            if name not in self._computed:
+                self._computed.update(zip(cf.POSITION_ATTRIBUTES, self._compute(), strict=True))
+        return _encode_chunk(self._computed.pop(name), self._chunk)
+
+    def _compute(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        start = self._number * prod(self._chunk)
+        stop = min(start + prod(self._chunk), prod(self._positions.shape))
+        return self._positions.compute(np.arange(start, stop).reshape(-1, *self._chunk[1:]))
+
+
+def _encode_chunk(values: NDArray[Any], shape: tuple[int, ...]) -> bytes:
+    return codec.encode(codec.padded(values, shape, 0), _COORDINATE_COMPRESSION)
+
+
+def _array_node(sizes: dict[str, int], dtype: np.dtype[Any], chunk: Sequence[int], attributes: dict[str, Any]) -> Node:
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(sizes.values()),
         "dimension_names": list(sizes),
         "data_type": "string" if dtype.kind == "O" else dtype.name,
-        "fill_value": {"f": "NaN", "O": ""}.get(dtype.kind, 0),
+        "fill_value": _FILL_VALUES.get(dtype.kind, 0),
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "codecs": zarr_codec.codecs(_COORDINATE_COMPRESSION, dtype),
-        "attributes": about,
+        "codecs": codec.codecs(_COORDINATE_COMPRESSION, dtype),
+        "attributes": attributes,
     }
 
 
-def _group(attributes: dict[str, Any], members: dict[str, Any]) -> dict[str, Any]:
+def _group_node(attributes: dict[str, Any], members: dict[str, Node]) -> Node:
     consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes, "consolidated_metadata": consolidated}
 
 
-def _json(key: str, node: dict[str, Any]) -> Document:
+def _json(key: str, node: Node) -> Document:
     text = json.dumps(node).encode()
     return Document(key, _digest(text), lambda: text)
 

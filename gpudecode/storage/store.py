@@ -19,12 +19,16 @@ from gpudecode.storage.urls import display_name, local_path
 LEDGER = "_gpudecode"  # the folder that marks an output; Parquet readers pass over names with such a beginning
 DRAFTS = f"{LEDGER}/drafts"
 
-_PRECONDITION_FAILED, _NOT_IMPLEMENTED = 412, 501
+_PRECONDITION_FAILED = 412
+_NOT_IMPLEMENTED = 501
 _ATOMIC_PROTOCOLS = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "memory"}
 
 
 class Store:
-    """Keys are paths below the output. Every failure is an OutputError."""
+    """Reads, writes and lists the objects of one output.
+
+    A key is a path below the output. Every failure is an OutputError.
+    """
 
     def __init__(self, url: str, options: Options) -> None:
         self.folder = local_path(url)
@@ -59,8 +63,7 @@ class Store:
                     with open(self._path(key), "rb") as file:
                         return file.read()
                 data = bytes(self._system.cat_file(self._path(key)))
-                if len(data) != self._recorded.get(key, len(data)) and len(data) < (size := self._size(key)):
-                    raise ConnectionError(f"the store sent {len(data):,} of {size:,} bytes")
+                self._check_whole(key, data)
                 return data
             except (FileNotFoundError, NotADirectoryError):
                 return None
@@ -69,7 +72,7 @@ class Store:
             return with_retries(request, self._options)
 
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
-        """With `durable`, a local file also survives a power cut."""
+        """Replace an object. With `durable`, a local file also survives a power cut."""
         if self.remote:
             self._upload(key, data)
             return
@@ -99,7 +102,8 @@ class Store:
                     return False
                 if error.status != _NOT_IMPLEMENTED:
                     raise
-        if absent := self.read(key) is None:  # the best that a store without conditional writes allows
+        absent = self.read(key) is None  # the best that a store without conditional writes allows
+        if absent:
             self.write(key, data)
         return absent
 
@@ -131,7 +135,8 @@ class Store:
 
     def sizes(self, prefix: str = "") -> Iterator[tuple[str, int]]:
         """Each object below a folder, with its size."""
-        path, start = self._path(prefix), len(self._root) + 1
+        path = self._path(prefix)
+        start = len(self._root) + 1
 
         def stumble(error: OSError) -> None:  # a folder that cannot be listed is not an empty one
             if not isinstance(error, FileNotFoundError):
@@ -162,13 +167,14 @@ class Store:
                 return None
             if any(entry["name"] == self._root and entry["type"] == "file" for entry in entries):
                 return None
-            return [name for entry in entries if (name := entry["name"][len(self._root) :].strip("/"))]
+            names = (entry["name"][len(self._root) :].strip("/") for entry in entries)
+            return [name for name in names if name]
 
         with self._failing("list", ""):
             return with_retries(request, self._options)
 
     def delete(self, keys: Iterable[str]) -> None:
-        """One request each: fsspec's bulk delete takes names for patterns, and keeps quiet about refusals."""
+        """Delete objects, one request each: fsspec's bulk delete takes names for patterns, and hides refusals."""
 
         def remove(key: str) -> None:
             with suppress(FileNotFoundError):
@@ -181,7 +187,9 @@ class Store:
 
     def prune(self, prefix: str = "") -> None:
         """Remove local folders that hold nothing."""
-        for folder, _, _ in os.walk(self._path(prefix), topdown=False) if self.folder else ():
+        if self.remote:
+            return
+        for folder, _, _ in os.walk(self._path(prefix), topdown=False):
             with suppress(OSError):
                 os.rmdir(folder)
 
@@ -198,6 +206,14 @@ class Store:
 
         with self._failing("write", key):
             with_retries(request, self._options)
+
+    def _check_whole(self, key: str, data: bytes) -> None:
+        """Raise an error that is tried again if a body is not the recorded size because it was cut short."""
+        if key not in self._recorded or len(data) == self._recorded[key]:
+            return
+        size = self._size(key)
+        if len(data) < size:
+            raise ConnectionError(f"the store sent {len(data):,} of {size:,} bytes")
 
     def _has(self, key: str, data: bytes) -> bool:
         with suppress(FileNotFoundError):
@@ -229,6 +245,8 @@ class Store:
 
 
 class Draft:
+    """The next version of an object, while it is being written."""
+
     def __init__(self, file: IO[bytes], publish: Callable[[], None]) -> None:
         self.file = file
         self._publish = publish

@@ -25,4 +25,4 @@ def inbox(tmp_path):
 @pytest.fixture
 def small_objects(monkeypatch):
     """Each run gets objects and a block of its own, as runs of full size do."""
-    monkeypatch.setattr("gpudecode.jobs.request.shapes._FIELDS_A_BLOCK", 1)
+    monkeypatch.setattr("gpudecode.sinks.shapes._FIELDS_A_BLOCK", 1)

@@ -120,7 +120,7 @@ def test_a_rerun_after_kill_9_takes_over_the_lock_and_finishes(bucket, upload, n
         assert process.wait(120) == -9
     bucket.front.meddle = bucket.front.honest
     assert f"{name}/_gpudecode/lock" in bucket.listing(name)
-    monkeypatch.setattr("gpudecode.jobs.record.lock.RENEWAL", 0.3)
+    monkeypatch.setattr("gpudecode.ledger.lock.RENEWAL", 0.3)
     report = run(bucket, name)
     assert (report.ok, report.files_scanned) == (True, 0)
     assert_holds(bucket.download(name, tmp_path), fields)

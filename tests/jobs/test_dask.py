@@ -9,8 +9,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpudecode
-from gpudecode.jobs.report import Observer
 from gpudecode.jobs.run import convert
+from gpudecode.report import Observer
+from gpudecode.request.request import Request
 from tests.support.command import cli
 from tests.support.forecasts import assert_holds, deliver
 from tests.support.s3 import serving, web_pages
@@ -81,7 +82,7 @@ def test_a_lost_scheduler_is_one_error_and_the_tasks_stay_pending(inbox, tmp_pat
         local_cluster(n_workers=0, processes=False) as cluster,
         pytest.raises(gpudecode.OutputError, match="the Dask cluster failed"),
     ):
-        convert(inbox, str(output), {"scheduler": cluster.scheduler_address}, Saboteur())
+        convert(Request.parse(inbox, str(output), {"scheduler": cluster.scheduler_address}), Saboteur())
     cli("status", output, status=1)
     cli("worker", output)
     assert_holds(output, fields)

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 import gpudecode
-from gpudecode.jobs.record import lock
-from gpudecode.jobs.record.ledger import LOCK
+from gpudecode.ledger import lock
+from gpudecode.ledger.format_v1 import LOCK
 from gpudecode.storage.store import Store
 from tests.support.forecasts import deliver, is_data
 from tests.support.s3 import s3_error

@@ -3,15 +3,15 @@
 import pytest
 
 import gpudecode
-from gpudecode.jobs.work.workshop import Workshop
+from gpudecode.execute.runtime import Runtime
 from tests.support import messages as m
 from tests.support import packer
 
 
 @pytest.fixture
 def reserved(monkeypatch):
-    sizes, reserve = [], Workshop.reserve
-    monkeypatch.setattr(Workshop, "reserve", lambda self, size: sizes.append(size) or reserve(self, size))
+    sizes, reserve = [], Runtime.reserve
+    monkeypatch.setattr(Runtime, "reserve", lambda self, size: sizes.append(size) or reserve(self, size))
     return sizes
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpudecode import UsageError
-from gpudecode.jobs.work.parts import Share
+from gpudecode.execute.worker_part import WorkerPart
 
 
 def array(index, count, first=0, step=1):
@@ -15,7 +15,7 @@ def array(index, count, first=0, step=1):
 
 @given(st.lists(st.integers(1, 10**9), max_size=60), st.integers(1, 20))
 def test_parts_cover_each_task_once_and_none_exceeds_its_share_by_more_than_a_task(weights, parts):
-    shares = [Share(part, parts).of(dict(enumerate(weights))) for part in range(parts)]
+    shares = [WorkerPart(part, parts).of(dict(enumerate(weights))) for part in range(parts)]
     assert [task for share in shares for task in share] == list(range(len(weights)))
     for share in shares:
         assert sum(weights[task] for task in share) <= sum(weights) / parts + max(weights, default=0)
@@ -37,7 +37,7 @@ def test_parts_cover_each_task_once_and_none_exceeds_its_share_by_more_than_a_ta
     ],
 )
 def test_the_part_comes_from_the_flag_or_else_from_the_scheduler(part, parts, environment, share):
-    assert Share.parse(part, parts, environment) == share
+    assert WorkerPart.parse(part, parts, environment) == share
 
 
 @pytest.mark.parametrize(
@@ -55,11 +55,11 @@ def test_the_part_comes_from_the_flag_or_else_from_the_scheduler(part, parts, en
 )
 def test_a_part_that_cannot_be_is_refused(part, parts, environment, reason):
     with pytest.raises(UsageError, match=reason):
-        Share.parse(part, parts, environment)
+        WorkerPart.parse(part, parts, environment)
 
 
 @pytest.mark.parametrize(
     ("environment", "device"), [({}, 2), ({"SLURM_LOCALID": "1"}, 1), (array(6, 8) | {"SLURM_LOCALID": "0"}, 2)]
 )
 def test_workers_on_one_node_spread_over_its_gpus(environment, device):
-    assert Share(6, 8).device(4, environment) == device
+    assert WorkerPart(6, 8).device(4, environment) == device

@@ -10,16 +10,16 @@ from collections import Counter
 import pytest
 
 import gpudecode
-from gpudecode.jobs.record.ledger import Ledger
-from gpudecode.jobs.request.options import Resources
 from gpudecode.jobs.status import read_status
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.request.request import OutputRequest
 from tests.support.command import cli
 from tests.support.faults import deaths
 from tests.support.forecasts import assert_holds, data_objects, deliver, forecast, is_data, objects
 
 
 def status(output):
-    return read_status(str(output), Resources.parse({}))
+    return read_status(OutputRequest.for_output(str(output), {}))
 
 
 def everything(output):
@@ -273,8 +273,8 @@ def test_the_requests_of_a_plan_grow_linearly_and_those_of_an_append_not_at_all(
 
 
 def test_a_plan_does_not_hold_the_fields_of_all_files(inbox, tmp_path, monkeypatch, small_objects):
-    for module in ("record.deliveries", "plan.agenda"):
-        monkeypatch.setattr(f"gpudecode.jobs.{module}.FIELDS_IN_MEMORY", 100)
+    for module in ("new_fields", "pending"):
+        monkeypatch.setattr(f"gpudecode.plan.{module}.FIELDS_IN_MEMORY", 100)
 
     def most_fields_alive(runs):
         alive, write_block = [], Ledger.write_block

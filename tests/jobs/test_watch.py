@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from gpudecode.cli.ending import Signalled
-from gpudecode.jobs.plan.agenda import Agenda
-from gpudecode.jobs.run import PATIENCE
+from gpudecode.jobs.watch import PATIENCE
+from gpudecode.plan.pending import PendingTasks
 from tests.support.command import cli, spawn
 from tests.support.faults import running, wait_until
 from tests.support.forecasts import assert_holds, data_objects, deliver, forecast
@@ -26,8 +26,8 @@ def watch(inbox, output, monkeypatch):
                 raise Signalled(signal.SIGTERM)
             now[0] += passed or seconds
 
-        for module in ("run", "plan.uploads"):
-            monkeypatch.setattr(f"gpudecode.jobs.{module}.time", SimpleNamespace(sleep=sleep, monotonic=lambda: now[0]))
+        for module in ("jobs.watch", "plan.source_files"):
+            monkeypatch.setattr(f"gpudecode.{module}.time", SimpleNamespace(sleep=sleep, monotonic=lambda: now[0]))
         result = cli("run", inbox, "-o", output, "--watch", 5, "--report", output.with_name("report.json"))
         assert next(script, "end") == "end"
         return result.stderr
@@ -92,19 +92,19 @@ def test_a_file_that_stays_short_fails_in_the_end_and_its_whole_fields_are_taken
 
 
 def test_a_file_that_grows_between_its_scan_and_its_task_is_no_failure(watch, inbox, output, monkeypatch):
-    tasks, fields = Agenda.tasks, {}
+    tasks, fields = PendingTasks.tasks, {}
 
-    def grow_first(agenda, wanted):
+    def grow_first(pending, wanted):
         if not fields:
             fields.update(deliver(inbox / "a", forecast(steps=[1]) + forecast(steps=[2])))
-        return tasks(agenda, wanted)
+        return tasks(pending, wanted)
 
     def script():
         deliver(inbox / "a")
         yield
         yield
 
-    monkeypatch.setattr(Agenda, "tasks", grow_first)
+    monkeypatch.setattr(PendingTasks, "tasks", grow_first)
     assert "failed" not in watch(script())
     assert_holds(output, fields)
     cli("status", output)

@@ -13,10 +13,11 @@ import pytest
 import yaml
 
 import gpudecode
-from gpudecode.jobs.plan.agenda import Agenda
-from gpudecode.jobs.record.ledger import Ledger
-from gpudecode.jobs.report import Observer
-from gpudecode.jobs.run import convert
+from gpudecode.jobs.plan import plan
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.plan.pending import PendingTasks
+from gpudecode.report import Observer
+from gpudecode.request.request import Request
 from gpudecode.storage.store import Store
 from tests.support.command import cli, spawn
 from tests.support.faults import running
@@ -120,7 +121,7 @@ def test_a_worker_goes_on_under_the_same_plan_and_publishes_nothing_under_anothe
     cli("plan", inbox, "-o", output)
     fields |= deliver(inbox / "0", seed=1) if changed else {}
     before_the_first_call(
-        monkeypatch, Ledger, "check_current", lambda: convert(inbox, str(output), {}, Observer(), work=False)
+        monkeypatch, Ledger, "check_current", lambda: plan(Request.parse(inbox, str(output), {}), Observer())
     )
     result = cli("worker", output, status=int(changed))
     if changed:
@@ -133,7 +134,7 @@ def test_a_worker_goes_on_under_the_same_plan_and_publishes_nothing_under_anothe
 def test_a_worker_under_the_lock_of_a_run_does_no_harm(inbox, output, fields, monkeypatch):
     gpudecode.run(inbox, output)
     fields |= deliver(inbox / "more", steps=[2])  # both add to stored objects
-    before_the_first_call(monkeypatch, Agenda, "tasks", lambda: cli("worker", output))
+    before_the_first_call(monkeypatch, PendingTasks, "tasks", lambda: cli("worker", output))
     assert gpudecode.run(inbox, output).ok
     assert_holds(output, fields)
     cli("status", output)

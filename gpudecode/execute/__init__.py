@@ -1,0 +1,1 @@
+"""From tasks to stored shards, on threads, in array jobs or on Dask."""

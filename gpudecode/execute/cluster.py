@@ -1,0 +1,129 @@
+"""Runs tasks on a Dask cluster."""
+
+import uuid
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+from gpudecode.errors import Failure, GpudecodeError, OutputError, UsageError
+from gpudecode.execute.runtime import Runtime
+from gpudecode.execute.task import run_task
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.model.task import ShardKey, Task
+from gpudecode.report import Observer, Outcome
+from gpudecode.request.conversion import Conversion
+from gpudecode.request.request import Cluster, Request
+from gpudecode.request.resources import Resources
+from gpudecode.storage.retries import explain
+from gpudecode.storage.store import Store
+from gpudecode.storage.urls import redact
+
+_TASKS_A_THREAD = 4  # submitted ahead, to keep the cluster busy
+_FEWEST_SUBMITTED = 8
+
+
+@dataclass(frozen=True, repr=False)
+class _Parcel:
+    """A task, with all that a Dask worker needs to run it.
+
+    It holds secrets. As an object without a repr it keeps Dask from printing them, and from walking through the task.
+    """
+
+    task: Task
+    output: str
+    generation: str | None
+    conversion: Conversion
+    resources: Resources
+
+
+def _run_on_worker(parcel: _Parcel) -> Outcome:
+    store = Store(parcel.output, parcel.resources.output_storage)
+    ledger = Ledger(store, parcel.conversion, parcel.generation)
+    with closing(Runtime(parcel.conversion, parcel.resources, uploads=store.remote)) as runtime:
+        return run_task(parcel.task, runtime, ledger)
+
+
+def connect(address: str) -> Any:
+    """A client of the scheduler at that address."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError("--scheduler needs Dask: pip install 'gpudecode[dask]'") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise UsageError(f"--scheduler {redact(address)}: {explain(error, {})}") from None
+
+
+class DaskExecutor:
+    """Hands tasks to a cluster, only enough at a time to keep it busy. Dask runs again what a lost worker had."""
+
+    def __init__(self, client: Any, cluster: Cluster, request: Request, observer: Observer) -> None:
+        self._client = client
+        self._output = request.output
+        self._resources = replace(request.resources, threads=cluster.threads_a_task)
+        self._observer = observer
+
+    def run(self, tasks: Iterable[Task], ledger: Ledger) -> Generator[Outcome, None, None]:
+        from distributed import as_completed
+
+        waiting = iter(tasks)
+        running = as_completed(loop=self._client.loop)
+        submitted: dict[Any, tuple[ShardKey, int]] = {}  # each future, with the key and the weight of its task
+
+        def top_up() -> None:
+            wanted = max(_TASKS_A_THREAD * self._count_threads(), _FEWEST_SUBMITTED)
+            for task in islice(waiting, max(wanted - len(submitted), 0)):
+                future = self._submit(task, ledger)
+                submitted[future] = task.key, task.weight
+                running.add(future)
+
+        if not self._count_threads():
+            self._observer.inform("the Dask cluster has no worker yet; waiting for one")
+        try:
+            top_up()
+            for future in running:
+                key, weight = submitted.pop(future)
+                outcome = self._outcome_of(future)
+                if outcome:
+                    yield outcome
+                else:
+                    cause = f"the task '{key}' stays pending: each worker that took it died"
+                    self._observer.fail(Failure(ledger.store.name, None, cause))
+                self._observer.advance(weight)
+                top_up()
+        finally:
+            for future in submitted:
+                future.release()
+
+    def _submit(self, task: Task, ledger: Ledger) -> Any:
+        output = ledger.store.folder or self._output  # a worker has another working directory
+        parcel = _Parcel(task, output, ledger.generation, ledger.conversion, self._resources)
+        with self._cluster_errors():
+            return self._client.submit(_run_on_worker, parcel, key=f"gpudecode-{uuid.uuid4().hex}")
+
+    def _outcome_of(self, future: Any) -> Outcome | None:
+        """What a task did, or None if it killed every worker that took it."""
+        from distributed import KilledWorker
+
+        with self._cluster_errors():
+            try:
+                outcome: Outcome = future.result()
+            except KilledWorker:
+                return None
+            return outcome
+
+    def _count_threads(self) -> int:
+        with self._cluster_errors():
+            return sum(self._client.nthreads().values())
+
+    @contextmanager
+    def _cluster_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except GpudecodeError:
+            raise
+        except Exception as error:  # whatever Dask raises when it loses its scheduler
+            raise OutputError(f"the Dask cluster failed: {explain(error, self._resources.storage)}") from None

@@ -1,0 +1,102 @@
+"""How much memory a task needs, as plain arithmetic. Every size is in bytes."""
+
+from collections import Counter
+from dataclasses import dataclass
+from math import prod
+
+from gpudecode.arithmetic import ceil_div
+from gpudecode.execute.chunks import Batch, buffer_shape
+from gpudecode.execute.evaluate import backend_takes_statistics
+from gpudecode.execute.runtime import Runtime
+from gpudecode.grib.grid import parse_grid
+from gpudecode.model.layout import VALUE_BYTES
+from gpudecode.model.task import Task
+from gpudecode.products.extraction import Extraction
+
+PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
+PREFETCHES = 2  # under way at a time
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The memory of one task, in terms that tell how it grows with the number of batches under way."""
+
+    fixed: int  # from start to end: the stored objects, the writer, the upload, and what is fetched ahead
+    a_core: int  # for each batch that is being computed: its packed bytes, and scratch to decode in
+    a_chunk: int  # for each open chunk: its values, their encoded form, and the stored values
+    chunks: int  # the number that the task has
+    batches_a_chunk: int  # the fewest that any of them has
+
+    def total(self, batches_ahead: int, threads: int) -> int:
+        """The most that the task holds with so many batches under way."""
+        cores = min(batches_ahead, threads)
+        being_computed = ceil_div(batches_ahead, self.batches_a_chunk)
+        open_chunks = min(being_computed + 1, self.chunks)  # one more is being written
+        return self.fixed + cores * self.a_core + open_chunks * self.a_chunk
+
+    def batches_that_fit(self, wanted: int, threads: int, limit: int) -> int:
+        """The most batches, up to `wanted`, that can be under way within the limit. One always can."""
+        for batches in range(wanted, 1, -1):
+            if self.total(batches, threads) <= limit:
+                return batches
+        return 1
+
+
+def footprint_of(
+    task: Task, batches: list[Batch], extraction: Extraction, runtime: Runtime, *, prefetches: bool
+) -> Footprint:
+    sink = runtime.conversion.sink
+    chunk_bytes = VALUE_BYTES * prod(buffer_shape(task, extraction))
+    batch_counts = Counter(batch.chunk for batch in batches)
+
+    a_chunk = chunk_bytes + sink.encoded_bytes(chunk_bytes)
+    if task.stored.objects:
+        a_chunk += chunk_bytes
+
+    fixed = task.stored.stored_bytes + sink.writer_bytes(chunk_bytes)
+    if runtime.uploads:
+        fixed += len(batch_counts) * chunk_bytes
+    if prefetches:
+        fixed += _prefetched_bytes([batch.packed_bytes for batch in batches])
+
+    return Footprint(
+        fixed=fixed,
+        a_core=_core_bytes(task, batches, extraction, runtime),
+        a_chunk=a_chunk,
+        chunks=len(batch_counts),
+        batches_a_chunk=min(batch_counts.values(), default=1),
+    )
+
+
+def useful_batches_ahead(batches: list[Batch], extraction: Extraction, runtime: Runtime) -> int:
+    """How many batches it pays to have under way. Several tasks run at once, so one need not outrun the cores."""
+    has_large_fields = extraction.is_whole_grid and _most_fields(batches) == 1
+    if has_large_fields and runtime.conversion.sink.encodes_while_appending:
+        return min(2, len(batches))  # the one thread that appends sets the pace
+    return min(runtime.resources.threads, len(batches))
+
+
+def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtime: Runtime) -> int:
+    backend = runtime.backend
+    points = parse_grid(task.shard.group.grid).points
+    fields = _most_fields(batches)
+
+    # A core's scratch holds one batch of whole grids, or the statistics of one cell.
+    statistics = min(fields, len(task.shard.arrays))
+    values = max(backend.batch_points, statistics * points)
+    packings = (field.packing for batch in batches for field in batch.fields)
+    if not backend_takes_statistics(backend, extraction, packings):
+        values += fields * extraction.size  # all members are held
+
+    packed = max((batch.packed_bytes for batch in batches), default=0)
+    return packed + VALUE_BYTES * values + backend.working_bytes_a_point * points
+
+
+def _prefetched_bytes(batch_sizes: list[int]) -> int:
+    """The packed bytes that are held at once: the fetches under way, and the one that is being decoded."""
+    one_fetch = max(PREFETCH_BYTES, *batch_sizes)
+    return min(sum(batch_sizes), (PREFETCHES + 1) * one_fetch)
+
+
+def _most_fields(batches: list[Batch]) -> int:
+    return max((len(batch.fields) for batch in batches), default=0)

@@ -1,0 +1,18 @@
+"""`gpudecode plan`: the first half of a run, which leaves its tasks to workers."""
+
+from gpudecode.plan.planner import open_planner
+from gpudecode.report import Observer
+from gpudecode.report_file import reporting
+from gpudecode.request.request import Request
+
+
+def plan(request: Request, observer: Observer) -> None:
+    """Scan the sources, write the metadata, and commit the tasks that are due."""
+    with reporting(request, observer), open_planner(request, observer) as planner:
+        listing = planner.list_sources()
+        planner.plan(listing)
+        if any(file.url != file.access.url for file in listing.files):
+            observer.notice(
+                "a plan keeps no password or query of a URL, so workers cannot use them; "
+                "give credentials with --storage-option, or use run"
+            )

@@ -1,0 +1,56 @@
+"""`gpudecode run --watch`: a service that converts files as they arrive."""
+
+import time
+from contextlib import closing
+from typing import NoReturn
+
+from gpudecode.execute.executors import Executor, open_executor
+from gpudecode.plan.planner import Planner, open_planner
+from gpudecode.report import Observer, Outcome
+from gpudecode.report_file import reporting
+from gpudecode.request.request import Request
+from gpudecode.sources.readers import CHANGED
+
+# Seconds. The service audits the store and tries failures again this often, and gives an upload this long.
+PATIENCE = 600.0
+_LOOKS_AN_UPLOAD = 3  # an upload also gets at least so many looks
+
+
+def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
+    """Bring the output up to date every `pause` seconds, until a signal or an error ends the service."""
+    with (
+        reporting(request, observer, is_service=True) as save_report,
+        open_executor(request, observer) as executor,
+        open_planner(request, observer, upload_patience=max(PATIENCE, _LOOKS_AN_UPLOAD * pause)) as planner,
+    ):
+        next_audit = time.monotonic()
+        listing = planner.list_sources()
+        for failure in listing.unmatched:  # which may well be a slip of the pen
+            observer.inform(f"{failure}, so far")
+        while True:
+            audit_is_due = time.monotonic() >= next_audit
+            if audit_is_due:
+                next_audit = time.monotonic() + PATIENCE
+            weight = planner.plan(listing, thorough=audit_is_due)
+            if weight:
+                _carry_out(planner, executor, weight, observer)
+            save_report()
+            time.sleep(pause)
+            listing = planner.list_sources()
+
+
+def _carry_out(planner: Planner, executor: Executor, weight: int, observer: Observer) -> None:
+    observer.begin("convert", weight)
+    with closing(executor.run(planner.tasks(), planner.ledger)) as outcomes:
+        for outcome in outcomes:
+            planner.record(outcome.receipt)
+            observer.enter(_without_changed_files(outcome))
+    observer.conclude()
+    planner.commit()
+    observer.rest()
+
+
+def _without_changed_files(outcome: Outcome) -> Outcome:
+    """The outcome, less the failures of files that changed under the task. The next look finds their new version."""
+    failures = [failure for failure in outcome.receipt.failures if failure.cause != CHANGED]
+    return outcome._replace(receipt=outcome.receipt._replace(failures=failures))

@@ -1,1 +1,0 @@
-"""Carries tasks out, on threads, in array jobs or on Dask."""

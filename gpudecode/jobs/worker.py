@@ -1,0 +1,46 @@
+"""`gpudecode worker`: the second half of a run, for one part of a plan."""
+
+import os
+from contextlib import closing
+from dataclasses import replace
+
+from gpudecode.backends.cuda import device_count
+from gpudecode.execute.executors import open_threads
+from gpudecode.execute.worker_part import WorkerPart
+from gpudecode.ledger.opening import open_planned
+from gpudecode.plan.pending import PendingTasks
+from gpudecode.plan.source_files import SourceFiles
+from gpudecode.report import Observer
+from gpudecode.report_file import reporting
+from gpudecode.request.request import OutputRequest
+
+
+def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
+    """Carry out one part of the planned tasks. Any number of parts may run at once, anywhere."""
+    request = _with_own_gpu(request, part)
+    ledger = open_planned(request)
+    pending = PendingTasks(ledger, SourceFiles(request.resources.source_storage).resolve)
+    weights = ledger.index.pending
+    with reporting(request, observer), open_threads(request, ledger.conversion, observer) as executor:
+        pending.look_for_receipts()
+        keys = pending.unfinished(part.of(weights))
+        observer.report.tasks_planned = len(keys)
+        for block in dict.fromkeys(key.block for key in keys):
+            observer.note_absent(block.group, ledger.index.blocks[block].absent_members)
+
+        observer.begin("convert", sum(weights[key] for key in keys))
+        with closing(executor.run(pending.tasks(keys), ledger)) as outcomes:
+            for outcome in outcomes:
+                observer.enter(outcome)
+        observer.conclude()
+
+
+def _with_own_gpu(request: OutputRequest, part: WorkerPart) -> OutputRequest:
+    """The request with a GPU chosen, so that the workers of a node with several do not all take the first."""
+    if not request.resources.leaves_gpu_open:
+        return request
+    devices = device_count()
+    if devices <= 1:
+        return request
+    resources = replace(request.resources, device=part.device(devices, os.environ))
+    return replace(request, resources=resources)

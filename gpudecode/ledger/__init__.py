@@ -1,0 +1,1 @@
+"""The record that is kept with an output: what was delivered, what is stored, and what is planned."""

@@ -1,0 +1,196 @@
+"""One planner at a time. A lock never outlives its holder for long, however that dies."""
+
+import errno
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from gpudecode.errors import OutputError, UsageError
+from gpudecode.ledger.format_v1 import LOCK, ROOT, encode_lease
+from gpudecode.storage.retries import explain
+from gpudecode.storage.store import LEDGER, Store
+
+RENEWAL = 3.0  # seconds between two writes of a lease
+EXPIRY = 20.0  # seconds of silence after which a lease may be taken over
+_ATTEMPTS = 3
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as some cluster file systems answer
+
+
+@contextmanager
+def planner_lock(store: Store, notify: Callable[[str], None]) -> Iterator[Callable[[], None]]:
+    """Hold the lock of an output, or refuse if another planner has it. Yields a check that raises if it is lost."""
+    if store.folder is None:
+        with _lease(store, notify) as check:
+            yield check
+    else:
+        with _file_lock(store, store.folder, notify):
+            yield lambda: None  # it cannot be lost
+
+
+@contextmanager
+def _file_lock(store: Store, folder: str, notify: Callable[[str], None]) -> Iterator[None]:
+    """Lock a local output with `flock`, which the kernel drops with the process."""
+    path = f"{folder}/{LOCK}"
+    existed = os.path.isdir(folder)
+    try:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        raise OutputError(f"{store.name}: cannot write: {explain(error, {})}") from None
+    try:
+        _flock(store, descriptor, path, notify)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                if not os.path.exists(f"{folder}/{ROOT}"):  # nothing came of it, so leave nothing behind
+                    os.unlink(path)
+                    store.prune(LEDGER if existed else "")
+    finally:
+        os.close(descriptor)
+
+
+def _flock(store: Store, descriptor: int, path: str, notify: Callable[[str], None]) -> None:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if not os.path.samestat(os.fstat(descriptor), os.stat(path)):  # its holder has just removed it
+            raise BlockingIOError
+    except (BlockingIOError, FileNotFoundError):
+        raise _busy(store, {}) from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise OutputError(f"{store.name}: cannot lock: {explain(error, {})}") from None
+        notify(f"{store.name}: this file system has no locks, so see to it that only one planner runs")
+
+
+@contextmanager
+def _lease(store: Store, notify: Callable[[str], None]) -> Iterator[Callable[[], None]]:
+    """Lock a remote output with a lease, which a thread renews."""
+    lease = _Lease(store)
+    lease.take(notify)
+    done = threading.Event()
+
+    def keep() -> None:
+        while not done.wait(RENEWAL):
+            with suppress(OutputError):
+                lease.renew()
+
+    thread = threading.Thread(target=keep, name="gpudecode-lease", daemon=True)
+    thread.start()
+    try:
+        yield lease.check
+    finally:
+        done.set()
+        thread.join()
+        with suppress(OutputError):
+            lease.check()
+            store.delete([LOCK])
+
+
+class _Lease:
+    """A lock on an object store: an object that its holder keeps rewriting.
+
+    Whether the holder is alive is judged by watching the object, not by comparing clocks.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._id = uuid.uuid4().hex
+        self._renewed = time.time()  # the wall clock also counts the time that a machine sleeps
+        self._lost = False
+        self._lock = threading.Lock()
+
+    def take(self, notify: Callable[[str], None]) -> None:
+        if not any(self._try_to_take(notify) for _ in range(_ATTEMPTS)):
+            raise _busy(self._store, {})
+        self._renewed = time.time()
+
+    def _try_to_take(self, notify: Callable[[str], None]) -> bool:
+        """Take the lease if it is free or abandoned. Returns False if it was released while this one waited."""
+        if self._store.create(LOCK, self._beat()):
+            return True
+        holder = _holder(self._store) or {}
+        if holder.get("id") == self._id:  # the answer to an earlier request was lost
+            return True
+        if not _is_abandoned(self._store, holder, notify):
+            return False
+        self._store.write(LOCK, self._beat())
+        time.sleep(RENEWAL / 3)  # of two who take over at once, the later write stands
+        holder = _holder(self._store) or {}
+        if holder.get("id") != self._id:
+            raise _busy(self._store, holder)
+        return True
+
+    def renew(self) -> None:
+        with self._lock:
+            began = time.time()
+            self._lost = self._lost or (_holder(self._store) or {}).get("id") != self._id
+            if not self._lost:
+                self._store.write(LOCK, self._beat())
+                self._renewed = began
+
+    def check(self) -> None:
+        """Raise if the lease is lost. After a silence that others may have taken for death, ask the store."""
+        if time.time() - self._renewed > EXPIRY / 2:
+            self.renew()
+        if self._lost:
+            raise OutputError(f"{self._store.name}: this planner has lost its lock, and another may have taken over")
+
+    def _beat(self) -> bytes:
+        return encode_lease(self._id, socket.gethostname(), _machine(), os.getpid(), time.time())
+
+
+def _is_abandoned(store: Store, holder: dict[str, Any], notify: Callable[[str], None]) -> bool:
+    """Whether the holder is dead. False if it releases the lease meanwhile; raises if it renews it."""
+    if holder.get("machine") == _machine() and not _is_running(holder["process"]):
+        return True
+    notify(f"{store.name} is locked; waiting up to {EXPIRY:.0f} s to see whether its holder is alive")
+    deadline = time.monotonic() + EXPIRY
+    while time.monotonic() < deadline:
+        time.sleep(RENEWAL / 6)
+        now = _holder(store)
+        if now is None:
+            return False
+        if now != holder:
+            raise _busy(store, now)
+    return True
+
+
+def _machine() -> str:
+    """A name that two processes share only if they see each other's process numbers."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id") as boot:
+            return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return f"{socket.gethostname()} {uuid.getnode()}"
+
+
+def _is_running(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
+
+
+def _holder(store: Store) -> dict[str, Any] | None:
+    """What the lease says: None if there is none, and empty if it cannot be made out even when read again."""
+    for _ in range(_ATTEMPTS):
+        data = store.read(LOCK)
+        if data is None:
+            return None
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(data))
+    return {}
+
+
+def _busy(store: Store, holder: dict[str, Any]) -> UsageError:
+    who = f" (process {holder['process']} on {holder['host']})" if "process" in holder else ""
+    return UsageError(f"{store.name} is locked: another gpudecode{who} is planning or running there; let it finish")

@@ -1,0 +1,62 @@
+"""A cell: one slot of a series, and the fields that its values are computed from."""
+
+from typing import NamedTuple
+
+from gpudecode.grib.field import Field
+from gpudecode.model.layout import Slot
+
+# One field, as often as it was delivered. The first copy counts, and the others are duplicates that must agree.
+Copies = tuple[Field, ...]
+
+
+class CellKey(NamedTuple):
+    """Names a cell within its group."""
+
+    series: str
+    is_statistic: bool  # the cell fills all statistics of the series, and not the array of its members
+    slot: Slot
+
+
+class Amount(NamedTuple):
+    """The values of one member: a field as it is, or a sum and difference of fields."""
+
+    added: tuple[Copies, ...]
+    subtracted: tuple[Copies, ...] = ()
+
+    @property
+    def terms(self) -> tuple[Copies, ...]:
+        return self.added + self.subtracted
+
+    @property
+    def tolerance(self) -> float:
+        """How far below 0 the packing of the terms can bring a difference that is 0."""
+        if not self.subtracted:
+            return 0.0
+        return sum(first.packing.step for first, *_ in self.terms)
+
+
+class Cell(NamedTuple):
+    """One slot of a series, with what it is computed from: one member, or all of them for the statistics."""
+
+    key: CellKey
+    members: tuple[Amount, ...]
+
+    @property
+    def inputs(self) -> list[Copies]:
+        return [copies for added, subtracted in self.members for copies in added + subtracted]
+
+    @property
+    def fields(self) -> list[Field]:
+        """Every copy of every input."""
+        return [copy for copies in self.inputs for copy in copies]
+
+    @property
+    def only_field(self) -> Field | None:
+        """The field that this cell is, if it needs no sum, no statistic and no comparison of duplicates."""
+        if self.key.is_statistic:
+            return None
+        (amount,) = self.members
+        if amount.subtracted or len(amount.added) > 1:
+            return None
+        (copies,) = amount.added
+        return copies[0] if len(copies) == 1 else None

@@ -1,0 +1,116 @@
+"""The bytes of a Zarr v3 chunk, and the description of its codecs that goes into `zarr.json`."""
+
+import struct
+import threading
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpudecode.arithmetic import ceil_div
+
+
+class _Blosc(NamedTuple):
+    """Blosc's settings for one --compression. All are lossless."""
+
+    compressor: str
+    level: int
+    shuffle: str
+
+
+_BLOSC = {"fast": _Blosc("lz4", 5, "shuffle"), "small": _Blosc("zstd", 3, "bitshuffle")}
+_SHUFFLES = {"shuffle": 1, "bitshuffle": 2}
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_BLOSC_HEADER = 16
+
+_local = threading.local()
+
+
+def codecs(compression: str, dtype: np.dtype[Any]) -> list[dict[str, Any]]:
+    """The codecs that `encode` applies, as Zarr names them."""
+    if dtype.kind == "O":
+        return [{"name": "vlen-utf8", "configuration": {}}]
+    if compression == "none":
+        return [_BYTES]
+    blosc = _BLOSC[compression]
+    configuration = {
+        "cname": blosc.compressor,
+        "clevel": blosc.level,
+        "shuffle": blosc.shuffle,
+        "typesize": dtype.itemsize,
+        "blocksize": 0,
+    }
+    return [_BYTES, {"name": "blosc", "configuration": configuration}]
+
+
+def sharded(chunk: list[int], inner: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The codec of a shard whose chunks have that shape and those codecs."""
+    configuration = {
+        "chunk_shape": chunk,
+        "codecs": inner,
+        "index_codecs": [_BYTES, {"name": "crc32c"}],
+        "index_location": "end",
+    }
+    return [{"name": "sharding_indexed", "configuration": configuration}]
+
+
+def encode(values: NDArray[Any], compression: str) -> bytes:
+    if values.dtype.kind == "O":
+        return _encode_texts(values)
+    if compression == "none":
+        return values.tobytes()
+    import imagecodecs
+
+    blosc = _BLOSC[compression]
+    encoded = imagecodecs.blosc_encode(
+        np.ascontiguousarray(values).reshape(-1),
+        blosc.level,
+        compressor=blosc.compressor,
+        shuffle=_SHUFFLES[blosc.shuffle],
+        typesize=values.itemsize,
+        numthreads=1,
+        out=_scratch(values.nbytes + _BLOSC_HEADER),
+    )
+    return bytes(encoded)
+
+
+def decode(data: bytes | memoryview, compression: str) -> NDArray[np.float32]:
+    """The values of a chunk of float32. Raises ValueError or RuntimeError if the data is damaged."""
+    import imagecodecs
+
+    if compression != "none":
+        data = imagecodecs.blosc_decode(data, numthreads=1)
+    return np.frombuffer(data, "<f4")
+
+
+def windows(shape: tuple[int, ...], chunk: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
+    """The position and the slices of each chunk of an array, in C order."""
+    counts = map(ceil_div, shape, chunk)
+    for position in product(*map(range, counts)):
+        slices = (slice(index * size, (index + 1) * size) for index, size in zip(position, chunk, strict=True))
+        yield position, tuple(slices)
+
+
+def padded(values: NDArray[Any], shape: tuple[int, ...], fill: Any) -> NDArray[Any]:
+    """The values at the full size of a chunk, which is how a chunk on the edge of an array is stored."""
+    if values.shape == shape:
+        return values
+    whole = np.full(shape, fill, values.dtype)
+    whole[tuple(map(slice, values.shape))] = values
+    return whole
+
+
+def _encode_texts(values: NDArray[Any]) -> bytes:
+    texts = [text.encode() for text in values.flat]
+    items = (struct.pack("<I", len(text)) + text for text in texts)
+    return struct.pack("<I", len(texts)) + b"".join(items)
+
+
+def _scratch(size: int) -> NDArray[np.uint8]:
+    """This thread's buffer to compress into. A fresh one would cost a page fault every 4 KiB."""
+    if len(getattr(_local, "buffer", b"")) < size:
+        _local.buffer = np.empty(size, np.uint8)
+    buffer: NDArray[np.uint8] = _local.buffer
+    return buffer

@@ -1,0 +1,179 @@
+"""The shape of an output: its groups, their axes and their arrays."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from math import prod
+from typing import Any, NamedTuple
+
+from gpudecode.arithmetic import ceil_div
+from gpudecode.statistics import Statistic
+
+AXES = ("init_time", "lead_time", "member", "level")
+VALUE_BYTES = 4  # every array is float32
+
+_EPOCH = datetime(1970, 1, 1)
+_SECOND = timedelta(seconds=1)
+
+
+class Shape(NamedTuple):
+    """The size of a chunk or a shard, in slots along each axis. An axis that does not apply has the size 1."""
+
+    init_time: int = 1
+    lead_time: int = 1
+    member: int = 1
+    level: int = 1
+
+    @property
+    def slots(self) -> int:
+        return prod(self)
+
+    def along(self, axes: Iterable[str]) -> list[int]:
+        return [getattr(self, axis) for axis in axes]
+
+    def counted_in(self, unit: "Shape") -> "Shape":
+        """How many of `unit` it takes along each axis to cover this shape."""
+        return Shape(*map(ceil_div, self, unit))
+
+    def times(self, unit: "Shape") -> "Shape":
+        return Shape(*(count * size for count, size in zip(self, unit, strict=True)))
+
+
+class Slot(NamedTuple):
+    """The place of one field in an array, as an index along each axis. An axis that does not apply has the index 0.
+
+    The position of a chunk or a shard is a Slot too, counted in chunks or in shards.
+    """
+
+    init_time: int
+    lead_time: int
+    member: int
+    level: int
+
+    def along(self, axes: Iterable[str]) -> list[int]:
+        return [getattr(self, axis) for axis in axes]
+
+    def divided_by(self, shape: Shape) -> "Slot":
+        """The position of the chunk or shard of that shape which holds this slot."""
+        return Slot(
+            self.init_time // shape.init_time,
+            self.lead_time // shape.lead_time,
+            self.member // shape.member,
+            self.level // shape.level,
+        )
+
+    def number_within(self, shape: Shape) -> int:
+        """Where this slot comes, in C order, among those of the chunk or shard of that shape which holds it."""
+        number = self.init_time % shape.init_time
+        number = number * shape.lead_time + self.lead_time % shape.lead_time
+        number = number * shape.member + self.member % shape.member
+        return number * shape.level + self.level % shape.level
+
+
+class BlockKey(NamedTuple):
+    """Names a block: the runs of one group that share their shards."""
+
+    group: str
+    number: int
+
+
+class Origin(NamedTuple):
+    """What the fields of one group have in common."""
+
+    kind: str  # the kind of level, and whether it is a test product
+    model: str  # empty where a template is unknown
+    grid: str  # a digest of section 3
+
+
+class Array(NamedTuple):
+    """A variable of the output: the members of a series, or one statistic of them."""
+
+    name: str
+    series: str
+    has_members: bool
+    statistic: Statistic | None
+    attributes: dict[str, Any]
+
+    @property
+    def is_statistic(self) -> bool:
+        return self.statistic is not None
+
+
+@dataclass
+class Series:
+    """The fields of one quantity, or its amounts over one window. Arrays are made from it."""
+
+    key: str  # of its variable, in GRIB's numbers
+    has_members: bool
+    windows: dict[int, int] | None  # lead time to the length of its interval, both in seconds; None for instants
+    summed_over: int | None = None  # seconds, where the series is computed from other intervals
+    suffix: str = ""  # of a further series for intervals that end together; it holds only those that it describes
+
+
+@dataclass
+class Group:
+    """The arrays of one grid, model and kind of level, and the axes that they share.
+
+    A group only ever grows. Its axes are in order of arrival, so that nothing stored has to move.
+    """
+
+    name: str
+    origins: list[Origin]
+    grid: bytes  # section 3
+    vertical: str
+    init_time: list[int] = field(default_factory=list)  # seconds since 1970
+    lead_time: list[int] = field(default_factory=list)  # seconds
+    member: list[int] = field(default_factory=list)
+    level: list[float] = field(default_factory=list)
+    series: dict[str, Series] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+    shard: Shape = field(default_factory=Shape)  # a whole number of chunks
+    chunk: Shape = field(default_factory=Shape)
+    tile: tuple[int, ...] = ()  # Zarr cuts the grid of each chunk into tiles of this size
+
+    @property
+    def has_members(self) -> bool:
+        return any(array.has_members for array in self.arrays.values())
+
+    @property
+    def block_count(self) -> int:
+        return ceil_div(len(self.init_time), self.shard.init_time)
+
+    def runs_of(self, block: int) -> dict[int, int]:
+        """The initial times of a block, each with its index on the axis."""
+        first = block * self.shard.init_time
+        times = self.init_time[first : first + self.shard.init_time]
+        return {time: index for index, time in enumerate(times, first)}
+
+    def axes_of(self, array: Array) -> list[str]:
+        """Which of AXES an array has."""
+        axes = ["init_time", "lead_time"]
+        if array.has_members:
+            axes.append("member")
+        if self.level:
+            axes.append("level")
+        return axes
+
+    def shard_of(self, array: Array) -> Shape:
+        return self.shard if array.has_members else self.shard._replace(member=1)
+
+    def chunk_of(self, array: Array) -> Shape:
+        return self.chunk if array.has_members else self.chunk._replace(member=1)
+
+    def arrays_by_series(self) -> dict[tuple[str, bool], list[Array]]:
+        """The arrays that one cell fills, by the name of its series and by whether they are statistics."""
+        arrays = defaultdict(list)
+        for array in self.arrays.values():
+            arrays[array.series, array.is_statistic].append(array)
+        return dict(arrays)
+
+
+def seconds(value: datetime | timedelta) -> int:
+    """A time or a duration as the layout counts it: in whole seconds, and times from 1970."""
+    duration = value - _EPOCH if isinstance(value, datetime) else value
+    return duration // _SECOND
+
+
+def from_seconds(value: int) -> datetime:
+    return _EPOCH + value * _SECOND

@@ -1,0 +1,138 @@
+"""A task: the shard that it owns, what it must change there, and the receipt that it leaves."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Field
+from gpudecode.model.cell import Cell, CellKey
+from gpudecode.model.layout import Array, BlockKey, Group, Shape, Slot
+from gpudecode.statistics import Statistic
+
+
+class Provenance(NamedTuple):
+    """What a stored cell was made from. The cell is up to date while its inputs still have this identity."""
+
+    inputs: str
+    duplicates: str = ""  # the identity of the further copies that were found to agree
+
+    @property
+    def is_stored(self) -> bool:
+        return self not in (IN_DOUBT, LOST)
+
+
+IN_DOUBT = Provenance("<in doubt>")  # a task was to write the cell, and has not reported success
+LOST = Provenance("<lost>")  # the cell was stored, and its object has since vanished or changed
+
+
+class ShardKey(NamedTuple):
+    """Names a shard, and with it the task that writes it."""
+
+    group: str
+    owner: str  # the sink's name for the arrays that are stored together
+    position: Slot  # counted in shards
+
+    @property
+    def block(self) -> BlockKey:
+        return BlockKey(self.group, self.position.init_time)
+
+    def __str__(self) -> str:
+        return " ".join([self.group, self.owner, *map(str, self.position)])
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The part of an output that one task writes: a range of slots of some arrays, over the whole grid.
+
+    It is one table file, or one Zarr object for each array. All of its arrays have members, or none has.
+
+    A chunk of it is computed in one buffer with a row for each field: the slots of the first array in C order,
+    then those of the second, and so on.
+    """
+
+    key: ShardKey
+    group: Group
+    arrays: list[Array]
+
+    @property
+    def has_members(self) -> bool:
+        return self.arrays[0].has_members
+
+    @property
+    def shape(self) -> Shape:
+        return self.group.shard_of(self.arrays[0])
+
+    @cached_property
+    def chunk_shape(self) -> Shape:
+        return self.group.chunk_of(self.arrays[0])
+
+    def rows_of(self, cell: CellKey) -> list[int]:
+        """The rows that a cell fills in the buffer of its chunk: one, or one for each statistic."""
+        number = cell.slot.number_within(self.chunk_shape)
+        return [first + number for first in self._first_rows[cell.series, cell.is_statistic]]
+
+    def statistics_of(self, series: str) -> list[Statistic]:
+        """The statistics that are taken of a series, in the order of their rows."""
+        return [array.statistic for array in self.arrays if array.series == series and array.statistic]
+
+    @cached_property
+    def _first_rows(self) -> dict[tuple[str, bool], list[int]]:
+        rows = defaultdict(list)
+        for number, array in enumerate(self.arrays):
+            rows[array.series, array.is_statistic].append(number * self.chunk_shape.slots)
+        return rows
+
+
+@dataclass
+class ShardState:
+    """What is stored of one shard."""
+
+    cells: dict[CellKey, Provenance] = field(default_factory=dict)
+    objects: dict[str, int] = field(default_factory=dict)  # key to size in bytes
+    revision: str = ""  # the sink's, when the objects were written
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum(self.objects.values())
+
+
+class CellUpdate(NamedTuple):
+    """A cell that a task must compute, either to write it or to compare it with the stored values."""
+
+    cell: Cell  # with only the copies that can still be read
+    provenance: Provenance  # what the cell has once the update has succeeded
+    compare_with: Field | None  # the field that is stored already, if new duplicates have only to agree with it
+
+
+class Task(NamedTuple):
+    """The work that brings one shard up to date.
+
+    It is plain data. No two tasks touch one object, and to run a task twice does no harm.
+    """
+
+    shard: Shard
+    updates: list[CellUpdate]
+    withdrawn: list[CellKey]  # stored cells that nothing delivers any longer, and that become NaN
+    stored: ShardState
+    revision: str  # the sink's, now
+
+    @property
+    def key(self) -> ShardKey:
+        return self.shard.key
+
+    @property
+    def weight(self) -> int:
+        """What the task costs, in bytes read and points decoded. It is never 0."""
+        fields = (copy for update in self.updates for copy in update.cell.fields)
+        decoding = sum(copy.data.length + copy.grid.points for copy in fields)
+        return 1 + self.stored.stored_bytes + decoding
+
+
+class Receipt(NamedTuple):
+    """A task's word that it has finished: what its shard holds now, and what failed."""
+
+    key: ShardKey
+    state: ShardState
+    failures: list[Failure]

@@ -1,0 +1,93 @@
+"""From the fields of a block to its cells: what each slot of the output is computed from."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+from gpudecode.grib.field import Field
+from gpudecode.ledger.block import Block
+from gpudecode.model.cell import Amount, Cell, CellKey, Copies
+from gpudecode.model.layout import Series, Slot, from_seconds, seconds
+from gpudecode.products.accumulation import Interval, Intervals
+
+_Timeline = dict[Interval, Copies]  # the fields of one variable in one run, member and level
+_Timelines = dict[tuple[int, int, int], _Timeline]  # by the indices of the run, the member and the level
+
+
+def cells_of(block: Block) -> Iterator[Cell]:
+    """Every cell that the fields of a block give."""
+    group = block.group
+    timelines = _timelines_by_variable(block)
+    arrays = group.arrays_by_series()
+    for name, series in group.series.items():
+        amounts = list(_amounts_of(series, timelines[series.key, series.has_members], group.lead_time))
+        if (name, False) in arrays:
+            for slot, amount in amounts:
+                yield Cell(CellKey(name, is_statistic=False, slot=slot), (amount,))
+        if (name, True) in arrays:
+            for slot, members in _ensembles(amounts, group.member):
+                yield Cell(CellKey(name, is_statistic=True, slot=slot), members)
+
+
+def interval_of(field: Field) -> Interval:
+    """A field's start and end, in seconds from the initial time. An instant starts where it ends."""
+    end = seconds(field.lead_time)
+    if not field.window:
+        return end, end
+    return end - seconds(field.window), end
+
+
+def _timelines_by_variable(block: Block) -> dict[tuple[str, bool], _Timelines]:
+    """The fields of a block, by the key of their variable and by whether they have members."""
+    group = block.group
+    run_index = {from_seconds(time): index for time, index in group.runs_of(block.number).items()}
+    member_index = _indices(group.member)
+    level_index = _indices(group.level)
+
+    timelines: dict[tuple[str, bool], _Timelines] = defaultdict(lambda: defaultdict(dict))
+    for field in block.fields:
+        product = field.product
+        has_members = product.member is not None
+        place = run_index[field.init_time], member_index.get(product.member, 0), level_index.get(field.level, 0)
+        timeline = timelines[product.variable.key, has_members][place]
+        interval = interval_of(field)
+        timeline[interval] = (*timeline.get(interval, ()), field)
+    return timelines
+
+
+def _amounts_of(series: Series, timelines: _Timelines, lead_times: list[int]) -> Iterator[tuple[Slot, Amount]]:
+    """What each slot of a series is made of, member by member."""
+    lead_index = _indices(lead_times)
+    amounts_in = _summed_amounts if series.summed_over else _delivered_amounts
+    for (run, member, level), timeline in sorted(timelines.items()):
+        for end, amount in amounts_in(timeline, series.windows):
+            if end in lead_index:  # a field may be there only as a term of a later window
+                yield Slot(run, lead_index[end], member, level), amount
+
+
+def _delivered_amounts(timeline: _Timeline, windows: dict[int, int] | None) -> Iterator[tuple[int, Amount]]:
+    for (start, end), copies in timeline.items():
+        if windows is None or windows.get(end) == end - start:
+            yield end, Amount((copies,))
+
+
+def _summed_amounts(timeline: _Timeline, windows: dict[int, int] | None) -> Iterator[tuple[int, Amount]]:
+    intervals = Intervals(timeline)
+    for end, length in (windows or {}).items():
+        terms = intervals.terms(end - length, end)
+        if terms:
+            added, subtracted = (tuple(timeline[interval] for interval in side) for side in terms)
+            yield end, Amount(added, subtracted)
+
+
+def _ensembles(amounts: list[tuple[Slot, Amount]], members: list[int]) -> Iterator[tuple[Slot, tuple[Amount, ...]]]:
+    """The members of each slot, in the order of their numbers, so that sums do not depend on the order of arrival."""
+    ensembles: dict[Slot, dict[int, Amount]] = defaultdict(dict)
+    for slot, amount in amounts:
+        without_member = Slot(slot.init_time, slot.lead_time, 0, slot.level)
+        ensembles[without_member][members[slot.member]] = amount
+    for slot, by_number in ensembles.items():
+        yield slot, tuple(by_number[number] for number in sorted(by_number))
+
+
+def _indices(axis: Iterable[float]) -> dict[float | None, int]:
+    return {label: index for index, label in enumerate(axis)}

@@ -1,0 +1,44 @@
+"""Keeps the metadata of an output, such as `zarr.json` and the coordinates, in step with its layout."""
+
+from collections.abc import Iterator
+
+from gpudecode.ledger.index import StoredDocument
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.parallel import map_threads
+from gpudecode.plan.audit import Audit
+from gpudecode.sinks.protocol import Document
+from gpudecode.storage.filesystems import CONNECTIONS
+
+_LOCAL_THREADS = 4
+
+
+def stale_documents(ledger: Ledger, audit: Audit | None) -> Iterator[list[Document]]:
+    """The documents that are new, changed, or not in the store as recorded, in the sink's waves."""
+
+    def is_stale(document: Document) -> bool:
+        stored = ledger.documents.get(document.key)
+        if stored is None or stored.revision != document.revision:
+            return True
+        return audit is not None and audit.document_sizes.get(document.key) != stored.size
+
+    conversion = ledger.conversion
+    for wave in conversion.sink.documents(conversion.with_geometry(ledger.index.groups)):
+        yield list(filter(is_stale, wave))
+
+
+def publish_documents(ledger: Ledger, audit: Audit | None, cores: int) -> None:
+    """Write the stale documents, and record them in the root."""
+    store = ledger.store.verifying({key: stored.size for key, stored in ledger.documents.items()})
+    threads = CONNECTIONS if store.remote else min(cores, _LOCAL_THREADS)
+
+    def write(document: Document) -> tuple[str, StoredDocument]:
+        content = document.render()
+        store.write(document.key, content)
+        return document.key, StoredDocument(document.revision, len(content))
+
+    written: dict[str, StoredDocument] = {}
+    for wave in stale_documents(ledger, audit):
+        written.update(map_threads(write, wave, min(threads, len(wave))))
+    if written:
+        ledger.documents |= written
+        ledger.write_root()

@@ -1,0 +1,79 @@
+"""Holds the options against what the sources have, so that a slip does not pass for an empty result."""
+
+from datetime import timedelta
+from fnmatch import fnmatchcase
+
+from gpudecode.errors import UsageError
+from gpudecode.model.layout import Group
+from gpudecode.phrases import brief_list
+from gpudecode.plan.survey import Survey
+
+
+def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -> list[str]:
+    """Raise if the options ask for what is not there. Where later files may bring it, return notices instead."""
+    if not survey.inventory.variable:
+        return []
+    notices = []
+    unmet = _unmet_option(groups, survey)
+    if unmet:
+        only_step_0 = bool(groups) and survey.inventory.lead_time == {timedelta(0)}  # which has no accumulations
+        if not (more_may_come or only_step_0):
+            raise UsageError(unmet)
+        notices.append(unmet)
+    has_amounts = any(series.summed_over for group in groups for series in group.series.values())
+    if survey.conversion.derivation.accumulate and not has_amounts:
+        notices.append("--accumulate: no chosen variable is an accumulation, so far")
+    return notices
+
+
+def _unmet_option(groups: list[Group], survey: Survey) -> str | None:
+    """A message about the first option that nothing answers to."""
+    conversion = survey.conversion
+    inventory = survey.inventory
+    if conversion.derivation.reduces and inventory.member == {None}:
+        return "--ensemble and --probability need members, and the sources have none"
+    inventory.variable |= _computed_names(groups, survey)
+    unmatched = _unmatched_names(groups, survey)
+    if unmatched:
+        return f"{inventory.no_match(unmatched)}{_hint(survey)}"
+    if groups:
+        return None
+    if survey.grids_outside_box:
+        grids = brief_list(sorted(survey.grids_outside_box))
+        return f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"
+    if conversion.selection:
+        return str(inventory.no_match(conversion.selection.describe()))
+    return None
+
+
+def _computed_names(groups: list[Group], survey: Survey) -> set[str]:
+    """The names that can be chosen beside those of the scanned fields."""
+    names = {name for group in groups for name in group.series}
+    for facts in survey.facts.values():
+        for variable in facts.variables:
+            names.update(survey.conversion.derivation.windows_of(variable))
+    return names
+
+
+def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
+    """The terms of --variable and --probability that name nothing, by option. A pattern may match nothing."""
+    conversion = survey.conversion
+    ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
+
+    def is_known(name: str) -> bool:
+        return any(fnmatchcase(known, name) for known in survey.inventory.variable)
+
+    unmatched = {
+        "variable": [name for name in conversion.selection.variable if "*" not in name and not is_known(name)],
+        "probability": [str(event) for event in conversion.derivation.probability if event.variable not in ensembles],
+    }
+    return {option: ",".join(terms) for option, terms in unmatched.items() if terms}
+
+
+def _hint(survey: Survey) -> str:
+    derivation = survey.conversion.derivation
+    if not derivation.accumulate and any(name.endswith("_accum") for name in survey.inventory.variable):
+        return "\nAmounts such as precipitation_3h exist only with --accumulate 3h"
+    if derivation.reduces:
+        return "\nName a variable that has members, without a statistic: precipitation_3h, not precipitation_3h_mean"
+    return ""

@@ -1,0 +1,179 @@
+"""Gives the variables of a group their series and arrays, each under a name of its own."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from datetime import timedelta
+from itertools import chain, count
+from typing import Any, NamedTuple
+
+from gpudecode.grib.labels import duration_label
+from gpudecode.grib.variable import Variable
+from gpudecode.model.layout import AXES, Array, Group, Series, seconds
+from gpudecode.phrases import brief_list
+from gpudecode.plan.survey import Step
+from gpudecode.request.conversion import Conversion
+from gpudecode.request.derivation import Output
+
+_COORDINATES = {*AXES, "valid_time", "lead_minutes", "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
+
+
+def free_name(names: list[str], *taken: Collection[str]) -> str:
+    """The first of the names that is free, or else the last with a number."""
+    numbered = (f"{names[-1]}_{number}" for number in count(2))
+    return next(name for name in chain(names, numbered) if not any(name in each for each in taken))
+
+
+class _Quantity(NamedTuple):
+    """A variable as one centre delivers it, with members or without. It has one series or several."""
+
+    variable: Variable
+    centre: int
+    has_members: bool
+
+
+class Namer:
+    """Adds series and arrays to one group for the variables that arrive, and notes which names had to give way."""
+
+    def __init__(self, group: Group, conversion: Conversion, arriving: Iterable[Variable]) -> None:
+        self._group = group
+        self._conversion = conversion
+        self._arriving_names = {variable.name for variable in arriving}  # which no statistic may take
+        self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
+        for series in group.series.values():
+            self._series[series.key, series.has_members].append(series)
+        self._left_out: set[str] = set()  # chosen, but no array is made of them
+        self._renamed: dict[str, str] = {}  # the name that an array got, to the one that it wanted
+
+    def add(self, variable: Variable, steps: Collection[Step], centre: int, *, has_members: bool) -> bool:
+        """Make room for these steps of a variable. Returns whether the group holds anything of it.
+
+        | A step                                          | Goes to                                  |
+        |-------------------------------------------------|------------------------------------------|
+        | is an instant                                   | the one series of the variable           |
+        | is an interval that a series has                | that series                              |
+        | ends where the first series has no interval yet | the first series, with the plain name    |
+        | ends with another, and starts with the run      | a further series, `_since_init`          |
+        | ends with another, and starts later             | a further series for its length, `_6h`   |
+        """
+        quantity = _Quantity(variable, centre, has_members)
+        for lead_time, window in sorted(steps, key=_shortest_first):
+            if window is None:
+                self._add_instant(quantity)
+            else:
+                self._add_interval(quantity, lead_time, window)
+        if steps:
+            self._add_amounts(quantity, [lead_time for lead_time, _ in steps])
+        return bool(self._series_of(quantity))
+
+    def notices(self) -> Iterator[str]:
+        if self._left_out and self._conversion.derivation.reduces:
+            yield (
+                f"{brief_list(sorted(self._left_out))}: left out, as no statistic is asked of them; "
+                "add --keep-members or --ensemble to store them"
+            )
+        for name, wanted in self._renamed.items():
+            yield f"{self._group.name}: {wanted} is taken, so another is named {name}"
+
+    def _series_of(self, quantity: _Quantity) -> list[Series]:
+        return self._series[quantity.variable.key, quantity.has_members]
+
+    def _delivered_series_of(self, quantity: _Quantity) -> list[Series]:
+        """The series that hold fields as they come, and not amounts that are computed."""
+        return [series for series in self._series_of(quantity) if not series.summed_over]
+
+    def _add_instant(self, quantity: _Quantity) -> None:
+        if not self._delivered_series_of(quantity):
+            series = Series(quantity.variable.key, quantity.has_members, windows=None)
+            self._start(quantity.variable.name, series, quantity)
+
+    def _add_interval(self, quantity: _Quantity, lead_time: timedelta, window: timedelta) -> None:
+        end = seconds(lead_time)
+        length = seconds(window)
+        suffix = "_since_init" if window == lead_time else f"_{duration_label(window)}"
+        candidates = self._delivered_series_of(quantity)
+        series = _series_for_interval(candidates, end, length, suffix)
+        if series is None:
+            if not candidates:
+                suffix = ""
+            series = Series(quantity.variable.key, quantity.has_members, windows={}, suffix=suffix)
+            self._start(quantity.variable.name + suffix, series, quantity)
+        if series.windows is not None:
+            series.windows[end] = length
+
+    def _add_amounts(self, quantity: _Quantity, lead_times: list[timedelta]) -> None:
+        """Give each window of --accumulate a series that ends at these lead times."""
+        for name, window in self._conversion.derivation.windows_of(quantity.variable).items():
+            length = seconds(window)
+            series = next((series for series in self._series_of(quantity) if series.summed_over == length), None)
+            if series is None:
+                series = Series(quantity.variable.key, quantity.has_members, windows={}, summed_over=length)
+                self._start(name, series, quantity)
+            if series.windows is not None:
+                series.windows.update((seconds(lead_time), length) for lead_time in lead_times)
+
+    def _start(self, wanted: str, series: Series, quantity: _Quantity) -> None:
+        """Add a series and its arrays to the group, unless the options ask for no array of it."""
+        group = self._group
+        name = free_name([wanted], _COORDINATES, group.series, group.arrays)
+        selected = self._conversion.is_selected(wanted, quantity.variable)
+        about = _attributes(quantity, name)
+        outputs = self._conversion.derivation.outputs_of(name, about, has_members=series.has_members, selected=selected)
+        if not outputs:
+            if selected:
+                self._left_out.add(name)
+            return
+        group.series[name] = series
+        self._series_of(quantity).append(series)
+        for output in outputs:
+            self._add_array(name, wanted, output)
+
+    def _add_array(self, series: str, wanted: str, output: Output) -> None:
+        group = self._group
+        if output.statistic:
+            names = [series + output.suffix, f"{series}_ensemble{output.suffix}"]
+            name = free_name(names, self._arriving_names, group.series, group.arrays)
+            has_members = False
+        else:
+            name = series
+            has_members = group.series[series].has_members
+        if name != wanted + output.suffix:
+            self._renamed[name] = wanted + output.suffix
+        group.arrays[name] = Array(name, series, has_members, output.statistic, output.attributes)
+
+
+def _shortest_first(step: Step) -> tuple[timedelta, timedelta]:
+    """The order in which steps claim a series, so that the shortest intervals get the plain name."""
+    lead_time, window = step
+    return window or timedelta(0), lead_time
+
+
+def _series_for_interval(candidates: list[Series], end: int, length: int, suffix: str) -> Series | None:
+    """The series that has this interval, or else one that has none at its end and whose name fits it."""
+    for series in candidates:
+        if series.windows and series.windows.get(end) == length:
+            return series
+    for series in candidates:
+        is_free = end not in (series.windows or {})
+        if is_free and series.suffix in ("", suffix):
+            return series
+    return None
+
+
+def _attributes(quantity: _Quantity, name: str) -> dict[str, Any]:
+    variable = quantity.variable
+    described = {
+        "standard_name": variable.standard_name,
+        "units": variable.units,
+        "cell_methods": variable.cell_methods,
+    }
+    discipline, category, number = variable.code
+    return {
+        **{key: text for key, text in described.items() if text},
+        "grib_centre": quantity.centre,
+        "grib_discipline": discipline,
+        "grib_category": category,
+        "grib_number": number,
+        "grib_level": variable.level_code,
+        "grib_key": variable.key,
+        "long_name": name.replace("_", " "),
+    }

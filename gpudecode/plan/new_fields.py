@@ -1,0 +1,95 @@
+"""Holds the fields of newly scanned files until the planner comes to their blocks."""
+
+import json
+import tempfile
+import threading
+from collections import defaultdict
+from typing import IO, NamedTuple
+
+from gpudecode.grib.field import Field, Span
+from gpudecode.grib.grid import parse_grid
+from gpudecode.ledger import format_v1
+from gpudecode.ledger.block import Delivery, Resolve
+from gpudecode.ledger.index import Index
+from gpudecode.model.layout import BlockKey, Group, Origin, seconds
+from gpudecode.plan.corrections import NewVersion
+
+FIELDS_IN_MEMORY = 50_000
+
+
+class _Waiting(NamedTuple):
+    """A delivery that no block has taken yet."""
+
+    number: int  # in the order of the sources
+    delivery: Delivery | Span  # itself, or its place in the temporary file
+
+
+class NewFields:
+    """The fields that a scan has found, by origin and initial time.
+
+    Beyond FIELDS_IN_MEMORY they wait in a temporary file, so that memory stays flat however many files there are.
+    """
+
+    def __init__(self) -> None:
+        self.new_versions: dict[str, NewVersion] = {}  # by URL, of the files that were scanned before
+        self._waiting: dict[tuple[Origin, int], list[_Waiting]] = defaultdict(list)
+        self._delivery_count = 0
+        self._field_count = 0
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def add(self, origin: Origin, init_time: int, fields: list[Field]) -> None:
+        """Take fields of one file. Each member of an archive makes a delivery of its own."""
+        by_archive_member = defaultdict(list)
+        for field in fields:
+            by_archive_member[field.file.member].append(field)
+        for found in by_archive_member.values():
+            delivery = Delivery(found[0].file, found)
+            self._field_count += len(found)
+            self._delivery_count += 1
+            held = delivery if self._field_count <= FIELDS_IN_MEMORY else self._spill(delivery)
+            self._waiting[origin, init_time].append(_Waiting(self._delivery_count, held))
+
+    def blocks(self, index: Index) -> set[BlockKey]:
+        """The blocks that get new fields, or from which a correction may withdraw some."""
+        corrected_runs = {seconds(run) for version in self.new_versions.values() for run in version.lead_times}
+        if not self._waiting and not corrected_runs:
+            return set()
+        blocks = set()
+        for group in index.groups:
+            for position, run in enumerate(group.init_time):
+                key = BlockKey(group.name, position // group.shard.init_time)
+                gets_fields = any((origin, run) in self._waiting for origin in group.origins)
+                may_lose_fields = run in corrected_runs and key in index.blocks
+                if gets_fields or may_lose_fields:
+                    blocks.add(key)
+        return blocks
+
+    def take(self, group: Group, block: int, resolve: Resolve) -> list[Delivery]:
+        """Hand over what has come for a block, in the order of the sources."""
+        found: list[_Waiting] = []
+        for origin in group.origins:
+            for run in group.runs_of(block):
+                found += self._waiting.pop((origin, run), [])
+        found.sort(key=lambda waiting: waiting.number)
+        return [self._in_memory(waiting.delivery, group, resolve) for waiting in found]
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _spill(self, delivery: Delivery) -> Span:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        offset = self._file.tell()
+        length = self._file.write(json.dumps(format_v1.encode_delivery(delivery)).encode())
+        return Span(offset, length)
+
+    def _in_memory(self, held: Delivery | Span, group: Group, resolve: Resolve) -> Delivery:
+        if isinstance(held, Delivery):
+            return held
+        assert self._file
+        with self._lock:
+            self._file.seek(held.offset)
+            text = self._file.read(held.length)
+        return format_v1.decode_delivery(json.loads(text), parse_grid(group.grid), resolve)

@@ -1,0 +1,87 @@
+"""The first half of a plan: scan the files that are new, and grow the layout for their fields."""
+
+from collections.abc import Iterator
+
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Source
+from gpudecode.ledger.index import FileRecord, Index
+from gpudecode.model.layout import seconds
+from gpudecode.plan.corrections import NewVersion
+from gpudecode.plan.growth import grow
+from gpudecode.plan.matches import check_matches
+from gpudecode.plan.new_fields import NewFields
+from gpudecode.plan.source_files import SourceFiles
+from gpudecode.plan.survey import Survey
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
+from gpudecode.sources.listing import Listing
+from gpudecode.sources.scan import ScannedFile, scan_files
+
+
+def scan_new_files(
+    listing: Listing,
+    files: SourceFiles,
+    index: Index,
+    new_fields: NewFields,
+    conversion: Conversion,
+    observer: Observer,
+) -> None:
+    """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`."""
+    had_groups = bool(index.groups)
+    survey = Survey(conversion)
+
+    for scanned in _scan(_changed_files(listing, files, index, observer), conversion, observer):
+        source = scanned.source
+        if files.is_uploading(scanned):
+            observer.inform(f"{source} is incomplete; waiting for the rest")
+        elif scanned.unread:  # on record, so that a later run with other sources does not forget it
+            index.files[source.url] = FileRecord(source.size, None, scanned.failures)
+        else:
+            refusals = _admit(scanned, survey, index, new_fields)
+            index.files[source.url] = FileRecord(source.size, source.version, scanned.failures + refusals)
+            observer.report.files_scanned += 1
+            observer.report.side_files += scanned.side_files
+
+    notices = grow(index.groups, survey, index.reserved)
+    _scan_unplaced_terms_again(index, survey)
+    more_may_come = had_groups or files.are_watched or bool(index.failures)
+    for notice in check_matches(index.groups, survey, more_may_come=more_may_come) + notices:
+        observer.notice(notice)
+
+
+def _changed_files(listing: Listing, files: SourceFiles, index: Index, observer: Observer) -> list[Source]:
+    """The files to scan. What the listing lacks goes on record."""
+    index.unlisted = list(listing.failures)
+    if not files.are_watched:  # a watched folder may well be empty
+        index.unlisted += listing.unmatched
+    changed = [file for file in listing.files if not index.has_scanned(file)]
+    observer.report.files_unchanged = len(listing.files) - len(changed)
+    observer.report.side_files = listing.side_files
+    return files.due_for_scanning(changed)
+
+
+def _scan(files: list[Source], conversion: Conversion, observer: Observer) -> Iterator[ScannedFile]:
+    if files:
+        observer.begin("scan", len(files))
+    for scanned in scan_files(files, all_wanted=not conversion.selection):
+        observer.advance(1)
+        yield scanned
+
+
+def _admit(scanned: ScannedFile, survey: Survey, index: Index, new_fields: NewFields) -> list[Failure]:
+    """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""
+    admitted, refusals = survey.admit(scanned.fields)
+    for (origin, init_time), fields in admitted.items():
+        new_fields.add(origin, seconds(init_time), fields)
+    if scanned.source.url in index.files:
+        new_fields.new_versions[scanned.source.url] = NewVersion.of(scanned.fields, is_whole=not scanned.failures)
+    return refusals
+
+
+def _scan_unplaced_terms_again(index: Index, survey: Survey) -> None:
+    """Have files scanned again if they hold terms of a window that has no group yet. No block can keep those."""
+    placed = {origin for group in index.groups for origin in group.origins}
+    for origin, facts in survey.facts.items():
+        if origin not in placed:
+            for url in facts.files_with_terms:
+                index.scan_again(url)

@@ -1,0 +1,41 @@
+"""Plans for an output that is not stored, and so has no ledger: a stream, or a lazy dataset."""
+
+from collections.abc import Generator
+from contextlib import closing
+
+from gpudecode.errors import InputError
+from gpudecode.ledger.block import Block
+from gpudecode.ledger.index import Index
+from gpudecode.model.layout import Group
+from gpudecode.plan.new_fields import NewFields
+from gpudecode.plan.scan import scan_new_files
+from gpudecode.plan.source_files import SourceFiles
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
+from gpudecode.sources.listing import Sources, list_sources
+from gpudecode.storage.options import Options
+
+
+def survey_blocks(
+    sources: Sources, conversion: Conversion, storage: Options, observer: Observer
+) -> tuple[list[Group], Generator[Block, None, None]]:
+    """The layout that the sources give, and its blocks one at a time. Raises InputError if no field can be read."""
+    listing = list_sources(sources, storage)
+    files = SourceFiles(storage)
+    files.note_listing(listing.files)
+    index = Index()
+    new_fields = NewFields()
+    with observer.timing("scan"):
+        scan_new_files(listing, files, index, new_fields, conversion, observer)
+    if not index.groups:
+        raise InputError(*index.failures)
+    for failure in index.failures:
+        observer.fail(failure)
+    return index.groups, _blocks(index.groups, new_fields, files)
+
+
+def _blocks(groups: list[Group], new_fields: NewFields, files: SourceFiles) -> Generator[Block, None, None]:
+    with closing(new_fields):
+        for group in groups:
+            for number in range(group.block_count):
+                yield Block(group, number, new_fields.take(group, number, files.resolve))

@@ -1,0 +1,149 @@
+"""What a job did, and the way it tells of its progress."""
+
+import json
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+from gpudecode.errors import Failure
+from gpudecode.model.task import Receipt
+from gpudecode.phrases import brief_list
+from gpudecode.version import FORMAT_VERSION
+
+_MOST_GAPS = 10
+
+
+@dataclass
+class Report:
+    """The outcome of `run`. A failure does not stop a run, so look at `ok`."""
+
+    output: str = ""
+    backend: str = ""
+    files_scanned: int = 0
+    files_unchanged: int = 0
+    side_files: int = 0
+    tasks_planned: int = 0
+    tasks_done: int = 0
+    fields_decoded: int = 0
+    fields_decoded_on_host: int = 0  # under `cuda`: those in packings that the GPU does not take
+    fields_written: int = 0
+    objects_written: int = 0
+    bytes_read: int = 0
+    bytes_written: int = 0
+    # By stage. Fetch, decode, encode and write are summed over threads; scan, plan and total are wall time.
+    seconds: dict[str, float] = field(default_factory=dict)
+    absent_members: dict[str, dict[str, list[int]]] = field(default_factory=dict)  # by group and initial time
+    notices: list[str] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION, "ok": self.ok, **asdict(self)}, indent=2)
+
+
+class Outcome(NamedTuple):
+    """What one task did: its receipt, and its share of the report."""
+
+    receipt: Receipt
+    backend: str
+    counts: dict[str, int]
+    seconds: dict[str, float]
+    masked_sites: list[str]  # inside the grid, where a field has no value
+
+
+class Meter:
+    """Counts and seconds of one task, from any thread. The counts are named as in Report."""
+
+    def __init__(self, seconds: dict[str, float] | None = None) -> None:
+        self.counts: Counter[str] = Counter()
+        self.seconds = {} if seconds is None else seconds
+        self._lock = threading.Lock()
+
+    def count(self, **counts: int) -> None:
+        with self._lock:
+            self.counts.update(counts)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self.seconds[stage] = self.seconds.get(stage, 0) + time.perf_counter() - start
+
+
+class Observer:
+    """Follows a job and fills its report. The command line shows more than this, which only logs."""
+
+    def __init__(self) -> None:
+        self.report = Report()
+        self._failures: set[Failure] = set()
+        self._masked: dict[str, set[str]] = {}
+
+    def begin(self, stage: str, total: int) -> None:
+        """A stage starts: `scan` counts files, and `convert` the weight of tasks."""
+
+    def advance(self, amount: int) -> None:
+        """Some of the stage's total is done. Any thread may call this."""
+
+    def rest(self) -> None:
+        """A watching service has converted all that had arrived."""
+
+    def show(self, level: int, text: str) -> None:
+        logging.getLogger("gpudecode").log(level, "%s", text)
+
+    def inform(self, text: str) -> None:
+        self.show(logging.INFO, text)
+
+    def notice(self, text: str) -> None:
+        if text not in self.report.notices:
+            self.report.notices.append(text)
+            self.show(logging.WARNING, text)
+
+    def fail(self, failure: Failure) -> None:
+        if failure not in self._failures:
+            self._failures.add(failure)
+            self.report.failures.append(failure)
+            self.show(logging.ERROR, str(failure))
+
+    def enter(self, outcome: Outcome) -> None:
+        """Add what a task did to the report."""
+        self.report.backend = outcome.backend
+        self.add(outcome.counts, outcome.seconds)
+        for failure in outcome.receipt.failures:
+            self.fail(failure)
+        if outcome.masked_sites:
+            self._masked.setdefault(outcome.receipt.key.group, set()).update(outcome.masked_sites)
+
+    def conclude(self) -> None:
+        """Give the notices that sum up all tasks, once they have finished."""
+        for group, names in self._masked.items():
+            self.notice(f"{group}: outside the bitmap of some fields, and null there: {brief_list(sorted(names), 50)}")
+
+    def note_absent(self, group: str, members: dict[str, list[int]]) -> None:
+        if members:
+            self.report.absent_members.setdefault(group, {}).update(members)
+
+    def note_gaps(self, gaps: list[str]) -> None:
+        for gap in gaps[:_MOST_GAPS]:
+            self.notice(gap)
+        if len(gaps) > _MOST_GAPS:
+            self.notice(f"... and {len(gaps) - _MOST_GAPS:,} more such gaps")
+
+    def add(self, counts: dict[str, int], seconds: dict[str, float]) -> None:
+        for name, count in counts.items():
+            setattr(self.report, name, getattr(self.report, name) + count)
+        for stage, spent in seconds.items():
+            self.report.seconds[stage] = self.report.seconds.get(stage, 0) + spent
+
+    def timing(self, stage: str) -> AbstractContextManager[None]:
+        return Meter(self.report.seconds).timing(stage)

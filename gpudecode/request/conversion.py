@@ -1,0 +1,189 @@
+"""The options that decide what an output holds. They are stored with it, and hold for as long as it does."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, TypedDict
+
+from gpudecode.errors import UsageError
+from gpudecode.grib.field import Field
+from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.variable import Variable
+from gpudecode.model.layout import Group
+from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
+from gpudecode.products.sites import Site
+from gpudecode.request.chunks import parse_chunks
+from gpudecode.request.derivation import Derivation
+from gpudecode.request.places import parse_bbox, parse_sites
+from gpudecode.sinks.formats import FORMATS
+from gpudecode.sinks.protocol import Sink
+from gpudecode.sinks.shapes import ChunkSizes
+from gpudecode.sources.selection import Selection
+
+# The first of each is the default.
+COMPRESSIONS = ("fast", "small", "none")
+INTERPOLATIONS = ("nearest", "bilinear")
+
+
+class ContentOptions(TypedDict, total=False):
+    """The keyword arguments that decide which values an output has."""
+
+    variable: Any
+    level: Any
+    member: Any
+    lead_time: Any
+    init_time: Any
+    bbox: Any
+    points: Any
+    interpolate: str | None
+    accumulate: Any
+    ensemble: Any
+    probability: Any
+    keep_members: bool
+
+
+class EncodingOptions(TypedDict, total=False):
+    """The keyword arguments that decide how the values are stored."""
+
+    format: str | None
+    chunks: Any
+    compression: str | None
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """What is made of the sources: which fields, which part of the grid, what is derived, and in which format."""
+
+    format: str
+    selection: Selection
+    derivation: Derivation
+    bbox: BoundingBox | None
+    sites: tuple[Site, ...]
+    interpolate: str
+    chunks: ChunkSizes
+    compression: str
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any]) -> "Conversion":
+        """Parse options as a user gives them, or as `describe` has spelled them."""
+        conversion = cls(
+            bbox=parse_bbox(options.get("bbox")),
+            sites=parse_sites(options.get("points")),
+            format=_choice(options, "format", list(FORMATS)),
+            chunks=parse_chunks(options.get("chunks")),
+            selection=parse_selection(options),
+            derivation=Derivation.parse(options),
+            interpolate=_choice(options, "interpolate", INTERPOLATIONS),
+            compression=_choice(options, "compression", COMPRESSIONS),
+        )
+        if conversion.bbox and conversion.sites:
+            raise UsageError("--bbox and --points exclude each other")
+        if conversion.interpolate == "bilinear" and not conversion.sites:
+            raise UsageError("--interpolate goes with --points")
+        if conversion.chunks and not FORMATS[conversion.format].takes_chunks:
+            raise UsageError(f"--chunks lays out a Zarr store, and has no meaning for {conversion.format}")
+        return conversion
+
+    def describe(self) -> dict[str, Any]:
+        """The options that are set, by their public names, in the one spelling that equal options share."""
+        options = {
+            "format": self.format,
+            **self.selection.describe(),
+            **self.derivation.describe(),
+            "bbox": ",".join(repr(edge).removesuffix(".0") for edge in self.bbox or ()),
+            "points": [[site.name, site.latitude, site.longitude] for site in self.sites],
+            "interpolate": self.interpolate if self.sites else None,
+            "chunks": ",".join(f"{name}={size}" for name, size in self.chunks),
+            "compression": self.compression,
+        }
+        return {name: value for name, value in options.items() if value}
+
+    def differences(self, stored: "Conversion") -> list[str]:
+        """A sentence for each option that differs from that of a stored output."""
+        then = stored.describe()
+        now = self.describe()
+        return [
+            f"--{name.replace('_', '-')} was {_shown(then.get(name))}, and is now {_shown(now.get(name))}"
+            for name in then | now
+            if then.get(name) != now.get(name)
+        ]
+
+    @cached_property
+    def sink(self) -> Sink:
+        return FORMATS[self.format].open_sink(self.compression)
+
+    def extraction(self, grid: bytes) -> Extraction | None:
+        """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
+        return _extraction(grid, self.bbox, self.sites, self.interpolate)
+
+    def extraction_of(self, group: Group) -> Extraction:
+        extraction = self.extraction(group.grid)
+        assert extraction, "a grid that the box misses gets no group"
+        return extraction
+
+    def with_geometry(self, groups: Sequence[Group]) -> list[tuple[Group, Geometry]]:
+        """Each group, with the geometry of what is taken from its grid."""
+        return [(group, self.extraction_of(group).geometry) for group in groups]
+
+    def is_selected(self, name: str, variable: Variable) -> bool:
+        """Whether --variable chooses a series. To choose an accumulation is to choose the amounts made from it."""
+        return self.selection.wants_name(name) or self.selection.wants_name(variable.name)
+
+    def is_wanted(self, name: str, variable: Variable) -> bool:
+        """Whether a series is chosen, or a probability is taken of it."""
+        has_probability = any(threshold.variable == name for threshold in self.derivation.probability)
+        return has_probability or self.is_selected(name, variable)
+
+    def needs(self, field: Field) -> bool:
+        """Whether a field goes into the output, itself or as a term of a window."""
+        if not self.selection:
+            return True
+        variable = field.product.variable
+        names = list(self.derivation.windows_of(variable))
+        if self.selection.wants_label("lead_time", field.lead_time):
+            names.append(variable.name)
+        wanted = [name for name in names if self.is_wanted(name, variable)]
+        if not wanted:
+            return False
+        return any(self.selection.wants_place(field, name) for name in (variable.name, *wanted))
+
+
+def parse_selection(options: Mapping[str, Any]) -> Selection:
+    return Selection.parse(
+        variable=options.get("variable"),
+        level=options.get("level"),
+        member=options.get("member"),
+        lead_time=options.get("lead_time"),
+        init_time=options.get("init_time"),
+    )
+
+
+@lru_cache(maxsize=16)
+def _extraction(grid: bytes, bbox: BoundingBox | None, sites: tuple[Site, ...], interpolate: str) -> Extraction | None:
+    geometry = geometry_of(parse_grid(grid))
+    if sites:
+        return at_sites(geometry, sites, bilinear=interpolate == "bilinear")
+    if bbox:
+        return region(geometry, bbox)
+    return Extraction(geometry)
+
+
+def _choice(options: Mapping[str, Any], name: str, choices: Sequence[str]) -> str:
+    value = options.get(name) or choices[0]
+    if value not in choices:
+        raise UsageError(f"--{name}: {value!r} is none of {', '.join(choices)}")
+    return str(value)
+
+
+def _shown(value: Any) -> str:
+    """The value of an option, short enough for a message."""
+    if isinstance(value, list):
+        digest = hashlib.sha256(json.dumps(value).encode()).hexdigest()[:6]
+        return f"a list of {len(value)} ({digest})"
+    if value is True:
+        return "given"
+    return str(value or "not given")

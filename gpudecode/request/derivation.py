@@ -1,0 +1,140 @@
+"""What is computed from the fields: amounts over windows, ensemble statistics and probabilities."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from gpudecode.errors import UsageError
+from gpudecode.grib.labels import duration_label, number_label
+from gpudecode.grib.variable import Variable
+from gpudecode.parsing import parse_duration, parse_number, split_terms
+from gpudecode.statistics import Kind, Statistic
+
+_STATISTICS = {
+    "mean": Statistic(Kind.MEAN),
+    "spread": Statistic(Kind.SPREAD),
+    "min": Statistic(Kind.MIN),
+    "max": Statistic(Kind.MAX),
+    "median": Statistic(Kind.PERCENTILE, 50),
+}
+_CELL_METHODS = {"mean": "mean", "spread": "standard_deviation", "min": "minimum", "max": "maximum", "median": "median"}
+_COMPARISONS = {">=": Kind.GE, ">": Kind.GT, "<=": Kind.LE, "<": Kind.LT}
+
+
+class Threshold(NamedTuple):
+    """The event of one --probability, such as `precipitation_3h>=50`."""
+
+    variable: str
+    comparison: str
+    value: float
+
+    def __str__(self) -> str:
+        return f"{self.variable}{self.comparison}{self.value!r}".removesuffix(".0")
+
+
+class Output(NamedTuple):
+    """An array that is made from a series. The members themselves have no suffix and no statistic."""
+
+    suffix: str
+    statistic: Statistic | None
+    attributes: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """The options that add computed arrays to an output."""
+
+    accumulate: tuple[timedelta, ...] = ()
+    ensemble: tuple[str, ...] = ()
+    probability: tuple[Threshold, ...] = ()
+    keep_members: bool = False
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any]) -> "Derivation":
+        windows = sorted({parse_duration(term, "--accumulate") for term in split_terms(options.get("accumulate"))})
+        if windows and windows[0] <= timedelta(0):
+            raise UsageError("--accumulate: a window must be longer than 0")
+        statistics = sorted({_statistic_name(term) for term in split_terms(options.get("ensemble"))})
+        thresholds = sorted({_threshold(term) for term in split_terms(options.get("probability"))})
+        keep_members = bool(options.get("keep_members"))
+        if keep_members and not (statistics or thresholds):
+            raise UsageError("--keep-members goes with --ensemble or --probability; without them, members are kept")
+        return cls(tuple(windows), tuple(statistics), tuple(thresholds), keep_members)
+
+    @property
+    def reduces(self) -> bool:
+        """Whether anything is taken over the members."""
+        return bool(self.ensemble or self.probability)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "accumulate": ",".join(map(duration_label, self.accumulate)),
+            "ensemble": ",".join(self.ensemble),
+            "probability": ",".join(map(str, self.probability)),
+            "keep_members": self.keep_members,
+        }
+
+    def windows_of(self, variable: Variable) -> dict[str, timedelta]:
+        """The names and lengths of the amounts that are computed from a variable."""
+        if not variable.accumulated:
+            return {}
+        quantity, _, rest = variable.name.partition("_accum")
+        return {f"{quantity}_{duration_label(window)}{rest}": window for window in self.accumulate}
+
+    def outputs_of(self, name: str, about: dict[str, Any], *, has_members: bool, selected: bool) -> list[Output]:
+        """The arrays that are made from a series.
+
+        `selected` is false for a series that is only there because a probability is taken of it.
+        """
+        members = [Output("", None, about)] if selected else []
+        if not (has_members and self.reduces):
+            return members
+        statistics = []
+        if selected:
+            statistics += [_statistic_output(name, statistic, about) for statistic in self.ensemble]
+        statistics += [_probability_output(event, about) for event in self.probability if event.variable == name]
+        if statistics:
+            count = _dimensionless(f"number of members in the statistics of {name}", about)
+            statistics.append(Output("_member_count", Statistic(Kind.COUNT), count))
+        return members + statistics if self.keep_members else statistics
+
+
+def _probability_output(event: Threshold, about: dict[str, Any]) -> Output:
+    kind = _COMPARISONS[event.comparison]
+    meaning = f"share of members with {event.variable} {event.comparison} {event.value:g} {about.get('units', '')}"
+    suffix = f"_prob_{kind.name.lower()}_{number_label(event.value)}"
+    return Output(suffix, Statistic(kind, event.value), _dimensionless(meaning.strip(), about))
+
+
+def _dimensionless(long_name: str, about: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a share or a count, which keeps only the GRIB codes of its series."""
+    codes = {key: value for key, value in about.items() if key.startswith("grib_")}
+    return {"long_name": long_name, "units": "1", **codes}
+
+
+def _statistic_name(term: Any) -> str:
+    name = str(term).lower()
+    if re.fullmatch(r"p\d+(\.\d+)?", name) and float(name[1:]) <= 100:
+        return f"p{Decimal(name[1:]).normalize():f}"
+    if name not in _STATISTICS:
+        raise UsageError(f"--ensemble: {term!r} is none of {', '.join(_STATISTICS)}, or a percentile from p0 to p100")
+    return name
+
+
+def _statistic_output(series: str, name: str, about: dict[str, Any]) -> Output:
+    statistic = _STATISTICS.get(name) or Statistic(Kind.PERCENTILE, float(name[1:]))
+    about = about | {"long_name": f"ensemble {name} of {series}"}
+    if name in _CELL_METHODS:
+        about["cell_methods"] = f"{about.get('cell_methods', '')} realization: {_CELL_METHODS[name]}".strip()
+    return Output(f"_{name.replace('.', 'p')}", statistic, about)
+
+
+def _threshold(term: Any) -> Threshold:
+    match = re.fullmatch(r"(\w+)\s*([<>]=?)\s*(\S+)", str(term))
+    if not match:
+        raise UsageError(f"--probability: write {term!r} as 'precipitation_3h>=50', in quotes, with >=, >, <= or <")
+    variable, comparison, value = match.groups()
+    return Threshold(variable, comparison, parse_number(value, "--probability"))

@@ -1,0 +1,173 @@
+"""A whole request, parsed from the options that the Python API and the command line both take.
+
+Nothing outside this package reads the raw options.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+from gpudecode.errors import UsageError
+from gpudecode.model.layout import seconds
+from gpudecode.parsing import parse_duration, parse_time, split_terms
+from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
+from gpudecode.request.resources import ResourceOptions, Resources
+from gpudecode.sinks.formats import FORMATS, format_names
+from gpudecode.sources.listing import Sources, as_patterns
+from gpudecode.storage.urls import display_name, is_http, lies_in, redact
+
+STDOUT = "-"
+
+_MAX_RESERVED = 1_000_000
+_MAX_WATCH_SECONDS = 1e7
+
+
+class StreamOptions(ContentOptions, ResourceOptions, total=False):
+    """The keyword arguments of `to_arrow`. Each takes what its flag takes, or the natural Python value."""
+
+
+class RunOptions(StreamOptions, EncodingOptions, total=False):
+    """The keyword arguments of `run`."""
+
+    reserve: Any
+    overwrite: bool
+    scheduler: str | None
+    report: str | os.PathLike[str] | None
+
+
+class Cluster(NamedTuple):
+    """The Dask cluster that is to run the tasks."""
+
+    address: str
+    threads_a_task: int
+
+
+@dataclass(frozen=True)
+class OutputRequest:
+    """What a job on an existing output needs, such as a worker or `status`. The ledger has the rest."""
+
+    output: str  # as the user gave it, with any secrets
+    resources: Resources
+    report: str | None  # where to write the report
+
+    @classmethod
+    def for_output(cls, output: str, options: Mapping[str, Any]) -> "OutputRequest":
+        _check_writable(output)
+        return cls(output, Resources.parse(options), _report(options, output))
+
+    @property
+    def output_name(self) -> str:
+        """The output as messages and reports name it."""
+        return "stdout" if self.output == STDOUT else display_name(self.output)
+
+
+@dataclass(frozen=True)
+class Request(OutputRequest):
+    """All that the user asks of a conversion."""
+
+    sources: list[str]
+    conversion: Conversion
+    reserved: frozenset[int] = frozenset()  # initial times to keep room for, in seconds since 1970
+    overwrite: bool = False
+    cluster: Cluster | None = None
+
+    @classmethod
+    def parse(cls, sources: Sources, output: str, options: Mapping[str, Any]) -> "Request":
+        """The request for a stored output."""
+        if output == STDOUT:
+            raise UsageError("only gpudecode run streams to stdout; in Python, use to_arrow")
+        _check_watch(options.get("watch"))
+        request = cls(
+            conversion=Conversion.parse({**options, "format": _format(output, options.get("format"))}),
+            resources=Resources.parse(options),
+            sources=as_patterns(sources),
+            reserved=_reserved(options.get("reserve")),
+            overwrite=bool(options.get("overwrite")),
+            cluster=_cluster(options),
+            output=output,
+            report=_report(options, output),
+        )
+        _check_writable(output)
+        if not request.sources:
+            raise UsageError("no source is given")
+        for source in request.sources:
+            if lies_in(source, request.output_name):
+                raise UsageError(f"the source {redact(source)} lies in the output")
+        return request
+
+    @classmethod
+    def for_stream(cls, sources: Sources, options: Mapping[str, Any]) -> "Request":
+        """The request for a stream of Arrow batches, which is compressed only if that is asked for."""
+        _check_watch(options.get("watch"))
+        for name in ("scheduler", "watch", "overwrite", "reserve"):
+            if options.get(name):
+                raise UsageError(f"--{name} needs a stored output, and does not go with -o -")
+        if options.get("format") not in (None, "arrow"):
+            raise UsageError(f"-o - streams Arrow; {options['format']} needs a folder")
+        encoding = {"format": "arrow", "compression": options.get("compression") or "none"}
+        return cls(
+            conversion=Conversion.parse({**options, **encoding}),
+            resources=Resources.parse(options),
+            sources=as_patterns(sources),
+            output=STDOUT,
+            report=_report(options, STDOUT),
+        )
+
+
+def check_names(options: Mapping[str, Any], known: Mapping[str, Any], function: str) -> None:
+    """Refuse an unknown keyword as Python would, and suggest the nearest."""
+    for name in options.keys() - known.keys():
+        suggestion = "".join(f"; did you mean {match!r}?" for match in get_close_matches(name, known, 1))
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}{suggestion}")
+
+
+def _format(output: str, stated: str | None) -> str:
+    if stated:
+        return stated
+    _, extension = os.path.splitext(output.rstrip("/"))
+    ending = extension.removeprefix(".").lower()
+    if ending not in FORMATS:
+        raise UsageError(f"{redact(output)}: end the output in {format_names('.')}, or give --format")
+    return ending
+
+
+def _check_writable(output: str) -> None:
+    if is_http(output):
+        raise UsageError(f"{redact(output)}: plain HTTP can only be read; write to a store such as s3:// or webdav://")
+
+
+def _report(options: Mapping[str, Any], output: str) -> str | None:
+    if not options.get("report"):
+        return None
+    url: str = os.fspath(options["report"])
+    if output != STDOUT and lies_in(url, display_name(output)):
+        raise UsageError(f"--report {redact(url)} lies in the output; put it beside it")
+    return url
+
+
+def _check_watch(pause: float | None) -> None:
+    if pause is not None and not 0 < pause < _MAX_WATCH_SECONDS:
+        raise UsageError(f"--watch takes a positive number of seconds, not {pause:g}")
+
+
+def _cluster(options: Mapping[str, Any]) -> Cluster | None:
+    if not options.get("scheduler"):
+        return None
+    return Cluster(options["scheduler"], threads_a_task=options.get("threads") or 1)  # Dask has a thread a core
+
+
+def _reserved(value: Any) -> frozenset[int]:
+    times: set[int] = set()
+    for term in split_terms(value):
+        span, _, step_text = str(term).rpartition("/")
+        if ".." not in span:
+            raise UsageError(f"--reserve: write {term!r} as FIRST..LAST/STEP, such as 2025-01-01..2025-12-31T18/6h")
+        first, last = (parse_time(end, "--reserve") for end in span.split("..", 1))
+        step = parse_duration(step_text, "--reserve")
+        if step.total_seconds() <= 0 or not 0 <= (last - first) // step < _MAX_RESERVED:
+            raise UsageError(f"--reserve: {term} must go forward, in at most {_MAX_RESERVED:,} steps")
+        count = (last - first) // step + 1
+        times.update(seconds(first + number * step) for number in range(count))
+    return frozenset(times)

@@ -1,0 +1,74 @@
+"""The options that say what a process may use. None of them changes the output."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+from gpudecode.errors import UsageError
+from gpudecode.parallel import usable_cores
+from gpudecode.parsing import parse_size
+from gpudecode.storage.options import Options, options_for
+
+DEFAULT_MEMORY = 1 << 30
+_INTERPRETER_BYTES = 256 << 20  # Python, its libraries, and the fields that a plan holds
+
+
+class ResourceOptions(TypedDict, total=False):
+    """The keyword arguments that `Resources` is parsed from."""
+
+    backend: str
+    device: int | None
+    threads: int | None
+    max_memory: int | str | None
+    storage_options: Options | None
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a process may use. It may differ from run to run."""
+
+    backend: str
+    device: int | None
+    threads: int
+    max_memory: int  # bytes
+    storage: Options = field(repr=False)  # it may hold secrets
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any]) -> "Resources":
+        memory = options.get("max_memory")
+        return cls(
+            backend=options.get("backend") or "auto",
+            device=options.get("device"),
+            threads=parse_threads(options.get("threads")),
+            max_memory=DEFAULT_MEMORY if memory is None else parse_size(memory, "--max-memory"),
+            storage=options.get("storage_options") or {},
+        )
+
+    @property
+    def task_memory(self) -> int:
+        """The bytes that all running tasks may hold together."""
+        return max(self.max_memory - _INTERPRETER_BYTES, self.max_memory // 2)
+
+    @property
+    def leaves_gpu_open(self) -> bool:
+        """Whether a GPU may be used, and the user has not said which."""
+        return self.device is None and self.backend in ("auto", "cuda")
+
+    @property
+    def source_storage(self) -> Options:
+        return options_for("source", self.storage)
+
+    @property
+    def output_storage(self) -> Options:
+        return options_for("output", self.storage)
+
+
+def memory_for(task_memory: int) -> int:
+    """The --max-memory that leaves so much to tasks."""
+    return task_memory + min(task_memory, _INTERPRETER_BYTES)
+
+
+def parse_threads(threads: int | None) -> int:
+    if threads is not None and threads < 1:
+        raise UsageError(f"--threads must be at least 1, not {threads}")
+    return threads or usable_cores()

@@ -1,0 +1,98 @@
+"""The columns of a table, and the metadata that describes them."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.levels import AXIS_UNITS
+from gpudecode.model.layout import Group
+from gpudecode.sinks import cf
+
+_TIME = pa.timestamp("us", "UTC")
+KEY_COLUMNS = {
+    "init_time": _TIME,
+    "valid_time": _TIME,
+    "lead_minutes": pa.int32(),
+    "member": pa.int32(),
+    "level": pa.float64(),
+}
+_PLACE_COLUMNS = {"site": pa.string(), "point": pa.int32()}
+
+
+def schema_of(groups: Sequence[tuple[Group, Geometry]]) -> pa.Schema:
+    """The schema of one group; of several, the union behind a `group` column.
+
+    A column that cannot be null is declared so, which Parquet writes more than twice as fast.
+    """
+    columns = [
+        *_key_columns([group for group, _ in groups]),
+        *_place_columns([geometry for _, geometry in groups]),
+        *_value_columns(groups),
+    ]
+    attributes = [cf.group_attributes(group, geometry) for group, geometry in groups]
+    return pa.schema(columns, _in_common(attributes))
+
+
+def place_column(geometry: Geometry) -> str | None:
+    """The column that names a row's place, if latitude and longitude are not enough."""
+    if geometry.axes[0].name == "site":
+        return "site"
+    return None if geometry.located else "point"
+
+
+def window_metadata(groups: Sequence[Group]) -> dict[str, str]:
+    """The length of each interval, by group, array and lead time. Both are in minutes."""
+    return {"gpudecode_window_minutes": json.dumps({group.name: _window_minutes(group) for group in groups})}
+
+
+def _window_minutes(group: Group) -> dict[str, dict[str, float]]:
+    minutes = {}
+    for array in group.arrays.values():
+        windows = group.series[array.series].windows
+        if windows is not None:
+            minutes[array.name] = {f"{end / 60:.12g}": length / 60 for end, length in sorted(windows.items())}
+    return minutes
+
+
+def _key_columns(groups: Sequence[Group]) -> Iterator[pa.Field]:
+    if len(groups) > 1:
+        yield pa.field("group", pa.string(), nullable=False)
+    for name in ("init_time", "valid_time", "lead_minutes"):
+        yield pa.field(name, KEY_COLUMNS[name], nullable=False)
+
+    all_have_members = all(array.has_members for group in groups for array in group.arrays.values())
+    yield pa.field("member", KEY_COLUMNS["member"], nullable=not all_have_members)
+
+    all_have_levels = all(group.level for group in groups)
+    units = {AXIS_UNITS[group.vertical] for group in groups if group.level}
+    metadata = {"units": units.pop()} if len(units) == 1 else None
+    yield pa.field("level", KEY_COLUMNS["level"], nullable=not all_have_levels, metadata=metadata)
+
+
+def _place_columns(geometries: Sequence[Geometry]) -> Iterator[pa.Field]:
+    places = set(map(place_column, geometries))
+    for name, kind in _PLACE_COLUMNS.items():
+        if name in places:
+            yield pa.field(name, kind, nullable=len(places) > 1)
+    all_located = all(geometry.located for geometry in geometries)
+    yield pa.field("latitude", pa.float64(), nullable=not all_located, metadata={"units": "degrees_north"})
+    yield pa.field("longitude", pa.float64(), nullable=not all_located, metadata={"units": "degrees_east"})
+
+
+def _value_columns(groups: Sequence[tuple[Group, Geometry]]) -> Iterator[pa.Field]:
+    meanings = defaultdict(list)
+    for group, geometry in groups:
+        for array in group.arrays.values():
+            meanings[array.name].append(cf.meaning(array, geometry))
+    for name in sorted(meanings):
+        yield pa.field(name, pa.float32(), metadata=_in_common(meanings[name]))
+
+
+def _in_common(attributes: list[dict[str, Any]]) -> dict[str, str]:
+    """The attributes on which all agree, as text."""
+    first, *others = attributes
+    return {key: str(value) for key, value in first.items() if all(other.get(key) == value for other in others)}
