@@ -6,29 +6,39 @@ from gpudecode.grib.octets import scaled, unsigned
 
 
 class Earth(NamedTuple):
-    """Semi-axes in metres."""
+    """The sphere or ellipsoid on which a grid lies, as its semi-axes in metres."""
 
     major: float
     minor: float
 
     @property
     def proj(self) -> dict[str, float]:
-        return {"R": self.major} if self.major == self.minor else {"a": self.major, "b": self.minor}
+        """The shape as parameters of PROJ."""
+        if self.major == self.minor:
+            return {"R": self.major}
+        return {"a": self.major, "b": self.minor}
 
     @property
     def geographic_crs(self) -> dict[str, Any]:
         """The attributes of a CF grid mapping. Written out here, so that the commonest grids need no PROJ."""
-        flattening = self.major / (self.major - self.minor) if self.major != self.minor else 0
+        if self.major == self.minor:
+            inverse_flattening: float = 0  # how WKT marks a sphere
+            size = {"earth_radius": self.major}
+        else:
+            inverse_flattening = self.major / (self.major - self.minor)
+            size = {"semi_major_axis": self.major, "semi_minor_axis": self.minor}
         wkt = (
             'GEOGCRS["unknown",DATUM["unknown",'
-            f'ELLIPSOID["unknown",{self.major!r},{flattening!r},LENGTHUNIT["metre",1]]],'
+            f'ELLIPSOID["unknown",{self.major!r},{inverse_flattening!r},LENGTHUNIT["metre",1]]],'
             'CS[ellipsoidal,2],AXIS["longitude",east],AXIS["latitude",north],'
             'ANGLEUNIT["degree",0.0174532925199433]]'
         )
-        axes = {"semi_major_axis": self.major, "semi_minor_axis": self.minor}
-        size = axes if flattening else {"earth_radius": self.major}
         return {"grid_mapping_name": "latitude_longitude", **size, "crs_wkt": wkt}
 
+
+_GIVEN_SPHERE = 1
+_GIVEN_ELLIPSOID_KM = 3
+_GIVEN_ELLIPSOID_M = 7
 
 _WGS84 = Earth(6378137.0, 6356752.314245179)
 _FIXED = {
@@ -45,16 +55,18 @@ _FIXED = {
 
 
 def parse_earth(section: bytes) -> Earth | None:
-    """None where the shape is unknown, or the file promises a size and gives none."""
+    """Read the earth's shape from section 3. None if it is unknown, or the file promises a size and gives none."""
     shape = unsigned(section, 15)
-    if shape == 1:
+    if shape == _GIVEN_SPHERE:
         major = minor = scaled(section, 16)
-    elif shape in (3, 7):
-        major, minor = scaled(section, 21), scaled(section, 26)
+    elif shape in (_GIVEN_ELLIPSOID_KM, _GIVEN_ELLIPSOID_M):
+        major = scaled(section, 21)
+        minor = scaled(section, 26)
     else:
         return _FIXED.get(shape)
     if major is None or minor is None or not 0 < minor <= major:
         return None
     # Shape 3 is in kilometres and the others in metres, but writers mix them up. The earth's size tells which.
-    metres = 1000 if 6300 < major < 6400 or (shape == 3 and major < 1e6) else 1
-    return Earth(major * metres, minor * metres)
+    in_kilometres = 6300 < major < 6400 or (shape == _GIVEN_ELLIPSOID_KM and major < 1e6)
+    unit_m = 1000 if in_kilometres else 1
+    return Earth(major * unit_m, minor * unit_m)

@@ -34,6 +34,8 @@ class Source:
 
 
 class Span(NamedTuple):
+    """A stretch of a file, in bytes after any decompression."""
+
     offset: int
     length: int
 
@@ -87,7 +89,7 @@ class Field:
 
     @property
     def lead_time(self) -> timedelta:
-        """For an interval, its end."""
+        """The time since `init_time`. For an interval, it counts to the interval's end."""
         return self.product.lead_time
 
     @property
@@ -108,6 +110,7 @@ class Field:
 
 
 def summary(field: Field) -> str:
+    """What a field holds and when, in the few words that a message needs to name it."""
     level = "" if field.level is None else f" level {field.level:g}"
     member = "" if field.member is None else f" member {field.member}"
     return f"{field.variable}{level}{member}, {field.init_time:%Y-%m-%dT%H:%M} + {duration_label(field.lead_time)}"

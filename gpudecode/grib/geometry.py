@@ -12,10 +12,14 @@ Indices = NDArray[np.intp]
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 
-_REMEMBERED_POINTS = 9_000_000
+_REMEMBERED_POINTS = 9_000_000  # the positions of later points are worked out anew each time, to bound memory
+_ON_LINE = 1e-6  # of a grid step: a place this near to a row or column lies on it
+_ON_EDGE = 1e-4  # of a grid step: a place this far outside the grid still lies on its edge
 
 
 class Axis(NamedTuple):
+    """One dimension of a grid, with its coordinate values and their CF attributes."""
+
     name: str
     values: NDArray[Any]
     attributes: dict[str, str]
@@ -49,7 +53,8 @@ class Geometry:
 
     def positions_between(self, start: int, stop: int) -> tuple[Floats, Floats]:
         """As `positions`, for a stretch of points. A table asks for the same stretches field after field."""
-        if (found := self._stretches.get((start, stop))) is None:
+        found = self._stretches.get((start, stop))
+        if found is None:
             found = self.positions(np.arange(start, stop))
             if stop <= _REMEMBERED_POINTS:
                 self._stretches[start, stop] = found
@@ -67,40 +72,55 @@ class Rectangular(Geometry):
 
 @dataclass(frozen=True, eq=False)
 class LatLon(Rectangular):
+    """A grid whose rows are parallels and whose columns are meridians."""
+
+    @property
+    def _latitudes(self) -> Floats:
+        return self.axes[0].values
+
+    @property
+    def _longitudes(self) -> Floats:
+        return self.axes[1].values
+
     @property
     def wraps(self) -> bool:
-        longitudes = self.axes[1].values
+        longitudes = self._longitudes
         step = abs(longitudes[-1] - longitudes[0]) / max(longitudes.size - 1, 1)
         return bool(abs(step * longitudes.size - 360) < step / 10)
 
     def positions(self, points: Indices) -> tuple[Floats, Floats]:
         rows, columns = np.divmod(points, self.shape[1])
-        return self.axes[0].values[rows], self.axes[1].values[columns]
+        return self._latitudes[rows], self._longitudes[columns]
 
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
-        longitudes = self.axes[1].values
+        longitudes = self._longitudes
         if self.wraps:
             longitudes = np.append(longitudes, longitudes[0] + np.copysign(360, longitudes[1] - longitudes[0]))
-        return _fraction(latitude, self.axes[0].values), _fraction(_turn(longitude, longitudes), longitudes)
+        rows = _fractional_index(latitude, self._latitudes)
+        columns = _fractional_index(_turn(longitude, longitudes), longitudes)
+        return rows, columns
 
 
 @dataclass(frozen=True, eq=False)
 class Projected(Rectangular):
-    """Axes in metres, or in the degrees of a rotated sphere."""
+    """A grid on a map projection. Its axes are in metres, or in the degrees of a rotated sphere."""
 
     transformer: Any = field(default=None, repr=False)  # pyproj's, from longitude and latitude to x and y
 
     def positions(self, points: Indices) -> tuple[Floats, Floats]:
         rows, columns = np.divmod(points, self.shape[1])
-        x, y = self.axes[1].values[columns], self.axes[0].values[rows]
+        y_axis, x_axis = self.axes
+        x = x_axis.values[columns]
+        y = y_axis.values[rows]
         longitude, latitude = self._transform(x, y, "INVERSE")
         return latitude, longitude
 
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
         x, y = self._transform(longitude, latitude, "FORWARD")
-        if self.axes[1].attributes["units"] == "degrees":
-            x = _turn(x, self.axes[1].values)
-        return _fraction(y, self.axes[0].values), _fraction(x, self.axes[1].values)
+        y_axis, x_axis = self.axes
+        if x_axis.attributes["units"] == "degrees":
+            x = _turn(x, x_axis.values)
+        return _fractional_index(y, y_axis.values), _fractional_index(x, x_axis.values)
 
     def _transform(self, x: Floats, y: Floats, direction: str) -> tuple[Floats, Floats]:
         if x.size == 1:  # pyproj would take an array of one for a scalar
@@ -124,17 +144,21 @@ class Reduced(Geometry):
 def _turn(longitude: Floats, axis: Floats) -> Floats:
     """The same meridians, in the 360 degrees around the middle of the axis."""
     with np.errstate(invalid="ignore"):
-        turned: Floats = longitude - 360 * np.round((longitude - (axis[0] + axis[-1]) / 2) / 360)
+        middle = (axis[0] + axis[-1]) / 2
+        turned: Floats = longitude - 360 * np.round((longitude - middle) / 360)
     return turned
 
 
-def _fraction(values: Floats, axis: Floats) -> Floats:
+def _fractional_index(values: Floats, axis: Floats) -> Floats:
+    """Where values lie along an axis, counted in its steps; NaN beyond its ends."""
     indices = np.arange(axis.size, dtype=np.float64)
     if axis[0] > axis[-1]:
-        axis, indices = axis[::-1], indices[::-1]
+        axis = axis[::-1]
+        indices = indices[::-1]
     fraction: Floats = np.interp(values, axis, indices)
     # Rounding must not put a place that lies on a row or on the edge beside it.
-    margin = 1e-4
-    fraction = np.where(abs(fraction - np.round(fraction)) < margin / 100, np.round(fraction), fraction)
-    slack = margin * (axis[-1] - axis[0]) / max(axis.size - 1, 1) + 1e-9
-    return np.where((values >= axis[0] - slack) & (values <= axis[-1] + slack), fraction, np.nan)
+    nearest = np.round(fraction)
+    fraction = np.where(abs(fraction - nearest) < _ON_LINE, nearest, fraction)
+    slack = _ON_EDGE * (axis[-1] - axis[0]) / max(axis.size - 1, 1) + 1e-9
+    inside = (values >= axis[0] - slack) & (values <= axis[-1] + slack)
+    return np.where(inside, fraction, np.nan)

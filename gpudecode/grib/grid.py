@@ -2,26 +2,38 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpudecode.grib.limits import MAX_LINE, MAX_POINTS
 from gpudecode.grib.octets import HeaderError, is_missing, need, unsigned
 
 # Flag table 3.4
-WESTWARD, NORTHWARD, COLUMN_MAJOR, ALTERNATING, STAGGERED = 0x80, 0x40, 0x20, 0x10, 0x0F
+WESTWARD = 0x80
+NORTHWARD = 0x40
+COLUMN_MAJOR = 0x20
+ALTERNATING = 0x10
+STAGGERED = 0x0F
 
-# Templates with Ni and Nj in octets 31-38: what they are, their length, and the octet of their scan mode.
+
+class _RowTemplate(NamedTuple):
+    """A grid template that gives its numbers of columns and rows in octets 31-38."""
+
+    name: str
+    length: int  # of the section, in octets
+    scan_mode_octet: int
+
+
 _WITH_ROWS = {
-    0: ("latitude/longitude", 72, 72),
-    1: ("rotated latitude/longitude", 84, 72),
-    10: ("Mercator", 72, 60),
-    20: ("polar stereographic", 65, 65),
-    30: ("Lambert conformal", 81, 65),
-    31: ("Albers equal-area", 81, 65),
-    40: ("Gaussian", 72, 72),
-    90: ("space view", 80, 64),
-    140: ("Lambert azimuthal", 64, 64),
-    32769: ("NCEP rotated", 72, 72),
+    0: _RowTemplate("latitude/longitude", 72, 72),
+    1: _RowTemplate("rotated latitude/longitude", 84, 72),
+    10: _RowTemplate("Mercator", 72, 60),
+    20: _RowTemplate("polar stereographic", 65, 65),
+    30: _RowTemplate("Lambert conformal", 81, 65),
+    31: _RowTemplate("Albers equal-area", 81, 65),
+    40: _RowTemplate("Gaussian", 72, 72),
+    90: _RowTemplate("space view", 80, 64),
+    140: _RowTemplate("Lambert azimuthal", 64, 64),
+    32769: _RowTemplate("NCEP rotated", 72, 72),
 }
 _SPECTRAL = range(50, 54)
 _UNSTRUCTURED = 101
@@ -29,7 +41,7 @@ _UNSTRUCTURED = 101
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """Two grids are the same when their sections are."""
+    """The number and order of a field's points. Two grids are equal when their sections are."""
 
     section: bytes = field(repr=False)
     template: int = field(compare=False)
@@ -39,9 +51,12 @@ class Grid:
 
     def __str__(self) -> str:
         size = " x ".join(map(str, self.shape))
-        if self.template in _WITH_ROWS:
-            return f"{'reduced ' if len(self.shape) == 1 else ''}{_WITH_ROWS[self.template][0]} {size}"
-        return f"{'unstructured' if self.template == _UNSTRUCTURED else f'template 3.{self.template}'} {size}"
+        if self.template == _UNSTRUCTURED:
+            return f"unstructured {size}"
+        if self.template not in _WITH_ROWS:
+            return f"template 3.{self.template} {size}"
+        reduced = "reduced " if len(self.shape) == 1 else ""
+        return f"{reduced}{_WITH_ROWS[self.template].name} {size}"
 
     @property
     def in_row_order(self) -> bool:
@@ -64,23 +79,26 @@ class Grid:
 @lru_cache(maxsize=256)
 def parse_grid(section: bytes) -> Grid:
     need(section, 14, "a grid definition")
-    points, template = unsigned(section, 7, 4), unsigned(section, 13, 2)
+    points = unsigned(section, 7, 4)
+    template = unsigned(section, 13, 2)
     if template in _SPECTRAL:
         raise HeaderError(f"the field holds spectral coefficients (template 3.{template}), not grid points")
     if not 0 < points <= MAX_POINTS:
         raise HeaderError(f"the grid claims {points:,} points; the limit is 1 to {MAX_POINTS:,}")
-    shape, scan_mode = _arrangement(section, template, points) if template in _WITH_ROWS else ((points,), 0)
+    shape, scan_mode = _shape_and_scan_mode(section, template, points)
     if max(shape) > MAX_LINE:
         raise HeaderError(f"the grid claims {max(shape):,} points along one axis; the limit is {MAX_LINE:,}")
     return Grid(section, template, points, shape, scan_mode)
 
 
-def _arrangement(section: bytes, template: int, points: int) -> tuple[tuple[int, ...], int]:
-    """The shape and the scan mode."""
-    _, length, scan_octet = _WITH_ROWS[template]
-    need(section, length, f"template 3.{template}")
-    scan_mode = unsigned(section, scan_octet)
-    columns, rows = unsigned(section, 31, 4), unsigned(section, 35, 4)
+def _shape_and_scan_mode(section: bytes, template: int, points: int) -> tuple[tuple[int, ...], int]:
+    if template not in _WITH_ROWS:
+        return (points,), 0
+    layout = _WITH_ROWS[template]
+    need(section, layout.length, f"template 3.{template}")
+    scan_mode = unsigned(section, layout.scan_mode_octet)
+    columns = unsigned(section, 31, 4)
+    rows = unsigned(section, 35, 4)
     if rows * columns == points:
         return (rows, columns), scan_mode
     if is_missing(section, 31, 4) or is_missing(section, 35, 4) or scan_mode & STAGGERED:

@@ -4,6 +4,7 @@ from datetime import timedelta
 from decimal import Context, Decimal
 
 _CONTEXT = Context(prec=28)  # names must not depend on the caller's decimal context
+_MAX_PLAIN_DIGITS = 16  # a number with its first digit this far from the point is written with an exponent
 
 
 def shifted(value: float, exponent: int) -> Decimal:
@@ -12,15 +13,17 @@ def shifted(value: float, exponent: int) -> Decimal:
 
 
 def number_label(value: float, exponent: int = 0) -> str:
-    """value * 10^exponent, exactly: 1.5 is `1p5` and -2 is `m2`."""
+    """Spell value * 10^exponent exactly, in characters fit for a name: 1.5 is `1p5` and -2 is `m2`."""
     number = shifted(value, exponent).normalize(_CONTEXT)
-    text = f"{number:f}" if abs(number.adjusted()) < 16 else f"{number:e}"
+    text = f"{number:f}" if abs(number.adjusted()) < _MAX_PLAIN_DIGITS else f"{number:e}"
     return text.replace(".", "p").replace("-", "m").replace("+", "")
 
 
 def duration_label(duration: timedelta) -> str:
-    """`3h`, `90min` or `45s`."""
+    """Spell a duration in the largest unit that divides it: `3h`, `90min` or `45s`."""
     seconds = round(duration.total_seconds())
     if seconds % 3600 == 0:
         return f"{seconds // 3600}h"
-    return f"{seconds // 60}min" if seconds % 60 == 0 else f"{seconds}s"
+    if seconds % 60 == 0:
+        return f"{seconds // 60}min"
+    return f"{seconds}s"

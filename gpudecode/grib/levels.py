@@ -18,10 +18,23 @@ class Vertical(NamedTuple):
 
 
 class Level(NamedTuple):
+    """Where a field lies in the vertical: at a value on an axis, or on a level or layer with a name."""
+
     axis: str  # SURFACE where the level has a name instead
     value: float | None  # on the axis
     label: str  # for the variable's name; empty for the ground and on an axis
     code: str  # the surfaces by number, less the value on an axis
+
+
+class _Surface(NamedTuple):
+    """One of the two fixed surfaces of section 4."""
+
+    kind: int
+    value: float | None  # None if it is missing, or the kind has none
+
+    @property
+    def code(self) -> str:
+        return str(self.kind) if self.value is None else f"{self.kind}={self.value!r}"
 
 
 _AXES = {
@@ -56,7 +69,10 @@ _MEASURED = {
     160: ("sea_depth_{}m", 0),
     161: ("water_depth_{}m", 0),
 }
-_GROUND, _SEA_LEVEL, _NONE = 1, 101, 255
+_GROUND = 1
+_SEA_LEVEL = 101
+_NONE = 255
+_NO_SURFACE = _Surface(_NONE, None)
 _UNSET = b"\xff\0\0\0\0"  # a missing factor, with the value left at zero
 _NAMED = {
     _GROUND: "ground",
@@ -99,22 +115,23 @@ _MEASURED_BY_NCEP = _MEASURED | {241: ("partition_{}", 0)}
 
 
 def parse_level(octets: bytes, centre: int) -> Level:
-    """From the twelve octets that give the type, scale factor and value of two surfaces."""
-    ncep = table_owner(centre) == NCEP
-    named, measured = (_NAMED_BY_NCEP, _MEASURED_BY_NCEP) if ncep else (_NAMED, _MEASURED)
-    (kind, value), (other_kind, other) = (
-        (octets[n], None if octets[n] in named or octets[n] == _NONE else scaled(octets, n + 2)) for n in (0, 6)
-    )
-    if other_kind == 0 or (other_kind == kind and (other in (None, value) or octets[7:] == _UNSET)):
-        other_kind, other = _NONE, None
+    """Read a level from the twelve octets that give the type, scale factor and value of two surfaces."""
+    is_ncep = table_owner(centre) == NCEP
+    named = _NAMED_BY_NCEP if is_ncep else _NAMED
+    measured = _MEASURED_BY_NCEP if is_ncep else _MEASURED
+    first = _read_surface(octets[:6], named)
+    second = _read_surface(octets[6:], named)
+    adds_no_value = second.value in (None, first.value) or octets[7:] == _UNSET
+    if second.kind == 0 or (second.kind == first.kind and adds_no_value):
+        second = _NO_SURFACE
 
-    if kind in _AXES and value is not None:
-        axis = _AXES[kind]
-        place = float(shifted(value, axis.exponent))
-        if other_kind in (_NONE, _SEA_LEVEL):
-            return Level(axis.name, place, "", str(kind))
-        if kind in _NUMBERED and other_kind == kind and other == value + 1:
-            return Level(f"{axis.name}_layer", place, "", f"{kind}/{kind}")
+    if first.kind in _AXES and first.value is not None:
+        axis = _AXES[first.kind]
+        place = float(shifted(first.value, axis.exponent))
+        if second.kind in (_NONE, _SEA_LEVEL):
+            return Level(axis.name, place, "", str(first.kind))
+        if first.kind in _NUMBERED and second == _Surface(first.kind, first.value + 1):
+            return Level(f"{axis.name}_layer", place, "", f"{first.kind}/{first.kind}")
 
     def label(kind: int, *values: float | None) -> str:
         if kind in named:
@@ -122,13 +139,21 @@ def parse_level(octets: bytes, centre: int) -> Level:
         if all(value is None for value in values):
             return f"level{kind}"
         pattern, exponent = measured.get(kind, (f"level{kind}_{{}}", 0))
-        return pattern.format("_".join("missing" if v is None else number_label(v, exponent) for v in values))
+        numbers = ["missing" if value is None else number_label(value, exponent) for value in values]
+        return pattern.format("_".join(numbers))
 
-    if other_kind == _NONE:
-        text = "" if kind in (_GROUND, _NONE) else label(kind, value)
-    elif other_kind == kind:
-        text = label(kind, value, other)
+    if second.kind == _NONE:
+        text = "" if first.kind in (_GROUND, _NONE) else label(first.kind, first.value)
+        return Level(SURFACE, None, text, first.code)
+    if second.kind == first.kind:
+        text = label(first.kind, first.value, second.value)
     else:
-        text = f"{label(kind, value)}_to_{label(other_kind, other)}"
-    surfaces = [(kind, value)] if other_kind == _NONE else [(kind, value), (other_kind, other)]
-    return Level(SURFACE, None, text, "/".join(str(k) if v is None else f"{k}={v!r}" for k, v in surfaces))
+        text = f"{label(first.kind, first.value)}_to_{label(second.kind, second.value)}"
+    return Level(SURFACE, None, text, f"{first.code}/{second.code}")
+
+
+def _read_surface(octets: bytes, named: dict[int, str]) -> _Surface:
+    kind = octets[0]
+    if kind in named or kind == _NONE:
+        return _Surface(kind, None)
+    return _Surface(kind, scaled(octets, 2))

@@ -5,5 +5,7 @@ MAX_LINE = 1 << 26  # points in a row, a column or a grid without rows, each of 
 MAX_FIELDS = 1_000_000  # in one file; JMA's weekly ensemble has 20,466
 MAX_HEADER_OCTETS = 1 << 22  # in one of sections 1, 3, 4 and 5
 # xarray counts nanoseconds in 64 bits. One time beyond them would keep a whole store from opening.
-FIRST_YEAR, LAST_YEAR, MAX_DURATION_YEARS = 1678, 2261, 290
+FIRST_YEAR = 1678
+LAST_YEAR = 2261
+MAX_DURATION_YEARS = 290
 MAX_FAILURES = 1000  # named in one file; the rest are counted

@@ -5,12 +5,15 @@ Octets count from 1 at the start of their section, as in the WMO manual.
 
 from datetime import datetime
 
+MISSING = 255  # in a code of one octet
+
 
 class HeaderError(Exception):
     """A section is damaged or unsupported. The scanner adds the file and the offset."""
 
 
 def need(section: bytes, length: int, what: str) -> None:
+    """Refuse a section that is shorter than `length` octets."""
     if len(section) < length:
         raise HeaderError(f"{what} needs {length} octets, but its section has {len(section)}")
 
@@ -44,7 +47,7 @@ def scaled(section: bytes, octet: int) -> float | None:
 
 
 def timestamp(section: bytes, octet: int, what: str) -> datetime:
-    """Seven octets, from year to second."""
+    """Read a date and time from seven octets, year to second. `what` names it in an error."""
     year = unsigned(section, octet, 2)
     month, day, hour, minute, second = section[octet + 1 : octet + 6]
     try:

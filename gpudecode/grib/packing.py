@@ -6,8 +6,23 @@ from typing import NamedTuple
 
 from gpudecode.grib.octets import HeaderError, need, signed, unsigned
 
-SIMPLE, COMPLEX, DIFFERENCED, IEEE, JPEG2000, PNG, CCSDS, RUN_LENGTH = 0, 2, 3, 4, 40, 41, 42, 200
+# Code table 5.0
+SIMPLE = 0
+COMPLEX = 2
+DIFFERENCED = 3
+IEEE = 4
+JPEG2000 = 40
+PNG = 41
+CCSDS = 42
+RUN_LENGTH = 200
+
 MAX_BITS = 32
+
+# Beyond these, a factor comes near the limits of double precision.
+_MAX_BINARY_SCALE = 900
+_MAX_DECIMAL_SCALE = 300
+_SIGN = 0x8000  # of a number in two octets
+_IEEE_BITS = {1: 32, 2: 64}  # code table 5.7
 
 _LENGTHS = {SIMPLE: 20, COMPLEX: 47, DIFFERENCED: 49, IEEE: 12, JPEG2000: 20, PNG: 20, CCSDS: 25, RUN_LENGTH: 17}
 _SPECTRAL = {50, 51, 53}
@@ -33,7 +48,10 @@ class Groups(NamedTuple):
 
 
 class Packing(NamedTuple):
-    """A value is (reference + X * 2^binary_scale) * 10^-decimal_scale, for a packed integer X."""
+    """How the values of a field are stored in section 7.
+
+    A value is (reference + X * 2^binary_scale) * 10^-decimal_scale, for a packed integer X.
+    """
 
     template: int
     size: int  # packed values: the grid's points, less those that a bitmap leaves out
@@ -87,12 +105,16 @@ def parse_packing(section: bytes) -> Packing:
         return _run_length(section, size)
 
     reference, binary, decimal, bits = _SCALING.unpack_from(section)
-    binary, decimal = 0x8000 - binary if binary >> 15 else binary, 0x8000 - decimal if decimal >> 15 else decimal
+    # Sign and magnitude, written out because this runs for every field.
+    if binary >= _SIGN:
+        binary = _SIGN - binary
+    if decimal >= _SIGN:
+        decimal = _SIGN - decimal
     if bits > MAX_BITS:
         raise HeaderError(f"{bits} bits a value; at most {MAX_BITS} are supported")
     if not math.isfinite(reference):
         raise HeaderError(f"the reference value is {reference}")
-    if abs(binary) > 900 or abs(decimal) > 300:
+    if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
         raise HeaderError(f"the scale factors 2^{binary} and 10^{-decimal} are out of range")
     groups = _groups(section, template, size) if template in (COMPLEX, DIFFERENCED) else None
     ccsds = (section[21], section[22], unsigned(section, 24, 2)) if template == CCSDS else None
@@ -100,16 +122,19 @@ def parse_packing(section: bytes) -> Packing:
 
 
 def _groups(section: bytes, template: int, size: int) -> Groups:
-    order, octets = section[47:49] if template == DIFFERENCED else b"\0\0"
-    groups = Groups._make((*_GROUPS.unpack_from(section), order, octets if order else 0))
+    order = descriptor_octets = 0
+    if template == DIFFERENCED and section[47]:
+        order = section[47]
+        descriptor_octets = section[48]
+    groups = Groups._make((*_GROUPS.unpack_from(section), order, descriptor_octets))
     if groups.number == 0:
         return Groups(0, 0, 0, 0, 0, 0, 0, 0)
     if groups.missing_management > 2:
         raise HeaderError(f"missing-value management {groups.missing_management} (code table 5.5) is unknown")
     if order > 2:
         raise HeaderError(f"spatial differencing of order {order} (code table 5.6) is unknown")
-    if groups.descriptor_octets > 4:
-        raise HeaderError(f"descriptors of {octets} octets; at most 4 are supported")
+    if descriptor_octets > 4:
+        raise HeaderError(f"descriptors of {descriptor_octets} octets; at most 4 are supported")
     if max(groups.width_bits, groups.length_bits) > MAX_BITS:
         raise HeaderError(f"group widths or lengths of more than {MAX_BITS} bits")
     if groups.number > size + 1:
@@ -119,13 +144,15 @@ def _groups(section: bytes, template: int, size: int) -> Groups:
 
 def _ieee(section: bytes, size: int) -> Packing:
     precision = unsigned(section, 12)
-    if precision not in (1, 2):
+    if precision not in _IEEE_BITS:
         raise HeaderError(f"floating-point precision {precision} (code table 5.7) is not supported")
-    return Packing(IEEE, size, bits=32 * precision)
+    return Packing(IEEE, size, bits=_IEEE_BITS[precision])
 
 
 def _run_length(section: bytes, size: int) -> Packing:
-    bits, highest, defined = unsigned(section, 12), unsigned(section, 13, 2), unsigned(section, 15, 2)
+    bits = unsigned(section, 12)
+    highest = unsigned(section, 13, 2)
+    defined = unsigned(section, 15, 2)
     need(section, 17 + 2 * defined, f"template 5.200 with {defined} levels")
     if not 1 <= bits <= 16:
         raise HeaderError(f"run-length packing with {bits} bits; 1 to 16 are supported")

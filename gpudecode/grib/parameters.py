@@ -4,7 +4,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-JMA, NCEP, ECMWF = 34, 7, 98
+# Common code table C-11
+JMA = 34
+NCEP = 7
+ECMWF = 98
+
 FIRST_LOCAL_CODE = 192
 
 _USES_TABLES_OF = {8: NCEP, 9: NCEP, 59: NCEP}
@@ -12,6 +16,8 @@ _NOT_AS_THE_OWNER = {(8, 0, 1, 192)}  # NDFD's index into its weather strings
 
 
 class Parameter(NamedTuple):
+    """What a parameter's code stands for: our name for it, its units and its CF standard name."""
+
     name: str
     units: str = ""
     standard_name: str = ""
@@ -23,14 +29,21 @@ def table_owner(centre: int) -> int:
 
 
 def find_parameter(centre: int, code: tuple[int, int, int]) -> Parameter | None:
-    """`code` is discipline, category and number. A local one means something only for its own centre."""
+    """Look up a discipline, category and number. A local code means something only for its own centre."""
     if (centre, *code) in _NOT_AS_THE_OWNER:
         return None
-    return _table().get((table_owner(centre) if max(code) >= FIRST_LOCAL_CODE else None, *code))
+    is_local = max(code) >= FIRST_LOCAL_CODE
+    owner = table_owner(centre) if is_local else None
+    return _table().get((owner, *code))
 
 
 @cache
 def _table() -> dict[tuple[int | None, ...], Parameter]:
+    """The parameters by centre, discipline, category and number. The centre is None for the WMO's own."""
     lines = Path(__file__).with_name("parameters.tsv").read_text("utf-8").splitlines()
-    rows = (line.split("\t") for line in lines[1:])
-    return {tuple(int(code) if code else None for code in row[:4]): Parameter(*row[4:]) for row in rows}
+    table = {}
+    for line in lines[1:]:
+        cells = line.split("\t")
+        key = tuple(int(code) if code else None for code in cells[:4])
+        table[key] = Parameter(*cells[4:])
+    return table

@@ -4,22 +4,38 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpudecode.grib import qualifiers as q
+from gpudecode.grib import qualifiers
 from gpudecode.grib.octets import HeaderError, timestamp, unsigned
 from gpudecode.grib.parameters import JMA
 from gpudecode.grib.variable import Qualifier
 
-Part = tuple[int, Callable[[bytes, int], Qualifier | None] | None]  # octets, and what reads them
-
 NO_SURFACES = b"\xff" * 12
+TIME_RANGE_OCTETS = 12
+
+_PARAMETER_END = 11  # every template has the same first octets, up to the parameter's number
+_COMMON_OCTETS = 23  # of template 4.0, from the type of process to the second surface
+_INTERVAL_OCTETS = 12 + TIME_RANGE_OCTETS  # its end and two counts, then the first time range
+
+
+class Part(NamedTuple):
+    """A run of octets that some templates add to those of 4.0."""
+
+    octets: int
+    read: Callable[[bytes, int], Qualifier | None] | None = None  # None if they do not tell variables apart
+
+
+_NOTHING = Part(0)
 
 
 class Template(NamedTuple):
-    """In wire order: the parameter, `before`, the 23 octets of 4.0, a member, `after`, an interval."""
+    """The parts that a product template is made of.
+
+    In wire order they are the parameter, `before`, the 23 octets of 4.0, a member, `after` and an interval.
+    """
 
     before: tuple[Part, ...] = ()
     member_octets: int = 0  # of the member's number, and of the ensemble's size
-    after: Part = (0, None)
+    after: Part = _NOTHING
     interval: bool = False
 
 
@@ -33,29 +49,40 @@ class Layout(NamedTuple):
     length: int  # with one time range
 
 
-_NOTHING: Part = (0, None)
-_CHEMICAL, _SOURCE = (2, q.constituent), (1, q.source_or_sink)
-_SIZE, _WAVELENGTH, _PERIOD = (11, q.size), (11, q.wavelength), (11, q.wave_period)
-_QUANTILE, _MODEL_VERSION = (4, q.quantile), (7, None)
+_CHEMICAL = Part(2, qualifiers.constituent)
+_SOURCE = Part(1, qualifiers.source_or_sink)
+_SIZE = Part(11, qualifiers.size)
+_WAVELENGTH = Part(11, qualifiers.wavelength)
+_PERIOD = Part(11, qualifiers.wave_period)
+_QUANTILE = Part(4, qualifiers.quantile)
+_TILE = Part(6, qualifiers.tile)
+_POST_PROCESSING = Part(5, qualifiers.post_processing)
+_MODEL_VERSION = Part(7)
+_RELEASE = Part(15, qualifiers.opaque)
+_EXECUTION_TIME = Part(7)
 # The forms for large ensembles, which count their members in four octets.
-_LARGE, _LARGE_DERIVED, _LARGE_PROBABILITY = 4, (5, q.derived), (18, q.probability)
+_LARGE = 4
+_LARGE_DERIVED = Part(5, qualifiers.derived)
+_LARGE_PROBABILITY = Part(18, qualifiers.probability)
 
-_AEROSOL, _OPTICAL = (_CHEMICAL, _SIZE), (_CHEMICAL, _SIZE, _WAVELENGTH)
-_EMITTED_CHEMICAL, _EMITTED_AEROSOL = (_CHEMICAL, _SOURCE), (_CHEMICAL, _SOURCE, _SIZE)
+_AEROSOL = (_CHEMICAL, _SIZE)
+_OPTICAL = (_CHEMICAL, _SIZE, _WAVELENGTH)
+_EMITTED_CHEMICAL = (_CHEMICAL, _SOURCE)
+_EMITTED_AEROSOL = (_CHEMICAL, _SOURCE, _SIZE)
 _EMITTED_OPTICAL = (_CHEMICAL, _SOURCE, _SIZE, _WAVELENGTH)
-_RADIONUCLIDE = (_CHEMICAL, _SOURCE, (15, q.opaque), (7, None))  # the release, then when the model was run
+_RADIONUCLIDE = (_CHEMICAL, _SOURCE, _RELEASE, _EXECUTION_TIME)
 
 # The number at an instant, the number over an interval, `before`, `member_octets` and `after`.
 _ROWS: list[tuple[int | None, int | None, tuple[Part, ...], int, Part]] = [
     (0, 8, (), 0, _NOTHING),
     (1, 11, (), 1, _NOTHING),
-    (2, 12, (), 0, (2, q.derived)),
-    (3, 13, (), 0, (34, q.cluster)),
-    (4, 14, (), 0, (30, q.cluster)),
-    (5, 9, (), 0, (13, q.probability)),
-    (6, 10, (), 0, (1, q.percentile)),
+    (2, 12, (), 0, Part(2, qualifiers.derived)),
+    (3, 13, (), 0, Part(34, qualifiers.cluster)),
+    (4, 14, (), 0, Part(30, qualifiers.cluster)),
+    (5, 9, (), 0, Part(13, qualifiers.probability)),
+    (6, 10, (), 0, Part(1, qualifiers.percentile)),
     (7, None, (), 0, _NOTHING),
-    (15, None, (), 0, (3, q.spatial)),
+    (15, None, (), 0, Part(3, qualifiers.spatial)),
     (40, 42, (_CHEMICAL,), 0, _NOTHING),
     (41, 43, (_CHEMICAL,), 1, _NOTHING),
     (44, 46, _AEROSOL, 0, _NOTHING),
@@ -63,11 +90,11 @@ _ROWS: list[tuple[int | None, int | None, tuple[Part, ...], int, Part]] = [
     (48, 156, _OPTICAL, 0, _NOTHING),
     (49, None, _OPTICAL, 1, _NOTHING),
     (50, None, _AEROSOL, 0, _NOTHING),
-    (55, 62, ((6, q.tile),), 0, _NOTHING),
-    (59, 63, ((6, q.tile),), 1, _NOTHING),
+    (55, 62, (_TILE,), 0, _NOTHING),
+    (59, 63, (_TILE,), 1, _NOTHING),
     (60, 61, (), 1, _MODEL_VERSION),
-    (70, 72, ((5, q.post_processing),), 0, _NOTHING),
-    (71, 73, ((5, q.post_processing),), 1, _NOTHING),
+    (70, 72, (_POST_PROCESSING,), 0, _NOTHING),
+    (71, 73, (_POST_PROCESSING,), 1, _NOTHING),
     (76, 78, _EMITTED_CHEMICAL, 0, _NOTHING),
     (77, 79, _EMITTED_CHEMICAL, 1, _NOTHING),
     (80, 158, _EMITTED_OPTICAL, 0, _NOTHING),
@@ -92,14 +119,14 @@ _ROWS: list[tuple[int | None, int | None, tuple[Part, ...], int, Part]] = [
     (None, 159, _EMITTED_OPTICAL, _LARGE, _NOTHING),
 ]
 # 4.166 to 4.198 are the same eleven templates for each of three statistics of an ensemble.
-for _n, _statistic in ((166, _LARGE_DERIVED), (177, _QUANTILE), (188, _LARGE_PROBABILITY)):
+for _first, _statistic in ((166, _LARGE_DERIVED), (177, _QUANTILE), (188, _LARGE_PROBABILITY)):
     _ROWS += [
-        (_n, _n + 1, (_CHEMICAL,), 0, _statistic),
-        (_n + 2, _n + 8, _AEROSOL, 0, _statistic),
-        (_n + 3, _n + 9, _OPTICAL, 0, _statistic),
-        (_n + 4, _n + 5, _EMITTED_CHEMICAL, 0, _statistic),
-        (_n + 6, _n + 10, _EMITTED_OPTICAL, 0, _statistic),
-        (None, _n + 7, _EMITTED_AEROSOL, 0, _statistic),
+        (_first, _first + 1, (_CHEMICAL,), 0, _statistic),
+        (_first + 2, _first + 8, _AEROSOL, 0, _statistic),
+        (_first + 3, _first + 9, _OPTICAL, 0, _statistic),
+        (_first + 4, _first + 5, _EMITTED_CHEMICAL, 0, _statistic),
+        (_first + 6, _first + 10, _EMITTED_OPTICAL, 0, _statistic),
+        (None, _first + 7, _EMITTED_AEROSOL, 0, _statistic),
     ]
 
 # Templates of varying length: `member_octets` and `interval`.
@@ -107,49 +134,65 @@ _DISTRIBUTIONS = {57: (0, False), 58: (1, False), 67: (0, True), 68: (1, True)}
 _SATELLITES = {32: (0, False), 33: (1, False), 34: (1, True)}
 _JMA_TEMPLATES = range(50000, 50100)
 _FIRST_AEROSOL = 62000  # code table 4.233
+_WITH_TWO_FORMS = (44, 47, 83)  # writers differ on where their octets lie
 
 
 @lru_cache(maxsize=512)
 def _lay_out(template: Template) -> Layout:
-    process = 11 + sum(octets for octets, _ in template.before)
-    after = process + 23 + (1 + 2 * template.member_octets if template.member_octets else 0)
-    interval = after + template.after[0]
-    return Layout(template, process, after, interval, interval + 24 * template.interval)
+    process = _PARAMETER_END + sum(part.octets for part in template.before)
+    after = process + _COMMON_OCTETS
+    if template.member_octets:
+        after += 1 + 2 * template.member_octets  # the member's type and number, and the ensemble's size
+    interval = after + template.after.octets
+    length = interval + _INTERVAL_OCTETS if template.interval else interval
+    return Layout(template, process, after, interval, length)
 
 
-_LAYOUTS = {
-    number: _lay_out(Template(before, member_octets, after, interval))
-    for instant, over_time, before, member_octets, after in _ROWS
-    for number, interval in ((instant, False), (over_time, True))
-    if number is not None
-}
+def _fixed_layouts() -> dict[int, Layout]:
+    layouts = {}
+    for instant, over_time, before, member_octets, after in _ROWS:
+        if instant is not None:
+            layouts[instant] = _lay_out(Template(before, member_octets, after, interval=False))
+        if over_time is not None:
+            layouts[over_time] = _lay_out(Template(before, member_octets, after, interval=True))
+    return layouts
+
+
+_LAYOUTS = _fixed_layouts()
 
 
 def find_layout(number: int, centre: int, section: bytes) -> tuple[Layout | None, bytes]:
     """The layout, or None for an unknown template; and the section, with its octets in the common order."""
     if number in _LAYOUTS:
-        return _LAYOUTS[number], _in_common_order(number, section) if number in (44, 47, 83) else section
+        if number in _WITH_TWO_FORMS:
+            section = _in_common_order(number, section)
+        return _LAYOUTS[number], section
     if number in _DISTRIBUTIONS:
         member_octets, interval = _DISTRIBUTIONS[number]
-        distribution = (7 + 5 * unsigned(section, 20), q.distribution)
+        parameter_count = unsigned(section, 20)
+        distribution = Part(7 + 5 * parameter_count, qualifiers.distribution)
         return _lay_out(Template((_CHEMICAL, distribution), member_octets, interval=interval)), section
     if number in _SATELLITES:  # bands stand in place of the surfaces
         member_octets, interval = _SATELLITES[number]
-        bands = section[22 : 23 + 11 * unsigned(section, 23)]
-        layout = _lay_out(Template(((len(bands), q.opaque),), member_octets, interval=interval))
+        band_count = unsigned(section, 23)
+        bands = section[22 : 23 + 11 * band_count]
+        layout = _lay_out(Template((Part(len(bands), qualifiers.opaque),), member_octets, interval=interval))
         return layout, section[:11] + bands + section[11:22] + NO_SURFACES + section[22 + len(bands) :]
     if centre == JMA and number in _JMA_TEMPLATES:
         # JMA adds to 4.0 or 4.8 what went into the product, such as the state of each radar.
         if number == _JMA_TEMPLATES[0]:
             return _LAYOUTS[0], section
-        if len(section) >= 58 and unsigned(section, 42) == 1 and _is_date(section, 35):
+        has_one_time_range = len(section) >= _LAYOUTS[8].length and unsigned(section, 42) == 1
+        if has_one_time_range and _is_date(section, 35):
             return _LAYOUTS[8], section
     return None, section
 
 
 def _in_common_order(number: int, section: bytes) -> bytes:
+    """Rearrange a template that writers lay out in two ways, so that one layout reads both."""
     if number == 44:  # as first published, its forecast time has two octets
-        is_short = len(section) - 4 * unsigned(section, 6, 2) == 45
+        coordinate_octets = 4 * unsigned(section, 6, 2)  # of the vertical coordinates that follow the template
+        is_short = len(section) - coordinate_octets == 45
         return section[:31] + b"\0\0" + section[31:] if is_short else section
     # The WMO manual puts the type of process before the aerosol in 4.47 and 4.83, and ecCodes puts it after.
     if unsigned(section, 12, 2) < _FIRST_AEROSOL <= unsigned(section, 13, 2):

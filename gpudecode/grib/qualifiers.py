@@ -6,7 +6,7 @@ Each function takes the part's own octets, so its first octet is number 1.
 import hashlib
 
 from gpudecode.grib.labels import number_label
-from gpudecode.grib.octets import scaled, unsigned
+from gpudecode.grib.octets import MISSING, scaled, unsigned
 from gpudecode.grib.parameters import FIRST_LOCAL_CODE, NCEP, table_owner
 from gpudecode.grib.variable import Qualifier, process_label
 
@@ -26,7 +26,10 @@ _DERIVED = {
     9: "ens_max",
     10: "ens_variance",
 }
+_ENSEMBLE_MEAN = 0
+_DERIVED_UNITS = {3: "1", 5: "1", 10: ""}  # where they are not the parameter's
 # Code table 4.9
+_EVENTS_WITH_ONE_LIMIT = (0, 1, 3, 4)
 _EVENTS = {
     0: "lt_{lower}",
     1: "gt_{upper}",
@@ -58,30 +61,42 @@ _CONSTITUENTS = {
 # Code table 4.91
 _INTERVALS = {0: "lt_{0}", 1: "gt_{1}", 2: "{0}_to_{1}", 3: "gt_{0}", 4: "lt_{1}", 7: "{0}_to_{1}", 11: "{0}"}
 _TIME_UNITS = {0: "min", 1: "h", 2: "d", 3: "mo", 4: "y", 10: "x3h", 11: "x6h", 12: "x12h", 13: "s"}  # code table 4.4
-_MISSING = "missing"
+_NO_LIMIT = "missing"
 
 
 def process_kind(kind: int, centre: int) -> Qualifier | None:
-    local = FIRST_LOCAL_CODE <= kind < 255 and table_owner(centre) == NCEP
-    return Qualifier(_KINDS.get(kind, f"kind{kind}"), f"kind={kind}") if local or kind in _KINDS else None
+    is_local_to_ncep = FIRST_LOCAL_CODE <= kind < MISSING and table_owner(centre) == NCEP
+    if is_local_to_ncep or kind in _KINDS:
+        return Qualifier(_KINDS.get(kind, f"kind{kind}"), f"kind={kind}")
+    return None
 
 
 def derived(part: bytes, centre: int) -> Qualifier:
-    units = {3: "1", 5: "1", 10: ""}.get(part[0])
-    return Qualifier(_DERIVED.get(part[0], f"derived{part[0]}"), f"derived={part[0]}", units, part[0] == 0)
+    """A statistic over all members of an ensemble."""
+    statistic = part[0]
+    label = _DERIVED.get(statistic, f"derived{statistic}")
+    return Qualifier(label, f"derived={statistic}", _DERIVED_UNITS.get(statistic), additive=statistic == _ENSEMBLE_MEAN)
 
 
 def cluster(part: bytes, centre: int) -> Qualifier:
+    """A statistic over one cluster of an ensemble's members."""
     statistic = derived(part, centre)
-    return Qualifier(f"{statistic.label}_cluster{part[2]}", f"{statistic.code} cluster={part[2]}", statistic.units)
+    number = part[2]
+    return Qualifier(f"{statistic.label}_cluster{number}", f"{statistic.code} cluster={number}", statistic.units)
 
 
 def probability(part: bytes, centre: int) -> Qualifier:
-    part = part[-13:]
-    kind, lower, upper = part[2], _limit(part, 4), _limit(part, 9)
-    if kind in (0, 1, 3, 4) and _MISSING in (lower, upper):  # a single limit may stand in either place
-        lower = upper = upper if lower == _MISSING else lower
-    pattern = _EVENTS.get(kind, f"type{kind}_{part[0]}_{{lower}}_{{upper}}")
+    part = part[-13:]  # the form for large ensembles has five more octets in front
+    number = part[0]
+    kind = part[2]
+    lower = _limit(part, 4)
+    upper = _limit(part, 9)
+    if kind in _EVENTS_WITH_ONE_LIMIT:  # it may stand in either place
+        if lower == _NO_LIMIT:
+            lower = upper
+        elif upper == _NO_LIMIT:
+            upper = lower
+    pattern = _EVENTS.get(kind, f"type{kind}_{number}_{{lower}}_{{upper}}")
     event = pattern.format(lower=lower, upper=upper)
     return Qualifier(f"prob_{event}", f"probability={event}", "%")
 
@@ -91,67 +106,84 @@ def percentile(part: bytes, centre: int) -> Qualifier:
 
 
 def quantile(part: bytes, centre: int) -> Qualifier:
-    total, number = unsigned(part, 1, 2), unsigned(part, 3, 2)
+    total = unsigned(part, 1, 2)
+    number = unsigned(part, 3, 2)
     return Qualifier(f"quantile_{number}_of_{total}", f"quantile={number}/{total}")
 
 
 def spatial(part: bytes, centre: int) -> Qualifier:
+    """A statistic over the area around each point."""
     label = f"area_{process_label(part[0])}"
     return Qualifier(label, f"spatial={part.hex()}")
 
 
 def constituent(part: bytes, centre: int) -> Qualifier:
     number = unsigned(part, 1, 2)
-    return Qualifier(_CONSTITUENTS.get(number, f"constituent{number}"), f"constituent={number}", None, True)
+    return Qualifier(_CONSTITUENTS.get(number, f"constituent{number}"), f"constituent={number}", additive=True)
 
 
 def source_or_sink(part: bytes, centre: int) -> Qualifier | None:
-    return None if part[0] == 255 else Qualifier(f"source{part[0]}", f"source={part[0]}", None, True)
+    source = part[0]
+    if source == MISSING:
+        return None
+    return Qualifier(f"source{source}", f"source={source}", additive=True)
 
 
 def size(part: bytes, centre: int) -> Qualifier | None:
-    return _interval(part, "size", "um", 6)
+    return _interval(part, "size", "um", exponent=6)
 
 
 def wavelength(part: bytes, centre: int) -> Qualifier | None:
-    return _interval(part, "wavelength", "nm", 9)
+    return _interval(part, "wavelength", "nm", exponent=9)
 
 
 def wave_period(part: bytes, centre: int) -> Qualifier | None:
-    return _interval(part, "period", "s", 0)
+    return _interval(part, "period", "s", exponent=0)
 
 
 def distribution(part: bytes, centre: int) -> Qualifier:
-    return Qualifier(f"mode{unsigned(part, 3, 2)}", opaque(part, centre).code, None, True)
+    """One mode of a distribution of particles."""
+    mode = unsigned(part, 3, 2)
+    return Qualifier(f"mode{mode}", opaque(part, centre).code, additive=True)
 
 
 def tile(part: bytes, centre: int) -> Qualifier:
-    return Qualifier(f"tile{part[3]}_{part[5]}", f"tile={part[0]}/{part[3]}/{part[5]}", None, True)
+    """One kind of land cover within each grid box."""
+    classification = part[0]
+    index = part[3]
+    attribute = part[5]
+    return Qualifier(f"tile{index}_{attribute}", f"tile={classification}/{index}/{attribute}", additive=True)
 
 
 def post_processing(part: bytes, centre: int) -> Qualifier:
-    return Qualifier(f"post{part[4]}", f"post={part.hex()}", None, True)
+    kind = part[4]
+    return Qualifier(f"post{kind}", f"post={part.hex()}", additive=True)
 
 
 def inner_range(part: bytes, centre: int) -> Qualifier:
-    length = f"{unsigned(part, 4, 4)}{_TIME_UNITS[part[2]]}_" if part[2] in _TIME_UNITS else ""
-    return Qualifier(f"of_{length}{process_label(part[0])}", f"within={part.hex()}")
+    """A time range within another, such as the daily maxima of which a monthly mean is taken."""
+    statistic = part[0]
+    unit = part[2]
+    length = f"{unsigned(part, 4, 4)}{_TIME_UNITS[unit]}_" if unit in _TIME_UNITS else ""
+    return Qualifier(f"of_{length}{process_label(statistic)}", f"within={part.hex()}")
 
 
 def opaque(part: bytes, centre: int) -> Qualifier:
-    """Octets that are not understood still tell fields apart."""
+    """Tell fields apart by a digest of octets that are not understood."""
     digest = hashlib.sha256(part).hexdigest()
     return Qualifier(digest[:8], f"octets={digest[:32]}")
 
 
 def _interval(part: bytes, what: str, unit: str, exponent: int) -> Qualifier | None:
-    if part[0] == 255:
+    """A range of sizes, wavelengths or periods. `exponent` is the power of ten from the file's unit to `unit`."""
+    kind = part[0]
+    if kind == MISSING:
         return None
-    pattern = _INTERVALS.get(part[0], f"type{part[0]}_{{0}}_{{1}}")
+    pattern = _INTERVALS.get(kind, f"type{kind}_{{0}}_{{1}}")
     limits = pattern.format(_limit(part, 2, exponent), _limit(part, 7, exponent))
-    return Qualifier(f"{what}_{limits}{unit}", f"{what}={limits}", None, True)
+    return Qualifier(f"{what}_{limits}{unit}", f"{what}={limits}", additive=True)
 
 
 def _limit(part: bytes, octet: int, exponent: int = 0) -> str:
     value = scaled(part, octet)
-    return _MISSING if value is None else number_label(value, exponent)
+    return _NO_LIMIT if value is None else number_label(value, exponent)

@@ -1,4 +1,10 @@
-"""Walks a file from header to header and lists its fields, and all that is wrong with it."""
+"""Walks a file from header to header and lists its fields, and all that is wrong with it.
+
+A message is 16 octets that begin with `GRIB`, then numbered sections, then the 4 octets `7777`. Each section
+opens with 5 octets: its length and its number. Section 6 has a sixth, which says whether a bitmap follows.
+
+Sections: 1 identification, 2 local use, 3 grid, 4 product, 5 packing, 6 bitmap, 7 data.
+"""
 
 import struct
 from typing import NamedTuple
@@ -24,11 +30,21 @@ from gpudecode.grib.search import (
 _HEADER = struct.Struct(">IB")  # every section begins with its length and its number
 _TAIL = struct.Struct(">5sBIB")  # a section 6 without a bitmap, and the header of section 7
 _NO_NEW_BITMAP = b"\0\0\0\6\6"
-_BITMAP_FOLLOWS, _BITMAP_AS_BEFORE, _NO_BITMAP = 0, 254, 255
+_NEW_BITMAP = b"\6\0"  # the number of section 6, and the indicator that a bitmap follows
+# Code table 6.0
+_BITMAP_FOLLOWS = 0
+_BITMAP_AS_BEFORE = 254
+_NO_BITMAP = 255
+
+_INDICATOR_OCTETS = 16  # section 0
+_MAX_UNFINISHED_OCTETS = 1024  # a smaller file without a message may yet become GRIB
+_SNIFFED_OCTETS = 512  # that are looked at to tell what else a file is
 _MAX_PADDING = 64  # octets; a section with more to spare may have swallowed a field
 
 
 class Scanned(NamedTuple):
+    """The sound fields of one file, and the faults that were found in it."""
+
     fields: list[Field]
     failures: list[Failure]
     unfinished: bool = False  # the file ends too early, as it would while it is being written
@@ -44,7 +60,7 @@ class _Break(NamedTuple):
 
 
 class _LimitError(Exception):
-    pass
+    """The file has more fields or faults than a scan may go through."""
 
 
 def scan_fields(source: Source, size: int, read: Read) -> Scanned:
@@ -53,8 +69,12 @@ def scan_fields(source: Source, size: int, read: Read) -> Scanned:
 
 
 class _Scanner:
+    """One pass over one file, with what it has found and what the current message has declared so far."""
+
     def __init__(self, source: Source, size: int, read: Read) -> None:
-        self.source, self.size, self.read = source, size, read
+        self.source = source
+        self.size = size
+        self.read = read
         self.fields: list[Field] = []
         self.failures: list[Failure] = []
         self.faults = 0  # with those that are not named
@@ -70,95 +90,131 @@ class _Scanner:
             self._messages()
         except _LimitError:
             cause = f"the file has more fields than the limit of {MAX_FIELDS:,}; the rest is not read"
-            self.failures.append(Failure(str(self.source), self.fields[-1].offset if self.fields else 0, cause))
+            offset = self.fields[-1].offset if self.fields else 0
+            self.failures.append(Failure(str(self.source), offset, cause))
         if self.faults > MAX_FAILURES:
             cause = f"{self.faults - MAX_FAILURES:,} further faults are not listed"
             self.failures.append(Failure(str(self.source), None, cause))
         if not self.fields and not self.failures:
-            self.unfinished = self.size < 1024
-            self._fail(0, describe_other_content(self.read(0, min(self.size, 512)) if self.size else b""))
+            self.unfinished = self.size < _MAX_UNFINISHED_OCTETS
+            head = self.read(0, min(self.size, _SNIFFED_OCTETS)) if self.size else b""
+            self._fail(0, describe_other_content(head))
         return Scanned(self.fields, self.failures, self.unfinished)
 
     def _messages(self) -> None:
-        position, whole = 0, True
-        first_grib1 = grib1 = 0
+        position = 0
+        ended_cleanly = True  # otherwise the bytes that follow are part of a fault that has been named
+        grib1_count = 0
+        first_grib1 = 0
         while position < self.size:
-            start, stray = find_message(self.read, position, self.size)
-            if stray and whole and (position, start) != (0, self.size):
+            start, has_stray_bytes = find_message(self.read, position, self.size)
+            holds_no_message = position == 0 and start == self.size
+            if has_stray_bytes and ended_cleanly and not holds_no_message:
                 self._fail(position, f"{start - position:,} bytes belong to no GRIB message")
-            if start + 16 > self.size:
+            if start + _INDICATOR_OCTETS > self.size:
                 if start < self.size:
                     self._truncated(start, "the start of a message")
                 break
-            head = self.read(start, 16)
-            if head[7] == 2:
+            head = self.read(start, _INDICATOR_OCTETS)
+            edition = head[7]
+            if edition == 2:
                 self.discipline = head[6]
-                position, whole = self._message(start, start + int.from_bytes(head[8:16]))
+                end = start + int.from_bytes(head[8:16])
+                position, ended_cleanly = self._message(start, end)
             else:
-                first_grib1, grib1 = first_grib1 if grib1 else start, grib1 + 1
+                if grib1_count == 0:
+                    first_grib1 = start
+                grib1_count += 1
                 end = start + int.from_bytes(head[4:7])
-                whole = self._is_closed(start, end)
-                position = end if whole else start + 4
-        if grib1:
-            more = f", as are {grib1 - 1:,} more" if grib1 > 1 else ""
+                ended_cleanly = self._is_closed(start, end)
+                position = end if ended_cleanly else start + len(b"GRIB")
+        if grib1_count:
+            more = f", as are {grib1_count - 1:,} more" if grib1_count > 1 else ""
             self._fail(first_grib1, f"this message is GRIB edition 1 (GRIB1){more}; only GRIB2 is supported")
 
     def _message(self, start: int, end: int) -> tuple[int, bool]:
-        """Returns where the search for the next message begins, and whether this one is known to end there."""
+        """List the fields of one message, and carry on after any damage in it.
+
+        Returns where the search for the next message begins, and whether this one is known to end there.
+        """
         self.identification = self.grid_section = b""
-        self.bitmap, self.grid_varies = None, False
-        position, previous, first = start + 16, 0, len(self.fields)
+        self.bitmap = None
+        self.grid_varies = False
+        position = start + _INDICATOR_OCTETS
+        previous = 0
+        first_field = len(self.fields)
         while broken := self._sections(position, previous, end):
             # A wrong length may have led past the next field, or over the start of another message.
-            back = broken.previous_position + 5 if broken.previous else start + 4
+            search_from = broken.previous_position + _HEADER.size if broken.previous else start + len(b"GRIB")
             at_marker = broken.position + 4 <= self.size and self.read(broken.position, 4)[:4] == END
             is_closed = self._is_closed(start, end)
             if at_marker or not is_closed:
                 # Later fields may then belong to a message whose start is lost, so none is looked for.
-                following, _ = find_message(self.read, position - 12 if at_marker else back, self.size)
+                after_magic = position - _INDICATOR_OCTETS + len(b"GRIB")
+                following, _ = find_message(self.read, after_magic if at_marker else search_from, self.size)
                 if following < end or not is_closed:
-                    self._give_up(broken, first, following, end)
+                    self._give_up(broken, first_field, following, end)
                     return following, False
             doubted = self._doubt_previous(broken, end)
             cause = broken.cause or "a section claims to run past the end of the file"
             self._fail(broken.position if doubted is None else doubted, cause)
+            if not self.identification:
+                break
             if broken.previous == 3 and self.grid_section:  # or it would be taken for the trace of another
-                back = broken.position
+                search_from = broken.position
             inherited = Inheritance(b"" if self.grid_varies else self.grid_section, self.bitmap)
-            found = find_field(self.read, back, end - 4, inherited) if self.identification else None
+            found = find_field(self.read, search_from, end - len(END), inherited)
             if found is None:
                 break
-            (position, (self.grid_section, self.bitmap)), previous = found, 7
+            position, inherited = found
+            self.grid_section = inherited.grid_section
+            self.bitmap = inherited.bitmap
+            previous = 7
         return end, True
 
     def _sections(self, position: int, previous: int, end: int) -> _Break | None:
-        """One pass a section, with one read a field. Returns None at the end of the message."""
-        size, window, base = self.size, b"", 0
+        """Follow the sections from `position`, which comes after a section numbered `previous`, and add their fields.
+
+        Returns where the chain breaks, or None at the end of the message. Each field takes one read.
+        """
+        size = self.size
+        window = b""  # the bytes that were read last
+        window_start = 0
         product = packing = b""
         field_offset = indicator = 0
-        behind = position
+        previous_position = position
         while True:
-            if position + 6 > base + len(window):
-                window, base = self.read(position, 6) if position < size else b"", position
-            at = position - base
+            if position + 6 > window_start + len(window):
+                window = self.read(position, 6) if position < size else b""
+                window_start = position
+            at = position - window_start
             if window[at : at + 4] == END:
-                if position + 4 == end and previous == 7:
+                if previous != 7:
+                    cause = f"the message ends after section {previous}"
+                elif position + 4 != end:
+                    cause = f"the message ends here, but its length points to byte {end:,}"
+                else:
                     return None
-                cause = f"the message ends here, but its length points to byte {end:,}"
-                cause = cause if previous == 7 else f"the message ends after section {previous}"
-                return _Break(position, cause, previous, behind)
+                return _Break(position, cause, previous, previous_position)
             if position + 5 > size:
-                return _Break(position, "", previous, behind)
+                return _Break(position, "", previous, previous_position)
             length, number = _HEADER.unpack_from(window, at)
-            if number == 4 and previous == 7 and (reached := self._run_of_fields(position, window, at)):
-                behind, position = reached
-                continue
-            if number not in SUCCESSORS[previous] or length < 5 + (number == 6):
-                cause = f"section {previous} is followed by a section {number} of {length:,} octets"
-                return _Break(position, "the end marker is missing" if position + 4 == end else cause, previous, behind)
+            if number == 4 and previous == 7:
+                reached = self._run_of_fields(position, window, at)
+                if reached:
+                    previous_position, position = reached
+                    continue
+            shortest = 6 if number == 6 else 5
+            if number not in SUCCESSORS[previous] or length < shortest:
+                if position + 4 == end:
+                    cause = "the end marker is missing"
+                else:
+                    cause = f"section {previous} is followed by a section {number} of {length:,} octets"
+                return _Break(position, cause, previous, previous_position)
             if position + length > size or (length > MAX_HEADER_OCTETS and number in (1, 3, 4, 5)):
-                cut = size < position + length <= end
-                return _Break(position, "" if cut else f"section {number} claims {length:,} octets", previous, behind)
+                file_ends_first = size < position + length <= end
+                cause = "" if file_ends_first else f"section {number} claims {length:,} octets"
+                return _Break(position, cause, previous, previous_position)
 
             if number == 7:
                 self._add(field_offset, product, packing, indicator, Span(position + 5, length - 5))
@@ -170,44 +226,57 @@ class _Scanner:
                     self.bitmap = None  # replaced by a predefined one, or by one whose indicator is damaged
             elif number != 2:
                 if at + length > len(window):
-                    window, base, at = self.read(position, length), position, 0
+                    window = self.read(position, length)
+                    window_start = position
+                    at = 0
                 section = window[at : at + length]
                 if number == 4:
-                    product, field_offset = section, position
+                    product = section
+                    field_offset = position
                 elif number == 5:
                     packing = section
                 elif number == 3:
-                    self.grid_varies |= self.grid_section not in (b"", section)
+                    if self.grid_section and self.grid_section != section:
+                        self.grid_varies = True
                     self.grid_section = section
                 else:
                     self.identification = section
-            behind, position, previous = position, position + length, number
+            previous = number
+            previous_position = position
+            position += length
 
     def _run_of_fields(self, position: int, window: bytes, at: int) -> tuple[int, int] | None:
-        """A shortcut through fields that bring no grid or bitmap and have nothing wrong, as most of JMA's do.
+        """Take a shortcut through fields that bring no grid or bitmap and have nothing wrong, as most of JMA's do.
 
-        Returns where the last one's section 7 begins and ends. All else is left to `_sections`.
+        `position` is that of a section 4 in the file, and `at` is the same place in `window`. Returns where the
+        last field's section 7 begins and ends. All else is left to `_sections`.
         """
-        read, header, size, reached = self.read, _HEADER.unpack_from, self.size, None
+        read = self.read
+        unpack_header = _HEADER.unpack_from
+        size = self.size
+        reached = None
         try:
             while True:
-                length, number = header(window, at)
-                packing_length, packing_number = header(window, packing := at + length)
-                marks, indicator, data_length, data_number = _TAIL.unpack_from(window, tail := packing + packing_length)
-                data = position + tail + 6 - at
-                if (number, packing_number, marks, data_number) != (4, 5, _NO_NEW_BITMAP, 7):
+                product_length, product_number = unpack_header(window, at)
+                packing_at = at + product_length
+                packing_length, packing_number = unpack_header(window, packing_at)
+                bitmap_at = packing_at + packing_length
+                bitmap_header, indicator, data_length, data_number = _TAIL.unpack_from(window, bitmap_at)
+                data_start = position + product_length + packing_length + 6
+                data_end = data_start + data_length
+                if product_number != 4 or packing_number != 5 or bitmap_header != _NO_NEW_BITMAP or data_number != 7:
                     return reached
-                if (
-                    indicator < _BITMAP_AS_BEFORE
-                    or min(length, packing_length, data_length) < 5
-                    or data + data_length > size
-                ):
+                if indicator < _BITMAP_AS_BEFORE:
                     return reached
-                self._add(
-                    position, window[at:packing], window[packing:tail], indicator, Span(data + 5, data_length - 5)
-                )
-                reached = data, (position := data + data_length)
-                window, at = read(position, 6) if position < size else b"", 0
+                if product_length < 5 or packing_length < 5 or data_length < 5 or data_end > size:
+                    return reached
+                product = window[at:packing_at]
+                packing = window[packing_at:bitmap_at]
+                self._add(position, product, packing, indicator, Span(data_start + 5, data_length - 5))
+                reached = (data_start, data_end)
+                position = data_end
+                window = read(position, 6) if position < size else b""
+                at = 0
         except struct.error:  # the headers run past what was read
             return reached
 
@@ -215,30 +284,35 @@ class _Scanner:
         if len(self.fields) >= MAX_FIELDS:
             raise _LimitError
         try:
-            message, grid = parse_message(self.discipline, self.identification), parse_grid(self.grid_section)
+            message = parse_message(self.discipline, self.identification)
+            grid = parse_grid(self.grid_section)
             bitmap = None if indicator == _NO_BITMAP else self._bitmap(indicator, grid)
             self.fields.append(make_field(self.source, offset, message, grid, product, packing, bitmap, data))
         except HeaderError as error:
             self._fail(offset, str(error))
 
     def _bitmap(self, indicator: int, grid: Grid) -> Span:
+        """Where the bitmap of the current field lies, without its padding."""
         if indicator not in (_BITMAP_FOLLOWS, _BITMAP_AS_BEFORE):
             raise HeaderError(f"bitmap indicator {indicator} (code table 6.0) names a predefined bitmap")
         if self.bitmap is None:
             raise HeaderError("bitmap indicator 254 refers to an earlier bitmap, but the message has no sound one")
-        needed = (grid.points + 7) // 8
+        needed = (grid.points + 7) // 8  # ceil_div, without a call for every field
         spare = self.bitmap.length - needed
         if spare < 0 or (spare > _MAX_PADDING and indicator == _BITMAP_FOLLOWS):
             raise HeaderError(f"the bitmap has {8 * self.bitmap.length:,} bits for {grid.points:,} points")
         return Span(self.bitmap.offset, needed) if spare else self.bitmap
 
     def _is_closed(self, start: int, end: int) -> bool:
-        return start + 20 <= end <= self.size and self.read(end - 4, 4)[:4] == END
+        """Whether a message has its end marker where its length says."""
+        earliest_end = start + _INDICATOR_OCTETS + 4
+        return earliest_end <= end <= self.size and self.read(end - 4, 4)[:4] == END
 
     def _doubt_previous(self, broken: _Break, end: int) -> int | None:
         """Forget whatever the break may have spoilt. Returns the offset of a field that is withdrawn."""
-        position, _, previous, behind = broken
-        if previous == 5 and self.read(position, 6)[4:6] == b"\6\0":
+        position = broken.position
+        previous = broken.previous
+        if previous == 5 and self.read(position, 6)[4:6] == _NEW_BITMAP:
             self.bitmap = None
         if previous not in (1, 3, 7) or section_ends_at(self.read, position, previous, end, self.size):
             return None
@@ -246,17 +320,23 @@ class _Scanner:
             self.identification = b""
         elif previous == 3:
             self.grid_section = b""
-        elif self.fields and self.fields[-1].data.offset == behind + 5:
+        elif self.fields and self.fields[-1].data.offset == broken.previous_position + _HEADER.size:
             return self.fields.pop().offset
         return None
 
-    def _give_up(self, broken: _Break, first: int, following: int, end: int) -> None:
-        """Name the fault of a message that does not end where it says. Its fields begin at index `first`."""
+    def _give_up(self, broken: _Break, first_field: int, following: int, end: int) -> None:
+        """Name the fault of a message that does not end where it says.
+
+        Its fields begin at index `first_field`. Those that run into the next message, at `following`, are withdrawn.
+        """
         doubted = self._doubt_previous(broken, end)
-        while len(self.fields) > first and sum(self.fields[-1].data) > following:
+        while len(self.fields) > first_field:
+            data = self.fields[-1].data
+            if data.offset + data.length <= following:
+                break
             doubted = self.fields.pop().offset
         offset = broken.position if doubted is None else doubted
-        if following < min(end, self.size - 16, broken.position + 4):
+        if following < min(end, self.size - _INDICATOR_OCTETS, broken.position + 4):
             self._fail(offset, f"the message is cut short by the start of another at byte {following:,}")
         elif broken.cause:
             self._fail(offset, broken.cause)

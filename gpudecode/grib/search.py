@@ -21,7 +21,11 @@ _PAGE = re.compile(rb"<(?:!doctype|html|\?xml|head|error)", re.IGNORECASE)
 # What bulletin headers and padding are made of.
 _FILLER = bytes([0, 1, 3, 9, 10, 13, 255, *range(32, 127)])
 _OVERLAP = 16  # of the blocks of a search, so that nothing hides across their edges
+_FIRST_FIELD_BLOCK = 1 << 9
 _MAX_BLOCK = 1 << 22
+_LOOK_AHEAD = 2048  # octets after a section in which the following headers are sought
+_RECORD_MARKS = 8  # Fortran puts up to this many binary bytes between messages
+_MAX_BINARY_PADDING = 32
 _OTHER_FORMATS = {
     b"CDF": "a NetCDF file",
     b"\x89HDF": "a NetCDF or HDF file",
@@ -41,11 +45,15 @@ class Inheritance(NamedTuple):
 
 def find_message(read: Read, start: int, size: int) -> tuple[int, bool]:
     """Where the next message begins, or `size`; and whether the bytes before it are more than padding."""
-    position, step, binary, has_end, has_page = start, 2 * _OVERLAP, 0, False, False
+    position = start
+    step = 2 * _OVERLAP
+    binary = 0  # bytes passed that are not filler
+    has_end = has_page = False
     while position < size:
         block = read(position, step)
         is_last = position + len(block) >= size
-        match = (_MESSAGE_OR_STUMP if is_last else _MESSAGE).search(block)
+        pattern = _MESSAGE_OR_STUMP if is_last else _MESSAGE
+        match = pattern.search(block)
         if match and match.start() == 0:
             break
         seen = block[: match.start()] if match else block
@@ -57,8 +65,8 @@ def find_message(read: Read, start: int, size: int) -> tuple[int, bool]:
         if match:
             break
         step = min(step * 16, _MAX_BLOCK)
-    # Fortran's record marks put up to eight binary bytes between messages.
-    return position, binary > 32 or (has_end and binary > 8) or has_page
+    is_lost_message = has_end and binary > _RECORD_MARKS
+    return position, binary > _MAX_BINARY_PADDING or is_lost_message or has_page
 
 
 def find_field(read: Read, start: int, end: int, inherited: Inheritance) -> tuple[int, Inheritance] | None:
@@ -67,28 +75,41 @@ def find_field(read: Read, start: int, end: int, inherited: Inheritance) -> tupl
     The bytes passed over may have held another grid or bitmap. A trace of one ends that inheritance, and a
     field that has no grid is passed over too.
     """
-    (grid, bitmap), position, step = inherited, start, 1 << 9
+    grid, bitmap = inherited
+    position = start
+    step = _FIRST_FIELD_BLOCK
     while position < end - _OVERLAP:
         length = min(end - position, step)
-        block, seen = read(position, length)[:length], 0
+        block = read(position, length)[:length]
+        seen = 0
         for match in _GRID_OR_PRODUCT.finditer(block):
             at = match.start()
             if _leads_to_data(read, position + at, end):
                 grid, bitmap = _disinherit(block[seen:at], grid, bitmap)
-                if grid or block[at + 4] == 3:
+                brings_grid = block[at + 4] == 3
+                if grid or brings_grid:
                     return position + at, Inheritance(grid, bitmap)
                 seen = at
         grid, bitmap = _disinherit(block[seen:], grid, bitmap)
-        position, step = position + length - _OVERLAP, min(step * 4, _MAX_BLOCK)
+        position += length - _OVERLAP
+        step = min(step * 4, _MAX_BLOCK)
     return None
 
 
 def _disinherit(passed: bytes, grid: bytes, bitmap: Span | None) -> Inheritance:
-    """Only a grid or bitmap of the same size needs to be noticed here: any other fails the check of the counts."""
-    if grid[:5] in passed or grid[14:38] in passed:  # its header; its earth, columns and rows
+    """Drop the grid or the bitmap if the bytes that were passed over show a trace of another.
+
+    Only one of the same size needs to be noticed here: any other fails the check of the counts.
+    """
+    grid_header = grid[:5]
+    earth_and_shape = grid[14:38]
+    if grid_header in passed or earth_and_shape in passed:
         grid = b""
-    if bitmap and re.search(re.escape((bitmap.length + 6).to_bytes(4)) + rb"(?:\x06|.\0)", passed, re.DOTALL):
-        bitmap = None
+    if bitmap:
+        section_length = (bitmap.length + 6).to_bytes(4)
+        number_or_indicator = rb"(?:\x06|.\0)"  # either may be the damaged octet
+        if re.search(re.escape(section_length) + number_or_indicator, passed, re.DOTALL):
+            bitmap = None
     return Inheritance(grid, bitmap)
 
 
@@ -97,10 +118,12 @@ def _leads_to_data(read: Read, position: int, end: int) -> bool:
     allowed: tuple[int, ...] = (2, 3, 4, 5)
     while position + 5 <= end:
         header = read(position, 5)
-        length, number = int.from_bytes(header[:4]), header[4]
+        length = int.from_bytes(header[:4])
+        number = header[4]
         if number not in allowed or length < 5:
             break
-        position, allowed = position + length, SUCCESSORS[number]
+        position += length
+        allowed = SUCCESSORS[number]
         if number == 7:
             return position <= end
     return False
@@ -112,7 +135,7 @@ def section_ends_at(read: Read, position: int, number: int, end: int, size: int)
     GRIB has no checksum. Bytes that were lost, added or wiped within a section show only in that the next
     one is not in its place, so the section counts only if enough of the next header is left to recognise.
     """
-    around = read(position - 4, 2048)[:2048]
+    around = read(position - 4, _LOOK_AHEAD)[:_LOOK_AHEAD]
     after = around[4:]
     if END in around[:12]:
         return after.startswith(END)
@@ -122,14 +145,18 @@ def section_ends_at(read: Read, position: int, number: int, end: int, size: int)
         return END.startswith(after)
     if len(after) < 5:
         return True
-    length, claimed = int.from_bytes(after[:4]), after[4]
+    length = int.from_bytes(after[:4])
+    claimed = after[4]
     if claimed not in SUCCESSORS[number]:  # then its length must be right
         return length >= 5 and _leads_to_data(read, position + length, size)
     if size < position + length <= end:  # the file ends within it
         return True
     # Its length is wrong, so its number must fit the next section that can be found.
-    starts = (match.start() for match in _SHORT_SECTION.finditer(after, 1))
-    return next((after[at + 4] for at in starts if _leads_to_data(read, position + at, size)), 0) == claimed + 1
+    for match in _SHORT_SECTION.finditer(after, 1):
+        if _leads_to_data(read, position + match.start(), size):
+            next_number = after[match.start() + 4]
+            return next_number == claimed + 1
+    return False
 
 
 def describe_other_content(head: bytes) -> str:
@@ -138,5 +165,7 @@ def describe_other_content(head: bytes) -> str:
         return "the file is empty"
     if _PAGE.match(head.lstrip(b"\xef\xbb\xbf \t\r\n")):
         return "this is an HTML or XML page, not GRIB; the download probably failed"
-    other = next((name for magic, name in _OTHER_FORMATS.items() if head.startswith(magic)), None)
-    return f"this is not GRIB but {other}" if other else "the file holds no GRIB message"
+    for magic, name in _OTHER_FORMATS.items():
+        if head.startswith(magic):
+            return f"this is not GRIB but {name}"
+    return "the file holds no GRIB message"

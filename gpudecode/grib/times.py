@@ -5,8 +5,9 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 
 from gpudecode.grib.limits import FIRST_YEAR, LAST_YEAR, MAX_DURATION_YEARS
-from gpudecode.grib.octets import HeaderError, is_missing, signed, timestamp, unsigned
+from gpudecode.grib.octets import MISSING, HeaderError, is_missing, signed, timestamp, unsigned
 
+# The length of each unit of time, by its code.
 _SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1}
 _MONTHS = {3: 1, 4: 12, 5: 120, 6: 360, 7: 1200}
 
@@ -24,7 +25,8 @@ def parse_times(init_time: datetime, forecast: bytes, interval: bytes) -> tuple[
                 f"the time {time.isoformat(' ')} is out of range; the limits are the years {FIRST_YEAR} to "
                 f"{LAST_YEAR}, and {MAX_DURATION_YEARS} years for a lead time or an interval"
             )
-    return end - init_time, max(end - start, timedelta(0)) if interval else None
+    window = max(end - start, timedelta(0)) if interval else None
+    return end - init_time, window
 
 
 def _start_and_end(init_time: datetime, forecast: bytes, interval: bytes) -> tuple[datetime, datetime]:
@@ -33,8 +35,9 @@ def _start_and_end(init_time: datetime, forecast: bytes, interval: bytes) -> tup
     if not interval:
         return start, start
 
-    unit, length = interval[14], unsigned(interval, 16, 4)
-    has_length = unit != 255 and not is_missing(interval, 16, 4)
+    unit = unsigned(interval, 15)
+    length = unsigned(interval, 16, 4)
+    has_length = unit != MISSING and not is_missing(interval, 16, 4)
     try:
         end = timestamp(interval, 1, "the end of the interval")
     except HeaderError:
@@ -55,8 +58,11 @@ def _later(time: datetime, unit: int, amount: int) -> datetime:
         if unit in _SECONDS:
             return time + timedelta(seconds=amount * _SECONDS[unit])
         if unit in _MONTHS:
-            year, month = divmod(12 * time.year + time.month - 1 + amount * _MONTHS[unit], 12)
-            return time.replace(year, month + 1, min(time.day, calendar.monthrange(year, month + 1)[1]))
+            months = 12 * time.year + time.month - 1 + amount * _MONTHS[unit]
+            year = months // 12
+            month = months % 12 + 1
+            _, last_day = calendar.monthrange(year, month)
+            return time.replace(year, month, min(time.day, last_day))
     except (OverflowError, ValueError):
         raise HeaderError(f"a time of {amount} in unit {unit} (code table 4.4) is out of range") from None
     raise HeaderError(f"time unit {unit} (code table 4.4) is unknown")
