@@ -14,6 +14,8 @@ Interval = tuple[int, int]  # start and end
 
 
 class Intervals:
+    """The intervals that a source has, from which amounts over other windows can be put together."""
+
     def __init__(self, intervals: Iterable[Interval]) -> None:
         self._neighbours: dict[int, list[int]] = defaultdict(list)
         for start, end in sorted(intervals):
@@ -22,7 +24,8 @@ class Intervals:
 
     def terms(self, start: int, end: int) -> tuple[list[Interval], list[Interval]] | None:
         """The fewest intervals to add and to subtract for the amount from start to end, if there are any."""
-        came_from, queue = {start: start}, deque([start])
+        came_from = {start: start}
+        queue = deque([start])
         while queue and end not in came_from:
             time = queue.popleft()
             for neighbour in self._neighbours.get(time, ()):
@@ -31,17 +34,23 @@ class Intervals:
                     queue.append(neighbour)
         if end not in came_from:
             return None
-        steps = []
-        while end != start:
-            steps.append((came_from[end], end))
-            end = came_from[end]
-        return sorted(s for s in steps if s[0] < s[1]), sorted(s[::-1] for s in steps if s[0] > s[1])
+        added = []
+        subtracted = []
+        time = end
+        while time != start:
+            origin = came_from[time]
+            if origin < time:
+                added.append((origin, time))
+            else:
+                subtracted.append((time, origin))
+            time = origin
+        return sorted(added), sorted(subtracted)
 
 
 def combine(
     added: Sequence[NDArray[np.float32]], subtracted: Sequence[NDArray[np.float32]], tolerance: float
 ) -> NDArray[np.float32]:
-    """The sum less the sum. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
+    """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
     total = added[0].astype(np.float64)
     for values in added[1:]:
         total += values

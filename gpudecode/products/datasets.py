@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
 from gpudecode.parsing import parse_time
 
 _NORTHWARD_STEP = 1e-4  # degrees
+_WIND_COMPONENT = re.compile(r"wind_[uv](?P<suffix>_.*)?")
 _NOT_A_VECTOR = re.compile(r"_(spread|min|max|median|member_count|std|p[\dp]+)$|_prob_")
 _FOLLOWS_GRID = {"x_wind": True, "y_wind": True, "eastward_wind": False, "northward_wind": False}
-_AXES = ("init_time", "lead_time", "member", "level")
+_NOT_OF_THE_GRID = ("init_time", "lead_time", "member", "level", "site")
+_TIME_KINDS = "mM"  # NumPy's codes for timedelta64 and datetime64
 _SAMPLES = 16  # along each axis of the grid, to tell whether a run has come
 
 
@@ -29,7 +32,7 @@ def model_level_heights(terrain_height: xr.DataArray, levels: Any = None) -> xr.
         raise UsageError(f"LFM's model levels are the numbers from 1 to {number.size}")
     times = [name for name in ("init_time", "lead_time") if name in terrain_height.dims]
     terrain = terrain_height.max(times) if times else terrain_height  # it is stored at one step only
-    terrain = terrain.drop_vars([name for name, axis in terrain.coords.items() if axis.dtype.kind in "mM"])
+    terrain = terrain.drop_vars([name for name, axis in terrain.coords.items() if axis.dtype.kind in _TIME_KINDS])
     table = xr.Dataset({"zeta": ("level", zeta), "f": ("level", factor)}, {"level": number}).sel(level=wanted)
     heights: xr.DataArray = (table.zeta + table.f * terrain).astype(np.float32).rename("geopotential_height")
     heights.attrs = {"standard_name": "geopotential_height", "units": "m"}
@@ -43,13 +46,7 @@ def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
     dataset's `winds` is `grid_relative`. Any other comes back as it is.
     """
     dataset = _as_dataset(dataset)
-    by_default = dataset.attrs.get("winds") == "grid_relative"
-    suffixes = {
-        match[1] or ""
-        for name, variable in dataset.data_vars.items()
-        if (match := re.fullmatch(r"wind_[uv](_.*)?", str(name)))
-        and _FOLLOWS_GRID.get(variable.attrs.get("standard_name", ""), by_default)
-    }
+    suffixes = _grid_relative_suffixes(dataset)
     for suffix in sorted(suffixes):
         if _NOT_A_VECTOR.search(suffix):
             raise UsageError(f"wind_u{suffix} is no component of a vector; turn the members, or drop it")
@@ -60,13 +57,29 @@ def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
     sine, cosine = _north(dataset)
     turned = dataset.assign_attrs(winds="earth_relative")
     for suffix in suffixes:
-        u, v = dataset[f"wind_u{suffix}"], dataset[f"wind_v{suffix}"]
-        for old, new, name in (
-            (u, u * cosine - v * sine, "eastward_wind"),
-            (v, u * sine + v * cosine, "northward_wind"),
-        ):
-            turned[old.name] = new.astype(np.float32).drop_attrs(deep=False).assign_attrs(old.attrs, standard_name=name)
+        along_x = dataset[f"wind_u{suffix}"]
+        along_y = dataset[f"wind_v{suffix}"]
+        eastward = along_x * cosine - along_y * sine
+        northward = along_x * sine + along_y * cosine
+        turned[along_x.name] = _in_place_of(along_x, eastward, "eastward_wind")
+        turned[along_y.name] = _in_place_of(along_y, northward, "northward_wind")
     return turned
+
+
+def _grid_relative_suffixes(dataset: xr.Dataset) -> set[str]:
+    """What follows `wind_u` or `wind_v` in the name of each wind that follows the grid."""
+    by_default = dataset.attrs.get("winds") == "grid_relative"
+    suffixes = set()
+    for name, variable in dataset.data_vars.items():
+        match = _WIND_COMPONENT.fullmatch(str(name))
+        if match and _FOLLOWS_GRID.get(variable.attrs.get("standard_name", ""), by_default):
+            suffixes.add(match["suffix"] or "")
+    return suffixes
+
+
+def _in_place_of(old: xr.DataArray, new: xr.DataArray, standard_name: str) -> xr.DataArray:
+    """The new component in single precision, with the old one's attributes under another standard name."""
+    return new.astype(np.float32).drop_attrs(deep=False).assign_attrs(old.attrs, standard_name=standard_name)
 
 
 def _north(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
@@ -76,12 +89,16 @@ def _north(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     crs = pyproj.CRS.from_cf(dataset["crs"].attrs)
     geographic = crs.source_crs if crs.is_derived and crs.source_crs else crs.geodetic_crs
     project = pyproj.Transformer.from_crs(geographic, crs, always_xy=True).transform
-    latitude, longitude = dataset["latitude"], dataset["longitude"]
+    latitude = dataset["latitude"]
     # A repeated last point keeps pyproj from taking an array of one for a scalar.
-    north, east = (np.pad(axis.values.ravel(), (0, 1), "edge") for axis in (latitude, longitude))
-    (x0, y0), (x1, y1) = (project(east, np.clip(north + step, -90, 90)) for step in (-_NORTHWARD_STEP, _NORTHWARD_STEP))
-    across = ((x1 - x0 + 180) % 360 - 180) * np.cos(np.radians(y0)) if crs.is_geographic else x1 - x0
-    angle = np.arctan2(across, y1 - y0)[:-1].reshape(latitude.shape)
+    latitudes = np.pad(latitude.values.ravel(), (0, 1), "edge")
+    longitudes = np.pad(dataset["longitude"].values.ravel(), (0, 1), "edge")
+    south_x, south_y = project(longitudes, np.clip(latitudes - _NORTHWARD_STEP, -90, 90))
+    north_x, north_y = project(longitudes, np.clip(latitudes + _NORTHWARD_STEP, -90, 90))
+    across = north_x - south_x
+    if crs.is_geographic:  # x is a rotated longitude, which wraps and whose degrees shrink towards the poles
+        across = ((across + 180) % 360 - 180) * np.cos(np.radians(south_y))
+    angle = np.arctan2(across, north_y - south_y)[:-1].reshape(latitude.shape)
     return xr.DataArray(np.sin(angle), dims=latitude.dims), xr.DataArray(np.cos(angle), dims=latitude.dims)
 
 
@@ -94,10 +111,7 @@ def lagged_ensemble(dataset: xr.Dataset | xr.DataTree, runs: int = 2, *, init_ti
     runs that are only reserved.
     """
     members = _members(_as_dataset(dataset))
-    until = None if init_time is None else np.datetime64(parse_time(init_time, "init_time"))
-    times = [time for time in np.sort(members["init_time"].values)[::-1] if until is None or time <= until]
-    found = filter(_has_values, (members.sel(init_time=time) for time in times))
-    latest = [run.swap_dims(lead_time="valid_time").sortby("valid_time") for run in islice(found, max(runs, 0))]
+    latest = _latest_runs(members, runs, init_time)
     if not 1 <= runs <= len(latest):
         raise UsageError(f"{runs} runs cannot be joined: {len(latest)} with values were found")
     latest = list(xr.align(*latest, join="inner"))
@@ -106,17 +120,35 @@ def lagged_ensemble(dataset: xr.Dataset | xr.DataTree, runs: int = 2, *, init_ti
 
     windows = {}
     for name, variable in members.data_vars.items():
-        if window := variable.attrs.get("window"):
-            lengths = np.array([run[window].values for run in latest])
-            longest = np.fmax.reduce(lengths, axis=0)
-            if (np.isnat(lengths) | (lengths == longest)).all():
-                windows[window] = ("valid_time", longest, members[window].attrs)
-            else:
-                latest = [run.drop_vars([name]) for run in latest]
-    parts = [run.drop_vars([name for name in run.coords if str(name).endswith("_window")]) for run in latest]
+        window = variable.attrs.get("window")
+        if not window:
+            continue
+        lengths = np.array([run[window].values for run in latest])
+        longest = np.fmax.reduce(lengths, axis=0)
+        runs_agree = (np.isnat(lengths) | (lengths == longest)).all()
+        if runs_agree:
+            windows[window] = ("valid_time", longest, members[window].attrs)
+        else:
+            latest = [run.drop_vars([name]) for run in latest]
+    parts = [_without_windows(run) for run in latest]
     joined = xr.concat(parts, "member", "all", coords=["init_time", "lead_time"], compat="override", join="exact")
     origins = {"source_member": ("member", joined["member"].values), "member": np.arange(joined.sizes["member"])}
     return joined.assign_coords(origins | windows).transpose("valid_time", "member", ...).drop_encoding()
+
+
+def _latest_runs(members: xr.Dataset, count: int, init_time: Any) -> list[xr.Dataset]:
+    """Up to `count` runs that have values and start by `init_time`: the latest first, each along `valid_time`."""
+    times = list(np.sort(members["init_time"].values)[::-1])
+    if init_time is not None:
+        until = np.datetime64(parse_time(init_time, "init_time"))
+        times = [time for time in times if time <= until]
+    runs = (members.sel(init_time=time) for time in times)
+    latest = islice(filter(_has_values, runs), max(count, 0))
+    return [run.swap_dims(lead_time="valid_time").sortby("valid_time") for run in latest]
+
+
+def _without_windows(run: xr.Dataset) -> xr.Dataset:
+    return run.drop_vars([name for name in run.coords if str(name).endswith("_window")])
 
 
 def _members(dataset: xr.Dataset) -> xr.Dataset:
@@ -129,17 +161,16 @@ def _members(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _has_values(run: xr.Dataset) -> bool:
-    lattice = run.isel(
-        {
-            name: slice(None, None, -(-size // _SAMPLES))
-            for name, size in run.sizes.items()
-            if name not in _AXES and name != "site"
-        }
-    )
-    steps = (
-        variable.isel(lead_time=n) for variable in lattice.data_vars.values() for n in range(run.sizes["lead_time"])
-    )
-    return any(step.notnull().any() for step in steps)
+    """Whether a run has been written and is not only reserved, judging by a sample of the grid's points."""
+    thinning = {}
+    for name, size in run.sizes.items():
+        if name not in _NOT_OF_THE_GRID:
+            thinning[name] = slice(None, None, ceil_div(size, _SAMPLES))
+    for variable in run.isel(thinning).data_vars.values():
+        for step in range(run.sizes["lead_time"]):
+            if variable.isel(lead_time=step).notnull().any():
+                return True
+    return False
 
 
 def _as_dataset(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:

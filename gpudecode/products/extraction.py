@@ -12,10 +12,11 @@ from gpudecode.products.sites import Site
 from gpudecode.statistics import Values
 
 _EDGE = 1e-7  # degrees by which a point may miss the edge of a box and still be inside
+_MARGIN = 8  # rows and columns that are searched beyond the outline of a box on a projected grid
 
 
 class BoundingBox(NamedTuple):
-    """Degrees. A box whose west is greater than its east runs eastward over the date line."""
+    """A region, in degrees. A box whose west is greater than its east runs eastward over the date line."""
 
     west: float
     south: float
@@ -27,6 +28,7 @@ class BoundingBox(NamedTuple):
         return 360 if self.east - self.west >= 360 else (self.east - self.west) % 360
 
     def past_west(self, longitude: Floats) -> Floats:
+        """How many degrees east of the box's western edge each longitude lies."""
         return (longitude - self.west + _EDGE) % 360 - _EDGE
 
     def has_latitude(self, latitude: Floats) -> NDArray[np.bool_]:
@@ -42,6 +44,8 @@ class UnplacedError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Extraction:
+    """Which points of a decoded field go into the output, and the geometry that they have there."""
+
     geometry: Geometry  # of the result
     points: Indices | None = None  # None for the whole grid; (4, sites) with `weights`
     weights: Floats | None = None
@@ -63,7 +67,7 @@ class Extraction:
         return list(self.geometry.axes[0].values[chosen])
 
     def take(self, values: Values) -> Values:
-        """From (n, grid points) to (n, size)."""
+        """Extract the output's values from whole fields: (n, grid points) becomes (n, size)."""
         if self.points is None:
             return values
         taken = values.take(self.points, axis=1)
@@ -77,14 +81,18 @@ class Extraction:
 def region(geometry: Geometry, box: BoundingBox) -> Extraction | None:
     """The points in the box; on a projected grid, the smallest rectangle that has them. None if none is."""
     if isinstance(geometry, LatLon):
-        rows = np.flatnonzero(box.has_latitude(geometry.axes[0].values))
-        return _rectangle(geometry, rows, *_columns(geometry.axes[1].values, box))
+        latitudes, longitudes = geometry.axes
+        rows = np.flatnonzero(box.has_latitude(latitudes.values))
+        columns, x_values = _columns(longitudes.values, box)
+        return _rectangle(geometry, rows, columns, x_values)
     if isinstance(geometry, Projected):
+        _, x_axis = geometry.axes
         rows, columns = _covering(geometry, box)
-        return _rectangle(geometry, rows, columns, geometry.axes[1].values[columns])
+        return _rectangle(geometry, rows, columns, x_axis.values[columns])
     if isinstance(geometry, Reduced):
         points = np.flatnonzero(box.contains(geometry.latitude, geometry.longitude))
-        axis = geometry.axes[0]._replace(values=geometry.axes[0].values[points])
+        (whole_axis,) = geometry.axes
+        axis = whole_axis._replace(values=whole_axis.values[points])
         latitude, longitude = geometry.positions(points)
         cut = replace(geometry, axes=(axis,), latitude=latitude, longitude=longitude)
         return Extraction(cut, points) if points.size else None
@@ -92,6 +100,7 @@ def region(geometry: Geometry, box: BoundingBox) -> Extraction | None:
 
 
 def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Extraction:
+    """The value at each site: that of the nearest point, or one interpolated from the four around it."""
     latitude = np.array([site.latitude for site in sites])
     longitude = np.array([site.longitude for site in sites])
     names = Axis("site", np.array([site.name for site in sites], object), {})
@@ -107,67 +116,116 @@ def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Ex
         )
     row, column = geometry.locate(latitude, longitude)
     outside = np.isnan(row) | np.isnan(column)
-    row, column = np.where(outside, 0, row), np.where(outside, 0, column)
-    columns = geometry.shape[1]
+    row = np.where(outside, 0, row)
+    column = np.where(outside, 0, column)
+    _, width = geometry.shape
 
-    def index(rows: Floats, across: Floats) -> Indices:
-        return rows.astype(np.intp) * columns + across.astype(np.intp) % columns
+    def index(rows: Floats, columns: Floats) -> Indices:
+        return rows.astype(np.intp) * width + columns.astype(np.intp) % width
 
     if not bilinear:
         return Extraction(result, index(np.round(row), np.round(column)), None, outside)
-    corners = [index(a(row), b(column)) for a in (np.floor, np.ceil) for b in (np.floor, np.ceil)]
-    weights = [a * b for a in (1 - row % 1, row % 1) for b in (1 - column % 1, column % 1)]
+    corners = []
+    weights = []
+    for corner_row, row_weight in _neighbours(row):
+        for corner_column, column_weight in _neighbours(column):
+            corners.append(index(corner_row, corner_column))
+            weights.append(row_weight * column_weight)
     return Extraction(result, np.array(corners), np.array(weights), outside)
 
 
+def _neighbours(position: Floats) -> list[tuple[Floats, Floats]]:
+    """The whole rows or columns on either side of fractional ones, each with its weight."""
+    fraction = position % 1
+    return [(np.floor(position), 1 - fraction), (np.ceil(position), fraction)]
+
+
 def _columns(longitudes: Floats, box: BoundingBox) -> tuple[Indices, Floats]:
-    """The file's own longitudes, unless the box spans the grid's seam; then they count from the box's west."""
+    """The columns in the box, and their longitudes.
+
+    These are the file's own, unless the box spans the grid's seam; then they count from the box's west.
+    """
     past = box.past_west(longitudes)
     columns = np.flatnonzero(past <= box.width + _EDGE)
     if columns.size == 0 or columns[-1] - columns[0] + 1 == columns.size:
         return columns, longitudes[columns]
-    west = box.west - 360 * (box.west + box.width > 360)
+    west = box.west
+    if west + box.width > 360:
+        west -= 360
     shifted, order = np.unique((west + past[columns]).round(9), return_index=True)
     direction = 1 if longitudes[0] < longitudes[-1] else -1
     return columns[order][::direction], shifted[::direction]
 
 
 def _covering(geometry: Projected, box: BoundingBox) -> tuple[Indices, Indices]:
-    """Only the points near the box are projected: the edges of the box and of the grid enclose them."""
+    """The rows and columns of the smallest rectangle that has all points in the box.
+
+    Only the points near the box are projected: the edges of the box and of the grid enclose them.
+    """
     height, width = geometry.shape
+    outline_rows, outline_columns = _outline(geometry, box)
+    if outline_rows.size == 0:
+        nothing = np.zeros(0, np.intp)
+        return nothing, nothing
+    rows = _with_margin(outline_rows, height)
+    columns = _with_margin(outline_columns, width)
+    inside = np.array([box.contains(*geometry.positions(row * width + columns)) for row in rows])
+    rows = rows[inside.any(axis=1)]
+    columns = columns[inside.any(axis=0)]
+    if rows.size == 0:
+        return rows, columns
+    return np.arange(rows[0], rows[-1] + 1), np.arange(columns[0], columns[-1] + 1)
+
+
+def _outline(geometry: Projected, box: BoundingBox) -> tuple[Floats, Floats]:
+    """The rows and columns of places along the edge of the area that the box and the grid share."""
+    height, width = geometry.shape
+
+    # The edges of the box, where they lie on the grid.
     along = np.linspace(0, 1, 4 * (height + width))
-    ends = np.zeros_like(along), np.ones_like(along)
-    row, column = geometry.locate(
-        box.south + (box.north - box.south) * np.concatenate([along, along, *ends]),
-        box.west + box.width * np.concatenate([*ends, along, along]),
+    zeros = np.zeros_like(along)
+    ones = np.ones_like(along)
+    rows, columns = geometry.locate(
+        box.south + (box.north - box.south) * np.concatenate([along, along, zeros, ones]),
+        box.west + box.width * np.concatenate([zeros, ones, along, along]),
     )
-    sides = np.arange(height) * width
-    rim = np.concatenate([np.arange(width), sides, sides + width - 1, np.arange(width) + sides[-1]])
+    on_grid = ~(np.isnan(rows) | np.isnan(columns))
+
+    # The edges of the grid, where they lie in the box.
+    first_row = np.arange(width)
+    first_column = np.arange(height) * width
+    last_row = first_row + first_column[-1]
+    last_column = first_column + width - 1
+    rim = np.concatenate([first_row, first_column, last_column, last_row])
     rim = rim[box.contains(*geometry.positions(rim))]
-    found = ~(np.isnan(row) | np.isnan(column))
-    row, column = np.append(row[found], rim // width), np.append(column[found], rim % width)
-    if row.size == 0:
-        return rim, rim
-    rows, columns = (
-        np.arange(max(int(near.min()) - 8, 0), min(int(near.max()) + 9, size))
-        for near, size in ((row, height), (column, width))
-    )
-    inside = np.array([box.contains(*geometry.positions(line * width + columns)) for line in rows])
-    rows, columns = rows[inside.any(axis=1)], columns[inside.any(axis=0)]
-    return (np.arange(rows[0], rows[-1] + 1), np.arange(columns[0], columns[-1] + 1)) if rows.size else (rows, columns)
+    return np.append(rows[on_grid], rim // width), np.append(columns[on_grid], rim % width)
 
 
-def _rectangle(geometry: Rectangular, rows: Indices, columns: Indices, x: NDArray[Any]) -> Extraction | None:
+def _with_margin(positions: Floats, size: int) -> Indices:
+    """All indices from the least position to the greatest, and a margin, on an axis of `size`."""
+    start = max(int(positions.min()) - _MARGIN, 0)
+    stop = min(int(positions.max()) + _MARGIN + 1, size)
+    return np.arange(start, stop)
+
+
+def _rectangle(geometry: Rectangular, rows: Indices, columns: Indices, x_values: NDArray[Any]) -> Extraction | None:
     if rows.size == 0 or columns.size == 0:
         return None
-    axes = (geometry.axes[0]._replace(values=geometry.axes[0].values[rows]), geometry.axes[1]._replace(values=x))
-    return Extraction(replace(geometry, axes=axes), (rows[:, None] * geometry.shape[1] + columns).ravel())
+    y_axis, x_axis = geometry.axes
+    _, width = geometry.shape
+    axes = (y_axis._replace(values=y_axis.values[rows]), x_axis._replace(values=x_values))
+    points = rows[:, None] * width + columns
+    return Extraction(replace(geometry, axes=axes), points.ravel())
 
 
 def _nearest(geometry: Reduced, latitude: Floats, longitude: Floats) -> tuple[Indices, NDArray[np.bool_]]:
-    """On the sphere, among the rows on either side of each site."""
+    """The point that is nearest to each site on the sphere, and whether the site is outside the grid.
+
+    Only the nearest row and its two neighbours are searched.
+    """
     starts = np.flatnonzero(np.diff(geometry.latitude, prepend=np.nan))
-    parallels, stops = geometry.latitude[starts], np.append(starts[1:], geometry.latitude.size)
+    stops = np.append(starts[1:], geometry.latitude.size)
+    parallels = geometry.latitude[starts]
     points = np.empty(latitude.size, np.intp)
     for site, (north, east) in enumerate(zip(np.radians(latitude), np.radians(longitude), strict=True)):
         row = int(abs(parallels - latitude[site]).argmin())
@@ -175,12 +233,21 @@ def _nearest(geometry: Reduced, latitude: Floats, longitude: Floats) -> tuple[In
         their_north, their_east = np.radians(geometry.positions(near))
         cosine = np.sin(north) * np.sin(their_north) + np.cos(north) * np.cos(their_north) * np.cos(east - their_east)
         points[site] = near[cosine.argmax()]
-    # A global grid reaches within one step of the poles and of its own first meridian.
-    step = 1.01 * abs(np.diff(parallels)).max(initial=0)
-    south, north = parallels.min(), parallels.max()
-    west, east = geometry.longitude.min(), geometry.longitude.max()
-    around = east - west + 2 * 360 / (stops - starts).max() >= 360
-    extent = BoundingBox(
-        west, -90 if south - step <= -90 else south, west + 360 if around else east, 90 if north + step >= 90 else north
-    )
+    extent = _extent(geometry, parallels, longest_row=(stops - starts).max())
     return points, ~extent.contains(latitude, longitude)
+
+
+def _extent(geometry: Reduced, parallels: Floats, longest_row: int) -> BoundingBox:
+    """The area that a grid covers. A global one reaches within one step of the poles and of its own first meridian."""
+    step = 1.01 * abs(np.diff(parallels)).max(initial=0)  # a little more, as Gaussian rows are not evenly spaced
+    south = parallels.min()
+    if south - step <= -90:
+        south = -90
+    north = parallels.max()
+    if north + step >= 90:
+        north = 90
+    west = geometry.longitude.min()
+    east = geometry.longitude.max()
+    if east - west + 2 * 360 / longest_row >= 360:
+        east = west + 360
+    return BoundingBox(west, south, east, north)
