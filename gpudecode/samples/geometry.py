@@ -14,7 +14,8 @@ class _Cone:
 
     def __init__(self, grid: LambertGrid) -> None:
         parallels = np.radians(np.array(grid.parallels) / 1e6)
-        cosines, tangents = np.cos(parallels), np.tan(np.pi / 4 + parallels / 2)
+        cosines = np.cos(parallels)
+        tangents = np.tan(np.pi / 4 + parallels / 2)
         self.constant = float(np.log(cosines[0] / cosines[1]) / np.log(tangents[1] / tangents[0]))
         self.equator_m = grid.earth_radius_m * cosines[0] * tangents[0] ** self.constant / self.constant
         self.meridian = grid.meridian / 1e6
@@ -37,8 +38,9 @@ class _Cone:
 
 def coordinates(grid: Grid, shape: tuple[int, int]) -> tuple[Doubles, Doubles]:
     """The latitudes and longitudes of `shape` points, evenly spread from corner to corner of the grid."""
-    rows = np.linspace(0, grid.rows - 1, shape[0])[:, None]
-    columns = np.linspace(0, grid.columns - 1, shape[1])
+    height, width = shape
+    rows = np.linspace(0, grid.rows - 1, height)[:, None]
+    columns = np.linspace(0, grid.columns - 1, width)
     if isinstance(grid, LambertGrid):
         cone = _Cone(grid)
         return cone.unproject(cone.west_m + columns * grid.spacing_m, cone.north_m - rows * grid.spacing_m)
@@ -59,8 +61,12 @@ def present_points(grid: Grid) -> NDArray[np.bool_] | None:
     latitude, longitude = coordinates(grid, (grid.rows, grid.columns))
     cone = _Cone(MODEL_GRID)
     x, y = cone.project(latitude[:, :1], longitude[:1])
-    column, row = (x - cone.west_m) / MODEL_GRID.spacing_m, (cone.north_m - y) / MODEL_GRID.spacing_m
-    depth = np.minimum(np.minimum(column, MODEL_GRID.columns - column), np.minimum(row, MODEL_GRID.rows - row))
+    column = (x - cone.west_m) / MODEL_GRID.spacing_m
+    row = (cone.north_m - y) / MODEL_GRID.spacing_m
+    columns_from_edge = np.minimum(column, MODEL_GRID.columns - column)
+    rows_from_edge = np.minimum(row, MODEL_GRID.rows - row)
+    depth = np.minimum(columns_from_edge, rows_from_edge)
+    deepest = np.argpartition(depth, -grid.present, axis=None)[-grid.present :]
     present = np.zeros(depth.shape, np.bool_)
-    present.reshape(-1)[np.argpartition(depth, -grid.present, axis=None)[-grid.present :]] = True
+    present.reshape(-1)[deepest] = True
     return present

@@ -13,10 +13,15 @@ _NOISE_OFFSETS = 1 << 16
 
 
 class Painter:
+    """Makes the values of the fields of one run on one grid."""
+
     def __init__(self, run: Run, grid: Grid, roughness: float) -> None:
-        self._weather, self._roughness = Weather(run, grid), roughness
-        self.shape = grid.rows, grid.columns
-        self._down, self._across = map(_Spline, self.shape, self._weather.latitude.shape)
+        self._weather = Weather(run, grid)
+        self._roughness = roughness
+        self.shape = (grid.rows, grid.columns)
+        mesh_rows, mesh_columns = self._weather.latitude.shape
+        self._down = _Spline(grid.rows, mesh_rows)
+        self._across = _Spline(grid.columns, mesh_columns)
         random = np.random.default_rng(run.seed)
         self._noise = random.standard_normal(grid.rows * grid.columns + _NOISE_OFFSETS, np.float32)
 
@@ -38,7 +43,8 @@ class Painter:
         # The same at every lead time, or accumulations could decrease.
         identity = f"{field.variable.quantity} {field.variable.level.value} {field.member}"
         start = zlib.crc32(identity.encode()) % _NOISE_OFFSETS
-        return self._noise[start : start + self.shape[0] * self.shape[1]].reshape(self.shape)
+        rows, columns = self.shape
+        return self._noise[start : start + rows * columns].reshape(self.shape)
 
 
 class _Spline:
@@ -52,7 +58,9 @@ class _Spline:
         nearest = position.astype(int) + np.arange(-1, 3)
         distance = abs(position - nearest)
         weights = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-        self._weights, self._nearest = weights.astype(np.float32), nearest.clip(0, mesh_rows - 1)
+        self._weights = weights.astype(np.float32)
+        self._nearest = nearest.clip(0, mesh_rows - 1)
 
     def __call__(self, mesh: Floats) -> Floats:
-        return np.asarray(np.einsum("rk,rkc->rc", self._weights, np.ascontiguousarray(mesh)[self._nearest]))
+        neighbours = np.ascontiguousarray(mesh)[self._nearest]  # four rows of the mesh for each row of the grid
+        return np.asarray(np.einsum("rk,rkc->rc", self._weights, neighbours))

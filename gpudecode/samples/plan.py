@@ -20,6 +20,8 @@ from gpudecode.samples.schema import (
     Variable,
 )
 
+_DEFAULT_LEAD_TIME = 3 * HOUR  # late enough to have accumulations, and rain in them
+
 
 class Request(NamedTuple):
     """The arguments of `write_sample`."""
@@ -40,23 +42,24 @@ def plan_files(request: Request) -> list[SampleFile]:
         raise UsageError(f"the seed must be 0 or more, not {request.seed}")
     product = PRODUCTS[request.product]
     run = Run(product.model, _init_time(request, product), request.test_product, request.seed)
-    members, lead_times = _members(request, product), _lead_times(request, product)
-    series = list(product.series.items())[: product.full_size_series if request.full_size else None]
+    members = _members(request, product)
+    lead_times = _lead_times(request, product)
+    series = list(product.series.items())
+    if request.full_size:
+        series = series[: product.full_size_series]
 
     files = []
-    for _, group in groupby(lead_times, lambda lead: lead // (product.step * product.steps_per_file)):
+    time_per_file = product.step * product.steps_per_file
+    for _, group in groupby(lead_times, lambda lead_time: lead_time // time_per_file):
         steps = list(group)
         for tag, blocks in series:
             name = _file_name(run, tag, steps)
             shuffler = random.Random(f"{request.seed} {name}")
-            parts = [
-                Part(
-                    block.grid if request.full_size else block.grid.coarser(block.coarsening),
-                    block.roughness,
-                    _shuffled_fields(block, steps, members, shuffler),
-                )
-                for block in blocks
-            ]
+            parts = []
+            for block in blocks:
+                grid = block.grid if request.full_size else block.grid.coarser(block.coarsening)
+                fields = _shuffled_fields(block, steps, members, shuffler)
+                parts.append(Part(grid, block.roughness, fields))
             if any(part.fields for part in parts):
                 files.append(SampleFile(name, run, product.simple_bits, parts))
     return files
@@ -91,11 +94,7 @@ def _members(request: Request, product: Product) -> Sequence[int | None]:
 def _lead_times(request: Request, product: Product) -> list[timedelta]:
     steps = [index * product.step for index in range(product.last_step // product.step + 1)]
     if request.lead_times is None:
-        if product.steps_per_file == 1:
-            # Late enough to have accumulations, and rain in them.
-            return [next((step for step in steps if step >= 3 * HOUR), steps[-1])]
-        last = product.last_step if request.full_size else product.small_last_step or product.last_step
-        return [step for step in steps[: product.steps_per_file] if step <= last]
+        return _default_lead_times(product, steps, full_size=request.full_size)
 
     valid = f"its lead times are 0 h to {_spell(product.last_step)}, every {_spell(product.step)}"
     if not product.last_step:
@@ -108,12 +107,23 @@ def _lead_times(request: Request, product: Product) -> list[timedelta]:
     return sorted(set(request.lead_times))
 
 
+def _default_lead_times(product: Product, steps: list[timedelta], *, full_size: bool) -> list[timedelta]:
+    """One file's worth of the product's steps."""
+    if product.steps_per_file == 1:
+        late_enough = [step for step in steps if step >= _DEFAULT_LEAD_TIME]
+        return [late_enough[0] if late_enough else steps[-1]]
+    last = product.last_step
+    if product.small_last_step and not full_size:
+        last = product.small_last_step
+    return [step for step in steps[: product.steps_per_file] if step <= last]
+
+
 def _spell(duration: timedelta) -> str:
     return f"{duration / MINUTE:g} min" if duration % HOUR else f"{duration // HOUR} h"
 
 
 def _file_name(run: Run, tag: str, steps: Sequence[timedelta]) -> str:
-    ends = dict.fromkeys((steps[0], steps[-1]))
+    ends = [steps[0]] if len(steps) == 1 else [steps[0], steps[-1]]
     if run.model.time_unit == MINUTE:
         span = "-".join(f"{step // HOUR:02}{step % HOUR // MINUTE:02}" for step in ends)
     else:
@@ -125,16 +135,24 @@ def _file_name(run: Run, tag: str, steps: Sequence[timedelta]) -> str:
 def _shuffled_fields(
     block: Block, steps: Sequence[timedelta], members: Sequence[int | None], shuffler: random.Random
 ) -> list[SampleField]:
-    """Each step's fields stay together, so that only one moment's weather need be kept in memory."""
+    """List the fields of a block in a random order.
+
+    Each step's fields stay together, so that only one moment's weather need be kept in memory.
+    """
     fields = []
     for step in shuffler.sample(steps, len(steps)):
         due = [variable for variable in block.variables if _is_due(variable, step)]
-        of_step = [SampleField(variable, step, member) for variable in due for member in members]
+        of_step = []
+        for variable in due:
+            of_step += [SampleField(variable, step, member) for member in members]
         fields += shuffler.sample(of_step, len(of_step))
     return fields
 
 
 def _is_due(variable: Variable, lead_time: timedelta) -> bool:
+    """Whether a variable has a field at this step. A statistic has one only where one of its intervals ends."""
     if variable.statistic is None:
         return True
-    return bool(lead_time) and not (variable.window and lead_time % variable.window)
+    if not lead_time:
+        return False
+    return not variable.window or lead_time % variable.window == timedelta(0)

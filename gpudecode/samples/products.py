@@ -25,28 +25,41 @@ from gpudecode.samples.schema import (
 Variables = tuple[Variable, ...]
 HALF_HOUR = 30 * MINUTE
 
-LEPS = Model(62, MINUTE, HALF_HOUR, pairs=10)
-MEPS = Model(61, HOUR, HOUR, pairs=10)
-LFM = Model(41, MINUTE, HALF_HOUR)
-MSM = Model(31, HOUR, HOUR)
-WEEKLY = Model(12, HOUR, 6 * HOUR, pairs=13, control_type=1)
-GSM = Model(2, HOUR, 3 * HOUR)
+LEPS = Model(process=62, time_unit=MINUTE, time_step=HALF_HOUR, pairs=10)
+MEPS = Model(process=61, time_unit=HOUR, time_step=HOUR, pairs=10)
+LFM = Model(process=41, time_unit=MINUTE, time_step=HALF_HOUR)
+MSM = Model(process=31, time_unit=HOUR, time_step=HOUR)
+WEEKLY = Model(process=12, time_unit=HOUR, time_step=6 * HOUR, pairs=13, control_type=1)
+GSM = Model(process=2, time_unit=HOUR, time_step=3 * HOUR)
 
 
 def _regional(rows: int, columns: int, present: int | None = None) -> LatLonGrid:
-    """From 47.6N 120E to 22.4N 150E."""
-    steps = 25_200_000 // (rows - 1), 30_000_000 // (columns - 1)
-    return LatLonGrid(rows, columns, 47_600_000, 120_000_000, *steps, present)
+    """A grid over JMA's regional domain, from 47.6N 120E to 22.4N 150E."""
+    return LatLonGrid(
+        rows,
+        columns,
+        north=47_600_000,
+        west=120_000_000,
+        row_step=25_200_000 // (rows - 1),
+        column_step=30_000_000 // (columns - 1),
+        present=present,
+    )
 
 
 def _global(step: int) -> LatLonGrid:
-    return LatLonGrid(180_000_000 // step + 1, 360_000_000 // step, 90_000_000, 0, step, step)
+    """A grid from pole to pole, with `step` millionths of a degree between its points."""
+    rows = 180_000_000 // step + 1
+    columns = 360_000_000 // step
+    return LatLonGrid(rows, columns, north=90_000_000, west=0, row_step=step, column_step=step)
 
 
-LEPS_2KM, LEPS_4KM = _regional(1261, 1201, 1_396_379), _regional(631, 601, 349_363)
-LFM_1KM, LFM_2KM = _regional(2521, 2401, 5_584_171), _regional(1261, 1201, 1_396_598)
-MESO_5KM, MESO_10KM = _regional(505, 481), _regional(253, 241)
-AROUND_JAPAN = LatLonGrid(40, 73, 71_250_000, 90_000_000, 1_250_000, 1_250_000)
+LEPS_2KM = _regional(1261, 1201, present=1_396_379)
+LEPS_4KM = _regional(631, 601, present=349_363)
+LFM_1KM = _regional(2521, 2401, present=5_584_171)
+LFM_2KM = _regional(1261, 1201, present=1_396_598)
+MESO_5KM = _regional(505, 481)
+MESO_10KM = _regional(253, 241)
+AROUND_JAPAN = LatLonGrid(40, 73, north=71_250_000, west=90_000_000, row_step=1_250_000, column_step=1_250_000)
 MODEL_GRID = LambertGrid(
     rows=2601,
     columns=3161,
@@ -58,15 +71,14 @@ MODEL_GRID = LambertGrid(
     earth_radius_m=6_371_000,
 )
 
-SURFACE, AT_1P5M, AT_2M, AT_10M = (
-    Level(GROUND),
-    Level(HEIGHT, 1, 15),
-    Level(HEIGHT, 0, 2),
-    Level(HEIGHT, 0, 10),
-)
+SURFACE = Level(GROUND)
+AT_1P5M = Level(HEIGHT, scale=1, value=15)
+AT_2M = Level(HEIGHT, scale=0, value=2)
+AT_10M = Level(HEIGHT, scale=0, value=10)
 WIND = ("wind_u", "wind_v")
 CLOUDS = ("cloud_cover_total", "cloud_cover_low", "cloud_cover_mid", "cloud_cover_high")
 LEVELS_HPA = (1000, 975, 950, 925, 900, 850, 800, 700, 600, 500, 400, 300, 250, 200, 150, 100)
+HUMID_LEVELS_HPA = tuple(hpa for hpa in LEVELS_HPA if hpa >= 300)
 
 
 def _at(level: Level, *quantities: str) -> Variables:
@@ -74,14 +86,18 @@ def _at(level: Level, *quantities: str) -> Variables:
 
 
 def _isobaric(levels_hpa: Iterable[int], *quantities: str) -> Variables:
-    return tuple(Variable(name, Level(ISOBARIC, -2, hpa)) for hpa in levels_hpa for name in quantities)
+    variables: Variables = ()
+    for hpa in levels_hpa:
+        variables += _at(Level(ISOBARIC, scale=-2, value=hpa), *quantities)
+    return variables
 
 
 def _hybrid(first: int, last: int, quantity: str) -> Variables:
-    return tuple(Variable(quantity, Level(HYBRID, 0, number)) for number in range(first, last + 1))
+    return tuple(Variable(quantity, Level(HYBRID, scale=0, value=number)) for number in range(first, last + 1))
 
 
 def _surface(screen: Level, rain_window: timedelta | None = None) -> Variables:
+    """What every surface product holds. `screen` is the height at which it gives the temperature."""
     return (
         *_at(Level(SEA_LEVEL), "pressure_msl"),
         *_at(AT_10M, *WIND),
@@ -97,7 +113,7 @@ def _radiation(window: timedelta) -> Variables:
 DETAILS = _at(SURFACE, "pressure", *CLOUDS) + _at(AT_1P5M, "relative_humidity")
 LFM_SURFACE = _surface(AT_1P5M) + _radiation(HALF_HOUR) + DETAILS
 DRY_AIR = ("geopotential_height", *WIND, "temperature")
-UPPER_AIR = _isobaric(LEVELS_HPA, *DRY_AIR, "omega") + _isobaric(LEVELS_HPA[:12], "relative_humidity")
+UPPER_AIR = _isobaric(LEVELS_HPA, *DRY_AIR, "omega") + _isobaric(HUMID_LEVELS_HPA, "relative_humidity")
 MEPS_UPPER_AIR = (
     *_isobaric((975, 950, 925, 850, 300), *WIND),
     *_isobaric((975, 950, 925, 850, 500), "temperature"),
@@ -125,7 +141,10 @@ MODEL_LEVELS = {
 
 def _model_grid(files: Mapping[str, Variables]) -> dict[str, tuple[Block, ...]]:
     # 40 is the largest coarsening that keeps both the corners and the point at 30N 140E.
-    return {f"LFM_GPV_Rjp_Glm1km_{tag}": (Block(MODEL_GRID, 40, held, 0.3),) for tag, held in files.items()}
+    return {
+        f"LFM_GPV_Rjp_Glm1km_{tag}": (Block(MODEL_GRID, coarsening=40, variables=variables, roughness=0.3),)
+        for tag, variables in files.items()
+    }
 
 
 PRODUCTS: Mapping[str, Product] = {
@@ -146,7 +165,7 @@ PRODUCTS: Mapping[str, Product] = {
     "leps-detailed-pressure": Product(
         "Local ensemble, 16 pressure levels: 21 members at 4 km, hourly",
         LEPS,
-        {"LEPS_GPV_Rjp_L-pall": (Block(LEPS_4KM, 15, UPPER_AIR, 1.4),)},
+        {"LEPS_GPV_Rjp_L-pall": (Block(LEPS_4KM, 15, UPPER_AIR, roughness=1.4),)},
         step=HOUR,
         last_step=21 * HOUR,
     ),
@@ -161,7 +180,7 @@ PRODUCTS: Mapping[str, Product] = {
     "meps-pressure": Product(
         "Mesoscale ensemble, 6 pressure levels: 21 members at 10 km, every 3 h",
         MEPS,
-        {"MEPS_GPV_Rjp_L-pall": (Block(MESO_10KM, 6, MEPS_UPPER_AIR, 4.0),)},
+        {"MEPS_GPV_Rjp_L-pall": (Block(MESO_10KM, 6, MEPS_UPPER_AIR, roughness=4.0),)},
         step=3 * HOUR,
         last_step=39 * HOUR,
         steps_per_file=6,
@@ -176,7 +195,7 @@ PRODUCTS: Mapping[str, Product] = {
     "lfm-pressure": Product(
         "Local forecast model, 16 pressure levels: 2 km, hourly",
         LFM,
-        {"LFM_GPV_Rjp_Gll2km_L-pall": (Block(LFM_2KM, 10, UPPER_AIR, 0.65),)},
+        {"LFM_GPV_Rjp_Gll2km_L-pall": (Block(LFM_2KM, 10, UPPER_AIR, roughness=0.65),)},
         step=HOUR,
         last_step=18 * HOUR,
     ),

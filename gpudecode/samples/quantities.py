@@ -11,7 +11,11 @@ from gpudecode.samples.geometry import coordinates
 from gpudecode.samples.schema import GROUND, HEIGHT, HYBRID, ISOBARIC, Level, SampleField
 from gpudecode.samples.weather import Floats, Moment, Weather
 
-_SEA_LEVEL_PA, _SCALE_HEIGHT_M, _TROPOPAUSE_M = 101_325, 8000, 14_000
+_SEA_LEVEL_PA = 101_325
+_SCALE_HEIGHT_M = 8000
+_TROPOPAUSE_M = 14_000
+_LAPSE_RATE = 0.0058  # K m-1, of cooling up to the tropopause
+_STRATOSPHERE_WARMING = 0.001  # K m-1
 _GAS_CONSTANT = 287.0  # of dry air, J kg-1 K-1
 
 
@@ -19,7 +23,8 @@ class Air:
     """The weather at the level and time of one field."""
 
     def __init__(self, weather: Weather, field: SampleField) -> None:
-        self.weather, self.field = weather, field
+        self.weather = weather
+        self.field = field
         self.height_m = _height_m(field.variable.level)
         follows_ground = field.variable.level.type in (GROUND, HEIGHT, HYBRID)
         self.lift_m = weather.terrain_m * math.exp(-self.height_m / 6000) if follows_ground else 0.0
@@ -33,8 +38,9 @@ class Air:
         return max(0.0, 1 - ((self.height_m - middle_m) / depth_m) ** 2)
 
     def temperature(self) -> Floats:
-        cooling = 0.0058 * (min(self.height_m, _TROPOPAUSE_M) + self.lift_m)
-        return self.now.temperature_k - cooling + 0.001 * max(self.height_m - _TROPOPAUSE_M, 0)
+        cooling = _LAPSE_RATE * (min(self.height_m, _TROPOPAUSE_M) + self.lift_m)
+        warming = _STRATOSPHERE_WARMING * max(self.height_m - _TROPOPAUSE_M, 0)
+        return self.now.temperature_k - cooling + warming
 
     def pressure(self) -> Floats:
         thinning = np.exp(-(self.height_m + self.lift_m) / _SCALE_HEIGHT_M, dtype=np.float32)
@@ -61,33 +67,43 @@ class Air:
         return np.asarray(0.00622 * self.relative_humidity() * saturation_pa / self.pressure())
 
     def cloud_cover(self, onset: float) -> Floats:
-        """Clear where the moisture is below `onset`."""
+        """The cover in per cent. The sky is clear where the moisture is below `onset`."""
         return np.asarray(np.clip(250 * (self.now.moisture - onset), 0, 100))
 
     def content(self, at_10_mm_h: float, middle_m: float, depth_m: float) -> Floats:
+        """The water or ice in a layer of cloud, in proportion to the rain below it."""
         return self.now.rain_mm_h * (at_10_mm_h / 10 * self.layer(middle_m, depth_m))
 
     def precipitation(self) -> Floats:
         return self.weather.rain_mm(self.field.member or 0, self.field.start, self.field.lead_time)
 
     def frozen(self, share: float) -> Floats:
-        """In July, only the mountains see any."""
+        """The share of the precipitation that falls frozen. In July, only the mountains see any."""
         return np.asarray(self.precipitation() * share * np.clip(self.weather.terrain_m / 1000 - 1, 0, 1))
 
     def shortwave_down(self) -> Floats:
-        start, length = self.field.start, self.field.lead_time - self.field.start
+        start = self.field.start
+        length = self.field.lead_time - start
         sunshine = sum(self.weather.sunshine(start + length * share) for share in (1 / 6, 3 / 6, 5 / 6)) / 3
         return sunshine * (1000 - 8 * self.cloud_cover(0.3))
 
-    def coordinate(self, axis: int) -> Floats:
-        """At every point of the grid, because interpolation from the mesh would not be exact."""
+    def point_latitude(self) -> Floats:
+        latitude, _ = self._exact_coordinates()
+        return latitude.astype(np.float32)
+
+    def point_longitude(self) -> Floats:
+        _, longitude = self._exact_coordinates()
+        return longitude.astype(np.float32)
+
+    def _exact_coordinates(self) -> tuple[Floats, Floats]:
+        """The coordinates of every point of the grid. Interpolation from the mesh would not be exact."""
         grid = self.weather.grid
-        return coordinates(grid, (grid.rows, grid.columns))[axis].astype(np.float32)
+        return coordinates(grid, (grid.rows, grid.columns))
 
 
 def _height_m(level: Level) -> float:
     value = (level.value or 0) * 10.0 ** -(level.scale or 0)
-    if level.type == ISOBARIC:
+    if level.type == ISOBARIC:  # in the standard atmosphere
         return 44_330 * (1 - math.pow(value / _SEA_LEVEL_PA, 0.19))
     if level.type == HYBRID:  # close to the heights of the local model's 76 levels
         return 10 + 20 * (value - 1) + 2.3 * (value - 1) ** 2 + 0.0166 * (value - 1) ** 3
@@ -95,6 +111,8 @@ def _height_m(level: Level) -> float:
 
 
 class Quantity(NamedTuple):
+    """How one quantity is coded in GRIB, and how its values are made."""
+
     code: tuple[int, int, int]  # discipline, category, number
     values: Callable[[Air], Floats]
     noise: float = 0.0  # the standard deviation from point to point
@@ -131,14 +149,14 @@ QUANTITIES: Mapping[str, Quantity] = {
     "pressure": Quantity((0, 3, 0), Air.pressure, noise=4),
     "pressure_msl": Quantity((0, 3, 1), Air.pressure, noise=4),
     "geopotential_height": Quantity((0, 3, 5), Air.geopotential_height, noise=0.2),
-    "density": Quantity((0, 3, 10), lambda air: air.pressure() / (_GAS_CONSTANT * air.temperature()), 1e-4),
+    "density": Quantity((0, 3, 10), lambda air: air.pressure() / (_GAS_CONSTANT * air.temperature()), noise=1e-4),
     "terrain_height": Quantity((0, 3, 33), lambda air: air.weather.terrain_m),
     "shortwave_down": Quantity((0, 4, 7), Air.shortwave_down, relative_noise=0.002),
     "cloud_cover_total": _cloud_cover(1, onset=0.3),
     "cloud_cover_low": _cloud_cover(3, onset=0.45),
     "cloud_cover_mid": _cloud_cover(4, onset=0.55),
     "cloud_cover_high": _cloud_cover(5, onset=0.35),
-    "point_latitude": Quantity((0, 191, 1), lambda air: air.coordinate(0)),
-    "point_longitude": Quantity((0, 191, 2), lambda air: air.coordinate(1)),
+    "point_latitude": Quantity((0, 191, 1), Air.point_latitude),
+    "point_longitude": Quantity((0, 191, 2), Air.point_longitude),
     "land_fraction": Quantity((2, 0, 0), lambda air: air.weather.land, limit=1),
 }

@@ -4,14 +4,26 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple, Self
 
-GROUND, SEA_LEVEL, ISOBARIC, HEIGHT, HYBRID = 1, 101, 100, 103, 105  # code table 4.5
-AVERAGE, ACCUMULATION = 0, 1  # code table 4.10
-MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
+from gpudecode.arithmetic import ceil_div
+
+# Code table 4.5
+GROUND = 1
+ISOBARIC = 100
+SEA_LEVEL = 101
+HEIGHT = 103
+HYBRID = 105
+
+# Code table 4.10
+AVERAGE = 0
+ACCUMULATION = 1
+
+MINUTE = timedelta(minutes=1)
+HOUR = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
 class LatLonGrid:
-    """Template 3.0, from the north-west corner. Angles are in millionths of a degree."""
+    """A latitude/longitude grid (template 3.0), from the north-west corner. Angles are in millionths of a degree."""
 
     rows: int
     columns: int
@@ -23,20 +35,24 @@ class LatLonGrid:
 
     def coarser(self, factor: int) -> Self:
         """Every `factor`-th row and column, with the same share of points present."""
-        rows, columns = (self.rows - 1) // factor + 1, (self.columns - 1) // factor + 1
+        rows = ceil_div(self.rows, factor)
+        columns = ceil_div(self.columns, factor)
+        present = self.present
+        if present is not None:
+            present = present * rows * columns // (self.rows * self.columns)
         return replace(
             self,
             rows=rows,
             columns=columns,
             row_step=self.row_step * factor,
             column_step=self.column_step * factor,
-            present=self.present and self.present * rows * columns // (self.rows * self.columns),
+            present=present,
         )
 
 
 @dataclass(frozen=True)
 class LambertGrid:
-    """Template 3.30, from the north-west corner. Angles are in millionths of a degree."""
+    """A Lambert conformal grid (template 3.30), from the north-west corner. Angles are in millionths of a degree."""
 
     rows: int
     columns: int
@@ -49,7 +65,8 @@ class LambertGrid:
 
     def coarser(self, factor: int) -> Self:
         """Every `factor`-th row and column."""
-        rows, columns = (self.rows - 1) // factor + 1, (self.columns - 1) // factor + 1
+        rows = ceil_div(self.rows, factor)
+        columns = ceil_div(self.columns, factor)
         return replace(self, rows=rows, columns=columns, spacing_m=self.spacing_m * factor)
 
 
@@ -65,6 +82,8 @@ class Level(NamedTuple):
 
 
 class Variable(NamedTuple):
+    """A quantity at one level, either at an instant or as a statistic over time."""
+
     quantity: str  # a key of quantities.QUANTITIES
     level: Level
     statistic: int | None = None  # None for an instant
@@ -73,6 +92,8 @@ class Variable(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
+    """A forecast model: how its files identify it and count time, and which members it has."""
+
     process: int  # section 4 octet 13
     time_unit: timedelta
     time_step: timedelta  # at which the made-up rain is summed; divides every step of its products
@@ -81,7 +102,7 @@ class Model:
 
     @property
     def members(self) -> range:
-        """Signed, with 0 for the control; empty unless the model is an ensemble."""
+        """The members' signed numbers, with 0 for the control; empty unless the model is an ensemble."""
         return range(-self.pairs, self.pairs + 1) if self.pairs else range(0)
 
 
@@ -97,6 +118,8 @@ class Block:
 
 @dataclass(frozen=True)
 class Product:
+    """One of JMA's products: what its files hold, at which steps, and how they are packed."""
+
     description: str
     model: Model
     series: dict[str, tuple[Block, ...]]  # the middle of a file's name, and what such a file holds
@@ -109,6 +132,8 @@ class Product:
 
 
 class SampleField(NamedTuple):
+    """One field to write: a variable at one step, for one member."""
+
     variable: Variable
     lead_time: timedelta  # of an interval, its end
     member: int | None
@@ -139,6 +164,8 @@ class Part(NamedTuple):
 
 
 class SampleFile(NamedTuple):
+    """One file to write, with all its fields in order."""
+
     name: str
     run: Run
     simple_bits: int | None

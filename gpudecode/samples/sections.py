@@ -4,51 +4,74 @@ import struct
 from datetime import datetime
 
 from gpudecode.grib.packing import Packing
-from gpudecode.samples.schema import HOUR, MINUTE, Grid, LambertGrid, LatLonGrid, Level, Run, SampleField
+from gpudecode.samples.schema import HOUR, MINUTE, Grid, LambertGrid, LatLonGrid, Level, Model, Run, SampleField
 
 END = b"7777"
 _MISSING = b"\xff"
 _TOKYO = 34
 _TIME_UNITS = {MINUTE: 0, HOUR: 1}  # code table 4.4
+_EDITION = 2
+_MASTER_TABLES = 22
+_LOCAL_TABLES = 1
+# Code table 1.3
+_OPERATIONAL = 0
+_TEST_PRODUCT = 1
+# Code table 1.4
+_FORECAST_DATA = 1
+_CONTROL_AND_PERTURBED_DATA = 5
+# Code table 4.3
+_FORECAST = 2
+_ENSEMBLE_FORECAST = 4
+# Code table 4.6
+_NEGATIVELY_PERTURBED = 2
+_POSITIVELY_PERTURBED = 3
 
 
 def sign_and_magnitude(number: int, size: int) -> bytes:
-    return (abs(number) | (number < 0) << (8 * size - 1)).to_bytes(size)
+    sign = 1 << (8 * size - 1) if number < 0 else 0
+    return (sign | abs(number)).to_bytes(size)
 
 
 def indicator(discipline: int, message_length: int) -> bytes:
-    return b"GRIB" + 2 * _MISSING + struct.pack(">BBQ", discipline, 2, message_length)
+    return b"GRIB" + 2 * _MISSING + struct.pack(">BBQ", discipline, _EDITION, message_length)
 
 
 def identification(run: Run) -> bytes:
+    status = _TEST_PRODUCT if run.test_product else _OPERATIONAL
+    kind = _CONTROL_AND_PERTURBED_DATA if run.model.members else _FORECAST_DATA
     return _section(
         1,
-        struct.pack(">HHBB", _TOKYO, 0, 22, 1),  # 6-11: centre, sub-centre, master and local tables
+        struct.pack(">HHBB", _TOKYO, 0, _MASTER_TABLES, _LOCAL_TABLES),  # 6-11: centre, no sub-centre, tables
         b"\x01" + _timestamp(run.init_time),  # 12-19: the start of the forecast
-        bytes([run.test_product]),  # 20: production status
-        bytes([5 if run.model.members else 1]),  # 21: control and perturbed forecasts, or just a forecast
+        bytes([status, kind]),  # 20-21
     )
 
 
 def grid_definition(grid: Grid) -> bytes:
-    number, template = (0, _lat_lon(grid)) if isinstance(grid, LatLonGrid) else (30, _lambert(grid))
+    if isinstance(grid, LatLonGrid):
+        number = 0
+        template = _lat_lon(grid)
+    else:
+        number = 30
+        template = _lambert(grid)
     return _section(3, struct.pack(">BIBBH", 0, grid.rows * grid.columns, 0, 0, number), template)
 
 
 def product_definition(run: Run, field: SampleField, category: int, number: int) -> bytes:
-    """Template 4.0, with a member (4.1), an interval (4.8) or both (4.11)."""
-    model, statistic = run.model, field.variable.statistic
-    instant, interval = (0, 8) if field.member is None else (1, 11)
+    """Section 4 in template 4.0, or its form with a member (4.1), an interval (4.8) or both (4.11)."""
+    model = run.model
+    statistic = field.variable.statistic
+    process_kind = _ENSEMBLE_FORECAST if model.members else _FORECAST
     unit = _TIME_UNITS[model.time_unit]
     parts = [
-        struct.pack(">HHBB", 0, instant if statistic is None else interval, category, number),  # 6-11
-        bytes([4 if model.members else 2, model.process]) + _MISSING,  # 12-14: the generating process
+        struct.pack(">HHBB", 0, _product_template(field), category, number),  # 6-11
+        bytes([process_kind, model.process]) + _MISSING,  # 12-14: the generating process
         struct.pack(">HB", 0, 50),  # 15-17: the cut-off for observations, in hours and minutes
         struct.pack(">BI", unit, field.start // model.time_unit),  # 18-22
         _surface(field.variable.level) + 6 * _MISSING,  # 23-34: no second surface
     ]
     if field.member is not None:
-        kind = model.control_type if field.member == 0 else 2 if field.member < 0 else 3
+        kind = _member_kind(model, field.member)
         parts.append(bytes([kind, abs(field.member), len(model.members)]))  # 35-37
     if statistic is not None:
         length = (field.lead_time - field.start) // model.time_unit
@@ -92,8 +115,21 @@ def data(octets: bytes) -> bytes:
     return _section(7, octets)
 
 
+def _product_template(field: SampleField) -> int:
+    if field.variable.statistic is None:
+        return 0 if field.member is None else 1
+    return 8 if field.member is None else 11
+
+
+def _member_kind(model: Model, member: int) -> int:
+    if member == 0:
+        return model.control_type
+    return _NEGATIVELY_PERTURBED if member < 0 else _POSITIVELY_PERTURBED
+
+
 def _section(number: int, *parts: bytes) -> bytes:
-    return b"".join((struct.pack(">IB", 5 + sum(map(len, parts)), number), *parts))
+    length = 5 + sum(map(len, parts))  # with the length itself and the number
+    return b"".join((struct.pack(">IB", length, number), *parts))
 
 
 def _timestamp(time: datetime) -> bytes:
@@ -124,11 +160,12 @@ def _lat_lon(grid: LatLonGrid) -> bytes:
 
 
 def _lambert(grid: LambertGrid) -> bytes:
+    _, true_latitude = grid.parallels
     parts = (
         struct.pack(">BBI", 1, 0, grid.earth_radius_m) + 10 * _MISSING,  # 15-30: a sphere of this radius
         struct.pack(">II", grid.columns, grid.rows),  # 31-38
         _angles(grid.first_latitude, grid.first_longitude) + b"\x08",  # 39-47: winds along x and y
-        _angles(grid.parallels[1], grid.meridian),  # 48-55: LaD and LoV
+        _angles(true_latitude, grid.meridian),  # 48-55: LaD and LoV
         2 * struct.pack(">I", 1000 * grid.spacing_m),  # 56-63: millimetres
         b"\x00\x00",  # 64-65: the north pole is on the plane; eastwards, then southwards
         _angles(*grid.parallels, 0, 0),  # 66-81

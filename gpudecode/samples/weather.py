@@ -1,6 +1,7 @@
 """Made-up weather for July: a typhoon south of Japan, a rain front across it, and waves in the westerlies.
 
-These are formulas, not physics. They are evaluated on a mesh that is no finer than a picture needs.
+These are formulas, not physics: their coefficients only serve to make a plausible picture. They are evaluated
+on a mesh that is no finer than a picture needs.
 """
 
 from datetime import datetime, timedelta
@@ -16,7 +17,10 @@ Floats = NDArray[np.floating]  # single precision throughout, for speed
 
 MESH_SIDE = 192
 _WAVES = 32  # in each of the two scales of disturbance
-_TYPHOON_LIFE_H, _TYPHOON_AGE_H = 160, 50
+_SYSTEM_ERRORS = 5  # of a member: the typhoon's latitude, longitude and strength, the front, and the waves' timing
+_TYPHOON_LIFE_H = 160
+_TYPHOON_AGE_H = 50  # at the initial time
+_AXIAL_TILT = 0.409  # of the earth, in radians
 _HILLS = (  # latitude, longitude, radius in degrees, height in metres
     *((32.4, 131.0, 0.9, 900), (33.7, 133.5, 0.6, 900), (35.0, 133.0, 0.7, 700), (34.7, 135.8, 0.8, 800)),
     *((36.0, 138.0, 1.1, 2200), (37.4, 139.9, 0.8, 1000), (39.5, 140.9, 0.9, 900), (43.4, 142.7, 1.2, 1200)),
@@ -51,23 +55,29 @@ class _Systems(NamedTuple):
 
 
 class Weather:
+    """The weather of one run over the area of one grid, for any member and lead time."""
+
     def __init__(self, run: Run, grid: Grid) -> None:
-        self.run, self.grid = run, grid
-        latitude, longitude = coordinates(grid, (min(grid.rows, MESH_SIDE), min(grid.columns, MESH_SIDE)))
-        self.latitude, self.longitude = latitude.astype(np.float32), longitude.astype(np.float32)
+        self.run = run
+        self.grid = grid
+        mesh_shape = (min(grid.rows, MESH_SIDE), min(grid.columns, MESH_SIDE))
+        latitude, longitude = coordinates(grid, mesh_shape)
+        self.latitude = latitude.astype(np.float32)
+        self.longitude = longitude.astype(np.float32)
         self._east = np.exp(1j * east_angle(grid, longitude)).astype(np.complex64)
         self._westerlies = _bell((abs(self.latitude) - 48) / 16)
         self._near_japan = _bell(np.hypot(self.latitude - 36, self.longitude - 135) / 25)
 
         random = np.random.default_rng(run.seed)
-        self._phases = random.uniform(0, 2 * np.pi, (2, _WAVES))
-        self._eddies = self._plane_waves(random, 8, 60)
-        self._cells = self._plane_waves(random, 60, 400)
+        self._eddy_phases, self._cell_phases = random.uniform(0, 2 * np.pi, (2, _WAVES))
+        self._eddies = self._plane_waves(random, fewest=8, most=60)
+        self._cells = self._plane_waves(random, fewest=60, most=400)
 
-        relief = sum(
+        hills = sum(
             height * _bell(np.hypot(self.latitude - north, 0.8 * (self.longitude - east)) / radius)
             for north, east, radius, height in _HILLS
-        ) * (1 + 0.15 * self._disturbance(self._cells, self._phases[0]))
+        )
+        relief = hills * (1 + 0.15 * self._disturbance(self._cells, self._eddy_phases))
         self.terrain_m: Floats = np.maximum(relief - 150, 0)
         self.land: Floats = np.clip((relief - 100) / 50, 0, 1)
 
@@ -76,35 +86,43 @@ class Weather:
         self._rain_totals: dict[int, list[Floats]] = {}
 
     def moment(self, member: int, lead_time: timedelta) -> Moment:
-        if member not in self._moments or self._moments[member][0] != lead_time:
-            self._moments[member] = lead_time, self._moment(member, lead_time)
-        return self._moments[member][1]
+        """A member's weather at one time. Only the latest that was asked for is kept for each member."""
+        if member in self._moments:
+            kept_time, kept = self._moments[member]
+            if kept_time == lead_time:
+                return kept
+        moment = self._moment(member, lead_time)
+        self._moments[member] = (lead_time, moment)
+        return moment
 
     def rain_mm(self, member: int, start: timedelta, end: timedelta) -> Floats:
-        """A difference of running totals, so that all intervals agree with each other."""
+        """The rain from `start` to `end`. It is a difference of running totals, so that all intervals agree."""
         step = self.run.model.time_step
         totals = self._rain_totals.setdefault(member, [np.zeros_like(self.latitude)])
         while len(totals) <= end // step:
-            rate = _rain_mm_h(self._systems(member, (len(totals) - 0.5) * step))
+            middle_of_step = (len(totals) - 0.5) * step
+            rate = _rain_mm_h(self._systems(member, middle_of_step))
             totals.append(totals[-1] + rate * (step / HOUR))
         return totals[end // step] - totals[start // step]
 
     def sunshine(self, lead_time: timedelta) -> Floats:
         """The sine of the sun's elevation, or 0 at night."""
         time = self.run.init_time + lead_time
-        declination = -0.409 * float(np.cos(2 * np.pi * (time.timetuple().tm_yday + 10) / 365))
+        days_since_solstice = time.timetuple().tm_yday + 10  # that of December
+        declination = -_AXIAL_TILT * float(np.cos(2 * np.pi * days_since_solstice / 365))
         hour_angle = np.radians(self.longitude + 15 * (time.hour + time.minute / 60 - 12))
         latitude = np.radians(self.latitude)
-        at_noon, at_midnight = np.cos(latitude - declination), -np.cos(latitude + declination)
+        at_noon = np.cos(latitude - declination)
+        at_midnight = -np.cos(latitude + declination)
         sine = (at_noon + at_midnight + (at_noon - at_midnight) * np.cos(hour_angle)) / 2
         return np.asarray(np.maximum(sine, 0), np.float32)
 
     def _draw(self, member: int) -> NDArray[np.float64]:
         """A member's errors: those of its run, plus or minus those of its pair."""
         start = (self.run.init_time - datetime.min) // timedelta(seconds=1)
-        of_run, of_pair = (
-            np.random.default_rng([self.run.seed, start, key]).standard_normal(5 + _WAVES) for key in (0, abs(member))
-        )
+        count = _SYSTEM_ERRORS + _WAVES
+        of_run = np.random.default_rng([self.run.seed, start, 0]).standard_normal(count)
+        of_pair = np.random.default_rng([self.run.seed, start, abs(member)]).standard_normal(count)
         return np.asarray(0.3 * of_run + np.sign(member) * of_pair)
 
     def _plane_waves(self, random: np.random.Generator, fewest: int, most: int) -> Floats:
@@ -116,18 +134,20 @@ class Weather:
         return np.concatenate([np.cos(phase), np.sin(phase)], axis=-1)
 
     def _disturbance(self, waves: Floats, phases: NDArray[np.float64]) -> Floats:
+        """The sum of plane waves, each shifted by its phase, scaled to unit variance."""
         weights = np.concatenate([np.cos(phases), np.sin(phases)]) * np.sqrt(2 / _WAVES)
         return np.asarray(np.einsum("rcw,w->rc", waves, weights.astype(np.float32)))
 
     def _systems(self, member: int, lead_time: timedelta) -> _Systems:
         hours = lead_time / HOUR
         errors = self._draws[member] * (0.4 + 2 * hours / (hours + 48))  # they grow, then level off
-        north, east, strength, front, timing = errors[:5].tolist()
+        north, east, strength, front, timing = errors[:_SYSTEM_ERRORS].tolist()
+        phase_errors = errors[_SYSTEM_ERRORS:]
         age = (hours + _TYPHOON_AGE_H) % _TYPHOON_LIFE_H
         typhoon_north = 20.5 + 0.15 * age + 0.8 * north
         typhoon_east = 131.5 + 0.0018 * (age - 40) ** 2 + 0.8 * east
         wave_phase = np.radians(7 * self.longitude) - hours / 14 + 0.3 * timing
-        eddies = self._disturbance(self._eddies, self._phases[0] + hours / 20 + 0.5 * errors[5:])
+        eddies = self._disturbance(self._eddies, self._eddy_phases + hours / 20 + 0.5 * phase_errors)
         long_wave = np.sin(np.radians(3 * self.longitude) - hours / 60 + 0.3 * front) * (1 - self._near_japan)
         front_north = 36 + 0.6 * front + 2.5 * np.sin(wave_phase + 2) + 9 * long_wave + 0.5 * eddies
         return _Systems(
@@ -138,14 +158,16 @@ class Weather:
             from_tropics=self.latitude - 7 - 3 * long_wave,
             wave_phase=wave_phase,
             eddies=eddies,
-            cells=self._disturbance(self._cells, self._phases[1] + hours / 4 + 1.5 * errors[5:]),
+            cells=self._disturbance(self._cells, self._cell_phases + hours / 4 + 1.5 * phase_errors),
         )
 
     def _moment(self, member: int, lead_time: timedelta) -> Moment:
         systems = self._systems(member, lead_time)
-        distance, strength = abs(systems.from_typhoon), systems.typhoon_strength
+        distance = abs(systems.from_typhoon)
+        strength = systems.typhoon_strength
         core = strength / (1 + (distance / 1.1) ** 2)
-        trough, cold_side = _bell(systems.from_front / 3), np.tanh(systems.from_front / 1.5)
+        trough = _bell(systems.from_front / 3)
+        cold_side = np.tanh(systems.from_front / 1.5)
         ridge = self._westerlies * np.cos(systems.wave_phase)
         meander = self._westerlies * np.sin(systems.wave_phase) * np.sign(self.latitude)
         polar = np.sin(np.radians(self.latitude)) ** 2

@@ -33,7 +33,7 @@ def write_files(files: Iterable[SampleFile], folder: Path) -> list[Path]:
 
 
 def _write_message(path: Path, discipline: int, body: Iterable[bytes]) -> None:
-    """Under a hidden name until it is whole, because a job may be watching the folder."""
+    """Write one message as a file. It has a hidden name until it is whole, because a job may be watching the folder."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as stream:
@@ -48,14 +48,21 @@ def _write_message(path: Path, discipline: int, body: Iterable[bytes]) -> None:
 
 
 def _discipline(file: SampleFile) -> int:
-    (discipline,) = {QUANTITIES[field.variable.quantity].code[0] for part in file.parts for field in part.fields}
-    return discipline
+    """The discipline of the file's one message, which all its fields must share."""
+    disciplines = set()
+    for part in file.parts:
+        for field in part.fields:
+            discipline, _, _ = QUANTITIES[field.variable.quantity].code
+            disciplines.add(discipline)
+    (shared,) = disciplines
+    return shared
 
 
 def _sections(file: SampleFile, painters: Painters) -> Iterator[bytes]:
     yield sections.identification(file.run)
     for grid, roughness, fields in file.parts:
-        painter, present = painters(file.run, grid, roughness), present_points(grid)
+        painter = painters(file.run, grid, roughness)
+        present = present_points(grid)
         yield sections.grid_definition(grid)
         for index, field in enumerate(fields):
             painted = painter.paint(field)
@@ -67,7 +74,9 @@ def _sections(file: SampleFile, painters: Painters) -> Iterator[bytes]:
             yield sections.data_representation(packing)
             if present is None:
                 yield sections.no_bitmap()
+            elif index == 0:
+                yield sections.bitmap(np.packbits(present).tobytes())
             else:
-                yield sections.earlier_bitmap() if index else sections.bitmap(np.packbits(present).tobytes())
+                yield sections.earlier_bitmap()
             yield sections.data(octets)
     yield sections.END
