@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Catalog(Sequence[Field]):
-    """Fields in file order. `failures` names all that could not be read beside them."""
+    """The fields that a scan found, in file order. `failures` names whatever could not be read."""
 
     def __init__(self, fields: Iterable[Field] = (), failures: Iterable[Failure] = ()) -> None:
         self._fields = tuple(fields)
@@ -33,11 +33,16 @@ class Catalog(Sequence[Field]):
     @overload
     def __getitem__(self, index: slice) -> "Catalog": ...
     def __getitem__(self, index: int | slice) -> "Field | Catalog":
-        return Catalog(self._fields[index], self.failures) if isinstance(index, slice) else self._fields[index]
+        if isinstance(index, slice):
+            return Catalog(self._fields[index], self.failures)
+        return self._fields[index]
 
     def __repr__(self) -> str:
-        failures = f", {counted(len(self.failures), 'failure')}" if self.failures else ""
-        return f"<Catalog of {counted(len(self), 'field')}{failures}: {Inventory().add(self).listed('variable')}>"
+        counts = counted(len(self), "field")
+        if self.failures:
+            counts += f", {counted(len(self.failures), 'failure')}"
+        variables = Inventory().add(self).listed("variable")
+        return f"<Catalog of {counts}: {variables}>"
 
     def select(
         self,
@@ -59,11 +64,12 @@ class Catalog(Sequence[Field]):
         return Catalog(fields, self.failures)
 
     def to_arrow(self) -> "pyarrow.Table":
-        """One row a field: what it is and where it lies. No data is read."""
+        """A table with one row for each field: what it is and where it lies. No data is read."""
         import pyarrow as pa
 
-        time, duration = pa.timestamp("s", "UTC"), pa.duration("s")
-        columns = {
+        time = pa.timestamp("s", "UTC")
+        duration = pa.duration("s")
+        column_types = {
             "group": pa.string(),
             "variable": pa.string(),
             "units": pa.string(),
@@ -77,13 +83,21 @@ class Catalog(Sequence[Field]):
             "source": pa.string(),
             "offset": pa.int64(),
         }
-        return pa.table({name: pa.array([getattr(f, name) for f in self], kind) for name, kind in columns.items()})
+        columns = {}
+        for name, column_type in column_types.items():
+            columns[name] = pa.array([getattr(field, name) for field in self], column_type)
+        return pa.table(columns)
 
 
 def read_catalog(sources: Sources, storage_options: Options | None) -> tuple[Catalog, int]:
-    """The catalog, whatever went wrong, and the number of side files that were passed over."""
+    """Scan the sources, and return their catalog and the number of side files that were passed over.
+
+    Unlike `scan`, this neither warns nor raises for a file that cannot be read. It only records the failure.
+    """
     listing = list_sources(sources, options_for("source", storage_options or {}))
-    fields, failures, side_files = [], listing.failures + listing.unmatched, listing.side_files
+    fields = []
+    failures = listing.failures + listing.unmatched
+    side_files = listing.side_files
     for scanned in scan_files(listing.files):
         fields += scanned.fields
         failures += scanned.failures

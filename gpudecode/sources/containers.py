@@ -1,4 +1,4 @@
-"""Compressed files and archives. They allow no ranged reads, so each is unpacked into a temporary file."""
+"""Unpacks compressed files and archives into temporary files, since they allow no ranged reads."""
 
 import bz2
 import io
@@ -12,7 +12,7 @@ import weakref
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from gpudecode.grib.field import Source, Span
 from gpudecode.grib.limits import MAX_FIELDS
@@ -22,92 +22,130 @@ from gpudecode.storage.retries import StorageError, explain
 from gpudecode.storage.urls import local_path
 
 # A file may unpack to the greater of the floor and so many times its size, up to the ceiling.
-UNPACKED_FLOOR, UNPACKED_RATIO, UNPACKED_CEILING = 1 << 29, 200, 1 << 36
+UNPACKED_FLOOR = 1 << 29
+UNPACKED_RATIO = 200
+UNPACKED_CEILING = 1 << 36
 MAX_DEPTH = 3  # as in a gzip of a tar of bzip2 files
-SNIFF_BYTES = 512
+SNIFF_BYTES = 512  # from the start of a file, which are enough for `is_container`
 
-_KEPT_FILES, _KEPT_BYTES = 64, 1 << 33
-_INPUT_BLOCK, _OUTPUT_BLOCK = 1 << 14, 1 << 20
+# How much stays unpacked for later reads.
+_KEPT_FILES = 64
+_KEPT_BYTES = 1 << 33
+
+_INPUT_BLOCK = 1 << 14  # bytes read from a compressed stream at a time
+_OUTPUT_BLOCK = 1 << 20  # bytes inflated or copied at a time
+_GZIP_WBITS = 16 + zlib.MAX_WBITS  # 16 tells zlib to expect the header and trailer of gzip
+_XZ_MEMORY_LIMIT = 1 << 30
+# By the bytes that a stream begins with.
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
-    b"\x1f\x8b\x08": lambda: zlib.decompressobj(wbits=31),
+    b"\x1f\x8b\x08": lambda: zlib.decompressobj(wbits=_GZIP_WBITS),
     b"BZh": bz2.BZ2Decompressor,
-    b"\xfd7zXZ\0": lambda: lzma.LZMADecompressor(memlimit=1 << 30),
+    b"\xfd7zXZ\0": lambda: lzma.LZMADecompressor(memlimit=_XZ_MEMORY_LIMIT),
 }
-_ZIP = (b"PK\3\4", b"PK\5\6")
+_ZIP = (b"PK\3\4", b"PK\5\6")  # a zip file begins with a member or, if it is empty, with the end of its directory
+_TAR_MAGIC_PLACE = slice(257, 262)
 # What the standard library raises for bad data, apart from the errors of tarfile and zipfile.
 _BAD_DATA = (OSError, zlib.error, lzma.LZMAError, RuntimeError, ValueError, OverflowError, IndexError, struct.error)
 
 
 class _TooLargeError(Exception):
-    pass
+    """A container unpacks to more bytes or members than it may, so none of it is used."""
 
 
 def is_container(head: bytes) -> bool:
+    """Whether a file that begins with these bytes is compressed or an archive."""
     return head.startswith((*_DECOMPRESSORS, *_ZIP)) or _is_tar(head)
 
 
 def _is_tar(head: bytes) -> bool:
-    return head[257:262] == b"ustar" and head[:4] != b"GRIB"
+    return head[_TAR_MAGIC_PLACE] == b"ustar" and not head.startswith(b"GRIB")
+
+
+class Damage(NamedTuple):
+    """Why a part of a container could not be unpacked."""
+
+    member: str  # empty for the container itself
+    cause: str
 
 
 class Unpacked:
-    """The members of a container, in a file without a name, which no crash can leave behind."""
+    """Holds the members of a container, ready for ranged reads.
+
+    They lie in one temporary file. It has no name, so that no crash can leave it behind.
+    """
 
     def __init__(self) -> None:
-        self.members: dict[str, Span] = {}
-        self.damage: list[tuple[str, str]] = []  # member and cause
-        self.unfinished = False
+        self.members: dict[str, Span] = {}  # where each lies in the temporary file
+        self.damage: list[Damage] = []
+        self.unfinished = False  # the container ends too early, as it would while it is being uploaded
         self.side_files = 0
-        self.size = 0
+        self.size = 0  # of the temporary file, in bytes
         self.lock = threading.Lock()
         self._file: IO[bytes] | None = None
 
     def reader(self, member: str) -> LocalReader:
         if member not in self.members or self._file is None:
-            raise StorageError(self.damage[0][1] if self.damage else "the archive no longer has this member")
+            raise StorageError(self.damage[0].cause if self.damage else "the archive no longer has this member")
         reader = LocalReader(self._file, *self.members[member])
-        weakref.finalize(reader, id, self)  # the file stays open while a reader has it
+        # The file closes when `self` is collected. This finalizer does nothing but hold `self` while the reader lives.
+        weakref.finalize(reader, id, self)
         return reader
 
     def fill(self, source: Source) -> None:
+        """Unpack the source, unless that has been done. The caller holds `lock`."""
         if self._file is not None:
             return
-        self.members, self.damage, self.unfinished, self.side_files = {}, [], False, 0
+        # An earlier attempt may have failed halfway.
+        self.members = {}
+        self.damage = []
+        self.unfinished = False
+        self.side_files = 0
         try:
             file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, file.close)
-            with open_stored(source) as reader:
-                if isinstance(reader, RemoteReader):
-                    reader.download(file)
-                else:
-                    with open(str(local_path(source.access.url)), "rb") as stored:
-                        shutil.copyfileobj(stored, file, _OUTPUT_BLOCK)
-            _Unpacker(self, file).add(Span(0, file.tell()), "", 0)
+            _copy_stored(source, file)
+            _Unpacker(self, file).add(Span(0, file.tell()), name="", depth=0)
         except _TooLargeError as error:
-            file.truncate(file.seek(0))
-            self.members, self.damage = {}, [("", str(error))]
+            file.seek(0)
+            file.truncate(0)
+            self.members = {}
+            self.damage = [Damage("", str(error))]
         except OSError as error:
             raise StorageError(f"cannot unpack into {tempfile.gettempdir()}: {explain(error, {})}") from None
-        self._file, self.size = file, file.tell()
+        self._file = file
+        self.size = file.tell()
+
+
+def _copy_stored(source: Source, target: IO[bytes]) -> None:
+    with open_stored(source) as reader:
+        if isinstance(reader, RemoteReader):
+            reader.download(target)
+        else:
+            with open(str(local_path(source.access.url)), "rb") as stored:
+                shutil.copyfileobj(stored, target, _OUTPUT_BLOCK)
 
 
 class _Stretch:
-    """A span of a file, as a file of its own. No read allocates more than the span holds."""
+    """Presents a span of a file as a file of its own. No read allocates more than the span holds."""
 
     def __init__(self, file: IO[bytes], span: Span) -> None:
         file.flush()
-        self._descriptor, self._span, self._position = file.fileno(), span, 0
+        self._descriptor = file.fileno()
+        self._span = span
+        self._position = 0
 
     def read(self, length: int = -1) -> bytes:
         left = self._span.length - self._position
         if left <= 0:
             return b""
-        data = os.pread(self._descriptor, left if length < 0 else min(length, left), self._span.offset + self._position)
+        length = left if length < 0 else min(length, left)
+        data = os.pread(self._descriptor, length, self._span.offset + self._position)
         self._position += len(data)
         return data
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._span.length)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._span.length}
+        position = origins[whence] + offset
         if position < 0:
             raise OSError("an offset points before the start")
         self._position = position
@@ -121,78 +159,101 @@ class _Stretch:
 
 
 class _Unpacker:
-    """Appends each layer to the file before it opens the next, so that every byte is counted and checked first."""
+    """Opens a container layer by layer, and records its members and its damage in an `Unpacked`.
+
+    Each layer is appended to the file before the next is opened, so that every byte is counted and checked first.
+    """
 
     def __init__(self, unpacked: Unpacked, file: IO[bytes]) -> None:
-        self._unpacked, self._file, self._stored = unpacked, file, file.tell()
-        self._limit = min(max(UNPACKED_FLOOR, UNPACKED_RATIO * self._stored), UNPACKED_CEILING)
+        self._unpacked = unpacked
+        self._file = file
+        self._stored_size = file.tell()
+        self._limit = min(max(UNPACKED_FLOOR, UNPACKED_RATIO * self._stored_size), UNPACKED_CEILING)
         self._entries = 0
 
     def add(self, span: Span, name: str, depth: int) -> None:
+        """Record a span of the file as a member or, if it is a container itself, unpack it."""
         head = _Stretch(self._file, span).read(SNIFF_BYTES)
         if not is_container(head):
             self._unpacked.members[name] = span
         elif depth == MAX_DEPTH:
-            self._unpacked.damage.append((name, f"containers are nested more than {MAX_DEPTH} deep, the limit"))
+            self._unpacked.damage.append(Damage(name, f"containers are nested more than {MAX_DEPTH} deep, the limit"))
         elif head.startswith(_ZIP):
             self._unzip(span, name, depth + 1)
         elif _is_tar(head):
             self._untar(span, name, depth + 1)
         else:
-            make = next(make for magic, make in _DECOMPRESSORS.items() if head.startswith(magic))
-            self._decompress(make, span, name, depth + 1)
+            magic = next(magic for magic in _DECOMPRESSORS if head.startswith(magic))
+            self._decompress(_DECOMPRESSORS[magic], span, name, depth + 1)
 
-    def _decompress(self, make: Callable[[], Any], span: Span, name: str, depth: int) -> None:
-        """Stream after stream, as `cat` joins them. bz2.open and lzma.open would take a bad one for the end."""
-        stream, pending, damage = _Stretch(self._file, span), b"", len(self._unpacked.damage)
-        start = sound = self._file.tell()
+    def _decompress(self, new_decompressor: Callable[[], Any], span: Span, name: str, depth: int) -> None:
+        """Decompress a span that holds one stream, or several that were joined as by `cat`.
+
+        bz2.open and lzma.open are of no use here, because they take a damaged later stream for the end of the file.
+        """
+        stream = _Stretch(self._file, span)
+        damage_before = len(self._unpacked.damage)
+        start = self._file.tell()
+        sound_end = start
         try:
-            while pending or (pending := stream.read(_INPUT_BLOCK)):
-                if pending := pending.lstrip(b"\0"):
-                    pending = self._one_stream(make(), pending, stream)
-                    sound = self._file.tell()
+            pending = stream.read(_INPUT_BLOCK)
+            while pending:
+                pending = pending.lstrip(b"\0")  # zeros may pad a stream
+                if pending:
+                    pending = self._one_stream(new_decompressor(), pending, stream)
+                    sound_end = self._file.tell()
+                if not pending:
+                    pending = stream.read(_INPUT_BLOCK)
         except EOFError as error:  # what came before a cut is sound
-            sound = self._file.tell()
-            self._note(name, error)
+            sound_end = self._file.tell()
+            self._note_damage(name, error)
         except _BAD_DATA as error:  # a checksum fails only at the end, so nothing of that stream can be trusted
-            self._note(name, error)
-        if sound > start or len(self._unpacked.damage) == damage:
-            self.add(Span(start, sound - start), name, depth)
+            self._note_damage(name, error)
+        is_intact = len(self._unpacked.damage) == damage_before
+        if sound_end > start or is_intact:
+            self.add(Span(start, sound_end - start), name, depth)
 
     def _one_stream(self, decompressor: Any, pending: bytes, stream: _Stretch) -> bytes:
-        """Returns the bytes that were read beyond its end."""
+        """Decompress the stream that begins with `pending`, and return the bytes that were read beyond its end."""
         while True:
             block = decompressor.decompress(pending, _OUTPUT_BLOCK)
             self._append(block)
             if decompressor.eof:
                 return bytes(decompressor.unused_data)
             pending = getattr(decompressor, "unconsumed_tail", b"")  # only zlib hands back what it did not take
-            if not (block or pending or (pending := stream.read(_INPUT_BLOCK))):
-                raise EOFError
+            if not block and not pending:
+                pending = stream.read(_INPUT_BLOCK)
+                if not pending:
+                    raise EOFError
 
     def _untar(self, span: Span, name: str, depth: int) -> None:
         import tarfile
 
         stream: Any = _Stretch(self._file, span)
         try:
-            with tarfile.open(fileobj=stream, mode="r:", errors="backslashreplace") as tape:
-                for item in tape:
-                    if item.size < 0:
+            with tarfile.open(fileobj=stream, mode="r:", errors="backslashreplace") as archive:
+                for entry in archive:
+                    if entry.size < 0:
                         raise ValueError("a member has a negative size")
-                    if not (member := self._admit(name, item.name, is_file=item.isfile())):
+                    member = self._admit(name, entry.name, is_file=entry.isfile())
+                    if member is None:
                         continue
-                    length = max(min(item.size, span.length - item.offset_data), 0)
-                    stored = Span(span.offset + item.offset_data, length)
-                    self.add(self._copy(tape.extractfile(item)) if item.issparse() else stored, member, depth)
-                stream.seek(tape.offset)
+                    if entry.issparse():
+                        content = self._copy(archive.extractfile(entry))
+                    else:  # it is read where it lies, as far as the archive reaches
+                        available = max(span.length - entry.offset_data, 0)
+                        content = Span(span.offset + entry.offset_data, min(entry.size, available))
+                    self.add(content, member, depth)
+                stream.seek(archive.offset)
             # tarfile takes a cut or damaged header for the end, which is really marked by zeros.
             rest = stream.read(_OUTPUT_BLOCK)
             if len(rest) < tarfile.BLOCKSIZE:
                 raise EOFError
             if rest.strip(b"\0"):
-                raise ValueError(f"no member begins at byte {tape.offset:,}")
+                raise ValueError(f"no member begins at byte {archive.offset:,}")
         except (EOFError, tarfile.TarError, *_BAD_DATA) as error:
-            self._note(name, EOFError() if "end of data" in str(error) else error)
+            is_cut = "end of data" in str(error)
+            self._note_damage(name, EOFError() if is_cut else error)
 
     def _unzip(self, span: Span, name: str, depth: int) -> None:
         import zipfile
@@ -201,32 +262,43 @@ class _Unpacker:
         try:
             archive = zipfile.ZipFile(stream)
         except (zipfile.BadZipFile, *_BAD_DATA) as error:
-            self._note(name, EOFError() if "not a zip file" in str(error) else error)  # its directory comes last
+            is_cut = "not a zip file" in str(error)  # zipfile misses the directory, which comes last
+            self._note_damage(name, EOFError() if is_cut else error)
             return
         for entry in archive.infolist():
-            if member := self._admit(name, entry.filename, is_file=not entry.filename.endswith("/")):
-                self._check_room(entry.file_size)
-                try:
-                    if entry.compress_type == zipfile.ZIP_BZIP2:  # zipfile would inflate a bomb in memory
-                        entry.compress_type, entry.file_size = zipfile.ZIP_STORED, entry.compress_size
-                        del entry.CRC  # bzip2 has its own
-                        self._decompress(bz2.BZ2Decompressor, self._copy(archive.open(entry)), member, depth)
-                    else:
-                        self.add(self._copy(archive.open(entry)), member, depth)
-                except (EOFError, zipfile.BadZipFile, *_BAD_DATA) as error:
-                    self._note(member, error)
+            member = self._admit(name, entry.filename, is_file=not entry.filename.endswith("/"))
+            if member is None:
+                continue
+            self._check_room(entry.file_size)
+            try:
+                if entry.compress_type == zipfile.ZIP_BZIP2:
+                    # zipfile would inflate a bomb in memory, so it is made to hand over the compressed bytes.
+                    entry.compress_type = zipfile.ZIP_STORED
+                    entry.file_size = entry.compress_size
+                    del entry.CRC  # bzip2 has its own
+                    self._decompress(bz2.BZ2Decompressor, self._copy(archive.open(entry)), member, depth)
+                else:
+                    self.add(self._copy(archive.open(entry)), member, depth)
+            except (EOFError, zipfile.BadZipFile, *_BAD_DATA) as error:
+                self._note_damage(member, error)
 
     def _admit(self, parent: str, name: str, *, is_file: bool) -> str | None:
+        """Count an entry of an archive, and return its unique name as a member, or None if it is passed over."""
         self._entries += 1
         if self._entries > MAX_FIELDS:
             raise _TooLargeError(f"the archive has more members than the limit of {MAX_FIELDS:,}")
-        if not is_file or is_side_file(name):
-            self._unpacked.side_files += is_file
+        if not is_file:
+            return None
+        if is_side_file(name):
+            self._unpacked.side_files += 1
             return None
         member = f"{parent}/{name}" if parent else name
-        return member if member and member not in self._unpacked.members else f"{member}#{self._entries}"
+        if not member or member in self._unpacked.members:
+            return f"{member}#{self._entries}"
+        return member
 
     def _copy(self, stream: Any) -> Span:
+        """Append a stream to the file, and return where it lies."""
         start = self._file.tell()
         while block := stream.read(_INPUT_BLOCK):
             self._append(block)
@@ -237,17 +309,21 @@ class _Unpacker:
         self._file.write(block)
 
     def _check_room(self, length: int) -> None:
-        if self._file.tell() - self._stored + length > self._limit:
+        unpacked_size = self._file.tell() - self._stored_size
+        if unpacked_size + length > self._limit:
             raise _TooLargeError(f"the file unpacks to more than its limit of {self._limit:,} bytes")
 
-    def _note(self, name: str, error: Exception) -> None:
+    def _note_damage(self, name: str, error: Exception) -> None:
         if getattr(error, "errno", None):  # the disk failed, not the data
             raise error
         is_cut = isinstance(error, EOFError)
-        self._unpacked.unfinished |= is_cut and not name
-        entry = name, f"the compressed file or archive is {'truncated' if is_cut else f'damaged: {error}'}"
-        if self._unpacked.damage[-1:] != [entry]:  # a cut shows in each layer
-            self._unpacked.damage.append(entry)
+        if is_cut and not name:
+            self._unpacked.unfinished = True
+        state = "truncated" if is_cut else f"damaged: {error}"
+        damage = Damage(name, f"the compressed file or archive is {state}")
+        noted = self._unpacked.damage
+        if not noted or noted[-1] != damage:  # a cut shows in each layer
+            noted.append(damage)
 
 
 _recent: OrderedDict[tuple[str, int, str], Unpacked] = OrderedDict()
@@ -260,10 +336,12 @@ def unpack(source: Source) -> Unpacked:
     with _recent_lock:
         unpacked = _recent.setdefault(key, Unpacked())
         _recent.move_to_end(key)
-        while len(_recent) > 1 and (
-            len(_recent) > _KEPT_FILES or sum(entry.size for entry in _recent.values()) > _KEPT_BYTES
-        ):
+        while len(_recent) > 1 and _too_much_is_kept():
             _recent.popitem(last=False)
     with unpacked.lock:
         unpacked.fill(source)
     return unpacked
+
+
+def _too_much_is_kept() -> bool:
+    return len(_recent) > _KEPT_FILES or sum(unpacked.size for unpacked in _recent.values()) > _KEPT_BYTES

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from os import getpid
 
@@ -15,9 +15,10 @@ from gpudecode.sources.readers import NoRangesError, Reader, open_stored
 from gpudecode.storage.retries import StorageError
 from gpudecode.storage.urls import local_path
 
-_HEADERS = 1 << 9  # a gap this small lies between neighbouring fields
-_MANY_RANGES, _MAX_GAP = 128, 1 << 18
-_MAX_REQUEST = 1 << 22
+_HEADERS = 1 << 9  # bytes; a gap this small lies between neighbouring fields, and is always read
+_MANY_RANGES = 128  # beyond so many in a remote file, larger gaps are read too
+_MAX_GAP = 1 << 18  # bytes; a gap that is larger still is never read
+_MAX_REQUEST = 1 << 22  # bytes, unless a single span is longer
 
 
 Fetched = tuple[memoryview, memoryview | None]  # the data and the bitmap
@@ -32,42 +33,53 @@ def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
     wanted: dict[Source, set[Span]] = defaultdict(set)
     file = None
     for field in fields:
-        if field.file is not file:
-            file, spans = field.file, wanted[field.file]
+        if field.file is not file:  # neighbours mostly share their file, and hashing one is slow
+            file = field.file
+            spans = wanted[file]
         spans.add(field.data)
         if field.bitmap:
             spans.add(field.bitmap)
-    remote = sum(local_path(file.access.url) is None for file in wanted)
-    results = map_threads(lambda item: _fetch_file(*item), wanted.items(), min(remote, REQUESTS_AT_ONCE // 2))
-    files = dict(zip(wanted, results, strict=True))
+
+    remote_files = sum(1 for file in wanted if local_path(file.access.url) is None)
+    threads = min(remote_files, REQUESTS_AT_ONCE // 2)
+    results = map_threads(lambda item: _fetch_file(*item), wanted.items(), threads)
+    parts_by_file = dict(zip(wanted, results, strict=True))
 
     fetched: list[Fetched | Failure] = []
     file = None
     for field in fields:
         if field.file is not file:
-            file, parts = field.file, files[field.file]
-        fetched.append(
-            parts if isinstance(parts, Failure) else (parts[field.data], field.bitmap and parts[field.bitmap])
-        )
+            file = field.file
+            parts = parts_by_file[file]
+        if isinstance(parts, Failure):
+            fetched.append(parts)
+        else:
+            bitmap = parts[field.bitmap] if field.bitmap else None
+            fetched.append((parts[field.data], bitmap))
     return fetched
 
 
 def coalesce(spans: Iterable[Span], *, remote: bool) -> list[list[Span]]:
-    """Groups that are each read at once. Where there would be very many requests, the smallest gaps go too."""
+    """Sort spans into groups that are each read with one request.
+
+    Where a remote file would take very many requests, the smallest gaps between the spans are read as well.
+    """
     ordered = sorted(spans)
-    bridged = _HEADERS
+    bridged_gap = _HEADERS
     if remote and len(ordered) > _MANY_RANGES:
         gaps = sorted(after.offset - before.offset - before.length for before, after in pairwise(ordered))
-        bridged = max(bridged, min(gaps[-_MANY_RANGES], _MAX_GAP))
+        enough_gap = gaps[-_MANY_RANGES]  # bridging this one leaves at most _MANY_RANGES ranges
+        bridged_gap = max(bridged_gap, min(enough_gap, _MAX_GAP))
     groups: list[list[Span]] = []
-    start = end = 0
+    group_start = previous_end = 0
     for span in ordered:
         offset, length = span
-        if not groups or offset - end > bridged or offset + length - start > _MAX_REQUEST:
-            groups.append([])
-            start = offset
-        groups[-1].append(span)
         end = offset + length
+        if not groups or offset - previous_end > bridged_gap or end - group_start > _MAX_REQUEST:
+            groups.append([])
+            group_start = offset
+        groups[-1].append(span)
+        previous_end = end
     return groups
 
 
@@ -78,29 +90,42 @@ def _fetch_file(source: Source, spans: set[Span]) -> dict[Span, memoryview] | Fa
                 with open_stored(source) as reader:
                     return _read_spans(reader, spans)
             except NoRangesError:
-                pass
+                pass  # the whole file is downloaded, as a container is
         return _read_spans(unpack(source).reader(source.member or ""), spans)
     except StorageError as error:
         return Failure(str(source), None, str(error))
 
 
 def _read_spans(reader: Reader, spans: set[Span]) -> dict[Span, memoryview]:
-    def read(group: list[Span]) -> dict[Span, memoryview]:
-        start = group[0][0]
-        block = memoryview(reader.read(start, max(map(sum, group)) - start))
-        parts = {span: block[(first := span[0] - start) : first + span[1]] for span in group}
-        if reader.remote and 2 * sum(span.length for span in group) < len(block):  # let go of the gaps
-            return {span: memoryview(bytes(part)) for span, part in parts.items()}
-        return parts
-
     groups = coalesce(spans, remote=reader.remote)
+    read = partial(_read_group, reader)
+    results = _request_pool(getpid()).map(read, groups) if reader.remote else map(read, groups)
     parts: dict[Span, memoryview] = {}
-    for found in _requests(getpid()).map(read, groups) if reader.remote else map(read, groups):
+    for found in results:
         parts |= found
     return parts
 
 
+def _read_group(reader: Reader, group: list[Span]) -> dict[Span, memoryview]:
+    """Read a sorted group of spans with one request, and cut out the bytes of each."""
+    start = group[0].offset
+    end = max(span.offset + span.length for span in group)
+    block = memoryview(reader.read(start, end - start))
+    parts = {}
+    for span in group:
+        first = span.offset - start
+        parts[span] = block[first : first + span.length]
+    if reader.remote:
+        wanted_bytes = sum(span.length for span in group)
+        if 2 * wanted_bytes < len(block):  # the block is mostly gaps, which views of it would keep in memory
+            return {span: memoryview(bytes(part)) for span, part in parts.items()}
+    return parts
+
+
 @cache
-def _requests(process: int) -> ThreadPoolExecutor:
-    """One pool a process, so that the requests in flight are bounded, and a forked child gets its own."""
+def _request_pool(process: int) -> ThreadPoolExecutor:
+    """The threads that make all remote requests of a process, so that those in flight are bounded.
+
+    `process` is only the key of the cache. It gives a forked child a pool of its own.
+    """
     return ThreadPoolExecutor(REQUESTS_AT_ONCE, "gpudecode-fetch")

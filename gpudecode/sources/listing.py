@@ -1,4 +1,4 @@
-"""From what the user typed to the files that it stands for, each with its version."""
+"""Expands paths, URLs and globs into the files that they stand for, each with its version."""
 
 import errno
 import glob
@@ -7,7 +7,7 @@ import re
 import stat
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
-from functools import cache
+from functools import partial
 from io import IOBase
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from gpudecode.errors import Failure, UsageError
 from gpudecode.grib.field import Access, Source
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import file_system
-from gpudecode.storage.folders import Folders, literal_root
+from gpudecode.storage.folders import Folders, Info, literal_root
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.store import LEDGER
@@ -30,73 +30,110 @@ _SIDE_FILE = re.compile(
     r"|thumbs\.db|index\.html))$",
     re.IGNORECASE,
 )
+# What file systems call the version of a file, best first.
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "last_modified", "created")
 
 
 class Listing(NamedTuple):
+    """The files that some sources stand for, and what was passed over or went wrong in finding them."""
+
     files: list[Source]
     side_files: int
     failures: list[Failure]  # of what could not be listed
     unmatched: list[Failure]  # of sources that stand for no file
 
 
+class _Found(NamedTuple):
+    """A file that a pattern led to."""
+
+    relative_path: str  # below the folder that was named; empty if the file itself was named
+    source: Source
+
+
 def as_patterns(sources: Sources) -> list[str]:
-    found = list(sources) if isinstance(sources, Iterable) and not isinstance(sources, str | IOBase) else [sources]
-    if wrong := [source for source in found if not isinstance(source, str | os.PathLike)]:
-        raise UsageError(f"a source is a path, URL or glob, not a {type(wrong[0]).__name__}")
-    return [os.fspath(source) for source in found]
+    """One source or several, as a list of strings. Raises UsageError for anything but text and paths."""
+    given: list[Any] = [sources]
+    if isinstance(sources, Iterable) and not isinstance(sources, str | IOBase):  # text and open files iterate too
+        given = list(sources)
+    for source in given:
+        if not isinstance(source, str | os.PathLike):
+            raise UsageError(f"a source is a path, URL or glob, not a {type(source).__name__}")
+    return [os.fspath(source) for source in given]
 
 
 def is_side_file(relative_path: str) -> bool:
-    """Indexes, checksums, notes, hidden files, and uploads under a temporary name."""
+    """Whether a file is an index, a checksum, a note, hidden, or an upload under a temporary name."""
     parts = relative_path.split("/")
     hidden = any(part.startswith((".", "__MACOSX")) and part not in (".", "..") for part in parts)
     return hidden or _SIDE_FILE.search(parts[-1]) is not None
 
 
 def list_sources(sources: Sources, options: Options, exclude: str | None = None) -> Listing:
-    """Sources keep their order, and the files of each are sorted.
+    """Find the files that the sources stand for. Sources keep their order, and the files of each are sorted.
 
     Nothing under `exclude` is listed, nor anything in an output of gpudecode that lies among the sources.
     """
     patterns = as_patterns(sources)
     files: dict[str, Source] = {}
-    side_files, failures, unmatched = set[str](), list[Failure](), list[Failure]()
+    side_files: set[str] = set()
+    failures: list[Failure] = []
+    unmatched: list[Failure] = []
 
-    def expand(pattern: str) -> list[tuple[str, Source]] | StorageError:
-        try:
-            path = local_path(pattern)
-            found = _remote(pattern, options, failures) if path is None else _local(path, failures)
-            return sorted(found, key=lambda entry: entry[1].url)
-        except StorageError as error:
-            return error
-
-    remote = sum(local_path(pattern) is None for pattern in patterns)
-    for pattern, found in zip(patterns, map_threads(expand, patterns, min(remote, REQUESTS_AT_ONCE)), strict=True):
+    remote_patterns = sum(1 for pattern in patterns if local_path(pattern) is None)
+    expand = partial(_expand, options=options, failures=failures)
+    expansions = map_threads(expand, patterns, min(remote_patterns, REQUESTS_AT_ONCE))
+    for pattern, found in zip(patterns, expansions, strict=True):
         if isinstance(found, StorageError):
-            (unmatched if found.absent else failures).append(Failure(redact(pattern), None, str(found)))
+            failure = Failure(redact(pattern), None, str(found))
+            if found.absent:
+                unmatched.append(failure)
+            else:
+                failures.append(failure)
             continue
-        found = [entry for entry in found if not (exclude and entry[1].url.startswith(f"{exclude}/"))]
-        named_alone = len(patterns) == 1 and len(found) == 1 and not found[0][0]
-        for relative, source in found:
-            if not named_alone and is_side_file(relative or source.url.rpartition("/")[2]):
+        if exclude:
+            found = [entry for entry in found if not entry.source.url.startswith(f"{exclude}/")]
+        # A file that is the only source is read whatever it is called.
+        named_alone = len(patterns) == 1 and len(found) == 1 and not found[0].relative_path
+        for relative_path, source in found:
+            if not named_alone and is_side_file(relative_path or _base_name(source.url)):
                 side_files.add(source.url)
             else:
                 files.setdefault(source.url, source)
         if not found:
-            cause = "the pattern matches no file" if glob.has_magic(pattern) else "the folder holds no file"
-            if os.path.isdir(f"{local_path(pattern)}/{LEDGER}"):
-                cause = "this is an output of gpudecode, not GRIB; gpudecode status describes it"
-            unmatched.append(Failure(redact(pattern), None, cause))
+            unmatched.append(Failure(redact(pattern), None, _why_no_file(pattern)))
     if side_files and not files:
         unmatched.append(Failure(redact(patterns[0]), None, "there are only side files, such as indexes"))
     return Listing(list(files.values()), len(side_files), sorted(set(failures), key=str), unmatched)
 
 
+def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[_Found] | StorageError:
+    """The sorted files of one pattern, or why it cannot be listed. Trouble with a part is added to `failures`."""
+    try:
+        path = local_path(pattern)
+        if path is None:
+            found = _RemoteLister(pattern, options, failures).files()
+        else:
+            found = _LocalLister(path, failures).files()
+        return sorted(found, key=lambda entry: entry.source.url)
+    except StorageError as error:
+        return error
+
+
+def _why_no_file(pattern: str) -> str:
+    if os.path.isdir(f"{local_path(pattern)}/{LEDGER}"):
+        return "this is an output of gpudecode, not GRIB; gpudecode status describes it"
+    return "the pattern matches no file" if glob.has_magic(pattern) else "the folder holds no file"
+
+
+def _base_name(path: str) -> str:
+    return path.rpartition("/")[-1]
+
+
 def current_version(access: Access) -> tuple[int, str] | None:
     """The size and version that a file has now, or None if it is gone."""
     try:
-        if (local := local_path(access.url)) is not None:
+        local = local_path(access.url)
+        if local is not None:
             return local_version(with_retries(lambda: os.stat(local), {}))
         system, path = file_system(*access)
         system.invalidate_cache(path)
@@ -108,6 +145,7 @@ def current_version(access: Access) -> tuple[int, str] | None:
 
 
 def local_version(status: os.stat_result) -> tuple[int, str]:
+    """The size and version of a local file. Its time of modification serves as the version."""
     return status.st_size, str(status.st_mtime_ns)
 
 
@@ -115,48 +153,66 @@ def _remote_version(info: Mapping[str, Any]) -> tuple[int, str]:
     version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
     if isinstance(version, datetime):
         version = version.timestamp()
-    return UNKNOWN_SIZE if info.get("size") is None else info["size"], str(version)
+    size = info.get("size")
+    if size is None:
+        size = UNKNOWN_SIZE
+    return size, str(version)
 
 
-def _local(pattern: str, failures: list[Failure]) -> Iterator[tuple[str, Source]]:
-    """Each file with its path below the folder that was named; empty if the file itself was."""
-    literal = os.path.lexists(pattern) or not glob.has_magic(pattern)
-    if literal:
-        with_retries(lambda: os.stat(pattern), {})
-    visited = set()
+class _LocalLister:
+    """Finds the files of one local path or glob. What cannot be read is added to `failures`."""
 
-    @cache
-    def is_in_output(folder: str) -> bool:
-        below_root = len(folder) > len(literal_root(pattern))
-        return below_root and (os.path.isdir(f"{folder}/{LEDGER}") or is_in_output(os.path.dirname(folder).rstrip("/")))
+    def __init__(self, pattern: str, failures: list[Failure]) -> None:
+        self._pattern = pattern
+        self._failures = failures
+        self._visited: set[tuple[int, int]] = set()  # the device and inode of each folder
+        self._in_output: dict[str, bool] = {}  # by folder
 
-    def walk(path: str, relative: str) -> Iterator[tuple[str, Source]]:
+    def files(self) -> Iterator[_Found]:
+        pattern = self._pattern
+        is_literal = os.path.lexists(pattern) or not glob.has_magic(pattern)
+        if is_literal:
+            with_retries(lambda: os.stat(pattern), {})  # raises StorageError if it is not there
+            yield from self._walk(pattern, "")
+            return
+        self._failures.extend(_closed_folders(pattern))
+        for path in glob.glob(pattern, recursive=True):
+            if not self._is_in_output(os.path.dirname(path)):
+                relative_path = "" if os.path.isdir(path) else os.path.basename(path)
+                yield from self._walk(path, relative_path)
+
+    def _walk(self, path: str, relative_path: str) -> Iterator[_Found]:
         try:
             status = os.stat(path)
             if stat.S_ISREG(status.st_mode):
-                yield relative, Source(path, *local_version(status), Access(path, {}))
+                yield _Found(relative_path, Source(path, *local_version(status), Access(path, {})))
             elif not stat.S_ISDIR(status.st_mode):
-                failures.append(Failure(path, None, "not a regular file; pipes and devices cannot be read"))
-            elif (status.st_dev, status.st_ino) not in visited:  # links may lead in a circle
-                visited.add((status.st_dev, status.st_ino))
+                self._failures.append(Failure(path, None, "not a regular file; pipes and devices cannot be read"))
+            elif (status.st_dev, status.st_ino) not in self._visited:  # links may lead in a circle
+                self._visited.add((status.st_dev, status.st_ino))
                 names = os.listdir(path)
-                for name in names if LEDGER not in names else ():
-                    yield from walk(os.path.join(path, name), f"{relative}/{name}".lstrip("/"))
+                if LEDGER in names:  # an output of gpudecode
+                    return
+                for name in names:
+                    yield from self._walk(os.path.join(path, name), f"{relative_path}/{name}".lstrip("/"))
         except OSError as error:
-            if os.path.lexists(path) or not isinstance(error, FileNotFoundError):  # else it was just moved away
-                failures.append(Failure(path, None, explain(error, {})))
+            was_moved_away = not os.path.lexists(path) and isinstance(error, FileNotFoundError)
+            if not was_moved_away:
+                self._failures.append(Failure(path, None, explain(error, {})))
 
-    if literal:
-        yield from walk(pattern, "")
-        return
-    failures += _closed_folders(pattern)
-    for path in glob.glob(pattern, recursive=True):
-        if not is_in_output(os.path.dirname(path)):
-            yield from walk(path, "" if os.path.isdir(path) else os.path.basename(path))
+    def _is_in_output(self, folder: str) -> bool:
+        """Whether the wildcards have led to an output of gpudecode, or to a folder within one."""
+        if folder not in self._in_output:
+            is_below_root = len(folder) > len(literal_root(self._pattern))
+            parent = os.path.dirname(folder).rstrip("/")
+            self._in_output[folder] = is_below_root and (
+                os.path.isdir(f"{folder}/{LEDGER}") or self._is_in_output(parent)
+            )
+        return self._in_output[folder]
 
 
 def _closed_folders(pattern: str) -> Iterator[Failure]:
-    """Those on the way of a glob that may not be read, which `glob` passes over in silence."""
+    """A failure for each folder on the way of a glob that may not be read. `glob` passes over them in silence."""
     while glob.has_magic(pattern):
         pattern = os.path.dirname(pattern)
         for folder in glob.glob(os.path.join(pattern, ""), recursive=True):
@@ -164,45 +220,82 @@ def _closed_folders(pattern: str) -> Iterator[Failure]:
                 yield Failure(folder.rstrip("/"), None, os.strerror(errno.EACCES))
 
 
-def _remote(pattern: str, options: Options, failures: list[Failure]) -> Iterator[tuple[str, Source]]:
-    system, path = file_system(pattern, options)
-    http = is_http(pattern)
-    system.invalidate_cache()
+class _RemoteLister:
+    """Finds the files of one URL, which may be a glob. A file that cannot be asked about is added to `failures`."""
 
-    def source(name: str, info: Mapping[str, Any]) -> Source:
-        url = name if http else _rebuild(pattern, path, name, system)
-        return Source(redact(url), *_remote_version(info), Access(url, options))
+    def __init__(self, pattern: str, options: Options, failures: list[Failure]) -> None:
+        self._pattern = pattern
+        self._options = options
+        self._failures = failures
+        self._system, self._path = file_system(pattern, options)
+        self._is_http = is_http(pattern)
 
-    def listed(info: Mapping[str, Any]) -> Source | None:
-        try:  # a page of links gives neither size nor version
-            return source(info["name"], with_retries(lambda: system.info(info["name"]), options) if http else info)
+    def files(self) -> Iterator[_Found]:
+        self._system.invalidate_cache()
+        is_glob = self._is_glob()
+        if not is_glob and not self._pattern.endswith("/"):
+            info = self._info(self._path)
+            if info["type"] != "directory":
+                yield _Found("", self._source(self._path, info))
+                return
+
+        folders = Folders(self._system, self._options)
+        if is_glob:
+            root = literal_root(self._path)
+            entries = folders.files_matching(self._path)
+        else:
+            root = self._path.rstrip("/")
+            entries = folders.files_below(self._path)
+        entries = _without_outputs(entries)
+        sources = map_threads(self._listed_source, entries, REQUESTS_AT_ONCE if self._is_http else 1)
+        for entry, source in zip(entries, sources, strict=True):
+            if source is not None:
+                yield _Found(entry["name"].removeprefix(root).lstrip("/"), source)
+
+    def _is_glob(self) -> bool:
+        if self._is_http:  # where a question mark begins the query
+            before_query, _, _ = self._path.partition("?")
+            return "*" in before_query
+        return glob.has_magic(self._path)
+
+    def _info(self, name: str) -> Info:
+        info: Info = with_retries(lambda: self._system.info(name), self._options)
+        return info
+
+    def _source(self, name: str, info: Info) -> Source:
+        url = name if self._is_http else _url_of(self._pattern, self._path, name, self._system)
+        return Source(redact(url), *_remote_version(info), Access(url, self._options))
+
+    def _listed_source(self, entry: Info) -> Source | None:
+        name = entry["name"]
+        try:
+            info = self._info(name) if self._is_http else entry  # a page of links gives neither size nor version
+            return self._source(name, info)
         except StorageError as error:
-            if not is_side_file(info["name"].rpartition("/")[2]):
-                failures.append(Failure(redact(info["name"]), None, str(error)))
+            if not is_side_file(_base_name(name)):
+                self._failures.append(Failure(redact(name), None, str(error)))
             return None
 
-    is_glob = "*" in path.partition("?")[0] if http else glob.has_magic(path)
-    if not is_glob and not pattern.endswith("/"):
-        info = with_retries(lambda: system.info(path), options)
-        if info["type"] != "directory":
-            yield "", source(path, info)
-            return
-    folders, root = Folders(system, options), literal_root(path) if is_glob else path.rstrip("/")
-    found = folders.files_matching(path) if is_glob else folders.files_below(path)
-    outputs = tuple({info["name"].partition(f"/{LEDGER}/")[0] + "/" for info in found if f"/{LEDGER}/" in info["name"]})
-    found = [info for info in found if not info["name"].startswith(outputs)]
-    sources = map_threads(listed, found, REQUESTS_AT_ONCE if http else 1)
-    for info, file in zip(found, sources, strict=True):
-        if file:
-            yield info["name"].removeprefix(root).lstrip("/"), file
+
+def _without_outputs(entries: list[Info]) -> list[Info]:
+    """The entries that lie in no output of gpudecode. An output is a folder that holds a ledger."""
+    ledger_part = f"/{LEDGER}/"
+    outputs = set()
+    for entry in entries:
+        folder, has_ledger, _ = entry["name"].partition(ledger_part)
+        if has_ledger:
+            outputs.add(f"{folder}/")
+    prefixes = tuple(outputs)
+    return [entry for entry in entries if not entry["name"].startswith(prefixes)]
 
 
-def _rebuild(pattern: str, path: str, name: str, system: Any) -> str:
+def _url_of(pattern: str, path: str, name: str, system: Any) -> str:
     """The URL of a listed name, with the protocol, host and chain that the pattern has."""
     head, chain, tail = pattern.partition("::")
-    if chain and path.strip("/") not in head:  # a cache in front of the real file system
-        return head + chain + _rebuild(tail, path, name, system)
     stem = path.strip("/")
+    if chain and stem not in head:  # a cache in front of the real file system
+        return head + chain + _url_of(tail, path, name, system)
     if stem and head.rstrip("/").endswith(stem):
-        return head.rstrip("/").removesuffix(stem) + name.lstrip("/") + chain + tail
+        protocol_and_host = head.rstrip("/").removesuffix(stem)
+        return protocol_and_host + name.lstrip("/") + chain + tail
     return str(system.unstrip_protocol(name)) + chain + tail

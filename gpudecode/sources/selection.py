@@ -14,12 +14,20 @@ from gpudecode.parsing import parse_duration, parse_number, parse_time, split_te
 from gpudecode.phrases import brief_list
 
 T = TypeVar("T", float, timedelta, datetime)
-Ranges = tuple[tuple[T, T], ...]
+Ranges = tuple[tuple[T, T], ...]  # the lowest and the highest value of each
+
+# How many values a message lists before it abbreviates.
+_MOST_VARIABLES_LISTED = 200
+_MOST_LABELS_LISTED = 24
+_MOST_CONSECUTIVE_MEMBERS_LISTED = 3
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Each part is a set of alternatives; an empty one lets everything through. Ranges include both ends."""
+    """Says which fields the user wants.
+
+    Each part is a set of alternatives, and an empty one lets everything through. Ranges include both ends.
+    """
 
     variable: tuple[str, ...] = ()
     level: Ranges[float] = ()
@@ -31,16 +39,18 @@ class Selection:
     def parse(
         cls, variable: Any = None, level: Any = None, member: Any = None, lead_time: Any = None, init_time: Any = None
     ) -> "Selection":
+        """Build a selection from what the user gave: for each part a value, a list, or text with commas and ranges."""
         parts = {"variable": variable, "level": level, "member": member, "lead-time": lead_time, "init-time": init_time}
         terms = {name: split_terms(value) for name, value in parts.items()}
-        if empty := [name for name, value in parts.items() if value is not None and not terms[name]]:
-            raise UsageError(f"--{empty[0]} is empty, and would select nothing; leave it out to take everything")
+        for name, value in parts.items():
+            if value is not None and not terms[name]:
+                raise UsageError(f"--{name} is empty, and would select nothing; leave it out to take everything")
         return cls(
-            tuple(sorted({str(name) for name in terms["variable"]})),
-            _ranges(terms["level"], lambda text: parse_number(re.sub("(?i)hpa$", "", str(text)), "--level")),
-            _ranges(terms["member"], lambda text: parse_number(text, "--member")),
-            _ranges(terms["lead-time"], lambda text: parse_duration(text, "--lead-time")),
-            _ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
+            variable=tuple(sorted({str(name) for name in terms["variable"]})),
+            level=_ranges(terms["level"], _parse_level),
+            member=_ranges(terms["member"], lambda text: parse_number(text, "--member")),
+            lead_time=_ranges(terms["lead-time"], lambda text: parse_duration(text, "--lead-time")),
+            init_time=_ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
         )
 
     def __bool__(self) -> bool:
@@ -57,11 +67,16 @@ class Selection:
         return _within(label, getattr(self, axis))
 
     def wants_place(self, field: Field, name: str) -> bool:
-        """A field without a level or member passes a choice of them only if it was asked for by name."""
-        named = name in self.variable
-        return _within(field.init_time, self.init_time) and all(
-            (named or not ranges) if value is None else _within(float(value), ranges)
-            for value, ranges in ((field.level, self.level), (field.member, self.member))
+        """Whether the initial time, level and member of a field are wanted, where its variable is called `name`.
+
+        A field that has no level passes a choice of levels only if its variable was asked for by its exact name.
+        The same holds for members.
+        """
+        is_named = name in self.variable
+        return (
+            _within(field.init_time, self.init_time)
+            and _passes(field.level, self.level, is_named)
+            and _passes(field.member, self.member, is_named)
         )
 
     def describe(self) -> dict[str, str]:
@@ -69,7 +84,7 @@ class Selection:
         parts = {"variable": ",".join(self.variable)}
         for name, label in _LABELS.items():
             ranges = getattr(self, name)
-            parts[name] = ",".join(label(a) if a == b else f"{label(a)}..{label(b)}" for a, b in ranges)
+            parts[name] = ",".join(_range_label(low, high, label) for low, high in ranges)
         return {name: text for name, text in parts.items() if text}
 
 
@@ -83,7 +98,7 @@ _LABELS: dict[str, Callable[[Any], str]] = {
 
 @dataclass
 class Inventory:
-    """What a number of fields offer to choose from."""
+    """Collects the values that some fields offer to choose from, for listings and messages."""
 
     variable: set[str] = field(default_factory=set)
     level: set[float | None] = field(default_factory=set)
@@ -101,23 +116,49 @@ class Inventory:
         return self
 
     def listed(self, name: str) -> str:
+        """The values of one part, such as "level", in words. A long list is abbreviated."""
         values = sorted(getattr(self, name) - {None})
-        if name == "member" and len(values) > 3 and values[-1] - values[0] + 1 == len(values):
-            return f"{values[0]}..{values[-1]}"
-        return brief_list(map(_LABELS.get(name, str), values), 200 if name == "variable" else 24)
+        if name == "member" and len(values) > _MOST_CONSECUTIVE_MEMBERS_LISTED:
+            first, last = values[0], values[-1]
+            if last - first + 1 == len(values):
+                return f"{first}..{last}"
+        label = _LABELS.get(name, str)
+        most = _MOST_VARIABLES_LISTED if name == "variable" else _MOST_LABELS_LISTED
+        return brief_list(map(label, values), most)
 
     def no_match(self, asked: dict[str, str]) -> UsageError:
+        """The error for a selection that matches nothing. It repeats what was asked for, and lists what there is."""
         wanted = " ".join(f"--{name.replace('_', '-')} {text}" for name, text in asked.items())
-        lines = [f"  {name.replace('_', ' ')}s: {self.listed(name) or 'none'}" for name in vars(self)]
-        return UsageError("\n".join([f"no field matches {wanted}. The sources have", *lines]))
+        lines = [f"no field matches {wanted}. The sources have"]
+        for name in vars(self):
+            title = name.replace("_", " ")
+            lines.append(f"  {title}s: {self.listed(name) or 'none'}")
+        return UsageError("\n".join(lines))
+
+
+def _parse_level(value: Any) -> float:
+    without_unit = re.sub("(?i)hpa$", "", str(value))
+    return parse_number(without_unit, "--level")
 
 
 def _ranges(terms: list[Any], parse: Callable[[Any], T]) -> Ranges[T]:
+    """Parse terms such as "500..850" into sorted ranges. A single value is a range that begins where it ends."""
     ranges = set()
     for term in terms:
-        ends = [parse(end) for end in (term.split("..", 1) if isinstance(term, str) else [term])]
+        given_ends = term.split("..", 1) if isinstance(term, str) else [term]
+        ends = [parse(end) for end in given_ends]
         ranges.add((min(ends), max(ends)))
     return tuple(sorted(ranges))
+
+
+def _range_label(low: T, high: T, label: Callable[[T], str]) -> str:
+    return label(low) if low == high else f"{label(low)}..{label(high)}"
+
+
+def _passes(value: float | None, ranges: Ranges[float], is_named: bool) -> bool:
+    if value is None:
+        return is_named or not ranges
+    return _within(float(value), ranges)
 
 
 def _within(value: T, ranges: Ranges[T]) -> bool:
