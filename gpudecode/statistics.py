@@ -29,8 +29,10 @@ class Kind(IntEnum):
 
 
 class Statistic(NamedTuple):
+    """One statistic to take over the members, such as the 90th percentile."""
+
     kind: Kind
-    parameter: float = 0.0
+    parameter: float = 0.0  # the percentile or the threshold, for the kinds that have one
 
 
 _COMPARISONS = {Kind.GE: np.greater_equal, Kind.GT: np.greater, Kind.LE: np.less_equal, Kind.LT: np.less}
@@ -38,18 +40,23 @@ _BLOCK = 1 << 13  # points at a time, so that the float64 temporaries stay in ca
 
 
 def summarise(members: Values, statistics: Sequence[Statistic]) -> Values:
-    """Statistics over the first axis of (members, points). NaN is an absent member; with none, all is NaN."""
+    """Take statistics over an array of (members, points), and return one of (statistics, points).
+
+    NaN marks a member that has no value at a point. Where no member has one, every statistic is NaN.
+    """
     out = np.empty((len(statistics), members.shape[1]), np.float32)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         for start in range(0, members.shape[1], _BLOCK):
-            block = members[:, start : start + _BLOCK]
+            points = slice(start, start + _BLOCK)
+            block = members[:, points]
             count = np.count_nonzero(~np.isnan(block), axis=0)
             for row, statistic in zip(out, statistics, strict=True):
-                row[start : start + _BLOCK] = np.where(count, _statistic(block, count, statistic), np.nan)
+                row[points] = np.where(count, _statistic(block, count, statistic), np.nan)
     return out
 
 
 def _statistic(members: Values, count: NDArray[np.intp], statistic: Statistic) -> NDArray[np.generic]:
+    """One statistic at each point, given how many members have a value there."""
     result: NDArray[np.generic]
     match statistic.kind:
         case Kind.COUNT:
@@ -65,12 +72,19 @@ def _statistic(members: Values, count: NDArray[np.intp], statistic: Statistic) -
         case Kind.MAX:
             result = np.fmax.reduce(members, axis=0)
         case Kind.PERCENTILE:
-            ordered = np.sort(members, axis=0).astype(np.float64)  # NaN sorts last
-            rank = np.maximum(count - 1, 0) * (statistic.parameter / 100)
-            points = np.arange(count.size)
-            below = ordered[np.floor(rank).astype(np.intp), points]
-            above = ordered[np.ceil(rank).astype(np.intp), points]
-            result = below + (above - below) * (rank - np.floor(rank))
+            result = _percentile(members, count, statistic.parameter)
         case kind:
-            result = np.count_nonzero(_COMPARISONS[kind](members, np.float32(statistic.parameter)), 0) / count
+            compare = _COMPARISONS[kind]
+            threshold = np.float32(statistic.parameter)
+            result = np.count_nonzero(compare(members, threshold), axis=0) / count
+    return result
+
+
+def _percentile(members: Values, count: NDArray[np.intp], percent: float) -> NDArray[np.float64]:
+    ordered = np.sort(members, axis=0).astype(np.float64)  # NaN sorts last
+    rank = np.maximum(count - 1, 0) * (percent / 100)
+    points = np.arange(count.size)
+    below = ordered[np.floor(rank).astype(np.intp), points]
+    above = ordered[np.ceil(rank).astype(np.intp), points]
+    result: NDArray[np.float64] = below + (above - below) * (rank - np.floor(rank))
     return result

@@ -12,7 +12,10 @@ NAMES = ("cuda", "cpu", "numpy")
 
 
 def open_backend(name: str, device: int | None = None) -> tuple[Backend, str | None]:
-    """The back end, and a warning if `auto` had to settle for less. A named one never falls back."""
+    """Open a back end, and return it with a warning if `auto` had to settle for a slower one.
+
+    A back end that is asked for by name never falls back to another.
+    """
     if name not in ("auto", *NAMES):
         raise UsageError(f"--backend: {name!r} is none of auto, {', '.join(NAMES)}")
     if device is not None and name not in ("auto", "cuda"):
@@ -21,6 +24,10 @@ def open_backend(name: str, device: int | None = None) -> tuple[Backend, str | N
         return cuda.open_backend(device or 0), None
     if name != "auto":
         return _on_host(name), None
+    return _best_that_works()
+
+
+def _best_that_works() -> tuple[Backend, str | None]:
     warning = None
     if cuda.device_count():
         try:
@@ -35,4 +42,5 @@ def open_backend(name: str, device: int | None = None) -> tuple[Backend, str | N
 
 @cache
 def _on_host(name: str) -> Backend:
+    """The one instance of a back end that needs no GPU."""
     return CpuBackend() if name == "cpu" else NumpyBackend()

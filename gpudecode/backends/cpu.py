@@ -24,6 +24,8 @@ def instruction_sets() -> list[str]:
 
 
 class CpuBackend:
+    """Decodes fields and takes ensemble statistics with the C kernels, by default in the best instruction set."""
+
     name = "cpu"
     templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH})
     batch_points = 1 << 20
@@ -48,6 +50,10 @@ class CpuBackend:
         return {index: Fault(fault) for index, fault in faults}
 
     def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
-        fields = tuple(field for member in members for field in (*member.added, *member.subtracted))
+        # The kernel takes the fields of all members in one row, and is told how many belong to each.
+        fields: list[Packed] = []
+        for member in members:
+            fields += member.added
+            fields += member.subtracted
         shapes = tuple((len(member.added), len(member.subtracted), member.tolerance) for member in members)
-        return _cpu.reduce(self.instruction_set, fields, shapes, tuple(statistics), out)
+        return _cpu.reduce(self.instruction_set, tuple(fields), shapes, tuple(statistics), out)

@@ -16,11 +16,12 @@ from gpudecode.grib.packing import IEEE, SIMPLE, Packing
 
 
 def is_native(backend: Backend, packing: Packing) -> bool:
+    """Whether the back end decodes this packing itself, once the field is `normalised`."""
     return packing.template in backend.templates or packing.constant
 
 
 def normalised(field: Packed) -> Packed:
-    """A constant field of any packing as simple packing of no bits, which every back end takes."""
+    """Restate a constant field as simple packing of no bits, which every back end takes. Others stay as they are."""
     packing = field.packing
     if not packing.constant:
         return field
@@ -28,32 +29,40 @@ def normalised(field: Packed) -> Packed:
 
 
 def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
-    """As `Backend.decode`, for every packing."""
+    """Decode as `Backend.decode` does, but fields of any packing."""
     if all(field.packing.template in backend.templates and not field.packing.constant for field in batch):
         return backend.decode(batch, out, threads)
     faults: dict[int, Fault] = {}
-    for native, group in groupby(range(len(batch)), lambda n: is_native(backend, batch[n].packing)):
-        run = list(group)
+    start = 0
+    for native, neighbours in groupby(batch, lambda field: is_native(backend, field.packing)):
+        fields = list(neighbours)
+        end = start + len(fields)
         if native:
-            found = backend.decode([normalised(batch[n]) for n in run], out[run[0] : run[-1] + 1], threads)
-            faults |= {run[n]: fault for n, fault in found.items()}
+            found = backend.decode([normalised(field) for field in fields], out[start:end], threads)
+            for index in found:
+                faults[start + index] = found[index]
         else:
-            faults |= {n: fault for n in run if (fault := _decode_on_host(backend, batch[n], out[n : n + 1]))}
+            for index in range(start, end):
+                fault = _decode_on_host(backend, batch[index], out[index : index + 1])
+                if fault is not None:
+                    faults[index] = fault
+        start = end
     return faults
 
 
 def decode_on_device(
     backend: CudaBackend, batch: Sequence[Packed], points: int, dtype: np.dtype[Any]
 ) -> tuple[Any, dict[int, Fault]]:
-    """As `CudaBackend.decode_on_device`, for every packing."""
-    foreign = [n for n, field in enumerate(batch) if not is_native(backend, field.packing)]
+    """Decode as `CudaBackend.decode_on_device` does, but fields of any packing."""
+    foreign = [index for index, field in enumerate(batch) if not is_native(backend, field.packing)]
     native = [normalised(field) for field in batch]
     for index in foreign:
-        native[index] = Packed(Packing(SIMPLE, points), b"")
+        native[index] = Packed(Packing(SIMPLE, points), b"")  # a constant keeps the row free until it is uploaded
     values, faults = backend.decode_on_device(native, points, dtype)
     for index in foreign:
         row = np.empty((1, points), dtype)
-        if fault := _decode_on_host(backend, batch[index], row):
+        fault = _decode_on_host(backend, batch[index], row)
+        if fault is not None:
             faults[index] = fault
         with backend.current():
             values[index] = backend.upload(row[0])
@@ -61,11 +70,13 @@ def decode_on_device(
 
 
 def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault | None:
+    """Decode a field whose packing `backend` lacks into the one row of `out`, and return its fault if it has one."""
     if field.packing.template in codecs.TEMPLATES:
         try:
             field = codecs.to_simple_packing(field)
         except DamagedDataError as error:
             return error.fault
-    in_c = not backend.is_reference and field.packing.template != IEEE and instruction_sets()
-    host, _ = open_backend("cpu" if in_c else "numpy")
-    return host.decode([field], out).get(0)
+    use_c_kernels = not backend.is_reference and field.packing.template != IEEE and instruction_sets()
+    host, _ = open_backend("cpu" if use_c_kernels else "numpy")
+    faults = host.decode([field], out)
+    return faults.get(0)

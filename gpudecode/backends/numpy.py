@@ -14,9 +14,19 @@ Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 _SLAB = 1 << 16  # values at a time, so that the temporaries stay in cache
+_MAX_DIGIT_PLACE = 40  # of a run length; 2^40 exceeds any field, and the cap keeps the powers finite
+
+# A window of 64 bits begins at every 32nd bit of the data.
+_WINDOW_BITS = 64
+_WINDOW_OCTETS = 8
+_STRIDE_OCTETS = 4
+_STRIDE_SHIFT = 5  # bit offset >> 5 is the number of its window
+_STRIDE_MASK = 31  # bit offset & 31 is its place in that window
 
 
 class NumpyBackend:
+    """Decodes with NumPy alone. It is the reference for the other back ends, and the fallback where none works."""
+
     name = "numpy"
     description = f"NumPy {np.__version__}"
     templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH})
@@ -37,6 +47,7 @@ class NumpyBackend:
 
 
 def _decode(field: Packed, out: NDArray[Any]) -> None:
+    """Decode one field, and spread its values over the points that its bitmap marks."""
     packing, data, bitmap = field
     if bitmap is None:
         _check(packing.size == out.size, Fault.BITMAP)
@@ -52,6 +63,7 @@ def _decode(field: Packed, out: NDArray[Any]) -> None:
 
 
 def _values(packing: Packing, data: Bytes, out: NDArray[Any]) -> None:
+    """Unpack the `packing.size` values that the data section holds."""
     if packing.constant:
         out[:] = packing.reference
     elif packing.groups:
@@ -67,11 +79,12 @@ def _values(packing: Packing, data: Bytes, out: NDArray[Any]) -> None:
 
 
 def _grouped(packing: Packing, groups: Groups, data: Bytes, out: NDArray[Any]) -> None:
+    """Unpack templates 5.2 and 5.3, in which each group of values has a reference and a width of its own."""
     differences = _Differences(groups, data)
     references, widths, lengths, position = _group_table(packing, groups, data)
     # The marks of missing values are the highest codes; a group with no codes is marked by its reference.
     headroom = np.where(widths > 0, 1 << widths, (1 << packing.bits) - references)
-    marks = headroom - groups.missing_management
+    lowest_marks = headroom - groups.missing_management
     references += differences.minimum
     ends = np.cumsum(lengths)
     starts = ends - lengths
@@ -80,16 +93,16 @@ def _grouped(packing: Packing, groups: Groups, data: Bytes, out: NDArray[Any]) -
     windows = _windows(data[position:])
     for start in range(0, packing.size, _SLAB):
         end = min(start + _SLAB, packing.size)
-        slab = slice(ends.searchsorted(start, "right"), starts.searchsorted(end))
-        counts = np.minimum(ends[slab], end) - np.maximum(starts[slab], start)
-        width = widths[slab].repeat(counts)
+        slab = slice(ends.searchsorted(start, "right"), starts.searchsorted(end))  # the groups that it touches
+        counts = np.minimum(ends[slab], end) - np.maximum(starts[slab], start)  # its values from each
+        value_widths = widths[slab].repeat(counts)
         offsets = np.arange(start, end, dtype=np.int64)
-        offsets *= width
+        offsets *= value_widths
         offsets += origins[slab].repeat(counts)
-        integers = _bits(windows, offsets, width)
+        integers = _bits(windows, offsets, value_widths)
         present: slice | NDArray[np.bool_] = slice(None)
         if groups.missing_management:
-            present = integers < marks[slab].repeat(counts)
+            present = integers < lowest_marks[slab].repeat(counts)
             out[start:end] = np.nan
         integers += references[slab].repeat(counts)
         out[start:end][present] = _scale(packing, differences.undo(integers[present]))
@@ -97,57 +110,80 @@ def _grouped(packing: Packing, groups: Groups, data: Bytes, out: NDArray[Any]) -
 
 def _group_table(packing: Packing, groups: Groups, data: Bytes) -> tuple[Integers, Integers, Integers, int]:
     """Each group's reference, width and length, and the octet at which the packed values begin."""
-    position = (groups.order + 1) * groups.descriptor_octets
-    table = []
+    position = (groups.order + 1) * groups.descriptor_octets  # the first values and the minimum come before the table
+    columns = []
     for bits in (packing.bits, groups.width_bits, groups.length_bits):
-        end = position + (groups.number * bits + 7) // 8
+        end = position + (groups.number * bits + 7) // 8  # each column is padded to whole octets
         _check(end <= len(data), Fault.TABLE)
-        table.append(_fixed_width(data[position:end], groups.number, bits))
+        columns.append(_fixed_width(data[position:end], groups.number, bits))
         position = end
-    widths = groups.width_reference + table[1]
-    lengths = groups.length_reference + groups.length_increment * table[2]
+    references, stored_widths, stored_lengths = columns
+    widths = groups.width_reference + stored_widths
+    lengths = groups.length_reference + groups.length_increment * stored_lengths
     lengths[-1] = groups.last_length
     _check(widths.max() <= MAX_BITS, Fault.WIDTH)
     _check(lengths.max() <= packing.size and lengths.sum() == packing.size, Fault.LENGTHS)
     _check((widths * lengths).sum() <= 8 * (len(data) - position), Fault.SHORT)
-    return table[0], widths, lengths, position
+    return references, widths, lengths, position
 
 
 class _Differences:
-    """One running sum for each order. With X1 and X2 - 2*X1 in front, two of them begin X1, X2."""
+    """Undoes the spatial differencing of template 5.3, a slab at a time.
+
+    Each order of differencing takes one running sum. The data section opens with the field's first values, from
+    which the seeds that replace the first differences are made. At order 2 the seeds are X1 and X2 - 2*X1, because
+    two running sums turn those into X1 and X2.
+    """
 
     def __init__(self, groups: Groups, data: Bytes) -> None:
-        size = groups.descriptor_octets
-        *first, minimum = (int.from_bytes(data[n * size : (n + 1) * size]) for n in range(groups.order + 1))
-        self.minimum = from_sign_and_magnitude(minimum, size) if first and size else 0
-        self.seeds = [first[0], first[1] - 2 * first[0]] if groups.order == 2 else first
-        self.sums = [0] * groups.order
+        octets = groups.descriptor_octets
+        descriptors = [int.from_bytes(data[index * octets : (index + 1) * octets]) for index in range(groups.order + 1)]
+        *first_values, minimum = descriptors
+        self.minimum = from_sign_and_magnitude(minimum, octets) if first_values and octets else 0
+        self.seeds = first_values  # those that are still to be used
+        if groups.order == 2:
+            first, second = first_values
+            self.seeds = [first, second - 2 * first]
+        self.sums = [0] * groups.order  # where each running sum stands after the slabs so far
 
     def undo(self, integers: Integers) -> Integers:
-        """Turns the field's next differences into X, in place."""
+        """Turn the field's next differences into X, in place."""
+        if integers.size == 0:
+            return integers
         integers[: len(self.seeds)] = self.seeds[: integers.size]
         del self.seeds[: integers.size]
-        for level, carried in enumerate(self.sums if integers.size else ()):
+        for level, carried in enumerate(self.sums):
             integers[:1] += carried
-            self.sums[level] = int(np.cumsum(integers, out=integers)[-1])
+            np.cumsum(integers, out=integers)
+            self.sums[level] = int(integers[-1])
         return integers
 
 
 def _run_length(packing: Packing, data: Bytes) -> Floats:
-    """A code up to the highest level starts a run; higher codes are its length less one, low digit first."""
+    """Unpack template 5.200, which holds runs of levels. Level 0 is missing.
+
+    A code up to the highest level starts a run. The higher codes that follow are the digits of its length less
+    one, low digit first.
+    """
     highest = len(packing.levels)
     codes = _fixed_width(data, 8 * len(data) // packing.bits, packing.bits)
     is_level = codes <= highest
     _check(codes.size == 0 or is_level[0], Fault.RUNS)
-    starts, run = np.flatnonzero(is_level), np.cumsum(is_level) - 1
-    place = np.arange(codes.size) - starts[run] - 1
+    run_starts = np.flatnonzero(is_level)
+    run_of_code = np.cumsum(is_level) - 1
+    digit_place = np.arange(codes.size) - run_starts[run_of_code] - 1
     base = max((1 << packing.bits) - 1 - highest, 1)
-    counts = np.where(is_level, 1, (codes - highest - 1) * float(base) ** np.minimum(place, 40))
+    # How many values each code stands for: a level for one, and a digit for its value in its place.
+    counts = np.where(is_level, 1, (codes - highest - 1) * float(base) ** np.minimum(digit_place, _MAX_DIGIT_PLACE))
     # The data ends with the code that completes the count; less than an octet of padding may follow.
-    used = int(np.searchsorted(np.cumsum(counts), packing.size)) + 1 if packing.size else 0
-    _check(counts[:used].sum() == packing.size and 8 * len(data) - used * packing.bits < 8, Fault.RUNS)
-    levels = np.concatenate([[np.nan], _scale(packing, np.array(packing.levels, np.int64))])
-    return np.repeat(levels[codes[starts[run[:used]]]], counts[:used].astype(np.int64))
+    used_codes = 0
+    if packing.size:
+        used_codes = int(np.searchsorted(np.cumsum(counts), packing.size)) + 1
+    padding_bits = 8 * len(data) - used_codes * packing.bits
+    _check(counts[:used_codes].sum() == packing.size and padding_bits < 8, Fault.RUNS)
+    value_of_level = np.concatenate([[np.nan], _scale(packing, np.array(packing.levels, np.int64))])
+    value_of_code = value_of_level[codes[run_starts[run_of_code[:used_codes]]]]
+    return np.repeat(value_of_code, counts[:used_codes].astype(np.int64))
 
 
 def _scale(packing: Packing, integers: Integers) -> Floats:
@@ -159,20 +195,26 @@ def _scale(packing: Packing, integers: Integers) -> Floats:
 
 
 def _fixed_width(data: Bytes, count: int, bits: int) -> Integers:
+    """The first `count` unsigned numbers in the data, of `bits` bits each."""
     return _bits(_windows(data), np.arange(count, dtype=np.int64) * bits, np.int64(bits))
 
 
 def _windows(data: Bytes) -> NDArray[np.uint64]:
     """The 64 bits from every fourth octet on. Any number of up to 32 bits lies within one of them."""
-    return np.ndarray(len(data) // 4 + 1, ">u8", b"".join([data, bytes(8)]), strides=4).astype(np.uint64)
+    padded = b"".join([data, bytes(_WINDOW_OCTETS)])
+    count = len(data) // _STRIDE_OCTETS + 1
+    return np.ndarray(count, ">u8", padded, strides=_STRIDE_OCTETS).astype(np.uint64)
 
 
 def _bits(windows: NDArray[np.uint64], offsets: Integers, widths: Integers | np.int64) -> Integers:
-    """The unsigned numbers of `widths` bits that begin at the bit `offsets`, which are overwritten."""
-    words = windows.take(offsets >> 5)
-    offsets &= 31
+    """The unsigned numbers of `widths` bits that begin at the bit `offsets`.
+
+    `offsets` is overwritten, to save a temporary array.
+    """
+    words = windows.take(offsets >> _STRIDE_SHIFT)
+    offsets &= _STRIDE_MASK
     words <<= offsets.view(np.uint64)
-    words >>= np.subtract(64, widths, out=offsets).view(np.uint64)  # NumPy defines a shift by 64 as 0
+    words >>= np.subtract(_WINDOW_BITS, widths, out=offsets).view(np.uint64)  # NumPy defines a shift by 64 as 0
     return words.view(np.int64)
 
 

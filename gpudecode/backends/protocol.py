@@ -48,7 +48,7 @@ _CAUSES = {
 
 
 class DamagedDataError(Exception):
-    """Raised inside a back end for one field, and reported as that field's fault."""
+    """Stops the decoding of one field inside a back end, which then reports it as that field's fault."""
 
     def __init__(self, fault: Fault) -> None:
         super().__init__(fault.cause)
@@ -56,7 +56,10 @@ class DamagedDataError(Exception):
 
 
 class Backend(Protocol):
-    """Every back end gives the same bits and the same faults, and may be called from many threads."""
+    """Turns packed fields into values.
+
+    Every back end gives the same bits and the same faults, and may be called from many threads.
+    """
 
     name: str
     description: str  # one line for summaries and `doctor`

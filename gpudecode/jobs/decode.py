@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
 from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
@@ -37,21 +38,22 @@ def decode(
     GPU, the result is a CuPy array that never left it. Raises InputError if a field cannot be read.
     """
     chosen = [fields] if isinstance(fields, Field) else list(fields)
-    grid, kind = _common_grid(chosen), _float_type(dtype)
+    grid = _common_grid(chosen)
+    float_type = _float_type(dtype)
     shape = (len(chosen), *grid.shape)
     if any(field.packing.ignores_decimal_scale for field in chosen):
         message = "a constant field has a decimal scale; its value is the unscaled reference, as in ecCodes"
         warnings.warn(message, stacklevel=2)
-    if device is not False and device is not None:
+    if device is not False and device is not None:  # 0 is the first GPU
         if out is not None:
             raise UsageError("out is an array on the host, and does not go with device")
         gpu, _ = open_backend(backend, 0 if device is True else device)
-        return _on_device(cast(CudaBackend, gpu), chosen, kind).reshape(shape)
+        return _on_device(cast(CudaBackend, gpu), chosen, float_type).reshape(shape)
 
     if out is None:
-        out = np.empty(shape, kind)
-    elif not (isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, kind) and out.flags.carray):
-        raise UsageError(f"out must be a writable, C-contiguous NumPy array of shape {shape} and type {kind}")
+        out = np.empty(shape, float_type)
+    elif not _can_receive(out, shape, float_type):
+        raise UsageError(f"out must be a writable, C-contiguous NumPy array of shape {shape} and type {float_type}")
     engine, warning = open_backend(backend)
     if warning:
         warnings.warn(warning, stacklevel=2)
@@ -59,36 +61,53 @@ def decode(
     return out
 
 
-def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: int) -> None:
-    grid = fields[0].grid
-    points = max(backend.batch_points, _REMOTE_BATCH_POINTS * is_remote(fields[0]))
-    step = max(min(points // grid.points, -(-len(fields) // threads)), 1)
-    starts = range(0, len(fields), step)
+def _can_receive(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    return isinstance(out, np.ndarray) and out.shape == shape and out.dtype == dtype and out.flags.carray
 
+
+def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: int) -> None:
+    """Decode field i into out[i], in batches that the threads share. Raises InputError for all faults at once."""
+    grid = fields[0].grid
+    batch_size = _fields_a_batch(backend, fields, threads)
+    starts = range(0, len(fields), batch_size)
+    threads_a_batch = max(threads // len(starts), 1)
     faults: dict[int, Fault] = {}
 
-    def work(start: int) -> None:
-        batch, rows = fields[start : start + step], out[start : start + step]
-        found = decode_batch(backend, load_all(batch), rows, max(threads // len(starts), 1))
-        faults.update((start + index, fault) for index, fault in found.items())
+    def decode_from(start: int) -> None:
+        batch = fields[start : start + batch_size]
+        rows = out[start : start + batch_size]
+        found = decode_batch(backend, load_all(batch), rows, threads_a_batch)
+        for index, fault in found.items():
+            faults[start + index] = fault
         grid.put_in_row_order(rows)
 
-    share_out(work, starts, threads)
+    share_out(decode_from, starts, threads)
     if faults:
-        raise InputError(*_named(fields, faults))
+        raise InputError(*_as_failures(fields, faults))
+
+
+def _fields_a_batch(backend: Backend, fields: list[Field], threads: int) -> int:
+    """Enough for the back end to run at full speed, unless that would leave a thread without a batch."""
+    first = fields[0]
+    batch_points = backend.batch_points
+    if is_remote(first):
+        batch_points = max(batch_points, _REMOTE_BATCH_POINTS)
+    for_full_speed = batch_points // first.grid.points
+    share_of_a_thread = ceil_div(len(fields), threads)
+    return max(min(for_full_speed, share_of_a_thread), 1)
 
 
 def _on_device(backend: CudaBackend, fields: list[Field], dtype: np.dtype[Any]) -> Any:
     grid = fields[0].grid
     values, faults = decode_on_device(backend, load_all(fields), grid.points, dtype)
     if faults:
-        raise InputError(*_named(fields, faults))
+        raise InputError(*_as_failures(fields, faults))
     with backend.current():
         grid.put_in_row_order(values)
     return values
 
 
-def _named(fields: list[Field], faults: dict[int, Fault]) -> Iterator[Failure]:
+def _as_failures(fields: list[Field], faults: dict[int, Fault]) -> Iterator[Failure]:
     return (failure(fields[index], fault.cause) for index, fault in sorted(faults.items()))
 
 
@@ -96,10 +115,12 @@ def _common_grid(fields: list[Field]) -> Grid:
     if not fields or not all(isinstance(field, Field) for field in fields):
         raise UsageError("decode takes one or more fields from gpudecode.scan()")
     first = fields[0]
-    if other := next((field for field in fields if field.grid is not first.grid and field.grid != first.grid), None):
-        raise UsageError(
-            f"decode takes fields of one grid, but {first!r} is on {first.grid} and {other!r} on another, {other.grid}"
-        )
+    for other in fields:
+        if other.grid is not first.grid and other.grid != first.grid:
+            raise UsageError(
+                f"decode takes fields of one grid, but {first!r} is on {first.grid} "
+                f"and {other!r} on another, {other.grid}"
+            )
     return first.grid
 
 
