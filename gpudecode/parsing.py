@@ -12,19 +12,32 @@ from gpudecode.errors import UsageError
 
 _SECONDS = {"d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|m|s)\s*"
-_SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*([kmgt]?)(i?)(b?)")
+_MAX_DURATION_CHARACTERS = 12
+_MAX_DURATION_SECONDS = 1e11  # some 3,000 years; longer ones are cut to this, which a timedelta can hold
+
+_COMPACT_TIME = r"(?P<date>\d{8})(?P<time>(\d\d){1,3})"  # as in the names of files: 2026071412
+
+_SIZE = re.compile(r"(?P<amount>\d+(?:\.\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)(?P<bytes>b?)")
+_PREFIX_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_LEAST_WITH_PREFIX = 1e-9  # zero is no size
+_LEAST_WITHOUT_PREFIX = 1 << 16  # a smaller bare number has lost its unit
 
 
 def split_terms(value: Any) -> list[Any]:
     """One value, several, or text with commas, as a flat list."""
     if isinstance(value, str):
         return [term.strip() for term in value.split(",") if term.strip()]
-    if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0:
-        return [term for item in value for term in split_terms(item)]
+    is_scalar_array = getattr(value, "ndim", None) == 0  # it claims to be iterable, but is not
+    if isinstance(value, Iterable) and not is_scalar_array:
+        terms = []
+        for item in value:
+            terms += split_terms(item)
+        return terms
     return [] if value is None else [value]
 
 
 def parse_duration(value: Any, option: str) -> timedelta:
+    """A duration from a timedelta, or from text such as "3h" or "-1h30min". An error names `option`."""
     if isinstance(value, np.timedelta64):
         return timedelta(seconds=int(value / np.timedelta64(1, "s")))
     if isinstance(value, timedelta):
@@ -32,19 +45,21 @@ def parse_duration(value: Any, option: str) -> timedelta:
     text = str(value).strip().lower()
     if text == "0":
         return timedelta(0)
-    if not re.fullmatch(f"[+-]?({_DURATION_PART})+", text) or len(text) > 12:
+    if not re.fullmatch(f"[+-]?({_DURATION_PART})+", text) or len(text) > _MAX_DURATION_CHARACTERS:
         raise UsageError(f"{option}: {value!r} is not a duration; write it as 3h, 30min or 2d")
     seconds = sum(float(amount) * _SECONDS[unit] for amount, unit in re.findall(_DURATION_PART, text))
-    return timedelta(seconds=round(min(seconds, 1e11)) * (-1 if text.startswith("-") else 1))
+    duration = timedelta(seconds=round(min(seconds, _MAX_DURATION_SECONDS)))
+    return -duration if text.startswith("-") else duration
 
 
 def parse_time(value: Any, option: str) -> datetime:
-    """In UTC, without a time zone. A time that names no zone is taken as UTC."""
+    """Parse a time into UTC, without a time zone. A time that names no zone is taken as UTC."""
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[s]"))
     text = value.isoformat() if isinstance(value, date) else str(value).strip()
-    if re.fullmatch(r"\d{10}(\d\d){0,2}", text):  # as in the names of files
-        text = f"{text[:8]}T{text[8:]}"
+    compact = re.fullmatch(_COMPACT_TIME, text)
+    if compact:
+        text = f"{compact['date']}T{compact['time']}"
     try:
         time = datetime.fromisoformat(text)
     except ValueError:
@@ -63,9 +78,13 @@ def parse_number(value: Any, option: str) -> float:
 
 
 def parse_size(value: int | str, option: str) -> int:
-    """Bytes. `GB` is decimal; `GiB` and a bare `G` are binary."""
+    """Parse a size into bytes. `GB` is decimal; `GiB` and a bare `G` are binary."""
     match = _SIZE.fullmatch(str(value).strip().lower())
-    if not match or float(match[1]) < (1e-9 if match[2] else 1 << 16):  # a small bare number has lost its unit
-        raise UsageError(f"{option}: {value!r} is not a size; write it as 512MiB or 4GB")
-    base = 1000 if match[4] and not match[3] else 1024
-    return int(float(match[1]) * base ** " kmgt".index(match[2] or " "))
+    if match:
+        amount = float(match["amount"])
+        least = _LEAST_WITH_PREFIX if match["prefix"] else _LEAST_WITHOUT_PREFIX
+        if amount >= least:
+            is_decimal = match["bytes"] and not match["binary"]
+            base = 1000 if is_decimal else 1024
+            return int(amount * base ** _PREFIX_POWERS[match["prefix"]])
+    raise UsageError(f"{option}: {value!r} is not a size; write it as 512MiB or 4GB")

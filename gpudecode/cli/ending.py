@@ -12,11 +12,19 @@ import typer
 
 from gpudecode.errors import GpudecodeError, UsageError
 
-FAILED, WRONG_USAGE = 1, 2
+# Exit statuses.
+FAILED = 1
+WRONG_USAGE = 2
+_SIGNALLED = 128  # plus the number of the signal, as shells report it
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE = 5.0  # seconds to wind down, after which the process just leaves; the ledger allows that at any moment
+_HARMLESS = "\n\u3000"  # Python calls them unprintable: the newline, and the wide space of Japanese text
 
 
 class Signalled(KeyboardInterrupt):
+    """Unwinds a command that SIGINT or SIGTERM has asked to stop. `number` is that of the signal."""
+
     def __init__(self, number: int) -> None:
         super().__init__()
         self.number = number
@@ -24,33 +32,39 @@ class Signalled(KeyboardInterrupt):
 
 @contextmanager
 def orderly_ending() -> Iterator[None]:
-    def on_signal(number: int, frame: FrameType | None) -> None:
-        for each in previous:
-            signal.signal(each, signal.SIG_DFL)
-        timer = threading.Timer(_GRACE, os._exit, [128 + number])
-        timer.daemon = True
-        timer.start()
-        raise Signalled(number)
-
-    handled = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, on_signal) for number in handled}
+    """Turn an error or a signal within the block into one message and an exit status."""
+    previous_handlers = {}
+    if threading.current_thread() is threading.main_thread():  # no other may set handlers
+        for number in _STOP_SIGNALS:
+            previous_handlers[number] = signal.signal(number, _on_signal)
     try:
         yield
         sys.stdout.flush()
     except GpudecodeError as error:
         _leave(f"error: {error}", WRONG_USAGE if isinstance(error, UsageError) else FAILED)
     except Signalled as stop:
-        _leave("stopped; the same command takes up what is left", 128 + stop.number)
+        _leave("stopped; the same command takes up what is left", _SIGNALLED + stop.number)
     except BrokenPipeError:  # the reader has seen enough, as `head` does
+        # Python flushes stdout once more as it exits, which must not fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise typer.Exit(128 + signal.SIGPIPE) from None
+        raise typer.Exit(_SIGNALLED + signal.SIGPIPE) from None
     except MemoryError:
         _leave("error: out of memory; lower --max-memory or --threads", FAILED)
     except OSError as error:  # of stdout or the temporary folder; sources and outputs have errors of their own
         _leave(f"error: {error.filename or 'cannot write'}: {error.strerror or error}", FAILED)
     finally:
-        for number, handler in previous.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
+
+
+def _on_signal(number: int, frame: FrameType | None) -> None:
+    """Begin to wind down. A second signal, or the end of the grace period, ends the process at once."""
+    for stop_signal in _STOP_SIGNALS:
+        signal.signal(stop_signal, signal.SIG_DFL)
+    timer = threading.Timer(_GRACE, os._exit, [_SIGNALLED + number])
+    timer.daemon = True
+    timer.start()
+    raise Signalled(number)
 
 
 def _leave(message: str, status: int) -> None:
@@ -60,4 +74,10 @@ def _leave(message: str, status: int) -> None:
 
 def printable(text: str) -> str:
     """The text, with what a terminal would obey or choke on spelled out. File names can hold anything."""
-    return "".join(c if c.isprintable() or c in "\n\u3000" else c.encode("unicode_escape").decode() for c in text)
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable() or character in _HARMLESS:
+        return character
+    return character.encode("unicode_escape").decode()

@@ -2,8 +2,8 @@
 
 import inspect
 import json
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -22,105 +22,141 @@ Texts = list[str] | None
 Text = str | None
 
 
-def _panel(title: str, *flags: tuple[str, Any, str, str]) -> list[inspect.Parameter]:
-    """From each flag's name, type, placeholder and help."""
-    return [
-        inspect.Parameter(
-            name.replace("-", "_"),
-            inspect.Parameter.KEYWORD_ONLY,
-            default=False if kind is bool else None,
-            annotation=Annotated[
-                kind,
-                typer.Option(
-                    f"--{name}", metavar=placeholder or None, help=text, rich_help_panel=title, show_default=False
-                ),
-            ],
-        )
-        for name, kind, placeholder, text in flags
-    ]
+class _Flag(NamedTuple):
+    """Declares one flag of the command line."""
+
+    name: str  # as it is typed, without the leading dashes
+    value_type: Any
+    placeholder: str  # for its value in the help; empty for a switch
+    help: str
+
+
+def _panel(title: str, *flags: _Flag) -> list[inspect.Parameter]:
+    """Turn flags into parameters for Typer, which the help shows together under a title."""
+    return [_parameter(flag, title) for flag in flags]
+
+
+def _parameter(flag: _Flag, panel_title: str) -> inspect.Parameter:
+    option = typer.Option(
+        f"--{flag.name}",
+        metavar=flag.placeholder or None,
+        help=flag.help,
+        rich_help_panel=panel_title,
+        show_default=False,
+    )
+    return inspect.Parameter(
+        flag.name.replace("-", "_"),
+        inspect.Parameter.KEYWORD_ONLY,
+        default=False if flag.value_type is bool else None,
+        annotation=Annotated[flag.value_type, option],
+    )
 
 
 SELECTION = _panel(
     "Selection (repeat a flag, or use commas)",
-    ("variable", Texts, "NAME", "A name as inspect shows it, or a pattern such as 'wind_*'."),
-    ("level", Texts, "LEVEL", "hPa or the level's number: 850, or 500..850."),
-    ("member", Texts, "N", "0 is the control: 0, -3 or 1..10."),
-    ("lead-time", Texts, "TIME", "3h, 30min or 0h..6h."),
-    ("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
+    _Flag("variable", Texts, "NAME", "A name as inspect shows it, or a pattern such as 'wind_*'."),
+    _Flag("level", Texts, "LEVEL", "hPa or the level's number: 850, or 500..850."),
+    _Flag("member", Texts, "N", "0 is the control: 0, -3 or 1..10."),
+    _Flag("lead-time", Texts, "TIME", "3h, 30min or 0h..6h."),
+    _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
 )
 PRODUCTS = _panel(
     "Products",
-    ("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
-    ("points", Text, "FILE", "Only these sites: a CSV file with a name, a latitude and a longitude."),
-    ("interpolate", Text, "METHOD", "To the sites: nearest (default) or bilinear."),
-    ("accumulate", Texts, "WINDOW", "Add amounts over this window: 3h gives precipitation_3h."),
-    ("ensemble", Texts, "STATISTIC", "mean, spread, min, max, median or a percentile such as p90."),
-    ("probability", Texts, "EVENT", "The share of members with, say, 'precipitation_3h>=50'."),
-    ("keep-members", bool, "", "Store the members beside their statistics."),
+    _Flag("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
+    _Flag("points", Text, "FILE", "Only these sites: a CSV file with a name, a latitude and a longitude."),
+    _Flag("interpolate", Text, "METHOD", "To the sites: nearest (default) or bilinear."),
+    _Flag("accumulate", Texts, "WINDOW", "Add amounts over this window: 3h gives precipitation_3h."),
+    _Flag("ensemble", Texts, "STATISTIC", "mean, spread, min, max, median or a percentile such as p90."),
+    _Flag("probability", Texts, "EVENT", "The share of members with, say, 'precipitation_3h>=50'."),
+    _Flag("keep-members", bool, "", "Store the members beside their statistics."),
 )
 OUTPUT = _panel(
     "Output",
-    ("format", Text, "FORMAT", "zarr, parquet or arrow. By default, the ending of OUT."),
-    ("chunks", Text, "SIZES", "Zarr: maps (default), timeseries, or sizes such as lead_time=all,y=64,x=64."),
-    ("compression", Text, "LEVEL", "fast (default), small or none. All are lossless."),
-    ("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h."),
-    ("overwrite", bool, "", "Replace an earlier output instead of adding to it."),
+    _Flag("format", Text, "FORMAT", "zarr, parquet or arrow. By default, the ending of OUT."),
+    _Flag("chunks", Text, "SIZES", "Zarr: maps (default), timeseries, or sizes such as lead_time=all,y=64,x=64."),
+    _Flag("compression", Text, "LEVEL", "fast (default), small or none. All are lossless."),
+    _Flag("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h."),
+    _Flag("overwrite", bool, "", "Replace an earlier output instead of adding to it."),
 )
 BACKEND = _panel(
     "Resources",
-    ("backend", Text, "NAME", "auto (default), cuda, cpu or numpy."),
-    ("device", int | None, "N", "The GPU to use, from 0."),
-    ("threads", int | None, "N", "By default, one a core."),
-    ("max-memory", Text, "SIZE", "By default, 1GiB."),
+    _Flag("backend", Text, "NAME", "auto (default), cuda, cpu or numpy."),
+    _Flag("device", int | None, "N", "The GPU to use, from 0."),
+    _Flag("threads", int | None, "N", "By default, one a core."),
+    _Flag("max-memory", Text, "SIZE", "By default, 1GiB."),
 )
 STORAGE = _panel(
     "Resources",
-    ("storage-option", Texts, "KEY=VALUE", "For fsspec, such as anon=true. Prefix source: or output: for one side."),
+    _Flag(
+        "storage-option", Texts, "KEY=VALUE", "For fsspec, such as anon=true. Prefix source: or output: for one side."
+    ),
 )
-REPORT = _panel("Resources", ("report", Text, "FILE", "Write counts, times and failures there as JSON."))
+REPORT = _panel("Resources", _Flag("report", Text, "FILE", "Write counts, times and failures there as JSON."))
 
+# A storage option whose name ends in one of these stays text, even if it looks like a number.
 _ALWAYS_TEXT = ("key", "secret", "token", "password", "username", "user", "profile")
 
 
 def with_flags(*panels: list[inspect.Parameter]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Put these flags in place of a command's `**options`."""
+    """Make a decorator that puts these flags in place of a command's `**options`, and ends it in an orderly way."""
+    return lambda command: _add_flags(command, panels)
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        own = [item for item in inspect.signature(command).parameters.values() if item.kind != item.VAR_KEYWORD]
-        parameters = own + [flag for panel in panels for flag in panel]
 
-        def call(**arguments: Any) -> None:
-            from gpudecode.cli.ending import orderly_ending
+def _add_flags(command: Callable[..., None], panels: Iterable[list[inspect.Parameter]]) -> Callable[..., None]:
+    declared = inspect.signature(command).parameters.values()
+    parameters = [parameter for parameter in declared if parameter.kind != parameter.VAR_KEYWORD]
+    for panel in panels:
+        parameters += panel
 
-            with orderly_ending():
-                arguments = {name: None if value in ([], ()) else value for name, value in arguments.items()}
-                if "storage_option" in arguments:
-                    arguments["storage_options"] = parse_storage_options(arguments.pop("storage_option") or [])
-                command(**arguments)
+    def call(**arguments: Any) -> None:
+        from gpudecode.cli.ending import orderly_ending
 
-        call.__name__, call.__doc__ = command.__name__, command.__doc__
-        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        call.__annotations__ = {item.name: item.annotation for item in parameters}
-        return call
+        with orderly_ending():
+            command(**_as_options(arguments))
 
-    return decorate
+    # Typer builds the command from these four attributes.
+    call.__name__ = command.__name__
+    call.__doc__ = command.__doc__
+    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call
+
+
+def _as_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Put Typer's arguments as the Python API takes them. A repeatable flag that was not given becomes None."""
+    options: dict[str, Any] = {name: None if value in ([], ()) else value for name, value in arguments.items()}
+    if "storage_option" in options:
+        pairs = options.pop("storage_option") or []
+        options["storage_options"] = parse_storage_options(pairs)
+    return options
 
 
 def parse_storage_options(pairs: list[str]) -> dict[str, Any]:
-    """A value is JSON where it can be, and a dotted key reaches into a nested option."""
+    """Turn KEY=VALUE pairs into options for fsspec.
+
+    A value is read as JSON where it can be, and a dotted key reaches into a nested option.
+    """
     options: dict[str, Any] = {}
     for number, pair in enumerate(pairs, 1):
         key, equals, text = pair.partition("=")
         if not (key and equals):  # it may be a secret, so it is not repeated
             raise UsageError(f"--storage-option number {number} is not of the form KEY=VALUE")
         *parents, name = key.split(".")
-        try:
-            value = json.loads(text.lower() if text.lower() in ("true", "false") else text)
-        except ValueError:
-            value = text
+        value = _json_or_text(text)
         target = options
         for parent in parents:
-            if not isinstance(target := target.setdefault(parent, {}), dict):
+            target = target.setdefault(parent, {})
+            if not isinstance(target, dict):
                 raise UsageError(f"--storage-option {parent} is given both a value and keys of its own")
-        target[name] = text if name.lower().endswith(_ALWAYS_TEXT) or "headers" in parents else value
+        stays_text = name.lower().endswith(_ALWAYS_TEXT) or "headers" in parents
+        target[name] = text if stays_text else value
     return options
+
+
+def _json_or_text(text: str) -> Any:
+    if text.lower() in ("true", "false"):  # JSON itself takes them only in lower case
+        return text.lower() == "true"
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text

@@ -21,57 +21,65 @@ _OTHER_LINK = re.compile(r"[?#]|:/|^mailto:|(^|/)\.\.?(/|$)")  # on a page of fi
 
 
 class Folders:
+    """Lists the files of one remote file system, in as few requests as its kind of store allows."""
+
     def __init__(self, system: Any, options: Options) -> None:
-        self._system, self._options = system, options
+        self._system = system
+        self._options = options
         self._protocols = protocols(system)
 
     def files_below(self, folder: str) -> list[Info]:
-        """At any depth. A folder that is not there has none."""
+        """The files in a folder, at any depth. A folder that is not there has none."""
         folder = folder.rstrip("/")
         if "s3" in self._protocols:
             return self._keys(folder, "")
         if "gs" in self._protocols:
             return _files(self._ask(lambda: self._system.find(folder, detail=True).values()))
-        files, level = [], [folder]
+        files = []
+        level = [folder]
         while level:
             entries = _gather(self._entries, level)
             files += _files(entries)
-            level = [entry["name"] for entry in entries if entry["type"] == "directory"]
+            level = _folder_names(entries)
         return files
 
     def files_matching(self, pattern: str) -> list[Info]:
         """The files that a glob matches, and those below the folders that it matches."""
         root = literal_root(pattern)
-        folders, steps = [root], pattern[len(root) :].strip("/").split("/")
+        steps = pattern[len(root) :].strip("/").split("/")
+        folders = [root]
         while len(steps) > 1 and steps[0] != "**":
             folders = self._descend(folders, steps.pop(0))
         if steps[0] == "**":
             return _gather(lambda folder: _matching(self.files_below(folder), folder, steps), folders)
-        return _gather(lambda folder: self._shallow(folder, steps[0]), folders)
+        return _gather(lambda folder: self._match_last_step(folder, steps[0]), folders)
 
     def _descend(self, folders: list[str], step: str) -> list[str]:
+        """The subfolders that one step of a pattern leads to."""
         if not glob.has_magic(step):
             return [f"{folder}/{step}" for folder in folders]
         entries = _gather(self._entries, folders)
-        return [entry["name"] for entry in entries if entry["type"] == "directory" and _is_named(entry, step)]
+        return _folder_names(entry for entry in entries if _is_named(entry, step))
 
-    def _shallow(self, folder: str, step: str) -> list[Info]:
-        stem = step[: _first_wildcard(step)]
+    def _match_last_step(self, folder: str, step: str) -> list[Info]:
+        """The files in a folder that match a step, and those below its subfolders that do."""
+        stem = _before_wildcards(step)
         if "s3" in self._protocols and stem:  # a bucket may hold millions of other keys
             return _matching(self._keys(folder, stem), folder, [step])
         entries = [entry for entry in self._entries(folder) if _is_named(entry, step)]
-        below = [entry["name"] for entry in entries if entry["type"] == "directory"]
-        return _files(entries) + _gather(self.files_below, below)
+        return _files(entries) + _gather(self.files_below, _folder_names(entries))
 
     def _keys(self, folder: str, stem: str) -> list[Info]:
-        """One flat listing. Without a prefix, s3fs follows an empty one with two more requests."""
+        """The files on S3 whose path below a folder begins with `stem`, from one flat listing."""
         if not stem and "/" in folder:
+            # Without a prefix, s3fs follows an empty listing with two more requests. The folder's name serves as one.
             folder, _, name = folder.rpartition("/")
             stem = f"{name}/"
         found = with_retries(lambda: self._system.find(folder, prefix=stem, detail=True), self._options)
         return _files(found.values())
 
     def _entries(self, folder: str) -> list[Info]:
+        """The files and folders that lie directly in a folder, named without a slash at the end."""
         self._system.invalidate_cache(folder)
         if "http" in self._protocols:
             links = self._ask(lambda: self._system.ls(f"{folder}/", detail=True))
@@ -79,9 +87,11 @@ class Folders:
         else:
             entries = self._ask(lambda: self._system.ls(folder or self._system.root_marker, detail=True))
         entries = [entry | {"name": entry["name"].rstrip("/")} for entry in entries]
-        return [entry for entry in entries if entry["name"].lstrip("/") != folder.lstrip("/")]  # some list it too
+        # Some stores list the folder itself too.
+        return [entry for entry in entries if entry["name"].lstrip("/") != folder.lstrip("/")]
 
     def _ask(self, request: Callable[[], Iterable[Info]]) -> list[Info]:
+        """Make a request for a listing. A missing folder counts as empty, but a missing bucket is an error."""
         try:
             return list(with_retries(request, self._options))
         except StorageError as error:
@@ -92,26 +102,39 @@ class Folders:
 
 def literal_root(pattern: str) -> str:
     """The folder in which the wildcards of a pattern begin."""
-    return pattern[: _first_wildcard(pattern)].rpartition("/")[0]
+    folder, _, _ = _before_wildcards(pattern).rpartition("/")
+    return folder
 
 
-def _first_wildcard(pattern: str) -> int:
-    return next((place for place, character in enumerate(pattern) if character in "*?["), len(pattern))
+def _before_wildcards(pattern: str) -> str:
+    for place, character in enumerate(pattern):
+        if character in "*?[":
+            return pattern[:place]
+    return pattern
 
 
 def _is_named(entry: Info, step: str) -> bool:
-    return fnmatchcase(entry["name"].rpartition("/")[2], step)
+    _, _, base_name = entry["name"].rpartition("/")
+    return fnmatchcase(base_name, step)
 
 
 def _matching(files: list[Info], folder: str, steps: list[str]) -> list[Info]:
-    return [file for file in files if _leads_to(steps, file["name"][len(folder) :].strip("/").split("/"))]
+    """The files that the steps of a pattern lead to, starting from `folder`."""
+    matches = []
+    for file in files:
+        names = file["name"][len(folder) :].strip("/").split("/")
+        if _leads_to(steps, names):
+            matches.append(file)
+    return matches
 
 
 def _leads_to(steps: list[str], names: list[str]) -> bool:
     """Whether the steps of a pattern match a path, or a folder above it."""
-    if not steps or not names:
-        return not steps
-    if steps[0] == "**":
+    if not steps:
+        return True
+    if not names:
+        return False
+    if steps[0] == "**":  # it stands for no folder, or for one and perhaps more
         return _leads_to(steps[1:], names) or _leads_to(steps, names[1:])
     return fnmatchcase(names[0], steps[0]) and _leads_to(steps[1:], names[1:])
 
@@ -120,5 +143,13 @@ def _files(entries: Iterable[Info]) -> list[Info]:
     return [entry for entry in entries if entry["type"] != "directory" and not entry["name"].endswith("/")]
 
 
-def _gather(function: Callable[[str], list[Info]], folders: list[str]) -> list[Info]:
-    return [entry for found in map_threads(function, folders, min(len(folders), REQUESTS_AT_ONCE)) for entry in found]
+def _folder_names(entries: Iterable[Info]) -> list[str]:
+    return [entry["name"] for entry in entries if entry["type"] == "directory"]
+
+
+def _gather(list_folder: Callable[[str], list[Info]], folders: list[str]) -> list[Info]:
+    """List many folders at once, and join the results in order."""
+    entries = []
+    for found in map_threads(list_folder, folders, min(len(folders), REQUESTS_AT_ONCE)):
+        entries += found
+    return entries

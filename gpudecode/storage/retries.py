@@ -15,11 +15,22 @@ ATTEMPTS = 8
 FIRST_DELAY = 0.1  # seconds; it doubles with each attempt
 NO_BUCKET = "no such bucket"
 
+_SHORTEST_SECRET = 4  # characters; hiding shorter values would garble the message
 _PUBLIC_OPTIONS = {"anon", "region_name", "profile", "requester_pays", "use_ssl", "port", "endpoint_url"}
 _PERMANENT_ERRNOS = {errno.EINVAL, errno.ENOSPC, errno.EROFS, errno.EDQUOT, errno.EFBIG, errno.ENAMETOOLONG}
 _PERMANENT = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 # By name, since their libraries are loaded only when a URL needs them.
 _TRANSIENT = {"HTTPClientError", "ConnectionError", "ClientError", "ResponseParserError", "IncompleteReadError"}
+_TRANSIENT_S3_CODES = ("RequestTimeout", "ConditionalRequestConflict")
+
+# HTTP statuses.
+_FIRST_UNSUCCESSFUL = 300
+_NOT_FOUND = 404
+_REQUEST_TIMEOUT = 408
+_GONE = 410
+_TOO_MANY_REQUESTS = 429
+_FIRST_SERVER_ERROR = 500
+_NOT_IMPLEMENTED = 501
 
 
 class StorageError(Exception):
@@ -42,20 +53,32 @@ def with_retries(action: Callable[[], T], options: Options) -> T:
                 raise StorageError(explain(error, options), absent=is_absent(error), status=_status(error)) from None
             if attempt == ATTEMPTS:
                 raise StorageError(f"{explain(error, options)} (tried {ATTEMPTS} times)") from None
-        time.sleep(FIRST_DELAY * 2 ** (attempt - 1) * random.uniform(0.5, 1))
+        delay = FIRST_DELAY * 2 ** (attempt - 1)
+        jitter = random.uniform(0.5, 1)  # so that requests that failed together do not return together
+        time.sleep(delay * jitter)
         attempt += 1
 
 
 def is_absent(error: BaseException) -> bool:
-    """fsspec reports any failed HEAD as "not found", so the cause decides."""
-    return isinstance(error, FileNotFoundError) and _status(error) in (None, 404, 410) and not _is_transient(error)
+    """Whether an error means that there is no such file.
+
+    fsspec reports any failed HEAD request as "not found", so the error behind that one decides.
+    """
+    if not isinstance(error, FileNotFoundError):
+        return False
+    return _status(error) in (None, _NOT_FOUND, _GONE) and not _is_transient(error)
 
 
 def _is_transient(error: BaseException) -> bool:
-    if _code(error) in ("RequestTimeout", "ConditionalRequestConflict"):
+    """Whether the same request may succeed if it is made again."""
+    if _code(error) in _TRANSIENT_S3_CODES:
         return True
-    if (status := _status(error)) is not None and status >= 300:
-        return (status >= 500 and status != 501) or status in (408, 429)
+    status = _status(error)
+    if status is not None and status >= _FIRST_UNSUCCESSFUL:
+        if status >= _FIRST_SERVER_ERROR:
+            return status != _NOT_IMPLEMENTED
+        return status in (_REQUEST_TIMEOUT, _TOO_MANY_REQUESTS)
+    # File systems wrap the errors of their libraries in an OSError, which says less than its cause.
     if error.__cause__ is not None and isinstance(error, OSError) and not isinstance(error, ConnectionError):
         return _is_transient(error.__cause__)
     if isinstance(error, OSError):
@@ -77,6 +100,7 @@ def _code(error: BaseException) -> str | None:
 
 
 def _response(error: BaseException) -> dict[str, Any]:
+    """The store's answer as botocore attaches it to an error; empty for any other error."""
     response = getattr(error.__cause__ or error, "response", None)
     return response if isinstance(response, dict) else {}
 
@@ -96,10 +120,11 @@ def explain(error: BaseException, options: Options) -> str:
 
 
 def _secrets(option: Any) -> Iterator[str]:
+    """Every text in an option, at any depth, that is not known to be public."""
     if isinstance(option, Mapping):
         option = [value for key, value in option.items() if key not in _PUBLIC_OPTIONS]
     if isinstance(option, list | tuple):
         for value in option:
             yield from _secrets(value)
-    elif isinstance(option, str) and len(option) > 3:
+    elif isinstance(option, str) and len(option) >= _SHORTEST_SECRET:
         yield option
