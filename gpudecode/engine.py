@@ -11,6 +11,8 @@ from gpudecode.errors import UsageError
 
 
 class GribBackend(BackendEntrypoint):
+    """What xarray calls for `engine="gpudecode"`."""
+
     description = "Open GRIB2 files lazily, with the layout of gpudecode's Zarr stores"
     supports_groups = True
 

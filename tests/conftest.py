@@ -9,6 +9,8 @@ from gpudecode.samples import write_sample
 
 pytest.register_assert_rewrite("tests.support")
 
+pytest_plugins = ["tests.support.faults", "tests.support.s3"]
+
 # No test may find real credentials or look for a metadata service.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
     del os.environ[name]
@@ -35,3 +37,27 @@ def sample(tmp_path_factory):
         return write_sample(product, tmp_path_factory.mktemp(product), lead_times=lead_times, **options)
 
     return files
+
+
+@pytest.fixture(params=["zarr", "parquet"])
+def name(request):
+    """The name of an output, in each stored format."""
+    return f"out.{request.param}"
+
+
+@pytest.fixture
+def output(tmp_path, name):
+    return tmp_path / name
+
+
+@pytest.fixture
+def inbox(tmp_path):
+    """A folder of sources."""
+    (tmp_path / "in").mkdir()
+    return tmp_path / "in"
+
+
+@pytest.fixture
+def small_objects(monkeypatch):
+    """Each run gets objects and a block of its own, as runs of full size do."""
+    monkeypatch.setattr("gpudecode.sinks.shapes._FIELDS_A_BLOCK", 1)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from gpudecode.errors import UsageError
+from gpudecode.sinks.formats import format_names
 
 Sources = Annotated[
     list[str],
@@ -72,7 +73,7 @@ PRODUCTS = _panel(
 )
 OUTPUT = _panel(
     "Output",
-    _Flag("format", Text, "FORMAT", "zarr, parquet or arrow. By default, the ending of OUT."),
+    _Flag("format", Text, "FORMAT", f"{format_names()}. By default, the ending of OUT."),
     _Flag("chunks", Text, "SIZES", "Zarr: maps (default), timeseries, or sizes such as lead_time=all,y=64,x=64."),
     _Flag("compression", Text, "LEVEL", "fast (default), small or none. All are lossless."),
     _Flag("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h."),

@@ -1,7 +1,7 @@
 """What `inspect` and `status` print."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
+from gpudecode.model.layout import AXES
 from gpudecode.phrases import counted, size_label
 from gpudecode.sources.selection import Inventory
 from gpudecode.version import FORMAT_VERSION
@@ -27,21 +28,26 @@ def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
         return
     groups = _groups(fields)
     for found in groups[:_MOST_GRIDS]:
-        first, inventory = found[0], Inventory().add(found)
-        packings = ", ".join(sorted({f"5.{field.packing.template}" for field in found}))
-        origin = f"{first.grid}, centre {first.message.centre}, packing {packings}"
-        yield f"{first.group}: {counted(len(found), 'field')}, {origin}"
-        axes = [
-            (f"{axis.replace('_', ' ')}s", inventory.listed(axis))
-            for axis in ("init_time", "lead_time", "member", "level")
-        ]
-        yield from (f"  {line}" for line in _table(axis for axis in axes if axis[1]))
-        rows = ((name, units, counted(count, "field")) for name, (units, count) in _variables(found).items())
-        yield from (f"    {line}" for line in _table(rows))
+        yield from _group_lines(found)
         yield ""
     if len(groups) > _MOST_GRIDS:
         yield f"... and {len(groups) - _MOST_GRIDS:,} more grids; see --fields or --json\n"
     yield f"{counted(len(fields), 'field')} in {counted(len({field.file for field in fields}), 'file')}"
+
+
+def _group_lines(fields: list[Field]) -> Iterator[str]:
+    first = fields[0]
+    packings = ", ".join(sorted({f"5.{field.packing.template}" for field in fields}))
+    origin = f"{first.grid}, centre {first.message.centre}, packing {packings}"
+    yield f"{first.group}: {counted(len(fields), 'field')}, {origin}"
+
+    inventory = Inventory().add(fields)
+    axes = {f"{axis.replace('_', ' ')}s": inventory.listed(axis) for axis in AXES}
+    for line in _table((title, labels) for title, labels in axes.items() if labels):
+        yield f"  {line}"
+    variables = _variables(fields).items()
+    for line in _table((name, units, counted(count, "field")) for name, (units, count) in variables):
+        yield f"    {line}"
 
 
 def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_files: int, *, each_field: bool) -> str:
@@ -79,12 +85,10 @@ def status_lines(status: "Status") -> Iterator[str]:
 
     pending = sum(group.pending_tasks for group in status.groups.values())
     yield f"{status.output}: {'complete' if status.ok else 'incomplete'}, from {counted(status.files, 'file')}"
-    rows = [("group", "variables", "runs", "steps", "stored", "objects", "size", "pending")]
+    rows: list[Sequence[str]] = [("group", "variables", "runs", "steps", "stored", "objects", "size", "pending")]
     for name, group in status.groups.items():
-        a, b, c, d, e = (
-            f"{n:,}" for n in (group.variables, group.init_times, group.lead_times, group.stored_fields, group.objects)
-        )
-        rows.append((name, a, b, c, d, e, size_label(group.bytes), f"{group.pending_tasks:,}"))
+        counts = (group.variables, group.init_times, group.lead_times, group.stored_fields, group.objects)
+        rows.append((name, *(f"{count:,}" for count in counts), size_label(group.bytes), f"{group.pending_tasks:,}"))
     yield from (f"  {line}" for line in _table(rows))
     yield from (
         absent_members(name, group.absent_members) for name, group in status.groups.items() if group.absent_members
@@ -106,11 +110,11 @@ def _groups(fields: Iterable[Field]) -> list[list[Field]]:
     return list(groups.values())
 
 
-def _variables(fields: Iterable[Field]) -> dict[str, tuple[str, int]]:
-    variables: dict[str, tuple[str, int]] = {}
-    for field in fields:
-        variables[field.variable] = field.units, variables.get(field.variable, ("", 0))[1] + 1
-    return dict(sorted(variables.items()))
+def _variables(fields: Sequence[Field]) -> dict[str, tuple[str, int]]:
+    """The units and the number of fields of each variable."""
+    units = {field.variable: field.units for field in fields}
+    counts = Counter(field.variable for field in fields)
+    return {name: (units[name], counts[name]) for name in sorted(counts)}
 
 
 def _field(field: Field) -> dict[str, Any]:

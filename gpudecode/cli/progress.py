@@ -16,15 +16,23 @@ _SECONDS_A_LINE = 10
 
 
 class Display(Observer):
+    """Shows a job's progress, notices and failures on stderr."""
+
     def __init__(self) -> None:
         super().__init__()
         self._bar: Any = None
         self._lock = threading.Lock()
-        self._stage, self._total, self._done, self._logged = "", 0, 0, 0.0
+        self._stage = ""
+        self._total = 0
+        self._done = 0
+        self._logged = 0.0  # when the last plain line of progress was printed
 
     def begin(self, stage: str, total: int) -> None:
         self.close()
-        self._stage, self._total, self._done, self._logged = (_STAGES[stage], max(total, 1), 0, time.monotonic())
+        self._stage = _STAGES[stage]
+        self._total = max(total, 1)
+        self._done = 0
+        self._logged = time.monotonic()
         if not sys.stderr.isatty():
             self.inform(f"scanning {counted(total, 'file')}" if stage == "scan" else "converting")
             return
@@ -67,7 +75,8 @@ class Display(Observer):
         with self._lock:
             if self._bar:
                 self._bar.stop()
-            self._bar, self._stage = None, ""
+            self._bar = None
+            self._stage = ""
 
 
 def summary(report: Report, *, planned_only: bool = False) -> str:

@@ -62,7 +62,17 @@ _NOT_STORED = {"": IN_DOUBT, "lost": LOST}
 _NOT_STORED_TEXTS = {provenance: text for text, provenance in _NOT_STORED.items()}
 
 # What the functions that decode raise if an object is not what it should be.
-DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, gzip.BadGzipFile, zlib.error, HeaderError)
+DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+    EOFError,
+    gzip.BadGzipFile,
+    zlib.error,
+    HeaderError,
+)
 
 
 class UnknownKeyError(Exception):

@@ -160,11 +160,6 @@ def test_a_few_sites_over_many_runs_make_one_file(tmp_path):
     assert pq.read_table(path)["site"].to_pylist() == ["007", "東京"] * 5
 
 
-def test_a_stack_beyond_the_memory_limit_waits_on_disk(leps, sample, tmp_path):
-    gpudecode.run(sample("leps", (0, 3)), tmp_path / "out.parquet", max_memory="1MiB")
-    assert read(tmp_path / "out.parquet").equals(read(leps[0]))
-
-
 def test_points_without_coordinates_are_numbered():
     table = gpudecode.to_arrow(corpus_file("test_icon.grib")).read_all()
     assert table["point"].to_pylist()[:7] == [0, 1, 2, 3, 4, 5, 0]

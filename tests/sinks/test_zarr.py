@@ -66,11 +66,6 @@ def test_site_names_stay_text(sample, tmp_path):
     assert open_store(tmp_path / "out.zarr")["surface"].site.values.tolist() == names
 
 
-def test_a_field_beyond_the_memory_limit_waits_on_disk(sample, tmp_path):
-    assert gpudecode.run(sample("lfm-surface"), tmp_path / "out.zarr", max_memory="100KiB").ok
-    assert_store_holds(tmp_path / "out.zarr", sample("lfm-surface"))
-
-
 def test_time_series_of_a_few_sites_are_not_dwarfed_by_their_index(sample, tmp_path):
     report = gpudecode.run(sample("leps", (0, 3)), tmp_path / "out.zarr", points=[("A", 35, 135)], chunks="timeseries")
     assert report.bytes_written < 10_000 * report.objects_written

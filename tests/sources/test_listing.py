@@ -6,8 +6,7 @@ import zipfile
 import pytest
 
 from gpudecode.sources.listing import current_version, list_sources
-from tests.support.faults import flaky  # noqa: F401
-from tests.support.s3 import Reply, bucket, s3_error, s3_front, serving, web_pages  # noqa: F401
+from tests.support.s3 import Reply, s3_error, serving, web_pages
 
 NAMES = ["d/2025/a.bin", "d/2025/a.bin.idx", "d/2026/07/b.bin", "d/2026/c.grib2", "d/e.bin", "d/.hidden/f.bin", "d2/g"]
 PATTERNS = {
@@ -72,7 +71,7 @@ def test_sources_keep_their_order_and_each_file_comes_once(place):
 
 
 @pytest.mark.parametrize("pattern", ["d/*/*.bin", "d/**/*.bin", "d/*"])
-def test_a_subfolder_that_s3_fails_to_list_is_a_failure_and_not_an_empty_one(bucket, pattern):  # noqa: F811
+def test_a_subfolder_that_s3_fails_to_list_is_a_failure_and_not_an_empty_one(bucket, pattern):
     for name in NAMES:
         bucket.put(name, b"12345")
     bucket.front.meddle = lambda r, answer: (

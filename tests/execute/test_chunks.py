@@ -1,0 +1,122 @@
+"""What a chunk makes of each cell, and by which way a cell is computed."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from gpudecode.backends.cpu import CpuBackend
+from gpudecode.errors import Failure
+from gpudecode.execute.chunks import chunks_of
+from gpudecode.execute.evaluate import CellResult, Evaluator
+from gpudecode.execute.loading import FieldBytes
+from gpudecode.execute.runtime import Runtime
+from gpudecode.model.task import IN_DOUBT, LOST, Provenance, ShardState
+from gpudecode.plan.diff import diff
+from gpudecode.report import Meter
+from gpudecode.request.resources import Resources
+from gpudecode.sinks.protocol import LostObjectError
+from tests.support.blocks import block_of
+from tests.support.forecasts import RAIN, deliver
+
+OLD = Provenance("old")
+STORED, COMPUTED = 1.0, 2.0
+DAMAGE = Failure("a", 0, "damaged")
+
+
+class PlainEncoder:
+    """Encodes a chunk as its first value. It has STORED everywhere, or has lost its object."""
+
+    def __init__(self, is_lost):
+        self.is_lost = is_lost
+
+    def encode(self, position, values, filled):
+        return float(values[0, 0, 0]) if filled[0] else None
+
+    def read_stored(self, position, out):
+        if self.is_lost:
+            raise LostObjectError("object")
+        out[:] = STORED
+
+
+@pytest.mark.parametrize(
+    ("work", "computed", "failures", "is_lost", "value", "provenance", "failed"),
+    [
+        ("write", COMPUTED, [], False, COMPUTED, "new", 0),
+        ("write", COMPUTED, [], True, COMPUTED, "new", 0),  # the stored object is not even read
+        ("write", COMPUTED, [DAMAGE], False, COMPUTED, IN_DOUBT, 1),
+        ("write", None, [DAMAGE], False, STORED, None, 1),
+        ("compare", STORED, [], False, STORED, "new", 0),
+        ("compare", COMPUTED, [], False, STORED, None, 1),
+        ("compare", None, [DAMAGE], False, STORED, None, 1),
+        ("keep", None, [], False, STORED, None, 0),
+        ("keep", None, [], True, None, LOST, 1),
+        ("withdraw", None, [], False, None, None, 0),
+    ],
+)
+def test_the_fate_of_a_stored_cell(inbox, work, computed, failures, is_lost, value, provenance, failed):
+    deliver(inbox / "a", variables=["wind_u"])
+    block, conversion = block_of(inbox, chunks="lead_time=1")
+    (task,), _ = diff(block, conversion.sink)
+    (update,) = task.updates
+    key = update.cell.key
+    updates = {"write": [update], "compare": [update._replace(compare_with=update.cell.fields[0])]}.get(work, [])
+    withdrawn = [key] if work == "withdraw" else []
+    task = task._replace(updates=updates, withdrawn=withdrawn, stored=ShardState({key: OLD}, {"object": 1}))
+
+    with closing(Runtime(conversion, Resources.parse({}))) as runtime:
+        (chunk,) = chunks_of(task, conversion.extraction_of(block.group), runtime)
+        (batch,) = chunk.cut(1)
+        chunk.rows()[:] = computed or -1
+        assert chunk.add_results(batch, [CellResult(computed is not None, failures) for _ in updates])
+        assert chunk.finish(PlainEncoder(is_lost)) == value
+    assert chunk.provenance.get(key) == (update.provenance if provenance == "new" else provenance)
+    assert len(chunk.failures) == failed
+
+
+class Spy(CpuBackend):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def decode(self, batch, out, threads=1):
+        self.calls.append(len(batch))
+        return super().decode(batch, out, threads)
+
+    def reduce(self, members, statistics, out):
+        self.calls.append("reduce")
+        return super().reduce(members, statistics, out)
+
+
+@pytest.mark.parametrize(
+    ("options", "event", "calls", "have_values"),
+    [
+        ({}, None, [2], [True, True]),
+        ({}, "duplicate", [1, 1], [True, True]),  # one with the same bytes is not decoded
+        ({}, "deletion", [1], [True, False]),
+        ({"ensemble": "max"}, None, ["reduce"], [True]),
+        ({"ensemble": "max"}, "deletion", [1], [True]),
+        ({"ensemble": "max", "points": [("a", 40, 135)]}, None, [1, 1], [True]),
+    ],
+)
+def test_the_way_that_cells_are_computed(inbox, options, event, calls, have_values):
+    members = [deliver(inbox / str(member), variables=[RAIN], members=[member]) for member in (0, 1)]
+    if event == "duplicate":
+        deliver(inbox / "copy", variables=[RAIN], members=[1])
+    block, conversion = block_of(inbox, **options)
+    if event == "deletion":
+        (inbox / "1").unlink()
+        members.pop()
+    (task,), _ = diff(block, conversion.sink)
+    extraction, backend = conversion.extraction_of(block.group), Spy()
+    cells = [update.cell for update in task.updates]
+    out = np.zeros((len(task.shard.arrays) * task.shard.chunk_shape.slots, extraction.size), np.float32)
+
+    packed = FieldBytes([field for cell in cells for field in cell.fields])
+    results = Evaluator(backend, task.shard, extraction, Meter()).evaluate(cells, packed, out)
+    assert backend.calls == calls
+    assert [result.has_values for result in results] == have_values
+    assert bool(results[-1].failures) is (event == "deletion")
+    values = [values for fields in members for values in fields.values()]
+    expected = np.max(values, axis=0) if options else values[0]
+    assert out[task.shard.rows_of(cells[0].key)[0]].tolist() == expected[: extraction.size].tolist()

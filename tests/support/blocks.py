@@ -1,0 +1,12 @@
+"""Groups, blocks and tasks made straight from small files, for tests of one decision at a time."""
+
+from gpudecode.plan.unstored import survey_blocks
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
+
+
+def block_of(sources, **options):
+    """The one block that the sources give, with nothing stored, and its conversion."""
+    conversion = Conversion.parse(options)
+    _, (block,) = survey_blocks(sources, conversion, {}, Observer())
+    return block, conversion
