@@ -10,8 +10,7 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["gpudecode.ledger", "gpudecode.grib"]):
-    from gpudecode.ledger import format_v1
-    from tests.support.ledgers import KINDS, decoded_and_encoded, stored_records
+    from tests.support.ledgers import KINDS, REFUSALS, decoded_and_encoded, stored_records
 
 
 def check(data: bytes) -> None:
@@ -21,7 +20,7 @@ def check(data: bytes) -> None:
     kind = KINDS[data[0] % len(KINDS)]
     try:
         written = decoded_and_encoded(kind, data[1:])
-    except (format_v1.UnknownKeyError, format_v1.NewerFormatError, *format_v1.DAMAGE):
+    except REFUSALS:
         return
     assert decoded_and_encoded(kind, written) == written
 

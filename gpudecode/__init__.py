@@ -1,6 +1,7 @@
 """Fast, exact GRIB2 decoding on GPUs and CPUs, to Zarr, Parquet and Arrow.
 
-The names in `__all__` are the public interface. They load on first use, so that the command line starts fast.
+The names in `__all__` are the public interface, and so is `open`. That is not among them, so that
+`from gpudecode import *` does not hide Python's own. They load on first use, so that the command line starts fast.
 """
 
 from importlib import import_module
@@ -12,6 +13,7 @@ from gpudecode.version import VERSION
 if TYPE_CHECKING:
     from gpudecode.grib.field import Field
     from gpudecode.jobs.decode import decode
+    from gpudecode.jobs.open import open as open
     from gpudecode.jobs.run import run
     from gpudecode.jobs.stream import to_arrow
     from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
@@ -46,6 +48,7 @@ _HOMES = {
     "earth_relative_winds": "products.datasets",
     "lagged_ensemble": "products.datasets",
     "model_level_heights": "products.datasets",
+    "open": "jobs.open",
     "run": "jobs.run",
     "scan": "sources.catalog",
     "to_arrow": "jobs.stream",
@@ -59,4 +62,4 @@ if not TYPE_CHECKING:
         return globals().setdefault(name, getattr(import_module(f"gpudecode.{_HOMES[name]}"), name))
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+        return sorted({*globals(), *__all__, *_HOMES})

@@ -8,6 +8,7 @@ import xarray as xr
 from xarray.backends import BackendEntrypoint
 
 from gpudecode.errors import UsageError
+from gpudecode.version import FORMAT_VERSION
 
 
 class GribBackend(BackendEntrypoint):
@@ -73,7 +74,7 @@ class GribBackend(BackendEntrypoint):
                 raise UsageError(f"there is no group {group!r}, only {', '.join(groups)}")
             return {"/": xr.decode_cf(groups[name], **decoding)}
         decoded = {f"/{name}": xr.decode_cf(dataset, **decoding) for name, dataset in groups.items()}
-        return {"/": xr.Dataset(attrs=root_attributes(groups)), **decoded}
+        return {"/": xr.Dataset(attrs=root_attributes(groups, FORMAT_VERSION)), **decoded}
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:
         return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))

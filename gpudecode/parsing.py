@@ -38,7 +38,7 @@ def split_terms(value: Any) -> list[Any]:
 
 def parse_duration(value: Any, option: str) -> timedelta:
     """A duration from a timedelta, or from text such as "3h" or "-1h30min". An error names `option`."""
-    if isinstance(value, np.timedelta64):
+    if isinstance(value, np.timedelta64) and not np.isnat(value):
         return timedelta(seconds=int(value / np.timedelta64(1, "s")))
     if isinstance(value, timedelta):
         return timedelta(seconds=value.total_seconds())
@@ -62,9 +62,9 @@ def parse_time(value: Any, option: str) -> datetime:
         text = f"{compact['date']}T{compact['time']}"
     try:
         time = datetime.fromisoformat(text)
-    except ValueError:
+        return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+    except (ValueError, OverflowError):
         raise UsageError(f"{option}: {value!r} is not a time; write it as 2026-07-14T12:00") from None
-    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
 def parse_number(value: Any, option: str) -> float:
@@ -83,7 +83,7 @@ def parse_size(value: int | str, option: str) -> int:
     if match:
         amount = float(match["amount"])
         least = _LEAST_WITH_PREFIX if match["prefix"] else _LEAST_WITHOUT_PREFIX
-        if amount >= least:
+        if least <= amount < math.inf:
             is_decimal = match["bytes"] and not match["binary"]
             base = 1000 if is_decimal else 1024
             return int(amount * base ** _PREFIX_POWERS[match["prefix"]])

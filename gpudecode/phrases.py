@@ -20,3 +20,14 @@ def brief_list(labels: Iterable[str], most: int = 12) -> str:
     if len(items) > most:
         return f"{', '.join(items[: most - 2])}, ... {items[-1]} ({len(items):,} in all)"
     return ", ".join(items)
+
+
+def age_label(seconds: int) -> str:
+    """An age in its two largest units, such as `2d 3h` or `4h 10min`."""
+    if seconds < 0:
+        return f"-{age_label(-seconds)}"
+    hours, minutes = divmod(seconds // 60, 60)
+    days, hours = divmod(hours, 24)
+    if days:
+        return f"{days}d {hours}h"
+    return f"{hours}h {minutes}min" if hours else f"{minutes}min"

@@ -3,17 +3,18 @@
 import json
 import logging
 import threading
-import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from time import perf_counter
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
 from gpudecode.model.task import Receipt
 from gpudecode.phrases import brief_list
-from gpudecode.version import FORMAT_VERSION
+from gpudecode.version import JSON_VERSION
 
 _MOST_GAPS = 10
 
@@ -40,13 +41,19 @@ class Report:
     absent_members: dict[str, dict[str, list[int]]] = field(default_factory=dict)  # by group and initial time
     notices: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
+    time: str = ""  # when the report was made, in UTC: 2026-07-14T12:00:00+00:00
 
     @property
     def ok(self) -> bool:
         return not self.failures
 
     def to_json(self) -> str:
-        return json.dumps({"format_version": FORMAT_VERSION, "ok": self.ok, **asdict(self)}, indent=2)
+        return json.dumps({"format_version": JSON_VERSION, "ok": self.ok, **asdict(self)}, indent=2)
+
+
+def now() -> str:
+    """The time, as reports give it."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 class Outcome(NamedTuple):
@@ -73,12 +80,12 @@ class Meter:
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
+        start = perf_counter()
         try:
             yield
         finally:
             with self._lock:
-                self.seconds[stage] = self.seconds.get(stage, 0) + time.perf_counter() - start
+                self.seconds[stage] = self.seconds.get(stage, 0) + perf_counter() - start
 
 
 class Observer:
@@ -114,6 +121,11 @@ class Observer:
             self._failures.add(failure)
             self.report.failures.append(failure)
             self.show(logging.ERROR, str(failure))
+
+    def forget_failures_but(self, lasting: list[Failure]) -> None:
+        """Take the failures that have been cleared out of a service's report."""
+        self._failures.intersection_update(lasting)
+        self.report.failures = [failure for failure in self.report.failures if failure in self._failures]
 
     def enter(self, outcome: Outcome) -> None:
         """Add what a task did to the report."""

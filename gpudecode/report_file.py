@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpudecode.errors import Failure, GpudecodeError, UsageError
-from gpudecode.report import Observer
+from gpudecode.report import Observer, now
 from gpudecode.request.request import OutputRequest
 from gpudecode.storage.filesystems import file_system
 from gpudecode.storage.options import Options
@@ -34,6 +34,7 @@ def reporting(request: OutputRequest, observer: Observer, *, is_service: bool = 
 
     def save(cause: str | None = None) -> None:
         report.seconds["total"] = time.perf_counter() - start
+        report.time = now()
         if not request.report:
             return
         failures = list(report.failures)

@@ -1,6 +1,9 @@
-"""The versions of the package and of what it stores."""
+"""The versions of the package, of what it stores, and of what it prints."""
 
 VERSION = "1.0.0"
 
 # Written into every store, table and ledger. It changes only together with a tested migration.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# Of reports, and of what --json prints. Keys may be added to those without a new version.
+JSON_VERSION = 1

@@ -15,6 +15,7 @@ SIGNATURES = {
     "scan": "sources, *, storage_options=None",
     "decode": "fields, backend='auto', threads=None, dtype='float32', out=None, *, device=False",
     "run": "sources, output, **options",
+    "open": "output, *, storage_options=None",
     "to_arrow": "sources, **options",
     "model_level_heights": "terrain_height, levels=None",
     "earth_relative_winds": "dataset",
@@ -29,14 +30,16 @@ ERRORS = {
 }
 SELECTION = "variable level member lead_time init_time"
 PRODUCTS = "bbox points interpolate accumulate ensemble probability keep_members"
-OUTPUT = "format chunks compression reserve overwrite"
+OUTPUT = "format chunks compression reserve expect keep overwrite"
 BACKEND = "backend device threads max_memory"
 JOB = f"sources o output {SELECTION} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
 COMMANDS = {
     "run": f"{JOB} scheduler watch",
     "plan": JOB,
     "worker": f"output part parts {BACKEND} storage_option report",
-    "status": "output json storage_option",
+    "status": "output json verify max_age storage_option",
+    "drop": "output init_time storage_option",
+    "sort": "output storage_option",
     "inspect": f"sources fields json {SELECTION} storage_option",
     "plot": f"sources o output group all_members caption {SELECTION} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
@@ -50,9 +53,15 @@ def spelled(function):
 
 
 def test_names():
-    assert set(gpudecode.__all__) == {*SIGNATURES, *ERRORS, "Catalog", "Field", "Failure", "Report"}
+    assert set(gpudecode.__all__) == {*SIGNATURES, *ERRORS, "Catalog", "Field", "Failure", "Report"} - {"open"}
     assert all(getattr(gpudecode, name).__doc__ for name in gpudecode.__all__)
     assert all(issubclass(getattr(gpudecode, name), base) for name, base in ERRORS.items())
+
+
+def test_importing_everything_does_not_hide_the_built_in_open():
+    names = {}
+    exec("from gpudecode import *", names)
+    assert "open" not in names
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -76,7 +85,7 @@ def test_records(sample):
     assert fields(gpudecode.Report) == (
         "output backend files_scanned files_unchanged side_files tasks_planned tasks_done fields_decoded "
         "fields_decoded_on_host fields_written objects_written bytes_read bytes_written seconds absent_members "
-        "notices failures"
+        "notices failures time"
     )
     # The table has a column for each public attribute of a field.
     assert " ".join(gpudecode.scan(sample("gsm")).to_arrow().column_names) == (

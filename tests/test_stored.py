@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import gpudecode
 from tests.support import messages
@@ -43,7 +44,25 @@ def test_a_stored_output_takes_a_new_step_member_and_variable(output, tmp_path):
     cli("status", copy)
 
 
-def test_a_new_store_is_described_as_the_stored_one_is(tmp_path):
+def test_a_new_store_is_described_as_the_stored_one_is_but_for_its_chunks_and_version(tmp_path):
     gpudecode.run(messages.write(tmp_path, step(3)), tmp_path / "out.zarr", **OPTIONS["out.zarr"])
-    now, then = (json.loads((folder / "out.zarr/zarr.json").read_text()) for folder in (tmp_path, STORED / "v1"))
-    assert now == then
+    now, then = (xr.open_zarr(folder / "out.zarr", group="surface") for folder in (tmp_path, STORED / "v1"))
+    xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=2))
+
+
+def test_a_late_member_joins_the_statistics_of_members_whose_source_is_gone(tmp_path):
+    copy = Path(shutil.copytree(STORED / "v1/out.zarr", tmp_path / "out.zarr"))
+    assert gpudecode.run(messages.write(tmp_path, step(3, [-1])), copy, **OPTIONS["out.zarr"]).ok
+    assert contents(copy, "temperature_1p5m_mean") == {(3, None): [first_value(3, 0) + point for point in range(12)]}
+
+
+@OUTPUTS
+def test_a_stored_output_can_be_verified_sorted_and_dropped(output, tmp_path):
+    copy = Path(shutil.copytree(STORED / output, tmp_path / Path(output).name))
+    assert "had no checksum" in cli("status", copy, "--verify").stdout
+    assert gpudecode.run(messages.write(tmp_path, step(0)), copy, **OPTIONS[copy.name]).ok
+    cli("sort", copy)
+    assert contents(copy) == expected(copy, (0, 0), (0, 1), (3, 0), (3, 1))
+    cli("status", copy, "--verify")
+    cli("drop", copy, "--init-time", "2026-07-14T12")
+    assert json.loads(cli("status", copy, "--json").stdout)["groups"]["surface"]["objects"] == 0

@@ -1,4 +1,4 @@
-"""Outputs that a release left in mid-plan, by `leave_half_done`. Every later version must finish them."""
+"""Outputs that each format version left in mid-plan, by `leave_half_done`. Every later version must finish them."""
 
 import gzip
 import json
@@ -10,13 +10,11 @@ import pytest
 from tests.support.command import cli
 from tests.support.released import FEED, PENDING_FLAGS, STORED, contents, fill_feed, first_value, leave_half_done
 
-PENDING = STORED / "v1-pending"
 
-
-@pytest.fixture(params=PENDING_FLAGS)
+@pytest.fixture(params=[f"{version}-pending/{name}" for version in ("v1", "v2") for name in PENDING_FLAGS])
 def output(request, tmp_path):
     fill_feed("step3", "step3.gz", "step6", "torn")
-    yield Path(shutil.copytree(PENDING / request.param, tmp_path / request.param))
+    yield Path(shutil.copytree(STORED / request.param, tmp_path / Path(request.param).name))
     fill_feed()
 
 
@@ -42,6 +40,9 @@ def test_a_worker_does_just_the_tasks_that_have_no_receipt(output, tmp_path):
     cli("worker", output, "--report", tmp_path / "report.json")
     assert json.loads((tmp_path / "report.json").read_text())["tasks_done"] == pending
     assert_finished(output)
+    assert {record["format_version"] for record in records(output).values()} == {
+        records(output)["root"]["format_version"]
+    }
     assert [failure["source"] for failure in status(output, 1)["failures"]] == ["memory://feed/torn"]
 
 
@@ -66,7 +67,7 @@ def records(output):
         kept = {key: without_sizes(item) for key, item in value.items()}
         for key in kept.keys() & {"objects", "pending", "documents"}:
             kept[key] = list(kept[key]) if isinstance(kept[key], dict) else kept[key]
-        return kept | dict.fromkeys(kept.keys() & {"bytes", "checksum", "file", "index", "written_by"})
+        return kept | dict.fromkeys(kept.keys() & {"bytes", "checksum", "name", "index", "written_by"})
 
     found = {"root": without_sizes(json.loads((output / "_gpudecode/ledger.json").read_text()))}
     for path in output.glob("_gpudecode/**/*.json.gz"):
@@ -77,6 +78,7 @@ def records(output):
     return found
 
 
+@pytest.mark.parametrize("output", [f"v2-pending/{name}" for name in PENDING_FLAGS], indirect=True)
 def test_the_same_history_is_recorded_in_the_same_words(output, tmp_path):
     leave_half_done(tmp_path / "new" / output.name)
     assert records(tmp_path / "new" / output.name) == records(output)

@@ -125,16 +125,64 @@ def worker(
 
 @app.command()
 @with_flags(flags.STORAGE)
-def status(output: flags.Stored, as_json: flags.AsJson = False, **options: Any) -> None:
+def status(
+    output: flags.Stored,
+    as_json: flags.AsJson = False,
+    verify: Annotated[bool, typer.Option("--verify", help="Read every object, and test its checksums.")] = False,
+    max_age: Annotated[
+        str | None, typer.Option(metavar="AGE", help="Fail if the newest run is older than this, such as 3h.")
+    ] = None,
+    **options: Any,
+) -> None:
     """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed."""
     from gpudecode.cli.listings import status_json, status_lines
     from gpudecode.jobs.status import read_status
     from gpudecode.request.request import OutputRequest
+    from gpudecode.request.times import parse_age
 
-    found = read_status(OutputRequest.for_output(output, options))
+    request = OutputRequest.for_output(output, options)
+    found = read_status(request, verify=verify, max_age=parse_age(max_age, "--max-age"))
     print(status_json(found) if as_json else printable("\n".join(status_lines(found))))
     if not found.ok:
         raise typer.Exit(FAILED)
+
+
+@app.command()
+@with_flags(flags.STORAGE)
+def drop(
+    output: flags.Stored,
+    init_time: Annotated[
+        list[str], typer.Option(metavar="TIME", help="UTC: 2026-07-14T12, or FIRST..LAST.", show_default=False)
+    ],
+    **options: Any,
+) -> None:
+    """Delete runs from an output, to free their room or to accept their loss."""
+    from gpudecode.cli.progress import Display
+    from gpudecode.jobs.drop import drop
+    from gpudecode.phrases import counted
+    from gpudecode.request.request import OutputRequest
+    from gpudecode.sources.selection import Selection
+
+    with closing(Display()) as display:
+        runs = drop(OutputRequest.for_output(output, options), Selection.parse(init_time=init_time), display)
+    outcome = f"dropped {counted(runs, 'run')}" if runs else "it has no such run"
+    print(printable(f"{display.report.output}: {outcome}"))
+    if not display.report.ok:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+@with_flags(flags.STORAGE)
+def sort(output: flags.Stored, **options: Any) -> None:
+    """Put the axes of a Zarr store in ascending order. If it is stopped, run it again."""
+    from gpudecode.cli.progress import Display
+    from gpudecode.jobs.sort import sort
+    from gpudecode.request.request import OutputRequest
+
+    with closing(Display()) as display:
+        groups = sort(OutputRequest.for_output(output, options), display)
+    outcome = f"sorted {', '.join(groups)}" if groups else "every axis is in order"
+    print(printable(f"{display.report.output}: {outcome}"))
 
 
 @app.command()

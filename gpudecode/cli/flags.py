@@ -77,6 +77,8 @@ OUTPUT = _panel(
     _Flag("chunks", Text, "SIZES", "Zarr: maps (default), timeseries, or sizes such as lead_time=all,y=64,x=64."),
     _Flag("compression", Text, "LEVEL", "fast (default), small or none. All are lossless."),
     _Flag("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h."),
+    _Flag("expect", Texts, "STEPS", "The steps of a whole run, 0h..21h/3h: keeps them in order, and defines complete."),
+    _Flag("keep", Text, "AGE", "Drop the runs that are older than the newest by more than this: 30d."),
     _Flag("overwrite", bool, "", "Replace an earlier output instead of adding to it."),
 )
 BACKEND = _panel(

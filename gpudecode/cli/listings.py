@@ -10,14 +10,15 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
 from gpudecode.model.layout import AXES
-from gpudecode.phrases import counted, size_label
+from gpudecode.phrases import age_label, brief_list, counted, size_label
 from gpudecode.sources.selection import Inventory
-from gpudecode.version import FORMAT_VERSION
+from gpudecode.version import JSON_VERSION
 
 if TYPE_CHECKING:
     from gpudecode.jobs.status import Status
 
 _MOST_GRIDS = 20
+_NEWEST_RUNS = 5  # of each group
 _COLUMNS = ("group", "variable", "level", "member", "init_time", "lead_time", "window", "packing", "offset", "source")
 
 
@@ -71,7 +72,7 @@ def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_f
             }
         )
     record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": JSON_VERSION,
         "field_count": len(fields),
         "side_files": side_files,
         "groups": groups,
@@ -84,23 +85,49 @@ def status_lines(status: "Status") -> Iterator[str]:
     from gpudecode.cli.progress import absent_members
 
     pending = sum(group.pending_tasks for group in status.groups.values())
-    yield f"{status.output}: {'complete' if status.ok else 'incomplete'}, from {counted(status.files, 'file')}"
+    yield f"{status.output}: {_verdict(status)}, from {counted(status.files, 'file')}"
     rows: list[Sequence[str]] = [("group", "variables", "runs", "steps", "stored", "objects", "size", "pending")]
     for name, group in status.groups.items():
         counts = (group.variables, group.init_times, group.lead_times, group.stored_fields, group.objects)
         rows.append((name, *(f"{count:,}" for count in counts), size_label(group.bytes), f"{group.pending_tasks:,}"))
     yield from (f"  {line}" for line in _table(rows))
+    yield from (f"  {line}".rstrip() for line in _newest_runs(status))
     yield from (
         absent_members(name, group.absent_members) for name, group in status.groups.items() if group.absent_members
     )
     yield from (f"gap: {gap}" for group in status.groups.values() for gap in group.gaps)
+    yield from (f"notice: {notice}" for notice in status.notices)
     if pending:
         yield f"{counted(pending, 'task')} pending: start gpudecode worker, or run the same command again"
     yield from (f"failed: {failure}" for failure in status.failures)
 
 
+def _verdict(status: "Status") -> str:
+    if not status.ok:
+        return "incomplete"
+    unfinished = len({run.init_time for run in status.runs if not run.complete})
+    if unfinished:
+        return f"up to date, but steps are missing in {counted(unfinished, 'run')}"
+    if any(group.gaps for group in status.groups.values()):
+        return "up to date, but windows are missing"
+    return "complete"
+
+
+def _newest_runs(status: "Status") -> Iterator[str]:
+    if not status.runs:
+        return
+    rows = [("newest runs", "group", "age", "steps", "missing")]
+    for name in status.groups:
+        runs = [run for run in status.runs if run.group == name]
+        for run in reversed(runs[-_NEWEST_RUNS:]):
+            steps = brief_list(run.lead_times, 6) or "-"
+            rows.append((run.init_time, name, age_label(run.age_seconds), steps, brief_list(run.missing, 6) or "-"))
+    yield ""
+    yield from _table(rows)
+
+
 def status_json(status: "Status") -> str:
-    return json.dumps({"format_version": FORMAT_VERSION, "ok": status.ok, **asdict(status)}, indent=2)
+    return json.dumps({"format_version": JSON_VERSION, "ok": status.ok, **asdict(status)}, indent=2)
 
 
 def _groups(fields: Iterable[Field]) -> list[list[Field]]:

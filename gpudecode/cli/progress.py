@@ -11,7 +11,7 @@ from gpudecode.phrases import brief_list, counted, size_label
 from gpudecode.report import Observer, Report
 
 _PREFIXES = {logging.INFO: "", logging.WARNING: "notice: ", logging.ERROR: "failed: "}
-_STAGES = {"scan": "scanning", "convert": "converting"}
+_STAGES = {"scan": "scanning", "convert": "converting", "drop": "dropping", "sort": "sorting"}
 _SECONDS_A_LINE = 10
 
 
@@ -34,7 +34,7 @@ class Display(Observer):
         self._done = 0
         self._logged = time.monotonic()
         if not sys.stderr.isatty():
-            self.inform(f"scanning {counted(total, 'file')}" if stage == "scan" else "converting")
+            self.inform(f"scanning {counted(total, 'file')}" if stage == "scan" else self._stage)
             return
         from rich import progress
         from rich.console import Console

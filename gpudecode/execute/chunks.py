@@ -1,8 +1,7 @@
 """Builds the chunks of a shard from new values and from what is stored, and says what became of each cell."""
 
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,16 @@ from gpudecode.execute.evaluate import CellResult, conflict
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field
+from gpudecode.ledger.format_v1 import identity_of
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Slot
-from gpudecode.model.task import IN_DOUBT, LOST, CellUpdate, Provenance, Task
+from gpudecode.model.state import Provenance, awaiting
+from gpudecode.model.task import CellUpdate, Task
 from gpudecode.products.extraction import Extraction
-from gpudecode.sinks.protocol import Encoder, LostObjectError
+from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values
+
+ReadStored = Callable[[Slot, Values], bool]  # reads the stored values of a chunk, and returns whether there are any
 
 
 class Batch(NamedTuple):
@@ -39,16 +42,17 @@ class ChunkBuilder:
 
     Several threads may evaluate its batches at once. The one that adds the last results calls `finish`.
 
-    | A cell                                    | Gets              | Its provenance becomes     |
-    |-------------------------------------------|-------------------|----------------------------|
-    | is computed                               | its new values    | the new one                |
-    | is computed, but one of its fields failed | its new values    | IN_DOUBT, to be done again |
-    | cannot be computed                        | its stored values | unchanged                  |
-    | has new duplicates that agree             | its stored values | the new one                |
-    | has new duplicates that differ            | its stored values | unchanged, with a failure  |
-    | has no update                             | its stored values | unchanged                  |
-    | needs stored values that cannot be read   | NaN               | LOST, with a failure       |
-    | is withdrawn                              | NaN               | none: it leaves the ledger |
+    | A cell                                     | Gets              | Its provenance becomes        |
+    |--------------------------------------------|-------------------|-------------------------------|
+    | is computed                                | its new values    | the new one                   |
+    | is computed, and a duplicate fails         | its new values    | the new one, less duplicates  |
+    | is computed without a damaged member       | its new values    | that of the other members     |
+    | has a source that cannot be read just now  | its stored values | unchanged                     |
+    | has a damaged input                        | NaN               | awaiting its inputs           |
+    | has new duplicates that agree              | its stored values | the new one                   |
+    | has new duplicates that differ             | its stored values | unchanged                     |
+    | has no update                              | its stored values | unchanged                     |
+    | is withdrawn or blanked                    | NaN               | as the task says              |
     """
 
     def __init__(self, task: Task, position: Slot, extraction: Extraction, runtime: Runtime) -> None:
@@ -56,10 +60,11 @@ class ChunkBuilder:
         # What the task asks for:
         self.updates: list[CellUpdate] = []
         self.kept: list[CellKey] = []  # the stored cells that get no new values
-        self.has_withdrawals = False
+        self.has_removals = False  # whether a cell is withdrawn or blanked
         # What comes of it:
         self.provenance: dict[CellKey, Provenance] = {}  # of the cells where it has changed
         self.failures: list[Failure] = []
+        self.has_unread_sources = False
         self.fields_written = 0
         self.masked_sites: NDArray[np.bool_] | None = None  # those at which a new field has no value
 
@@ -87,11 +92,9 @@ class ChunkBuilder:
 
     def unchanged_encoding(self, encoder: Encoder) -> Any:
         """The stored chunk as it is encoded, if nothing in it changes and the sink can copy it. Otherwise None."""
-        if self.updates or self.has_withdrawals:
+        if self.updates or self.has_removals:
             return None
-        with suppress(LostObjectError):  # which `finish` then meets too, and reports
-            return encoder.stored_encoding(self.position)
-        return None
+        return encoder.stored_encoding(self.position)
 
     def rows(self) -> Values:
         """The buffer that the cells are computed into, with the rows that `Shard.rows_of` gives."""
@@ -104,7 +107,7 @@ class ChunkBuilder:
             self._batches_left -= 1
             return self._batches_left == 0
 
-    def finish(self, encoder: Encoder) -> Any:
+    def finish(self, encoder: Encoder, read_stored: ReadStored) -> Any:
         """Fill the rows that have no new values, from the store or with NaN, and return the encoded chunk."""
         values = self._buffer()
         rows = _as_rows(values)
@@ -115,7 +118,7 @@ class ChunkBuilder:
         if self._extraction.is_sites:
             self.masked_sites = np.logical_or.reduce(np.isnan(rows[is_filled]))
         if self.kept:
-            is_filled[self._keep_stored_values(encoder)] = True
+            is_filled[self._keep_stored_values(read_stored)] = True
         rows[~is_filled] = np.nan
 
         arrays, slots, _ = values.shape
@@ -135,51 +138,55 @@ class ChunkBuilder:
 
     def _accept_new_values(self) -> list[int]:
         """Note the cells that have new values, and return their rows. The other stored cells are kept."""
-        stored = self._task.stored
         rows = []
         for update, result in self._results:
             key = update.cell.key
+            stored = self._task.stored.cells.get(key)
             self.failures += result.failures
-            if result.has_values and not update.compare_with:
-                rows += self._task.shard.rows_of(key)
-                self.provenance[key] = IN_DOUBT if result.failures else update.provenance
-            elif stored.objects and key in stored.cells:
+            self.has_unread_sources = self.has_unread_sources or result.is_unread
+            if update.comparison:
                 self.kept.append(key)
+            elif result.has_values:
+                rows += self._task.shard.rows_of(key)
+                self.provenance[key] = _provenance_of(update, result)
+            elif stored and (result.is_unread or stored.is_confirmed):
+                self.kept.append(key)
+            else:
+                self.provenance[key] = awaiting(update.provenance.inputs)
         return rows
 
-    def _keep_stored_values(self, encoder: Encoder) -> list[int]:
+    def _keep_stored_values(self, read_stored: ReadStored) -> list[int]:
         """Copy the stored values of the kept cells into their rows, and return those."""
         values = self._buffer()
         stored = self._runtime.take_buffer(values.shape)
         try:
-            encoder.read_stored(self.position, stored)
+            if not read_stored(self.position, stored):
+                return []
             self._compare_duplicates(_as_rows(values), _as_rows(stored))
             rows = [row for key in self.kept for row in self._task.shard.rows_of(key)]
             _copy_rows(rows, _as_rows(stored), _as_rows(values))
             return rows
-        except LostObjectError as error:
-            self._lose_kept_cells(str(error))
-            return []
         finally:
             self._runtime.give_back(stored)
 
     def _compare_duplicates(self, computed: Values, stored: Values) -> None:
         for update, result in self._results:
-            if not update.compare_with or not result.has_values or result.failures:
+            if not update.comparison or not result.has_values or result.failures:
                 continue
             rows = self._task.shard.rows_of(update.cell.key)
             if np.array_equal(computed[rows], stored[rows], equal_nan=True):
                 self.provenance[update.cell.key] = update.provenance
             else:
-                latest_duplicate = update.cell.inputs[0][-1]
-                self.failures.append(conflict(latest_duplicate, update.compare_with))
+                self.failures.append(conflict(update.comparison.duplicate, update.comparison.first))
 
-    def _lose_kept_cells(self, object_key: str) -> None:
-        lost = [key for key in self.kept if self._task.stored.cells[key].is_stored]
-        if lost:
-            self.provenance |= dict.fromkeys(lost, LOST)
-            cause = "the stored object is missing or damaged; run again to repair it"
-            self.failures.append(Failure(object_key, None, cause))
+
+def _provenance_of(update: CellUpdate, result: CellResult) -> Provenance:
+    """What a cell's new values are made from. After a failure it is not the wanted one, so the cell is tried again."""
+    if not result.failures:
+        return update.provenance
+    if result.sound_inputs:
+        return Provenance(identity_of(result.sound_inputs))
+    return Provenance(update.provenance.inputs)
 
 
 def chunks_of(task: Task, extraction: Extraction, runtime: Runtime) -> Iterator[ChunkBuilder]:
@@ -192,14 +199,17 @@ def chunks_of(task: Task, extraction: Extraction, runtime: Runtime) -> Iterator[
             builders[position] = ChunkBuilder(task, position, extraction, runtime)
         return builders[position]
 
-    changing = {update.cell.key for update in task.updates}.union(task.withdrawn)
+    removed = {*task.withdrawn, *task.blanked}
+    changing = removed.union(update.cell.key for update in task.updates)
     for update in task.updates:
         builder_of(update.cell.key).updates.append(update)
-    for cell in task.withdrawn:
-        builder_of(cell).has_withdrawals = True
     for cell in task.stored.cells:
         if cell not in changing:
             builder_of(cell).kept.append(cell)
+    for cell in removed:
+        position = cell.slot.divided_by(task.shard.chunk_shape)
+        if position in builders:  # otherwise nothing is left of the chunk
+            builders[position].has_removals = True
     return (builders[position] for position in sorted(builders))
 
 

@@ -8,8 +8,8 @@ from itertools import islice
 from typing import Any
 
 from gpudecode.errors import Failure, GpudecodeError, OutputError, UsageError
+from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
-from gpudecode.execute.task import run_task
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.task import ShardKey, Task
 from gpudecode.report import Observer, Outcome
@@ -34,13 +34,14 @@ class _Parcel:
     task: Task
     output: str
     generation: str | None
+    format_version: int
     conversion: Conversion
     resources: Resources
 
 
 def _run_on_worker(parcel: _Parcel) -> Outcome:
     store = Store(parcel.output, parcel.resources.output_storage)
-    ledger = Ledger(store, parcel.conversion, parcel.generation)
+    ledger = Ledger(store, parcel.conversion, parcel.generation, parcel.format_version)
     with closing(Runtime(parcel.conversion, parcel.resources, uploads=store.remote)) as runtime:
         return run_task(parcel.task, runtime, ledger)
 
@@ -100,7 +101,7 @@ class DaskExecutor:
 
     def _submit(self, task: Task, ledger: Ledger) -> Any:
         output = ledger.store.folder or self._output  # a worker has another working directory
-        parcel = _Parcel(task, output, ledger.generation, ledger.conversion, self._resources)
+        parcel = _Parcel(task, output, ledger.generation, ledger.format_version, ledger.conversion, self._resources)
         with self._cluster_errors():
             return self._client.submit(_run_on_worker, parcel, key=f"gpudecode-{uuid.uuid4().hex}")
 

@@ -11,12 +11,14 @@ import numpy as np
 from gpudecode.backends.dispatch import decode_batch, is_native, normalised
 from gpudecode.backends.protocol import Backend, Member, Packed, Reducer
 from gpudecode.errors import Failure
+from gpudecode.execute.constants import extract_constant, is_huge_constant
 from gpudecode.execute.loading import FieldBytes
+from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.model.cell import Amount, Cell, Copies
-from gpudecode.model.task import Shard
+from gpudecode.model.task import Shard, StoredField
 from gpudecode.products.accumulation import combine
 from gpudecode.products.extraction import Extraction
 from gpudecode.report import Meter
@@ -32,6 +34,8 @@ class CellResult(NamedTuple):
 
     has_values: bool
     failures: Sequence[Failure] = ()
+    is_unread: bool = False  # a source could not be read, so it may go better next time
+    sound_inputs: Sequence[Field] | None = None  # what its statistics are of, if a damaged member is left out
 
 
 _SUCCESS = CellResult(has_values=True)
@@ -62,11 +66,13 @@ class Evaluator:
     |------------------------------------------|-----------------------------------------------|
     | is one field, delivered once             | with its neighbours, in one call              |
     | is statistics that the back end can take | in one call, and no member is ever held       |
-    | is anything else, or a field of it fails | member by member, and the rest of it in NumPy |
+    | is anything else, or a member is damaged | member by member, and the rest of it in NumPy |
+    | has an input that cannot be read         | not at all                                    |
     """
 
-    def __init__(self, backend: Backend, shard: Shard, extraction: Extraction, meter: Meter) -> None:
-        self._backend = backend
+    def __init__(self, runtime: Runtime, shard: Shard, extraction: Extraction, meter: Meter) -> None:
+        self._runtime = runtime
+        self._backend = runtime.backend
         self._shard = shard
         self._grid = parse_grid(shard.group.grid)
         self._extraction = extraction
@@ -76,8 +82,8 @@ class Evaluator:
         """Compute cells into `out`. The rows of a cell whose result has no values are undefined."""
 
         def is_one_field(cell: Cell) -> bool:
-            field = cell.only_field
-            return field is not None and isinstance(packed[field], Packed)
+            copies = cell.plain_copies
+            return copies is not None and len(copies) == 1 and self._is_for_backend(packed[copies[0]])
 
         results: list[CellResult] = []
         for are_fields, neighbours in groupby(cells, is_one_field):
@@ -98,46 +104,71 @@ class Evaluator:
         return results
 
     def _evaluate_cell(self, cell: Cell, packed: FieldBytes, out: Values) -> CellResult:
+        first_copies = [first for first, *_ in cell.inputs]
+        unavailable = [found for found in map(packed.__getitem__, first_copies) if isinstance(found, Failure)]
+        if unavailable:
+            return CellResult(False, unavailable, is_unread=any(map(packed.is_unread, first_copies)))
         failures = [found for copies in cell.inputs for found in self._compare_duplicates(copies, packed)]
         if cell.key.is_statistic and self._reduce_on_backend(cell, packed, out):
             return CellResult(has_values=True, failures=failures)
 
         members = np.empty((len(cell.members), self._extraction.size), np.float32)
-        count = 0
+        sound: list[Amount] = []
         for amount in cell.members:
             values = self._evaluate_amount(amount, packed)
-            if isinstance(values, Failure):  # the statistics are then those of the other members
+            if not isinstance(values, Failure):
+                members[len(sound)] = values
+                sound.append(amount)
+            elif values.offset is None:  # the fault is the output's own, and none of the member
+                return CellResult(has_values=False, failures=[*failures, values])
+            else:  # the statistics are then those of the other members
                 failures.append(values)
-            else:
-                members[count] = values
-                count += 1
-        if not count:
+        if not sound:
             return CellResult(has_values=False, failures=failures)
 
         rows = self._shard.rows_of(cell.key)
         if cell.key.is_statistic:
-            out[rows] = summarise(members[:count], self._shard.statistics_of(cell.key.series))
+            out[rows] = summarise(members[: len(sound)], self._shard.statistics_of(cell.key.series))
         else:
             out[rows] = members
-        return CellResult(has_values=True, failures=failures)
+        if len(sound) == len(cell.members):
+            return CellResult(has_values=True, failures=failures)
+        return CellResult(True, failures, sound_inputs=[first for amount in sound for first, *_ in amount.terms])
 
     def _evaluate_amount(self, amount: Amount, packed: FieldBytes) -> Values | Failure:
         terms: list[Values] = []
         for first, *_ in amount.terms:
-            values = self._scratch(1)
-            failures = self._decode([first], packed, values)
-            if failures:
-                return failures[0]
-            terms.append(self._extraction.take(values)[0].copy())
+            values = self._evaluate_field(first, packed)
+            if isinstance(values, Failure):
+                return values
+            terms.append(values)
         if len(terms) == 1:
             return terms[0]
         added = len(amount.added)
         return combine(terms[:added], terms[added:], amount.tolerance)
 
+    def _evaluate_field(self, field: Field, packed: FieldBytes) -> Values | Failure:
+        """The values that the output takes of one field, in an array of their own."""
+        found = packed[field]
+        if isinstance(found, StoredField):
+            return packed.stored_values(found)
+        if isinstance(found, Packed) and is_huge_constant(found, self._grid, self._extraction):
+            self._meter.count(fields_decoded=1)
+            return extract_constant(found, self._grid, self._extraction)
+        whole_grid = self._scratch(1)
+        failures = self._decode([field], packed, whole_grid)
+        if failures:
+            return failures[0]
+        values: Values = self._extraction.take(whole_grid)[0].copy()
+        return values
+
+    def _is_for_backend(self, found: Packed | StoredField | Failure) -> bool:
+        return isinstance(found, Packed) and not is_huge_constant(found, self._grid, self._extraction)
+
     def _reduce_on_backend(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
         """Have the back end take the statistics of a cell. Returns whether it did."""
         first_copies = [first for first, *_ in cell.inputs]
-        if any(isinstance(packed[field], Failure) for field in first_copies):
+        if not all(self._is_for_backend(packed[field]) for field in first_copies):
             return False
         if not backend_takes_statistics(self._backend, self._extraction, (field.packing for field in first_copies)):
             return False
@@ -198,16 +229,18 @@ class Evaluator:
             out[rows] = self._extraction.take(values)
 
     def _scratch(self, rows: int) -> Values:
-        """This thread's buffer for whole grids, which is in cache and has been paged in."""
+        """This thread's buffer for whole grids, which is in cache and has been paged in. A huge one lies on disk."""
         size = rows * self._grid.points
+        if size > self._backend.batch_points and not self._runtime.fits_in_memory(size):
+            return self._runtime.take_buffer((rows, self._grid.points))
         if len(getattr(_local, "values", ())) < size:
             _local.values = np.empty(size, np.float32)
         values: Values = _local.values[:size].reshape(rows, -1)
         return values
 
 
-def _same_bytes(one: Packed | Failure, other: Packed | Failure) -> bool:
-    if isinstance(one, Failure) or isinstance(other, Failure):
+def _same_bytes(one: object, other: object) -> bool:
+    if not isinstance(one, Packed) or not isinstance(other, Packed):
         return False
     return (
         one.packing == other.packing

@@ -6,8 +6,8 @@ from contextlib import closing, contextmanager
 from typing import Protocol
 
 from gpudecode.execute.cluster import DaskExecutor, connect
+from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
-from gpudecode.execute.task import run_task
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.task import Task
 from gpudecode.report import Observer, Outcome
@@ -69,8 +69,7 @@ class ThreadExecutor:
     def _tasks_at_once(self, ledger: Ledger) -> int:
         """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""
         at_once = self._runtime.resources.threads + 1
-        has_remote_sources = any("://" in url for url in ledger.index.files)
-        if ledger.store.remote or has_remote_sources:
+        if ledger.store.remote or ledger.index.has_remote_files:
             return max(at_once, _REMOTE_TASKS)
         return at_once
 

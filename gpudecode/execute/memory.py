@@ -8,9 +8,10 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.execute.chunks import Batch, buffer_shape
 from gpudecode.execute.evaluate import backend_takes_statistics
 from gpudecode.execute.runtime import Runtime
+from gpudecode.execute.stored_cells import OPEN_SHARDS
 from gpudecode.grib.grid import parse_grid
 from gpudecode.model.layout import VALUE_BYTES
-from gpudecode.model.task import Task
+from gpudecode.model.task import StoredField, Task
 from gpudecode.products.extraction import Extraction
 
 PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
@@ -53,7 +54,7 @@ def footprint_of(
     if task.stored.objects:
         a_chunk += chunk_bytes
 
-    fixed = task.stored.stored_bytes + sink.writer_bytes(chunk_bytes)
+    fixed = task.stored.stored_bytes + sink.writer_bytes(chunk_bytes) + _stand_in_bytes(task, extraction)
     if runtime.uploads:
         fixed += len(batch_counts) * chunk_bytes
     if prefetches:
@@ -85,11 +86,24 @@ def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtim
     statistics = min(fields, len(task.shard.arrays))
     values = max(backend.batch_points, statistics * points)
     packings = (field.packing for batch in batches for field in batch.fields)
-    if not backend_takes_statistics(backend, extraction, packings):
+    if _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
         values += fields * extraction.size  # all members are held
 
     packed = max((batch.packed_bytes for batch in batches), default=0)
     return packed + VALUE_BYTES * values + backend.working_bytes_a_point * points
+
+
+def _stored_stand_ins(task: Task) -> list[StoredField]:
+    return [stand_in for stand_in in task.stand_ins.values() if isinstance(stand_in, StoredField)]
+
+
+def _stand_in_bytes(task: Task, extraction: Extraction) -> int:
+    """The memory of the other shards that a task reads its inputs from, as many as are open at once."""
+    sizes = {}
+    for shard, objects, _ in _stored_stand_ins(task):
+        chunk_bytes = VALUE_BYTES * len(shard.arrays) * shard.chunk_shape.slots * extraction.size
+        sizes[shard.key] = chunk_bytes + sum(record.size for record in objects.values())
+    return sum(sorted(sizes.values())[-OPEN_SHARDS:])
 
 
 def _prefetched_bytes(batch_sizes: list[int]) -> int:

@@ -84,13 +84,16 @@ class Runtime:
                 self._free_bytes += size
                 self._memory.notify_all()
 
+    def fits_in_memory(self, values: int) -> bool:
+        return VALUE_BYTES * values <= self.resources.task_memory // 2
+
     def take_buffer(self, shape: tuple[int, ...]) -> Values:
         """A buffer for the values of a chunk. One that is too large for memory, as of a huge grid, lies on disk.
 
         Used buffers go out first, since a fresh one costs a page fault for every page.
         """
         size = prod(shape)
-        if VALUE_BYTES * size > self.resources.task_memory // 2:
+        if not self.fits_in_memory(size):
             with tempfile.TemporaryFile() as file:
                 return np.memmap(file, np.float32, "w+", shape=shape)
         with self._memory:

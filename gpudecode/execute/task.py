@@ -1,4 +1,4 @@
-"""Carries out one task: fetches, decodes, derives and encodes its chunks, and stores its shard.
+"""Computes the chunks of one task: fetches, decodes, derives and encodes them.
 
 Whichever thread finishes the last batch of a chunk encodes it, while the values are still in its cache. The task's
 own thread only fetches ahead and takes the chunks in order.
@@ -6,58 +6,44 @@ own thread only fetches ahead and takes the chunks in order.
 
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from gpudecode.execute.chunks import Batch, ChunkBuilder, chunks_of
+from gpudecode.errors import Failure
+from gpudecode.execute.chunks import Batch, ChunkBuilder, ReadStored, chunks_of
 from gpudecode.execute.evaluate import Evaluator
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.memory import PREFETCH_BYTES, PREFETCHES, footprint_of, useful_batches_ahead
 from gpudecode.execute.runtime import Runtime
+from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
-from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import Slot
-from gpudecode.model.task import Receipt, ShardState, Task
+from gpudecode.model.state import LOST, ObjectRecord, ShardState
+from gpudecode.model.task import Receipt, Task
 from gpudecode.parallel import map_ahead
 from gpudecode.report import Meter, Outcome
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sources.fetch import is_remote
-
-
-def run_task(task: Task, runtime: Runtime, ledger: Ledger) -> Outcome:
-    """Write the shard of a task, and then its receipt. Threads, array jobs and Dask all call this."""
-    run = TaskRun(task, runtime)
-    sink = runtime.conversion.sink
-    store = ledger.store.verifying(task.stored.objects)
-    appending = "encode" if sink.encodes_while_appending else "write"
-    with run.reserve_memory(), sink.writer(store, task.shard, run.extraction.geometry) as writer:
-        with closing(run.encoded_chunks(writer)) as chunks:
-            for position, encoded in chunks:
-                with runtime.core(), run.meter.timing(appending):
-                    writer.append(position, encoded)
-        ledger.check_ownership()  # a newer plan may have given the shard to another task
-        with run.meter.timing("write"):
-            objects = writer.publish()
-    outcome = run.outcome(objects)
-    ledger.write_receipt(outcome.receipt)
-    return outcome
+from gpudecode.storage.store import Store
 
 
 class TaskRun:
     """One task while it runs: spreads its batches over the cores, and gives its chunks in order."""
 
-    def __init__(self, task: Task, runtime: Runtime) -> None:
+    def __init__(self, task: Task, runtime: Runtime, store: Store | None = None) -> None:
         self.extraction = runtime.conversion.extraction_of(task.shard.group)
         self.meter = Meter()
         self._task = task
         self._runtime = runtime
         self._points = parse_grid(task.shard.group.grid).points
-        self._evaluator = Evaluator(runtime.backend, task.shard, self.extraction, self.meter)
+        self._stored_cells = StoredCells(store, runtime.conversion) if store else None
+        self._evaluator = Evaluator(runtime, task.shard, self.extraction, self.meter)
 
         fields_a_batch = runtime.backend.batch_points // self._points
         self._chunks = list(chunks_of(task, self.extraction, runtime))
@@ -70,13 +56,29 @@ class TaskRun:
         self._batches_ahead = footprint.batches_that_fit(useful, resources.threads, resources.task_memory)
         self._memory = footprint.total(self._batches_ahead, resources.threads)
 
-    def reserve_memory(self) -> AbstractContextManager[None]:
-        """Hold the task's share of the memory. It needs that from its first fetch until its objects are stored."""
-        return self._runtime.reserve(self._memory)
+    @property
+    def has_chunks(self) -> bool:
+        return bool(self._chunks)
 
-    def encoded_chunks(self, encoder: Encoder, *, reuse: bool = True) -> Generator[tuple[Slot, Any], None, None]:
+    @property
+    def has_unread_sources(self) -> bool:
+        return any(chunk.has_unread_sources for chunk in self._chunks)
+
+    @contextmanager
+    def reserve_memory(self) -> Iterator[None]:
+        """Hold the task's share of the memory. It needs that from its first fetch until its objects are stored."""
+        with self._runtime.reserve(self._memory):
+            try:
+                yield
+            finally:
+                if self._stored_cells:
+                    self._stored_cells.close()
+
+    def encoded_chunks(
+        self, encoder: Encoder, read_stored: ReadStored, *, reuse: bool = True
+    ) -> Generator[tuple[Slot, Any], None, None]:
         """Each chunk's position and encoded form. With `reuse`, that is valid only until the next is asked for."""
-        compute = partial(self._compute, encoder=encoder)
+        compute = partial(self._compute, encoder=encoder, read_stored=read_stored)
         with ThreadPoolExecutor(PREFETCHES, "gpudecode-prefetch") as prefetcher:
             batches: Iterator[Batch] = iter(self._batches)
             if self._prefetches:
@@ -86,32 +88,37 @@ class TaskRun:
                     yield chunk.position, encoded
                     chunk.release(reuse_buffer=reuse)
 
-    def outcome(self, objects: dict[str, int]) -> Outcome:
-        """What the task has done, given the sizes of the objects that it has stored."""
+    def outcome(self, objects: dict[str, ObjectRecord]) -> Outcome:
+        """What the task has done, given the objects that it has stored."""
+        task = self._task
+        cells = task.stored.cells | task.blanked
+        for key in task.withdrawn:
+            cells.pop(key, None)
+        for chunk in self._chunks:
+            cells |= chunk.provenance
+        before_loss = task.stored.before_loss if LOST in cells.values() else None
+        state = ShardState(cells, objects, task.revision, before_loss=before_loss)
         self.meter.count(
             tasks_done=1,
             fields_written=sum(chunk.fields_written for chunk in self._chunks),
             objects_written=len(objects),
-            bytes_written=sum(objects.values()),
+            bytes_written=state.stored_bytes,
         )
+        return self._outcome(state, [])
+
+    def outcome_of_damage(self, key: str, failure: Failure) -> Outcome:
+        """The outcome of a task that has changed nothing, because that stored object is damaged."""
+        return self._outcome(replace(self._task.stored, damaged=[key]), [failure])
+
+    def _outcome(self, state: ShardState, failures: list[Failure]) -> Outcome:
+        failures = failures + [failure for chunk in self._chunks for failure in chunk.failures]
         return Outcome(
-            receipt=self._receipt(objects),
+            receipt=Receipt(self._task.key, state, list(dict.fromkeys(failures))),
             backend=self._runtime.backend.name,
             counts=dict(self.meter.counts),
             seconds=self.meter.seconds,
             masked_sites=self._masked_sites(),
         )
-
-    def _receipt(self, objects: dict[str, int]) -> Receipt:
-        task = self._task
-        cells = dict(task.stored.cells)
-        for key in task.withdrawn:
-            cells.pop(key, None)
-        failures = []
-        for chunk in self._chunks:
-            cells |= chunk.provenance
-            failures += chunk.failures
-        return Receipt(task.key, ShardState(cells, objects, task.revision), list(dict.fromkeys(failures)))
 
     def _masked_sites(self) -> list[str]:
         """The sites that lie inside the grid, and at which some new field has no value."""
@@ -120,7 +127,7 @@ class TaskRun:
             return []
         return self.extraction.site_names(np.any(masks, axis=0) & ~self.extraction.outside)
 
-    def _compute(self, batch: Batch, encoder: Encoder) -> tuple[ChunkBuilder, Any] | None:
+    def _compute(self, batch: Batch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
         """Evaluate a batch. If it is the last of its chunk, return that chunk and its encoded form."""
         chunk = batch.chunk
         unchanged = chunk.unchanged_encoding(encoder)
@@ -135,7 +142,7 @@ class TaskRun:
         if not chunk.add_results(batch, results):
             return None
         with self.meter.timing("encode"):
-            return chunk, chunk.finish(encoder)
+            return chunk, chunk.finish(encoder, read_stored)
 
     def _fetches(self) -> Iterator[list[Batch]]:
         """The batches, in runs that are each fetched in one go."""
@@ -156,6 +163,6 @@ class TaskRun:
 
     def _load(self, fields: list[Field]) -> FieldBytes:
         with self.meter.timing("fetch"):
-            packed = FieldBytes(fields)
+            packed = FieldBytes(fields, self._task.stand_ins, self._stored_cells)
         self.meter.count(bytes_read=packed.size)
         return packed

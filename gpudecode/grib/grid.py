@@ -62,6 +62,21 @@ class Grid:
     def in_row_order(self) -> bool:
         return len(self.shape) == 1 or not self.scan_mode & (COLUMN_MAJOR | ALTERNATING)
 
+    def file_order_of(self, points: Any) -> Any:
+        """Where the file lists these points, which are numbered in row order. They are a NumPy array."""
+        if self.in_row_order:
+            return points
+        rows, columns = self.shape
+        line, place = divmod(points, columns)
+        line_length = columns
+        if self.scan_mode & COLUMN_MAJOR:
+            line, place = place, line
+            line_length = rows
+        if self.scan_mode & ALTERNATING:
+            is_reversed = line % 2 == 1
+            place[is_reversed] = line_length - 1 - place[is_reversed]
+        return line * line_length + place
+
     def put_in_row_order(self, values: Any) -> None:
         """Undo alternating rows and column-major order, in place, in a NumPy or CuPy array (n, points)."""
         if self.in_row_order:

@@ -9,8 +9,8 @@ from gpudecode.request.request import Request
 def plan(request: Request, observer: Observer) -> None:
     """Scan the sources, write the metadata, and commit the tasks that are due."""
     with reporting(request, observer), open_planner(request, observer) as planner:
-        listing = planner.list_sources()
-        planner.plan(listing)
+        listing = planner.list_sources(request)
+        planner.plan(request, listing)
         if any(file.url != file.access.url for file in listing.files):
             observer.notice(
                 "a plan keeps no password or query of a URL, so workers cannot use them; "

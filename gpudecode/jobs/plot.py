@@ -11,6 +11,7 @@ import xarray as xr
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.lazy import open_groups
+from gpudecode.jobs.open import open as open_store
 from gpudecode.ledger.format_v1 import ROOT
 from gpudecode.model.layout import AXES
 from gpudecode.sources.selection import Inventory, Selection
@@ -70,10 +71,7 @@ def _open_store(url: str, options: Options) -> dict[str, xr.Dataset] | None:
     if is_http(url) and ".zarr" not in url:
         return None
     if store.read("zarr.json"):
-        remote: dict[str, Any] = {"storage_options": options} if store.remote and options else {}
-        tree = xr.open_datatree(store.folder or url, engine="zarr", chunks=None, **remote)
-        if "gpudecode_format_version" not in tree.attrs:
-            raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
+        tree = open_store(url, storage_options=options)
         return {node.name or "": node.to_dataset() for node in tree.leaves}
     if store.read(ROOT):
         raise UsageError(f"{store.name} holds tables; plot reads GRIB files and Zarr stores")

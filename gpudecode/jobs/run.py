@@ -32,7 +32,7 @@ def convert(request: Request, observer: Observer) -> None:
         open_planner(request, observer) as planner,
     ):
         # 1. Scan the files that are new, and commit the difference from what is stored as tasks.
-        weight = planner.plan(planner.list_sources())
+        weight = planner.plan(request, planner.list_sources(request))
         if not weight:
             return
 

@@ -1,20 +1,21 @@
-"""`gpudecode status`: what an output holds and lacks, from its ledger and a listing. Nothing is written."""
+"""`gpudecode status`: what an output holds and lacks, from its ledger and a listing."""
 
+import time
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
+from datetime import timedelta
 
 from gpudecode.errors import Failure, OutputError
-from gpudecode.ledger.ledger import Ledger, ReplacedError, summarise
+from gpudecode.grib.labels import duration_label
+from gpudecode.ledger.index import BlockSummary, Index
+from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.opening import open_planned
-from gpudecode.model.layout import BlockKey
-from gpudecode.model.task import LOST
-from gpudecode.parallel import map_threads
-from gpudecode.plan.audit import Audit, losses, take_audit
-from gpudecode.plan.documents import stale_documents
-from gpudecode.plan.pending import PendingTasks
-from gpudecode.plan.planner import BLOCKS_AT_ONCE
-from gpudecode.plan.source_files import SourceFiles
+from gpudecode.model.layout import BlockKey, from_seconds, run_label
+from gpudecode.phrases import age_label
+from gpudecode.plan.examination import examine
+from gpudecode.plan.retention import newest_run, stored_runs
+from gpudecode.report import now
 from gpudecode.request.request import OutputRequest
 
 _LOOKS = 5
@@ -32,7 +33,19 @@ class GroupStatus:
     bytes: int = 0
     pending_tasks: int = 0
     absent_members: dict[str, list[int]] = field(default_factory=dict)
-    gaps: list[str] = field(default_factory=list)  # what cannot be computed from the sources as they are
+    gaps: list[str] = field(default_factory=list)  # windows whose inputs have not all come
+
+
+@dataclass
+class RunStatus:
+    """The steps that one run has in one group. The names are those of `status --json`."""
+
+    group: str
+    init_time: str
+    lead_times: list[str]
+    missing: list[str]  # of those that --expect gave, or else of those on the group's axis
+    complete: bool
+    age_seconds: int
 
 
 @dataclass
@@ -43,70 +56,55 @@ class Status:
     files: int
     groups: dict[str, GroupStatus]
     failures: list[Failure]
+    runs: list[RunStatus]  # by group, the oldest first
+    notices: list[str]
+    time: str
 
     @property
     def ok(self) -> bool:
         return not self.failures and not any(group.pending_tasks for group in self.groups.values())
 
 
-def read_status(request: OutputRequest) -> Status:
-    """Examine an output. If a planner commits meanwhile, start again: a listing fits only the plan of its time."""
+def read_status(request: OutputRequest, *, verify: bool = False, max_age: int | None = None) -> Status:
+    """Examine an output. If a planner commits meanwhile, start again: a listing fits only the plan of its time.
+
+    With `verify`, every object is read. A newest run that is more than `max_age` seconds old is a failure.
+    """
     for _ in range(_LOOKS):
         ledger = open_planned(request)
         with suppress(ReplacedError):
-            failures = _examine(ledger, SourceFiles(request.resources.source_storage))
-            ledger.check_current()
-            return Status(ledger.store.name, len(ledger.index.files), _sum_up_groups(ledger), failures)
+            failures, notices = examine(ledger, request.resources, verify=verify)
+            summaries = ledger.index.blocks.read_all()
+            if max_age is not None:
+                failures += _check_age(ledger, max_age)
+            return Status(
+                output=ledger.store.name,
+                files=ledger.index.files.count,
+                groups=_sum_up_groups(ledger.index, summaries),
+                failures=failures,
+                runs=list(_runs(ledger, summaries)),
+                notices=notices,
+                time=now(),
+            )
     raise OutputError(f"{request.output_name} changes faster than it can be examined; try again")
 
 
-def _examine(ledger: Ledger, files: SourceFiles) -> list[Failure]:
-    """Bring the index in memory up to date with the receipts and the store, and return all that is wrong.
-
-    | What is wrong                                | Is named by            |
-    |----------------------------------------------|------------------------|
-    | a source or a task failed                    | its file and offset    |
-    | a shard or a document is missing or damaged  | its object             |
-    | a block of the ledger is missing             | its object             |
-    | a plan found a loss, and could not repair it | its block, and a count |
-    """
-    pending = PendingTasks(ledger, files.resolve)
-    pending.look_for_receipts()
-    audit = take_audit(ledger)
-
-    damaged = [document.key for wave in stale_documents(ledger, audit) for document in wave]
-    examine_block = partial(_examine_block, ledger, pending, audit)
-    for objects in map_threads(examine_block, audit.suspects, min(ledger.threads, BLOCKS_AT_ONCE)):
-        damaged += objects
-    missing_blocks = [key for key in map(ledger.block_key, ledger.index.blocks) if key not in audit.ledger_keys]
-
-    def failure_of(key: str, cause: str) -> Failure:
-        return Failure(f"{ledger.store.name}/{key}", None, cause)
-
-    return [
-        *ledger.index.failures,
-        *(failure_of(key, "the object is missing or damaged; run again to repair it") for key in sorted(damaged)),
-        *(failure_of(key, "this part of the ledger is missing; restore it") for key in missing_blocks),
-        *losses(ledger),
-    ]
+def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
+    newest = newest_run(stored_runs(ledger.index))
+    if newest is None:
+        return [Failure(ledger.store.name, None, "it has no run at all, so none is within --max-age")]
+    age = _age_of(newest)
+    if age <= max_age:
+        return []
+    cause = f"the newest run, of {run_label(newest)}, is {age_label(age)} old, and --max-age is {age_label(max_age)}"
+    return [Failure(ledger.store.name, None, cause)]
 
 
-def _examine_block(ledger: Ledger, pending: PendingTasks, audit: Audit, key: BlockKey) -> list[str]:
-    """Bring the summary of one block up to date, and return its damaged objects."""
-    block = pending.reconcile(key)
-    known_losses = block.count_cells()[LOST]  # new ones are named by their objects, and must not be counted too
-    damaged = audit.mark_losses(block)
-    summary = summarise(block, ledger.index.blocks[key].name)
-    ledger.index.blocks[key] = replace(summary, lost_cells=known_losses)
-    return damaged
-
-
-def _sum_up_groups(ledger: Ledger) -> dict[str, GroupStatus]:
+def _sum_up_groups(index: Index, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
     groups = {
-        group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time))
-        for group in ledger.index.groups
+        group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time)) for group in index.groups
     }
-    for key, summary in sorted(ledger.index.blocks.items()):
+    for key, summary in summaries.items():
         group = groups[key.group]
         group.stored_fields += summary.stored_cells
         group.objects += summary.objects
@@ -115,3 +113,31 @@ def _sum_up_groups(ledger: Ledger) -> dict[str, GroupStatus]:
         group.absent_members |= summary.absent_members
         group.gaps += summary.gaps
     return groups
+
+
+def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[RunStatus]:
+    index = ledger.index
+    for group in index.groups:
+        whole_run = sorted(ledger.conversion.selected_steps(index.expected) or group.lead_time)
+        steps_by_run: dict[int, list[int]] = {}
+        for key, summary in summaries.items():
+            if key.group == group.name:
+                steps_by_run |= summary.steps
+        for run, steps in sorted(steps_by_run.items()):
+            missing = sorted(set(whole_run).difference(steps))
+            yield RunStatus(
+                group=group.name,
+                init_time=from_seconds(run).isoformat(),
+                lead_times=_labels(steps),
+                missing=_labels(missing),
+                complete=not missing,
+                age_seconds=_age_of(run),
+            )
+
+
+def _labels(lead_times: list[int]) -> list[str]:
+    return [duration_label(timedelta(seconds=lead_time)) for lead_time in lead_times]
+
+
+def _age_of(run: int) -> int:
+    return int(time.time()) - run

@@ -8,7 +8,9 @@ from gpudecode.errors import UsageError, warn_of
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.task import TaskRun
 from gpudecode.ledger.block import Block
+from gpudecode.model.layout import Slot
 from gpudecode.model.task import Task
+from gpudecode.plan.cells import cells_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.gaps import gaps_of
 from gpudecode.plan.unstored import survey_blocks
@@ -16,6 +18,7 @@ from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request, StreamOptions, check_names
 from gpudecode.sources.listing import Sources
+from gpudecode.statistics import Values
 
 if TYPE_CHECKING:
     import pyarrow
@@ -77,9 +80,9 @@ def _batches_of_blocks(
 ) -> Batches:
     with closing(runtime), closing(blocks):
         for block in blocks:
-            tasks, deleted_sources = diff(block, runtime.conversion.sink)
+            tasks = diff(block, list(cells_of(block)), runtime.conversion.sink).tasks
             observer.note_absent(block.group.name, block.absent_members())
-            observer.note_gaps(gaps_of(block, deleted_sources))
+            observer.note_gaps(gaps_of(block))
             for task in tasks:
                 yield from _batches_of_task(task, schema, runtime, observer)
     observer.conclude()
@@ -93,8 +96,12 @@ def _batches_of_task(
     run = TaskRun(task, runtime)
     encoder = RowEncoder(schema, task.shard, run.extraction.geometry)
     # The batches point into the values of their chunk, and the reader may keep them.
-    with run.reserve_memory(), closing(run.encoded_chunks(encoder, reuse=False)) as chunks:
+    with run.reserve_memory(), closing(run.encoded_chunks(encoder, _nothing_stored, reuse=False)) as chunks:
         for _, encoded in chunks:
             for rows in encoded:
                 yield rows.batch
     observer.enter(run.outcome(objects={}))
+
+
+def _nothing_stored(position: Slot, out: Values) -> bool:
+    return False

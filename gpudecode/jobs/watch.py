@@ -14,6 +14,10 @@ from gpudecode.sources.readers import CHANGED
 # Seconds. The service audits the store and tries failures again this often, and gives an upload this long.
 PATIENCE = 600.0
 _LOOKS_AN_UPLOAD = 3  # an upload also gets at least so many looks
+_WITHOUT_EXPECT = (
+    "without --expect, steps are laid out in the order in which they arrive, so a late file or a start in mid-run "
+    "leaves lead_time out of order; give the steps of a whole run, as in --expect 0h..21h/3h"
+)
 
 
 def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
@@ -24,19 +28,22 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
         open_planner(request, observer, upload_patience=max(PATIENCE, _LOOKS_AN_UPLOAD * pause)) as planner,
     ):
         next_audit = time.monotonic()
-        listing = planner.list_sources()
+        listing = planner.list_sources(request)
         for failure in listing.unmatched:  # which may well be a slip of the pen
             observer.inform(f"{failure}, so far")
+        if not (request.expected or planner.ledger.index.expected) and request.conversion.sink.has_axes:
+            observer.notice(_WITHOUT_EXPECT)
         while True:
             audit_is_due = time.monotonic() >= next_audit
             if audit_is_due:
                 next_audit = time.monotonic() + PATIENCE
-            weight = planner.plan(listing, thorough=audit_is_due)
+            weight = planner.plan(request, listing, thorough=audit_is_due)
             if weight:
                 _carry_out(planner, executor, weight, observer)
+            observer.forget_failures_but(planner.ledger.index.failures)
             save_report()
             time.sleep(pause)
-            listing = planner.list_sources()
+            listing = planner.list_sources(request)
 
 
 def _carry_out(planner: Planner, executor: Executor, weight: int, observer: Observer) -> None:

@@ -8,6 +8,7 @@ from gpudecode.backends.cuda import device_count
 from gpudecode.execute.executors import open_threads
 from gpudecode.execute.worker_part import WorkerPart
 from gpudecode.ledger.opening import open_planned
+from gpudecode.ledger.seal import check_seal
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.report import Observer
@@ -19,6 +20,7 @@ def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
     """Carry out one part of the planned tasks. Any number of parts may run at once, anywhere."""
     request = _with_own_gpu(request, part)
     ledger = open_planned(request)
+    check_seal(ledger)
     pending = PendingTasks(ledger, SourceFiles(request.resources.source_storage).resolve)
     weights = ledger.index.pending
     with reporting(request, observer), open_threads(request, ledger.conversion, observer) as executor:

@@ -1,24 +1,55 @@
 """A block: the runs of one group that share their shards, with all that the ledger knows of them."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Access, Field, Source
-from gpudecode.model.layout import BlockKey, Group
-from gpudecode.model.task import IN_DOUBT, LOST, Provenance, Receipt, ShardKey, ShardState, Task
+from gpudecode.model.layout import BlockKey, Group, seconds
+from gpudecode.model.state import IN_DOUBT, LOST, Provenance, ShardState, awaiting
+from gpudecode.model.task import Receipt, ShardKey, Task
 
 Resolve = Callable[[str], Access]  # from a stored URL, which has no secrets, to the way to the file
 
 
+class HeldCopy(NamedTuple):
+    """An object of the ledger with the packed bytes of some fields of a delivery."""
+
+    name: str
+    places: dict[int, int]  # the offset of each field's data and bitmap in the source, to that in the copy
+
+
+class DroppedFile(NamedTuple):
+    """A file whose fields of one run were dropped. It is known by its name, so that it stays out if it is moved."""
+
+    run: int
+    name: str
+    size: int
+    version: str
+
+
 @dataclass
 class Delivery:
-    """The fields that one version of one file brought to a block."""
+    """The fields of one run that one version of one file brought to a block. There is at least one."""
 
     source: Source
     fields: list[Field]
-    gone: bool = False  # deleted or replaced: what was stored from it stays, but nothing more can be read
+    gone: bool = False  # the file has been deleted or replaced: what was stored from it stays
+    held: HeldCopy | None = None
+
+    @property
+    def run(self) -> int:
+        return seconds(self.fields[0].init_time)
+
+    @property
+    def file_name(self) -> str:
+        return file_name(self.source.url)
+
+    @property
+    def as_dropped(self) -> DroppedFile:
+        return DroppedFile(self.run, self.file_name, self.source.size, self.source.version)
 
 
 @dataclass
@@ -32,11 +63,12 @@ class Block:
     number: int
     deliveries: list[Delivery] = field(default_factory=list)  # the earliest first
     shards: dict[ShardKey, ShardState] = field(default_factory=dict)
+    dropped: set[DroppedFile] = field(default_factory=set)
     # The last plan, which the index keeps:
     pending: dict[ShardKey, int] = field(default_factory=dict)  # each task that has not reported, with its weight
     failures: list[Failure] = field(default_factory=list)  # of the tasks that have; the next plan tries them again
-    gaps: list[str] = field(default_factory=list)  # what cannot be computed from the sources as they are
-    revision: str = ""  # the sink's
+    losses: list[Failure] = field(default_factory=list)  # what no task can put right
+    gaps: list[str] = field(default_factory=list)  # windows whose inputs have not all come
 
     @property
     def key(self) -> BlockKey:
@@ -48,36 +80,52 @@ class Block:
             yield from delivery.fields
 
     @property
-    def gone_sources(self) -> set[Source]:
-        return {delivery.source for delivery in self.deliveries if delivery.gone}
-
-    @property
-    def objects(self) -> dict[str, int]:
+    def sizes(self) -> dict[str, int]:
         """The size of each stored object."""
-        return {key: size for state in self.shards.values() for key, size in state.objects.items()}
-
-    def count_cells(self) -> Counter[Provenance]:
-        return Counter(provenance for state in self.shards.values() for provenance in state.cells.values())
+        return {key: size for state in self.shards.values() for key, size in state.sizes.items()}
 
     def plan(self, tasks: list[Task]) -> None:
-        """Make these the pending tasks, and put every cell that they will change in doubt.
+        """Make these the pending tasks, and stop vouching for the cells that they will change.
 
-        A task may replace its objects and die before it reports, so nothing that it touches counts as known.
+        A task may replace its objects and die before it reports, so nothing that it changes counts as known.
         """
         self.pending = {task.key: task.weight for task in tasks}
         self.failures = []
         for task in tasks:
             cells = self.shards.setdefault(task.key, task.stored).cells
-            written = [update.cell.key for update in task.updates if not update.compare_with]
-            for key in written + task.withdrawn:
-                if cells.get(key) != LOST:  # a loss stays on record until it is repaired
-                    cells[key] = IN_DOUBT
+            for update in task.updates:
+                cells[update.cell.key] = _while_written(cells.get(update.cell.key), update.provenance)
+            for key in [*task.withdrawn, *task.blanked]:
+                cells[key] = IN_DOUBT
 
     def enter(self, receipt: Receipt) -> None:
         """Take a pending task's word for what its shard holds now."""
         del self.pending[receipt.key]
-        self.shards[receipt.key] = receipt.state
         self.failures += receipt.failures
+        if receipt.state.cells:
+            self.shards[receipt.key] = receipt.state
+        else:
+            del self.shards[receipt.key]
+
+    def count_stored_cells(self) -> int:
+        sound = (state for state in self.shards.values() if not state.damaged)
+        return sum(1 for state in sound for provenance in state.cells.values() if provenance.is_confirmed)
+
+    def stored_steps(self) -> dict[int, list[int]]:
+        """For each run that was delivered, the lead times of which everything delivered is stored."""
+        stored: dict[int, set[int]] = defaultdict(set)
+        unstored: dict[int, set[int]] = defaultdict(set)
+        for state in self.shards.values():
+            for cell, provenance in state.cells.items():
+                steps = stored if provenance.is_confirmed and not state.damaged else unstored
+                steps[cell.slot.init_time].add(cell.slot.lead_time)
+
+        delivered = {delivery.run for delivery in self.deliveries}
+        return {
+            run: sorted(self.group.lead_time[step] for step in stored[index] - unstored[index])
+            for run, index in self.group.runs_of(self.number).items()
+            if run in delivered
+        }
 
     def absent_members(self) -> dict[str, list[int]]:
         """For each run, the members that some step lacks."""
@@ -91,3 +139,18 @@ class Block:
             run = init_time.isoformat(timespec="minutes")
             absent[run] |= set(self.group.member) - members
         return {run: sorted(members) for run, members in sorted(absent.items()) if members}
+
+
+def file_name(url: str) -> str:
+    """The name of a file without its folder. In a chain of URLs it is that of the first that has a path."""
+    link = next((link for link in url.split("::") if "/" in link), url)
+    return link.rpartition("/")[2]
+
+
+def _while_written(stored: Provenance | None, wanted: Provenance) -> Provenance:
+    """The provenance of a cell while a task may or may not have written it."""
+    if stored is None:
+        return awaiting(wanted.inputs)
+    if stored == LOST or stored.inputs == wanted.inputs:  # a loss stays on record until it is repaired
+        return stored
+    return IN_DOUBT

@@ -8,6 +8,9 @@
 
 Nothing here is taken from the name or the order of an attribute, so the classes can change and the format cannot.
 A record with a key that is not spelled out here is refused: to rewrite the record would erase what the key says.
+
+This version is read, and a worker that finishes one of its plans writes its receipts. All else that is written is in
+`format_v2`, which takes from here whatever has not changed.
 """
 
 import gzip
@@ -28,10 +31,10 @@ from gpudecode.ledger.block import Block, Delivery, Resolve
 from gpudecode.ledger.index import BlockSummary, FileRecord, Index, Root, StoredDocument
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Array, BlockKey, Group, Origin, Series, Shape, Slot
-from gpudecode.model.task import IN_DOUBT, LOST, Provenance, Receipt, ShardKey, ShardState
+from gpudecode.model.state import IN_DOUBT, LOST, ObjectRecord, Provenance, ShardState
+from gpudecode.model.task import Receipt, ShardKey
 from gpudecode.statistics import Kind, Statistic
 from gpudecode.storage.store import LEDGER
-from gpudecode.version import VERSION
 
 Record = dict[str, Any]
 
@@ -58,8 +61,9 @@ _STATISTICS = {
     9: Kind.LT,
 }
 _STATISTIC_NUMBERS = {kind: number for number, kind in _STATISTICS.items()}
-_NOT_STORED = {"": IN_DOUBT, "lost": LOST}
-_NOT_STORED_TEXTS = {provenance: text for text, provenance in _NOT_STORED.items()}
+NOT_STORED = {"": IN_DOUBT, "lost": LOST}
+GROUP_KEYS = "name origins grid vertical init_time lead_time member level series arrays tile"
+_SOURCES_GONE = "some values cannot be computed, as their sources are gone"  # a gap then, and now a loss
 
 # What the functions that decode raise if an object is not what it should be.
 DAMAGE = (
@@ -67,6 +71,8 @@ DAMAGE = (
     LookupError,
     TypeError,
     AttributeError,
+    ArithmeticError,
+    StopIteration,
     RecursionError,
     EOFError,
     gzip.BadGzipFile,
@@ -79,10 +85,6 @@ class UnknownKeyError(Exception):
     """A record has a key that this format lacks. The message says which."""
 
 
-class NewerFormatError(Exception):
-    """A later release wrote the ledger. The argument is its format version."""
-
-
 # Names and digests
 
 
@@ -90,8 +92,8 @@ def index_key(generation: str) -> str:
     return f"{LEDGER}/index/{generation}.json.gz"
 
 
-def block_name(text: bytes) -> str:
-    """A block's name, from its content, so that one which has not changed is not written again."""
+def content_name(text: bytes) -> str:
+    """An object's name, from its content, so that one which has not changed is not written again."""
     return hashlib.sha256(text).hexdigest()[:32]
 
 
@@ -104,7 +106,7 @@ def receipts_folder(generation: str | None) -> str:
 
 
 def receipt_key(generation: str | None, task: ShardKey) -> str:
-    return f"{receipts_folder(generation)}/{_digest(_encode_task_key(task).encode())}.json.gz"
+    return f"{receipts_folder(generation)}/{_digest(encode_task_key(task).encode())}.json.gz"
 
 
 def grid_digest(section: bytes) -> str:
@@ -142,100 +144,93 @@ def decompress(data: bytes) -> bytes:
 # The root
 
 
-def encode_root(root: Root) -> bytes:
-    assert root.options.keys() <= set(OPTIONS.split()), "a new stored option needs a new format version"
-    documents = {key: [document.revision, document.size] for key, document in root.documents.items()}
-    return _text(written_by=f"gpudecode {VERSION}", options=root.options, index=root.generation, documents=documents)
+def decode_root(record: Record) -> Root:
+    known(record, "written_by options index documents")
+    return Root(
+        format_version=FORMAT,
+        options=decode_options(record["options"], OPTIONS),
+        generation=decode_generation(record["index"]),
+        documents={
+            key: StoredDocument(revision=revision, size=size, checksum=None)
+            for key, (revision, size) in record["documents"].items()
+        },
+    )
 
 
-def decode_root(text: bytes) -> Root:
-    record = _parse(text, "written_by options index documents")
-    options = _known(record["options"], OPTIONS, "option")
-    generation = record["index"]
-    if not isinstance(generation, str | None) or not isinstance(options.get("points", []), list):
+def decode_options(options: Record, names: str) -> Record:
+    known(options, names, "option")
+    if not isinstance(options.get("points", []), list):  # text would be taken for the path of a file
         raise TypeError
-    documents = {key: StoredDocument(revision, size) for key, (revision, size) in record["documents"].items()}
-    return Root(options=options, generation=generation, documents=documents)
+    return options
+
+
+def decode_generation(name: Any) -> str | None:
+    if not isinstance(name, str | None):
+        raise TypeError
+    return name
 
 
 # The index
 
 
-def encode_index(index: Index) -> bytes:
-    return _text(
-        groups=[_encode_group(group) for group in index.groups],
-        reserved=index.reserved,
-        files={url: [file.size, file.version, _encode_failures(file.failures)] for url, file in index.files.items()},
-        unread=_encode_failures(index.unlisted),
-        blocks=[[key.group, key.number, _encode_summary(summary)] for key, summary in index.blocks.items()],
-    )
+def decode_index(record: Record) -> Index:
+    """The index, less the steps of its blocks, which only the blocks themselves can tell."""
+    known(record, "groups reserved files unread blocks")
+    index = Index(groups=[_decode_group(group) for group in record["groups"]], reserved=record["reserved"])
+    index.unlisted = decode_failures(record["unread"])
+    for url, file in record["files"].items():
+        index.set_file(url, decode_file(file))
+    for group, number, summary in record["blocks"]:
+        key = BlockKey(group=group, number=number)
+        index.set_block(key, _decode_summary(summary))
+        index.revisions[group] = summary["revision"]
+        if summary["lost"] or any(gap.startswith(_SOURCES_GONE) for gap in summary["gaps"]):
+            index.open_blocks.add(key)
+    return index
 
 
-def decode_index(text: bytes) -> Index:
-    record = _parse(text, "groups reserved files unread blocks")
-    return Index(
-        groups=[_decode_group(group) for group in record["groups"]],
-        reserved=record["reserved"],
-        files={
-            url: FileRecord(size=size, version=version, failures=_decode_failures(failures))
-            for url, (size, version, failures) in record["files"].items()
-        },
-        unlisted=_decode_failures(record["unread"]),
-        blocks={
-            BlockKey(group=group, number=number): _decode_summary(summary)
-            for group, number, summary in record["blocks"]
-        },
-    )
-
-
-def _encode_group(group: Group) -> Record:
-    return {
-        "name": group.name,
-        "origins": [[origin.kind, origin.model, origin.grid] for origin in group.origins],
-        "grid": group.grid.hex(),
-        "vertical": group.vertical,
-        "init_time": group.init_time,
-        "lead_time": group.lead_time,
-        "member": group.member,
-        "level": group.level,
-        "series": {name: _encode_series(series) for name, series in group.series.items()},
-        "arrays": [_encode_array(array) for array in group.arrays.values()],
-        "box": _encode_shape(group.shard),
-        "stack": _encode_shape(group.chunk),
-        "tile": list(group.tile),
-    }
+def decode_file(record: list[Any]) -> FileRecord:
+    size, version, failures = record
+    return FileRecord(size=size, version=version, failures=decode_failures(failures))
 
 
 def _decode_group(record: Record) -> Group:
-    _known(record, "name origins grid vertical init_time lead_time member level series arrays box stack tile")
+    known(record, f"{GROUP_KEYS} box stack")
+    group = decode_group_labels(record)
+    group.init_time = record["init_time"]
+    group.lead_time = record["lead_time"]
+    group.shard = decode_shape(record["box"])
+    group.chunk = decode_shape(record["stack"])
+    group.format_version = FORMAT
+    return group
+
+
+def decode_group_labels(record: Record) -> Group:
+    """A group, without its times and shapes."""
     arrays = [_decode_array(array) for array in record["arrays"]]
     return Group(
         name=record["name"],
         origins=[Origin(kind=kind, model=model, grid=grid) for kind, model, grid in record["origins"]],
         grid=bytes.fromhex(record["grid"]),
         vertical=record["vertical"],
-        init_time=record["init_time"],
-        lead_time=record["lead_time"],
         member=record["member"],
         level=record["level"],
         series={name: _decode_series(series) for name, series in record["series"].items()},
         arrays={array.name: array for array in arrays},
-        shard=_decode_shape(record["box"]),
-        chunk=_decode_shape(record["stack"]),
         tile=tuple(record["tile"]),
     )
 
 
-def _encode_shape(shape: Shape) -> list[int]:
+def encode_shape(shape: Shape) -> list[int]:
     return [shape.init_time, shape.lead_time, shape.member, shape.level]
 
 
-def _decode_shape(sizes: list[int]) -> Shape:
+def decode_shape(sizes: list[int]) -> Shape:
     init_time, lead_time, member, level = sizes
     return Shape(init_time=init_time, lead_time=lead_time, member=member, level=level)
 
 
-def _encode_series(series: Series) -> Record:
+def encode_series(series: Series) -> Record:
     return {
         "key": series.key,
         "has_members": series.has_members,
@@ -246,7 +241,7 @@ def _encode_series(series: Series) -> Record:
 
 
 def _decode_series(record: Record) -> Series:
-    _known(record, "key has_members windows summed_over label")
+    known(record, "key has_members windows summed_over label")
     return Series(
         key=record["key"],
         has_members=record["has_members"],
@@ -256,7 +251,7 @@ def _decode_series(record: Record) -> Series:
     )
 
 
-def _encode_array(array: Array) -> Record:
+def encode_array(array: Array) -> Record:
     statistic = None
     if array.statistic:
         statistic = [_STATISTIC_NUMBERS[array.statistic.kind], array.statistic.parameter]
@@ -270,7 +265,7 @@ def _encode_array(array: Array) -> Record:
 
 
 def _decode_array(record: Record) -> Array:
-    _known(record, "name series has_members statistic attributes")
+    known(record, "name series has_members statistic attributes")
     statistic = None
     if record["statistic"] is not None:
         number, parameter = record["statistic"]
@@ -284,57 +279,35 @@ def _decode_array(record: Record) -> Array:
     )
 
 
-def _encode_summary(summary: BlockSummary) -> Record:
-    return {
-        "file": summary.name,
-        "pending": {_encode_task_key(task): weight for task, weight in summary.pending.items()},
-        "failures": _encode_failures(summary.failures),
-        "stored": summary.stored_cells,
-        "lost": summary.lost_cells,
-        "objects": summary.objects,
-        "bytes": summary.bytes,
-        "checksum": summary.checksum,
-        "revision": summary.revision,
-        "absent_members": summary.absent_members,
-        "gaps": summary.gaps,
-    }
-
-
 def _decode_summary(record: Record) -> BlockSummary:
-    _known(record, "file pending failures stored lost objects bytes checksum revision absent_members gaps")
+    known(record, "file pending failures stored lost objects bytes checksum revision absent_members gaps")
     return BlockSummary(
         name=record["file"],
-        pending={_decode_task_key(task): weight for task, weight in record["pending"].items()},
-        failures=_decode_failures(record["failures"]),
+        pending={decode_task_key(task): weight for task, weight in record["pending"].items()},
+        failures=decode_failures(record["failures"]),
         stored_cells=record["stored"],
-        lost_cells=record["lost"],
+        losses=[],
         objects=record["objects"],
         bytes=record["bytes"],
         checksum=record["checksum"],
-        revision=record["revision"],
         absent_members=record["absent_members"],
-        gaps=record["gaps"],
+        gaps=[gap for gap in record["gaps"] if not gap.startswith(_SOURCES_GONE)],
+        steps={},
+        held=[],
     )
 
 
 # Blocks
 
 
-def encode_block(block: Block) -> bytes:
-    return _text(
-        deliveries=[encode_delivery(delivery) for delivery in block.deliveries],
-        parts={_encode_shard_name(key): _encode_state(state) for key, state in block.shards.items()},
-    )
-
-
-def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Block:
-    record = _parse(text, "deliveries parts")
+def decode_block(record: Record, group: Group, number: int, resolve: Resolve) -> Block:
+    known(record, "deliveries parts")
     grid = parse_grid(group.grid)
     return Block(
         group=group,
         number=number,
         deliveries=[decode_delivery(delivery, grid, resolve) for delivery in record["deliveries"]],
-        shards={_decode_shard_name(group.name, name): _decode_state(state) for name, state in record["parts"].items()},
+        shards={decode_shard_name(group.name, name): _decode_state(state) for name, state in record["parts"].items()},
     )
 
 
@@ -357,8 +330,8 @@ def encode_delivery(delivery: Delivery) -> Record:
 
 
 def decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
-    _known(record, "source gone messages fields")
-    file = _known(record["source"], "url size version member")
+    known(record, "source gone messages fields")
+    file = known(record["source"], "url size version member")
     source = Source(
         url=file["url"],
         size=file["size"],
@@ -380,6 +353,8 @@ def decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
         )
         for offset, message, product, packing, bitmap, data in record["fields"]
     ]
+    if not fields:
+        raise ValueError("a delivery has no field")
     return Delivery(source=source, fields=fields, gone=record["gone"])
 
 
@@ -390,28 +365,31 @@ def _decode_span(numbers: list[int]) -> Span:
 
 def _encode_state(state: ShardState) -> Record:
     return {
-        "cells": {_encode_cell_key(key): _encode_provenance(provenance) for key, provenance in state.cells.items()},
-        "objects": state.objects,
+        "cells": {encode_cell_key(key): encode_provenance(provenance) for key, provenance in state.cells.items()},
+        "objects": state.sizes,
         "revision": state.revision,
     }
 
 
 def _decode_state(record: Record) -> ShardState:
-    _known(record, "cells objects revision")
-    cells = {_decode_cell_key(key): _decode_provenance(text) for key, text in record["cells"].items()}
-    return ShardState(cells=cells, objects=record["objects"], revision=record["revision"])
+    known(record, "cells objects revision")
+    cells = {decode_cell_key(key): decode_provenance(text) for key, text in record["cells"].items()}
+    objects = {key: ObjectRecord(size=size, checksum=None) for key, size in record["objects"].items()}
+    return ShardState(cells=cells, objects=objects, revision=record["revision"])
 
 
-def _encode_provenance(provenance: Provenance) -> str:
+def encode_provenance(provenance: Provenance) -> str:
     """`INPUTS` or `INPUTS+DUPLICATES`; empty for a cell in doubt, and `lost` for a lost one."""
+    if not provenance.is_confirmed:
+        return "lost" if provenance == LOST else ""
     if provenance.duplicates:
         return f"{provenance.inputs}+{provenance.duplicates}"
-    return _NOT_STORED_TEXTS.get(provenance, provenance.inputs)
+    return provenance.inputs
 
 
-def _decode_provenance(text: str) -> Provenance:
-    if text in _NOT_STORED:
-        return _NOT_STORED[text]
+def decode_provenance(text: str) -> Provenance:
+    if text in NOT_STORED:
+        return NOT_STORED[text]
     inputs, _, duplicates = text.partition("+")
     return Provenance(inputs=inputs, duplicates=duplicates)
 
@@ -420,54 +398,55 @@ def _decode_provenance(text: str) -> Provenance:
 
 
 def encode_receipt(receipt: Receipt) -> bytes:
-    return _text(
-        task=_encode_task_key(receipt.key),
+    return to_text(
+        FORMAT,
+        task=encode_task_key(receipt.key),
         part=_encode_state(receipt.state),
-        failures=_encode_failures(receipt.failures),
+        failures=encode_failures(receipt.failures),
     )
 
 
-def decode_receipt(text: bytes) -> Receipt:
-    record = _parse(text, "task part failures")
+def decode_receipt(record: Record) -> Receipt:
+    known(record, "task part failures")
     return Receipt(
-        key=_decode_task_key(record["task"]),
+        key=decode_task_key(record["task"]),
         state=_decode_state(record["part"]),
-        failures=_decode_failures(record["failures"]),
+        failures=decode_failures(record["failures"]),
     )
 
 
 def encode_lease(holder: str, host: str, machine: str, process: int, beat: float) -> bytes:
-    return _text(id=holder, host=host, machine=machine, process=process, beat=beat)
+    return to_text(FORMAT, id=holder, host=host, machine=machine, process=process, beat=beat)
 
 
 # Keys
 
 
-def _encode_task_key(key: ShardKey) -> str:
+def encode_task_key(key: ShardKey) -> str:
     """`GROUP OWNER INIT_TIME LEAD_TIME MEMBER LEVEL`, with the position counted in shards."""
-    return f"{key.group} {_encode_shard_name(key)}"
+    return f"{key.group} {encode_shard_name(key)}"
 
 
-def _decode_task_key(text: str) -> ShardKey:
+def decode_task_key(text: str) -> ShardKey:
     group, _, name = text.partition(" ")
-    return _decode_shard_name(group, name)
+    return decode_shard_name(group, name)
 
 
-def _encode_shard_name(key: ShardKey) -> str:
+def encode_shard_name(key: ShardKey) -> str:
     return _encode_place(key.owner, key.position)
 
 
-def _decode_shard_name(group: str, text: str) -> ShardKey:
+def decode_shard_name(group: str, text: str) -> ShardKey:
     owner, position = _decode_place(text)
     return ShardKey(group=group, owner=owner, position=position)
 
 
-def _encode_cell_key(key: CellKey) -> str:
+def encode_cell_key(key: CellKey) -> str:
     """`SERIES INIT_TIME LEAD_TIME MEMBER LEVEL`, with a star after the series for its statistics."""
     return _encode_place(f"{key.series}*" if key.is_statistic else key.series, key.slot)
 
 
-def _decode_cell_key(text: str) -> CellKey:
+def decode_cell_key(text: str) -> CellKey:
     name, slot = _decode_place(text)
     return CellKey(series=name.removesuffix("*"), is_statistic=name.endswith("*"), slot=slot)
 
@@ -484,26 +463,19 @@ def _decode_place(text: str) -> tuple[str, Slot]:
 # What all records share
 
 
-def _encode_failures(failures: Iterable[Failure]) -> list[list[Any]]:
+def encode_failures(failures: Iterable[Failure]) -> list[list[Any]]:
     return [[failure.source, failure.offset, failure.cause] for failure in failures]
 
 
-def _decode_failures(records: list[list[Any]]) -> list[Failure]:
+def decode_failures(records: list[list[Any]]) -> list[Failure]:
     return [Failure(source=source, offset=offset, cause=cause) for source, offset, cause in records]
 
 
-def _text(**record: Any) -> bytes:
-    return json.dumps({"format_version": FORMAT, **record}, separators=(",", ":")).encode()
+def to_text(version: int, /, **record: Any) -> bytes:
+    return json.dumps({"format_version": version, **record}, separators=(",", ":")).encode()
 
 
-def _parse(text: bytes, keys: str) -> Record:
-    record = json.loads(text)
-    if record["format_version"] > FORMAT:
-        raise NewerFormatError(record["format_version"])
-    return _known(record, f"format_version {keys}")
-
-
-def _known(record: Record, keys: str, what: str = "key") -> Record:
+def known(record: Record, keys: str, what: str = "key") -> Record:
     """The record, if it has no other keys than these."""
     unknown = record.keys() - keys.split()
     if unknown:

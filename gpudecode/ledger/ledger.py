@@ -1,69 +1,100 @@
-"""Reads and writes the ledger of an output, under `_gpudecode/`. `format_v1` says what its objects hold.
+"""Reads and writes the ledger of an output, under `_gpudecode/`. `format_v2` says what its objects hold.
 
-Only the root is ever replaced, so a planner that dies leaves the previous state whole. Each commit writes a new
-index under a random name, its generation, and then points the root at it.
+A commit writes new objects beside the old ones, among them an index under a random name, its generation. Only then
+does it point the root at that index. So a planner that dies leaves the previous state whole.
 """
 
-import hashlib
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
-from gpudecode.errors import OutputError, UsageError
-from gpudecode.ledger import format_v1
+from gpudecode.errors import Failure, OutputError, UsageError
+from gpudecode.grib.field import Access
+from gpudecode.ledger import format_v1, format_v2
 from gpudecode.ledger.block import Block, Resolve
 from gpudecode.ledger.format_v1 import LOCK, RECEIPTS, ROOT
-from gpudecode.ledger.index import BlockSummary, Index, Root, StoredDocument
+from gpudecode.ledger.index import BlockSummary, Index, Root, Seal, StoredDocument
+from gpudecode.ledger.pages import K, Page, PagedMap, V
+from gpudecode.ledger.reading import DamagedError, read_compressed, read_if_there
 from gpudecode.model.layout import BlockKey
-from gpudecode.model.task import IN_DOUBT, LOST, Receipt, ShardKey
+from gpudecode.model.task import Receipt, ShardKey
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.request.conversion import Conversion
-from gpudecode.storage.store import LEDGER, Store
+from gpudecode.storage.store import Store
 
 T = TypeVar("T")
 
-_READS = 3  # a short body looks like damage, but only once
+_BLOCKS_AT_ONCE = 8  # each is held in memory
 
 
 class ReplacedError(OutputError):
     """A planner has committed since this ledger was loaded."""
 
 
-class DamagedError(OutputError):
-    """An object of the ledger is missing, or cannot be made out."""
-
-
 class Ledger:
     """One generation of an output's ledger: its index in memory, and the way to its blocks and receipts."""
 
-    def __init__(self, store: Store, conversion: Conversion, generation: str | None = None) -> None:
+    def __init__(
+        self,
+        store: Store,
+        conversion: Conversion,
+        generation: str | None = None,
+        format_version: int = format_v2.FORMAT,
+    ) -> None:
         self.store = store
         self.conversion = conversion
         self.generation = generation  # None until the first commit
-        self.index = Index()
+        self.format_version = format_version  # of this generation; every commit is in the newest
         self.documents: dict[str, StoredDocument] = {}
+        self.stored_seal: Seal | None = None  # the one that lies with the data
         self.must_erase = False  # the output holds what this ledger does not describe
         self.check_lock: Callable[[], None] | None = None  # set for the planner, which holds the lock
-        self._root_size: dict[str, int] = {}
-        self._index_digest = b""  # of the index as it is stored
-        self._new_blocks: set[BlockKey] = set()
+        self._root_size = {ROOT: 0}  # on record, so that every write of it is confirmed
+        self._changed_blocks: dict[BlockKey, BlockSummary] = {}  # since the last commit
+        self._objects_before: set[str] = set()  # that those blocks had at the last commit
+        self._objects_since: set[str] = set()  # that they have had since
+        self._adopt(Index(), b"")
 
     @classmethod
     def load(cls, store: Store) -> "Ledger | None":
         """The ledger that a store has now, if it has one."""
         while True:
-            ledger = _read(store, ROOT, lambda data: None if data is None else cls._from_root(store, data))
+            ledger = read_if_there(store, ROOT, partial(cls._from_root, store))
             if ledger is None or ledger.generation is None:
                 return ledger
             with suppress(ReplacedError):  # between the two reads
-                ledger._read_current(format_v1.index_key(ledger.generation), ledger._adopt_index)
+                ledger._read_index(ledger.generation)
                 return ledger
 
     @property
     def threads(self) -> int:
         """How many of the ledger's objects it pays to read or write at once."""
         return REQUESTS_AT_ONCE if self.store.remote else 1
+
+    def map_blocks(self, function: Callable[[BlockKey], T], keys: Iterable[BlockKey]) -> list[T]:
+        """Work on blocks, as many at once as pays and as memory allows."""
+        keys = list(keys)
+        self.index.blocks.prefetch(keys)
+        return list(map_threads(function, keys, min(self.threads, len(keys), _BLOCKS_AT_ONCE)))
+
+    def upgrade_in_memory(self) -> None:
+        """Give an index of format version 1 what that lacks, by reading every block. The next commit stores it."""
+        if self.format_version != format_v1.FORMAT:
+            return
+        summaries = self.index.blocks.read_all()
+        open_blocks = set(self.index.open_blocks)
+
+        def summary_of(key: BlockKey) -> BlockSummary:
+            try:
+                return summarise(self.read_block(key, lambda url: Access(url, {})), summaries[key].name)
+            except DamagedError:  # the audit names it
+                return summaries[key]
+
+        for key, summary in zip(summaries, self.map_blocks(summary_of, summaries), strict=True):
+            self.index.set_block(key, summary)
+        self.index.open_blocks |= open_blocks
 
     def check_ownership(self) -> None:
         """Raise if this process may no longer write: a planner has lost its lock, or a worker's plan is replaced."""
@@ -74,7 +105,7 @@ class Ledger:
 
     def check_current(self) -> None:
         """Raise ReplacedError unless the root still names this generation."""
-        root = _read(self.store, ROOT, lambda data: None if data is None else format_v1.decode_root(data))
+        root = read_if_there(self.store, ROOT, format_v2.decode_root)
         if root is None or root.generation is None:
             raise ReplacedError(f"{self.store.name} has no plan now: it is being replaced, or cannot be seen from here")
         if root.generation != self.generation:
@@ -84,83 +115,113 @@ class Ledger:
 
     def has_changed(self) -> bool:
         """Whether the index in memory differs from the stored one."""
-        return _digest(format_v1.encode_index(self.index)) != self._index_digest
+        if self.index.files.has_changes or self.index.blocks.has_changes:
+            return True
+        return format_v2.encode_index(self.index) != self._index_text
 
     def commit(self) -> None:
-        """Make the index, and the blocks that it names, the truth. The previous state goes only when they are safe."""
-        self.generation = uuid.uuid4().hex
-        text = format_v1.encode_index(self.index)
-        index_key = format_v1.index_key(self.generation)
-        self.store.write(index_key, format_v1.compress(text), durable=True)
+        """Make the index, and all that it names, the truth. The previous state goes only when they are safe."""
+        self.check_ownership()
+        generation = uuid.uuid4().hex
+        texts: dict[str, bytes] = {}
+        obsolete = _save(self.index.files, format_v2.FILES, texts) | _save(self.index.blocks, format_v2.BLOCKS, texts)
+        index_text = texts[format_v1.index_key(generation)] = format_v2.encode_index(self.index)
+        list(map_threads(lambda key: self._write(key, texts[key]), texts, min(self.threads, len(texts))))
 
-        present = {key for key, _ in self.store.sizes(LEDGER)}
-        written = {index_key, *map(self.block_key, self._new_blocks)}
-        if not written <= present:
-            raise OutputError(
-                f"{self.store.name}: the store accepted part of the ledger, but does not have it; run again"
-            )
+        objects_now = {key for summary in self._changed_blocks.values() for key in objects_of(summary)}
+        self._confirm({*texts, *(objects_now - self._objects_before)})
+        obsolete |= (self._objects_before | self._objects_since) - objects_now
+        if self.generation:
+            obsolete.add(format_v1.index_key(self.generation))
+        if self._may_have_receipts:
+            obsolete.update(key for key, _ in self.store.sizes(format_v1.receipts_folder(self.generation)))
+
+        self.generation = generation
+        self.format_version = format_v2.FORMAT
         self.write_root()
-        self._index_digest = _digest(text)
-        self._new_blocks.clear()
-        self.sweep(present)
+        self._adopt(self.index, index_text)
+        self.write_seal()
+        self._delete(obsolete)
 
     def write_root(self) -> None:
-        text = format_v1.encode_root(Root(self.conversion.describe(), self.generation, self.documents))
-        self.store.verifying(self._root_size).write(ROOT, text, durable=True)
+        root = Root(self.format_version, self.conversion.describe(), self.generation, self.documents)
+        text = format_v2.encode_root(root)
+        self.store.verifying(self._root_size).write(ROOT, text)
         self._root_size = {ROOT: len(text)}
 
-    def sweep(self, present: Iterable[str]) -> None:
-        """Delete what the index does not name: earlier generations, and the drafts of processes that died."""
-        assert self.generation
-        named = {ROOT, LOCK, format_v1.index_key(self.generation), *map(self.block_key, self.index.blocks)}
+    def write_seal(self) -> None:
+        """Put the ledger's seal with the data, unless it is there."""
+        if self.stored_seal != self.index.seal:
+            self.store.verifying({format_v2.SEAL: 0}).write(format_v2.SEAL, format_v2.encode_seal(self.index.seal))
+            self.stored_seal = self.index.seal
+
+    def unnamed(self, keys: set[str]) -> set[str]:
+        """Those of the ledger's objects that this generation does not name. This reads all pages of the index."""
+        pages = [*self.index.files.all_pages(), *self.index.blocks.all_pages()]
+        named = {ROOT, LOCK, format_v1.index_key(self.generation or ""), *map(format_v2.page_key, pages)}
+        for summary in self.index.blocks.read_all().values():
+            named |= objects_of(summary)
         receipts = format_v1.receipts_folder(self.generation)
-        unnamed = [key for key in present if key not in named and not key.startswith(receipts)]
-        if unnamed:
-            self.store.delete(unnamed)
-            self.store.prune(RECEIPTS)
+        return {key for key in keys - named if not key.startswith(receipts)}
+
+    def sweep(self, keys: set[str]) -> None:
+        """Delete those of the objects that are not named, such as the leavings of processes that died."""
+        if keys:
+            self._delete(self.unnamed(keys))
 
     def erase(self) -> None:
         """Empty the output. The root says so first, so that an erasure that is cut short is taken up again."""
         self.generation = None
         self.documents = {}
-        self._root_size = {ROOT: 0}  # so that the write is confirmed
         self.write_root()
         self.store.delete(key for key, _ in self.store.sizes() if key not in (ROOT, LOCK))
         self.store.prune()
         self.must_erase = False
 
-    def block_key(self, key: BlockKey) -> str:
-        """The key of the object that holds a block."""
-        return format_v1.block_key(self.index.blocks[key].name)
+    def damage_to(self, key: str) -> Failure:
+        """The failure of a stored object that has just been found missing or damaged."""
+        return Failure(f"{self.store.name}/{key}", None, "the object is missing or damaged; run again to repair it")
+
+    def block_label(self, key: BlockKey) -> str:
+        return self.conversion.sink.block_label(self.index.group(key.group), key.number)
+
+    def list_by_block(self) -> Iterator[tuple[BlockKey | None, str, int]]:
+        """The key and size of every object in the output, each behind the block that it would belong to."""
+        blocks = {self.block_label(key): key for key in self.index.blocks.read_all()}
+        for key, size in self.store.sizes():
+            yield blocks.get(self.conversion.sink.block_label_of(key)), key, size
 
     def read_block(self, key: BlockKey, resolve: Resolve) -> Block:
-        """A block as it was committed. One that the index does not know yet is empty."""
+        """A block as the index has it. One that the index does not know yet is empty."""
         group = self.index.group(key.group)
         summary = self.index.blocks.get(key)
         if summary is None:
             return Block(group, key.number)
-        block = self._read_current(
-            self.block_key(key), lambda text: format_v1.decode_block(text, group, key.number, resolve)
-        )
+        decode = partial(format_v2.decode_block, group=group, number=key.number, resolve=resolve)
+        block = self._read_current(format_v1.block_key(summary.name), decode)
         block.pending = dict(summary.pending)
         block.failures = list(summary.failures)
+        block.losses = summary.losses
         block.gaps = summary.gaps
-        block.revision = summary.revision
         return block
 
-    def write_block(self, block: Block) -> BlockSummary:
-        """Store a block if it has changed, and return its summary. It counts once the index with that is committed."""
-        text = format_v1.encode_block(block)
-        name = format_v1.block_name(text)
+    def write_block(self, block: Block) -> None:
+        """Store a block if it has changed, and enter it in the index. It counts from the next commit on."""
+        text = format_v2.encode_block(block)
+        summary = summarise(block, format_v1.content_name(text))
         earlier = self.index.blocks.get(block.key)
-        if earlier is None or earlier.name != name:
-            self.store.write(format_v1.block_key(name), format_v1.compress(text), durable=True)
-            self._new_blocks.add(block.key)
-        return summarise(block, name)
+        if earlier is None or earlier.name != summary.name:
+            self._write(format_v1.block_key(summary.name), text)
+        if earlier and block.key not in self._changed_blocks:
+            self._objects_before.update(objects_of(earlier))
+        self._objects_since.update(objects_of(summary))
+        self._changed_blocks[block.key] = summary
+        self.index.set_block(block.key, summary)
 
     def write_receipt(self, receipt: Receipt) -> None:
-        key = format_v1.receipt_key(self.generation, receipt.key)
-        self.store.write(key, format_v1.compress(format_v1.encode_receipt(receipt)))
+        """Store a receipt, in the format of its plan, so that the release which made that can read it."""
+        encode = format_v1.encode_receipt if self.format_version == format_v1.FORMAT else format_v2.encode_receipt
+        self._write(format_v1.receipt_key(self.generation, receipt.key), encode(receipt))
 
     def finished(self, tasks: list[ShardKey]) -> set[ShardKey]:
         """Those of the tasks that have a receipt."""
@@ -173,10 +234,9 @@ class Ledger:
         """The receipts of finished tasks. A damaged one is left out, so that its task counts as not done."""
 
         def read(task: ShardKey) -> Receipt | None:
+            key = format_v1.receipt_key(self.generation, task)
             try:
-                return _read_compressed(
-                    self.store, format_v1.receipt_key(self.generation, task), format_v1.decode_receipt
-                )
+                return read_compressed(self.store, key, format_v2.decode_receipt)
             except DamagedError:
                 return None
 
@@ -184,75 +244,93 @@ class Ledger:
 
     @classmethod
     def _from_root(cls, store: Store, data: bytes) -> "Ledger":
-        root = format_v1.decode_root(data)
+        root = format_v2.decode_root(data)
         try:
             conversion = Conversion.parse(root.options)
         except UsageError as error:
             raise format_v1.UnknownKeyError(f"an option ({error})") from None
-        ledger = cls(store, conversion, root.generation)
+        ledger = cls(store, conversion, root.generation, root.format_version)
         ledger.documents = root.documents
         ledger.must_erase = root.generation is None
         ledger._root_size = {ROOT: len(data)}
         return ledger
 
-    def _adopt_index(self, text: bytes) -> None:
-        self.index = format_v1.decode_index(text)
-        self._index_digest = _digest(text)
+    def _read_index(self, generation: str) -> None:
+        def adopt(text: bytes) -> None:
+            self._adopt(format_v2.decode_index(text), text)
+
+        self._read_current(format_v1.index_key(generation), adopt)
+
+    def _adopt(self, index: Index, text: bytes) -> None:
+        """Take an index as the one that is stored, with that text."""
+        self.index = index
+        self._index_text = text
+        self._connect(index.files, format_v2.FILES)
+        self._connect(index.blocks, format_v2.BLOCKS)
+        self._may_have_receipts = bool(index.open_blocks)
+        self._changed_blocks = {}
+        self._objects_before = set()
+        self._objects_since = set()
+
+    def _connect(self, paged: PagedMap[K, V], entries: format_v2.Entries[K, V]) -> None:
+        decode = partial(format_v2.decode_page, entries=entries)
+        paged.read_page = lambda name: self._read_current(format_v2.page_key(name), decode)
+        paged.threads = self.threads
 
     def _read_current(self, key: str, decode: Callable[[bytes], T]) -> T:
         """Read an object of this generation. If it is gone because a later one swept it away, say that instead."""
         try:
-            return _read_compressed(self.store, key, decode)
+            return read_compressed(self.store, key, decode)
         except DamagedError:
             self.check_current()
             raise
 
+    def _write(self, key: str, text: bytes) -> None:
+        self.store.write(key, format_v1.compress(text))
+
+    def _confirm(self, keys: set[str]) -> None:
+        if self.store.sizes_of(keys).keys() != keys:
+            raise OutputError(
+                f"{self.store.name}: the store accepted part of the ledger, but does not have it; run again"
+            )
+
+    def _delete(self, keys: set[str]) -> None:
+        if keys:
+            self.store.delete(sorted(keys))
+            self.store.prune(RECEIPTS)
+
 
 def summarise(block: Block, name: str) -> BlockSummary:
     """What the index is to know of a block that is stored under that name."""
-    cells = block.count_cells()
-    objects = block.objects
+    sizes = block.sizes
     return BlockSummary(
         name=name,
         pending=dict(block.pending),
         failures=list(dict.fromkeys(block.failures)),
+        losses=block.losses,
         gaps=block.gaps,
-        revision=block.revision,
-        stored_cells=cells.total() - cells[IN_DOUBT] - cells[LOST],
-        lost_cells=cells[LOST],
-        objects=len(objects),
-        bytes=sum(objects.values()),
-        checksum=sum(format_v1.object_checksum(key, size) for key, size in objects.items()),
+        stored_cells=block.count_stored_cells(),
+        objects=len(sizes),
+        bytes=sum(sizes.values()),
+        checksum=sum(format_v1.object_checksum(key, size) for key, size in sizes.items()),
         absent_members=block.absent_members(),
+        steps=block.stored_steps(),
+        held=sorted({delivery.held.name for delivery in block.deliveries if delivery.held}),
     )
 
 
-def _read_compressed(store: Store, key: str, decode: Callable[[bytes], T]) -> T:
-    return _read(store, key, lambda data: decode(format_v1.decompress(data or b"")))
+def objects_of(summary: BlockSummary) -> set[str]:
+    """The objects of the ledger that belong to one block."""
+    return {format_v1.block_key(summary.name), *map(format_v2.held_key, summary.held)}
 
 
-def _read(store: Store, key: str, decode: Callable[[bytes | None], T]) -> T:
-    """Read and decode an object of the ledger, or say in the user's terms why that cannot be done."""
-    for _ in range(_READS):
-        try:
-            return decode(store.read(key))
-        except format_v1.NewerFormatError as error:
-            raise UsageError(
-                f"{store.name} has format version {error}, and this gpudecode reads up to {format_v1.FORMAT}; "
-                "upgrade gpudecode"
-            ) from None
-        except format_v1.UnknownKeyError as error:
-            raise UsageError(
-                f"{store.name}/{key} has {error}, which this gpudecode does not know. "
-                "Upgrade gpudecode, or restore the file if it has been changed"
-            ) from None
-        except format_v1.DAMAGE:
-            continue
-    raise DamagedError(
-        f"{store.name}/{key} is missing or damaged. The data can still be read, but not added to; "
-        "restore the file, or start again with --overwrite"
-    )
+def _save(paged: PagedMap[K, V], entries: format_v2.Entries[K, V], texts: dict[str, bytes]) -> set[str]:
+    """Save a map. Its new pages go into `texts` by key, and the keys of those that it no longer has are returned."""
 
+    def add_page(page: Page[K, V]) -> str:
+        text = format_v2.encode_page(page, entries)
+        name = format_v1.content_name(text)
+        texts[format_v2.page_key(name)] = text
+        return name
 
-def _digest(text: bytes) -> bytes:
-    return hashlib.sha256(text).digest()
+    return set(map(format_v2.page_key, paged.save(add_page)))

@@ -7,6 +7,7 @@ from gpudecode.errors import OutputError, UsageError
 from gpudecode.ledger.format_v1 import ROOT
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.lock import planner_lock
+from gpudecode.ledger.seal import check_seal
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import OutputRequest, Request
 from gpudecode.storage.store import LEDGER, Store
@@ -21,6 +22,17 @@ def open_planned(request: OutputRequest) -> Ledger:
     if ledger is None or ledger.generation is None:
         raise UsageError(f"{store.name} has no plan; make one with gpudecode plan or gpudecode run")
     return ledger
+
+
+@contextmanager
+def open_planned_locked(request: OutputRequest, notify: Callable[[str], None]) -> Iterator[Ledger]:
+    """The ledger of an output that has a plan, under the planner's lock: for `drop` and `sort`."""
+    store = open_planned(request).store  # so that no lock is left in a folder that is no output
+    with planner_lock(store, notify) as check_lock:
+        ledger = open_planned(request)
+        _prepare(ledger)
+        ledger.check_lock = check_lock
+        yield ledger
 
 
 @contextmanager
@@ -40,9 +52,16 @@ def open_locked(request: Request, notify: Callable[[str], None]) -> Iterator[Led
             ledger.must_erase = request.overwrite
         elif ledger.generation:
             _check_same_options(ledger, request.conversion)
+            _prepare(ledger)
         ledger.conversion = request.conversion
         ledger.check_lock = check_lock
         yield ledger
+
+
+def _prepare(ledger: Ledger) -> None:
+    """Make a stored ledger ready to be changed."""
+    check_seal(ledger)
+    ledger.upgrade_in_memory()
 
 
 def _has_contents(store: Store) -> bool:
@@ -61,7 +80,10 @@ def _check_may_be_replaced(store: Store, *, overwrite: bool) -> None:
     if not any(".json" in key for key, _ in store.sizes(LEDGER)):
         raise _refusal(store, _FOREIGN)
     if not overwrite:
-        raise OutputError(f"{store.name}/{ROOT} is missing; restore it, or start again with --overwrite")
+        raise OutputError(
+            f"{store.name}/{ROOT} is missing. Restore it from a backup made since the output last changed, "
+            "or start again with --overwrite"
+        )
 
 
 def _check_same_options(ledger: Ledger, conversion: Conversion) -> None:

@@ -51,12 +51,11 @@ class Cell(NamedTuple):
         return [copy for copies in self.inputs for copy in copies]
 
     @property
-    def only_field(self) -> Field | None:
-        """The field that this cell is, if it needs no sum, no statistic and no comparison of duplicates."""
+    def plain_copies(self) -> Copies | None:
+        """The copies of the field that this cell is, if it needs no sum and no statistic."""
         if self.key.is_statistic:
             return None
         (amount,) = self.members
         if amount.subtracted or len(amount.added) > 1:
             return None
-        (copies,) = amount.added
-        return copies[0] if len(copies) == 1 else None
+        return amount.added[0]

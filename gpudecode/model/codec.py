@@ -23,13 +23,19 @@ class _Blosc(NamedTuple):
 _BLOSC = {"fast": _Blosc("lz4", 5, "shuffle"), "small": _Blosc("zstd", 3, "bitshuffle")}
 _SHUFFLES = {"shuffle": 1, "bitshuffle": 2}
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CRC32C = {"name": "crc32c"}
 _BLOSC_HEADER = 16
 
 _local = threading.local()
 
 
-def codecs(compression: str, dtype: np.dtype[Any]) -> list[dict[str, Any]]:
-    """The codecs that `encode` applies, as Zarr names them."""
+def codecs(compression: str, dtype: np.dtype[Any], *, checksum: bool) -> list[dict[str, Any]]:
+    """The codecs of a chunk, as Zarr names them. The checksum is the caller's to add behind what `encode` gives."""
+    encoding = _encoding_codecs(compression, dtype)
+    return [*encoding, _CRC32C] if checksum else encoding
+
+
+def _encoding_codecs(compression: str, dtype: np.dtype[Any]) -> list[dict[str, Any]]:
     if dtype.kind == "O":
         return [{"name": "vlen-utf8", "configuration": {}}]
     if compression == "none":
@@ -50,7 +56,7 @@ def sharded(chunk: list[int], inner: list[dict[str, Any]]) -> list[dict[str, Any
     configuration = {
         "chunk_shape": chunk,
         "codecs": inner,
-        "index_codecs": [_BYTES, {"name": "crc32c"}],
+        "index_codecs": [_BYTES, _CRC32C],
         "index_location": "end",
     }
     return [{"name": "sharding_indexed", "configuration": configuration}]
@@ -76,12 +82,18 @@ def encode(values: NDArray[Any], compression: str) -> bytes:
     return bytes(encoded)
 
 
-def decode(data: bytes | memoryview, compression: str) -> NDArray[np.float32]:
-    """The values of a chunk of float32. Raises ValueError or RuntimeError if the data is damaged."""
+def decode(data: bytes | memoryview, compression: str, count: int) -> NDArray[np.float32]:
+    """The `count` values of a chunk of float32. Raises ValueError or RuntimeError if the data is damaged."""
     import imagecodecs
 
+    size = count * np.dtype(np.float32).itemsize
     if compression != "none":
+        # Blosc trusts the two lengths in its header, which a chunk without a checksum may have wrong.
+        if len(data) < _BLOSC_HEADER or struct.unpack_from("<4xI4xI", data) != (size, len(data)):
+            raise ValueError("the header of the chunk is damaged")
         data = imagecodecs.blosc_decode(data, numthreads=1)
+    if len(data) != size:
+        raise ValueError("the chunk has another size")
     return np.frombuffer(data, "<f4")
 
 

@@ -1,7 +1,7 @@
 """The shape of an output: its groups, their axes and their arrays."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from math import prod
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.statistics import Statistic
+from gpudecode.version import FORMAT_VERSION
 
 AXES = ("init_time", "lead_time", "member", "level")
 VALUE_BYTES = 4  # every array is float32
@@ -85,6 +86,10 @@ class Origin(NamedTuple):
     model: str  # empty where a template is unknown
     grid: str  # a digest of section 3
 
+    @property
+    def is_test(self) -> bool:
+        return self.kind.endswith("_test")
+
 
 class Array(NamedTuple):
     """A variable of the output: the members of a series, or one statistic of them."""
@@ -131,6 +136,12 @@ class Group:
     shard: Shape = field(default_factory=Shape)  # a whole number of chunks
     chunk: Shape = field(default_factory=Shape)
     tile: tuple[int, ...] = ()  # Zarr cuts the grid of each chunk into tiles of this size
+    format_version: int = FORMAT_VERSION  # that it was laid out in, and keeps
+
+    @property
+    def has_checksums(self) -> bool:
+        """Whether its Zarr chunks have one each."""
+        return self.format_version >= 2
 
     @property
     def has_members(self) -> bool:
@@ -139,6 +150,21 @@ class Group:
     @property
     def block_count(self) -> int:
         return ceil_div(len(self.init_time), self.shard.init_time)
+
+    @property
+    def is_test(self) -> bool:
+        return self.origins[0].is_test
+
+    @property
+    def unordered_axes(self) -> list[str]:
+        return [axis for axis in AXES if getattr(self, axis) != sorted(getattr(self, axis))]
+
+    def blocks_of(self, runs: Collection[int]) -> set[BlockKey]:
+        """The blocks that hold these initial times, as far as the group has them."""
+        if not runs:
+            return set()
+        indices = (index for index, run in enumerate(self.init_time) if run in runs)
+        return {BlockKey(self.name, index // self.shard.init_time) for index in indices}
 
     def runs_of(self, block: int) -> dict[int, int]:
         """The initial times of a block, each with its index on the axis."""
@@ -177,3 +203,9 @@ def seconds(value: datetime | timedelta) -> int:
 
 def from_seconds(value: int) -> datetime:
     return _EPOCH + value * _SECOND
+
+
+def run_label(run: int) -> str:
+    """An initial time as messages show it, and as --init-time takes it."""
+    time = from_seconds(run)
+    return time.isoformat(timespec="seconds" if time.second else "minutes")

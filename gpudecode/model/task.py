@@ -1,30 +1,16 @@
 """A task: the shard that it owns, what it must change there, and the receipt that it leaves."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
-from gpudecode.grib.field import Field
+from gpudecode.grib.field import Field, Source, Span
 from gpudecode.model.cell import Cell, CellKey
 from gpudecode.model.layout import Array, BlockKey, Group, Shape, Slot
+from gpudecode.model.state import ObjectRecord, Provenance, ShardState
 from gpudecode.statistics import Statistic
-
-
-class Provenance(NamedTuple):
-    """What a stored cell was made from. The cell is up to date while its inputs still have this identity."""
-
-    inputs: str
-    duplicates: str = ""  # the identity of the further copies that were found to agree
-
-    @property
-    def is_stored(self) -> bool:
-        return self not in (IN_DOUBT, LOST)
-
-
-IN_DOUBT = Provenance("<in doubt>")  # a task was to write the cell, and has not reported success
-LOST = Provenance("<lost>")  # the cell was stored, and its object has since vanished or changed
 
 
 class ShardKey(NamedTuple):
@@ -85,17 +71,31 @@ class Shard:
         return rows
 
 
-@dataclass
-class ShardState:
-    """What is stored of one shard."""
+class HeldField(NamedTuple):
+    """Where the output holds a copy of a field's packed bytes."""
 
-    cells: dict[CellKey, Provenance] = field(default_factory=dict)
-    objects: dict[str, int] = field(default_factory=dict)  # key to size in bytes
-    revision: str = ""  # the sink's, when the objects were written
+    key: str
+    data: Span
+    bitmap: Span | None
 
-    @property
-    def stored_bytes(self) -> int:
-        return sum(self.objects.values())
+
+class StoredField(NamedTuple):
+    """Where the output holds a field's values, as a cell of their own."""
+
+    shard: Shard
+    objects: dict[str, ObjectRecord]
+    cell: CellKey
+
+
+# What is read in place of the fields whose files are gone, by their source and offset.
+StandIns = dict[tuple[Source, int], HeldField | StoredField]
+
+
+class Comparison(NamedTuple):
+    """A new duplicate, and the first copy whose stored values it must agree with."""
+
+    duplicate: Field
+    first: Field
 
 
 class CellUpdate(NamedTuple):
@@ -103,20 +103,23 @@ class CellUpdate(NamedTuple):
 
     cell: Cell  # with only the copies that can still be read
     provenance: Provenance  # what the cell has once the update has succeeded
-    compare_with: Field | None  # the field that is stored already, if new duplicates have only to agree with it
+    comparison: Comparison | None = None  # set where the cell is stored already
 
 
 class Task(NamedTuple):
     """The work that brings one shard up to date.
 
-    It is plain data. No two tasks touch one object, and to run a task twice does no harm.
+    It is plain data. No two tasks write one object, and to run a task twice does no harm.
     """
 
     shard: Shard
     updates: list[CellUpdate]
-    withdrawn: list[CellKey]  # stored cells that nothing delivers any longer, and that become NaN
-    stored: ShardState
+    withdrawn: list[CellKey]  # cells that nothing delivers any longer; they become NaN, and leave the ledger
+    blanked: dict[CellKey, Provenance]  # cells that cannot be made right; they become NaN, and await their inputs
+    stored: ShardState  # the block's own, in which the plan has put the cells that change in doubt
     revision: str  # the sink's, now
+    stand_ins: StandIns
+    compacts: bool = False  # whether to free the room of removed chunks at once, which can fail a reader
 
     @property
     def key(self) -> ShardKey:

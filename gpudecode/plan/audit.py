@@ -1,108 +1,189 @@
 """Holds the store as it is against the ledger."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from enum import Enum, auto
 
-from gpudecode.errors import Failure
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v1 import object_checksum
+from gpudecode.ledger.format_v2 import SUSPECTS
+from gpudecode.ledger.index import StoredDocument
 from gpudecode.ledger.ledger import Ledger
+from gpudecode.ledger.suspects import read_suspects
+from gpudecode.model.checksum import crc_of
 from gpudecode.model.layout import BlockKey
-from gpudecode.model.task import IN_DOUBT, LOST, ShardState
-from gpudecode.phrases import counted
+from gpudecode.model.state import ObjectRecord, ShardState
+from gpudecode.model.task import Shard
+from gpudecode.plan.sharding import Sharding
+from gpudecode.sinks.protocol import UnreadableError
+from gpudecode.sinks.stored import DamagedObjectError, StoredShard
 from gpudecode.storage.store import LEDGER
 
 
-@dataclass
-class Audit:
-    """What a listing of the output showed."""
+class Finding(Enum):
+    """What the size of an object says about it."""
 
-    ledger_keys: set[str] = field(default_factory=set)
-    document_sizes: dict[str, int] = field(default_factory=dict)
-    # The size of each object, but only for the blocks that may differ from their record.
-    suspects: dict[BlockKey, dict[str, int]] = field(default_factory=dict)
-
-    def mark_losses(self, block: Block) -> list[str]:
-        """Mark the cells of a block as lost where their objects are not as recorded. Returns those objects."""
-        if block.key not in self.suspects:
-            return []
-        sizes = self.suspects[block.key]
-        damaged = []
-        for key, state in block.shards.items():
-            has_task = key in block.pending
-            wrong = [name for name, size in state.objects.items() if is_lost(size, sizes.get(name), has_task=has_task)]
-            if wrong:
-                damaged += wrong
-                _lose(state)
-            else:
-                state.objects = {name: sizes[name] for name in state.objects}
-        return damaged
+    SOUND = auto()
+    DAMAGED = auto()
+    MUST_BE_READ = auto()
 
 
-def take_audit(ledger: Ledger) -> Audit:
-    """List the output, and find the blocks that may differ from their record.
+def finding_for(recorded_size: int, found_size: int | None, *, has_task: bool, is_suspect: bool) -> Finding:
+    """Judge an object by its size, as far as that goes.
 
-    | A block                                | Is                                             |
-    |----------------------------------------|------------------------------------------------|
-    | has pending tasks                      | a suspect, as they may have replaced objects   |
-    | has another checksum of keys and sizes | a suspect; a second listing gathers its sizes  |
-    | has the recorded checksum              | sound, and is never read                       |
-
-    Look for receipts first. Otherwise a task that ends between the two listings seems to have lost its objects.
+    | The object is        | With a pending task, which may have replaced it | Without                         |
+    |----------------------|-------------------------------------------------|---------------------------------|
+    | absent               | DAMAGED                                         | DAMAGED                         |
+    | of another size      | MUST_BE_READ                                    | DAMAGED                         |
+    | of the recorded size | MUST_BE_READ                                    | SOUND, unless it is suspected   |
     """
-    summaries = ledger.index.blocks
-    audit = Audit(suspects={key: {} for key, summary in summaries.items() if summary.pending})
-    checksums: Counter[BlockKey] = Counter()
-    for block, key, size in _list_by_block(ledger):
-        if key.startswith(f"{LEDGER}/"):
-            audit.ledger_keys.add(key)
-        elif key in ledger.documents:
-            audit.document_sizes[key] = size
-        elif block in audit.suspects:
-            audit.suspects[block][key] = size
-        elif block:
-            checksums[block] += object_checksum(key, size)
-
-    differing = {
-        key for key, summary in summaries.items() if not summary.pending and checksums[key] != summary.checksum
-    }
-    if differing:
-        audit.suspects.update((block, {}) for block in sorted(differing))
-        for block, key, size in _list_by_block(ledger):
-            if block in differing:
-                audit.suspects[block][key] = size
-    return audit
-
-
-def is_lost(recorded_size: int, found_size: int | None, *, has_task: bool) -> bool:
-    """Whether an object is absent or damaged. One whose task is pending may have been replaced, at any size."""
     if found_size is None:
+        return Finding.DAMAGED
+    if has_task:
+        return Finding.MUST_BE_READ
+    if found_size != recorded_size:
+        return Finding.DAMAGED
+    return Finding.MUST_BE_READ if is_suspect else Finding.SOUND
+
+
+class Audit:
+    """Checks the objects of blocks against their record.
+
+    By itself it asks for the size of each object of each block that it is given. After `list_output` it knows all
+    sizes, and which blocks may differ from their record.
+
+    Look for receipts first. Otherwise a task that ends between the two looks seems to have damaged its objects.
+    """
+
+    def __init__(self, ledger: Ledger, *, reads_everything: bool = False) -> None:
+        self.ledger_keys: set[str] | None = None  # all objects of the ledger, once the output is listed
+        self.unverifiable = 0  # the objects that were read, and have no checksum on record
+        self._ledger = ledger
+        self._suspects: set[str] = set()  # the keys of objects to read even if their size is right
+        self._reads_everything = reads_everything
+        self._document_sizes: dict[str, int] = {}
+        self._listed_sizes: dict[BlockKey, dict[str, int]] = {}  # only of the blocks that may differ
+
+    def list_output(self) -> set[BlockKey]:
+        """List the output, and return the blocks that must be checked. The others are never read.
+
+        Those are the open ones, those with a suspect, and those whose checksum of keys and sizes differs. For the
+        last, a second listing gathers the sizes.
+        """
+        index = self._ledger.index
+        summaries = index.blocks.read_all()
+        self.ledger_keys = set()
+        self._listed_sizes = {key: {} for key in (summaries if self._reads_everything else index.open_blocks)}
+        checksums: Counter[BlockKey] = Counter()
+        for block, key, size in self._ledger.list_by_block():
+            if key.startswith(f"{LEDGER}/"):
+                self.ledger_keys.add(key)
+            elif key in self._ledger.documents:
+                self._document_sizes[key] = size
+            elif block in self._listed_sizes:
+                self._listed_sizes[block][key] = size
+            elif block:
+                checksums[block] += object_checksum(key, size)
+
+        if SUSPECTS in self.ledger_keys:
+            self._suspects = read_suspects(self._ledger.store)
+        suspected_labels = set(map(self._ledger.conversion.sink.block_label_of, self._suspects))
+        differing = set()
+        for block, summary in summaries.items():
+            may_differ = checksums[block] != summary.checksum or self._ledger.block_label(block) in suspected_labels
+            if may_differ and block not in self._listed_sizes:
+                differing.add(block)
+        if differing:
+            self._listed_sizes.update((block, {}) for block in differing)
+            for block, key, size in self._ledger.list_by_block():
+                if block in differing:
+                    self._listed_sizes[block][key] = size
+        return set(self._listed_sizes)
+
+    def is_damaged_document(self, key: str, stored: StoredDocument) -> bool:
+        if self.ledger_keys is None:
+            return False
+        if self._document_sizes.get(key) != stored.size:
+            return True
+        if not (self._reads_everything or key in self._suspects):
+            return False
+        if stored.checksum is None:
+            self.unverifiable += 1
+            return False
+        return crc_of(self._ledger.store.verifying({key: stored.size}).read(key) or b"") != stored.checksum
+
+    def check(self, block: Block) -> list[str]:
+        """Bring the state of a block's shards into line with the store. Returns the objects newly found damaged."""
+        sizes = self._sizes_in(block)
+        sharding = Sharding(block.group, self._ledger.conversion.sink)
+        prefix = f"{self._ledger.store.name}/"
+        named_by_tasks = {failure.source.removeprefix(prefix) for failure in block.failures}
+        newly_damaged = []
+        for key, state in block.shards.items():
+            shard = sharding.shard(key)
+            if state.before_loss and self._is_restored(shard, state.before_loss, sizes):
+                block.shards[key] = state.restored()
+                continue
+            known_damage = state.damaged
+            state.damaged = [
+                name
+                for name in state.objects
+                if not self._is_sound(shard, state, name, sizes, key in block.pending, name in named_by_tasks)
+            ]
+            newly_damaged += [name for name in state.damaged if name not in known_damage]
+            if state.objects and sizes.keys().isdisjoint(state.objects):
+                block.shards[key] = state.vanished()
+            repaired = {prefix + name for name in known_damage if name not in state.damaged}
+            block.failures = [failure for failure in block.failures if failure.source not in repaired]
+        return newly_damaged
+
+    def _sizes_in(self, block: Block) -> dict[str, int]:
+        if block.key in self._listed_sizes:
+            return self._listed_sizes[block.key]
+        if self.ledger_keys is not None:
+            return block.sizes
+        vanished = [key for state in block.shards.values() if state.before_loss for key in state.before_loss.objects]
+        return self._ledger.store.sizes_of({*block.sizes, *vanished})
+
+    def _is_sound(
+        self, shard: Shard, state: ShardState, name: str, sizes: dict[str, int], has_task: bool, is_named: bool
+    ) -> bool:
+        """Whether an object is as recorded. If a task has replaced it with a sound one, that goes on record."""
+        record = state.objects[name]
+        is_suspect = is_named or self._reads_everything or name in self._suspects or name in state.damaged
+        finding = finding_for(record.size, sizes.get(name), has_task=has_task, is_suspect=is_suspect)
+        if finding is not Finding.MUST_BE_READ:
+            return finding is Finding.SOUND
+        checksum = self._checksum_of(shard, state, name)
+        if checksum is None:
+            return False
+        if record.checksum in (None, checksum):
+            state.objects[name] = record._replace(size=sizes[name])
+            return True
+        if not has_task or name in state.damaged:
+            return False
+        state.objects[name] = ObjectRecord(sizes[name], checksum)
         return True
-    return found_size != recorded_size and not has_task
 
+    def _is_restored(self, shard: Shard, before_loss: ShardState, sizes: dict[str, int]) -> bool:
+        for name, record in before_loss.objects.items():
+            if sizes.get(name) != record.size:
+                return False
+            checksum = self._checksum_of(shard, before_loss, name)
+            if checksum is None or record.checksum not in (None, checksum):
+                return False
+        return True
 
-def losses(ledger: Ledger) -> Iterator[Failure]:
-    """What has vanished from the store, and no planned task is going to bring back."""
-    for key, summary in sorted(ledger.index.blocks.items()):
-        if summary.lost_cells and not summary.pending and not summary.failures:
-            lost = f"{counted(summary.lost_cells, 'field')} of {_label(ledger, key)}"
-            yield Failure(ledger.store.name, None, f"the store has lost {lost}; run again with their sources")
-
-
-def _lose(state: ShardState) -> None:
-    state.objects = {}
-    for key, provenance in state.cells.items():
-        if provenance != IN_DOUBT:
-            state.cells[key] = LOST
-
-
-def _list_by_block(ledger: Ledger) -> Iterator[tuple[BlockKey | None, str, int]]:
-    """The key and size of every object in the output, each behind the block that it would belong to."""
-    blocks = {_label(ledger, key): key for key in ledger.index.blocks}
-    for key, size in ledger.store.sizes():
-        yield blocks.get(ledger.conversion.sink.block_label_of(key)), key, size
-
-
-def _label(ledger: Ledger, key: BlockKey) -> str:
-    return ledger.conversion.sink.block_label(ledger.index.group(key.group), key.number)
+    def _checksum_of(self, shard: Shard, state: ShardState, name: str) -> int | None:
+        """Read an object, and return its checksum; None if its format shows it to be damaged."""
+        conversion = self._ledger.conversion
+        geometry = conversion.extraction_of(shard.group).geometry
+        recorded = state.objects[name].checksum
+        if recorded is None:
+            self.unverifiable += 1
+        try:
+            stored = StoredShard(self._ledger.store, conversion.sink, shard, geometry, state.objects).open(name)
+            if stored.checksum != recorded:
+                stored.read_all()
+        except (DamagedObjectError, UnreadableError):
+            return None
+        return stored.checksum

@@ -1,81 +1,135 @@
 """What a new version of a file does to the fields that its earlier versions brought.
 
-| The new version                                      | An earlier field of that run is               |
-|------------------------------------------------------|-----------------------------------------------|
-| has a field for the same slot                        | replaced                                      |
-| is whole, and has a step of the run in common        | withdrawn: the file has been corrected        |
-| has only other steps or runs, as `latest.grib2` does | kept: only the name has been used again       |
-| is damaged                                           | kept: it may be in the part that is unread    |
+A new version has the URL of an earlier one. It may also have only its name, if the earlier one is gone, since a
+folder may have moved.
+
+| The new version, in one run                                            | The earlier version's fields are      |
+|------------------------------------------------------------------------|---------------------------------------|
+| has a field for the same slot                                          | replaced, in that slot                |
+| is whole, has the same URL, and no new variable, step, member or level | withdrawn: the file is corrected      |
+| brings something new, as `latest.grib2` does                           | kept: only the name is used again     |
+| is damaged, or lies in another folder                                  | kept: it may be just a part of it     |
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
-from datetime import datetime, timedelta
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field
 from gpudecode.ledger.block import Delivery
 
+Traits = set[tuple[str, Hashable]]  # each variable, step, member and level that some fields have
 
-class NewVersion(NamedTuple):
-    """The steps that the new version of a file holds, whether they were selected or not."""
 
-    lead_times: Mapping[datetime, set[timedelta]]  # by run
-    is_whole: bool
+class Edition(NamedTuple):
+    """What one version of one file has of one run. It can span groups, and members of an archive."""
+
+    url: str
+    size: int
+    version: str
+    run: int
 
     @classmethod
-    def of(cls, fields: Iterable[Field], *, is_whole: bool) -> "NewVersion":
-        lead_times = defaultdict(set)
-        for field in fields:
-            lead_times[field.init_time].add(field.lead_time)
-        return cls(lead_times, is_whole)
-
-    def corrected_runs(self, earlier: Iterable[Field]) -> set[datetime]:
-        """The runs for which this version takes the place of an earlier one altogether."""
-        if not self.is_whole:
-            return set()
-        return {field.init_time for field in earlier if field.lead_time in self.lead_times.get(field.init_time, ())}
+    def of(cls, delivery: Delivery) -> "Edition":
+        source = delivery.source
+        return cls(source.url, source.size, source.version, delivery.run)
 
 
-def merge(held: list[Delivery], arrivals: list[Delivery], new_versions: Mapping[str, NewVersion]) -> list[Delivery]:
-    """The deliveries of a block once the arrivals have joined those that it held.
+class Merged(NamedTuple):
+    """The deliveries of a block after new ones have come, and what the user should hear of it."""
+
+    deliveries: list[Delivery]
+    partly_replaced: set[str]  # the files of whose earlier version some fields are replaced and some kept
+    replaced_from_elsewhere: set[str]  # the files that replace a different one of their name in another folder
+
+
+def traits_of(fields: Iterable[Field]) -> Traits:
+    traits: Traits = set()
+    for field in fields:
+        traits.add(("variable", (field.group, field.product.variable.key)))
+        traits.add(("step", (field.lead_time, field.window)))
+        traits.add(("member", field.member))
+        traits.add(("level", field.level))
+    return traits
+
+
+def is_correction(new: Traits, earlier: Traits) -> bool:
+    """Whether a whole new version at the same URL takes the place of an earlier one altogether."""
+    return bool(new) and new <= earlier
+
+
+def label_of(field: Field) -> Hashable:
+    """All that decides which slot of which series a field goes to."""
+    return field.product.variable.key, field.init_time, field.lead_time, field.window, field.member, field.level
+
+
+def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collection[Edition]) -> Merged:
+    """Join the arrivals to the earlier deliveries of a block.
 
     The first copy of a field is the one that counts, so a new version takes the place of the old in the order.
     """
-    arrivals_by_url: dict[str, list[Delivery]] = defaultdict(list)
-    for delivery in arrivals:
-        arrivals_by_url[delivery.source.url].append(delivery)
+    merged = Merged([], set(), set())
+    arrivals_by_name = defaultdict(list)
+    for number, arrival in enumerate(arrivals):
+        arrivals_by_name[arrival.file_name, arrival.run].append(number)
+    arriving_labels: dict[int, set[Hashable]] = {}
+    unplaced = dict(enumerate(arrivals))
+    all_replaced: set[Hashable] = set()
 
-    held_urls = {delivery.source.url for delivery in held}
-    renewed_urls = held_urls & (arrivals_by_url.keys() | new_versions.keys())
-    replaced = {url: _labels_in(arrivals_by_url[url]) for url in renewed_urls}
+    for delivery in earlier:
+        replaced: set[Hashable] = set()
+        for number in arrivals_by_name.get((delivery.file_name, delivery.run), ()):
+            arrival = arrivals[number]
+            if arrival.source.url != delivery.source.url and not delivery.gone:
+                continue
+            if number not in arriving_labels:
+                arriving_labels[number] = set(map(label_of, arrival.fields))
+            shared = arriving_labels[number].intersection(map(label_of, delivery.fields))
+            if shared:
+                replaced |= shared
+                _note_replacement(merged, delivery, arrival, len(shared), corrected)
+                if number in unplaced:
+                    merged.deliveries.append(unplaced.pop(number))
+        all_replaced |= replaced
+        merged.deliveries.extend(_without(delivery, replaced))
+    merged.deliveries.extend(unplaced.values())
 
-    merged = []
-    for delivery in held:
-        url = delivery.source.url
-        if url not in renewed_urls:
-            merged.append(delivery)
-            continue
-        merged += arrivals_by_url.pop(url, [])
-        kept = _kept_fields(delivery, replaced[url], new_versions.get(url))
-        if kept:
-            merged.append(Delivery(delivery.source, kept, gone=True))
-    for deliveries in arrivals_by_url.values():
-        merged += deliveries
-    return merged
-
-
-def _kept_fields(earlier: Delivery, replaced: set[Hashable], new_version: NewVersion | None) -> list[Field]:
-    corrected_runs = new_version.corrected_runs(earlier.fields) if new_version else set()
-    return [
-        field for field in earlier.fields if field.init_time not in corrected_runs and _labels(field) not in replaced
-    ]
-
-
-def _labels_in(deliveries: list[Delivery]) -> set[Hashable]:
-    return {_labels(field) for delivery in deliveries for field in delivery.fields}
+    # A duplicate in a deleted file has agreed with what is now replaced, so it is outdated too.
+    deliveries = []
+    for delivery in merged.deliveries:
+        deliveries += _without(delivery, all_replaced) if delivery.gone else [delivery]
+    return merged._replace(deliveries=_withdraw(deliveries, corrected))
 
 
-def _labels(field: Field) -> Hashable:
-    """All that decides which slot of which series a field goes to."""
-    return field.product.variable.key, field.init_time, field.lead_time, field.window, field.member, field.level
+def _note_replacement(
+    merged: Merged, earlier: Delivery, arrival: Delivery, shared: int, corrected: Collection[Edition]
+) -> None:
+    if shared < len(set(map(label_of, earlier.fields))) and Edition.of(earlier) not in corrected:
+        merged.partly_replaced.add(arrival.source.url)
+    has_moved = arrival.source.url != earlier.source.url
+    if has_moved and arrival.as_dropped != earlier.as_dropped:
+        merged.replaced_from_elsewhere.add(arrival.source.url)
+
+
+def _withdraw(deliveries: list[Delivery], corrected: Collection[Edition]) -> list[Delivery]:
+    """Take out what is left of the corrected editions. A field stays if a file that is now gone had it too."""
+    if not corrected:
+        return deliveries
+    is_withdrawn = [delivery.gone and Edition.of(delivery) in corrected for delivery in deliveries]
+    vouched_for: set[Hashable] = set()
+    for delivery, withdrawn in zip(deliveries, is_withdrawn, strict=True):
+        if delivery.gone and not withdrawn:
+            vouched_for.update(map(label_of, delivery.fields))
+    kept = []
+    for delivery, withdrawn in zip(deliveries, is_withdrawn, strict=True):
+        kept += _without(delivery, set(map(label_of, delivery.fields)) - vouched_for) if withdrawn else [delivery]
+    return kept
+
+
+def _without(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:
+    """The delivery less the fields with these labels, or nothing if that leaves none."""
+    if not labels:
+        return [delivery]
+    fields = [field for field in delivery.fields if label_of(field) not in labels]
+    return [replace(delivery, fields=fields)] if fields else []

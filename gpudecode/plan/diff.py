@@ -5,15 +5,16 @@ comparison. Tasks are never stored: every process derives the same ones from the
 """
 
 from collections import defaultdict
+from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
-from gpudecode.grib.field import Source
 from gpudecode.ledger.block import Block
-from gpudecode.ledger.format_v1 import identity_of
-from gpudecode.model.cell import Amount, Cell, CellKey, Copies
-from gpudecode.model.layout import Group
-from gpudecode.model.task import IN_DOUBT, CellUpdate, Provenance, Shard, ShardKey, ShardState, Task
-from gpudecode.plan.cells import cells_of
+from gpudecode.model.cell import Cell, CellKey
+from gpudecode.model.state import IN_DOUBT, LOST, Provenance, ShardState, awaiting
+from gpudecode.model.task import CellUpdate, Comparison, ShardKey, Task
+from gpudecode.plan.inputs import Inputs
+from gpudecode.plan.sharding import Sharding
 from gpudecode.sinks.protocol import Sink
 
 
@@ -23,102 +24,109 @@ class Action(Enum):
     NOTHING = auto()
     WRITE = auto()
     COMPARE_DUPLICATES = auto()
-    SOURCE_GONE = auto()  # it should be written, and cannot be
+    BLANK = auto()  # it cannot be made, and may hold outdated values
+    AWAIT_SOURCE = auto()  # it cannot be made, and holds nothing wrong
 
 
 def action_for(wanted: Provenance, stored: Provenance, *, readable: bool) -> Action:
     """Decide what the next task must do about one cell.
 
-    | Stored from the same inputs | New duplicates | Inputs can be read | Action             |
-    |-----------------------------|----------------|--------------------|--------------------|
-    | no                          |                | yes                | WRITE              |
-    | no                          |                | no                 | SOURCE_GONE        |
-    | yes                         | yes            | yes                | COMPARE_DUPLICATES |
-    | yes                         | yes            | no                 | NOTHING            |
-    | yes                         | no             |                    | NOTHING            |
+    | The cell is                                   | Its inputs can be read | They cannot  |
+    |-----------------------------------------------|------------------------|--------------|
+    | stored from these inputs                      | NOTHING                | NOTHING      |
+    | stored from these inputs, with new duplicates | COMPARE_DUPLICATES     | NOTHING      |
+    | awaiting these inputs, or lost                | WRITE                  | AWAIT_SOURCE |
+    | from other inputs, or in doubt                | WRITE                  | BLANK        |
     """
-    if stored.inputs != wanted.inputs:
-        return Action.WRITE if readable else Action.SOURCE_GONE
-    has_new_duplicates = wanted.duplicates not in ("", stored.duplicates)
-    if has_new_duplicates and readable:
-        return Action.COMPARE_DUPLICATES
-    return Action.NOTHING
+    if stored.is_confirmed and stored.inputs == wanted.inputs:
+        has_new_duplicates = wanted.duplicates not in ("", stored.duplicates)
+        return Action.COMPARE_DUPLICATES if has_new_duplicates and readable else Action.NOTHING
+    if readable:
+        return Action.WRITE
+    return Action.AWAIT_SOURCE if stored in (LOST, awaiting(wanted.inputs)) else Action.BLANK
 
 
-def diff(block: Block, sink: Sink) -> tuple[list[Task], set[str]]:
-    """The tasks that bring a block's shards up to date, and the deleted files that stand in the way of more."""
-    sharding = _Sharding(block.group, sink)
-    gone = block.gone_sources
-    delivered: set[CellKey] = set()
-    updates: dict[ShardKey, list[CellUpdate]] = defaultdict(list)
-    deleted_sources: set[str] = set()
+class Diff(NamedTuple):
+    """The tasks that bring a block's shards up to date, and the cells that no task can make right."""
 
-    for cell in cells_of(block):
-        delivered.add(cell.key)
-        shard = sharding.key_of(cell.key)
-        inputs = cell.inputs
-        wanted = provenance_of(inputs, gone)
-        stored = block.shards[shard].cells.get(cell.key, IN_DOUBT) if shard in block.shards else IN_DOUBT
-        unreadable = _unreadable_sources(inputs, gone)
-        match action_for(wanted, stored, readable=not unreadable):
-            case Action.WRITE:
-                updates[shard].append(CellUpdate(_without(cell, gone), wanted, compare_with=None))
-            case Action.COMPARE_DUPLICATES:
-                updates[shard].append(CellUpdate(_without(cell, gone), wanted, compare_with=cell.fields[0]))
-            case Action.SOURCE_GONE:
-                deleted_sources |= unreadable
+    tasks: list[Task]
+    lost: dict[ShardKey, list[CellKey]]  # they were stored, and their objects have come to harm
+    unmade: dict[str, list[CellKey]]  # by the deleted file that they need
 
+
+@dataclass
+class _ShardDiff:
+    """What must change in one shard."""
+
+    state: ShardState
+    updates: list[CellUpdate] = field(default_factory=list)
+    blanked: dict[CellKey, Provenance] = field(default_factory=dict)
+    is_blocked: bool = False  # it is damaged and cannot be written again in full, so it must not be touched
+
+
+def diff(block: Block, cells: list[Cell], sink: Sink) -> Diff:
+    """Compare the cells that a block's fields give with what is stored."""
+    sharding = Sharding(block.group, sink)
+    inputs = Inputs(block, cells, sharding)
+    shards = {key: _ShardDiff(state) for key, state in block.shards.items()}
+    result = Diff([], defaultdict(list), defaultdict(list))
+
+    for cell in cells:
+        key = sharding.key_of(cell.key)
+        if key not in shards:
+            shards[key] = _ShardDiff(ShardState())
+        _compare(cell, key, shards[key], inputs, result)
+
+    delivered = {cell.key for cell in cells}
     revision = sink.revision(block.group)
-    tasks = []
-    for key in sorted(updates.keys() | block.shards.keys(), key=lambda key: (key.position, key.owner)):
-        state = block.shards.get(key) or ShardState()
-        withdrawn = [cell for cell in state.cells if cell not in delivered]
-        is_outdated = bool(state.objects) and state.revision != revision
-        if updates[key] or withdrawn or is_outdated:
-            tasks.append(Task(sharding.shard(key), updates[key], withdrawn, state, revision))
-    return tasks, deleted_sources
+    changing: dict[ShardKey, list[CellKey]] = {}  # with the cells to withdraw
+    for key in sorted(shards, key=lambda key: (key.position, key.owner)):
+        withdrawn = [cell for cell in shards[key].state.cells if cell not in delivered]
+        if _needs_a_task(shards[key], withdrawn, revision):
+            changing[key] = withdrawn
+
+    for key, withdrawn in changing.items():
+        shard = shards[key]
+        stand_ins = inputs.stand_ins((update.cell for update in shard.updates), changing)
+        task = Task(sharding.shard(key), shard.updates, withdrawn, shard.blanked, shard.state, revision, stand_ins)
+        result.tasks.append(task)
+    return result
 
 
-def provenance_of(inputs: list[Copies], gone: set[Source]) -> Provenance:
-    """The provenance that a cell has once it is stored from these inputs. A deleted duplicate no longer counts."""
-    first_copies = [copies[0] for copies in inputs]
-    duplicates = [copy for copies in inputs for copy in copies[1:] if copy.file not in gone]
-    return Provenance(identity_of(first_copies), identity_of(duplicates) if duplicates else "")
+def _compare(cell: Cell, key: ShardKey, shard: _ShardDiff, inputs: Inputs, result: Diff) -> None:
+    """Note what is to be done about one cell."""
+    wanted = inputs.provenance_of(cell)
+    stored = shard.state.cells.get(cell.key)
+    is_in_damaged_object = bool(shard.state.damaged) and stored is not None and stored != awaiting(wanted.inputs)
+    if is_in_damaged_object:
+        stored = LOST
+    if stored == wanted:
+        return
+
+    missing_files = inputs.missing_files(cell)
+    match action_for(wanted, stored or IN_DOUBT, readable=not missing_files):
+        case Action.WRITE:
+            shard.updates.append(CellUpdate(inputs.readable(cell), wanted))
+        case Action.COMPARE_DUPLICATES:
+            shard.updates.append(CellUpdate(inputs.readable(cell), wanted, _comparison(cell)))
+        case Action.AWAIT_SOURCE if stored == LOST:
+            result.lost[key].append(cell.key)
+            shard.is_blocked = shard.is_blocked or is_in_damaged_object
+        case Action.AWAIT_SOURCE | Action.BLANK as action:
+            for file in missing_files:
+                result.unmade[file].append(cell.key)
+            if action is Action.BLANK:
+                shard.blanked[cell.key] = awaiting(wanted.inputs)
 
 
-def _unreadable_sources(inputs: list[Copies], gone: set[Source]) -> set[str]:
-    """The files of the inputs of which no copy is left."""
-    if not gone:
-        return set()
-    return {copies[0].source for copies in inputs if all(copy.file in gone for copy in copies)}
+def _needs_a_task(shard: _ShardDiff, withdrawn: list[CellKey], revision: str) -> bool:
+    if shard.is_blocked:
+        return False
+    is_outdated = bool(shard.state.objects) and shard.state.revision != revision
+    return is_outdated or bool(shard.updates or shard.blanked or withdrawn or shard.state.damaged)
 
 
-def _without(cell: Cell, gone: set[Source]) -> Cell:
-    """The cell with only the copies that can still be read."""
-    if not gone:
-        return cell
-
-    def readable(terms: tuple[Copies, ...]) -> tuple[Copies, ...]:
-        return tuple(tuple(copy for copy in copies if copy.file not in gone) for copies in terms)
-
-    members = (Amount(readable(amount.added), readable(amount.subtracted)) for amount in cell.members)
-    return Cell(cell.key, tuple(members))
-
-
-class _Sharding:
-    """Says which shard of a group holds a cell, and which arrays a shard holds."""
-
-    def __init__(self, group: Group, sink: Sink) -> None:
-        self._group = group
-        arrays = group.arrays_by_series()
-        self._owners = {kind: sink.owner_of(found) for kind, found in arrays.items()}
-        self._shapes = {kind: group.shard_of(found[0]) for kind, found in arrays.items()}
-
-    def key_of(self, cell: CellKey) -> ShardKey:
-        kind = cell.series, cell.is_statistic
-        return ShardKey(self._group.name, self._owners[kind], cell.slot.divided_by(self._shapes[kind]))
-
-    def shard(self, key: ShardKey) -> Shard:
-        arrays = self._group.arrays.values()
-        owned = [array for array in arrays if self._owners[array.series, array.is_statistic] == key.owner]
-        return Shard(key, self._group, owned)
+def _comparison(cell: Cell) -> Comparison:
+    """The duplicate to name if a cell comes out differently: the latest of the last input that has any."""
+    first, *duplicates = next(copies for copies in reversed(cell.inputs) if len(copies) > 1)
+    return Comparison(duplicates[-1], first)

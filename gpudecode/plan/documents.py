@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from gpudecode.ledger.index import StoredDocument
 from gpudecode.ledger.ledger import Ledger
+from gpudecode.model.checksum import crc_of
 from gpudecode.parallel import map_threads
 from gpudecode.plan.audit import Audit
 from gpudecode.sinks.protocol import Document
@@ -19,7 +20,7 @@ def stale_documents(ledger: Ledger, audit: Audit | None) -> Iterator[list[Docume
         stored = ledger.documents.get(document.key)
         if stored is None or stored.revision != document.revision:
             return True
-        return audit is not None and audit.document_sizes.get(document.key) != stored.size
+        return audit is not None and audit.is_damaged_document(document.key, stored)
 
     conversion = ledger.conversion
     for wave in conversion.sink.documents(conversion.with_geometry(ledger.index.groups)):
@@ -34,7 +35,7 @@ def publish_documents(ledger: Ledger, audit: Audit | None, cores: int) -> None:
     def write(document: Document) -> tuple[str, StoredDocument]:
         content = document.render()
         store.write(document.key, content)
-        return document.key, StoredDocument(document.revision, len(content))
+        return document.key, StoredDocument(document.revision, len(content), crc_of(content))
 
     written: dict[str, StoredDocument] = {}
     for wave in stale_documents(ledger, audit):

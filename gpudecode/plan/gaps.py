@@ -1,4 +1,4 @@
-"""Names what cannot be computed from the sources as they are. A gap is no failure: later files may close it."""
+"""Names the windows whose inputs have not all come. A gap is no failure: later files may close it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,13 +11,8 @@ from gpudecode.plan.cells import interval_of
 from gpudecode.products.accumulation import Interval, Intervals
 
 
-def gaps_of(block: Block, deleted_sources: set[str]) -> list[str]:
-    """A sentence for each gap of a block, given the deleted files that some of its cells need."""
-    gaps = list(_open_windows(block))
-    if deleted_sources:
-        names = brief_list(sorted(deleted_sources), 5)
-        gaps.append(f"some values cannot be computed, as their sources are gone: {names}")
-    return gaps
+def gaps_of(block: Block) -> list[str]:
+    return list(_open_windows(block))
 
 
 def _open_windows(block: Block) -> Iterator[str]:

@@ -16,8 +16,11 @@ from gpudecode.sinks.shapes import WHOLE
 _CATEGORIES = ("weather", "categorical_", "tornado_likelihood", "lightning_activity", "precipitation_flag")
 
 
-def grow(groups: list[Group], survey: Survey, reserved: Collection[int]) -> list[str]:
-    """Extend `groups` in place, and return what the user should know of it."""
+def grow(groups: list[Group], survey: Survey, reserved: Collection[int], expected: Collection[int]) -> list[str]:
+    """Extend `groups` in place, and return what the user should know of it.
+
+    Every group also gets the `reserved` initial times and the `expected` lead times.
+    """
     conversion = survey.conversion
     known = {group.name for group in groups}
     arriving = _sort_into_groups(groups, survey)
@@ -33,11 +36,11 @@ def grow(groups: list[Group], survey: Survey, reserved: Collection[int]) -> list
             continue
         labels = _arriving_labels(found, conversion)
         labels["init_time"].update(reserved)
-        labels["lead_time"] = lead_times
-        notices += _extend_axes(group, labels, conversion)
+        labels["lead_time"] = lead_times.union(conversion.selected_steps(expected))
+        _extend_axes(group, labels)
         if group.name not in known:
             grid = conversion.extraction_of(group).geometry.shape
-            conversion.sink.choose_shapes(group, grid, conversion.chunks)
+            conversion.sink.choose_shapes(group, grid, conversion.chunks, steps_at_once=len(lead_times))
             notices += _notices_of_new_group(group, conversion)
     return notices + list(_notices_of_survey(survey))
 
@@ -97,27 +100,18 @@ def _arriving_labels(found: list[Facts], conversion: Conversion) -> dict[str, se
     return labels
 
 
-def _extend_axes(group: Group, labels: dict[str, set[Any]], conversion: Conversion) -> list[str]:
-    """Add new labels to the end of their axes. Returns a notice for each axis that this puts out of order."""
-    notices = []
+def _extend_axes(group: Group, labels: dict[str, set[Any]]) -> None:
+    """Add new labels to the end of their axes, even if that puts one out of order."""
     for name in AXES:
         axis = getattr(group, name)
-        was_ascending = axis == sorted(axis)
         axis += sorted(labels[name].difference(axis))
-        if was_ascending and axis != sorted(axis) and conversion.sink.has_axes:
-            advice = "; --reserve keeps room for earlier runs in a new store" if name == "init_time" else ""
-            notices.append(
-                f"{group.name}: {name} is no longer ascending, as stored chunks never move. "
-                f'Read it with .sortby("{name}"){advice}'
-            )
-    return notices
 
 
 def _notices_of_new_group(group: Group, conversion: Conversion) -> Iterator[str]:
     origin = group.origins[0]
     grid = parse_grid(group.grid)
     extraction = conversion.extraction_of(group)
-    if origin.kind.endswith("_test"):
+    if origin.is_test:
         yield f"{group.name} holds test products (production status 1), apart from operational ones"
     if group.name != origin.kind:
         yield f"{group.name} holds a further grid or model: {grid}, model {origin.model or 'unknown'}"

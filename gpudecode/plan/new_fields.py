@@ -11,8 +11,8 @@ from gpudecode.grib.grid import parse_grid
 from gpudecode.ledger import format_v1
 from gpudecode.ledger.block import Delivery, Resolve
 from gpudecode.ledger.index import Index
-from gpudecode.model.layout import BlockKey, Group, Origin, seconds
-from gpudecode.plan.corrections import NewVersion
+from gpudecode.model.layout import BlockKey, Group, Origin
+from gpudecode.plan.corrections import Traits
 
 FIELDS_IN_MEMORY = 50_000
 
@@ -31,7 +31,7 @@ class NewFields:
     """
 
     def __init__(self) -> None:
-        self.new_versions: dict[str, NewVersion] = {}  # by URL, of the files that were scanned before
+        self.new_versions: dict[tuple[str, int], Traits] = {}  # by URL and run, of whole files that came before
         self._waiting: dict[tuple[Origin, int], list[_Waiting]] = defaultdict(list)
         self._delivery_count = 0
         self._field_count = 0
@@ -50,19 +50,21 @@ class NewFields:
             held = delivery if self._field_count <= FIELDS_IN_MEMORY else self._spill(delivery)
             self._waiting[origin, init_time].append(_Waiting(self._delivery_count, held))
 
+    @property
+    def runs(self) -> list[tuple[Origin, int]]:
+        """The origin and initial time of all that is waiting."""
+        return list(self._waiting)
+
+    def discard(self, runs: set[int]) -> None:
+        for origin, run in self.runs:
+            if run in runs:
+                del self._waiting[origin, run]
+
     def blocks(self, index: Index) -> set[BlockKey]:
-        """The blocks that get new fields, or from which a correction may withdraw some."""
-        corrected_runs = {seconds(run) for version in self.new_versions.values() for run in version.lead_times}
-        if not self._waiting and not corrected_runs:
-            return set()
+        """The blocks that get new fields."""
         blocks = set()
         for group in index.groups:
-            for position, run in enumerate(group.init_time):
-                key = BlockKey(group.name, position // group.shard.init_time)
-                gets_fields = any((origin, run) in self._waiting for origin in group.origins)
-                may_lose_fields = run in corrected_runs and key in index.blocks
-                if gets_fields or may_lose_fields:
-                    blocks.add(key)
+            blocks |= group.blocks_of({run for origin, run in self._waiting if origin in group.origins})
         return blocks
 
     def take(self, group: Group, block: int, resolve: Resolve) -> list[Delivery]:

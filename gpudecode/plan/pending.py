@@ -7,8 +7,10 @@ from collections.abc import Iterable, Iterator
 from gpudecode.ledger.block import Block, Resolve
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import BlockKey
-from gpudecode.model.task import Receipt, ShardKey, ShardState, Task
+from gpudecode.model.state import ShardState
+from gpudecode.model.task import Receipt, ShardKey, Task
 from gpudecode.parallel import map_threads
+from gpudecode.plan.cells import cells_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.new_fields import FIELDS_IN_MEMORY
 
@@ -53,9 +55,16 @@ class PendingTasks:
         self._finished = self._ledger.finished(unknown)
         return bool(self._finished)
 
+    def forget_receipts(self) -> None:
+        """Stop counting the receipts in the store, once their blocks have been planned anew."""
+        self._finished = set()
+
+    def block(self, key: BlockKey) -> Block:
+        return self._held_blocks.get(key) or self._ledger.read_block(key, self._resolve)
+
     def reconcile(self, key: BlockKey) -> Block:
         """A block, with the receipts of its finished tasks entered."""
-        block = self._held_blocks.get(key) or self._ledger.read_block(key, self._resolve)
+        block = self.block(key)
         for receipt in self._receipts_of(block.pending):
             block.enter(receipt)
         return block
@@ -83,8 +92,8 @@ class PendingTasks:
     def _tasks_of(self, key: BlockKey) -> list[Task]:
         if key in self._held_tasks:
             return self._held_tasks[key]
-        tasks, _ = diff(self._ledger.read_block(key, self._resolve), self._ledger.conversion.sink)
-        return tasks
+        block = self.block(key)
+        return diff(block, list(cells_of(block)), self._ledger.conversion.sink).tasks
 
     def _receipts_of(self, keys: Iterable[ShardKey]) -> list[Receipt]:
         keys = list(keys)

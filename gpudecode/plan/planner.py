@@ -1,38 +1,56 @@
 """Brings the ledger up to date: with new files, with the receipts of finished tasks, and with the store."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
-from functools import partial
 
-from gpudecode.ledger.index import BlockSummary
+from gpudecode.errors import Failure
+from gpudecode.ledger.format_v2 import SUSPECTS
 from gpudecode.ledger.ledger import Ledger
-from gpudecode.ledger.opening import open_locked
+from gpudecode.ledger.opening import open_locked, open_planned_locked
+from gpudecode.ledger.seal import next_seal
 from gpudecode.model.layout import BlockKey
-from gpudecode.model.task import Receipt, Task
-from gpudecode.parallel import map_threads
-from gpudecode.phrases import brief_list, counted
-from gpudecode.plan.audit import Audit, losses, take_audit
+from gpudecode.model.task import Receipt, ShardKey, Task
+from gpudecode.plan.audit import Audit
+from gpudecode.plan.block_planner import BlockPlanner
 from gpudecode.plan.chunk_limits import check_chunks
-from gpudecode.plan.corrections import merge
-from gpudecode.plan.diff import diff
 from gpudecode.plan.documents import publish_documents
-from gpudecode.plan.gaps import gaps_of
+from gpudecode.plan.holding import hold_inputs, release_inputs
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.scan import scan_new_files
+from gpudecode.plan.sorting import finish_sort, notices_of_order
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.report import Observer
-from gpudecode.request.request import Request
-from gpudecode.sources.listing import Listing, list_sources
+from gpudecode.request.request import OutputRequest, Request
+from gpudecode.sources.listing import Listing, is_empty_inbox, list_sources
+from gpudecode.sources.readers import CHANGED
 
-BLOCKS_AT_ONCE = 8  # each is held in memory
+_BLOCKS_ALWAYS_LISTED = 16
 
 
 @contextmanager
 def open_planner(request: Request, observer: Observer, upload_patience: float | None = None) -> Iterator["Planner"]:
     """A planner that holds the lock of the output. A service gives uploads `upload_patience` seconds to finish."""
     with open_locked(request, observer.inform) as ledger:
-        yield Planner(request, ledger, observer, SourceFiles(request.resources.source_storage, upload_patience))
+        finish_sort(ledger, request.resources.threads)
+        yield Planner(request, ledger, observer, upload_patience)
+
+
+@contextmanager
+def reopen_planner(request: OutputRequest, observer: Observer) -> Iterator["Planner"]:
+    """A planner that holds the lock of an existing output, whatever options that was made with."""
+    with open_planned_locked(request, observer.inform) as ledger:
+        finish_sort(ledger, request.resources.threads)
+        yield Planner(request, ledger, observer)
+
+
+def pays_to_list_output(blocks: int, listed_files: int, *, has_new_fields: bool) -> bool:
+    """Whether a plan audits the whole output, and not only the blocks that it changes.
+
+    One more file must cost the same in a large archive. So a plan that has new fields lists the output only if that
+    is small, or no larger than the sources that it has just listed.
+    """
+    return not has_new_fields or blocks <= _BLOCKS_ALWAYS_LISTED + listed_files
 
 
 class Planner:
@@ -41,152 +59,191 @@ class Planner:
     An output has one planner at a time.
     """
 
-    def __init__(self, request: Request, ledger: Ledger, observer: Observer, files: SourceFiles) -> None:
+    def __init__(
+        self, request: OutputRequest, ledger: Ledger, observer: Observer, upload_patience: float | None = None
+    ) -> None:
         self.ledger = ledger
-        self._request = request
+        self._threads = request.resources.threads
         self._observer = observer
-        self._files = files
-        self._sink = request.conversion.sink
-        self._pending = PendingTasks(ledger, files.resolve)
+        self._files = SourceFiles(request.resources.source_storage, upload_patience)
+        self._pending = PendingTasks(ledger, self._files.resolve)
+        self._due: dict[ShardKey, int] = {}
+        self._written: dict[str, int] = {}  # the sizes of the objects that this job's tasks have stored
+        self._leftovers: set[str] = set()  # in the ledger's folder, of processes that died
 
-    def list_sources(self) -> Listing:
-        request = self._request
+    def list_sources(self, request: Request) -> Listing:
         with self._observer.timing("scan"):
             return list_sources(request.sources, request.resources.source_storage, exclude=request.output_name)
 
-    def plan(self, listing: Listing, *, thorough: bool = True) -> int:
+    def plan(self, request: Request, listing: Listing, *, thorough: bool = True) -> int:
         """Take in the listed files, and commit the tasks that are due. Returns their total weight.
 
         With `thorough`, also audit the store, and try again what has failed before.
         """
         index = self.ledger.index
-        self._pending = PendingTasks(self.ledger, self._files.resolve)
         with closing(NewFields()) as new_fields:
-            self._scan(listing, new_fields)
-            if index.groups:  # nothing is written, and nothing erased, until there is something to store
-                with self._observer.timing("plan"):
-                    self._update_ledger(new_fields, thorough=thorough)
-        pending = index.pending
-        self._observer.report.tasks_planned += len(pending)
-        return sum(pending.values())
+            expired_runs = self._scan(request, listing, new_fields)
+            if not index.groups:  # nothing is written, and nothing erased, until there is something to store
+                return 0
+            for group in index.groups:
+                check_chunks(group, request)
+            lists_output = self._files.are_watched or pays_to_list_output(
+                index.blocks.count, len(listing.files), has_new_fields=bool(new_fields.runs)
+            )
+            self._update_ledger(new_fields, expired_runs, retry=thorough, lists_output=thorough and lists_output)
+        for notice in notices_of_order(self.ledger):
+            self._observer.notice(notice)
+        return self._make_due(index.open_blocks)
+
+    def plan_drop(self, runs: Collection[int]) -> int:
+        """Commit the tasks that take these runs out of the output. Returns their total weight."""
+        with closing(NewFields()) as nothing:
+            self._update_ledger(nothing, runs, retry=True, lists_output=False)
+        return self._make_due({key for group in self.ledger.index.groups for key in group.blocks_of(runs)})
+
+    def tidy(self) -> None:
+        """Enter the receipts, audit the whole output, and commit the tasks that this leaves."""
+        with closing(NewFields()) as nothing:
+            self._update_ledger(nothing, (), retry=True, lists_output=True)
 
     def tasks(self) -> Iterator[Task]:
-        return self._pending.tasks(self.ledger.index.pending)
+        return self._pending.tasks(self._due)
 
     def record(self, receipt: Receipt) -> None:
         """Note that a task has finished."""
         self.ledger.check_ownership()
         self._pending.hold_receipt(receipt)
+        if self.ledger.store.remote and not receipt.state.damaged:
+            self._written |= receipt.state.sizes
 
     def commit(self) -> None:
         """Enter the receipts in their blocks, so that the next plan starts from a quiet ledger."""
-        summaries = self.ledger.index.blocks
-        keys = [key for key, summary in summaries.items() if summary.pending]
+        ledger = self.ledger
         with self._observer.timing("plan"):
             self._pending.look_for_receipts()
-            settled = list(map_threads(self._settle_block, keys, self._threads_for(keys)))
-            summaries.update(zip(keys, settled, strict=True))
-            self.ledger.check_ownership()
-            self.ledger.commit()
-        self._pending = PendingTasks(self.ledger, self._files.resolve)
+            found = ledger.store.sizes_of(self._written)  # a store may accept an object, and then not have it
+            dropped_writes = {key for key, size in self._written.items() if found.get(key) != size}
 
-    def _scan(self, listing: Listing, new_fields: NewFields) -> None:
-        """Scan the new files, and report the failures of all that are listed, old or new."""
+            def settle(key: BlockKey) -> None:
+                block = self._pending.reconcile(key)
+                for name in sorted(dropped_writes.intersection(block.sizes)):
+                    block.failures.append(ledger.damage_to(name))
+                    self._observer.fail(ledger.damage_to(name))
+                ledger.write_block(block)
+
+            ledger.map_blocks(
+                settle, [key for key, summary in ledger.index.open_summaries().items() if summary.pending]
+            )
+            release_inputs(ledger, self._pending)
+            ledger.commit()
+            self._sweep()
+        self._pending = PendingTasks(ledger, self._files.resolve)
+        self._written = {}
+
+    def _scan(self, request: Request, listing: Listing, new_fields: NewFields) -> set[int]:
+        """Scan the new files, and report the failures of all that are listed. Returns the runs that have expired."""
         index = self.ledger.index
-        index.reserved = sorted(self._request.reserved.union(index.reserved))
+        index.reserved = sorted(request.reserved.union(index.reserved))
+        index.expected = sorted(request.expected) or index.expected
+        self._report_unmatched(listing.unmatched)
         self._files.note_listing(listing.files)
         with self._observer.timing("scan"):
             self._files.forgive_deleted(index)
-            scan_new_files(listing, self._files, index, new_fields, self._request.conversion, self._observer)
+            expired_runs = scan_new_files(
+                listing, self._files, index, new_fields, request.conversion, self._observer, keep=request.keep
+            )
         failures = list(index.unlisted)
         for file in listing.files:
-            if file.url in index.files:
+            if file.url in index.failed_files:
                 failures += index.files[file.url].failures
         for failure in failures:
             self._observer.fail(failure)
+        return expired_runs
 
-    def _update_ledger(self, new_fields: NewFields, *, thorough: bool) -> None:
+    def _report_unmatched(self, unmatched: list[Failure]) -> None:
+        """Report the sources that stand for no file. That is a fault of this command, and none of the output."""
+        if self._files.are_watched:
+            return
+        for failure in unmatched:
+            if self.ledger.index.groups and is_empty_inbox(failure):
+                self._observer.notice(str(failure))
+            else:
+                self._observer.fail(failure)
+
+    def _update_ledger(
+        self, new_fields: NewFields, runs_to_drop: Collection[int], *, retry: bool, lists_output: bool
+    ) -> None:
         ledger = self.ledger
-        for group in ledger.index.groups:
-            check_chunks(group, self._request)
-        ledger.check_ownership()
-        if ledger.must_erase:
-            ledger.erase()
+        self._pending = PendingTasks(ledger, self._files.resolve)
+        with self._observer.timing("plan"):
+            ledger.check_ownership()
+            if ledger.must_erase:
+                ledger.erase()
 
-        # 1. See what has happened to the output since the last commit.
-        has_receipts = self._pending.look_for_receipts()
-        audit = take_audit(ledger) if thorough and ledger.generation else None
+            # 1. See what has happened to the output since the last commit.
+            has_receipts = self._pending.look_for_receipts()
+            keys = self._unsettled_blocks(retry=retry)
+            audit = Audit(ledger)
+            if lists_output or (retry and ledger.store.sizes_of([SUSPECTS])):
+                keys |= audit.list_output()
+            self._leftovers = ledger.unnamed(audit.ledger_keys) if audit.ledger_keys else set()
 
-        # 2. Plan each block that may need tasks.
-        keys = new_fields.blocks(ledger.index) | self._unsettled_blocks(thorough=thorough)
-        if audit:
-            keys |= audit.suspects.keys()
-        self._plan_blocks(sorted(keys), new_fields, audit)
+            # 2. Plan each block that may need tasks.
+            self._plan_blocks(BlockPlanner(ledger, self._pending, self._files, audit, new_fields, runs_to_drop), keys)
 
-        # 3. Commit. A plan that is the same keeps its generation, so that the workers that have it go on.
-        ledger.check_ownership()
-        if has_receipts or ledger.has_changed():
-            ledger.commit()
-        elif audit and not ledger.index.pending:
-            ledger.sweep(audit.ledger_keys)
+            # 3. Commit. A plan that is the same keeps its generation, so that the workers that have it go on.
+            ledger.check_ownership()
+            is_new_plan = has_receipts or ledger.has_changed()
+            if is_new_plan:
+                ledger.commit()
+            ledger.write_seal()
 
-        # 4. Describe the layout to readers.
-        publish_documents(ledger, audit, self._request.resources.threads)
-        for failure in losses(ledger):
-            self._observer.fail(failure)
+            # 4. Describe the layout to readers, and clear away what is left over.
+            publish_documents(ledger, audit, self._threads)
+            if is_new_plan or not ledger.index.pending:  # otherwise some may be the drafts of workers
+                self._sweep()
 
-    def _unsettled_blocks(self, *, thorough: bool) -> set[BlockKey]:
+    def _sweep(self) -> None:
+        self.ledger.sweep(self._leftovers)
+        self._leftovers = set()
+
+    def _unsettled_blocks(self, *, retry: bool) -> set[BlockKey]:
+        """The blocks that must be planned again even if no field has come for them."""
         index = self.ledger.index
-        revisions = {group.name: self._sink.revision(group) for group in index.groups}
-        return {
-            key for key, summary in index.blocks.items() if is_unsettled(summary, revisions[key.group], retry=thorough)
-        }
+        keys = {key for key, summary in index.open_summaries().items() if retry or summary.pending}
+        for group in index.groups:
+            revision = self.ledger.conversion.sink.revision(group)
+            if index.revisions.get(group.name) != revision:
+                keys |= group.blocks_of(index.runs.get(group.name, set()))
+                index.revisions[group.name] = revision
+        return keys
 
-    def _plan_blocks(self, keys: list[BlockKey], new_fields: NewFields, audit: Audit | None) -> None:
-        plan_block = partial(self._plan_block, new_fields=new_fields, audit=audit)
-        planned = list(map_threads(plan_block, keys, self._threads_for(keys)))
-        damaged = []
-        gaps = []
-        for key, (summary, damaged_objects) in zip(keys, planned, strict=True):
-            self.ledger.index.blocks[key] = summary
-            self._observer.note_absent(key.group, summary.absent_members)
-            damaged += damaged_objects
-            gaps += summary.gaps
-        if damaged:
-            self._observer.notice(
-                f"{counted(len(damaged), 'stored object')} missing or of the wrong size, "
-                f"to be written again: {brief_list(damaged, 5)}"
-            )
-        self._observer.note_gaps(gaps)
+    def _plan_blocks(self, blocks: BlockPlanner, unsettled: set[BlockKey]) -> None:
+        index = self.ledger.index
+        keys = sorted(unsettled | blocks.blocks_that_change())
+        self.ledger.map_blocks(blocks.plan, keys)
+        self._pending.forget_receipts()
+        if blocks.changes:
+            index.seal = next_seal(index.seal, "\n".join(sorted(blocks.changes)))
 
-    def _plan_block(self, key: BlockKey, new_fields: NewFields, audit: Audit | None) -> tuple[BlockSummary, list[str]]:
-        """Work out the tasks of one block, and store it. Returns its summary, and the objects found damaged."""
-        # What is stored.
-        block = self._pending.reconcile(key)
-        damaged = audit.mark_losses(block) if audit else []
+        for failure in hold_inputs(self.ledger, self._pending, blocks.bytes_to_hold, blocks.delivered_runs):
+            if failure.cause != CHANGED:  # its task finds that too, and knows whether it matters
+                self._observer.fail(failure)
+        release_inputs(self.ledger, self._pending)
 
-        # What was delivered. Here a corrected file takes the place of its earlier version.
-        arrivals = new_fields.take(block.group, block.number, self._files.resolve)
-        block.deliveries = merge(block.deliveries, arrivals, new_fields.new_versions)
-        self._files.mark_gone(block.deliveries, self.ledger.index)
+        for notice in blocks.notices():
+            self._observer.notice(notice)
+        for key in keys:
+            self._observer.note_absent(key.group, index.blocks[key].absent_members)
+        self._observer.note_gaps([gap for key in keys for gap in index.blocks[key].gaps])
 
-        # The difference.
-        tasks, deleted_sources = diff(block, self._sink)
-        block.plan(tasks)
-        block.gaps = gaps_of(block, deleted_sources)
-        block.revision = self._sink.revision(block.group)
-        self._pending.hold(block, tasks)
-        return self.ledger.write_block(block), damaged
-
-    def _settle_block(self, key: BlockKey) -> BlockSummary:
-        return self.ledger.write_block(self._pending.reconcile(key))
-
-    def _threads_for(self, keys: list[BlockKey]) -> int:
-        return min(self.ledger.threads, len(keys), BLOCKS_AT_ONCE)
-
-
-def is_unsettled(summary: BlockSummary, revision: str, *, retry: bool) -> bool:
-    """Whether a block must be planned again, even if no field has come for it."""
-    if summary.pending or summary.revision != revision:
-        return True
-    return retry and bool(summary.failures or summary.lost_cells)
+    def _make_due(self, blocks: Collection[BlockKey]) -> int:
+        """Take on the tasks of these blocks, and report their losses. Returns the weight of the tasks."""
+        self._due = {}
+        for key, summary in self.ledger.index.open_summaries().items():
+            if key in blocks:
+                self._due |= summary.pending
+                for loss in summary.losses:
+                    self._observer.fail(loss)
+        self._observer.report.tasks_planned += len(self._due)
+        return sum(self._due.values())

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source
 from gpudecode.ledger.index import FileRecord, Index
-from gpudecode.model.layout import seconds
-from gpudecode.plan.corrections import NewVersion
+from gpudecode.model.layout import from_seconds, run_label, seconds
+from gpudecode.phrases import brief_list
+from gpudecode.plan.corrections import traits_of
 from gpudecode.plan.growth import grow
 from gpudecode.plan.matches import check_matches
 from gpudecode.plan.new_fields import NewFields
+from gpudecode.plan.retention import expired_runs
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.plan.survey import Survey
 from gpudecode.report import Observer
@@ -25,8 +27,13 @@ def scan_new_files(
     new_fields: NewFields,
     conversion: Conversion,
     observer: Observer,
-) -> None:
-    """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`."""
+    *,
+    keep: int | None = None,
+) -> set[int]:
+    """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`.
+
+    Returns the runs that are too old to `keep`. New fields of those are left out.
+    """
     had_groups = bool(index.groups)
     survey = Survey(conversion)
 
@@ -35,25 +42,27 @@ def scan_new_files(
         if files.is_uploading(scanned):
             observer.inform(f"{source} is incomplete; waiting for the rest")
         elif scanned.unread:  # on record, so that a later run with other sources does not forget it
-            index.files[source.url] = FileRecord(source.size, None, scanned.failures)
+            index.set_file(source.url, FileRecord(source.size, None, scanned.failures))
         else:
             refusals = _admit(scanned, survey, index, new_fields)
-            index.files[source.url] = FileRecord(source.size, source.version, scanned.failures + refusals)
+            index.set_file(source.url, FileRecord(source.size, source.version, scanned.failures + refusals))
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
 
-    notices = grow(index.groups, survey, index.reserved)
+    expired = expired_runs(index, new_fields.runs, keep)
+    notices = _leave_out(expired, survey, new_fields)
+    notices += grow(index.groups, survey, index.reserved, index.expected)
     _scan_unplaced_terms_again(index, survey)
-    more_may_come = had_groups or files.are_watched or bool(index.failures)
+    more_may_come = had_groups or files.are_watched or bool(listing.unmatched or index.failures)
     for notice in check_matches(index.groups, survey, more_may_come=more_may_come) + notices:
         observer.notice(notice)
+    return expired
 
 
 def _changed_files(listing: Listing, files: SourceFiles, index: Index, observer: Observer) -> list[Source]:
-    """The files to scan. What the listing lacks goes on record."""
+    """The files to scan. What could not be listed goes on record."""
     index.unlisted = list(listing.failures)
-    if not files.are_watched:  # a watched folder may well be empty
-        index.unlisted += listing.unmatched
+    index.files.prefetch(file.url for file in listing.files)
     changed = [file for file in listing.files if not index.has_scanned(file)]
     observer.report.files_unchanged = len(listing.files) - len(changed)
     observer.report.side_files = listing.side_files
@@ -71,11 +80,23 @@ def _scan(files: list[Source], conversion: Conversion, observer: Observer) -> It
 def _admit(scanned: ScannedFile, survey: Survey, index: Index, new_fields: NewFields) -> list[Failure]:
     """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""
     admitted, refusals = survey.admit(scanned.fields)
+    url = scanned.source.url
+    may_be_correction = not scanned.failures and index.files.get(url) is not None
     for (origin, init_time), fields in admitted.items():
         new_fields.add(origin, seconds(init_time), fields)
-    if scanned.source.url in index.files:
-        new_fields.new_versions[scanned.source.url] = NewVersion.of(scanned.fields, is_whole=not scanned.failures)
+        if may_be_correction:
+            new_fields.new_versions.setdefault((url, seconds(init_time)), set()).update(traits_of(fields))
     return refusals
+
+
+def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list[str]:
+    """Leave out the new fields of runs that have expired, so that they get no slots. Returns a notice if any do."""
+    arriving = sorted(expired.intersection(run for _, run in new_fields.runs))
+    if not arriving:
+        return []
+    new_fields.discard(expired)
+    survey.discard(set(map(from_seconds, arriving)))
+    return [f"left out, as older than --keep allows: the new fields of {brief_list(map(run_label, arriving))}"]
 
 
 def _scan_unplaced_terms_again(index: Index, survey: Survey) -> None:

@@ -84,10 +84,9 @@ class SourceFiles:
 
     def forgive_deleted(self, index: Index) -> None:
         """Clear the failures of source files that no longer exist. To delete a damaged file is to deal with it."""
-        failed = {url for url, record in index.files.items() if record.failures}
-        for url, version in self._versions(failed).items():
+        for url, version in self._versions(set(index.failed_files)).items():
             if version is None:
-                index.files[url] = FileRecord(size=0, version=None, failures=[])
+                index.set_file(url, FileRecord(size=0, version=None, failures=[]))
 
     def _versions(self, urls: set[str]) -> dict[str, _Version]:
         """The current version of each file whose store answers."""

@@ -97,6 +97,13 @@ class Survey:
             self._note(origin, found)
         return admitted, refusals
 
+    def discard(self, init_times: set[datetime]) -> None:
+        """Forget these runs, and the origins that have no other."""
+        for origin, facts in list(self.facts.items()):
+            facts.init_times -= init_times
+            if not facts.init_times:
+                del self.facts[origin]
+
     def _note(self, origin: Origin, fields: list[Field]) -> None:
         """Note the labels of fields that share a file, an origin and an initial time."""
         first = fields[0]

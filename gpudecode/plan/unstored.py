@@ -27,9 +27,10 @@ def survey_blocks(
     new_fields = NewFields()
     with observer.timing("scan"):
         scan_new_files(listing, files, index, new_fields, conversion, observer)
+    failures = listing.unmatched + index.failures
     if not index.groups:
-        raise InputError(*index.failures)
-    for failure in index.failures:
+        raise InputError(*failures)
+    for failure in failures:
         observer.fail(failure)
     return index.groups, _blocks(index.groups, new_fields, files)
 

@@ -70,7 +70,10 @@ class Extraction:
         """Extract the output's values from whole fields: (n, grid points) becomes (n, size)."""
         if self.points is None:
             return values
-        taken = values.take(self.points, axis=1)
+        return self.from_points(values.take(self.points, axis=1))
+
+    def from_points(self, taken: Values) -> Values:
+        """The output's values, from those of n fields at `points`."""
         if self.weights is not None:  # a neighbour without weight must not bring its NaN along
             taken = (np.where(self.weights > 0, taken, 0) * self.weights).sum(axis=1).astype(np.float32)
         if self.outside.any():

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cached_property, lru_cache
 from typing import Any, TypedDict
 
@@ -128,6 +129,10 @@ class Conversion:
     def with_geometry(self, groups: Sequence[Group]) -> list[tuple[Group, Geometry]]:
         """Each group, with the geometry of what is taken from its grid."""
         return [(group, self.extraction_of(group).geometry) for group in groups]
+
+    def selected_steps(self, lead_times: Iterable[int]) -> list[int]:
+        """Those of some lead times, in seconds, that --lead-time lets through."""
+        return [step for step in lead_times if self.selection.wants_label("lead_time", timedelta(seconds=step))]
 
     def is_selected(self, name: str, variable: Variable) -> bool:
         """Whether --variable chooses a series. To choose an accumulation is to choose the amounts made from it."""

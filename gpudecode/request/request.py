@@ -10,17 +10,15 @@ from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
-from gpudecode.model.layout import seconds
-from gpudecode.parsing import parse_duration, parse_time, split_terms
 from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
 from gpudecode.request.resources import ResourceOptions, Resources
+from gpudecode.request.times import parse_age, parse_expected, parse_reserved
 from gpudecode.sinks.formats import FORMATS, format_names
 from gpudecode.sources.listing import Sources, as_patterns
 from gpudecode.storage.urls import display_name, is_http, lies_in, redact
 
 STDOUT = "-"
 
-_MAX_RESERVED = 1_000_000
 _MAX_WATCH_SECONDS = 1e7
 
 
@@ -32,6 +30,8 @@ class RunOptions(StreamOptions, EncodingOptions, total=False):
     """The keyword arguments of `run`."""
 
     reserve: Any
+    expect: Any
+    keep: Any
     overwrite: bool
     scheduler: str | None
     report: str | os.PathLike[str] | None
@@ -70,6 +70,8 @@ class Request(OutputRequest):
     sources: list[str]
     conversion: Conversion
     reserved: frozenset[int] = frozenset()  # initial times to keep room for, in seconds since 1970
+    expected: frozenset[int] = frozenset()  # the lead times of a whole run, in seconds
+    keep: int | None = None  # the seconds by which a run may be older than the newest
     overwrite: bool = False
     cluster: Cluster | None = None
 
@@ -83,7 +85,9 @@ class Request(OutputRequest):
             conversion=Conversion.parse({**options, "format": _format(output, options.get("format"))}),
             resources=Resources.parse(options),
             sources=as_patterns(sources),
-            reserved=_reserved(options.get("reserve")),
+            reserved=parse_reserved(options.get("reserve")),
+            expected=parse_expected(options.get("expect")),
+            keep=parse_age(options.get("keep"), "--keep"),
             overwrite=bool(options.get("overwrite")),
             cluster=_cluster(options),
             output=output,
@@ -101,7 +105,7 @@ class Request(OutputRequest):
     def for_stream(cls, sources: Sources, options: Mapping[str, Any]) -> "Request":
         """The request for a stream of Arrow batches, which is compressed only if that is asked for."""
         _check_watch(options.get("watch"))
-        for name in ("scheduler", "watch", "overwrite", "reserve"):
+        for name in ("scheduler", "watch", "overwrite", "reserve", "expect", "keep"):
             if options.get(name):
                 raise UsageError(f"--{name} needs a stored output, and does not go with -o -")
         if options.get("format") not in (None, "arrow"):
@@ -156,18 +160,3 @@ def _cluster(options: Mapping[str, Any]) -> Cluster | None:
     if not options.get("scheduler"):
         return None
     return Cluster(options["scheduler"], threads_a_task=options.get("threads") or 1)  # Dask has a thread a core
-
-
-def _reserved(value: Any) -> frozenset[int]:
-    times: set[int] = set()
-    for term in split_terms(value):
-        span, _, step_text = str(term).rpartition("/")
-        if ".." not in span:
-            raise UsageError(f"--reserve: write {term!r} as FIRST..LAST/STEP, such as 2025-01-01..2025-12-31T18/6h")
-        first, last = (parse_time(end, "--reserve") for end in span.split("..", 1))
-        step = parse_duration(step_text, "--reserve")
-        if step.total_seconds() <= 0 or not 0 <= (last - first) // step < _MAX_RESERVED:
-            raise UsageError(f"--reserve: {term} must go forward, in at most {_MAX_RESERVED:,} steps")
-        count = (last - first) // step + 1
-        times.update(seconds(first + number * step) for number in range(count))
-    return frozenset(times)

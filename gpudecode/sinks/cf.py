@@ -10,9 +10,7 @@ from gpudecode.grib.geometry import LATITUDE, LONGITUDE, Geometry, LatLon
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.model.layout import Array, Group
-from gpudecode.version import FORMAT_VERSION
 
-_CONVENTIONS = {"Conventions": "CF-1.11", "gpudecode_format_version": FORMAT_VERSION}
 NOT_A_TIME = np.iinfo(np.int64).min
 
 _TIME = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
@@ -44,12 +42,16 @@ class Positions(NamedTuple):
 POSITION_ATTRIBUTES = {"latitude": LATITUDE, "longitude": LONGITUDE}
 
 
-def root_attributes(groups: Iterable[str]) -> dict[str, Any]:
-    return _CONVENTIONS | {"comment": f"The data is in the groups: {', '.join(groups)}"}
+def root_attributes(groups: Iterable[str], format_version: int) -> dict[str, Any]:
+    return _conventions(format_version) | {"comment": f"The data is in the groups: {', '.join(groups)}"}
+
+
+def _conventions(format_version: int) -> dict[str, Any]:
+    return {"Conventions": "CF-1.11", "gpudecode_format_version": format_version}
 
 
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
-    attributes = _CONVENTIONS | {"grib_grid": str(parse_grid(group.grid))}
+    attributes = _conventions(group.format_version) | {"grib_grid": str(parse_grid(group.grid))}
     model = group.origins[0].model
     if model:
         attributes["grib_model"] = model

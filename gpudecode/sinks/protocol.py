@@ -1,8 +1,7 @@
 """What an output format must provide. `formats.py` lists those that there are."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol
+from typing import IO, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,6 @@ from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks.shapes import ChunkSizes
 from gpudecode.statistics import Values
-from gpudecode.storage.store import Store
 
 
 class Document(NamedTuple):
@@ -23,23 +21,33 @@ class Document(NamedTuple):
     render: Callable[[], bytes]
 
 
-class LostObjectError(Exception):
-    """An object that should be there is absent or unreadable. The argument is its key."""
+class UnreadableError(Exception):
+    """The bytes of an object are not what its format calls for."""
 
 
-class Encoder(Protocol):
-    """Turns the chunks of one shard into their stored form, and back. Any thread may call it.
+class StoredObject(Protocol):
+    """The content of one stored object of a shard. Any thread may call it.
 
     A chunk's position is counted in chunks from the start of the axes. Its values have the shape
     (arrays, slots in C order, points), with NaN where there is nothing.
     """
 
-    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Any:
-        """The chunk in the form that `Writer.append` takes. `filled` tells which of its slots hold a field."""
+    checksum: int  # the same that `Writer.finish` gave, unless the object has changed
+
+    def read(self, position: Slot, out: Values) -> None:
+        """Read the values that this object's arrays have in a chunk. Raises UnreadableError."""
         ...
 
-    def read_stored(self, position: Slot, out: Values) -> None:
-        """Read the values that the chunk has in the store. Raises LostObjectError."""
+    def read_all(self) -> None:
+        """Decode everything, only to raise UnreadableError if that cannot be done."""
+        ...
+
+
+class Encoder(Protocol):
+    """Turns the chunks of one shard into their stored form. Any thread may call it."""
+
+    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Any:
+        """The chunk in the form that `Writer.append` takes. `filled` tells which of its slots hold a field."""
         ...
 
     def stored_encoding(self, position: Slot) -> Any:
@@ -48,14 +56,18 @@ class Encoder(Protocol):
 
 
 class Writer(Encoder, Protocol):
-    """Writes a new version of one shard. Readers see nothing of it until it is published."""
+    """Writes a new version of one shard into files. Its caller puts those in the store."""
 
     def append(self, position: Slot, encoded: Any) -> None:
         """Add a chunk. One thread calls this, in the order of the positions."""
         ...
 
-    def publish(self) -> dict[str, int]:
-        """Replace the shard's objects, and return the size of each."""
+    def finish(self) -> list[int]:
+        """Complete the files, and return the checksum of each. The same input must give the same checksums."""
+        ...
+
+    def close(self) -> None:
+        """Let go of the files, whether they are complete or not."""
         ...
 
 
@@ -65,8 +77,11 @@ class Sink(Protocol):
     has_axes: bool  # whether readers see the order of a group's axes
     encodes_while_appending: bool  # whether most of the encoding is done by `Writer.append`, and so by one thread
 
-    def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: ChunkSizes) -> None:
-        """Set the shapes of a new group's shards and chunks. They hold for as long as the group does."""
+    def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: ChunkSizes, steps_at_once: int) -> None:
+        """Set the shapes of a new group's shards and chunks. They hold for as long as the group does.
+
+        `steps_at_once` is the number of lead times that have come with the group's first fields.
+        """
         ...
 
     def owner_of(self, arrays: Sequence[Array]) -> str:
@@ -94,7 +109,32 @@ class Sink(Protocol):
         ...
 
     def block_label_of(self, key: str) -> str:
-        """The same label, from the key of such an object."""
+        """The same label, from the key of such an object. It is given every key in the output, of any kind."""
         ...
 
-    def writer(self, store: Store, shard: Shard, geometry: Geometry) -> AbstractContextManager[Writer]: ...
+    def is_shard_object(self, group: Group, key: str) -> bool:
+        """Whether a key is one that `object_keys` could give for a group, unlike those of metadata and stray files."""
+        ...
+
+    def object_keys(self, shard: Shard, geometry: Geometry) -> list[str]:
+        """The keys of a shard's objects. Each holds an equal share of its arrays, in their order."""
+        ...
+
+    def open_object(self, shard: Shard, geometry: Geometry, data: bytes) -> StoredObject:
+        """Open the bytes of one of a shard's objects. Raises UnreadableError."""
+        ...
+
+    def writer(
+        self,
+        shard: Shard,
+        geometry: Geometry,
+        files: Sequence[IO[bytes]],
+        stored: Sequence[Any],
+        *,
+        compact: bool = False,
+    ) -> Writer:
+        """A writer into one file for each object. `stored` has the objects that these replace, if there are any.
+
+        With `compact`, it need not keep anything in place for the readers of those.
+        """
+        ...

@@ -32,15 +32,12 @@ class Rows(NamedTuple):
 
 
 class RowEncoder:
-    """Turns chunks into rows, as `Encoder` describes it, for an output that has nothing stored yet."""
+    """Turns chunks into rows, as `Encoder` describes it."""
 
     def __init__(self, schema: pa.Schema, shard: Shard, geometry: Geometry) -> None:
         self.schema = schema
         self.shard = shard
         self._geometry = geometry
-
-    def read_stored(self, position: Slot, out: Values) -> None:
-        out[:] = np.nan
 
     def stored_encoding(self, position: Slot) -> None:
         return None

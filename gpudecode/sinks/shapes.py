@@ -18,7 +18,9 @@ _MAX_TILE_BYTES = 8 << 20
 _STEPS_TO_COME = 64  # that a small shard leaves room for
 _LIKELY_STEPS = 16  # that a run is taken to have, however few have come so far
 _SLOTS_A_SHARD = 1 << 14
-_FIELDS_A_BLOCK = 1 << 17  # the ledger holds the fields of a block in memory together
+# An append reads and writes all of a block, and of a shard. These two keep that small.
+_FIELDS_A_BLOCK = 1 << 14
+_RUNS_A_BLOCK = 10
 
 
 def extent_of(group: Group) -> Shape:
@@ -39,7 +41,7 @@ def choose_shard(group: Group, slot_bytes: int, max_bytes: int) -> Shape:
     | above `max_bytes`   | an even share of the run                            |
     | up to `max_bytes`   | the run                                             |
     | small               | the run, with room for steps that have not come yet |
-    | very small          | several such runs                                   |
+    | very small          | up to ten such runs                                 |
     """
     one_run = extent_of(group)._replace(init_time=1)
     shard = fill(one_run, min(max_bytes // slot_bytes, _SLOTS_A_SHARD))
@@ -54,7 +56,7 @@ def choose_shard(group: Group, slot_bytes: int, max_bytes: int) -> Shape:
     likely_steps = max(one_run.lead_time, _LIKELY_STEPS)
     fields_a_run = len(group.series) * likely_steps * max(len(group.member), 1) * one_run.level
     runs_that_fit = small_slots // (likely_steps * slots_a_step)
-    runs = min(runs_that_fit, _FIELDS_A_BLOCK // fields_a_run)
+    runs = min(runs_that_fit, _FIELDS_A_BLOCK // fields_a_run, _RUNS_A_BLOCK)
     return one_run._replace(init_time=max(runs, 1), lead_time=steps)
 
 

@@ -18,7 +18,7 @@ class StoredBatch(NamedTuple):
     """A batch of a stored file, not yet read."""
 
     note: Note
-    read: Callable[[list[str]], pa.Table | pa.RecordBatch]  # gives at least these columns, as far as it has them
+    read: Callable[[list[str] | None], pa.Table | pa.RecordBatch]  # gives at least these columns, or all
 
 
 class ParquetFile:
@@ -40,6 +40,7 @@ class ParquetFile:
             use_dictionary=keys if compression == "none" else False,
             write_statistics=keys,
             column_encoding=dict.fromkeys(variables, "BYTE_STREAM_SPLIT"),
+            write_page_checksum=True,
             write_batch_size=1 << 16,
             max_rows_per_page=1 << 16,
         )
@@ -62,7 +63,7 @@ class ParquetFile:
     def batches(data: bytes) -> Iterator[StoredBatch]:
         import pyarrow.parquet as pq
 
-        file = pq.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         footer = file.metadata.metadata or {}
         for number, note in enumerate(json.loads(footer[_NOTES.encode()])):
             yield StoredBatch(note, partial(file.read_row_group, number, use_threads=False))
@@ -91,7 +92,7 @@ class ArrowFile:
 
     @staticmethod
     def batches(data: bytes) -> Iterator[StoredBatch]:
-        def read(number: int, names: list[str]) -> pa.RecordBatch:
+        def read(number: int, names: list[str] | None) -> pa.RecordBatch:
             return file.get_batch(number)
 
         file = pa.ipc.open_file(pa.BufferReader(data))

@@ -1,28 +1,31 @@
 """Parquet and Arrow. A shard is one file, with a column for every array of its group."""
 
 import base64
+import re
 import threading
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from math import prod
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
+from gpudecode.model.checksum import crc_of
 from gpudecode.model.layout import VALUE_BYTES, Array, Group, Slot, from_seconds
 from gpudecode.model.task import Shard
 from gpudecode.sinks import shapes
-from gpudecode.sinks.protocol import Document, LostObjectError
+from gpudecode.sinks.protocol import Document, UnreadableError
 from gpudecode.sinks.rows import RowEncoder, Rows
 from gpudecode.sinks.table_files import ArrowFile, ParquetFile, StoredBatch
 from gpudecode.sinks.table_schema import schema_of, window_metadata
 from gpudecode.statistics import Values
-from gpudecode.storage.store import Draft, Store
 
+_READ_BYTES = 1 << 20
 _MAX_FILE_BYTES = 64 << 20
 _ROWS_A_CHUNK = 1 << 14  # the least that makes a row group worth its overhead
 _MAX_WRITER_BYTES = 48 << 20  # a batch of rows, and its encoded pages
@@ -39,7 +42,7 @@ class TableSink:
         self.file_type = file_type
         self.compression = compression
 
-    def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes) -> None:
+    def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes, steps_at_once: int) -> None:
         slot_bytes = VALUE_BYTES * prod(grid) * len(group.arrays)
         shard = shapes.choose_shard(group, slot_bytes, _MAX_FILE_BYTES)
         chunk = shapes.fill(shard, _ROWS_A_CHUNK // prod(grid))
@@ -71,17 +74,30 @@ class TableSink:
         folder, _, _ = key.rpartition("/")
         return folder
 
-    @contextmanager
-    def writer(self, store: Store, shard: Shard, geometry: Geometry) -> Iterator["_TableWriter"]:
-        key = self._object_key(shard)
-        with store.draft(key) as draft, closing(_TableWriter(self, store, key, draft, shard, geometry)) as writer:
-            yield writer
+    def is_shard_object(self, group: Group, key: str) -> bool:
+        pattern = rf"{re.escape(group.name)}/\d+T\d+/part-\d+-(\d+|all)-\d+\.{self.file_type.ending}"
+        return re.fullmatch(pattern, key) is not None
 
-    def _object_key(self, shard: Shard) -> str:
+    def object_keys(self, shard: Shard, geometry: Geometry) -> list[str]:
         position = shard.key.position
         folder = self.block_label(shard.group, position.init_time)
         members = f"{position.member:03}" if shard.has_members else "all"
-        return f"{folder}/part-{position.lead_time:03}-{members}-{position.level:03}.{self.file_type.ending}"
+        return [f"{folder}/part-{position.lead_time:03}-{members}-{position.level:03}.{self.file_type.ending}"]
+
+    def open_object(self, shard: Shard, geometry: Geometry, data: bytes) -> "_StoredTable":
+        return _StoredTable(self, shard, data)
+
+    def writer(
+        self,
+        shard: Shard,
+        geometry: Geometry,
+        files: Sequence[IO[bytes]],
+        stored: Sequence["_StoredTable"],
+        *,
+        compact: bool = False,
+    ) -> "_TableWriter":
+        (file,) = files
+        return _TableWriter(self, shard, geometry, file)
 
 
 class _TableWriter(RowEncoder):
@@ -90,51 +106,64 @@ class _TableWriter(RowEncoder):
     Beside each batch goes a note of the places that it has rows for, so that a later task can add to the file.
     """
 
-    def __init__(self, sink: TableSink, store: Store, key: str, draft: Draft, shard: Shard, geometry: Geometry) -> None:
+    def __init__(self, sink: TableSink, shard: Shard, geometry: Geometry, file: IO[bytes]) -> None:
         super().__init__(schema_of([(shard.group, geometry)]), shard, geometry)
-        self._store = store
-        self._key = key
-        self._draft = draft
-        self._file = sink.file_type(draft.file, self.schema, sink.compression)
-        self._stored: dict[Slot, list[StoredBatch]] | None = None
-        self._lock = threading.Lock()
-
-    def read_stored(self, position: Slot, out: Values) -> None:
-        out[:] = np.nan
-        with self._lock:
-            try:
-                for batch in self._stored_batches().get(position, ()):
-                    self._read_batch(batch, out)
-            except (pa.ArrowException, OSError, KeyError, ValueError, zlib.error):
-                raise LostObjectError(self._key) from None
+        self._file = file
+        self._table = sink.file_type(file, self.schema, sink.compression)
 
     def append(self, position: Slot, encoded: Iterator[Rows]) -> None:
         for rows in encoded:
             note = {"stack": list(position), "start": rows.start, "rows": _encode_mask(rows.kept)}
-            self._file.write(rows.batch, note)
+            self._table.write(rows.batch, note)
 
-    def publish(self) -> dict[str, int]:
-        self._file.finish(window_metadata([self.shard.group]))
-        return {self._key: self._draft.publish()}
+    def finish(self) -> list[int]:
+        self._table.finish(window_metadata([self.shard.group]))
+        self._file.seek(0)
+        checksum = 0
+        while data := self._file.read(_READ_BYTES):
+            checksum = crc_of(data, checksum)
+        return [checksum]
 
     def close(self) -> None:
-        self._file.abandon()
+        self._table.abandon()
 
-    def _stored_batches(self) -> dict[Slot, list[StoredBatch]]:
-        if self._stored is None:
-            by_chunk = defaultdict(list)
-            for batch in self._file.batches(self._store.read(self._key) or b""):
-                by_chunk[Slot(*batch.note["stack"])].append(batch)
-            self._stored = by_chunk
-        return self._stored
 
-    def _read_batch(self, batch: StoredBatch, out: Values) -> None:
-        names = [array.name for array in self.shard.arrays]
-        places = batch.note["start"] + np.flatnonzero(_decode_mask(batch.note["rows"]))
-        columns = batch.read(names)
-        for name, values in zip(names, out.reshape(len(names), -1), strict=True):
-            if name in columns.schema.names:
-                values[places] = columns[name].to_numpy(zero_copy_only=False)
+class _StoredTable:
+    """A stored file, as `StoredObject` describes it. Its checksum is that of all its bytes."""
+
+    def __init__(self, sink: TableSink, shard: Shard, data: bytes) -> None:
+        self.checksum = crc_of(data)
+        self._names = [array.name for array in shard.arrays]
+        self._batches: dict[Slot, list[StoredBatch]] = defaultdict(list)
+        self._lock = threading.Lock()
+        with self._reading():
+            for batch in sink.file_type.batches(data):
+                self._batches[Slot(*batch.note["stack"])].append(batch)
+
+    def read(self, position: Slot, out: Values) -> None:
+        out[:] = np.nan
+        with self._reading():
+            for batch in self._batches.get(position, ()):
+                places = batch.note["start"] + np.flatnonzero(_decode_mask(batch.note["rows"]))
+                columns = batch.read(self._names)
+                for name, values in zip(self._names, out.reshape(len(self._names), -1), strict=True):
+                    if name in columns.schema.names:
+                        values[places] = columns[name].to_numpy(zero_copy_only=False)
+
+    def read_all(self) -> None:
+        with self._reading():
+            for batches in self._batches.values():
+                for batch in batches:
+                    batch.read(None).validate(full=True)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Give the file to one thread, and turn whatever its damage raises into one error."""
+        with self._lock:
+            try:
+                yield
+            except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, zlib.error):
+                raise UnreadableError from None
 
 
 def _encode_mask(mask: NDArray[np.bool_]) -> str:

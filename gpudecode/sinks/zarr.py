@@ -1,37 +1,23 @@
-"""Zarr v3. Each array of a shard is one object: its chunks, and then an index of where they lie.
+"""Zarr v3. Each array of a shard is one object."""
 
-The objects are written without zarr-python, so that a field is compressed by the thread that decoded it, while it
-is still in the cache.
-"""
-
-import threading
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from math import prod
-from typing import NamedTuple
-
-import google_crc32c
-import numpy as np
-from numpy.typing import NDArray
+from typing import IO
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model import codec
-from gpudecode.model.layout import VALUE_BYTES, Array, Group, Slot
+from gpudecode.model.layout import VALUE_BYTES, Array, Group, Shape
 from gpudecode.model.task import Shard
 from gpudecode.sinks import shapes, zarr_metadata
-from gpudecode.sinks.protocol import Document, LostObjectError
-from gpudecode.statistics import Values
-from gpudecode.storage.store import Store
+from gpudecode.sinks.protocol import Document
+from gpudecode.sinks.zarr_shards import ShardWriter, Tiling, ZarrObject
 
 _MAX_SHARD_BYTES = 128 << 20
 _CHUNK_BYTES = 1 << 20  # small fields share a chunk until it has so many
 _CHUNKS_A_SHARD = 1 << 9  # each has its place in the shard's index, whether it is ever written or not
-_ABSENT = np.iinfo(np.uint64).max  # as offset and length in a shard's index
-_CHECKSUM_BYTES = 4
-
-# One chunk of one array: the bytes of each tile of the grid, or None for a tile that was never written.
-Tiles = list[bytes | memoryview | None]
+_SMALL_CHUNK_BYTES = 16 << 10  # cheap enough to write again whenever a step is added
+_OBJECT_KEY = re.compile(r"(?P<group>[^/]+)/(?P<array>[^/]+)/c/(?P<block>\d+)(/\d+){2,}")
 
 
 class ZarrSink:
@@ -43,7 +29,7 @@ class ZarrSink:
     def __init__(self, compression: str) -> None:
         self._compression = compression
 
-    def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes) -> None:
+    def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes, steps_at_once: int) -> None:
         slot_bytes = VALUE_BYTES * prod(grid)
         shard = shapes.choose_shard(group, slot_bytes, _MAX_SHARD_BYTES)
         if asked:
@@ -51,7 +37,7 @@ class ZarrSink:
             chunks_that_fit = min(_MAX_SHARD_BYTES // (slot_bytes * chunk.slots), _CHUNKS_A_SHARD)
             shard = shapes.fill(shard.counted_in(chunk), chunks_that_fit).times(chunk)
         else:
-            chunk = shapes.fill(shard, ceil_div(_CHUNK_BYTES, slot_bytes))
+            chunk = _default_chunk(shard, slot_bytes, steps_at_once)
         shapes.set_shapes(group, shard, chunk, shapes.choose_tile(grid, chunk, asked))
 
     def owner_of(self, arrays: Sequence[Array]) -> str:
@@ -74,107 +60,35 @@ class ZarrSink:
         return f"{group.name}/{block}"
 
     def block_label_of(self, key: str) -> str:
-        match key.split("/"):
-            case [group, _array, _c, block, _lead_time, _, *_]:
-                return f"{group}/{block}"
-        return ""
+        match = _OBJECT_KEY.fullmatch(key)
+        return f"{match['group']}/{match['block']}" if match else ""
 
-    @contextmanager
-    def writer(self, store: Store, shard: Shard, geometry: Geometry) -> Iterator["_ShardWriter"]:
-        with ExitStack() as drafts:
-            yield _ShardWriter(store, shard, geometry.shape, self._compression, drafts)
+    def is_shard_object(self, group: Group, key: str) -> bool:
+        match = _OBJECT_KEY.fullmatch(key)
+        return match is not None and match["group"] == group.name and match["array"] in group.arrays
 
+    def object_keys(self, shard: Shard, geometry: Geometry) -> list[str]:
+        position = shard.key.position.along(shard.group.axes_of(shard.arrays[0])) + [0] * len(geometry.shape)
+        return ["/".join([shard.group.name, array.name, "c", *map(str, position)]) for array in shard.arrays]
 
-class _StoredObject(NamedTuple):
-    """The version of an object that is in the store now."""
+    def open_object(self, shard: Shard, geometry: Geometry, data: bytes) -> ZarrObject:
+        return ZarrObject(Tiling(shard, geometry.shape, self._compression), data)
 
-    data: memoryview
-    spans: NDArray[np.uint64]  # the index: for each chunk and tile, its offset and length
-
-    def tiles(self, chunk: int) -> Tiles:
-        spans = self.spans[chunk].tolist()
-        return [None if offset == _ABSENT else self.data[offset : offset + length] for offset, length in spans]
-
-
-class _ShardWriter:
-    """Writes the objects of one shard, as `Writer` describes it."""
-
-    def __init__(self, store: Store, shard: Shard, grid: tuple[int, ...], compression: str, drafts: ExitStack) -> None:
-        self._store = store
-        self._grid = grid
-        self._compression = compression
-        self._tile = shard.group.tile
-        self._windows = [(slice(None), *window) for _, window in codec.windows(grid, self._tile)]
-        self._chunks = shard.shape.counted_in(shard.chunk_shape)
-        self._index_shape = (self._chunks.slots, len(self._windows), 2)
-        self._keys = [_object_key(shard, array, grid) for array in shard.arrays]
-        self._drafts = [drafts.enter_context(store.draft(key)) for key in self._keys]
-        self._indexes = [np.full(self._index_shape, _ABSENT, "<u8") for _ in self._keys]
-        self._stored: list[_StoredObject] = []
-        self._lock = threading.Lock()
-
-    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> list[Tiles]:
-        return [self._encode_tiles(maps) for maps in self._as_maps(values)]
-
-    def read_stored(self, position: Slot, out: Values) -> None:
-        for key, tiles, maps in zip(self._keys, self.stored_encoding(position), self._as_maps(out), strict=True):
-            try:
-                self._decode_tiles(tiles, maps)
-            except (ValueError, RuntimeError):
-                raise LostObjectError(key) from None
-
-    def stored_encoding(self, position: Slot) -> list[Tiles]:
-        with self._lock:
-            if not self._stored:
-                self._stored = [self._load(key) for key in self._keys]
-        chunk = position.number_within(self._chunks)
-        return [stored.tiles(chunk) for stored in self._stored]
-
-    def append(self, position: Slot, encoded: list[Tiles]) -> None:
-        chunk = position.number_within(self._chunks)
-        for draft, index, tiles in zip(self._drafts, self._indexes, encoded, strict=True):
-            for number, tile in enumerate(tiles):
-                if tile is not None:
-                    index[chunk, number] = draft.file.tell(), len(tile)
-                    draft.file.write(tile)
-
-    def publish(self) -> dict[str, int]:
-        for draft, index in zip(self._drafts, self._indexes, strict=True):
-            data = index.tobytes()
-            draft.file.write(data + _checksum(data))
-        return {key: draft.publish() for key, draft in zip(self._keys, self._drafts, strict=True)}
-
-    def _as_maps(self, values: Values) -> Values:
-        arrays, slots, _ = values.shape
-        return values.reshape(arrays, slots, *self._grid)
-
-    def _encode_tiles(self, maps: Values) -> Tiles:
-        shape = (len(maps), *self._tile)
-        tiles = (codec.padded(maps[window], shape, np.nan) for window in self._windows)
-        return [codec.encode(tile, self._compression) for tile in tiles]
-
-    def _decode_tiles(self, tiles: Tiles, maps: Values) -> None:
-        for window, tile in zip(self._windows, tiles, strict=True):
-            if tile is None:
-                maps[window] = np.nan
-                continue
-            values = codec.decode(tile, self._compression).reshape(len(maps), *self._tile)
-            without_padding = tuple(map(slice, maps[window].shape))
-            maps[window] = values[without_padding]
-
-    def _load(self, key: str) -> _StoredObject:
-        data = self._store.read(key) or b""
-        index_bytes = self._indexes[0].nbytes
-        index = data[-index_bytes - _CHECKSUM_BYTES : -_CHECKSUM_BYTES]
-        if len(index) != index_bytes or _checksum(index) != data[-_CHECKSUM_BYTES:]:
-            raise LostObjectError(key)
-        return _StoredObject(memoryview(data), np.frombuffer(index, "<u8").reshape(self._index_shape))
+    def writer(
+        self,
+        shard: Shard,
+        geometry: Geometry,
+        files: Sequence[IO[bytes]],
+        stored: Sequence[ZarrObject],
+        *,
+        compact: bool = False,
+    ) -> ShardWriter:
+        return ShardWriter(Tiling(shard, geometry.shape, self._compression), files, stored, compact=compact)
 
 
-def _object_key(shard: Shard, array: Array, grid: tuple[int, ...]) -> str:
-    position = shard.key.position.along(shard.group.axes_of(array)) + [0] * len(grid)
-    return "/".join([shard.group.name, array.name, "c", *map(str, position)])
-
-
-def _checksum(data: bytes) -> bytes:
-    return int(google_crc32c.value(data)).to_bytes(_CHECKSUM_BYTES, "little")
+def _default_chunk(shard: Shape, slot_bytes: int, steps_at_once: int) -> Shape:
+    """A chunk of one run, and of the steps that arrive together, so that an append seldom writes one again."""
+    steps_that_are_small = _SMALL_CHUNK_BYTES // (slot_bytes * shard.member * shard.level)
+    steps = max(steps_at_once, steps_that_are_small, 1)
+    room = min(steps * shard.member * shard.level, ceil_div(_CHUNK_BYTES, slot_bytes))
+    return shapes.fill(shard._replace(init_time=1), room)

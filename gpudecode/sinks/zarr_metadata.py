@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from gpudecode.arithmetic import round_up
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model import codec
+from gpudecode.model.checksum import with_crc
 from gpudecode.model.layout import Array, Group
 from gpudecode.sinks import cf
 from gpudecode.sinks.protocol import Document
@@ -36,11 +37,11 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
     for group, geometry in groups:
         nodes = {}
         for coordinate in cf.coordinates(group, geometry):
-            nodes[coordinate.name] = _coordinate_node(coordinate)
+            nodes[coordinate.name] = _coordinate_node(group, coordinate)
             coordinate_chunks += _coordinate_chunks(group, coordinate)
         positions = cf.positions(geometry)
         if positions:
-            nodes |= _position_nodes(positions)
+            nodes |= _position_nodes(group, positions)
             coordinate_chunks += _position_chunks(group, positions)
         for array in group.arrays.values():
             nodes[array.name] = _variable_node(group, array, geometry, compression)
@@ -52,7 +53,9 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
             array_documents.append(_json(f"{group.name}/{name}/zarr.json", node))
             all_nodes[f"{group.name}/{name}"] = node
 
-    root = _group_node(cf.root_attributes(group.name for group, _ in groups), all_nodes)
+    names = [group.name for group, _ in groups]
+    newest_format = max(group.format_version for group, _ in groups)
+    root = _group_node(cf.root_attributes(names, newest_format), all_nodes)
     yield coordinate_chunks
     yield array_documents
     yield [*group_documents, _json("zarr.json", root)]
@@ -64,13 +67,13 @@ def _variable_node(group: Group, array: Array, geometry: Geometry, compression: 
     chunk = [*group.chunk.along(axes), *group.tile]
     shard = [*group.shard.along(axes), *map(round_up, geometry.shape, group.tile)]
     sizes = cf.dimensions(group, array, geometry)
-    node = _array_node(sizes, dtype, shard, cf.array_attributes(group, array, geometry))
-    node["codecs"] = codec.sharded(chunk, codec.codecs(compression, dtype))
+    node = _array_node(group, sizes, dtype, shard, cf.array_attributes(group, array, geometry))
+    node["codecs"] = codec.sharded(chunk, codec.codecs(compression, dtype, checksum=group.has_checksums))
     return node
 
 
-def _coordinate_node(coordinate: cf.Coordinate) -> Node:
-    return _array_node(coordinate.sizes, coordinate.values.dtype, _chunk_of(coordinate), coordinate.attributes)
+def _coordinate_node(group: Group, coordinate: cf.Coordinate) -> Node:
+    return _array_node(group, coordinate.sizes, coordinate.values.dtype, _chunk_of(coordinate), coordinate.attributes)
 
 
 def _coordinate_chunks(group: Group, coordinate: cf.Coordinate) -> Iterator[Document]:
@@ -80,17 +83,17 @@ def _coordinate_chunks(group: Group, coordinate: cf.Coordinate) -> Iterator[Docu
         is_text = values.dtype.kind == "O"
         content = repr(values.tolist()).encode() if is_text else values.tobytes()
         key = "/".join([group.name, coordinate.name, "c", *map(str, position)])
-        yield Document(key, f"{values.size}:{_digest(content)}", partial(_encode_chunk, values, chunk))
+        yield Document(key, f"{values.size}:{_digest(content)}", partial(_encode_chunk, group, values, chunk))
 
 
 def _chunk_of(coordinate: cf.Coordinate) -> tuple[int, ...]:
     return tuple(_GROWING_CHUNKS.get(dimension, size) for dimension, size in coordinate.sizes.items())
 
 
-def _position_nodes(positions: cf.Positions) -> dict[str, Node]:
+def _position_nodes(group: Group, positions: cf.Positions) -> dict[str, Node]:
     sizes = dict(zip(positions.dimensions, positions.shape, strict=True))
     return {
-        name: _array_node(sizes, np.dtype(np.float64), _band_of(positions), attributes)
+        name: _array_node(group, sizes, np.dtype(np.float64), _band_of(positions), attributes)
         for name, attributes in cf.POSITION_ATTRIBUTES.items()
     }
 
@@ -99,7 +102,7 @@ def _position_chunks(group: Group, positions: cf.Positions) -> Iterator[Document
     """Latitude and longitude, band by band. They never change, so their revision is empty."""
     chunk = _band_of(positions)
     for number, (position, _) in enumerate(codec.windows(positions.shape, chunk)):
-        band = _Band(positions, chunk, number)
+        band = _Band(group, positions, chunk, number)
         for name in cf.POSITION_ATTRIBUTES:
             key = "/".join([group.name, name, "c", *map(str, position)])
             yield Document(key, "", partial(band.render, name))
@@ -114,7 +117,8 @@ def _band_of(positions: cf.Positions) -> tuple[int, ...]:
 class _Band:
     """Renders the latitudes and the longitudes of some rows, which the projection gives both at once."""
 
-    def __init__(self, positions: cf.Positions, chunk: tuple[int, ...], number: int) -> None:
+    def __init__(self, group: Group, positions: cf.Positions, chunk: tuple[int, ...], number: int) -> None:
+        self._group = group
         self._positions = positions
         self._chunk = chunk
         self._number = number
@@ -125,7 +129,7 @@ class _Band:
         with self._lock:
             if name not in self._computed:
                 self._computed.update(zip(cf.POSITION_ATTRIBUTES, self._compute(), strict=True))
-        return _encode_chunk(self._computed.pop(name), self._chunk)
+        return _encode_chunk(self._group, self._computed.pop(name), self._chunk)
 
     def _compute(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         start = self._number * prod(self._chunk)
@@ -133,11 +137,14 @@ class _Band:
         return self._positions.compute(np.arange(start, stop).reshape(-1, *self._chunk[1:]))
 
 
-def _encode_chunk(values: NDArray[Any], shape: tuple[int, ...]) -> bytes:
-    return codec.encode(codec.padded(values, shape, 0), _COORDINATE_COMPRESSION)
+def _encode_chunk(group: Group, values: NDArray[Any], shape: tuple[int, ...]) -> bytes:
+    data = codec.encode(codec.padded(values, shape, 0), _COORDINATE_COMPRESSION)
+    return with_crc(data) if group.has_checksums else data
 
 
-def _array_node(sizes: dict[str, int], dtype: np.dtype[Any], chunk: Sequence[int], attributes: dict[str, Any]) -> Node:
+def _array_node(
+    group: Group, sizes: dict[str, int], dtype: np.dtype[Any], chunk: Sequence[int], attributes: dict[str, Any]
+) -> Node:
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -147,7 +154,7 @@ def _array_node(sizes: dict[str, int], dtype: np.dtype[Any], chunk: Sequence[int
         "fill_value": _FILL_VALUES.get(dtype.kind, 0),
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "codecs": codec.codecs(_COORDINATE_COMPRESSION, dtype),
+        "codecs": codec.codecs(_COORDINATE_COMPRESSION, dtype, checksum=group.has_checksums),
         "attributes": attributes,
     }
 

@@ -24,6 +24,10 @@ from gpudecode.storage.urls import is_http, local_path, redact
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 UNKNOWN_SIZE = -1
 
+_EMPTY_FOLDER = "the folder holds no file"
+_NO_MATCH = "the pattern matches no file"
+_ONLY_SIDE_FILES = "there are only side files, such as indexes"
+
 _SIDE_FILE = re.compile(
     r"(\.(idx|index|inv|gbx9|ncx\d|md5|sha\d*|(md5|sha\d*)sum|crc|sig|asc|txt|md|json|csv|tsv|log|pdf|png"
     r"|tmp|part|partial|crdownload)|^(readme|license|manifest|_success|md5sums|sha\d+sums|checksums?"
@@ -102,8 +106,16 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
         if not found:
             unmatched.append(Failure(redact(pattern), None, _why_no_file(pattern)))
     if side_files and not files:
-        unmatched.append(Failure(redact(patterns[0]), None, "there are only side files, such as indexes"))
+        unmatched.append(Failure(redact(patterns[0]), None, _ONLY_SIDE_FILES))
     return Listing(list(files.values()), len(side_files), sorted(set(failures), key=str), unmatched)
+
+
+def is_empty_inbox(unmatched: Failure) -> bool:
+    """Whether a source that stands for no file is a place where files may yet come, and no wrong path."""
+    if unmatched.cause == _NO_MATCH:
+        pattern = local_path(unmatched.source)
+        return pattern is None or os.path.isdir(literal_root(pattern) or "/")
+    return unmatched.cause in (_EMPTY_FOLDER, _ONLY_SIDE_FILES)
 
 
 def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[_Found] | StorageError:
@@ -122,7 +134,7 @@ def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[_Fo
 def _why_no_file(pattern: str) -> str:
     if os.path.isdir(f"{local_path(pattern)}/{LEDGER}"):
         return "this is an output of gpudecode, not GRIB; gpudecode status describes it"
-    return "the pattern matches no file" if glob.has_magic(pattern) else "the folder holds no file"
+    return _NO_MATCH if glob.has_magic(pattern) else _EMPTY_FOLDER
 
 
 def _base_name(path: str) -> str:

@@ -1,12 +1,13 @@
-"""The output's folder or bucket. An object appears whole or not at all."""
+"""The output's folder or bucket. An object appears whole or not at all, and is on the disk when it does."""
 
 import copy
+import errno
 import os
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, TypeVar
 
 from gpudecode.errors import OutputError
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
@@ -16,9 +17,12 @@ from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.urls import display_name, local_path
 
+T = TypeVar("T")
+
 LEDGER = "_gpudecode"  # the folder that marks an output; Parquet readers pass over names with such a beginning
 DRAFTS = f"{LEDGER}/drafts"
 
+_RENAMES = 3
 _PRECONDITION_FAILED = 412
 _NOT_IMPLEMENTED = 501
 _ATOMIC_PROTOCOLS = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "memory"}
@@ -71,17 +75,46 @@ class Store:
         with self._failing("read", key):
             return with_retries(request, self._options)
 
-    def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
-        """Replace an object. With `durable`, a local file also survives a power cut."""
+    def read_range(self, key: str, offset: int, length: int) -> bytes:
+        """Some bytes of an object. There are fewer if it ends before them, and none if it is not there."""
+
+        def request() -> bytes:
+            try:
+                if not self.remote:
+                    with open(self._path(key), "rb") as file:
+                        file.seek(offset)
+                        return file.read(length)
+                end = min(offset + length, self._size(key))
+                data = bytes(self._system.cat_file(self._path(key), start=offset, end=end)) if end > offset else b""
+            except (FileNotFoundError, NotADirectoryError):
+                return b""
+            if len(data) < end - offset:
+                raise ConnectionError(f"the store sent {len(data):,} of {end - offset:,} bytes")
+            return data
+
+        with self._failing("read", key):
+            return with_retries(request, self._options)
+
+    def write(self, key: str, data: bytes) -> None:
+        """Create or replace an object."""
         if self.remote:
             self._upload(key, data)
             return
         with self.draft(key) as draft:
             draft.file.write(data)
-            if durable:
-                draft.file.flush()
-                os.fsync(draft.file.fileno())
             draft.publish()
+
+    def move(self, source: str, target: str) -> None:
+        """Give an object another key. If it is not there, it counts as moved already."""
+        if self.remote:
+            data = self.read(source)
+            if data is not None:
+                self.verifying({target: 0}).write(target, data)
+                self.delete([source])
+            return
+        with self._failing("write", target):
+            if os.path.exists(self._path(source)):
+                self._put_in_place(self._path(source), target)
 
     def create(self, key: str, data: bytes) -> bool:
         """Write a remote object only if there is none. Returns whether it was written."""
@@ -117,14 +150,15 @@ class Store:
                 file.seek(0)
                 self._upload(key, file.read())
             else:
+                file.flush()
+                os.fsync(file.fileno())
                 file.close()
-                self._make_parent(self._path(key))
-                os.replace(path, self._path(key))
+                self._put_in_place(path, key)
 
         try:
             if not self.remote:
                 self._make_parent(path)
-            with tempfile.TemporaryFile() if self.remote else open(path, "wb") as file:
+            with tempfile.TemporaryFile() if self.remote else open(path, "w+b") as file:
                 yield Draft(file, publish)
         except OSError as error:
             raise OutputError(f"{self.name}/{key}: cannot write: {explain(error, self._options)}") from None
@@ -151,6 +185,20 @@ class Store:
                 for name in names:
                     with suppress(FileNotFoundError):
                         yield f"{folder}/{name}"[start:], os.stat(f"{folder}/{name}").st_size
+
+    def sizes_of(self, keys: Iterable[str]) -> dict[str, int]:
+        """The size of each of these objects that is there, without a listing."""
+
+        def size_of(key: str) -> int | None:
+            try:
+                return self._size(key) if self.remote else os.stat(self._path(key)).st_size
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+        keys = list(keys)
+        with self._failing("read", ""):
+            sizes = self._for_each(keys, size_of)
+        return {key: size for key, size in zip(keys, sizes, strict=True) if size is not None}
 
     def children(self) -> list[str] | None:
         """The names at the top, or None if the output is a file."""
@@ -180,10 +228,21 @@ class Store:
             with suppress(FileNotFoundError):
                 (self._system.rm_file if self.remote else os.unlink)(self._path(key))
 
-        keys = list(keys)
-        threads = min(len(keys), REQUESTS_AT_ONCE) if self.remote else 1
         with self._failing("delete from", ""):
-            list(map_threads(lambda key: with_retries(lambda: remove(key), self._options), keys, threads))
+            self._for_each(list(keys), remove)
+
+    def delete_with_folders(self, keys: list[str]) -> None:
+        """Delete objects for good, and the local folders that this leaves empty."""
+        self.delete(keys)
+        if self.remote:
+            return
+        for folder in {os.path.dirname(self._path(key)) for key in keys}:
+            with suppress(OSError):
+                while folder != self._root:
+                    os.rmdir(folder)
+                    folder = os.path.dirname(folder)
+            with self._failing("delete from", ""):
+                _sync_folder(folder)
 
     def prune(self, prefix: str = "") -> None:
         """Remove local folders that hold nothing."""
@@ -192,6 +251,27 @@ class Store:
         for folder, _, _ in os.walk(self._path(prefix), topdown=False):
             with suppress(OSError):
                 os.rmdir(folder)
+
+    def _for_each(self, keys: list[str], request: Callable[[str], T]) -> list[T]:
+        threads = min(len(keys), REQUESTS_AT_ONCE) if self.remote else 1
+        return list(map_threads(lambda key: with_retries(lambda: request(key), self._options), keys, threads))
+
+    def _put_in_place(self, path: str, key: str) -> None:
+        """Give a local file its key, and see to it that the new name survives a power cut."""
+        target = self._path(key)
+        folders = [os.path.dirname(target)]
+        while not os.path.isdir(folders[-1]):  # each new folder is an entry in the one above
+            folders.append(os.path.dirname(folders[-1]))
+        for attempts_left in reversed(range(_RENAMES)):
+            try:
+                self._make_parent(target)
+                os.replace(path, target)
+                break
+            except FileNotFoundError:  # another task has removed the folder, having emptied it
+                if not attempts_left:
+                    raise
+        for folder in folders:
+            _sync_folder(folder)
 
     def _upload(self, key: str, data: bytes) -> None:
         def request() -> None:
@@ -253,6 +333,19 @@ class Draft:
 
     def publish(self) -> int:
         """Put the object in its place, and return its size."""
-        size = self.file.tell()
+        size = self.file.seek(0, os.SEEK_END)
         self._publish()
         return size
+
+
+def _sync_folder(path: str) -> None:
+    """Write the names in a local folder to the disk, where the file system can do that."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOENT):
+            raise

@@ -11,66 +11,62 @@ from gpudecode.execute.chunks import chunks_of
 from gpudecode.execute.evaluate import CellResult, Evaluator
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
-from gpudecode.model.task import IN_DOUBT, LOST, Provenance, ShardState
-from gpudecode.plan.diff import diff
+from gpudecode.model.state import IN_DOUBT, Provenance, ShardState, awaiting
+from gpudecode.model.task import Comparison
 from gpudecode.report import Meter
 from gpudecode.request.resources import Resources
-from gpudecode.sinks.protocol import LostObjectError
-from tests.support.blocks import block_of
+from tests.support.blocks import block_of, diff_of
 from tests.support.forecasts import RAIN, deliver
 
-OLD = Provenance("old")
 STORED, COMPUTED = 1.0, 2.0
 DAMAGE = Failure("a", 0, "damaged")
 
 
 class PlainEncoder:
-    """Encodes a chunk as its first value. It has STORED everywhere, or has lost its object."""
-
-    def __init__(self, is_lost):
-        self.is_lost = is_lost
+    """Encodes a chunk as its first value."""
 
     def encode(self, position, values, filled):
         return float(values[0, 0, 0]) if filled[0] else None
 
-    def read_stored(self, position, out):
-        if self.is_lost:
-            raise LostObjectError("object")
-        out[:] = STORED
+
+def read_stored(position, out):
+    out[:] = STORED
+    return True
 
 
 @pytest.mark.parametrize(
-    ("work", "computed", "failures", "is_lost", "value", "provenance", "failed"),
+    ("work", "computed", "result", "value", "provenance", "failed"),
     [
-        ("write", COMPUTED, [], False, COMPUTED, "new", 0),
-        ("write", COMPUTED, [], True, COMPUTED, "new", 0),  # the stored object is not even read
-        ("write", COMPUTED, [DAMAGE], False, COMPUTED, IN_DOUBT, 1),
-        ("write", None, [DAMAGE], False, STORED, None, 1),
-        ("compare", STORED, [], False, STORED, "new", 0),
-        ("compare", COMPUTED, [], False, STORED, None, 1),
-        ("compare", None, [DAMAGE], False, STORED, None, 1),
-        ("keep", None, [], False, STORED, None, 0),
-        ("keep", None, [], True, None, LOST, 1),
-        ("withdraw", None, [], False, None, None, 0),
+        ("write", COMPUTED, CellResult(True), COMPUTED, "new", 0),
+        ("write", COMPUTED, CellResult(True, [DAMAGE]), COMPUTED, "without duplicates", 1),
+        ("write", None, CellResult(False, [DAMAGE], is_unread=True), STORED, None, 1),
+        ("write", None, CellResult(False, [DAMAGE]), None, "awaiting", 1),
+        ("compare", STORED, CellResult(True), STORED, "new", 0),
+        ("compare", COMPUTED, CellResult(True), STORED, None, 1),
+        ("compare", None, CellResult(False, [DAMAGE]), STORED, None, 1),
+        ("keep", None, None, STORED, None, 0),
     ],
 )
-def test_the_fate_of_a_stored_cell(inbox, work, computed, failures, is_lost, value, provenance, failed):
-    deliver(inbox / "a", variables=["wind_u"])
+def test_the_fate_of_a_stored_cell(inbox, work, computed, result, value, provenance, failed):
+    for name in "ab":
+        deliver(inbox / name, variables=["wind_u"])
     block, conversion = block_of(inbox, chunks="lead_time=1")
-    (task,), _ = diff(block, conversion.sink)
+    (task,) = diff_of(block, conversion.sink).tasks
     (update,) = task.updates
-    key = update.cell.key
-    updates = {"write": [update], "compare": [update._replace(compare_with=update.cell.fields[0])]}.get(work, [])
-    withdrawn = [key] if work == "withdraw" else []
-    task = task._replace(updates=updates, withdrawn=withdrawn, stored=ShardState({key: OLD}, {"object": 1}))
+    key, inputs = update.cell.key, update.provenance.inputs
+    updates = {"write": [update], "compare": [update._replace(comparison=Comparison(*update.cell.fields))]}.get(
+        work, []
+    )
+    task = task._replace(updates=updates, stored=ShardState({key: IN_DOUBT if work == "write" else Provenance(inputs)}))
 
     with closing(Runtime(conversion, Resources.parse({}))) as runtime:
         (chunk,) = chunks_of(task, conversion.extraction_of(block.group), runtime)
         (batch,) = chunk.cut(1)
         chunk.rows()[:] = computed or -1
-        assert chunk.add_results(batch, [CellResult(computed is not None, failures) for _ in updates])
-        assert chunk.finish(PlainEncoder(is_lost)) == value
-    assert chunk.provenance.get(key) == (update.provenance if provenance == "new" else provenance)
+        assert chunk.add_results(batch, [result for _ in updates])
+        assert chunk.finish(PlainEncoder(), read_stored) == value
+    named = {"new": update.provenance, "without duplicates": Provenance(inputs), "awaiting": awaiting(inputs)}
+    assert chunk.provenance.get(key) == named.get(provenance)
     assert len(chunk.failures) == failed
 
 
@@ -95,7 +91,7 @@ class Spy(CpuBackend):
         ({}, "duplicate", [1, 1], [True, True]),  # one with the same bytes is not decoded
         ({}, "deletion", [1], [True, False]),
         ({"ensemble": "max"}, None, ["reduce"], [True]),
-        ({"ensemble": "max"}, "deletion", [1], [True]),
+        ({"ensemble": "max"}, "deletion", [], [False]),  # never the statistics of fewer members
         ({"ensemble": "max", "points": [("a", 40, 135)]}, None, [1, 1], [True]),
     ],
 )
@@ -107,16 +103,19 @@ def test_the_way_that_cells_are_computed(inbox, options, event, calls, have_valu
     if event == "deletion":
         (inbox / "1").unlink()
         members.pop()
-    (task,), _ = diff(block, conversion.sink)
+    (task,) = diff_of(block, conversion.sink).tasks
     extraction, backend = conversion.extraction_of(block.group), Spy()
     cells = [update.cell for update in task.updates]
     out = np.zeros((len(task.shard.arrays) * task.shard.chunk_shape.slots, extraction.size), np.float32)
 
-    packed = FieldBytes([field for cell in cells for field in cell.fields])
-    results = Evaluator(backend, task.shard, extraction, Meter()).evaluate(cells, packed, out)
+    packed = FieldBytes([field for cell in cells for field in cell.fields], {}, None)
+    with closing(Runtime(conversion, Resources.parse({}))) as runtime:
+        runtime.backend = backend
+        results = Evaluator(runtime, task.shard, extraction, Meter()).evaluate(cells, packed, out)
     assert backend.calls == calls
     assert [result.has_values for result in results] == have_values
     assert bool(results[-1].failures) is (event == "deletion")
     values = [values for fields in members for values in fields.values()]
     expected = np.max(values, axis=0) if options else values[0]
-    assert out[task.shard.rows_of(cells[0].key)[0]].tolist() == expected[: extraction.size].tolist()
+    if have_values[0]:
+        assert out[task.shard.rows_of(cells[0].key)[0]].tolist() == expected[: extraction.size].tolist()

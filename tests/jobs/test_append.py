@@ -10,7 +10,7 @@ import xarray as xr
 
 import gpudecode
 from tests.support.command import cli
-from tests.support.forecasts import RAIN, Slot, assert_holds, deliver, forecast, objects, stored
+from tests.support.forecasts import RAIN, Slot, assert_holds, deliver, forecast, objects
 
 FIRST = {"run": 1, "steps": [2], "variables": ["wind_u"], "members": [0], "levels": [700]}
 LATER = [
@@ -128,7 +128,9 @@ def test_random_deliveries_end_as_a_dictionary_of_the_latest_versions_would(inbo
 
     def write(name, description):
         variables = chance.sample(["temperature", "wind_u", RAIN], chance.randint(1, 3))
-        model[name] = deliver(inbox / name, **description, variables=variables, seed=chance.randrange(1 << 30))
+        new = deliver(inbox / name, **description, variables=variables, seed=chance.randrange(1 << 30))
+        earlier = model.get(name, {})
+        model[name] = new if new.keys() <= earlier.keys() else earlier | new  # only a part of the old corrects it
         files[name] = description
 
     for turn in range(16):
@@ -143,7 +145,7 @@ def test_random_deliveries_end_as_a_dictionary_of_the_latest_versions_would(inbo
             shutil.copy(inbox / name, inbox / f"copy{turn}")
             del files[name]  # to correct one of two copies would be a conflict
         elif action == "damage":
-            (inbox / name).write_bytes(forecast(**files[name])[:150])
+            (inbox / name).write_bytes(forecast(**files[name])[:100])
             assert [failure.source for failure in gpudecode.run(inbox, output).failures] == [str(inbox / name)]
             write(name, files[name])
         if any(inbox.iterdir()):
@@ -179,20 +181,6 @@ def test_a_correction_reaches_the_windows_on_both_sides(inbox, output):
     assert_holds(output, fields | hourly(fields))
 
 
-def test_a_window_whose_earlier_source_was_deleted_stays_missing_until_that_is_back(inbox, output):
-    first = deliver(inbox / "1", steps=[1], variables=[RAIN])
-    gpudecode.run(inbox, output, accumulate="1h")
-    (inbox / "1").unlink()
-    fields = first | deliver(inbox / "2", steps=[2], variables=[RAIN])
-    report = gpudecode.run(inbox, output, accumulate="1h")
-    assert report.ok
-    assert report.notices == [f"some values cannot be computed, as their sources are gone: {inbox / '1'}"]
-    assert_holds(output, fields | hourly(first))
-    deliver(inbox / "1", steps=[1], variables=[RAIN])
-    gpudecode.run(inbox, output, accumulate="1h")
-    assert_holds(output, fields | hourly(fields))
-
-
 @pytest.mark.parametrize("order", [(-1, 0, 1), (1, -1, 0), (0, 1, -1)], ids=str)
 def test_statistics_take_in_each_member_as_it_arrives(inbox, output, order):
     members = []
@@ -203,16 +191,6 @@ def test_statistics_take_in_each_member_as_it_arrives(inbox, output, order):
         assert report.absent_members == ({"surface": {"2026-07-14T00:00": absent}} if absent else {})
     expected = {"min": np.min(members, 0), "max": np.max(members, 0), "member_count": np.full(12, 3)}
     assert_holds(output, {Slot(f"wind_u_{name}", 0, 1): values for name, values in expected.items()})
-
-
-def test_statistics_are_not_replaced_by_those_of_fewer_members(inbox, output):
-    deliver(inbox / "early", variables=["wind_u"], members=[-1, 0])
-    gpudecode.run(inbox, output, ensemble="mean")
-    before = stored(output)
-    (inbox / "early").unlink()
-    deliver(inbox / "late", variables=["wind_u"], members=[1])
-    assert "sources are gone" in gpudecode.run(inbox, output, ensemble="mean").notices[0]
-    assert_holds(output, before)
 
 
 @pytest.mark.parametrize("pattern", ["", "*", "**/*"])

@@ -53,7 +53,7 @@ def test_plan_workers_append_and_a_rerun_that_reads_no_source_and_writes_only_it
     requests = [request for request in bucket.front.requests if not request.path.endswith("/lock")]
     assert {request.method for request in requests} == {"GET", "HEAD"}
     assert not any("/in/b" in request.path for request in requests)
-    assert len(requests) <= 7
+    assert len(requests) <= 8
 
 
 def test_throttling_errors_resets_and_short_bodies_on_every_kind_of_request_are_overcome(

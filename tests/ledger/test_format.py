@@ -10,17 +10,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpudecode.ledger import format_v1
+from gpudecode.ledger import format_v2
 from gpudecode.request.conversion import ContentOptions, EncodingOptions
 from tests.support.command import cli
-from tests.support.ledgers import decoded_and_encoded, stored_records
+from tests.support.ledgers import REFUSALS, decoded_and_encoded, stored_records
 from tests.support.released import FEED, PENDING_FLAGS, STORED, fill_feed
 
 
-@pytest.fixture
-def output(tmp_path):
+@pytest.fixture(params=["v1", "v2"])
+def output(request, tmp_path):
     fill_feed("step3", "step3.gz", "step6")
-    yield Path(shutil.copytree(STORED / "v1-pending/out.zarr", tmp_path / "out.zarr"))
+    yield Path(shutil.copytree(STORED / f"{request.param}-pending/out.zarr", tmp_path / "out.zarr"))
     fill_feed()
 
 
@@ -28,6 +28,12 @@ def edit(output, pattern, path, value):
     file = next(output.glob(f"_gpudecode/{pattern}"))
     is_compressed = file.suffix == ".gz"
     record = parent = json.loads(gzip.decompress(file.read_bytes()) if is_compressed else file.read_bytes())
+    is_v1 = record["format_version"] == 1
+    paths = {
+        "summary": ["blocks", 0, 2] if is_v1 else ["blocks", "entries", 0, 1],
+        "shards": ["parts" if is_v1 else "shards"],
+    }
+    path = paths.get(path[0], path[:1]) + path[1:]
     for step in path[:-1]:
         parent = parent[next(iter(parent)) if step is ... else step]
     parent[path[-1]] = value
@@ -50,10 +56,10 @@ def everything(output):
         ("index/*", ["groups", 0, "novelty"], 1, "the key 'novelty'"),
         ("index/*", ["groups", 0, "series", ..., "novelty"], 1, "the key 'novelty'"),
         ("index/*", ["groups", 0, "arrays", 0, "novelty"], 1, "the key 'novelty'"),
-        ("index/*", ["blocks", 0, 2, "novelty"], 1, "the key 'novelty'"),
+        ("index/*", ["summary", "novelty"], 1, "the key 'novelty'"),
         ("blocks/*", ["deliveries", 0, "novelty"], 1, "the key 'novelty'"),
         ("blocks/*", ["deliveries", 0, "source", "novelty"], 1, "the key 'novelty'"),
-        ("blocks/*", ["parts", ..., "novelty"], 1, "the key 'novelty'"),
+        ("blocks/*", ["shards", ..., "novelty"], 1, "the key 'novelty'"),
         ("receipts/*/*", ["novelty"], 1, "the key 'novelty'"),
     ],
 )
@@ -73,12 +79,14 @@ def test_stored_sites_are_never_taken_for_the_path_of_a_file(output):
 
 
 def test_every_option_that_decides_the_content_can_be_stored():
-    assert set(format_v1.OPTIONS.split()) == {*ContentOptions.__annotations__, *EncodingOptions.__annotations__}
+    assert set(format_v2.OPTIONS.split()) == {*ContentOptions.__annotations__, *EncodingOptions.__annotations__}
 
 
 @pytest.mark.parametrize(("kind", "text"), stored_records(), ids=lambda value: value if isinstance(value, str) else "")
-def test_a_stored_record_is_written_back_as_it_was(kind, text):
-    assert decoded_and_encoded(kind, text) == text
+def test_a_stored_record_is_written_back_as_it_was_or_in_the_newer_format(kind, text):
+    written = decoded_and_encoded(kind, text)
+    assert decoded_and_encoded(kind, written) == written
+    assert written == text or json.loads(text)["format_version"] == 1
 
 
 @settings(max_examples=300)
@@ -88,6 +96,6 @@ def test_a_changed_record_is_decoded_or_refused(record, data):
     start = data.draw(st.integers(0, len(text)))
     insert = data.draw(st.sampled_from([b"", b"0", b"null", b"[]", b"{}", b'"', b",", b"-", b" ", b"1e999"]))
     changed = text[:start] + insert + text[start + data.draw(st.integers(0, 8)) :]
-    with suppress(format_v1.UnknownKeyError, format_v1.NewerFormatError, *format_v1.DAMAGE):
+    with suppress(*REFUSALS):
         written = decoded_and_encoded(kind, changed)
         assert decoded_and_encoded(kind, written) == written

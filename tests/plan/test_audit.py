@@ -7,7 +7,7 @@ import pytest
 
 import gpudecode
 from gpudecode.ledger.ledger import Ledger
-from gpudecode.plan.audit import is_lost, take_audit
+from gpudecode.plan.audit import Audit, Finding, finding_for
 from gpudecode.storage.store import Store
 from tests.support.command import cli
 from tests.support.forecasts import data_objects, deliver
@@ -16,11 +16,17 @@ pytestmark = pytest.mark.usefixtures("small_objects")
 
 
 @pytest.mark.parametrize(
-    ("found", "without_task", "with_task"), [(100, False, False), (99, True, False), (None, True, True)]
+    ("found", "usually", "if_suspected", "with_task"),
+    [
+        (100, Finding.SOUND, Finding.MUST_BE_READ, Finding.MUST_BE_READ),
+        (99, Finding.DAMAGED, Finding.DAMAGED, Finding.MUST_BE_READ),
+        (None, Finding.DAMAGED, Finding.DAMAGED, Finding.DAMAGED),
+    ],
 )
-def test_an_object_of_100_bytes_is_lost(found, without_task, with_task):
-    assert is_lost(100, found, has_task=False) is without_task
-    assert is_lost(100, found, has_task=True) is with_task
+def test_what_its_size_says_of_an_object_of_100_bytes(found, usually, if_suspected, with_task):
+    assert finding_for(100, found, has_task=False, is_suspect=False) is usually
+    assert finding_for(100, found, has_task=False, is_suspect=True) is if_suspected
+    assert finding_for(100, found, has_task=True, is_suspect=False) is with_task
 
 
 @pytest.fixture
@@ -45,7 +51,7 @@ def cut_a_shard(inbox, output):
 
 
 def add_a_stray_object(inbox, output):
-    data_objects(output)[1].with_name("stray").write_text("mine")
+    data_objects(output)[1].with_name("7").write_text("mine")
 
 
 def delete_a_document(inbox, output):
@@ -83,12 +89,12 @@ def lose_a_shard_with_its_source(inbox, output):
         (delete_a_block, [], 0, "this part of the ledger is missing"),
         (plan_a_step, [1], 1, None),
         (plan_and_do_a_step, [1], 0, None),
-        (lose_a_shard_with_its_source, [], 0, "the store has lost 1 field"),
+        (lose_a_shard_with_its_source, [1], 0, "the store has lost 1 field"),
     ],
 )
 def test_the_blocks_that_the_audit_reads_and_what_status_says(inbox, output, event, suspects, pending, cause):
     event(inbox, output)
-    assert [key.number for key in take_audit(Ledger.load(Store(str(output), {}))).suspects] == suspects
+    assert [key.number for key in Audit(Ledger.load(Store(str(output), {}))).list_output()] == suspects
     status = json.loads(cli("status", output, "--json", status=int(bool(cause or pending))).stdout)
     assert status["groups"]["surface"]["pending_tasks"] == pending
     assert [failure["cause"][: len(cause or "")] for failure in status["failures"]] == ([cause] if cause else [])

@@ -34,14 +34,14 @@ def test_members_fill_the_room_first_then_levels_steps_and_runs(room, shape):
         ({}, MODEL_LEVELS, 5, 0, 17, (1, 1, 1, 4), (1, 1, 1, 1), (651, 3161)),
         # A small run leaves room for steps, up to 8 MiB. A chunk has about 1 MiB.
         ({}, WEEKLY, 1, 25, 0, (1, 7, 25, 1), (1, 1, 25, 1), WEEKLY),
-        # Sites leave room for runs as well.
-        ({}, SITES, 1, 0, 0, (1320, 64, 1, 1), (40, 64, 1, 1), SITES),
+        # Sites leave room for ten runs as well. A chunk has one, and at most 16 KiB of steps that are yet to come.
+        ({}, SITES, 1, 0, 0, (10, 64, 1, 1), (1, 32, 1, 1), SITES),
         ({"chunks": "timeseries"}, LEPS, 8, 21, 0, (1, 8, 2, 1), (1, 8, 1, 1), (64, 64)),
         ({"chunks": "member=4,level=3,x=9999"}, LEPS, 8, 0, 0, (1, 8, 1, 1), (1, 1, 1, 1), LEPS),
-        ({"chunks": "site=30,y=2"}, SITES, 1, 0, 0, (8, 64, 1, 1), (1, 1, 1, 1), (30,)),
+        ({"chunks": "site=30,y=2"}, SITES, 1, 0, 0, (5, 64, 1, 1), (1, 1, 1, 1), (30,)),
         # A table's 64 MiB are shared by its two arrays, and a chunk has about 16,384 rows.
         ({"format": "parquet"}, LEPS, 8, 21, 0, (1, 1, 5, 1), (1, 1, 1, 1), LEPS),
-        ({"format": "arrow"}, SITES, 1, 0, 0, (656, 64, 1, 1), (2, 64, 1, 1), SITES),
+        ({"format": "arrow"}, SITES, 1, 0, 0, (10, 64, 1, 1), (2, 64, 1, 1), SITES),
     ],
 )
 def test_the_shapes_of_a_new_group(options, grid, steps, members, levels, shard, chunk, tile):
@@ -50,5 +50,5 @@ def test_the_shapes_of_a_new_group(options, grid, steps, members, levels, shard,
         group.series[name] = Series(name, bool(members), None)
         group.arrays[name] = Array(name, name, bool(members), None, {})
     conversion = Conversion.parse(options)
-    conversion.sink.choose_shapes(group, grid, conversion.chunks)
+    conversion.sink.choose_shapes(group, grid, conversion.chunks, steps_at_once=steps)
     assert (group.shard, group.chunk, group.tile) == (shard, chunk, tile)

@@ -1,5 +1,7 @@
 """Groups, blocks and tasks made straight from small files, for tests of one decision at a time."""
 
+from gpudecode.plan.cells import cells_of
+from gpudecode.plan.diff import diff
 from gpudecode.plan.unstored import survey_blocks
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
@@ -10,3 +12,7 @@ def block_of(sources, **options):
     conversion = Conversion.parse(options)
     _, (block,) = survey_blocks(sources, conversion, {}, Observer())
     return block, conversion
+
+
+def diff_of(block, sink):
+    return diff(block, list(cells_of(block)), sink)

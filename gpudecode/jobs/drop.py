@@ -1,0 +1,35 @@
+"""`gpudecode drop`: takes runs out of an output."""
+
+from contextlib import closing
+
+from gpudecode.execute.executors import open_threads
+from gpudecode.model.layout import from_seconds
+from gpudecode.plan.planner import reopen_planner
+from gpudecode.report import Observer
+from gpudecode.report_file import reporting
+from gpudecode.request.request import OutputRequest
+from gpudecode.sources.selection import Selection
+
+
+def drop(request: OutputRequest, selection: Selection, observer: Observer) -> int:
+    """Drop the runs whose initial times are selected, from every group. Returns how many had fields."""
+    with reporting(request, observer), reopen_planner(request, observer) as planner:
+        index = planner.ledger.index
+        # Runs that have no fields are chosen too, so that a drop which was cut short is finished.
+        on_axes = {run for group in index.groups for run in group.init_time}
+        chosen = {run for run in on_axes if selection.wants_label("init_time", from_seconds(run))}
+        with_fields = chosen.intersection(run for runs in index.runs.values() for run in runs)
+
+        weight = planner.plan_drop(chosen)
+        if weight:
+            observer.begin("drop", weight)
+            tasks = (task._replace(compacts=True) for task in planner.tasks())
+            with (
+                open_threads(request, planner.ledger.conversion, observer) as executor,
+                closing(executor.run(tasks, planner.ledger)) as outcomes,
+            ):
+                for outcome in outcomes:
+                    planner.record(outcome.receipt)
+                    observer.enter(outcome)
+            planner.commit()
+    return len(with_fields)

@@ -1,0 +1,81 @@
+"""`gpudecode sort`: puts the axes of a store in order. `plan/sorting.py` says why a kill does no harm."""
+
+from gpudecode.errors import OutputError
+from gpudecode.execute.reorder import stage_shard
+from gpudecode.execute.stored_cells import StoredCells
+from gpudecode.grib.field import Access
+from gpudecode.ledger.block import Block
+from gpudecode.ledger.index import Sorting
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.ledger.opening import open_planned
+from gpudecode.ledger.seal import next_seal
+from gpudecode.ledger.suspects import note_suspects
+from gpudecode.model.layout import BlockKey, Group
+from gpudecode.plan.planner import reopen_planner
+from gpudecode.plan.sharding import Sharding
+from gpudecode.plan.sorting import Reordering, finish_sort
+from gpudecode.report import Observer
+from gpudecode.report_file import reporting
+from gpudecode.request.request import OutputRequest
+from gpudecode.sinks.stored import DamagedObjectError
+
+
+def sort(request: OutputRequest, observer: Observer) -> list[str]:
+    """Put every axis in ascending order. Returns the names of the groups that were out of order."""
+    with reporting(request, observer), reopen_planner(request, observer) as planner:
+        ledger = planner.ledger
+        index = ledger.index
+        names = [group.name for group in index.groups if group.unordered_axes]
+        if not names or not ledger.conversion.sink.has_axes:
+            return []
+        planner.tidy()
+        if index.pending:
+            raise OutputError(f"{ledger.store.name} has tasks pending; finish them with run or worker, and then sort")
+
+        unsorted = open_planned(request)  # a second view, which stays as it is
+        sorting = Sorting(obsolete=[], staged=[])
+        observer.begin("sort", sum(index.group(name).block_count for name in names))
+        for name in names:
+            _stage_group(unsorted.index.group(name), unsorted, ledger, sorting, observer)
+
+        index.sorting = sorting
+        index.seal = next_seal(index.seal, "sort")
+        ledger.commit()
+        finish_sort(ledger, request.resources.threads)
+    return names
+
+
+def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting, observer: Observer) -> None:
+    """Write the blocks and the changed shards of one group in its new order, and note the objects in `sorting`."""
+    conversion = ledger.conversion
+    reordering = Reordering(old, conversion.sink)
+    group = reordering.group
+    ledger.index.groups[ledger.index.groups.index(old)] = group
+    sharding = Sharding(group, conversion.sink)
+    stored = StoredCells(ledger.store, conversion)
+
+    for number in range(group.block_count):
+        key = BlockKey(group.name, number)
+        old_keys = sorted({key, *old.blocks_of(group.runs_of(number))})
+        old_blocks = {old_key: _read_sound_block(unsorted, old_key) for old_key in old_keys}
+        block, moves = reordering.sorted_block(number, list(old_blocks.values()))
+        sorting.obsolete.extend(old_blocks[key].sizes.keys() - block.sizes.keys())
+        for shard_key, sources in moves.items():
+            try:
+                objects = stage_shard(sharding.shard(shard_key), sources, stored, conversion)
+            except DamagedObjectError as error:
+                note_suspects(ledger.store, {error.key})
+                raise OutputError(f"{ledger.damage_to(error.key)}, and then sort") from None
+            block.shards[shard_key].objects = objects
+            sorting.staged.extend(objects)
+        if block.deliveries or block.dropped or ledger.index.blocks.get(key):
+            ledger.write_block(block)
+        observer.advance(1)
+
+
+def _read_sound_block(ledger: Ledger, key: BlockKey) -> Block:
+    """A block none of whose objects is waiting to be restored. Such an object would not fit the new order."""
+    block = ledger.read_block(key, lambda url: Access(url, {}))
+    if any(state.damaged or state.before_loss for state in block.shards.values()):
+        raise OutputError(f"nothing is sorted while an object is lost: {block.losses[0]}")
+    return block

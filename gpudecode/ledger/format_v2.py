@@ -1,0 +1,420 @@
+"""Format version 2 of the ledger: every name and key that is stored, spelled out.
+
+    _gpudecode/ledger.json                  the root: the options, the name of the index, and the documents
+    _gpudecode/index/NAME.json.gz           the layout, and the top pages of the files and of the blocks
+    _gpudecode/pages/NAME.json.gz           a page of scanned files, or of summaries of blocks
+    _gpudecode/blocks/NAME.json.gz          the fields of one block, and what is stored of them
+    _gpudecode/receipts/INDEX/TASK.json.gz  one for each finished task of that index
+    _gpudecode/held/NAME                    packed inputs: HELD_HEADER, then pieces with a CRC32C behind each
+    _gpudecode/suspects.json.gz             the objects that `status --verify` found damaged
+    _gpudecode/sorted/KEY                   the new objects of a sort, until they are moved into place
+    _gpudecode/lock                         as in version 1
+    _seal_of_gpudecode                      the seal of the newest ledger that has changed the output
+
+What has not changed is taken from `format_v1`. Each function that decodes also takes a record of that version: a
+block that no plan has touched since stays in it.
+"""
+
+import json
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, NamedTuple
+
+from gpudecode.grib.grid import Grid, parse_grid
+from gpudecode.ledger import format_v1 as v1
+from gpudecode.ledger.block import Block, Delivery, DroppedFile, HeldCopy, Resolve
+from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
+from gpudecode.ledger.index import BlockSummary, FileRecord, HeldRun, Index, Root, Seal, Sorting, StoredDocument
+from gpudecode.ledger.pages import K, Page, PagedMap, V
+from gpudecode.model.layout import BlockKey, Group
+from gpudecode.model.state import ObjectRecord, Provenance, ShardState, awaiting
+from gpudecode.model.task import Receipt
+from gpudecode.storage.store import LEDGER
+from gpudecode.version import VERSION
+
+FORMAT = 2
+
+SEAL = "_seal_of_gpudecode"
+SUSPECTS = f"{LEDGER}/suspects.json.gz"
+STAGING = f"{LEDGER}/sorted"
+HELD_HEADER = b"gpudecode held inputs, format version 2\n"
+
+OPTIONS = v1.OPTIONS
+_MAX_AXIS = 1 << 22
+
+
+class NewerFormatError(Exception):
+    """A later release wrote the ledger. The argument is its format version."""
+
+
+def page_key(name: str) -> str:
+    return f"{LEDGER}/pages/{name}.json.gz"
+
+
+def held_key(name: str) -> str:
+    return f"{LEDGER}/held/{name}"
+
+
+def staged_key(key: str) -> str:
+    return f"{STAGING}/{key}"
+
+
+# The root, the seal and the suspects
+
+
+def encode_root(root: Root) -> bytes:
+    assert root.options.keys() <= set(OPTIONS.split()), "a new stored option needs a new format version"
+    documents = {key: [stored.revision, stored.size, stored.checksum] for key, stored in root.documents.items()}
+    written_by = f"gpudecode {VERSION}"
+    return to_text(FORMAT, written_by=written_by, options=root.options, index=root.generation, documents=documents)
+
+
+def decode_root(text: bytes) -> Root:
+    version, record = _parse(text)
+    if version == v1.FORMAT:
+        return v1.decode_root(record)
+    known(record, "written_by options index documents")
+    return Root(
+        format_version=FORMAT,
+        options=v1.decode_options(record["options"], OPTIONS),
+        generation=v1.decode_generation(record["index"]),
+        documents={
+            key: StoredDocument(revision=revision, size=size, checksum=checksum)
+            for key, (revision, size, checksum) in record["documents"].items()
+        },
+    )
+
+
+def encode_seal(seal: Seal) -> bytes:
+    return to_text(FORMAT, serial=seal.serial, digest=seal.digest, check=_seal_check(seal))
+
+
+def decode_seal(text: bytes) -> Seal:
+    record = json.loads(text)
+    seal = Seal(serial=int(record["serial"]), digest=record["digest"])
+    if record["check"] != _seal_check(seal):
+        raise ValueError("the seal is damaged")
+    return seal
+
+
+def _seal_check(seal: Seal) -> int:
+    return zlib.crc32(f"{seal.serial} {seal.digest}".encode())
+
+
+def encode_suspects(keys: Iterable[str]) -> bytes:
+    return to_text(FORMAT, objects=sorted(keys))
+
+
+def decode_suspects(text: bytes) -> set[str]:
+    _, record = _parse(text)
+    return set(map(str, known(record, "objects")["objects"]))
+
+
+# The index and its pages
+
+
+def encode_index(index: Index) -> bytes:
+    """The index, whose maps must have been saved."""
+    return to_text(
+        FORMAT,
+        groups=[_encode_group(group, index) for group in index.groups],
+        reserved=_encode_times(index.reserved),
+        expected=_encode_times(index.expected),
+        seal=[index.seal.serial, index.seal.digest],
+        unlisted=encode_failures(index.unlisted),
+        held=[[held.group, held.run, held.bytes] for held in index.held],
+        sorting={"obsolete": index.sorting.obsolete, "staged": index.sorting.staged} if index.sorting else None,
+        files=_encode_map(index.files, FILES),
+        failed_files=sorted(index.failed_files),
+        has_remote_files=index.has_remote_files,
+        blocks=_encode_map(index.blocks, BLOCKS),
+        open_blocks=[_encode_block_key(key) for key in sorted(index.open_blocks)],
+    )
+
+
+def decode_index(text: bytes) -> Index:
+    version, record = _parse(text)
+    if version == v1.FORMAT:
+        return v1.decode_index(record)
+    known(
+        record,
+        "groups reserved expected seal unlisted held sorting files failed_files has_remote_files blocks open_blocks",
+    )
+    serial, digest = record["seal"]
+    return Index(
+        groups=[_decode_group(group) for group in record["groups"]],
+        runs={group["name"]: set(_decode_times(group["runs"])) for group in record["groups"]},
+        revisions={group["name"]: group["revision"] for group in record["groups"]},
+        reserved=_decode_times(record["reserved"]),
+        expected=_decode_times(record["expected"]),
+        seal=Seal(serial=serial, digest=digest),
+        unlisted=decode_failures(record["unlisted"]),
+        held=[HeldRun(group=group, run=run, bytes=size) for group, run, size in record["held"]],
+        sorting=_decode_sorting(record["sorting"]) if record["sorting"] else None,
+        files=_decode_map(record["files"], FILES),
+        failed_files=set(record["failed_files"]),
+        has_remote_files=record["has_remote_files"],
+        blocks=_decode_map(record["blocks"], BLOCKS),
+        open_blocks=set(map(_decode_block_key, record["open_blocks"])),
+    )
+
+
+def _decode_sorting(record: Record) -> Sorting:
+    known(record, "obsolete staged")
+    return Sorting(obsolete=record["obsolete"], staged=record["staged"])
+
+
+def _encode_group(group: Group, index: Index) -> Record:
+    return {
+        "name": group.name,
+        "origins": [[origin.kind, origin.model, origin.grid] for origin in group.origins],
+        "grid": group.grid.hex(),
+        "vertical": group.vertical,
+        "init_time": _encode_times(group.init_time),
+        "lead_time": _encode_times(group.lead_time),
+        "member": group.member,
+        "level": group.level,
+        "series": {name: v1.encode_series(series) for name, series in group.series.items()},
+        "arrays": [v1.encode_array(array) for array in group.arrays.values()],
+        "shard": v1.encode_shape(group.shard),
+        "chunk": v1.encode_shape(group.chunk),
+        "tile": list(group.tile),
+        "laid_out_in": group.format_version,
+        "runs": _encode_times(sorted(index.runs.get(group.name, ()))),
+        "revision": index.revisions.get(group.name),
+    }
+
+
+def _decode_group(record: Record) -> Group:
+    known(record, f"{v1.GROUP_KEYS} shard chunk laid_out_in runs revision")
+    group = v1.decode_group_labels(record)
+    group.init_time = _decode_times(record["init_time"])
+    group.lead_time = _decode_times(record["lead_time"])
+    group.shard = v1.decode_shape(record["shard"])
+    group.chunk = v1.decode_shape(record["chunk"])
+    group.format_version = record["laid_out_in"]
+    return group
+
+
+def _encode_times(times: Sequence[int]) -> list[list[int]]:
+    """Times as stretches of [first, step, count], which keeps a regular axis short however long it grows."""
+    stretches = []
+    start = 0
+    while start < len(times):
+        stop = min(start + 2, len(times))
+        step = times[stop - 1] - times[start]
+        while stop < len(times) and times[stop] - times[stop - 1] == step:
+            stop += 1
+        stretches.append([times[start], step, stop - start])
+        start = stop
+    return stretches
+
+
+def _decode_times(stretches: list[list[int]]) -> list[int]:
+    times: list[int] = []
+    for first, step, count in stretches:
+        if not isinstance(first, int) or not isinstance(step, int) or len(times) + count > _MAX_AXIS:
+            raise ValueError("the axis is damaged")
+        times += [first + number * step for number in range(count)]
+    return times
+
+
+class Entries(NamedTuple, Generic[K, V]):
+    """How the keys and the values of one paged map are spelled."""
+
+    encode_key: Callable[[K], Any]
+    decode_key: Callable[[Any], K]
+    encode_value: Callable[[V], Any]
+    decode_value: Callable[[Any], V]
+
+
+def encode_page(page: Page[K, V], entries: Entries[K, V]) -> bytes:
+    return to_text(FORMAT, **_page_record(page, entries))
+
+
+def decode_page(text: bytes, entries: Entries[K, V]) -> Page[K, V]:
+    _, record = _parse(text)
+    return _page_of(known(record, "entries children"), entries)
+
+
+def _encode_map(paged: PagedMap[K, V], entries: Entries[K, V]) -> Record:
+    return {"count": paged.count, **_page_record(paged.top, entries)}
+
+
+def _decode_map(record: Record, entries: Entries[K, V]) -> PagedMap[K, V]:
+    known(record, "count entries children")
+    return PagedMap(_page_of(record, entries), record["count"])
+
+
+def _page_record(page: Page[K, V], entries: Entries[K, V]) -> Record:
+    return {
+        "entries": [[entries.encode_key(key), entries.encode_value(value)] for key, value in page.entries.items()],
+        "children": [[entries.encode_key(key), name] for key, name in page.children.items()],
+    }
+
+
+def _page_of(record: Record, entries: Entries[K, V]) -> Page[K, V]:
+    return Page(
+        entries={entries.decode_key(key): entries.decode_value(value) for key, value in record["entries"]},
+        children={entries.decode_key(key): name for key, name in record["children"]},
+    )
+
+
+def _encode_file(file: FileRecord) -> list[Any]:
+    return [file.size, file.version, encode_failures(file.failures)]
+
+
+def _encode_block_key(key: BlockKey) -> list[Any]:
+    return [key.group, key.number]
+
+
+def _decode_block_key(record: list[Any]) -> BlockKey:
+    group, number = record
+    return BlockKey(group=group, number=number)
+
+
+def _encode_summary(summary: BlockSummary) -> Record:
+    return {
+        "name": summary.name,
+        "pending": {v1.encode_task_key(task): weight for task, weight in summary.pending.items()},
+        "failures": encode_failures(summary.failures),
+        "losses": encode_failures(summary.losses),
+        "gaps": summary.gaps,
+        "stored": summary.stored_cells,
+        "objects": summary.objects,
+        "bytes": summary.bytes,
+        "checksum": summary.checksum,
+        "absent_members": summary.absent_members,
+        "steps": [[run, _encode_times(steps)] for run, steps in summary.steps.items()],
+        "held": summary.held,
+    }
+
+
+def _decode_summary(record: Record) -> BlockSummary:
+    known(record, "name pending failures losses gaps stored objects bytes checksum absent_members steps held")
+    return BlockSummary(
+        name=record["name"],
+        pending={v1.decode_task_key(task): weight for task, weight in record["pending"].items()},
+        failures=decode_failures(record["failures"]),
+        losses=decode_failures(record["losses"]),
+        gaps=record["gaps"],
+        stored_cells=record["stored"],
+        objects=record["objects"],
+        bytes=record["bytes"],
+        checksum=record["checksum"],
+        absent_members=record["absent_members"],
+        steps={run: _decode_times(steps) for run, steps in record["steps"]},
+        held=record["held"],
+    )
+
+
+FILES: Entries[str, FileRecord] = Entries(str, str, _encode_file, v1.decode_file)
+BLOCKS = Entries(_encode_block_key, _decode_block_key, _encode_summary, _decode_summary)
+
+
+# Blocks and receipts
+
+
+def encode_block(block: Block) -> bytes:
+    """A block. Its key is there only so that two blocks never have the same text, and so the same name."""
+    return to_text(
+        FORMAT,
+        key=_encode_block_key(block.key),
+        deliveries=[_encode_delivery(delivery) for delivery in block.deliveries],
+        shards={v1.encode_shard_name(key): _encode_state(state) for key, state in block.shards.items()},
+        dropped=[[file.run, file.name, file.size, file.version] for file in sorted(block.dropped)],
+    )
+
+
+def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Block:
+    version, record = _parse(text)
+    if version == v1.FORMAT:
+        return v1.decode_block(record, group, number, resolve)
+    known(record, "key deliveries shards dropped")
+    grid = parse_grid(group.grid)
+    return Block(
+        group=group,
+        number=number,
+        deliveries=[_decode_delivery(delivery, grid, resolve) for delivery in record["deliveries"]],
+        shards={
+            v1.decode_shard_name(group.name, name): _decode_state(state) for name, state in record["shards"].items()
+        },
+        dropped={
+            DroppedFile(run=run, name=name, size=size, version=version)
+            for run, name, size, version in record["dropped"]
+        },
+    )
+
+
+def _encode_delivery(delivery: Delivery) -> Record:
+    held = delivery.held
+    return {**v1.encode_delivery(delivery), "held": [held.name, list(held.places.items())] if held else None}
+
+
+def _decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
+    held = record.pop("held")
+    delivery = v1.decode_delivery(record, grid, resolve)
+    if held:
+        name, places = held
+        delivery.held = HeldCopy(name=name, places=dict(places))
+    return delivery
+
+
+def encode_receipt(receipt: Receipt) -> bytes:
+    task = v1.encode_task_key(receipt.key)
+    return to_text(FORMAT, task=task, shard=_encode_state(receipt.state), failures=encode_failures(receipt.failures))
+
+
+def decode_receipt(text: bytes) -> Receipt:
+    version, record = _parse(text)
+    if version == v1.FORMAT:
+        return v1.decode_receipt(record)
+    known(record, "task shard failures")
+    return Receipt(
+        key=v1.decode_task_key(record["task"]),
+        state=_decode_state(record["shard"]),
+        failures=decode_failures(record["failures"]),
+    )
+
+
+def _encode_state(state: ShardState) -> Record:
+    return {
+        "cells": {v1.encode_cell_key(key): _encode_provenance(provenance) for key, provenance in state.cells.items()},
+        "objects": {key: [stored.size, stored.checksum] for key, stored in state.objects.items()},
+        "revision": state.revision,
+        "damaged": state.damaged,
+        "before_loss": _encode_state(state.before_loss) if state.before_loss else None,
+    }
+
+
+def _decode_state(record: Record) -> ShardState:
+    known(record, "cells objects revision damaged before_loss")
+    return ShardState(
+        cells={v1.decode_cell_key(key): _decode_provenance(text) for key, text in record["cells"].items()},
+        objects={
+            key: ObjectRecord(size=size, checksum=checksum) for key, (size, checksum) in record["objects"].items()
+        },
+        revision=record["revision"],
+        damaged=record["damaged"],
+        before_loss=_decode_state(record["before_loss"]) if record["before_loss"] else None,
+    )
+
+
+def _encode_provenance(provenance: Provenance) -> str:
+    """As in version 1, and `?INPUTS` for a cell that awaits those inputs."""
+    if provenance.is_confirmed or provenance in v1.NOT_STORED.values():
+        return v1.encode_provenance(provenance)
+    return f"?{provenance.inputs}"
+
+
+def _decode_provenance(text: str) -> Provenance:
+    return awaiting(text.removeprefix("?")) if text.startswith("?") else v1.decode_provenance(text)
+
+
+def _parse(text: bytes) -> tuple[int, Record]:
+    """The format version of a record, and its other keys."""
+    record = json.loads(text)
+    version = record.pop("format_version")
+    if version > FORMAT:
+        raise NewerFormatError(version)
+    return version, record

@@ -1,0 +1,84 @@
+"""Writes and reads the copies of packed inputs that an output holds. `plan/holding.py` says which those are."""
+
+from collections.abc import Iterator, Sequence
+
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Field, Span
+from gpudecode.ledger.block import HeldCopy
+from gpudecode.ledger.format_v1 import content_name, identity_of
+from gpudecode.ledger.format_v2 import HELD_HEADER, held_key
+from gpudecode.model.checksum import CRC_BYTES, with_crc, without_crc
+from gpudecode.model.task import HeldField
+from gpudecode.sources.fetch import Fetched, coalesce, fetch
+from gpudecode.storage.store import Store
+
+_BYTES_AT_ONCE = 16 << 20
+
+
+def write_copy(store: Store, fields: Sequence[Field]) -> HeldCopy | Failure:
+    """Copy the data and bitmaps of some fields of one file into the output, or say why they cannot be read."""
+    name = content_name(identity_of(fields).encode())
+    places: dict[int, int] = {}
+    with store.draft(held_key(name)) as draft:
+        draft.file.write(HELD_HEADER)
+        for batch in _batches(fields):
+            for field, fetched in zip(batch, fetch(batch), strict=True):
+                if isinstance(fetched, Failure):
+                    return fetched
+                for span, content in zip((field.data, field.bitmap), fetched, strict=True):
+                    if span and content is not None and span.offset not in places:
+                        places[span.offset] = draft.file.tell()
+                        draft.file.write(with_crc(bytes(content)))
+        draft.publish()
+    return HeldCopy(name, places)
+
+
+def locate(copy: HeldCopy, field: Field) -> HeldField | None:
+    """Where a copy has a field, if it does."""
+    if field.data.offset not in copy.places:
+        return None
+    data = Span(copy.places[field.data.offset], field.data.length + CRC_BYTES)
+    bitmap = Span(copy.places[field.bitmap.offset], field.bitmap.length + CRC_BYTES) if field.bitmap else None
+    return HeldField(held_key(copy.name), data, bitmap)
+
+
+def read_held(store: Store, fields: Sequence[HeldField]) -> Iterator[Fetched | Failure]:
+    """The bytes of each field, or the failure of a copy that is missing or damaged."""
+    spans_by_key: dict[str, set[Span]] = {}
+    for field in fields:
+        spans_by_key.setdefault(field.key, set()).update(filter(None, (field.data, field.bitmap)))
+    pieces = {key: _read_pieces(store, key, spans) for key, spans in spans_by_key.items()}
+
+    for field in fields:
+        data = pieces[field.key][field.data]
+        bitmap = pieces[field.key][field.bitmap] if field.bitmap else None
+        if data is None or (field.bitmap and bitmap is None):
+            cause = "this copy of the inputs from a deleted file is missing or damaged"
+            yield Failure(f"{store.name}/{field.key}", field.data.offset, cause)
+        else:
+            yield data, bitmap
+
+
+def _read_pieces(store: Store, key: str, spans: set[Span]) -> dict[Span, memoryview | None]:
+    pieces = {}
+    for neighbours in coalesce(spans, remote=store.remote):
+        start = neighbours[0].offset
+        end = neighbours[-1].offset + neighbours[-1].length
+        content = memoryview(store.read_range(key, start, end - start))
+        for span in neighbours:
+            piece = content[span.offset - start :][: span.length]
+            pieces[span] = without_crc(piece) if len(piece) == span.length else None
+    return pieces
+
+
+def _batches(fields: Sequence[Field]) -> Iterator[list[Field]]:
+    batch = []
+    size = 0
+    for field in fields:
+        batch.append(field)
+        size += field.data.length
+        if size >= _BYTES_AT_ONCE:
+            yield batch
+            batch = []
+            size = 0
+    yield batch

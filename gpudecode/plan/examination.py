@@ -1,0 +1,85 @@
+"""Finds all that is wrong with an output, as a plan would, but without the lock and without changing it."""
+
+from gpudecode.errors import Failure
+from gpudecode.ledger.format_v1 import block_key
+from gpudecode.ledger.ledger import Ledger, summarise
+from gpudecode.ledger.reading import DamagedError
+from gpudecode.ledger.seal import OutdatedLedgerError, check_seal
+from gpudecode.ledger.suspects import note_suspects
+from gpudecode.model.layout import BlockKey
+from gpudecode.phrases import counted
+from gpudecode.plan.audit import Audit
+from gpudecode.plan.cells import cells_of
+from gpudecode.plan.diff import diff
+from gpudecode.plan.documents import stale_documents
+from gpudecode.plan.losses import losses_of
+from gpudecode.plan.pending import PendingTasks
+from gpudecode.plan.sorting import notices_of_order
+from gpudecode.plan.source_files import SourceFiles
+from gpudecode.request.resources import Resources
+
+
+def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list[Failure], list[str]]:
+    """Bring the index in memory up to date with the receipts and the store. Returns the failures and the notices.
+
+    Raises ReplacedError if a planner commits meanwhile.
+
+    | What is wrong                                | Is named by          |
+    |----------------------------------------------|----------------------|
+    | the ledger is outdated, or a sort unfinished | the output, alone    |
+    | a source or a task failed                    | its file and offset  |
+    | a file that is needed is gone                | that file            |
+    | a shard or a document is missing or damaged  | its object           |
+    | a block of the ledger is missing or damaged  | its object           |
+    """
+    store = ledger.store
+    ledger.upgrade_in_memory()
+    try:
+        check_seal(ledger)
+    except OutdatedLedgerError as error:
+        return [Failure(store.name, None, str(error).removeprefix(f"{store.name}/"))], []
+    if ledger.index.sorting:
+        return [Failure(store.name, None, "a sort has not finished; let it, or run gpudecode sort again")], []
+
+    pending = PendingTasks(ledger, SourceFiles(resources.source_storage).resolve)
+    pending.look_for_receipts()
+    audit = Audit(ledger, reads_everything=verify)
+    to_check = audit.list_output()
+    damaged = {document.key for wave in stale_documents(ledger, audit) for document in wave}
+    summaries = ledger.index.blocks.read_all()
+    bad_records = {block_key(summary.name) for summary in summaries.values()} - (audit.ledger_keys or set())
+
+    def examine_block(key: BlockKey) -> None:
+        try:
+            damaged.update(_update_summary(ledger, pending, audit, key))
+        except DamagedError:
+            bad_records.add(block_key(summaries[key].name))
+
+    ledger.map_blocks(examine_block, sorted(to_check))
+    if verify:
+        ledger.index.files.all_pages()
+    failures = ledger.index.failures + [ledger.damage_to(key) for key in sorted(damaged)]
+    cause = "this part of the ledger is missing or damaged; restore it, or drop the runs that it describes"
+    failures += [Failure(f"{store.name}/{key}", None, cause) for key in sorted(bad_records)]
+    ledger.check_current()
+
+    notices = list(notices_of_order(ledger))
+    if verify and damaged:
+        note_suspects(store, damaged)
+    if verify and audit.unverifiable:
+        objects = counted(audit.unverifiable, "object")
+        notices.append(f"{objects} of format version 1 had no checksum to test, so damage to values may go unseen")
+    return list(dict.fromkeys(failures)), notices
+
+
+def _update_summary(ledger: Ledger, pending: PendingTasks, audit: Audit, key: BlockKey) -> list[str]:
+    """Bring the summary of one block up to date, and return the objects that are newly found damaged."""
+    block = pending.reconcile(key)
+    damaged = audit.check(block)
+    if not damaged and key in ledger.index.open_blocks:  # an object may have been restored, or a task may have failed
+        found = diff(block, list(cells_of(block)), ledger.conversion.sink)
+        block.losses = losses_of(block, found, ledger)
+        if not block.failures:
+            block.pending |= {task.key: task.weight for task in found.tasks}
+    ledger.index.set_block(key, summarise(block, ledger.index.blocks[key].name))
+    return damaged

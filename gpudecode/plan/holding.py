@@ -1,0 +1,173 @@
+"""Has an output hold the packed inputs of its windows and statistics, so that their files may be deleted.
+
+| A field                                                   | Is held |
+|-----------------------------------------------------------|---------|
+| is stored as a cell of its own                            | no      |
+| is an accumulation, and --accumulate is given             | yes     |
+| is a member of an ensemble that came whole, in one file   | no      |
+| is a member of any other ensemble that has statistics     | yes     |
+
+That is done for the runs of each group that were last delivered to: always ALWAYS_HELD_RUNS of them, and up to
+MOST_HELD_RUNS while all of them together have at most MOST_HELD_BYTES.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Field
+from gpudecode.ledger.block import Block, Delivery
+from gpudecode.ledger.format_v2 import held_key
+from gpudecode.ledger.held import locate, write_copy
+from gpudecode.ledger.index import HeldRun
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.model.cell import Cell
+from gpudecode.model.layout import BlockKey, Group
+from gpudecode.plan.cells import cells_of
+from gpudecode.plan.corrections import label_of
+from gpudecode.plan.inputs import Address, address_of
+from gpudecode.plan.pending import PendingTasks
+from gpudecode.request.derivation import Derivation
+
+ALWAYS_HELD_RUNS = 4
+MOST_HELD_RUNS = 64
+MOST_HELD_BYTES = 256 << 20
+
+RunKey = tuple[str, int]  # the name of a group, and an initial time
+
+
+def inputs_to_hold(block: Block, cells: list[Cell], derivation: Derivation) -> set[Address]:
+    """The fields of a block that a later delivery may need, and that are stored nowhere else."""
+    if not (derivation.accumulate or derivation.reduces):
+        return set()
+    needed: set[Address] = set()
+    if derivation.accumulate:
+        first_copies: dict[object, Field] = {}
+        for field in block.fields:
+            if field.product.variable.accumulated:
+                first_copies.setdefault(label_of(field), field)
+        needed.update(map(address_of, first_copies.values()))
+
+    stored = set()
+    for cell in cells:
+        copies = cell.plain_copies
+        if copies:
+            stored.add(address_of(copies[0]))
+        elif cell.key.is_statistic and not _came_whole(cell, block.group):
+            needed.update(address_of(first) for first, *_ in cell.inputs)
+    return needed - stored
+
+
+def bytes_to_hold(block: Block, needed: set[Address]) -> Counter[int]:
+    """For each run, the size of the needed fields that are held or can be."""
+    sizes: Counter[int] = Counter()
+    for delivery in block.deliveries:
+        if needed and (delivery.held or not delivery.gone):
+            fields = _needed_of(delivery, needed)
+            spans = {span for field in fields for span in (field.data, field.bitmap) if span}
+            sizes[delivery.run] += len(fields) + sum(span.length for span in spans)  # a constant field has no data
+    return sizes
+
+
+def within_the_bound(runs: list[HeldRun]) -> list[HeldRun]:
+    """Those of the runs, the latest last, whose inputs are to be held."""
+    counts: Counter[str] = Counter()
+    sizes: Counter[str] = Counter()
+    chosen = []
+    for held in reversed(runs):
+        counts[held.group] += 1
+        sizes[held.group] += held.bytes
+        has_room = counts[held.group] <= MOST_HELD_RUNS and sizes[held.group] <= MOST_HELD_BYTES
+        if counts[held.group] <= ALWAYS_HELD_RUNS or has_room:
+            chosen.append(held)
+    return chosen[::-1]
+
+
+def hold_inputs(
+    ledger: Ledger, pending: PendingTasks, sizes: Mapping[RunKey, int], delivered: Collection[RunKey]
+) -> list[Failure]:
+    """Copy the inputs that the planned blocks need. Returns the failures of files that could not be read.
+
+    `sizes` has the bytes to hold for every run of those blocks, and `delivered` the runs that have new fields.
+    """
+    index = ledger.index
+    earlier = {(held.group, held.run): held.bytes for held in index.held}
+    order = [key for key in earlier if key not in delivered] + sorted(delivered, key=lambda key: key[::-1])
+    runs = [HeldRun(*key, sizes.get(key, earlier.get(key, 0))) for key in order]
+    chosen = set(within_the_bound([held for held in runs if held.bytes]))
+    index.held = [held for held in runs if held in chosen or (held.group, held.run) in earlier]
+
+    runs_by_block = _by_block(ledger, [held for held in chosen if (held.group, held.run) in sizes])
+
+    def fill(key: BlockKey) -> list[Failure]:
+        block = pending.block(key)
+        failures = _copy_inputs(ledger, block, runs_by_block[key])
+        block.failures += failures  # so that the next plan tries again
+        ledger.write_block(block)
+        return failures
+
+    return [failure for failures in ledger.map_blocks(fill, sorted(runs_by_block)) for failure in failures]
+
+
+def release_inputs(ledger: Ledger, pending: PendingTasks) -> None:
+    """Let go of the inputs that are beyond the bound, except where a planned task may still need them."""
+    index = ledger.index
+    chosen = within_the_bound([held for held in index.held if held.bytes])
+    released: set[RunKey] = set()
+    for key, runs in _by_block(ledger, [held for held in index.held if held not in chosen]).items():
+        if index.blocks[key].pending:
+            continue
+        block = pending.block(key)
+        for delivery in block.deliveries:
+            if delivery.run in runs:
+                delivery.held = None
+        ledger.write_block(block)
+        released.update((key.group, run) for run in runs)
+    index.held = [held for held in index.held if (held.group, held.run) not in released]
+
+
+def forget_damaged_copies(block: Block) -> None:
+    """Stop counting on the held copies that a task has failed to read."""
+    for delivery in block.deliveries:
+        if delivery.held and any(failure.source.endswith(held_key(delivery.held.name)) for failure in block.failures):
+            delivery.held = None
+
+
+def _came_whole(cell: Cell, group: Group) -> bool:
+    """Whether one file has all members of a cell. Then none can follow, and a correction brings them all again."""
+    fields = [first for first, *_ in cell.inputs]
+    stated_size = fields[0].product.ensemble_size
+    has_all = len(cell.members) == len(group.member) >= stated_size > 1
+    has_control = 0 in group.member  # some centres leave it out of the size
+    return has_all and has_control and len({field.file.url for field in fields}) == 1
+
+
+def _needed_of(delivery: Delivery, needed: set[Address]) -> list[Field]:
+    return [field for field in delivery.fields if address_of(field) in needed]
+
+
+def _copy_inputs(ledger: Ledger, block: Block, runs: set[int]) -> list[Failure]:
+    needed = inputs_to_hold(block, list(cells_of(block)), ledger.conversion.derivation)
+    readable = [delivery for delivery in block.deliveries if delivery.run in runs and not delivery.gone]
+    present = ledger.store.sizes_of(held_key(delivery.held.name) for delivery in readable if delivery.held)
+    failures = []
+    for delivery in readable:
+        fields = _needed_of(delivery, needed)
+        held = delivery.held
+        is_held = held and held_key(held.name) in present and all(locate(held, field) for field in fields)
+        if is_held or not fields:
+            continue
+        copy = write_copy(ledger.store, fields)
+        if isinstance(copy, Failure):
+            failures.append(copy)
+        else:
+            delivery.held = copy
+    return failures
+
+
+def _by_block(ledger: Ledger, runs: list[HeldRun]) -> dict[BlockKey, set[int]]:
+    by_block = defaultdict(set)
+    for held in runs:
+        group = ledger.index.group(held.group)
+        by_block[BlockKey(group.name, group.init_time.index(held.run) // group.shard.init_time)].add(held.run)
+    return by_block
