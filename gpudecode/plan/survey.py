@@ -17,7 +17,7 @@ from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory
 
 MAX_GRIDS = 64  # in one file
-_UNKNOWN_ENSEMBLE_SIZE = 255
+_MAX_JMA_MEMBERS = 254  # in one octet, where 255 means unknown; a larger size lays out no members
 
 Step = tuple[timedelta, timedelta | None]  # a lead time, and the length of the interval that ends there
 
@@ -53,7 +53,7 @@ class Facts:
     @property
     def whole_ensemble(self) -> range:
         """The members that there should be. JMA's are the control and pairs around it, so their number tells."""
-        size = max(self.ensemble_sizes - {_UNKNOWN_ENSEMBLE_SIZE}, default=0)
+        size = max((size for size in self.ensemble_sizes if size <= _MAX_JMA_MEMBERS), default=0)
         if self.centre != JMA or size % 2 == 0:
             return range(0)
         pairs = size // 2
