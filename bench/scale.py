@@ -15,6 +15,7 @@ import urllib.request
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,24 +51,37 @@ def job(folder: Path, *arguments: object) -> Job:
     return Job(json.loads(report.read_text()), usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
 
 
-def write_small_files(folder: Path, count: int) -> None:
-    """One step of one run each. Planning reads only headers, so the size of the grid does not matter."""
+@cache
+def _small_sections() -> tuple[bytes, bytes]:
+    """The grid, and the sections 5 to 7 of a field. Planning reads only headers, so their size does not matter."""
     import numpy as np
 
     from gpudecode.samples import sections
     from gpudecode.samples.packers import pack_simple
-    from gpudecode.samples.schema import GROUND, HOUR, LatLonGrid, Level, Model, Run, SampleField, Variable
+    from gpudecode.samples.schema import LatLonGrid
 
     packing, octets = pack_simple(np.arange(32 * 32, dtype=np.float32), 12)
     grid = sections.grid_definition(LatLonGrid(32, 32, 40_000_000, 135_000_000, 10_000, 10_000))
-    data = sections.data_representation(packing) + sections.no_bitmap() + sections.data(octets)
+    return grid, sections.data_representation(packing) + sections.no_bitmap() + sections.data(octets)
+
+
+def write_small_file(path: Path, run_number: int, step: int) -> None:
+    """One step of one run."""
+    from gpudecode.samples import sections
+    from gpudecode.samples.schema import GROUND, HOUR, Level, Model, Run, SampleField, Variable
+
+    grid, data = _small_sections()
+    run = Run(Model(1, HOUR, HOUR), datetime(2020, 1, 1) + timedelta(hours=6) * run_number, False, 0)
+    field = SampleField(Variable("", Level(GROUND)), HOUR * step, None)
+    fields = b"".join(sections.product_definition(run, field, *code) + data for code in QUANTITIES)
+    body = sections.identification(run) + grid + fields + sections.END
+    path.write_bytes(sections.indicator(0, 16 + len(body)) + body)
+
+
+def write_small_files(folder: Path, count: int) -> None:
     folder.mkdir()
     for number in range(count):
-        run = Run(Model(1, HOUR, HOUR), datetime(2026, 1, 1) + timedelta(hours=6) * (number // STEPS_A_RUN), False, 0)
-        field = SampleField(Variable("", Level(GROUND)), HOUR * (number % STEPS_A_RUN), None)
-        fields = b"".join(sections.product_definition(run, field, *code) + data for code in QUANTITIES)
-        body = sections.identification(run) + grid + fields + sections.END
-        (folder / f"{number:06}.grib2").write_bytes(sections.indicator(0, 16 + len(body)) + body)
+        write_small_file(folder / f"{number:06}.grib2", *divmod(number, STEPS_A_RUN))
 
 
 def many_files(folder: Path, counts: Sequence[int]) -> None:
@@ -139,6 +153,12 @@ def latency(folder: Path, steps: int, repeats: int, kinds: Sequence[str]) -> Non
         print("\nmoto's own work hides the delay, so the light server is the harder test.")
 
 
+def use_dummy_keys() -> None:
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        del os.environ[name]
+    os.environ.update(DUMMY_KEYS, AWS_DEFAULT_REGION="us-east-1", no_proxy="127.0.0.1")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", type=int, nargs="*", default=[1000, 2500, 5000, 10_000], help="counts to plan")
@@ -146,9 +166,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--servers", nargs="*", choices=["light", "moto"], default=["light", "moto"])
     options = parser.parse_args()
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        del os.environ[name]
-    os.environ.update(DUMMY_KEYS, AWS_DEFAULT_REGION="us-east-1", no_proxy="127.0.0.1")
+    use_dummy_keys()
     print(f"{usable_cores()} cores, Python {sys.version.split()[0]}\n")
     with tempfile.TemporaryDirectory() as folder:
         if options.files:

@@ -143,6 +143,10 @@ class Index:
         return list(dict.fromkeys(failures))
 
     @property
+    def losses(self) -> list[Failure]:
+        return [loss for summary in self.open_summaries().values() for loss in summary.losses]
+
+    @property
     def pending(self) -> dict[ShardKey, int]:
         """The weight of each planned task, in the order of the runs."""
         weights: dict[ShardKey, int] = {}

@@ -93,12 +93,16 @@ class Planner:
             self._update_ledger(new_fields, expired_runs, retry=thorough, lists_output=thorough and lists_output)
         for notice in notices_of_order(self.ledger):
             self._observer.notice(notice)
+        for loss in index.losses:
+            self._observer.fail(loss)
         return self._make_due(index.open_blocks)
 
     def plan_drop(self, runs: Collection[int]) -> int:
         """Commit the tasks that take these runs out of the output. Returns their total weight."""
         with closing(NewFields()) as nothing:
             self._update_ledger(nothing, runs, retry=True, lists_output=False)
+        for loss in self.ledger.index.losses:  # of other runs, so no failure of the drop
+            self._observer.notice(str(loss))
         return self._make_due({key for group in self.ledger.index.groups for key in group.blocks_of(runs)})
 
     def tidy(self) -> None:
@@ -238,12 +242,7 @@ class Planner:
         self._observer.note_gaps([gap for key in keys for gap in index.blocks[key].gaps])
 
     def _make_due(self, blocks: Collection[BlockKey]) -> int:
-        """Take on the tasks of these blocks, and report their losses. Returns the weight of the tasks."""
-        self._due = {}
-        for key, summary in self.ledger.index.open_summaries().items():
-            if key in blocks:
-                self._due |= summary.pending
-                for loss in summary.losses:
-                    self._observer.fail(loss)
+        """Take on the tasks of these blocks, and return their weight."""
+        self._due = {key: weight for key, weight in self.ledger.index.pending.items() if key.block in blocks}
         self._observer.report.tasks_planned += len(self._due)
         return sum(self._due.values())

@@ -10,7 +10,7 @@ import xarray as xr
 
 import gpudecode
 from tests.support.command import cli
-from tests.support.forecasts import RAIN, Slot, assert_holds, deliver, forecast, objects
+from tests.support.forecasts import RAIN, Slot, assert_holds, deliver, forecast, hourly, objects
 
 FIRST = {"run": 1, "steps": [2], "variables": ["wind_u"], "members": [0], "levels": [700]}
 LATER = [
@@ -152,16 +152,6 @@ def test_random_deliveries_end_as_a_dictionary_of_the_latest_versions_would(inbo
             assert gpudecode.run(inbox, output).ok
         if turn % 4 == 3:
             assert_holds(output, {slot: values for fields in model.values() for slot, values in fields.items()})
-
-
-def hourly(fields):
-    """The amounts of each hour whose ends are both there."""
-    totals = {slot._replace(step=0): 0 for slot in fields} | fields
-    return {
-        slot._replace(variable="precipitation_1h"): values - totals[earlier]
-        for slot, values in fields.items()
-        if (earlier := slot._replace(step=slot.step - 1)) in totals
-    }
 
 
 @pytest.mark.parametrize("order", list(permutations([1, 2, 3])), ids=str)

@@ -57,6 +57,20 @@ def test_files_are_converted_as_they_land_and_idle_looks_write_nothing(watch, in
     assert (report(output)["ok"], report(output)["files_scanned"]) == (True, 2)
 
 
+def test_a_service_without_expect_warns_of_the_order_and_forgets_a_failure_that_is_cleared(watch, inbox, output):
+    def script():
+        deliver(inbox / "a")
+        (inbox / "bad").write_bytes(b"no forecast" * 1000)
+        yield
+        yield
+        assert not report(output)["ok"]
+        (inbox / "bad").unlink()
+        yield
+        assert report(output)["ok"]
+
+    assert ("without --expect" in watch(script())) == (output.suffix == ".zarr")
+
+
 def test_an_upload_is_waited_for_wherever_it_pauses(watch, inbox, output):
     first, second = forecast(steps=[1]), forecast(steps=[2])
 

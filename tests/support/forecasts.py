@@ -76,6 +76,16 @@ def fields_in(*paths):
     }
 
 
+def hourly(fields):
+    """The amounts of each hour whose ends are both there."""
+    totals = {slot._replace(step=0): 0 for slot in fields} | fields
+    return {
+        slot._replace(variable="precipitation_1h"): values - totals[earlier]
+        for slot, values in fields.items()
+        if (earlier := slot._replace(step=slot.step - 1)) in totals
+    }
+
+
 def stored(output, **options):
     """The fields of a Zarr store or of Parquet files, as readers that know nothing of gpudecode see them."""
     return dict(_in_zarr(output, **options) if str(output).endswith(".zarr") else _in_parquet(Path(output)))

@@ -1,0 +1,99 @@
+"""What a file that comes again replaces, withdraws and keeps."""
+
+import pytest
+
+import gpudecode
+from tests.support.command import cli
+from tests.support.forecasts import assert_holds, deliver, forecast
+
+FIRST = {"steps": [1, 2], "variables": ["temperature", "wind_u"], "members": [0, 1], "levels": [500, 850]}
+
+
+@pytest.mark.parametrize(
+    ("change", "withdraws"),
+    [
+        ({"steps": [1]}, True),
+        ({"variables": ["wind_u"]}, True),
+        ({"members": [1]}, True),
+        ({"levels": [850]}, True),
+        ({"steps": [3]}, False),
+        ({"variables": ["wind_v"]}, False),
+        ({"members": [-1]}, False),
+        ({"levels": [700]}, False),
+        ({"steps": [2, 3]}, False),
+        ({"run": 1, "steps": [1]}, False),
+    ],
+    ids=str,
+)
+def test_only_a_version_with_nothing_new_withdraws_and_then_it_says_so(inbox, output, change, withdraws):
+    earlier = deliver(inbox / "a", **FIRST)
+    gpudecode.run(inbox, output)
+    later = deliver(inbox / "a", **FIRST | change, seed=1)
+    report = gpudecode.run(inbox, output)
+    assert report.ok
+    assert_holds(output, later if withdraws else earlier | later)
+    said = [notice for notice in report.notices if notice.startswith("withdrawn")]
+    assert [f"{inbox / 'a'} lacks them: 8 fields" in notice for notice in said] == [True] * withdraws
+
+
+def test_members_under_one_name_are_kept_though_each_file_has_the_same_further_field(inbox, output):
+    fields = {}
+    for member in (0, 1, -1):
+        content = forecast(variables=["wind_u"], members=[member]) + forecast(variables=["temperature"])
+        fields |= deliver(inbox / "download", content)
+        assert gpudecode.run(inbox, output).ok
+    assert_holds(output, fields)
+
+
+def test_a_correction_withdraws_from_a_group_in_which_it_has_no_field(inbox, output):
+    deliver(inbox / "a", forecast() + forecast(levels=[850]))
+    gpudecode.run(inbox, output)
+    fields = deliver(inbox / "a", seed=1)
+    assert gpudecode.run(inbox, output).ok
+    assert_holds(output, fields)
+
+
+def test_a_withdrawn_field_stays_if_a_deleted_file_had_it_too(inbox, output):
+    fields = deliver(inbox / "a")
+    deliver(inbox / "b", variables=["temperature"])
+    gpudecode.run(inbox, output)
+    (inbox / "b").unlink()
+    fields |= deliver(inbox / "a", variables=["wind_u"], seed=1)
+    assert gpudecode.run(inbox, output).ok
+    assert_holds(output, fields)
+
+
+@pytest.mark.parametrize(("new_name", "run_in_between"), [("a", True), ("a", False), ("renamed", True)])
+def test_a_file_can_be_corrected_after_it_has_moved(inbox, output, tmp_path, new_name, run_in_between):
+    deliver(inbox / "a")
+    gpudecode.run(inbox, output)
+    moved = inbox.rename(tmp_path / "moved")
+    (moved / "a").rename(moved / new_name)
+    if run_in_between:
+        assert gpudecode.run(moved, output).ok
+    fields = deliver(moved / new_name, seed=1)
+    report = gpudecode.run(moved, output)
+    assert report.ok
+    assert any("gone from another folder" in notice for notice in report.notices) is not run_in_between
+    assert_holds(output, fields)
+
+
+def test_a_namesake_in_another_folder_conflicts_while_the_first_is_there_and_never_withdraws(inbox, output):
+    fields = deliver(inbox / "full/a")
+    gpudecode.run(inbox, output)
+    part = deliver(inbox / "part/a", variables=["wind_u"], seed=1)
+    assert not gpudecode.run(inbox, output).ok
+    assert_holds(output, fields)
+    (inbox / "full/a").unlink()
+    deliver(inbox / "part/a", variables=["wind_u"], seed=1)
+    assert gpudecode.run(inbox, output).ok
+    assert_holds(output, fields | part)
+
+
+@pytest.mark.parametrize(("source", "status"), [("", 0), ("*.bin", 0), ("absent", 1), ("absent/*", 1)])
+def test_a_look_at_an_empty_inbox_leaves_the_output_complete(inbox, output, source, status):
+    deliver(inbox / "a")
+    gpudecode.run(inbox, output)
+    (inbox / "a").unlink()
+    assert str(inbox / source) in cli("run", inbox / source, "-o", output, status=status).stderr
+    assert ": complete" in cli("status", output).stdout
