@@ -1,4 +1,4 @@
-"""Fuzzes the scanner, the templates and the coordinates. Needs atheris.
+"""Fuzzes the scanner, the quick count, the templates and the coordinates. Needs atheris.
 
 Usage, from the root of the checkout: python -m fuzz.headers [SECONDS [FOLDER]]
 The folder keeps the corpus and any findings.
@@ -13,8 +13,12 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["gpudecode.grib"]):
+    from gpudecode.grib.counting import count_fields
+    from gpudecode.grib.field import Access, Source
     from gpudecode.grib.geometry import Rectangular
     from gpudecode.grib.grid_templates import geometry_of
+    from gpudecode.grib.scanner import scan_fields
+    from gpudecode.grib.tally import Tally
     from tests.support import messages as m
 
 MAX_LOCATED_POINTS = 1 << 16
@@ -32,8 +36,26 @@ def as_file(data: bytes) -> bytes:
     return data
 
 
+def check_count(data: bytes) -> None:
+    """The quick count finds no more than the scan, so there is no limit at which it alone would refuse the file."""
+
+    def read(offset: int, length: int) -> bytes:
+        return data[offset : offset + length]
+
+    source = Source("memory", len(data), "", Access("memory", {}))
+    scanned = Tally()
+    _, failures, _ = scan_fields(source, len(data), read, scanned)
+    for window_size in (1, 100, 1 << 14):
+        counted = Tally()
+        count_fields(source, len(data), read, counted, window_size)
+        assert counted.fields <= scanned.fields
+        assert counted.faults <= scanned.faults
+        assert failures or counted.fields == scanned.fields
+
+
 def check(data: bytes) -> None:
     data = as_file(data)
+    check_count(data)
     fields, failures, _ = m.scan_bytes(data)
     assert fields or failures
     assert len({field.offset for field in fields}) == len(fields)
@@ -74,6 +96,7 @@ def seeds() -> list[bytes]:
     return [
         m.every_packing()[0],
         b"ZCZC\r\r\n" + m.message(m.field(), m.latlon(4, 3), m.field()) + bytes(9) + m.message(),
+        m.message()[:-9] + m.message(m.field()[:-1], m.field()) + m.message(m.message()) + m.message(),
         *(section[4:] for section in grids + products),
     ]
 

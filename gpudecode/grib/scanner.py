@@ -12,7 +12,7 @@ from typing import NamedTuple
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
-from gpudecode.grib.limits import MAX_FAILURES, MAX_FIELDS, MAX_HEADER_OCTETS
+from gpudecode.grib.limits import MAX_FAILURES, MAX_HEADER_OCTETS
 from gpudecode.grib.octets import HeaderError
 from gpudecode.grib.packing import IEEE, SIMPLE, Packing, parse_packing
 from gpudecode.grib.product import Message, parse_message, parse_product
@@ -26,6 +26,7 @@ from gpudecode.grib.search import (
     find_message,
     section_ends_at,
 )
+from gpudecode.grib.tally import Tally
 
 _HEADER = struct.Struct(">IB")  # every section begins with its length and its number
 _TAIL = struct.Struct(">5sBIB")  # a section 6 without a bitmap, and the header of section 7
@@ -36,7 +37,7 @@ _BITMAP_FOLLOWS = 0
 _BITMAP_AS_BEFORE = 254
 _NO_BITMAP = 255
 
-_INDICATOR_OCTETS = 16  # section 0
+INDICATOR_OCTETS = 16  # section 0
 _MAX_UNFINISHED_OCTETS = 1024  # a smaller file without a message may yet become GRIB
 _SNIFFED_OCTETS = 512  # that are looked at to tell what else a file is
 _MAX_PADDING = 64  # octets; a section with more to spare may have swallowed a field
@@ -59,22 +60,22 @@ class _Break(NamedTuple):
     previous_position: int
 
 
-class _LimitError(Exception):
-    """The file has more fields or faults than a scan may go through."""
+def scan_fields(source: Source, size: int, read: Read, tally: Tally | None = None) -> Scanned:
+    """List the fields in `size` bytes. Damage costs only the fields that it touches or puts in doubt.
+
+    Raises LimitError if there are too many fields or faults. The members of an archive share one `tally`.
+    """
+    return Scanner(source, size, read, tally or Tally()).scan()
 
 
-def scan_fields(source: Source, size: int, read: Read) -> Scanned:
-    """List the fields in `size` bytes. Damage costs only the fields that it touches or puts in doubt."""
-    return _Scanner(source, size, read).scan()
-
-
-class _Scanner:
+class Scanner:
     """One pass over one file, with what it has found and what the current message has declared so far."""
 
-    def __init__(self, source: Source, size: int, read: Read) -> None:
+    def __init__(self, source: Source, size: int, read: Read, tally: Tally) -> None:
         self.source = source
         self.size = size
         self.read = read
+        self.tally = tally
         self.fields: list[Field] = []
         self.failures: list[Failure] = []
         self.faults = 0  # with those that are not named
@@ -86,12 +87,7 @@ class _Scanner:
         self.grid_varies = False
 
     def scan(self) -> Scanned:
-        try:
-            self._messages()
-        except _LimitError:
-            cause = f"the file has more fields than the limit of {MAX_FIELDS:,}; the rest is not read"
-            offset = self.fields[-1].offset if self.fields else 0
-            self.failures.append(Failure(str(self.source), offset, cause))
+        self.walk()
         if self.faults > MAX_FAILURES:
             cause = f"{self.faults - MAX_FAILURES:,} further faults are not listed"
             self.failures.append(Failure(str(self.source), None, cause))
@@ -101,7 +97,8 @@ class _Scanner:
             self._fail(0, describe_other_content(head))
         return Scanned(self.fields, self.failures, self.unfinished)
 
-    def _messages(self) -> None:
+    def walk(self) -> None:
+        """Go through the file from message to message."""
         position = 0
         ended_cleanly = True  # otherwise the bytes that follow are part of a fault that has been named
         grib1_count = 0
@@ -111,11 +108,11 @@ class _Scanner:
             holds_no_message = position == 0 and start == self.size
             if has_stray_bytes and ended_cleanly and not holds_no_message:
                 self._fail(position, f"{start - position:,} bytes belong to no GRIB message")
-            if start + _INDICATOR_OCTETS > self.size:
+            if start + INDICATOR_OCTETS > self.size:
                 if start < self.size:
                     self._truncated(start, "the start of a message")
                 break
-            head = self.read(start, _INDICATOR_OCTETS)
+            head = self.read(start, INDICATOR_OCTETS)
             edition = head[7]
             if edition == 2:
                 self.discipline = head[6]
@@ -140,7 +137,7 @@ class _Scanner:
         self.identification = self.grid_section = b""
         self.bitmap = None
         self.grid_varies = False
-        position = start + _INDICATOR_OCTETS
+        position = start + INDICATOR_OCTETS
         previous = 0
         first_field = len(self.fields)
         while broken := self._sections(position, previous, end):
@@ -150,7 +147,7 @@ class _Scanner:
             is_closed = self._is_closed(start, end)
             if at_marker or not is_closed:
                 # Later fields may then belong to a message whose start is lost, so none is looked for.
-                after_magic = position - _INDICATOR_OCTETS + len(b"GRIB")
+                after_magic = position - INDICATOR_OCTETS + len(b"GRIB")
                 following, _ = find_message(self.read, after_magic if at_marker else search_from, self.size)
                 if following < end or not is_closed:
                     self._give_up(broken, first_field, following, end)
@@ -281,8 +278,7 @@ class _Scanner:
             return reached
 
     def _add(self, offset: int, product: bytes, packing: bytes, indicator: int, data: Span) -> None:
-        if len(self.fields) >= MAX_FIELDS:
-            raise _LimitError
+        self.tally.add_fields(1, offset)
         try:
             message = parse_message(self.discipline, self.identification)
             grid = parse_grid(self.grid_section)
@@ -305,7 +301,7 @@ class _Scanner:
 
     def _is_closed(self, start: int, end: int) -> bool:
         """Whether a message has its end marker where its length says."""
-        earliest_end = start + _INDICATOR_OCTETS + 4
+        earliest_end = start + INDICATOR_OCTETS + 4
         return earliest_end <= end <= self.size and self.read(end - 4, 4)[:4] == END
 
     def _doubt_previous(self, broken: _Break, end: int) -> int | None:
@@ -336,7 +332,7 @@ class _Scanner:
                 break
             doubted = self.fields.pop().offset
         offset = broken.position if doubted is None else doubted
-        if following < min(end, self.size - _INDICATOR_OCTETS, broken.position + 4):
+        if following < min(end, self.size - INDICATOR_OCTETS, broken.position + 4):
             self._fail(offset, f"the message is cut short by the start of another at byte {following:,}")
         elif broken.cause:
             self._fail(offset, broken.cause)
@@ -351,8 +347,7 @@ class _Scanner:
         self.faults += 1
         if self.faults <= MAX_FAILURES:
             self.failures.append(Failure(str(self.source), offset, cause))
-        elif self.faults > MAX_FIELDS:
-            raise _LimitError
+        self.tally.add_fault(offset)
 
 
 def make_field(

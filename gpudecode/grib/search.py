@@ -13,7 +13,7 @@ END = b"7777"
 # The sections that may come after each.
 SUCCESSORS = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
 
-_MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
 _MESSAGE_OR_STUMP = re.compile(rb"GRIB(?:...[\x01\x02]|.{0,3}\Z)|(?<![ -6]|[8-~])G(?:RI?)?\Z", re.DOTALL)
 _GRID_OR_PRODUCT = re.compile(rb"\0(?=\0..[\x03\x04])", re.DOTALL)
 _SHORT_SECTION = re.compile(rb"\0(?=\0..[\x03-\x05])", re.DOTALL)
@@ -52,7 +52,7 @@ def find_message(read: Read, start: int, size: int) -> tuple[int, bool]:
     while position < size:
         block = read(position, step)
         is_last = position + len(block) >= size
-        pattern = _MESSAGE_OR_STUMP if is_last else _MESSAGE
+        pattern = _MESSAGE_OR_STUMP if is_last else MESSAGE
         match = pattern.search(block)
         if match and match.start() == 0:
             break

@@ -18,6 +18,8 @@ from gpudecode.grib.field import Source, Span
 from gpudecode.grib.limits import MAX_FIELDS
 from gpudecode.sources.listing import is_side_file
 from gpudecode.sources.readers import LocalReader, RemoteReader, open_stored
+from gpudecode.sources.tar_count import BLOCK, changes_layout, count_tar_entries
+from gpudecode.sources.zip_count import has_more_zip_entries
 from gpudecode.storage.retries import StorageError, explain
 from gpudecode.storage.urls import local_path
 
@@ -27,6 +29,8 @@ UNPACKED_RATIO = 200
 UNPACKED_CEILING = 1 << 36
 MAX_DEPTH = 3  # as in a gzip of a tar of bzip2 files
 SNIFF_BYTES = 512  # from the start of a file, which are enough for `is_container`
+
+_TAR_COUNTS = 100  # the most that are begun on the way to the limit of members
 
 # How much stays unpacked for later reads.
 _KEPT_FILES = 64
@@ -50,6 +54,10 @@ _BAD_DATA = (OSError, zlib.error, lzma.LZMAError, RuntimeError, ValueError, Over
 
 class _TooLargeError(Exception):
     """A container unpacks to more bytes or members than it may, so none of it is used."""
+
+
+def _too_many_members() -> _TooLargeError:
+    return _TooLargeError(f"the archive has more members than the limit of {MAX_FIELDS:,}; none of it is used")
 
 
 def is_container(head: bytes) -> bool:
@@ -110,6 +118,8 @@ class Unpacked:
             file.truncate(0)
             self.members = {}
             self.damage = [Damage("", str(error))]
+            self.unfinished = False
+            self.side_files = 0
         except OSError as error:
             raise StorageError(f"cannot unpack into {tempfile.gettempdir()}: {explain(error, {})}") from None
         self._file = file
@@ -142,6 +152,11 @@ class _Stretch:
         data = os.pread(self._descriptor, length, self._span.offset + self._position)
         self._position += len(data)
         return data
+
+    def read_at(self, offset: int, length: int) -> bytes:
+        """Read without moving the position."""
+        length = min(length, self._span.length - offset)
+        return os.pread(self._descriptor, length, self._span.offset + offset) if length > 0 else b""
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._span.length}
@@ -230,12 +245,18 @@ class _Unpacker:
         import tarfile
 
         stream: Any = _Stretch(self._file, span)
+        count_interval = max(MAX_FIELDS // _TAR_COUNTS, 1)
+        counted_to = 0
         try:
             with tarfile.open(fileobj=stream, mode="r:", errors="backslashreplace") as archive:
-                for entry in archive:
+                for number, entry in enumerate(iter(archive.next, None), start=1):
+                    archive.members.clear()  # type: ignore[attr-defined]  # tarfile would keep every entry
                     if entry.size < 0:
                         raise ValueError("a member has a negative size")
                     member = self._admit(name, entry.name, is_file=entry.isfile())
+                    is_count_due = number % count_interval == 0 and archive.offset > counted_to
+                    if is_count_due and not changes_layout(archive.pax_headers):
+                        counted_to = self._count_rest_of_tar(span, archive.offset)
                     if member is None:
                         continue
                     if entry.issparse():
@@ -255,10 +276,22 @@ class _Unpacker:
             is_cut = "end of data" in str(error)
             self._note_damage(name, EOFError() if is_cut else error)
 
+    def _count_rest_of_tar(self, span: Span, offset: int) -> int:
+        """Refuse a tar file whose entries from `offset` on would pass the limit. Returns how far they were counted."""
+        room = MAX_FIELDS - self._entries
+        if span.length - offset <= room * BLOCK:
+            return offset
+        count = count_tar_entries(_Stretch(self._file, span).read_at, offset, room)
+        if count.entries > room:
+            raise _too_many_members()
+        return count.end
+
     def _unzip(self, span: Span, name: str, depth: int) -> None:
         import zipfile
 
         stream: Any = _Stretch(self._file, span)
+        if has_more_zip_entries(stream.read_at, span.length, MAX_FIELDS - self._entries):
+            raise _too_many_members()
         try:
             archive = zipfile.ZipFile(stream)
         except (zipfile.BadZipFile, *_BAD_DATA) as error:
@@ -286,7 +319,7 @@ class _Unpacker:
         """Count an entry of an archive, and return its unique name as a member, or None if it is passed over."""
         self._entries += 1
         if self._entries > MAX_FIELDS:
-            raise _TooLargeError(f"the archive has more members than the limit of {MAX_FIELDS:,}")
+            raise _too_many_members()
         if not is_file:
             return None
         if is_side_file(name):

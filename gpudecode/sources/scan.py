@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
+from gpudecode.grib.counting import count_fields
 from gpudecode.grib.field import Field, Source
 from gpudecode.grib.scanner import scan_fields
 from gpudecode.grib.search import Read
+from gpudecode.grib.tally import LimitError, Tally
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads, usable_cores
-from gpudecode.sources.containers import SNIFF_BYTES, is_container, unpack
+from gpudecode.sources.containers import SNIFF_BYTES, Unpacked, is_container, unpack
 from gpudecode.sources.hopping import HOP, MAX_SCOUTS, Hopper
 from gpudecode.sources.readers import NoRangesError, Reader, open_stored
 from gpudecode.storage.filesystems import CONNECTIONS
@@ -17,6 +20,10 @@ from gpudecode.storage.retries import StorageError
 from gpudecode.storage.urls import local_path
 
 _COMPRESSED_ENDINGS = ("z", "bz2", ".zip")  # "z" stands for .gz, .tgz, .xz and the like
+# Bytes that a count of the fields reads at a time. From a remote file, it is many times what the scan takes.
+_LOCAL_WINDOW = 1 << 14
+_REMOTE_WINDOW = 1 << 24
+_LARGE_FIELD = 1 << 16  # bytes; such fields are hopped over, and not read through
 
 
 class ScannedFile(NamedTuple):
@@ -58,11 +65,14 @@ def _scan_file(source: Source, all_wanted: bool, scouts: int) -> ScannedFile:
                 else:
                     read = _reading_ahead(reader)
                 if not is_container(read(0, SNIFF_BYTES)):
-                    scanned = scan_fields(source, reader.size, read)
+                    tally = Tally(reader.size, partial(_count_file, source, reader, read))
+                    scanned = scan_fields(source, reader.size, read, tally)
                     return ScannedFile(source, scanned.fields, scanned.failures, scanned.unfinished)
         except NoRangesError:
             pass  # the whole file is downloaded, as a container is
         return _scan_container(source)
+    except LimitError as error:
+        return ScannedFile(source, [], [Failure(source.url, None, str(error))])
     except StorageError as error:
         return ScannedFile(source, [], [Failure(source.url, None, str(error))], unread=True)
 
@@ -72,9 +82,12 @@ def _scan_container(source: Source) -> ScannedFile:
     fields = []
     unfinished = unpacked.unfinished
     failures = [Failure(str(replace(source, member=name)), None, cause) for name, cause in unpacked.damage]
+    size = sum(span.length for span in unpacked.members.values())
+    tally = Tally(size, lambda _field_size: _count_members(source, unpacked))
     for name in unpacked.members:
         reader = unpacked.reader(name)
-        scanned = scan_fields(replace(source, member=name), reader.size, _reading_ahead(reader))
+        scanned = scan_fields(replace(source, member=name), reader.size, _reading_ahead(reader), tally)
+        tally.member_start += reader.size
         fields += scanned.fields
         failures += scanned.failures
         if scanned.unfinished and not name:  # a named member that ends too early was archived that way
@@ -82,6 +95,23 @@ def _scan_container(source: Source) -> ScannedFile:
     if not fields and not failures:
         failures.append(Failure(source.url, None, "the archive holds no GRIB file"))
     return ScannedFile(source, fields, failures, unfinished, side_files=unpacked.side_files)
+
+
+def _count_file(source: Source, reader: Reader, read_header: Read, field_size: float) -> None:
+    """Raise LimitError if a quick count finds the file past the limit."""
+    if field_size >= _LARGE_FIELD:  # the scan's own reads serve best, since they share what scouts have fetched
+        count_fields(source, reader.size, read_header, Tally(), HOP)
+        return
+    window_size = _REMOTE_WINDOW if reader.remote else _LOCAL_WINDOW
+    count_fields(source, reader.size, reader.read, Tally(), window_size)
+
+
+def _count_members(source: Source, unpacked: Unpacked) -> None:
+    """Raise LimitError if a quick count finds the members together past the limit."""
+    tally = Tally()
+    for name in unpacked.members:
+        reader = unpacked.reader(name)
+        count_fields(source, reader.size, reader.read, tally, _LOCAL_WINDOW)
 
 
 def _reading_ahead(reader: Reader) -> Read:

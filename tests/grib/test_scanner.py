@@ -2,7 +2,6 @@
 
 import pytest
 
-from gpudecode.grib import scanner
 from tests.support import messages as m
 from tests.support import packer
 
@@ -145,13 +144,6 @@ def test_fields_after_thousands_of_refused_ones_are_still_found():
     assert len(fields) == 1
     assert len(failures) == 1001
     assert "500 further faults" in failures[-1].cause
-
-
-def test_a_file_with_too_many_fields_is_given_up(monkeypatch):
-    monkeypatch.setattr(scanner, "MAX_FIELDS", 3)
-    fields, (failure,), _ = m.scan_bytes(ONE_MESSAGE)
-    assert len(fields) == 3
-    assert "limit" in failure.cause
 
 
 @pytest.mark.parametrize(

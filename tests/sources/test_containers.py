@@ -7,11 +7,13 @@ import tarfile
 import tracemalloc
 import warnings
 import zipfile
+from unittest import mock
 
 import fsspec
 import pytest
 
 import gpudecode
+from gpudecode.grib import scanner, tally
 from gpudecode.sources import containers
 from tests.support import messages as m
 
@@ -197,6 +199,82 @@ def test_a_tar_header_that_claims_exabytes_allocates_nothing(tmp_path):
     item = tarfile.TarInfo("a")
     item.type, item.size = tarfile.XHDTYPE, 1 << 60
     assert read(tmp_path, item.tobuf(tarfile.GNU_FORMAT) + A)[1]
+
+
+LIMIT = 300
+
+
+def entries(count, name="{}"):
+    """One GRIB file, and then empty members."""
+    return [("a", A), *((name.format(number), b"") for number in range(count - 1))]
+
+
+def zip64(*members):
+    with mock.patch.object(zipfile, "ZIP_FILECOUNT_LIMIT", 1):
+        return zipped(*members)
+
+
+def sparse_member():
+    item = tarfile.TarInfo("sparse")
+    item.type = tarfile.GNUTYPE_SPARSE
+    return item.tobuf(tarfile.GNU_FORMAT)
+
+
+CROWDED = {
+    "tar": lambda count: tar(*entries(count)),
+    "tar.gz": lambda count: gzip.compress(tar(*entries(count))),
+    "tar of side files": lambda count: tar(*entries(count, "{}.idx")),
+    "tar of links": lambda count: tar(("a", A), *[("link", None)] * (count - 1)),
+    "pax names": lambda count: tar(*entries(count, "long" * 30 + "{}")),
+    "GNU names": lambda count: tar(*entries(count, "long" * 30 + "{}"), form=tarfile.GNU_FORMAT),
+    "sparse member": lambda count: tar(*entries(9)[1:])[: 8 * 512] + sparse_member() + tar(*entries(count - 9)),
+    "zip": lambda count: zipped(*entries(count)),
+    "zip of folders": lambda count: zipped(*entries(count, "{}/")),
+    "zip that claims one": lambda count: m.patched(zipped(*entries(count)), -14, b"\1\0\1\0"),
+    "zip with a comment": lambda count: zipped(*entries(count))[:-2] + b"\2\0hi",
+    "zip64": lambda count: zip64(*entries(count)),
+    "zip in a tar": lambda count: tar(("inner", zipped(*entries(count - 1)))),
+}
+
+
+@pytest.mark.parametrize("pack", CROWDED.values(), ids=CROWDED)
+def test_one_member_too_many_is_refused_before_most_are_listed(tmp_path, monkeypatch, pack):
+    monkeypatch.setattr(containers, "MAX_FIELDS", LIMIT)
+    assert read(tmp_path, pack(LIMIT))[0] == [0]
+    data = pack(LIMIT + 1)
+    with (
+        mock.patch.object(tarfile.TarFile, "next", autospec=True, side_effect=tarfile.TarFile.next) as tar_entries,
+        mock.patch.object(zipfile, "ZipInfo", wraps=zipfile.ZipInfo) as zip_entries,
+    ):
+        assert read(tmp_path, data) == ([], "the archive has more members than the limit of 300; none of it is used")
+    assert tar_entries.call_count + zip_entries.call_count < LIMIT // 10
+
+
+def test_members_beyond_a_damaged_tar_header_do_not_count(tmp_path, monkeypatch):
+    monkeypatch.setattr(containers, "MAX_FIELDS", LIMIT)
+    steps, causes = read(tmp_path, flipped(tar(*entries(2 * LIMIT)), 100 * 512))
+    assert steps == [0]
+    assert "damaged" in causes
+
+
+def test_headers_within_a_member_whose_size_is_in_an_extension_do_not_count(tmp_path, monkeypatch):
+    monkeypatch.setattr(containers, "MAX_FIELDS", LIMIT)
+    inner = tar(*entries(2 * LIMIT))
+    item = tarfile.TarInfo("passed.idx")
+    item.pax_headers = {"size": str(len(inner))}
+    leading = tar(*entries(9)[1:])[: 8 * 512]
+    assert read(tmp_path, leading + item.tobuf() + inner + tar(("b", B)))[0] == [1]
+
+
+@pytest.mark.parametrize("pack", [tar, zipped])
+def test_the_fields_of_all_members_count_together(tmp_path, monkeypatch, pack):
+    monkeypatch.setattr(tally, "MAX_FIELDS", LIMIT)
+    members = [(str(number), A * 3) for number in range(LIMIT // 3)]
+    assert len(gpudecode.scan(m.write(tmp_path, pack(*members)))) == LIMIT
+    with mock.patch.object(scanner, "make_field", wraps=scanner.make_field) as built:
+        refused = read(tmp_path, pack(*members, ("last", B)))
+    assert refused == ([], "the file has more fields than the limit of 300; none of it is used")
+    assert built.call_count < LIMIT // 10
 
 
 def test_mutated_containers_give_right_values_or_none(tmp_path):
