@@ -9,7 +9,7 @@ import struct
 
 from gpudecode.grib.field import Source, Span
 from gpudecode.grib.limits import MAX_HEADER_OCTETS
-from gpudecode.grib.scanner import INDICATOR_OCTETS, Scanner
+from gpudecode.grib.scanner import INDICATOR_OCTETS, Break, Scanner
 from gpudecode.grib.search import END, MESSAGE, SUCCESSORS, Read
 from gpudecode.grib.tally import Tally
 
@@ -43,6 +43,10 @@ class _Counter(Scanner):
 
     def _fail(self, offset: int, cause: str) -> None:
         self.tally.add_fault(offset)
+
+    def _doubt_previous(self, broken: Break, end: int) -> int | None:
+        """As the scanner's, without the costly look at a section 7, which has no bearing on the path."""
+        return None if broken.previous == 7 else super()._doubt_previous(broken, end)
 
     def _message(self, start: int, end: int) -> tuple[int, bool]:
         """Count this message, and those that follow it within the window. Stray bytes between them go uncounted."""

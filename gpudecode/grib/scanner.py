@@ -51,7 +51,7 @@ class Scanned(NamedTuple):
     unfinished: bool = False  # the file ends too early, as it would while it is being written
 
 
-class _Break(NamedTuple):
+class Break(NamedTuple):
     """A section is not where the one before it says."""
 
     position: int
@@ -169,7 +169,7 @@ class Scanner:
             previous = 7
         return end, True
 
-    def _sections(self, position: int, previous: int, end: int) -> _Break | None:
+    def _sections(self, position: int, previous: int, end: int) -> Break | None:
         """Follow the sections from `position`, which comes after a section numbered `previous`, and add their fields.
 
         Returns where the chain breaks, or None at the end of the message. Each field takes one read.
@@ -192,9 +192,9 @@ class Scanner:
                     cause = f"the message ends here, but its length points to byte {end:,}"
                 else:
                     return None
-                return _Break(position, cause, previous, previous_position)
+                return Break(position, cause, previous, previous_position)
             if position + 5 > size:
-                return _Break(position, "", previous, previous_position)
+                return Break(position, "", previous, previous_position)
             length, number = _HEADER.unpack_from(window, at)
             if number == 4 and previous == 7:
                 reached = self._run_of_fields(position, window, at)
@@ -207,11 +207,11 @@ class Scanner:
                     cause = "the end marker is missing"
                 else:
                     cause = f"section {previous} is followed by a section {number} of {length:,} octets"
-                return _Break(position, cause, previous, previous_position)
+                return Break(position, cause, previous, previous_position)
             if position + length > size or (length > MAX_HEADER_OCTETS and number in (1, 3, 4, 5)):
                 file_ends_first = size < position + length <= end
                 cause = "" if file_ends_first else f"section {number} claims {length:,} octets"
-                return _Break(position, cause, previous, previous_position)
+                return Break(position, cause, previous, previous_position)
 
             if number == 7:
                 self._add(field_offset, product, packing, indicator, Span(position + 5, length - 5))
@@ -304,7 +304,7 @@ class Scanner:
         earliest_end = start + INDICATOR_OCTETS + 4
         return earliest_end <= end <= self.size and self.read(end - 4, 4)[:4] == END
 
-    def _doubt_previous(self, broken: _Break, end: int) -> int | None:
+    def _doubt_previous(self, broken: Break, end: int) -> int | None:
         """Forget whatever the break may have spoilt. Returns the offset of a field that is withdrawn."""
         position = broken.position
         previous = broken.previous
@@ -320,7 +320,7 @@ class Scanner:
             return self.fields.pop().offset
         return None
 
-    def _give_up(self, broken: _Break, first_field: int, following: int, end: int) -> None:
+    def _give_up(self, broken: Break, first_field: int, following: int, end: int) -> None:
         """Name the fault of a message that does not end where it says.
 
         Its fields begin at index `first_field`. Those that run into the next message, at `following`, are withdrawn.

@@ -15,13 +15,13 @@ from gpudecode.grib.search import Read
 
 BLOCK = 512
 
-_WINDOW = 1 << 14  # bytes read at a time
+_WINDOW = 1 << 15  # bytes read at a time
 _MAX_EXTENSIONS = 4  # before one entry
 _MAX_PAX_BYTES = 1 << 16
-_WITH_DATA = b"07\0"
-_WITHOUT_DATA = b"123456"  # links, devices, folders and pipes
+_WITH_DATA = {b"0", b"7", b"\0"}
+_WITHOUT_DATA = {b"1", b"2", b"3", b"4", b"5", b"6"}  # links, devices, folders and pipes
 _PAX = b"x"
-_EXTENSIONS = b"xLK"
+_EXTENSIONS = {b"x", b"L", b"K"}
 _OLD_FILE = b"\0"  # it is a folder if its name ends with a slash
 
 # A number is octal, empty, or binary after a byte of 128.
@@ -37,6 +37,7 @@ _HEADER = re.compile(
     + _NUMBER_8 * 2,  # device
     re.DOTALL,
 )
+_NAME_PLACE = slice(100)
 _CHECKSUM_PLACE = slice(148, 156)
 _BLANK_CHECKSUM = 8 * ord(" ")  # what the checksum's own place adds to it
 _PAX_RECORD = re.compile(rb"(?P<length>[1-9][0-9]{0,5}) (?P<keyword>[A-Za-z][\w.-]*)=")
@@ -75,20 +76,22 @@ def count_tar_entries(read: Read, position: int, most: int) -> TarCount:
         if int(checksum_digits, 8) != _checksum(header):
             break
         size = int(size_digits, 8)
-        if kind in _EXTENSIONS:
-            if kind == _PAX and (size > _MAX_PAX_BYTES or not _is_plain_pax(read, position + BLOCK, size)):
-                break
-            extensions += 1
-        elif kind in _WITH_DATA or kind in _WITHOUT_DATA:
-            if kind in _WITHOUT_DATA:
-                size = 0
-            elif kind == _OLD_FILE and header.partition(b"\0")[0][:100].endswith(b"/") and size:
+        if kind in _WITH_DATA:
+            if kind == _OLD_FILE and size and header[_NAME_PLACE].partition(b"\0")[0].endswith(b"/"):
                 break
             entries += 1
             extensions = 0
+        elif kind in _WITHOUT_DATA:
+            size = 0
+            entries += 1
+            extensions = 0
+        elif kind in _EXTENSIONS:
+            if kind == _PAX and (size > _MAX_PAX_BYTES or not _is_plain_pax(read, position + BLOCK, size)):
+                break
+            extensions += 1
         else:
             break
-        position += BLOCK + _padded(size)
+        position += BLOCK + _padded(size) if size else BLOCK
     return TarCount(entries, position)
 
 
@@ -97,10 +100,9 @@ def _padded(size: int) -> int:
 
 
 def _checksum(header: bytes) -> int:
-    """The sum of a header's bytes. The low half of Adler-32 is that sum for up to 256 bytes, and beats `sum`."""
-    first = zlib.adler32(header[:256], 0) & 0xFFFF
-    second = zlib.adler32(header[256:], 0) & 0xFFFF
-    return first + second - sum(header[_CHECKSUM_PLACE]) + _BLANK_CHECKSUM
+    """The sum of a header's bytes. The low half of Adler-32 is that sum for ASCII, and far quicker to get."""
+    total = zlib.adler32(header, 0) & 0xFFFF if header.isascii() else sum(header)
+    return total - sum(header[_CHECKSUM_PLACE]) + _BLANK_CHECKSUM
 
 
 def _is_plain_pax(read: Read, position: int, size: int) -> bool:

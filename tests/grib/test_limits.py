@@ -96,7 +96,7 @@ def test_a_run_takes_nothing_from_a_refused_file_and_all_from_the_others(tmp_pat
     assert len(report.failures) == 1
 
 
-@pytest.mark.parametrize("padding", [0, 70_000], ids=["small fields", "large fields"])
+@pytest.mark.parametrize("padding", [0, 100_000], ids=["small fields", "large fields"])
 def test_counting_a_remote_file_takes_few_requests(tmp_path, monkeypatch, padding):
     url = f"memory://{tmp_path.name}/input"
     data = m.message(FIELD, (m.section(2, bytes(padding)) + m.latlon() + FIELD) * (LIMIT - 1))
