@@ -21,8 +21,8 @@ class HeldCopy(NamedTuple):
     places: dict[int, int]  # the offset of each field's data and bitmap in the source, to that in the copy
 
 
-class DroppedFile(NamedTuple):
-    """A file whose fields of one run were dropped. It is known by its name, so that it stays out if it is moved."""
+class FileIdentity(NamedTuple):
+    """What one version of a file has of one run, known by the name of the file and so wherever that is moved."""
 
     run: int
     name: str
@@ -48,8 +48,8 @@ class Delivery:
         return file_name(self.source.url)
 
     @property
-    def as_dropped(self) -> DroppedFile:
-        return DroppedFile(self.run, self.file_name, self.source.size, self.source.version)
+    def identity(self) -> FileIdentity:
+        return FileIdentity(self.run, self.file_name, self.source.size, self.source.version)
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Block:
     number: int
     deliveries: list[Delivery] = field(default_factory=list)  # the earliest first
     shards: dict[ShardKey, ShardState] = field(default_factory=dict)
-    dropped: set[DroppedFile] = field(default_factory=set)
+    dropped: set[FileIdentity] = field(default_factory=set)  # these stay out if they come again
     # The last plan, which the index keeps:
     pending: dict[ShardKey, int] = field(default_factory=dict)  # each task that has not reported, with its weight
     failures: list[Failure] = field(default_factory=list)  # of the tasks that have; the next plan tries them again

@@ -22,7 +22,7 @@ from typing import Any, Generic, NamedTuple
 
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.ledger import format_v1 as v1
-from gpudecode.ledger.block import Block, Delivery, DroppedFile, HeldCopy, Resolve
+from gpudecode.ledger.block import Block, Delivery, FileIdentity, HeldCopy, Resolve
 from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
 from gpudecode.ledger.index import BlockSummary, FileRecord, HeldRun, Index, Root, Seal, Sorting, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
@@ -40,6 +40,10 @@ STAGING = f"{LEDGER}/sorted"
 HELD_HEADER = b"gpudecode held inputs, format version 2\n"
 
 OPTIONS = v1.OPTIONS
+_INDEX_KEYS = (
+    "groups reserved expected dropped_runs seal unlisted held sorting "
+    "files failed_files has_remote_files blocks open_blocks"
+)
 _MAX_AXIS = 1 << 22
 
 
@@ -120,6 +124,7 @@ def encode_index(index: Index) -> bytes:
         groups=[_encode_group(group, index) for group in index.groups],
         reserved=_encode_times(index.reserved),
         expected=_encode_times(index.expected),
+        dropped_runs=_encode_times(sorted(index.dropped_runs)),
         seal=[index.seal.serial, index.seal.digest],
         unlisted=encode_failures(index.unlisted),
         held=[[held.group, held.run, held.bytes] for held in index.held],
@@ -136,10 +141,7 @@ def decode_index(text: bytes) -> Index:
     version, record = _parse(text)
     if version == v1.FORMAT:
         return v1.decode_index(record)
-    known(
-        record,
-        "groups reserved expected seal unlisted held sorting files failed_files has_remote_files blocks open_blocks",
-    )
+    known(record, _INDEX_KEYS)
     serial, digest = record["seal"]
     return Index(
         groups=[_decode_group(group) for group in record["groups"]],
@@ -147,6 +149,7 @@ def decode_index(text: bytes) -> Index:
         revisions={group["name"]: group["revision"] for group in record["groups"]},
         reserved=_decode_times(record["reserved"]),
         expected=_decode_times(record["expected"]),
+        dropped_runs=set(_decode_times(record["dropped_runs"])),
         seal=Seal(serial=serial, digest=digest),
         unlisted=decode_failures(record["unlisted"]),
         held=[HeldRun(group=group, run=run, bytes=size) for group, run, size in record["held"]],
@@ -340,7 +343,7 @@ def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Bl
             v1.decode_shard_name(group.name, name): _decode_state(state) for name, state in record["shards"].items()
         },
         dropped={
-            DroppedFile(run=run, name=name, size=size, version=version)
+            FileIdentity(run=run, name=name, size=size, version=version)
             for run, name, size, version in record["dropped"]
         },
     )

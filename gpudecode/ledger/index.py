@@ -93,6 +93,7 @@ class Index:
     groups: list[Group] = field(default_factory=list)
     reserved: list[int] = field(default_factory=list)  # initial times that every group keeps room for
     expected: list[int] = field(default_factory=list)  # the lead times of a whole run, if the user has said
+    dropped_runs: set[int] = field(default_factory=set)  # all that ever were
     seal: Seal = field(default_factory=Seal)
     unlisted: list[Failure] = field(default_factory=list)  # the sources that the last plan could not list
     held: list[HeldRun] = field(default_factory=list)  # the one that was last delivered to comes last

@@ -150,7 +150,7 @@ class BlockPlanner:
     def _take_arrivals(self, block: Block) -> None:
         arrivals = []
         for arrival in self._new_fields.take(block.group, block.number, self._files.resolve):
-            if arrival.as_dropped in block.dropped:
+            if arrival.identity in block.dropped:
                 self._kept_out.add(arrival.source.url)
             else:
                 arrivals.append(arrival)
@@ -164,12 +164,13 @@ class BlockPlanner:
     def _drop_runs(self, block: Block) -> None:
         dropped = [delivery for delivery in block.deliveries if delivery.run in self._runs_to_drop]
         block.deliveries = [delivery for delivery in block.deliveries if delivery.run not in self._runs_to_drop]
-        block.dropped.update(delivery.as_dropped for delivery in dropped)
+        block.dropped.update(delivery.identity for delivery in dropped)
         self._note_drop(block.group.name, {delivery.run for delivery in dropped})
 
     def _note_drop(self, group: str, runs: Iterable[int]) -> None:
         for run in runs:
             self._dropped_runs.add(run)
+            self._ledger.index.dropped_runs.add(run)
             self.changes.add(f"{group} drop {run}")
 
     def _note_withdrawals(self, block: Block, tasks: list[Task]) -> None:

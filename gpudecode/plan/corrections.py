@@ -75,7 +75,7 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
         arrivals_by_name[arrival.file_name, arrival.run].append(number)
     arriving_labels: dict[int, set[Hashable]] = {}
     unplaced = dict(enumerate(arrivals))
-    all_replaced: set[Hashable] = set()
+    outdated: set[Hashable] = set()
 
     for delivery in earlier:
         replaced: set[Hashable] = set()
@@ -88,17 +88,18 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
             shared = arriving_labels[number].intersection(map(label_of, delivery.fields))
             if shared:
                 replaced |= shared
+                if arrival.identity != delivery.identity:  # otherwise it is the same file, at most moved
+                    outdated |= shared
                 _note_replacement(merged, delivery, arrival, len(shared), corrected)
                 if number in unplaced:
                     merged.deliveries.append(unplaced.pop(number))
-        all_replaced |= replaced
         merged.deliveries.extend(_without(delivery, replaced))
     merged.deliveries.extend(unplaced.values())
 
     # A duplicate in a deleted file has agreed with what is now replaced, so it is outdated too.
     deliveries = []
     for delivery in merged.deliveries:
-        deliveries += _without(delivery, all_replaced) if delivery.gone else [delivery]
+        deliveries += _without(delivery, outdated) if delivery.gone else [delivery]
     return merged._replace(deliveries=_withdraw(deliveries, corrected))
 
 
@@ -108,7 +109,7 @@ def _note_replacement(
     if shared < len(set(map(label_of, earlier.fields))) and Edition.of(earlier) not in corrected:
         merged.partly_replaced.add(arrival.source.url)
     has_moved = arrival.source.url != earlier.source.url
-    if has_moved and arrival.as_dropped != earlier.as_dropped:
+    if has_moved and arrival.identity != earlier.identity:
         merged.replaced_from_elsewhere.add(arrival.source.url)
 
 

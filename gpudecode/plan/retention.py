@@ -26,10 +26,12 @@ def newest_run(runs: Iterable[tuple[Origin, int]]) -> int | None:
     return None if best is None else best[-1]
 
 
-def expired_runs(index: Index, arriving: Iterable[tuple[Origin, int]], keep: int | None) -> set[int]:
+def expired_runs(index: Index, arriving: list[tuple[Origin, int]], keep: int | None) -> set[int]:
     """The runs, stored or arriving, that are older than the newest by more than `keep` seconds."""
     if keep is None:
         return set()
-    runs = [*stored_runs(index), *arriving]
-    newest = newest_run(runs)
+    stored = stored_runs(index)
+    # A dropped run may arrive only to be kept out again, so it counts as the newest only once it is stored.
+    newest = newest_run([*stored, *((origin, run) for origin, run in arriving if run not in index.dropped_runs)])
+    runs = [*stored, *arriving]
     return {run for _, run in runs if newest is not None and run < newest - keep}

@@ -148,7 +148,7 @@ class _StoredTable:
                 columns = batch.read(self._names)
                 for name, values in zip(self._names, out.reshape(len(self._names), -1), strict=True):
                     if name in columns.schema.names:
-                        values[places] = columns[name].to_numpy(zero_copy_only=False)
+                        values[places] = _as_numpy(columns[name])
 
     def read_all(self) -> None:
         with self._reading():
@@ -164,6 +164,19 @@ class _StoredTable:
                 yield
             except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, zlib.error):
                 raise UnreadableError from None
+
+
+def _as_numpy(column: pa.Array | pa.ChunkedArray) -> Values:
+    """A column of float32, with NaN for null. Arrow's own conversion imports pandas, which outweighs a small append."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    validity, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, np.float32, rows.stop)[rows]
+    if not column.null_count:
+        return values
+    is_valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows]
+    return np.where(is_valid, values, np.float32(np.nan))
 
 
 def _encode_mask(mask: NDArray[np.bool_]) -> str:

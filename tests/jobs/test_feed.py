@@ -214,3 +214,12 @@ def test_open_says_what_it_cannot_open(inbox, tmp_path):
     for path, reason in [(tmp_path / "out.parquet", "holds tables"), (tmp_path / "absent", "is no Zarr store")]:
         with pytest.raises(gpudecode.UsageError, match=reason):
             gpudecode.open(path)
+
+
+def test_a_dropped_run_whose_file_has_moved_is_not_the_newest(inbox, output, tmp_path):
+    fields = deliver(inbox / "a")
+    deliver(inbox / "misdated", run=100)
+    gpudecode.run(inbox, output)
+    cli("drop", output, "--init-time", "2026-10-01..2026-12-01")
+    assert gpudecode.run(inbox.rename(tmp_path / "moved"), output, keep="1d").ok
+    assert_holds(output, fields)

@@ -53,11 +53,15 @@ def test_a_correction_withdraws_from_a_group_in_which_it_has_no_field(inbox, out
     assert_holds(output, fields)
 
 
-def test_a_withdrawn_field_stays_if_a_deleted_file_had_it_too(inbox, output):
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_withdrawn_field_stays_if_a_deleted_file_had_it_too(inbox, output, tmp_path, moves):
     fields = deliver(inbox / "a")
     deliver(inbox / "b", variables=["temperature"])
     gpudecode.run(inbox, output)
     (inbox / "b").unlink()
+    if moves:
+        inbox = inbox.rename(tmp_path / "moved")
+        gpudecode.run(inbox, output)
     fields |= deliver(inbox / "a", variables=["wind_u"], seed=1)
     assert gpudecode.run(inbox, output).ok
     assert_holds(output, fields)
