@@ -99,7 +99,7 @@ def test_retries_are_bounded_and_one_unreadable_source_costs_only_itself(bucket,
 def test_a_dropped_write_is_visible_in_status_and_a_rerun_repairs_it(bucket, upload, name, tmp_path):
     fields = upload("in/a", variables=["wind_u"])
     bucket.front.meddle = lambda r, answer: Reply(200) if r.method == "PUT" and is_data(r.path) else answer(r)
-    run(bucket, name)
+    assert not run(bucket, name).ok
     bucket.front.meddle = bucket.front.honest
     assert "missing or damaged" in cli("status", f"{bucket.url}/{name}", *bucket.flags, status=1).output
     assert run(bucket, name).objects_written == 1

@@ -93,6 +93,7 @@ def test_an_append_leaves_a_damaged_object_alone_until_the_fault_is_cleared(inbo
     for _ in ("now", "and on a rerun"):
         assert str(path) in cli("run", inbox, "-o", output, status=1).stderr
         assert path.read_bytes() == damaged
+    assert gpudecode.run(inbox, output).tasks_planned == 0
     assert (
         "drop --init-time 2026-07-14T00:00,2026-07-15T00:00,2026-07-16T00:00" in cli("status", output, status=1).stdout
     )
@@ -108,6 +109,19 @@ def test_an_append_leaves_a_damaged_object_alone_until_the_fault_is_cleared(inbo
     cli("run", inbox, "-o", output)
     cli("status", output, "--verify")
     assert_holds(output, fields | new)
+
+
+def test_a_damaged_object_is_not_replaced_by_a_repair_that_cannot_read_its_sources(inbox, output):
+    for run in (0, 1):
+        deliver(inbox / str(run), run=run, variables=["wind_u"])
+    gpudecode.run(inbox, output)
+    (path,) = data_objects(output)
+    HARMS["cut"](path)
+    damaged = path.read_bytes()
+    cli("plan", inbox, "-o", output)
+    (inbox / "0").unlink()
+    cli("worker", output, status=1)
+    assert path.read_bytes() == damaged
 
 
 def test_an_arrow_file_with_a_flipped_value_is_not_built_upon(inbox, tmp_path):

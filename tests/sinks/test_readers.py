@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import gpudecode
 from gpudecode.grib.field import Span
+from gpudecode.model.checksum import with_crc
 from gpudecode.sinks.zarr_space import FreeSpace
 from tests.support.forecasts import data_objects, deliver
 
@@ -77,6 +78,14 @@ def test_new_chunks_overlap_neither_old_ones_nor_each_other(gaps_and_lengths, ne
     places = [place for offset, length in chunks for place in range(offset, offset + length)]
     assert len(set(places)) == len(places)
     assert space.end == max(places, default=-1) + 1
+
+
+@pytest.mark.parametrize("chunk_behind", [False, True])
+def test_the_room_of_an_earlier_chunk_is_not_given_to_another_of_just_its_length(chunk_behind):
+    earlier = with_crc(b"another field")
+    chunks = [Span(len(earlier) + 5, 1)] if chunk_behind else []
+    assert FreeSpace(earlier + bytes(6), chunks).take(len(earlier)) == 1
+    assert FreeSpace(earlier + bytes(6), chunks).take(len(earlier) - 1) == 0
 
 
 @pytest.mark.parametrize("rewritten", [0, 1])
