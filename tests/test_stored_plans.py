@@ -67,7 +67,7 @@ def records(output):
         kept = {key: without_sizes(item) for key, item in value.items()}
         for key in kept.keys() & {"objects", "pending", "documents"}:
             kept[key] = list(kept[key]) if isinstance(kept[key], dict) else kept[key]
-        return kept | dict.fromkeys(kept.keys() & {"bytes", "checksum", "name", "index", "written_by"})
+        return kept | dict.fromkeys(kept.keys() & {"bytes", "check", "checksum", "name", "index", "written_by"})
 
     found = {"root": without_sizes(json.loads((output / "_gpudecode/ledger.json").read_text()))}
     for path in output.glob("_gpudecode/**/*.json.gz"):

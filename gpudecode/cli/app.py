@@ -161,10 +161,10 @@ def drop(
     from gpudecode.jobs.drop import drop
     from gpudecode.phrases import counted
     from gpudecode.request.request import OutputRequest
-    from gpudecode.sources.selection import Selection
+    from gpudecode.request.times import parse_runs_to_drop
 
     with closing(Display()) as display:
-        runs = drop(OutputRequest.for_output(output, options), Selection.parse(init_time=init_time), display)
+        runs = drop(OutputRequest.for_output(output, options), parse_runs_to_drop(init_time), display)
     outcome = f"dropped {counted(runs, 'run')}" if runs else "it has no such run"
     print(printable(f"{display.report.output}: {outcome}"))
     if not display.report.ok:

@@ -109,7 +109,7 @@ def _verdict(status: "Status") -> str:
     if unfinished:
         return f"up to date, but steps are missing in {counted(unfinished, 'run')}"
     if any(group.gaps for group in status.groups.values()):
-        return "up to date, but windows are missing"
+        return "up to date, but inputs are missing"
     return "complete"
 
 

@@ -3,21 +3,19 @@
 from contextlib import closing
 
 from gpudecode.execute.executors import open_threads
-from gpudecode.model.layout import from_seconds
 from gpudecode.plan.planner import reopen_planner
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import OutputRequest
-from gpudecode.sources.selection import Selection
 
 
-def drop(request: OutputRequest, selection: Selection, observer: Observer) -> int:
-    """Drop the runs whose initial times are selected, from every group. Returns how many had fields."""
+def drop(request: OutputRequest, ranges: list[range], observer: Observer) -> int:
+    """Drop the runs whose initial times lie in the ranges, from every group. Returns how many had fields."""
     with reporting(request, observer), reopen_planner(request, observer) as planner:
         index = planner.ledger.index
         # Runs that have no fields are chosen too, so that a drop which was cut short is finished.
         on_axes = {run for group in index.groups for run in group.init_time}
-        chosen = {run for run in on_axes if selection.wants_label("init_time", from_seconds(run))}
+        chosen = {run for run in on_axes if any(run in times for times in ranges)}
         with_fields = chosen.intersection(run for runs in index.runs.values() for run in runs)
 
         weight = planner.plan_drop(chosen)

@@ -35,6 +35,8 @@ def open(output: str | os.PathLike[str], *, storage_options: Options | None = No
     if "gpudecode_format_version" not in tree.attrs:
         raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
     for name, node in list(tree.children.items()):
+        if not all(node.indexes[axis].is_unique for axis in AXES if axis in node.indexes):
+            raise OutputError(f"{store.name}/{name} has lost part of a coordinate; gpudecode run writes it again")
         tree[name] = xr.DataTree(_ascending(node.to_dataset()))
     return tree
 

@@ -3,15 +3,14 @@
 from gpudecode.errors import OutputError
 from gpudecode.execute.reorder import stage_shard
 from gpudecode.execute.stored_cells import StoredCells
-from gpudecode.grib.field import Access
-from gpudecode.ledger.block import Block
+from gpudecode.ledger.block import Block, without_secrets
 from gpudecode.ledger.index import Sorting
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_planned
-from gpudecode.ledger.seal import next_seal
 from gpudecode.ledger.suspects import note_suspects
 from gpudecode.model.layout import BlockKey, Group
 from gpudecode.plan.planner import reopen_planner
+from gpudecode.plan.seal import next_seal
 from gpudecode.plan.sharding import Sharding
 from gpudecode.plan.sorting import Reordering, finish_sort
 from gpudecode.report import Observer
@@ -48,7 +47,7 @@ def sort(request: OutputRequest, observer: Observer) -> list[str]:
 def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting, observer: Observer) -> None:
     """Write the blocks and the changed shards of one group in its new order, and note the objects in `sorting`."""
     conversion = ledger.conversion
-    reordering = Reordering(old, conversion.sink)
+    reordering = Reordering(old, conversion)
     group = reordering.group
     ledger.index.groups[ledger.index.groups.index(old)] = group
     sharding = Sharding(group, conversion.sink)
@@ -75,7 +74,7 @@ def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting,
 
 def _read_sound_block(ledger: Ledger, key: BlockKey) -> Block:
     """A block none of whose objects is waiting to be restored. Such an object would not fit the new order."""
-    block = ledger.read_block(key, lambda url: Access(url, {}))
+    block = ledger.read_block(key, without_secrets)
     if any(state.damaged or state.before_loss for state in block.shards.values()):
         raise OutputError(f"nothing is sorted while an object is lost: {block.losses[0]}")
     return block

@@ -11,7 +11,7 @@ from gpudecode.grib.labels import duration_label
 from gpudecode.ledger.index import BlockSummary, Index
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.opening import open_planned
-from gpudecode.model.layout import BlockKey, from_seconds, run_label
+from gpudecode.model.layout import BlockKey, Group, from_seconds, run_label
 from gpudecode.phrases import age_label
 from gpudecode.plan.examination import examine
 from gpudecode.plan.retention import newest_run, stored_runs
@@ -33,7 +33,7 @@ class GroupStatus:
     bytes: int = 0
     pending_tasks: int = 0
     absent_members: dict[str, list[int]] = field(default_factory=dict)
-    gaps: list[str] = field(default_factory=list)  # windows whose inputs have not all come
+    gaps: list[str] = field(default_factory=list)  # windows and statistics whose inputs have not all come
 
 
 @dataclass
@@ -118,7 +118,7 @@ def _sum_up_groups(index: Index, summaries: dict[BlockKey, BlockSummary]) -> dic
 def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[RunStatus]:
     index = ledger.index
     for group in index.groups:
-        whole_run = sorted(ledger.conversion.selected_steps(index.expected) or group.lead_time)
+        whole_run = _whole_run(group, ledger.conversion.selected_steps(index.expected))
         steps_by_run: dict[int, list[int]] = {}
         for key, summary in summaries.items():
             if key.group == group.name:
@@ -133,6 +133,15 @@ def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[R
                 complete=not missing,
                 age_seconds=_age_of(run),
             )
+
+
+def _whole_run(group: Group, expected: list[int]) -> list[int]:
+    """The steps of a complete run. A group that holds only windows has none before the shortest of those ends."""
+    steps = expected or group.lead_time
+    windows = [series.summed_over for series in group.series.values() if series.summed_over]
+    if len(windows) < len(group.series):
+        return steps
+    return [step for step in steps if step >= min(windows)]
 
 
 def _labels(lead_times: list[int]) -> list[str]:

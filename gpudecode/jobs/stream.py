@@ -82,7 +82,7 @@ def _batches_of_blocks(
         for block in blocks:
             tasks = diff(block, list(cells_of(block)), runtime.conversion.sink).tasks
             observer.note_absent(block.group.name, block.absent_members())
-            observer.note_gaps(gaps_of(block))
+            observer.note_gaps(gaps_of(block, runtime.conversion))
             for task in tasks:
                 yield from _batches_of_task(task, schema, runtime, observer)
     observer.conclude()

@@ -8,8 +8,8 @@ from gpudecode.backends.cuda import device_count
 from gpudecode.execute.executors import open_threads
 from gpudecode.execute.worker_part import WorkerPart
 from gpudecode.ledger.opening import open_planned
-from gpudecode.ledger.seal import check_seal
 from gpudecode.plan.pending import PendingTasks
+from gpudecode.plan.seal import check_seal
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting

@@ -14,6 +14,11 @@ from gpudecode.model.task import Receipt, ShardKey, Task
 Resolve = Callable[[str], Access]  # from a stored URL, which has no secrets, to the way to the file
 
 
+def without_secrets(url: str) -> Access:
+    """A `Resolve` for jobs that read no source."""
+    return Access(url, {})
+
+
 class HeldCopy(NamedTuple):
     """An object of the ledger with the packed bytes of some fields of a delivery."""
 
@@ -68,7 +73,7 @@ class Block:
     pending: dict[ShardKey, int] = field(default_factory=dict)  # each task that has not reported, with its weight
     failures: list[Failure] = field(default_factory=list)  # of the tasks that have; the next plan tries them again
     losses: list[Failure] = field(default_factory=list)  # what no task can put right
-    gaps: list[str] = field(default_factory=list)  # windows whose inputs have not all come
+    gaps: list[str] = field(default_factory=list)  # windows and statistics whose inputs have not all come
 
     @property
     def key(self) -> BlockKey:

@@ -63,24 +63,37 @@ def staged_key(key: str) -> str:
     return f"{STAGING}/{key}"
 
 
+def document_checksum(content: bytes) -> int:
+    """A document's CRC32. A CRC32C would not do: it is the same for all chunks that end in their own."""
+    return zlib.crc32(content)
+
+
 # The root, the seal and the suspects
 
 
 def encode_root(root: Root) -> bytes:
     assert root.options.keys() <= set(OPTIONS.split()), "a new stored option needs a new format version"
     documents = {key: [stored.revision, stored.size, stored.checksum] for key, stored in root.documents.items()}
-    written_by = f"gpudecode {VERSION}"
-    return to_text(FORMAT, written_by=written_by, options=root.options, index=root.generation, documents=documents)
+    record = {"options": root.options, "index": root.generation, "documents": documents}
+    return to_text(FORMAT, written_by=f"gpudecode {VERSION}", **record, check=root_check(record))
+
+
+def root_check(record: Record) -> int:
+    """The checksum of the root, which is the one object of the ledger that gzip does not give one."""
+    return zlib.crc32(json.dumps([record["options"], record["index"], record["documents"]]).encode())
 
 
 def decode_root(text: bytes) -> Root:
     version, record = _parse(text)
     if version == v1.FORMAT:
         return v1.decode_root(record)
-    known(record, "written_by options index documents")
+    known(record, "written_by options index documents check")
+    options = v1.decode_options(record["options"], OPTIONS)
+    if record["check"] != root_check(record):
+        raise ValueError("the root is damaged")
     return Root(
         format_version=FORMAT,
-        options=v1.decode_options(record["options"], OPTIONS),
+        options=options,
         generation=v1.decode_generation(record["index"]),
         documents={
             key: StoredDocument(revision=revision, size=size, checksum=checksum)

@@ -59,6 +59,15 @@ def read_held(store: Store, fields: Sequence[HeldField]) -> Iterator[Fetched | F
             yield data, bitmap
 
 
+def is_sound(store: Store, copy: HeldCopy, fields: Sequence[Field]) -> bool:
+    """Whether all that a copy has of these fields can be read."""
+    for batch in _batches(fields):
+        places = [place for place in (locate(copy, field) for field in batch) if place]
+        if any(isinstance(found, Failure) for found in read_held(store, places)):
+            return False
+    return True
+
+
 def _read_pieces(store: Store, key: str, spans: set[Span]) -> dict[Span, memoryview | None]:
     pieces = {}
     for neighbours in coalesce(spans, remote=store.remote):

@@ -11,9 +11,8 @@ from functools import partial
 from typing import TypeVar
 
 from gpudecode.errors import Failure, OutputError, UsageError
-from gpudecode.grib.field import Access
 from gpudecode.ledger import format_v1, format_v2
-from gpudecode.ledger.block import Block, Resolve
+from gpudecode.ledger.block import Block, Resolve, without_secrets
 from gpudecode.ledger.format_v1 import LOCK, RECEIPTS, ROOT
 from gpudecode.ledger.index import BlockSummary, Index, Root, Seal, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
@@ -88,7 +87,7 @@ class Ledger:
 
         def summary_of(key: BlockKey) -> BlockSummary:
             try:
-                return summarise(self.read_block(key, lambda url: Access(url, {})), summaries[key].name)
+                return summarise(self.read_block(key, without_secrets), summaries[key].name)
             except DamagedError:  # the audit names it
                 return summaries[key]
 

@@ -193,4 +193,5 @@ def _holder(store: Store) -> dict[str, Any] | None:
 
 def _busy(store: Store, holder: dict[str, Any]) -> UsageError:
     who = f" (process {holder['process']} on {holder['host']})" if "process" in holder else ""
-    return UsageError(f"{store.name} is locked: another gpudecode{who} is planning or running there; let it finish")
+    activity = f"another gpudecode{who} is planning or running there"
+    return UsageError(f"{store.name} is locked: {activity}; let it finish, or stop it")

@@ -5,14 +5,16 @@ from enum import Enum, auto
 
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v1 import object_checksum
-from gpudecode.ledger.format_v2 import SUSPECTS
+from gpudecode.ledger.format_v2 import SUSPECTS, document_checksum, held_key
+from gpudecode.ledger.held import is_sound
 from gpudecode.ledger.index import StoredDocument
-from gpudecode.ledger.ledger import Ledger
+from gpudecode.ledger.ledger import Ledger, objects_of
 from gpudecode.ledger.suspects import read_suspects
-from gpudecode.model.checksum import crc_of
 from gpudecode.model.layout import BlockKey
 from gpudecode.model.state import ObjectRecord, ShardState
 from gpudecode.model.task import Shard
+from gpudecode.parallel import map_threads
+from gpudecode.plan.seal import check_objects_are_known
 from gpudecode.plan.sharding import Sharding
 from gpudecode.sinks.protocol import UnreadableError
 from gpudecode.sinks.stored import DamagedObjectError, StoredShard
@@ -48,7 +50,7 @@ def finding_for(recorded_size: int, found_size: int | None, *, has_task: bool, i
 class Audit:
     """Checks the objects of blocks against their record.
 
-    By itself it asks for the size of each object of each block that it is given. After `list_output` it knows all
+    By itself it lists the folders of each block that it is given. After `list_output` it knows all
     sizes, and which blocks may differ from their record.
 
     Look for receipts first. Otherwise a task that ends between the two looks seems to have damaged its objects.
@@ -66,8 +68,8 @@ class Audit:
     def list_output(self) -> set[BlockKey]:
         """List the output, and return the blocks that must be checked. The others are never read.
 
-        Those are the open ones, those with a suspect, and those whose checksum of keys and sizes differs. For the
-        last, a second listing gathers the sizes.
+        Those are the open ones, those with an object that is suspected or missing from the ledger, and those whose
+        checksum of keys and sizes differs. For all but the first, a second listing gathers the sizes.
         """
         index = self._ledger.index
         summaries = index.blocks.read_all()
@@ -83,14 +85,17 @@ class Audit:
                 self._listed_sizes[block][key] = size
             elif block:
                 checksums[block] += object_checksum(key, size)
+            else:
+                check_objects_are_known(self._ledger, None, [key])
 
         if SUSPECTS in self.ledger_keys:
             self._suspects = read_suspects(self._ledger.store)
         suspected_labels = set(map(self._ledger.conversion.sink.block_label_of, self._suspects))
         differing = set()
         for block, summary in summaries.items():
-            may_differ = checksums[block] != summary.checksum or self._ledger.block_label(block) in suspected_labels
-            if may_differ and block not in self._listed_sizes:
+            has_suspect = self._ledger.block_label(block) in suspected_labels or objects_of(summary) & self._suspects
+            is_in_order = checksums[block] == summary.checksum and objects_of(summary) <= self.ledger_keys
+            if (has_suspect or not is_in_order) and block not in self._listed_sizes:
                 differing.add(block)
         if differing:
             self._listed_sizes.update((block, {}) for block in differing)
@@ -109,15 +114,16 @@ class Audit:
         if stored.checksum is None:
             self.unverifiable += 1
             return False
-        return crc_of(self._ledger.store.verifying({key: stored.size}).read(key) or b"") != stored.checksum
+        return document_checksum(self._ledger.store.verifying({key: stored.size}).read(key) or b"") != stored.checksum
 
     def check(self, block: Block) -> list[str]:
         """Bring the state of a block's shards into line with the store. Returns the objects newly found damaged."""
         sizes = self._sizes_in(block)
+        check_objects_are_known(self._ledger, block, sizes)
         sharding = Sharding(block.group, self._ledger.conversion.sink)
         prefix = f"{self._ledger.store.name}/"
         named_by_tasks = {failure.source.removeprefix(prefix) for failure in block.failures}
-        newly_damaged = []
+        newly_damaged = self._check_held_copies(block, named_by_tasks)
         for key, state in block.shards.items():
             shard = sharding.shard(key)
             if state.before_loss and self._is_restored(shard, state.before_loss, sizes):
@@ -136,13 +142,35 @@ class Audit:
             block.failures = [failure for failure in block.failures if failure.source not in repaired]
         return newly_damaged
 
+    def forget(self, key: BlockKey) -> None:
+        """Forget what was listed of a block, whose objects have been deleted since."""
+        self._listed_sizes.pop(key, None)
+
     def _sizes_in(self, block: Block) -> dict[str, int]:
         if block.key in self._listed_sizes:
             return self._listed_sizes[block.key]
         if self.ledger_keys is not None:
             return block.sizes
-        vanished = [key for state in block.shards.values() if state.before_loss for key in state.before_loss.objects]
-        return self._ledger.store.sizes_of({*block.sizes, *vanished})
+        store = self._ledger.store
+        folders = self._ledger.conversion.sink.block_folders(block.group, block.number)
+        listings = map_threads(
+            lambda folder: list(store.sizes(folder)), folders, min(self._ledger.threads, len(folders))
+        )
+        return {key: size for listing in listings for key, size in listing}
+
+    def _check_held_copies(self, block: Block, named_by_tasks: set[str]) -> list[str]:
+        """Stop counting on the held copies that are missing or damaged, and return their keys."""
+        damaged = []
+        for delivery in block.deliveries:
+            if delivery.held is None:
+                continue
+            key = held_key(delivery.held.name)
+            is_missing = self.ledger_keys is not None and key not in self.ledger_keys
+            is_suspect = self._reads_everything or key in self._suspects or key in named_by_tasks
+            if is_missing or (is_suspect and not is_sound(self._ledger.store, delivery.held, delivery.fields)):
+                delivery.held = None
+                damaged.append(key)
+        return damaged
 
     def _is_sound(
         self, shard: Shard, state: ShardState, name: str, sizes: dict[str, int], has_task: bool, is_named: bool

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
-from gpudecode.ledger.block import Block, Delivery
+from gpudecode.errors import Failure
+from gpudecode.ledger.block import Block, Delivery, FileIdentity
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.reading import DamagedError
 from gpudecode.model.layout import BlockKey, run_label
@@ -12,11 +13,11 @@ from gpudecode.model.task import Task
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.audit import Audit
 from gpudecode.plan.cells import cells_of
-from gpudecode.plan.corrections import Edition, Traits, is_correction, merge, traits_of
+from gpudecode.plan.corrections import Traits, is_correction, merge, traits_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.gaps import gaps_of
-from gpudecode.plan.holding import RunKey, bytes_to_hold, forget_damaged_copies, inputs_to_hold
-from gpudecode.plan.losses import describe, losses_of
+from gpudecode.plan.holding import RunKey, bytes_to_hold, inputs_to_hold
+from gpudecode.plan.losses import damage_to_record, describe, losses_of, runs_on_record
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.source_files import SourceFiles
@@ -40,13 +41,15 @@ class BlockPlanner:
         self.changes: set[str] = set()  # a text for each change of content, from which the seal is made
         self.delivered_runs: set[RunKey] = set()
         self.bytes_to_hold: dict[RunKey, int] = {}
+        self.damaged_records: list[Failure] = []
         self._ledger = ledger
         self._pending = pending
         self._files = files
         self._audit = audit
         self._new_fields = new_fields
         self._runs_to_drop = runs_to_drop
-        self._corrected: set[Edition] = set()
+        self._changing: set[BlockKey] = set()
+        self._corrected: dict[FileIdentity, str] = {}  # with the URL of each
         # For the notices:
         self._damaged_objects: set[str] = set()
         self._withdrawals: set[str] = set()
@@ -58,17 +61,18 @@ class BlockPlanner:
     def blocks_that_change(self) -> set[BlockKey]:
         """The blocks that get new fields, or lose some to a correction or a drop."""
         index = self._ledger.index
-        keys = self._new_fields.blocks(index) | self._blocks_to_correct()
+        self._changing = self._new_fields.blocks(index) | self._blocks_to_correct()
         for group in index.groups:
-            keys |= group.blocks_of(index.runs.get(group.name, set()).intersection(self._runs_to_drop))
-        return keys
+            self._changing |= group.blocks_of(index.runs.get(group.name, set()).intersection(self._runs_to_drop))
+        return self._changing
 
     def plan(self, key: BlockKey) -> None:
         """Work out the tasks of one block, and store it."""
         # What is stored.
         block = self._read(key)
+        if block is None:
+            return
         self._damaged_objects.update(self._audit.check(block))
-        forget_damaged_copies(block)
 
         # What was delivered. Here a corrected file takes the place of its earlier version.
         self._files.mark_gone(block.deliveries, self._ledger.index)
@@ -82,7 +86,7 @@ class BlockPlanner:
         found = diff(block, cells, conversion.sink)
         self._note_withdrawals(block, found.tasks)
         block.losses = losses_of(block, found, self._ledger)
-        block.gaps = gaps_of(block)
+        block.gaps = gaps_of(block, conversion)
         block.plan(found.tasks)
 
         sizes = bytes_to_hold(block, inputs_to_hold(block, cells, conversion.derivation))
@@ -108,7 +112,7 @@ class BlockPlanner:
                 yield f"{brief_list(sorted(files), 5)}: {remark}"
 
     def _blocks_to_correct(self) -> set[BlockKey]:
-        """Find the editions that a new version corrects, and return their blocks. One edition can span groups."""
+        """Find the earlier versions that a new one corrects, and return their blocks. A file can span groups."""
         index = self._ledger.index
         new_versions = self._new_fields.new_versions
         runs = {run for _, run in new_versions}
@@ -116,34 +120,52 @@ class BlockPlanner:
             key for group in index.groups for key in group.blocks_of(runs & index.runs.get(group.name, set()))
         )
 
-        def renewed_in(key: BlockKey) -> list[tuple[Edition, Traits]]:
+        def renewed_in(key: BlockKey) -> list[tuple[str, FileIdentity, Traits]]:
             deliveries = self._ledger.read_block(key, self._files.resolve).deliveries
             renewed = (delivery for delivery in deliveries if (delivery.source.url, delivery.run) in new_versions)
-            return [(Edition.of(delivery), traits_of(delivery.fields)) for delivery in renewed]
+            return [(delivery.source.url, delivery.identity, traits_of(delivery.fields)) for delivery in renewed]
 
-        traits: dict[Edition, Traits] = defaultdict(set)
-        blocks: dict[Edition, set[BlockKey]] = defaultdict(set)
-        for key, editions in zip(keys, self._ledger.map_blocks(renewed_in, keys), strict=True):
-            for edition, found in editions:
-                traits[edition] |= found
-                blocks[edition].add(key)
-        for edition, earlier in traits.items():
-            if is_correction(new_versions[edition.url, edition.run], earlier):
-                self._corrected.add(edition)
-        return {key for edition in self._corrected for key in blocks[edition]}
+        traits: dict[tuple[str, FileIdentity], Traits] = defaultdict(set)
+        blocks: dict[FileIdentity, set[BlockKey]] = defaultdict(set)
+        for key, renewed in zip(keys, self._ledger.map_blocks(renewed_in, keys), strict=True):
+            for url, file, found in renewed:
+                traits[url, file] |= found
+                blocks[file].add(key)
+        for (url, file), earlier in traits.items():
+            if is_correction(new_versions[url, file.run], earlier):
+                self._corrected[file] = url
+        return {key for file in self._corrected for key in blocks[file]}
 
-    def _read(self, key: BlockKey) -> Block:
-        """A block with its receipts. One whose record is damaged can still be dropped as a whole."""
+    def _read(self, key: BlockKey) -> Block | None:
+        """A block with its receipts.
+
+        | If its record is damaged, and      | Then                                      |
+        |------------------------------------|-------------------------------------------|
+        | none of its runs is to stay        | it starts afresh, without its objects     |
+        | it is to change                    | the plan is refused                       |
+        | neither                            | it is passed over, with a failure         |
+        """
         try:
             return self._pending.reconcile(key)
         except DamagedError:
-            runs = self._ledger.index.blocks[key].steps.keys()
-            if not runs or not runs <= set(self._runs_to_drop):
-                raise
+            failure = damage_to_record(self._ledger, key)
+        index = self._ledger.index
+        runs = runs_on_record(index, key)
+        if runs <= set(self._runs_to_drop):
+            return self._start_afresh(key, runs)
+        if key in self._changing:
+            raise DamagedError(f"{failure}, or start again with --overwrite. Until then, its shards take no change")
+        index.set_block(key, replace(index.blocks[key], pending={}, failures=[failure]))
+        self.damaged_records.append(failure)
+        return None
+
+    def _start_afresh(self, key: BlockKey, runs: set[int]) -> Block:
         group = self._ledger.index.group(key.group)
         sink = self._ledger.conversion.sink
-        objects = (name for block, name, _ in self._ledger.list_by_block() if block == key)
-        self._ledger.store.delete_with_folders([name for name in objects if sink.is_shard_object(group, name)])
+        store = self._ledger.store
+        names = [name for folder in sink.block_folders(group, key.number) for name, _ in store.sizes(folder)]
+        store.delete_with_folders([name for name in names if sink.is_shard_object(group, name)])
+        self._audit.forget(key)
         self._note_drop(group.name, runs)
         return Block(group, key.number)
 
@@ -154,7 +176,7 @@ class BlockPlanner:
                 self._kept_out.add(arrival.source.url)
             else:
                 arrivals.append(arrival)
-                self.changes.add(f"{block.group.name} {tuple(Edition.of(arrival))}")
+                self.changes.add(f"{block.group.name} {arrival.source} {tuple(arrival.identity)}")
                 self.delivered_runs.add((block.group.name, arrival.run))
         merged = merge(block.deliveries, arrivals, self._corrected)
         block.deliveries = merged.deliveries
@@ -184,7 +206,7 @@ class BlockPlanner:
             blanked += [key for key in task.blanked if key in stored]
         withdrawn = [key for key in withdrawn if group.init_time[key.slot.init_time] not in self._runs_to_drop]
         if withdrawn:
-            files = sorted({edition.url for edition in self._corrected if edition.run in group.runs_of(block.number)})
+            files = sorted({url for file, url in self._corrected.items() if file.run in group.runs_of(block.number)})
             cause = f"the new version of {brief_list(files, 5)} lacks" if files else "no sound file has"
             self._withdrawals.add(f"withdrawn, as {cause} them: {describe(group, withdrawn)}")
         if blanked:

@@ -1,7 +1,7 @@
 """What a new version of a file does to the fields that its earlier versions brought.
 
 A new version has the URL of an earlier one. It may also have only its name, if the earlier one is gone, since a
-folder may have moved.
+folder may have moved. The same version in another folder is no new one, but a duplicate.
 
 | The new version, in one run                                            | The earlier version's fields are      |
 |------------------------------------------------------------------------|---------------------------------------|
@@ -17,23 +17,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field
-from gpudecode.ledger.block import Delivery
+from gpudecode.ledger.block import Delivery, FileIdentity
 
 Traits = set[tuple[str, Hashable]]  # each variable, step, member and level that some fields have
-
-
-class Edition(NamedTuple):
-    """What one version of one file has of one run. It can span groups, and members of an archive."""
-
-    url: str
-    size: int
-    version: str
-    run: int
-
-    @classmethod
-    def of(cls, delivery: Delivery) -> "Edition":
-        source = delivery.source
-        return cls(source.url, source.size, source.version, delivery.run)
 
 
 class Merged(NamedTuple):
@@ -64,7 +50,7 @@ def label_of(field: Field) -> Hashable:
     return field.product.variable.key, field.init_time, field.lead_time, field.window, field.member, field.level
 
 
-def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collection[Edition]) -> Merged:
+def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collection[FileIdentity]) -> Merged:
     """Join the arrivals to the earlier deliveries of a block.
 
     The first copy of a field is the one that counts, so a new version takes the place of the old in the order.
@@ -74,6 +60,7 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
     for number, arrival in enumerate(arrivals):
         arrivals_by_name[arrival.file_name, arrival.run].append(number)
     arriving_labels: dict[int, set[Hashable]] = {}
+    earlier_urls = {delivery.source.url for delivery in earlier}
     unplaced = dict(enumerate(arrivals))
     outdated: set[Hashable] = set()
 
@@ -81,16 +68,19 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
         replaced: set[Hashable] = set()
         for number in arrivals_by_name.get((delivery.file_name, delivery.run), ()):
             arrival = arrivals[number]
-            if arrival.source.url != delivery.source.url and not delivery.gone:
+            if not _is_new_version(arrival, delivery):
                 continue
             if number not in arriving_labels:
                 arriving_labels[number] = set(map(label_of, arrival.fields))
             shared = arriving_labels[number].intersection(map(label_of, delivery.fields))
             if shared:
                 replaced |= shared
-                if arrival.identity != delivery.identity:  # otherwise it is the same file, at most moved
+                if arrival.identity != delivery.identity:  # otherwise it is the same file, scanned again
                     outdated |= shared
-                _note_replacement(merged, delivery, arrival, len(shared), corrected)
+                if delivery.identity not in corrected and shared != set(map(label_of, delivery.fields)):
+                    merged.partly_replaced.add(arrival.source.url)
+                if arrival.source.url not in earlier_urls:
+                    merged.replaced_from_elsewhere.add(arrival.source.url)
                 if number in unplaced:
                     merged.deliveries.append(unplaced.pop(number))
         merged.deliveries.extend(_without(delivery, replaced))
@@ -103,21 +93,17 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
     return merged._replace(deliveries=_withdraw(deliveries, corrected))
 
 
-def _note_replacement(
-    merged: Merged, earlier: Delivery, arrival: Delivery, shared: int, corrected: Collection[Edition]
-) -> None:
-    if shared < len(set(map(label_of, earlier.fields))) and Edition.of(earlier) not in corrected:
-        merged.partly_replaced.add(arrival.source.url)
-    has_moved = arrival.source.url != earlier.source.url
-    if has_moved and arrival.identity != earlier.identity:
-        merged.replaced_from_elsewhere.add(arrival.source.url)
+def _is_new_version(arrival: Delivery, namesake: Delivery) -> bool:
+    if arrival.source.url == namesake.source.url:
+        return True
+    return namesake.gone and arrival.identity != namesake.identity
 
 
-def _withdraw(deliveries: list[Delivery], corrected: Collection[Edition]) -> list[Delivery]:
-    """Take out what is left of the corrected editions. A field stays if a file that is now gone had it too."""
+def _withdraw(deliveries: list[Delivery], corrected: Collection[FileIdentity]) -> list[Delivery]:
+    """Take out what is left of the corrected versions. A field stays if a file that is now gone had it too."""
     if not corrected:
         return deliveries
-    is_withdrawn = [delivery.gone and Edition.of(delivery) in corrected for delivery in deliveries]
+    is_withdrawn = [delivery.gone and delivery.identity in corrected for delivery in deliveries]
     vouched_for: set[Hashable] = set()
     for delivery, withdrawn in zip(deliveries, is_withdrawn, strict=True):
         if delivery.gone and not withdrawn:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from gpudecode.ledger.format_v2 import document_checksum
 from gpudecode.ledger.index import StoredDocument
 from gpudecode.ledger.ledger import Ledger
-from gpudecode.model.checksum import crc_of
 from gpudecode.parallel import map_threads
 from gpudecode.plan.audit import Audit
 from gpudecode.sinks.protocol import Document
@@ -35,7 +35,7 @@ def publish_documents(ledger: Ledger, audit: Audit | None, cores: int) -> None:
     def write(document: Document) -> tuple[str, StoredDocument]:
         content = document.render()
         store.write(document.key, content)
-        return document.key, StoredDocument(document.revision, len(content), crc_of(content))
+        return document.key, StoredDocument(document.revision, len(content), document_checksum(content))
 
     written: dict[str, StoredDocument] = {}
     for wave in stale_documents(ledger, audit):

@@ -4,7 +4,6 @@ from gpudecode.errors import Failure
 from gpudecode.ledger.format_v1 import block_key
 from gpudecode.ledger.ledger import Ledger, summarise
 from gpudecode.ledger.reading import DamagedError
-from gpudecode.ledger.seal import OutdatedLedgerError, check_seal
 from gpudecode.ledger.suspects import note_suspects
 from gpudecode.model.layout import BlockKey
 from gpudecode.phrases import counted
@@ -12,8 +11,9 @@ from gpudecode.plan.audit import Audit
 from gpudecode.plan.cells import cells_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.documents import stale_documents
-from gpudecode.plan.losses import losses_of
+from gpudecode.plan.losses import damage_to_record, losses_of
 from gpudecode.plan.pending import PendingTasks
+from gpudecode.plan.seal import OutdatedLedgerError, check_seal
 from gpudecode.plan.sorting import notices_of_order
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.request.resources import Resources
@@ -32,40 +32,41 @@ def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list
     | a shard or a document is missing or damaged  | its object           |
     | a block of the ledger is missing or damaged  | its object           |
     """
-    store = ledger.store
     ledger.upgrade_in_memory()
     try:
         check_seal(ledger)
+        if ledger.index.sorting:
+            cause = "a sort has not finished; let it, or run gpudecode sort again"
+            return [Failure(ledger.store.name, None, cause)], []
+        return _examine_content(ledger, resources, verify=verify)
     except OutdatedLedgerError as error:
-        return [Failure(store.name, None, str(error).removeprefix(f"{store.name}/"))], []
-    if ledger.index.sorting:
-        return [Failure(store.name, None, "a sort has not finished; let it, or run gpudecode sort again")], []
+        return [Failure(ledger.store.name, None, str(error).removeprefix(f"{ledger.store.name}/"))], []
 
+
+def _examine_content(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list[Failure], list[str]]:
     pending = PendingTasks(ledger, SourceFiles(resources.source_storage).resolve)
     pending.look_for_receipts()
     audit = Audit(ledger, reads_everything=verify)
     to_check = audit.list_output()
+    ledger.index.files.all_pages()  # only to find a damaged one
     damaged = {document.key for wave in stale_documents(ledger, audit) for document in wave}
-    summaries = ledger.index.blocks.read_all()
-    bad_records = {block_key(summary.name) for summary in summaries.values()} - (audit.ledger_keys or set())
+    bad_records: set[BlockKey] = set()
 
     def examine_block(key: BlockKey) -> None:
         try:
             damaged.update(_update_summary(ledger, pending, audit, key))
         except DamagedError:
-            bad_records.add(block_key(summaries[key].name))
+            bad_records.add(key)
 
     ledger.map_blocks(examine_block, sorted(to_check))
-    if verify:
-        ledger.index.files.all_pages()
-    failures = ledger.index.failures + [ledger.damage_to(key) for key in sorted(damaged)]
-    cause = "this part of the ledger is missing or damaged; restore it, or drop the runs that it describes"
-    failures += [Failure(f"{store.name}/{key}", None, cause) for key in sorted(bad_records)]
+    failures = ledger.index.failures
+    failures += [ledger.damage_to(key) for key in sorted(damaged)]
+    failures += [damage_to_record(ledger, key) for key in sorted(bad_records)]
     ledger.check_current()
 
     notices = list(notices_of_order(ledger))
-    if verify and damaged:
-        note_suspects(store, damaged)
+    if verify and (damaged or bad_records):
+        note_suspects(ledger.store, damaged.union(block_key(ledger.index.blocks[key].name) for key in bad_records))
     if verify and audit.unverifiable:
         objects = counted(audit.unverifiable, "object")
         notices.append(f"{objects} of format version 1 had no checksum to test, so damage to values may go unseen")
@@ -79,6 +80,9 @@ def _update_summary(ledger: Ledger, pending: PendingTasks, audit: Audit, key: Bl
     if not damaged and key in ledger.index.open_blocks:  # an object may have been restored, or a task may have failed
         found = diff(block, list(cells_of(block)), ledger.conversion.sink)
         block.losses = losses_of(block, found, ledger)
+        # A loss says more than the task that met it. And the record has just been read, whatever it was before.
+        superseded = {failure.source for failure in [*block.losses, damage_to_record(ledger, key)]}
+        block.failures = [failure for failure in block.failures if failure.source not in superseded]
         if not block.failures:
             block.pending |= {task.key: task.weight for task in found.tasks}
     ledger.index.set_block(key, summarise(block, ledger.index.blocks[key].name))

@@ -1,18 +1,43 @@
-"""Names the windows whose inputs have not all come. A gap is no failure: later files may close it."""
+"""Names the windows and statistics whose inputs have not all come. A gap is no failure: later files may close it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
+from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
 from gpudecode.ledger.block import Block
 from gpudecode.phrases import brief_list
 from gpudecode.plan.cells import interval_of
 from gpudecode.products.accumulation import Interval, Intervals
+from gpudecode.request.conversion import Conversion
+
+_NCEP = 7
+_UNKNOWN_SIZE = 255
 
 
-def gaps_of(block: Block) -> list[str]:
-    return list(_open_windows(block))
+def gaps_of(block: Block, conversion: Conversion) -> list[str]:
+    gaps = list(_open_windows(block))
+    if conversion.derivation.reduces and not conversion.selection.member:
+        gaps += _short_ensemble(block)
+    return gaps
+
+
+def stated_members(field: Field) -> int:
+    """How many members a field's ensemble has by its header, the control included; 0 if that does not say."""
+    size = field.product.ensemble_size
+    if size in (0, _UNKNOWN_SIZE):
+        return 0
+    return size + 1 if field.message.centre == _NCEP else size  # NCEP counts only the perturbed members
+
+
+def _short_ensemble(block: Block) -> list[str]:
+    """A sentence if members are yet to come whose numbers are unknown, and which cannot be named as absent."""
+    stated = max((stated_members(field) for field in block.fields if field.member is not None), default=0)
+    known = len(block.group.member)
+    if known >= stated:
+        return []
+    return [f"{block.group.name}: the statistics are of {known} of the {stated} members that the files state, so far"]
 
 
 def _open_windows(block: Block) -> Iterator[str]:

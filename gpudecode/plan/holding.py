@@ -25,6 +25,7 @@ from gpudecode.model.cell import Cell
 from gpudecode.model.layout import BlockKey, Group
 from gpudecode.plan.cells import cells_of
 from gpudecode.plan.corrections import label_of
+from gpudecode.plan.gaps import stated_members
 from gpudecode.plan.inputs import Address, address_of
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.request.derivation import Derivation
@@ -126,20 +127,11 @@ def release_inputs(ledger: Ledger, pending: PendingTasks) -> None:
     index.held = [held for held in index.held if (held.group, held.run) not in released]
 
 
-def forget_damaged_copies(block: Block) -> None:
-    """Stop counting on the held copies that a task has failed to read."""
-    for delivery in block.deliveries:
-        if delivery.held and any(failure.source.endswith(held_key(delivery.held.name)) for failure in block.failures):
-            delivery.held = None
-
-
 def _came_whole(cell: Cell, group: Group) -> bool:
     """Whether one file has all members of a cell. Then none can follow, and a correction brings them all again."""
     fields = [first for first, *_ in cell.inputs]
-    stated_size = fields[0].product.ensemble_size
-    has_all = len(cell.members) == len(group.member) >= stated_size > 1
-    has_control = 0 in group.member  # some centres leave it out of the size
-    return has_all and has_control and len({field.file.url for field in fields}) == 1
+    has_all = len(cell.members) == len(group.member) >= stated_members(fields[0]) > 1
+    return has_all and 0 in group.member and len({field.file.url for field in fields}) == 1
 
 
 def _needed_of(delivery: Delivery, needed: set[Address]) -> list[Field]:

@@ -4,9 +4,12 @@ from collections.abc import Iterable
 
 from gpudecode.errors import Failure
 from gpudecode.ledger.block import Block
+from gpudecode.ledger.format_v1 import block_key
+from gpudecode.ledger.index import Index
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.cell import CellKey
-from gpudecode.model.layout import Group, run_label
+from gpudecode.model.layout import BlockKey, Group, run_label
+from gpudecode.model.state import ShardState
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.diff import Diff
 
@@ -17,16 +20,42 @@ def losses_of(block: Block, found: Diff, ledger: Ledger) -> list[Failure]:
     for key, cells in found.lost.items():
         state = block.shards[key]
         vanished = list(state.before_loss.objects) if state.before_loss else []
-        objects = state.damaged or vanished or [ledger.block_label(block.key)]
-        cause = f"the store has lost {counted(len(cells), 'field')}, as this object is missing or damaged"
-        if state.damaged:
-            cause += ". It is left as it is, and nothing is added to it"
-        remedy = f"Restore it, run again with the sources, or {_accept(block.group, cells)}"
-        losses += [Failure(f"{ledger.store.name}/{name}", None, f"{cause}. {remedy}") for name in objects]
+        objects = state.damaged or vanished or list(state.objects) or [ledger.block_label(block.key)]
+        loss = f"the store has lost {counted(len(cells), 'field')}{_circumstances(state)}"
+        cause = f"{loss} run again with their sources, or {_accept(block.group, cells)}"
+        losses += [Failure(f"{ledger.store.name}/{name}", None, cause) for name in objects]
     for file, cells in sorted(found.unmade.items()):
         cause = f"the file is gone, and without it {describe(block.group, cells)} cannot be made"
         losses.append(Failure(file, None, f"{cause}. Run again with it, or {_accept(block.group, cells)}"))
     return losses
+
+
+def _circumstances(state: ShardState) -> str:
+    """What has happened to a shard, and the first of the remedies."""
+    if state.damaged:
+        way_in = "; to let them in now, delete it" if len(state.objects) == 1 else ""
+        return f", as this object is missing or damaged. New fields for its shard must wait{way_in}. Restore it,"
+    if not state.objects:
+        return ", as this object is missing or damaged. Restore it,"
+    if state.before_loss:
+        return ", as this object went missing. Later fields are in its place, so restore it only with their sources. Or"
+    return ", which an earlier or a later version of this object had. Now"
+
+
+def damage_to_record(ledger: Ledger, key: BlockKey) -> Failure:
+    """The failure of a block whose record in the ledger cannot be read."""
+    runs = ",".join(map(run_label, sorted(runs_on_record(ledger.index, key))))
+    remedy = f"restore it, or give its runs up with gpudecode drop --init-time {runs}" if runs else "run again"
+    name = block_key(ledger.index.blocks[key].name)
+    return Failure(f"{ledger.store.name}/{name}", None, f"this part of the ledger is missing or damaged; {remedy}")
+
+
+def runs_on_record(index: Index, key: BlockKey) -> set[int]:
+    """The runs that a block has fields of, as far as its summary tells. One of format version 1 does not name them."""
+    summary = index.blocks[key]
+    if summary.steps or not (summary.objects or summary.pending):
+        return set(summary.steps)
+    return set(index.group(key.group).runs_of(key.number))
 
 
 def describe(group: Group, cells: list[CellKey]) -> str:

@@ -7,7 +7,6 @@ from gpudecode.errors import Failure
 from gpudecode.ledger.format_v2 import SUSPECTS
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_locked, open_planned_locked
-from gpudecode.ledger.seal import next_seal
 from gpudecode.model.layout import BlockKey
 from gpudecode.model.task import Receipt, ShardKey, Task
 from gpudecode.plan.audit import Audit
@@ -18,6 +17,7 @@ from gpudecode.plan.holding import hold_inputs, release_inputs
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.scan import scan_new_files
+from gpudecode.plan.seal import check_seal, next_seal
 from gpudecode.plan.sorting import finish_sort, notices_of_order
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.report import Observer
@@ -32,6 +32,7 @@ _BLOCKS_ALWAYS_LISTED = 16
 def open_planner(request: Request, observer: Observer, upload_patience: float | None = None) -> Iterator["Planner"]:
     """A planner that holds the lock of the output. A service gives uploads `upload_patience` seconds to finish."""
     with open_locked(request, observer.inform) as ledger:
+        check_seal(ledger)
         finish_sort(ledger, request.resources.threads)
         yield Planner(request, ledger, observer, upload_patience)
 
@@ -40,6 +41,7 @@ def open_planner(request: Request, observer: Observer, upload_patience: float | 
 def reopen_planner(request: OutputRequest, observer: Observer) -> Iterator["Planner"]:
     """A planner that holds the lock of an existing output, whatever options that was made with."""
     with open_planned_locked(request, observer.inform) as ledger:
+        check_seal(ledger)
         finish_sort(ledger, request.resources.threads)
         yield Planner(request, ledger, observer)
 
@@ -237,6 +239,8 @@ class Planner:
 
         for notice in blocks.notices():
             self._observer.notice(notice)
+        for failure in blocks.damaged_records:
+            self._observer.fail(failure)
         for key in keys:
             self._observer.note_absent(key.group, index.blocks[key].absent_members)
         self._observer.note_gaps([gap for key in keys for gap in index.blocks[key].gaps])

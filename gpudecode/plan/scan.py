@@ -96,7 +96,8 @@ def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list
         return []
     new_fields.discard(expired)
     survey.discard(set(map(from_seconds, arriving)))
-    return [f"left out, as older than --keep allows: the new fields of {brief_list(map(run_label, arriving))}"]
+    runs = brief_list(map(run_label, arriving))
+    return [f"left out, as older than --keep allows: the fields of {runs}. Touch their files to have them taken later"]
 
 
 def _scan_unplaced_terms_again(index: Index, survey: Survey) -> None:

@@ -24,7 +24,7 @@ from gpudecode.parallel import map_threads
 from gpudecode.plan.documents import publish_documents
 from gpudecode.plan.gaps import gaps_of
 from gpudecode.plan.sharding import Sharding
-from gpudecode.sinks.protocol import Sink
+from gpudecode.request.conversion import Conversion
 
 _MOVES_AT_ONCE = 4  # on an object store, each passes through memory
 
@@ -59,11 +59,12 @@ def in_order(group: Group) -> Group:
 class Reordering:
     """Moves what the ledger knows of one group from its old order to the ascending one."""
 
-    def __init__(self, old: Group, sink: Sink) -> None:
+    def __init__(self, old: Group, conversion: Conversion) -> None:
+        self._conversion = conversion
         self.group = in_order(old)
         self._old = old
-        self._sharding = Sharding(self.group, sink)
-        self._old_sharding = Sharding(old, sink)
+        self._sharding = Sharding(self.group, conversion.sink)
+        self._old_sharding = Sharding(old, conversion.sink)
         self._new_index = {}
         for axis in AXES:
             places = {label: index for index, label in enumerate(getattr(self.group, axis))}
@@ -88,7 +89,7 @@ class Reordering:
                     block.shards.setdefault(key, ShardState()).cells[moved] = provenance
                     if provenance.is_confirmed:
                         moves[key][moved] = StoredField(old_shard, state.objects, cell)
-        block.gaps = gaps_of(block)
+        block.gaps = gaps_of(block, self._conversion)
 
         for old in old_blocks:
             for key, state in old.shards.items():

@@ -1,5 +1,9 @@
-"""Parses the options that give times: --reserve, --expect, --keep and --max-age. All become whole seconds."""
+"""Parses the options that give times: --reserve, --expect, --keep, --max-age, and the runs to drop.
 
+All become whole seconds.
+"""
+
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -31,9 +35,24 @@ def parse_expected(value: Any) -> frozenset[int]:
     return frozenset(lead_times)
 
 
+def parse_runs_to_drop(value: Any) -> list[range]:
+    """The ranges of initial times that `drop` is given. As it cannot be undone, it takes none that runs backwards."""
+    ranges = []
+    for term in split_terms(value):
+        ends = [seconds(parse_time(end, "--init-time")) for end in str(term).split("..", 1)]
+        if ends[0] > ends[-1]:
+            raise UsageError(f"--init-time: {term} ends before it begins")
+        ranges.append(range(ends[0], ends[-1] + 1))
+    if not ranges:
+        raise UsageError("--init-time is empty; name the runs to drop")
+    return ranges
+
+
 def parse_age(value: Any, option: str) -> int | None:
     if value is None:
         return None
+    if isinstance(value, str) and re.fullmatch(r"[\d.\s]+m", value.strip().lower()):
+        raise UsageError(f"{option}: {value!r} could be minutes or months; write it as 30min or 180d")
     age = seconds(parse_duration(value, option))
     if age < 0:
         raise UsageError(f"{option}: {value!r} is negative; write it as 3h or 30d")

@@ -112,6 +112,10 @@ class Sink(Protocol):
         """The same label, from the key of such an object. It is given every key in the output, of any kind."""
         ...
 
+    def block_folders(self, group: Group, block: int) -> list[str]:
+        """The folders below which the objects of one block lie, and those of no other."""
+        ...
+
     def is_shard_object(self, group: Group, key: str) -> bool:
         """Whether a key is one that `object_keys` could give for a group, unlike those of metadata and stray files."""
         ...

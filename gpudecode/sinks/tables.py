@@ -74,6 +74,9 @@ class TableSink:
         folder, _, _ = key.rpartition("/")
         return folder
 
+    def block_folders(self, group: Group, block: int) -> list[str]:
+        return [self.block_label(group, block)]
+
     def is_shard_object(self, group: Group, key: str) -> bool:
         pattern = rf"{re.escape(group.name)}/\d+T\d+/part-\d+-(\d+|all)-\d+\.{self.file_type.ending}"
         return re.fullmatch(pattern, key) is not None

@@ -63,6 +63,9 @@ class ZarrSink:
         match = _OBJECT_KEY.fullmatch(key)
         return f"{match['group']}/{match['block']}" if match else ""
 
+    def block_folders(self, group: Group, block: int) -> list[str]:
+        return [f"{group.name}/{array}/c/{block}" for array in group.arrays]
+
     def is_shard_object(self, group: Group, key: str) -> bool:
         match = _OBJECT_KEY.fullmatch(key)
         return match is not None and match["group"] == group.name and match["array"] in group.arrays

@@ -208,6 +208,88 @@ def test_a_damaged_block_of_the_ledger_costs_only_its_runs_and_can_be_dropped(in
     assert_holds(output, fields)
 
 
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_backup_that_is_copied_over_later_shards_does_not_relabel_them(
+    inbox, tmp_path, small_objects, monkeypatch, is_large
+):
+    output = tmp_path / "out.zarr"
+    monkeypatch.setattr("gpudecode.plan.planner._BLOCKS_ALWAYS_LISTED", -10 if is_large else 10)
+    convert_and_delete(inbox, output, [0])
+    backup = shutil.copytree(output, tmp_path / "backup")
+    convert_and_delete(inbox, output, [1])
+    shutil.copytree(backup, output, dirs_exist_ok=True)
+    fields = stored(output)
+    assert "it does not know surface/wind_u/c/1/0/0/0" in cli("status", output, status=1).stdout
+    deliver(inbox / "new", run=2, variables=["temperature"])
+    assert "older than the data" in cli("run", inbox, "-o", output, status=1).stderr
+    assert_holds(output, fields)
+
+
+@pytest.mark.parametrize("is_outdated", [False, True])
+def test_without_a_seal_a_ledger_from_mid_plan_is_held_against_the_fields(inbox, output, tmp_path, is_outdated):
+    deliver(inbox / "a")
+    cli("plan", inbox, "-o", output)
+    older = shutil.copytree(output / "_gpudecode", tmp_path / "older")
+    if is_outdated:
+        deliver(inbox / "b", run=1)
+    cli("run", inbox, "-o", output)
+    shutil.rmtree(output / "_gpudecode")
+    shutil.copytree(older, output / "_gpudecode")
+    (output / "_seal_of_gpudecode").unlink()
+    assert (
+        "older than the data" in cli("run", inbox / "a", "-o", output, status=int(is_outdated)).stderr
+    ) is is_outdated
+
+
+def test_verify_tells_a_coordinate_from_another_version_of_the_same_size(inbox, tmp_path):
+    for name, steps in (("one", [3, 6]), ("other", [3, 9])):
+        convert_and_delete(inbox, tmp_path / f"{name}.zarr", [0], steps=steps)
+    one, other = (tmp_path / f"{name}.zarr/surface/lead_time/c/0" for name in ("one", "other"))
+    assert one.stat().st_size == other.stat().st_size
+    shutil.copy(other, one)
+    assert str(one) in cli("status", tmp_path / "one.zarr", "--verify", status=1).stdout
+
+
+def test_a_changed_option_in_the_root_is_damage(inbox, output):
+    convert_and_delete(inbox, output, [0], {"accumulate": "1h"})
+    root = output / "_gpudecode/ledger.json"
+    root.write_text(root.read_text().replace('"1h"', '"3h"'))
+    assert "ledger.json is missing or damaged" in cli("status", output, status=1).stderr
+
+
+@pytest.mark.parametrize("harm", [os.unlink, HARMS["index"]], ids=["missing", "flipped"])
+def test_a_harmed_held_copy_is_found_and_made_again_while_its_source_is_there(inbox, output, harm):
+    deliver(inbox / "a", members=[0])
+    cli("run", inbox, "-o", output, "--ensemble", "mean")
+    (copy,) = output.glob("_gpudecode/held/*")
+    sound = copy.read_bytes()
+    harm(copy)
+    assert str(copy) in cli("status", output, "--verify", status=1).stdout
+    cli("run", inbox, "-o", output, "--ensemble", "mean")
+    assert copy.read_bytes() == sound
+    cli("status", output, "--verify")
+
+
+def test_a_damaged_block_stays_a_failure_and_names_its_runs_until_it_is_restored(inbox, output):
+    convert_and_delete(inbox, output, [0, 1])
+    (block,) = output.glob("_gpudecode/blocks/*")
+    flip(block, 8 * 40)
+    for command in (["status", "--verify"], ["run", inbox, "-o"], ["status"], ["drop", "--init-time", "2026-07-14"]):
+        assert "drop --init-time 2026-07-14T00:00,2026-07-15T00:00" in cli(*command, output, status=1).output
+    flip(block, 8 * 40)
+    cli("status", output)
+    cli("run", inbox, "-o", output)
+
+
+def test_the_missing_block_of_a_dropped_run_is_cleared_by_a_run(inbox, output, small_objects):
+    convert_and_delete(inbox, output, [0])
+    cli("drop", output, "--init-time", "2026-07-14")
+    next(output.glob("_gpudecode/blocks/*")).unlink()
+    cli("status", output, status=1)
+    cli("run", inbox, "-o", output)
+    cli("status", output)
+
+
 def test_every_file_is_synced_before_it_takes_its_place_and_its_folder_after(inbox, output, monkeypatch):
     synced, unsynced_folders, placed = set(), set(), []
     fsync, replace = os.fsync, os.replace

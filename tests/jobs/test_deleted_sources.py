@@ -9,6 +9,7 @@ import pytest
 import gpudecode
 from gpudecode.ledger.index import HeldRun
 from gpudecode.plan import holding
+from tests.support import messages as m
 from tests.support.command import cli
 from tests.support.forecasts import RAIN, Slot, assert_holds, deliver, hourly, stored
 
@@ -155,3 +156,26 @@ def test_two_copies_that_differ_may_both_be_deleted_and_the_first_stays(inbox, o
         (inbox / name).unlink()
     assert gpudecode.run(inbox, output).ok
     assert_holds(output, fields)
+
+
+def test_a_move_changes_nothing_even_where_inputs_are_no_longer_held(inbox, output, tmp_path, monkeypatch):
+    monkeypatch.setattr(holding, "MOST_HELD_RUNS", 0)
+    monkeypatch.setattr(holding, "ALWAYS_HELD_RUNS", 0)
+    for member in (0, 1):
+        deliver(inbox / f"m{member}", members=[member])
+    gpudecode.run(inbox, output, ensemble="mean")
+    before = stored(output)
+    (inbox / "m0").unlink()
+    assert gpudecode.run(inbox.rename(tmp_path / "moved"), output, ensemble="mean").ok
+    assert_holds(output, before)
+
+
+def test_nceps_ensemble_is_short_of_members_until_it_has_one_more_than_its_stated_size(inbox, tmp_path):
+    output = tmp_path / "out.zarr"
+    for members, verdict in [((0, 1, 2), "inputs are missing"), ((3,), ": complete")]:
+        fields = [m.field(m.product(1, after=bytes([3, number, 3])), m.counting(number)) for number in members]
+        path = m.write(inbox, m.message(*fields, centre=7), f"from{members[0]}")
+        assert gpudecode.run(inbox, output, ensemble="mean").ok
+        path.unlink()
+        assert verdict in cli("status", output).stdout
+    assert gpudecode.open(output)["surface"].temperature_mean.values.ravel()[0] == 1.5

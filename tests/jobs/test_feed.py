@@ -50,7 +50,15 @@ def test_a_step_that_is_only_planned_is_missing(inbox, output):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--expect 0h..21h", "--expect 21h..0h/3h", "--expect 0h..3h/0h", "--expect 3", "--keep -1d", "--keep 30"],
+    [
+        "--expect 0h..21h",
+        "--expect 21h..0h/3h",
+        "--expect 0h..3h/0h",
+        "--expect 3",
+        "--keep -1d",
+        "--keep 30",
+        "--keep 6m",
+    ],
 )
 def test_a_wrong_range_or_age_is_refused(inbox, output, flags):
     deliver(inbox / "a")
@@ -157,6 +165,7 @@ def test_drop_frees_runs_and_their_files_bring_them_back_only_if_touched(
         request.getfixturevalue("small_objects")
     runs = [deliver(inbox / str(run), run=run, shape=(30, 30)) for run in range(3)]
     written = gpudecode.run(inbox, output).bytes_written
+    assert "ends before" in cli("drop", output, "--init-time", "2026-07-16..2026-07-14", status=2).stderr
     assert "dropped 2 runs" in cli("drop", output, "--init-time", "2026-07-13..2026-07-15").stdout
     assert sum(path.stat().st_size for path in data_objects(output)) < 0.6 * written
     assert "no such run" in cli("drop", output, "--init-time", "2026-07-14").stdout
@@ -193,7 +202,8 @@ def test_keep_drops_old_runs_and_leaves_out_late_ones_but_not_for_a_wrong_date(i
     deliver(inbox / "late", run=0)
     future = deliver(inbox / "future", run=50_000)
     report = gpudecode.run(inbox, output, keep=timedelta(days=2))
-    assert report.notices == ["left out, as older than --keep allows: the new fields of 2026-07-14T00:00"]
+    (notice,) = report.notices
+    assert notice.startswith("left out, as older than --keep allows: the fields of 2026-07-14T00:00")
     assert_holds(output, runs[4] | runs[5] | runs[6] | future)
 
 
@@ -223,3 +233,17 @@ def test_a_dropped_run_whose_file_has_moved_is_not_the_newest(inbox, output, tmp
     cli("drop", output, "--init-time", "2026-10-01..2026-12-01")
     assert gpudecode.run(inbox.rename(tmp_path / "moved"), output, keep="1d").ok
     assert_holds(output, fields)
+
+
+def test_open_refuses_a_store_that_has_lost_its_lead_times(inbox, tmp_path):
+    deliver(inbox / "a", steps=[1, 2])
+    gpudecode.run(inbox, tmp_path / "out.zarr")
+    (tmp_path / "out.zarr/surface/lead_time/c/0").unlink()
+    with pytest.raises(gpudecode.OutputError, match="lost part of a coordinate"):
+        gpudecode.open(tmp_path / "out.zarr")
+
+
+def test_a_run_of_windows_alone_is_complete_without_the_steps_before_the_first(inbox, output):
+    deliver(inbox / "a", steps=[1, 2, 3], variables=[RAIN])
+    gpudecode.run(inbox, output, accumulate="2h", variable="precipitation_2h", expect="0h..3h/1h")
+    assert status(output)["runs"][0]["complete"]

@@ -75,7 +75,11 @@ def test_a_file_can_be_corrected_after_it_has_moved(inbox, output, tmp_path, new
     (moved / "a").rename(moved / new_name)
     if run_in_between:
         assert gpudecode.run(moved, output).ok
-    fields = deliver(moved / new_name, seed=1)
+    fields = deliver(
+        moved / new_name,
+        variables=["wind_u"] if run_in_between and new_name == "a" else ["wind_u", "temperature"],
+        seed=1,
+    )
     report = gpudecode.run(moved, output)
     assert report.ok
     assert any("gone from another folder" in notice for notice in report.notices) is not run_in_between

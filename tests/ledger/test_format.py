@@ -37,6 +37,8 @@ def edit(output, pattern, path, value):
     for step in path[:-1]:
         parent = parent[next(iter(parent)) if step is ... else step]
     parent[path[-1]] = value
+    if "check" in record:
+        record["check"] = format_v2.root_check(record)
     text = json.dumps(record).encode()
     file.write_bytes(gzip.compress(text) if is_compressed else text)
     return file

@@ -6,6 +6,7 @@ import os
 import pytest
 
 import gpudecode
+from gpudecode.ledger.format_v1 import block_key
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.plan.audit import Audit, Finding, finding_for
 from gpudecode.storage.store import Store
@@ -51,7 +52,7 @@ def cut_a_shard(inbox, output):
 
 
 def add_a_stray_object(inbox, output):
-    data_objects(output)[1].with_name("7").write_text("mine")
+    data_objects(output)[1].with_name("stray").write_text("mine")
 
 
 def delete_a_document(inbox, output):
@@ -59,7 +60,7 @@ def delete_a_document(inbox, output):
 
 
 def delete_a_block(inbox, output):
-    next(output.glob("_gpudecode/blocks/*")).unlink()
+    (output / block_key(Ledger.load(Store(str(output), {})).index.blocks["surface", 1].name)).unlink()
 
 
 def plan_a_step(inbox, output):
@@ -84,9 +85,9 @@ def lose_a_shard_with_its_source(inbox, output):
         (nothing, [], 0, None),
         (delete_a_shard, [1], 0, "the object is missing or damaged"),
         (cut_a_shard, [1], 0, "the object is missing or damaged"),
-        (add_a_stray_object, [1], 0, None),
+        (add_a_stray_object, [], 0, None),
         (delete_a_document, [], 0, "the object is missing or damaged"),
-        (delete_a_block, [], 0, "this part of the ledger is missing"),
+        (delete_a_block, [1], 0, "this part of the ledger is missing"),
         (plan_a_step, [1], 1, None),
         (plan_and_do_a_step, [1], 0, None),
         (lose_a_shard_with_its_source, [1], 0, "the store has lost 1 field"),

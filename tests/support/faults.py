@@ -89,7 +89,7 @@ def deaths(output, graves):
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("replace", "unlink"):
+        for name in ("replace", "unlink", "rmdir"):
             patch.setattr(os, name, preceded_by_a_copy(getattr(os, name)))
         yield copies
 
