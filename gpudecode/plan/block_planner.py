@@ -54,7 +54,6 @@ class BlockPlanner:
         self._damaged_objects: set[str] = set()
         self._withdrawals: set[str] = set()
         self._dropped_runs: set[int] = set()
-        self._kept_out: set[str] = set()
         self._partly_replaced: set[str] = set()
         self._replaced_from_elsewhere: set[str] = set()
 
@@ -104,7 +103,6 @@ class BlockPlanner:
             runs = brief_list(map(run_label, sorted(self._dropped_runs)))
             yield f"{counted(len(self._dropped_runs), 'run')} dropped: {runs}"
         for files, remark in (
-            (self._kept_out, "left out of a run that was dropped; touch a file to have it taken again"),
             (self._partly_replaced, "replaces some fields of its earlier version; the others are kept"),
             (self._replaced_from_elsewhere, "replaces a file of the same name that is gone from another folder"),
         ):
@@ -170,14 +168,10 @@ class BlockPlanner:
         return Block(group, key.number)
 
     def _take_arrivals(self, block: Block) -> None:
-        arrivals = []
-        for arrival in self._new_fields.take(block.group, block.number, self._files.resolve):
-            if arrival.identity in block.dropped:
-                self._kept_out.add(arrival.source.url)
-            else:
-                arrivals.append(arrival)
-                self.changes.add(f"{block.group.name} {arrival.source} {tuple(arrival.identity)}")
-                self.delivered_runs.add((block.group.name, arrival.run))
+        arrivals = self._new_fields.take(block.group, block.number, self._files.resolve)
+        for arrival in arrivals:
+            self.changes.add(f"{block.group.name} {arrival.source} {tuple(arrival.identity)}")
+            self.delivered_runs.add((block.group.name, arrival.run))
         merged = merge(block.deliveries, arrivals, self._corrected)
         block.deliveries = merged.deliveries
         self._partly_replaced.update(merged.partly_replaced)

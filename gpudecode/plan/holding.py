@@ -128,7 +128,7 @@ def release_inputs(ledger: Ledger, pending: PendingTasks) -> None:
 
 
 def _came_whole(cell: Cell, group: Group) -> bool:
-    """Whether one file has all members of a cell. Then none can follow, and a correction brings them all again."""
+    """Whether one file has all members of a cell. Then none can follow, and a correction brings all that stay."""
     fields = [first for first, *_ in cell.inputs]
     has_all = len(cell.members) == len(group.member) >= stated_members(fields[0]) > 1
     return has_all and 0 in group.member and len({field.file.url for field in fields}) == 1

@@ -21,8 +21,7 @@ def losses_of(block: Block, found: Diff, ledger: Ledger) -> list[Failure]:
         state = block.shards[key]
         vanished = list(state.before_loss.objects) if state.before_loss else []
         objects = state.damaged or vanished or list(state.objects) or [ledger.block_label(block.key)]
-        loss = f"the store has lost {counted(len(cells), 'field')}{_circumstances(state)}"
-        cause = f"{loss} run again with their sources, or {_accept(block.group, cells)}"
+        cause = _loss_message(state, counted(len(cells), "field"), _accept(block.group, cells))
         losses += [Failure(f"{ledger.store.name}/{name}", None, cause) for name in objects]
     for file, cells in sorted(found.unmade.items()):
         cause = f"the file is gone, and without it {describe(block.group, cells)} cannot be made"
@@ -30,16 +29,18 @@ def losses_of(block: Block, found: Diff, ledger: Ledger) -> list[Failure]:
     return losses
 
 
-def _circumstances(state: ShardState) -> str:
-    """What has happened to a shard, and the first of the remedies."""
-    if state.damaged:
-        way_in = "; to let them in now, delete it" if len(state.objects) == 1 else ""
-        return f", as this object is missing or damaged. New fields for its shard must wait{way_in}. Restore it,"
-    if not state.objects:
-        return ", as this object is missing or damaged. Restore it,"
-    if state.before_loss:
-        return ", as this object went missing. Later fields are in its place, so restore it only with their sources. Or"
-    return ", which an earlier or a later version of this object had. Now"
+def _loss_message(state: ShardState, fields: str, accept: str) -> str:
+    """What has happened to a shard, and the remedies."""
+    loss = f"the store has lost {fields}"
+    remedies = f"again with their sources, or {accept}"
+    if state.objects and not state.damaged:  # it has been written, or restored, since
+        warning = ". To restore it would replace the fields that it has now" if state.before_loss else ""
+        return f"{loss} that another version of this object had{warning}. Run {remedies}"
+    message = f"{loss}, as this object is missing or damaged. Restore it, run {remedies}"
+    if not state.damaged:
+        return message
+    way_in = ", unless you delete it" if len(state.objects) == 1 else ""
+    return f"{message}. Until then it is left as it is, and new fields for its shard wait{way_in}"
 
 
 def damage_to_record(ledger: Ledger, key: BlockKey) -> Failure:

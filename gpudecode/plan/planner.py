@@ -16,6 +16,7 @@ from gpudecode.plan.documents import publish_documents
 from gpudecode.plan.holding import hold_inputs, release_inputs
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.pending import PendingTasks
+from gpudecode.plan.retention import Retention
 from gpudecode.plan.scan import scan_new_files
 from gpudecode.plan.seal import check_seal, next_seal
 from gpudecode.plan.sorting import finish_sort, notices_of_order
@@ -153,10 +154,11 @@ class Planner:
         index.expected = sorted(request.expected) or index.expected
         self._report_unmatched(listing.unmatched)
         self._files.note_listing(listing.files)
+        retention = Retention(self.ledger, request.keep)
         with self._observer.timing("scan"):
             self._files.forgive_deleted(index)
             expired_runs = scan_new_files(
-                listing, self._files, index, new_fields, request.conversion, self._observer, keep=request.keep
+                listing, self._files, index, new_fields, request.conversion, self._observer, retention
             )
         failures = list(index.unlisted)
         for file in listing.files:

@@ -1,10 +1,13 @@
-"""Which run is the newest, and which are too old for --keep."""
+"""Which run is the newest, which are too old for --keep, and which files must not bring a dropped run back."""
 
 import time
 from collections.abc import Iterable
 
+from gpudecode.ledger.block import Delivery, FileIdentity, without_secrets
 from gpudecode.ledger.index import Index
-from gpudecode.model.layout import Origin
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.model.layout import BlockKey, Origin
+from gpudecode.phrases import brief_list
 
 _CLOCK_ERROR = 86400  # seconds by which a sound run may seem to lie in the future
 
@@ -26,12 +29,39 @@ def newest_run(runs: Iterable[tuple[Origin, int]]) -> int | None:
     return None if best is None else best[-1]
 
 
-def expired_runs(index: Index, arriving: list[tuple[Origin, int]], keep: int | None) -> set[int]:
-    """The runs, stored or arriving, that are older than the newest by more than `keep` seconds."""
-    if keep is None:
-        return set()
-    stored = stored_runs(index)
-    # A dropped run may arrive only to be kept out again, so it counts as the newest only once it is stored.
-    newest = newest_run([*stored, *((origin, run) for origin, run in arriving if run not in index.dropped_runs)])
-    runs = [*stored, *arriving]
-    return {run for _, run in runs if newest is not None and run < newest - keep}
+class Retention:
+    """Says which of the fields that a scan finds are to be left out of a stored output."""
+
+    def __init__(self, ledger: Ledger, keep: int | None) -> None:
+        self._ledger = ledger
+        self._keep = keep  # seconds
+        self._dropped: dict[BlockKey, set[FileIdentity]] = {}
+        self._kept_out: set[str] = set()
+
+    def keeps_out(self, origin: Origin, delivery: Delivery) -> bool:
+        """Whether these very fields were dropped."""
+        index = self._ledger.index
+        if delivery.run not in index.dropped_runs:
+            return False
+        groups = [group for group in index.groups if origin in group.origins]
+        for key in (key for group in groups for key in group.blocks_of({delivery.run})):
+            if key not in self._dropped:
+                self._dropped[key] = self._ledger.read_block(key, without_secrets).dropped
+            if delivery.identity in self._dropped[key]:
+                self._kept_out.add(delivery.source.url)
+                return True
+        return False
+
+    def expired_runs(self, arriving: Iterable[tuple[Origin, int]]) -> set[int]:
+        """The runs, stored or arriving, that are older than the newest by more than --keep."""
+        if self._keep is None:
+            return set()
+        runs = [*stored_runs(self._ledger.index), *arriving]
+        newest = newest_run(runs)
+        return {run for _, run in runs if newest is not None and run < newest - self._keep}
+
+    def notices(self) -> list[str]:
+        if not self._kept_out:
+            return []
+        files = brief_list(sorted(self._kept_out), 5)
+        return [f"{files}: left out of a run that was dropped; touch a file to have it taken again"]

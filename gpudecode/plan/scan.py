@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source
+from gpudecode.ledger.block import Delivery
 from gpudecode.ledger.index import FileRecord, Index
 from gpudecode.model.layout import from_seconds, run_label, seconds
 from gpudecode.phrases import brief_list
@@ -11,7 +12,7 @@ from gpudecode.plan.corrections import traits_of
 from gpudecode.plan.growth import grow
 from gpudecode.plan.matches import check_matches
 from gpudecode.plan.new_fields import NewFields
-from gpudecode.plan.retention import expired_runs
+from gpudecode.plan.retention import Retention
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.plan.survey import Survey
 from gpudecode.report import Observer
@@ -27,12 +28,11 @@ def scan_new_files(
     new_fields: NewFields,
     conversion: Conversion,
     observer: Observer,
-    *,
-    keep: int | None = None,
+    retention: Retention | None = None,
 ) -> set[int]:
     """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`.
 
-    Returns the runs that are too old to `keep`. New fields of those are left out.
+    Returns the runs that are too old to keep. New fields of those are left out.
     """
     had_groups = bool(index.groups)
     survey = Survey(conversion)
@@ -44,13 +44,14 @@ def scan_new_files(
         elif scanned.unread:  # on record, so that a later run with other sources does not forget it
             index.set_file(source.url, FileRecord(source.size, None, scanned.failures))
         else:
-            refusals = _admit(scanned, survey, index, new_fields)
+            refusals = _admit(scanned, survey, index, new_fields, retention)
             index.set_file(source.url, FileRecord(source.size, source.version, scanned.failures + refusals))
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
 
-    expired = expired_runs(index, new_fields.runs, keep)
-    notices = _leave_out(expired, survey, new_fields)
+    expired = retention.expired_runs(new_fields.runs) if retention else set()
+    notices = retention.notices() if retention else []
+    notices += _leave_out(expired, survey, new_fields)
     notices += grow(index.groups, survey, index.reserved, index.expected)
     _scan_unplaced_terms_again(index, survey)
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or index.failures)
@@ -77,12 +78,16 @@ def _scan(files: list[Source], conversion: Conversion, observer: Observer) -> It
         yield scanned
 
 
-def _admit(scanned: ScannedFile, survey: Survey, index: Index, new_fields: NewFields) -> list[Failure]:
+def _admit(
+    scanned: ScannedFile, survey: Survey, index: Index, new_fields: NewFields, retention: Retention | None
+) -> list[Failure]:
     """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""
     admitted, refusals = survey.admit(scanned.fields)
     url = scanned.source.url
     may_be_correction = not scanned.failures and index.files.get(url) is not None
     for (origin, init_time), fields in admitted.items():
+        if retention and retention.keeps_out(origin, Delivery(scanned.source, fields)):
+            continue
         new_fields.add(origin, seconds(init_time), fields)
         if may_be_correction:
             new_fields.new_versions.setdefault((url, seconds(init_time)), set()).update(traits_of(fields))

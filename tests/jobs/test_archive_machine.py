@@ -89,12 +89,11 @@ CONFIGURATIONS = {
     "arrow-windows": Configuration("arrow", accumulate=True),
 }
 
-# What has happened in all histories, and the configurations that they were of.
-happened = Counter()
-finished = set()
+happened = Counter()  # in all histories
 
-# Hypothesis seeds a die for each step, which spreads the details evenly over even a few histories.
-throws = st.integers(0, 2**32)
+# Hypothesis seeds a die for each step, which spreads the details evenly over even a few histories. It does so with
+# booleans, since the integers that it draws depend on the constants in whichever modules are loaded.
+throws = st.tuples(*[st.booleans()] * 24).map(lambda bits: int("".join(str(int(bit)) for bit in bits), 2))
 
 
 class ArchiveMachine(RuleBasedStateMachine):
@@ -109,6 +108,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.files = {}  # the version of each name in the inbox
         self.seeds = {}  # that the values of each slot were last made from
         self.doubtful = set()  # of slots
+        self.whole = set()  # the slots that have come in one file with all other members
         self.ledgers = []  # copies of _gpudecode/
         self.deck = []  # of the events to come
         self.keeps = False
@@ -354,6 +354,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         if self.is_unseen(name):  # it is not replaced, since other files may have been made to agree with it
             name = f"{now}.grib2"
         slots = slots + self.doubtful_slots(name, slots)
+        slots = slots + self.rest_of_whole_ensembles(name, slots)
         messages = []
         for slot in slots:
             givers = self.model.givers.get(slot, set())
@@ -366,6 +367,7 @@ class ArchiveMachine(RuleBasedStateMachine):
             messages.append(forecast(slot.run, [slot.step], [slot.variable], [slot.member], seed=values_seed))
         content = b"".join(messages)
         fields = deliver(self.inbox / name, content)
+        self.whole.update(slot for slot in slots if all(slot._replace(member=member) in slots for member in MEMBERS))
         self.put(name, Version(FIRST_MODIFIED + now, content, fields))
         return name
 
@@ -378,6 +380,22 @@ class ArchiveMachine(RuleBasedStateMachine):
         if old is None or old.run != slots[0].run:
             return []
         return [slot for slot in old.fields if slot in self.doubtful and slot not in slots]
+
+    def rest_of_whole_ensembles(self, name, slots):
+        """The members that a new version must bring too, since no copy is held of an ensemble that came whole.
+
+        Only a plain correction may leave some out, which withdraws them.
+        """
+        old = self.model.versions.get(name)
+        if old is None or not self.configuration.ensemble or self.configuration.keep_members:
+            return []
+        is_sole_giver = all(self.model.givers.get(slot) == {name} for slot in old.fields)
+        is_copied = any(other != name and version.fields.keys() & old.fields for other, version in self.files.items())
+        is_in_place = self.model.folders[name] == self.inbox
+        if is_sole_giver and is_in_place and not is_copied and set(slots) <= old.fields.keys():
+            return []
+        rest = [slot._replace(member=member) for slot in slots if slot in self.whole for member in MEMBERS]
+        return [slot for slot in dict.fromkeys(rest) if slot not in slots]
 
     def is_unseen(self, name):
         return name in self.files and self.files[name] is not self.model.versions.get(name)
@@ -436,8 +454,7 @@ class ArchiveMachine(RuleBasedStateMachine):
         self.model.drop(runs)
         for run in sorted(runs):
             init_time = FIRST_RUN + timedelta(days=run)
-            status = 0 if run == max(runs) else None  # a loss fails until the last of its runs is dropped
-            self.command("drop", self.output, "--init-time", f"{init_time:%Y-%m-%dT%H}", status=status)
+            self.command("drop", self.output, "--init-time", f"{init_time:%Y-%m-%dT%H}")
 
     # Faults
 
@@ -647,11 +664,10 @@ def read_tables(output, damaged):
     return {slot: np.array([value for *_, value in sorted(found)], np.float32) for slot, found in points.items()}
 
 
-@pytest.mark.parametrize("label", CONFIGURATIONS)
-def test_any_history_leaves_the_archive_as_the_model_has_it(label, request, monkeypatch, tmp_path_factory):
+def run_histories(label, monkeypatch, tmp_path_factory):
     configuration = CONFIGURATIONS[label]
     if configuration.one_run_a_block:
-        request.getfixturevalue("small_objects")
+        monkeypatch.setattr("gpudecode.sinks.shapes._FIELDS_A_BLOCK", 1)
     if configuration.small_pages:
         monkeypatch.setattr("gpudecode.ledger.pages.PAGE_ENTRIES", 2)
         monkeypatch.setattr("gpudecode.plan.planner._BLOCKS_ALWAYS_LISTED", 0)
@@ -663,12 +679,13 @@ def test_any_history_leaves_the_archive_as_the_model_has_it(label, request, monk
     # A history takes seconds, which is too long to shrink it.
     limits = settings(max_examples=HISTORIES, stateful_step_count=STEPS_A_HISTORY, phases=[Phase.generate])
     run_state_machine_as_test(machine, settings=limits)
-    finished.add(label)
 
 
-def test_every_kind_of_event_has_happened():
-    if finished != CONFIGURATIONS.keys():
-        pytest.skip("needs the histories of every configuration")
+def test_any_history_leaves_the_archive_as_the_model_has_it(tmp_path_factory):
+    """It is one test, so that it can end by checking that every kind of event has happened."""
+    for label in CONFIGURATIONS:
+        with pytest.MonkeyPatch.context() as monkeypatch:
+            run_histories(label, monkeypatch, tmp_path_factory)
     print(dict(happened))  # for pytest -s
     kinds = {
         *EVENTS,

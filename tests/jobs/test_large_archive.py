@@ -42,8 +42,8 @@ def test_an_append_to_four_times_the_runs_lists_nothing_more_and_moves_few_more_
 
     (requests, listed, moved), (more_requests, more_listed, more_moved) = cost(200), cost(800)
     assert more_listed == listed
-    assert more_requests < 1.25 * requests
-    assert more_moved < 1.25 * moved
+    assert more_requests < 1.5 * requests  # with such small pages, the trees have grown by a level
+    assert more_moved < 1.5 * moved
 
 
 def test_a_ledger_of_many_pages_keeps_everything_and_leaves_nothing_behind(inbox, output, monkeypatch, small_objects):
