@@ -43,6 +43,7 @@ class Delivery:
     fields: list[Field]
     gone: bool = False  # the file has been deleted or replaced: what was stored from it stays
     held: HeldCopy | None = None
+    outdated: list[Field] = field(default_factory=list)  # it also had these duplicates of fields that are now replaced
 
     @property
     def run(self) -> int:

@@ -18,6 +18,7 @@ block that no plan has touched since stays in it.
 import json
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
 from gpudecode.grib.grid import Grid, parse_grid
@@ -364,12 +365,20 @@ def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Bl
 
 def _encode_delivery(delivery: Delivery) -> Record:
     held = delivery.held
-    return {**v1.encode_delivery(delivery), "held": [held.name, list(held.places.items())] if held else None}
+    return {
+        **v1.encode_delivery(replace(delivery, fields=delivery.fields + delivery.outdated)),
+        "current": len(delivery.fields),  # the rest are outdated
+        "held": [held.name, list(held.places.items())] if held else None,
+    }
 
 
 def _decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
     held = record.pop("held")
+    current = record.pop("current")
     delivery = v1.decode_delivery(record, grid, resolve)
+    if not 1 <= current <= len(delivery.fields):
+        raise ValueError(f"a delivery of {len(delivery.fields)} fields cannot have {current} current ones")
+    delivery.fields, delivery.outdated = delivery.fields[:current], delivery.fields[current:]
     if held:
         name, places = held
         delivery.held = HeldCopy(name=name, places=dict(places))

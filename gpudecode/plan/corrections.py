@@ -89,7 +89,7 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
     # A duplicate in a deleted file has agreed with what is now replaced, so it is outdated too.
     deliveries = []
     for delivery in merged.deliveries:
-        deliveries += _without(delivery, outdated) if delivery.gone else [delivery]
+        deliveries += _outdate(delivery, outdated) if delivery.gone else [delivery]
     return merged._replace(deliveries=_withdraw(deliveries, corrected))
 
 
@@ -97,6 +97,14 @@ def _is_new_version(arrival: Delivery, namesake: Delivery) -> bool:
     if arrival.source.url == namesake.source.url:
         return True
     return namesake.gone and arrival.identity != namesake.identity
+
+
+def _outdate(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:
+    """Set some fields aside. They still tell a correction of the file from a new use of its name."""
+    if not labels:
+        return [delivery]
+    outdated = delivery.outdated + [field for field in delivery.fields if label_of(field) in labels]
+    return _without(replace(delivery, outdated=outdated), labels)
 
 
 def _withdraw(deliveries: list[Delivery], corrected: Collection[FileIdentity]) -> list[Delivery]:

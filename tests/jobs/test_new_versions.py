@@ -67,6 +67,18 @@ def test_a_withdrawn_field_stays_if_a_deleted_file_had_it_too(inbox, output, tmp
     assert_holds(output, fields)
 
 
+def test_a_deleted_file_can_be_corrected_after_its_duplicates_were_replaced(inbox, output):
+    deliver(inbox / "a")
+    deliver(inbox / "b", variables=["temperature"])
+    gpudecode.run(inbox, output)
+    (inbox / "a").unlink()
+    deliver(inbox / "b", variables=["temperature"], seed=1)
+    gpudecode.run(inbox, output)
+    fields = deliver(inbox / "a", variables=["temperature"], seed=1)
+    assert gpudecode.run(inbox, output).ok
+    assert_holds(output, fields)
+
+
 @pytest.mark.parametrize(("new_name", "run_in_between"), [("a", True), ("a", False), ("renamed", True)])
 def test_a_file_can_be_corrected_after_it_has_moved(inbox, output, tmp_path, new_name, run_in_between):
     deliver(inbox / "a")
