@@ -1,14 +1,24 @@
 """Parses --bbox and --points."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from gpudecode.errors import UsageError
 from gpudecode.parsing import parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.sites import Site, read_sites
+from gpudecode.products.sites.typed import looks_like_places, typed_site, typed_sites
+
+_POINTS_USAGE = (
+    "points is the path of a file, a place such as (35.69, 139.75), a list of paths or of places, "
+    "or one or more rows of (name, latitude, longitude)"
+)
 
 
 def parse_bbox(value: Any) -> BoundingBox | None:
@@ -28,17 +38,78 @@ def parse_bbox(value: Any) -> BoundingBox | None:
 
 
 def parse_sites(value: Any) -> tuple[Site, ...]:
-    """The sites in a file, a mapping of names to places, a data frame, or rows of name, latitude and longitude."""
+    """The sites that --points gives.
+
+    It takes a path, places as text, a list of those, one or more pairs of latitude and longitude, a mapping of names
+    to such pairs, a data frame, or rows of name, latitude and longitude. The last is the form that is stored.
+    """
     if value is None:
         return ()
-    if isinstance(value, str | os.PathLike):
-        return read_sites(Path(value).expanduser())
+    if _is_text_or_path(value) or _is_pair(value):
+        value = [value]
+    is_table = isinstance(value, Mapping) or hasattr(value, "to_numpy")
+    if is_table:  # its columns may be in any order, so two of them are not taken for a pair
+        return _sites_in_rows(value)
     try:
-        sites = _sites_in_rows(value)
-    except (TypeError, ValueError):
+        items = list(value)
+    except TypeError:
+        raise UsageError(_POINTS_USAGE) from None
+    if items and all(_is_text_or_path(item) for item in items):
+        return _joined([(os.fspath(item), _sites_of(item)) for item in items])
+    if items and all(_is_pair(item) for item in items):
+        return _joined([("points", [_site_at(pair) for pair in items])])
+    return _sites_in_rows(items)
+
+
+def _is_text_or_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _is_pair(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        return False
+    return all(isinstance(number, Real | Decimal) and not isinstance(number, bool) for number in value)
+
+
+def _site_at(pair: Any) -> Site:
+    """The site that the same two numbers would give as text."""
+    latitude, longitude = pair
+    return typed_site(f"{latitude!s},{longitude!s}")
+
+
+def _sites_of(item: str | os.PathLike[str]) -> Sequence[Site]:
+    """The sites in a file, or those that the text itself places if no file has that name."""
+    path = os.path.expanduser(item)
+    is_file = os.path.exists(path) and not os.path.isdir(path)
+    if isinstance(item, str) and not is_file and looks_like_places(item):
+        return typed_sites(item)
+    return read_sites(Path(path))
+
+
+def _joined(lists: Sequence[tuple[str, Sequence[Site]]]) -> tuple[Site, ...]:
+    """The sites of several lists, each given with where it is from. One that is listed twice counts once."""
+    joined: dict[str, Site] = {}
+    first_sources: dict[str, str] = {}
+    for source, sites in lists:
+        for site in sites:
+            first_source = first_sources.setdefault(site.name, source)
+            if joined.setdefault(site.name, site) != site:
+                raise UsageError(
+                    f"--points: {site.name!r} names one place in {first_source} and another in {source}; "
+                    "give each site a name of its own"
+                )
+    return tuple(joined.values())
+
+
+def _sites_in_rows(rows: Any) -> tuple[Site, ...]:
+    try:
+        sites = _read_rows(rows)
+    except (TypeError, ValueError, OverflowError):
         sites = ()
     if not sites:
-        raise UsageError("points is the path of a file, or one or more rows of (name, latitude, longitude)")
+        raise UsageError(_POINTS_USAGE)
     names_differ = len({site.name for site in sites}) == len(sites)
     on_earth = all(abs(site.latitude) <= 90 and abs(site.longitude) <= 360 for site in sites)
     if not (names_differ and on_earth):
@@ -46,7 +117,7 @@ def parse_sites(value: Any) -> tuple[Site, ...]:
     return sites
 
 
-def _sites_in_rows(rows: Any) -> tuple[Site, ...]:
+def _read_rows(rows: Any) -> tuple[Site, ...]:
     if isinstance(rows, Mapping):
         rows = [(name, *place) for name, place in rows.items()]
     elif hasattr(rows, "to_numpy"):
