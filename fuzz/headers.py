@@ -16,9 +16,13 @@ with atheris.instrument_imports(include=["gpudecode.grib"]):
     from gpudecode.grib.counting import count_fields
     from gpudecode.grib.field import Access, Source
     from gpudecode.grib.geometry import Rectangular
+    from gpudecode.grib.grid import Grid, parse_grid
     from gpudecode.grib.grid_templates import geometry_of
+    from gpudecode.grib.grids_of_format_1 import grid_in_format_1
+    from gpudecode.grib.same_points import reversed_axes, same_points
     from gpudecode.grib.scanner import scan_fields
     from gpudecode.grib.tally import Tally
+    from tests.support import grids as g
     from tests.support import messages as m
 
 MAX_LOCATED_POINTS = 1 << 16
@@ -31,7 +35,10 @@ def as_file(data: bytes) -> bytes:
     if data[:1] == b"\3":
         grid = m.section(3, data[1:])
         points = int.from_bytes(grid[30:34]) * int.from_bytes(grid[34:38])
-        points = points if points <= MAX_LOCATED_POINTS else int.from_bytes(grid[6:10])
+        stated = int.from_bytes(grid[6:10])
+        is_short_of_rows = 0 < stated < points  # as a staggered or reduced grid is
+        if points > MAX_LOCATED_POINTS or (is_short_of_rows and len(data) % 2):
+            points = stated
         return m.blank(m.patched(grid, 6, points.to_bytes(4)), points)
     return data
 
@@ -67,15 +74,26 @@ def check(data: bytes) -> None:
         assert field.window is None or field.window.total_seconds() >= 0
         repr((field, field.valid_time, str(field.grid), field.packing.step))
     for grid in {field.grid for field in fields if field.grid.points <= MAX_LOCATED_POINTS}:
-        geometry = geometry_of(grid)
-        assert geometry.shape == grid.shape
-        for axis in geometry.axes:
-            steps = np.diff(axis.values)
-            assert np.isfinite(axis.values).all()
-            assert (steps > 0).all() or (steps < 0).all(), axis
-        latitude, longitude = geometry.positions(np.array([0, grid.points // 2, grid.points - 1]))
-        if isinstance(geometry, Rectangular):
-            geometry.locate(latitude, longitude)
+        check_grid(grid)
+
+
+def check_grid(grid: Grid) -> None:
+    geometry = geometry_of(grid)
+    assert geometry.shape == grid.shape
+    assert geometry.located != bool(geometry.why_unlocated)
+    assert not geometry.located or "grid_mapping_name" in geometry.crs
+    for axis in geometry.axes:
+        steps = np.diff(axis.values)
+        assert np.isfinite(axis.values).all()
+        assert (steps > 0).all() or (steps < 0).all(), axis
+    latitude, longitude = geometry.positions(np.array([0, grid.points // 2, grid.points - 1]))
+    if isinstance(geometry, Rectangular):
+        geometry.locate(latitude, longitude)
+    former = grid_in_format_1(grid.section)
+    assert former == grid or not geometry_of(former).located
+    respelled = parse_grid(m.patched(grid.section, 5, b"\1" if grid.section[5] == 0 else b"\0"))  # an unread octet
+    assert same_points(grid, respelled) == same_points(respelled, grid)
+    assert reversed_axes(grid, grid) == ()
 
 
 def seeds() -> list[bytes]:
@@ -88,6 +106,23 @@ def seeds() -> list[bytes]:
         m.mercator(3, 4, (10, 170), (11, 171), 20, 5000),
         m.conic(3, 4, (60, 10), 60, 20, 5000),
         m.conic(3, 4, (30, 130), 30, 140, 5000, (60, 30)),
+        m.latlon(scan=0x04),
+        m.latlon(scan=0x05, points=11) + b"\0",
+        g.renumbered(g.lambert(scan=0x4E), 33, g.SUBDOMAIN),
+        g.renumbered(m.latlon(pole=(-40, 10)), 3, g.NO_STRETCHING),
+        g.rotated_reduced(),
+        g.albers(),
+        g.azimuthal(),
+        g.transverse_mercator(),
+        g.space_view(),
+        g.healpix(2),
+        g.healpix(2, nested=True),
+        g.irregular((35, 139), (43, 141)),
+        g.unstructured(),
+        g.variable([1, 2, 4], [359, 0, 3]),
+        g.variable([1, 2, 4], [359, 0, 3], (-40, 10)),
+        g.ncep_rotated(4, 5, (-10, 221), (54, 254), (46, 22)),
+        g.ncep_rotated(4, 5, (-10, 221), (54, 254)),
     ]
     extra = b"\0\1" * 40
     products = [m.product(n, before=extra[:size], after=extra) for n, size in ((1, 0), (5, 0), (48, 24), (57, 14))]

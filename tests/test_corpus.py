@@ -111,8 +111,8 @@ def test_coordinates_agree_with_eccodes(name):
     seen = set()
     for field, handle in zip(fields, reference.messages(corpus_file(name)), strict=True):
         grid, geometry = field.grid, geometry_of(field.grid)
-        assert geometry.located == (grid.template not in (101, 32769))
-        if grid in seen or not geometry.located or grid.points > 5e6:
+        assert geometry.located == (grid.template != 101)
+        if grid in seen or grid.template in (101, 32769) or grid.points > 5e6:  # ecCodes locates neither
             continue
         seen.add(grid)
         # ecCodes lists places in the file's order only for some grids, so it is given rows in plain order.
@@ -121,6 +121,15 @@ def test_coordinates_agree_with_eccodes(name):
         # On a plain grid, ecCodes adds up an increment that the file has rounded to a microdegree.
         tolerance = 1e-5 + 5e-7 * grid.shape[0] * (grid.template == 0 and len(grid.shape) == 2)
         reference.assert_same_places(geometry.positions(points), reference.places(handle)[:, points], tolerance)
+
+
+def test_the_rotated_grid_of_rap_runs_between_the_corners_that_eccodes_reads():
+    path = corpus_file("rap.tsoil.gdt32769.grib2")
+    grid = gpudecode.scan(path)[0].grid
+    for handle in reference.messages(path):
+        keys = [f"{angle}Of{end}GridPoint" for angle in ("latitude", "longitude") for end in ("First", "Last")]
+        corners = np.reshape([eccodes.codes_get(handle, key) for key in keys], (2, 2)) / 1e6
+    reference.assert_same_places(geometry_of(grid).positions(np.array([0, grid.points - 1])), corners, 1e-6)
 
 
 @pytest.mark.parametrize("name", OWN_TIMES)

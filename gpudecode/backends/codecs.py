@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.backends.long_png import LIBPNG_MAX_SIDE, decode_long_png
 from gpudecode.backends.protocol import Bytes, DamagedDataError, Fault, Packed
 from gpudecode.grib.packing import CCSDS, JPEG2000, MAX_BITS, PNG, SIMPLE, Packing
 
@@ -23,6 +24,7 @@ _JPEG2000_ONE_COMPONENT = b"\0\1"
 _JPEG2000_MAX_TILES = 4096
 
 _PNG_HEADER_OFFSET = 16  # of the content of the IHDR chunk
+_PNG_DEPTHS = (1, 2, 4, 8, 16)  # bits a channel; fewer than 8 only for grey
 _PNG_CHANNELS = {0: 1, 2: 3, 4: 2, 6: 4}  # by colour type: grey, RGB, grey with alpha, RGB with alpha
 
 # The flags of libaec, which template 5.42 stores as they are.
@@ -73,9 +75,13 @@ def _png(packing: Packing, data: Bytes) -> tuple[Bytes, int]:
     channels = _PNG_CHANNELS[colour_type]
     bits = depth * channels
     _require(width * height == packing.size and bits <= MAX_BITS)
-    image = imagecodecs.png_decode(data)
-    _require(image.size == packing.size * channels)
-    if depth < 8:  # libpng stretches such greys to 0..255
+    if max(width, height) > LIBPNG_MAX_SIDE:
+        _require(depth in _PNG_DEPTHS and (depth >= 8 or channels == 1))
+        image = decode_long_png(bytes(data), bits)
+    else:
+        image = imagecodecs.png_decode(data)
+        _require(image.size == packing.size * channels)
+    if depth < 8:  # both decoders stretch such greys to 0..255
         highest = (1 << depth) - 1
         stretch = np.uint8(255 // highest)
         return (image // stretch).tobytes(), 8

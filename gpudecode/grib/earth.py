@@ -70,3 +70,14 @@ def parse_earth(section: bytes) -> Earth | None:
     in_kilometres = 6300 < major < 6400 or (shape == _GIVEN_ELLIPSOID_KM and major < 1e6)
     unit_m = 1000 if in_kilometres else 1
     return Earth(major * unit_m, minor * unit_m)
+
+
+def is_known_shape(section: bytes) -> bool:
+    """Whether code table 3.2 has the shape that section 3 names."""
+    return unsigned(section, 15) in (*_FIXED, _GIVEN_SPHERE, _GIVEN_ELLIPSOID_KM, _GIVEN_ELLIPSOID_M)
+
+
+def geographic_crs(section: bytes) -> dict[str, Any]:
+    """The attributes of a CF grid mapping for plain latitudes and longitudes, with the earth's size if it is known."""
+    earth = parse_earth(section)
+    return earth.geographic_crs if earth else {"grid_mapping_name": "latitude_longitude"}

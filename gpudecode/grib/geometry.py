@@ -1,5 +1,6 @@
 """Where the points of a grid lie: coordinates, a CRS, and the way from a place back to a row and column."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
 _REMEMBERED_POINTS = 9_000_000  # the positions of later points are worked out anew each time, to bound memory
 _ON_LINE = 1e-6  # of a grid step: a place this near to a row or column lies on it
 _ON_EDGE = 1e-4  # of a grid step: a place this far outside the grid still lies on its edge
+_SAME_PLACE = 1e-3  # degrees by which a place may move on its way to the map and back
+_LATTICE_LINES = 9  # rows, and as many columns, whose crossings are landmarks
 
 
 class Axis(NamedTuple):
@@ -25,6 +28,12 @@ class Axis(NamedTuple):
     attributes: dict[str, str]
 
 
+def index_axes(shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """Axes that only number the points."""
+    names = ("y", "x") if len(shape) == 2 else ("point",)
+    return tuple(Axis(name, np.arange(size, dtype=np.int32), {}) for name, size in zip(names, shape, strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """A grid whose points have numbers only. Subclasses know where they lie."""
@@ -32,6 +41,8 @@ class Geometry:
     axes: tuple[Axis, ...]  # one for each dimension
     crs: dict[str, Any] | None = None  # the attributes of a CF grid mapping
     winds_follow_grid: bool = False
+    why_unlocated: str = field(default="", kw_only=True)  # a clause for the user; empty if `located`
+    assumptions: tuple[str, ...] = field(default=(), kw_only=True)  # a clause for each thing the header left open
     _stretches: dict[tuple[int, int], tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -48,7 +59,7 @@ class Geometry:
         return False
 
     def positions(self, points: Indices) -> tuple[Floats, Floats]:
-        """The latitude and longitude of points, which are counted along the rows."""
+        """The latitude and longitude of points, which are counted along the rows. NaN for one off the earth."""
         return np.full(points.shape, np.nan), np.full(points.shape, np.nan)
 
     def positions_between(self, start: int, stop: int) -> tuple[Floats, Floats]:
@@ -60,6 +71,10 @@ class Geometry:
                 self._stretches[start, stop] = found
         return found
 
+    def landmarks(self) -> Indices:
+        """A few points whose places settle those of all others."""
+        return np.zeros(0, np.intp)
+
 
 @dataclass(frozen=True, eq=False)
 class Rectangular(Geometry):
@@ -68,6 +83,23 @@ class Rectangular(Geometry):
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
         """The fractional row and column of places; NaN outside the grid."""
         raise NotImplementedError
+
+    def places(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """The latitude and longitude at these values of the two axes."""
+        raise NotImplementedError
+
+    def positions(self, points: Indices) -> tuple[Floats, Floats]:
+        rows, columns = np.divmod(points, self.shape[1])
+        y_axis, x_axis = self.axes
+        return self.places(y_axis.values[rows], x_axis.values[columns])
+
+    def landmarks(self) -> Indices:
+        """A diagonal, which meets every row and every column, and a coarse lattice."""
+        rows, columns = self.shape
+        length = max(rows, columns)
+        diagonal = spread_over(rows, length) * columns + spread_over(columns, length)
+        lattice = spread_over(rows, _LATTICE_LINES)[:, None] * columns + spread_over(columns, _LATTICE_LINES)
+        return np.append(diagonal, lattice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +120,8 @@ class LatLon(Rectangular):
         step = abs(longitudes[-1] - longitudes[0]) / max(longitudes.size - 1, 1)
         return bool(abs(step * longitudes.size - 360) < step / 10)
 
-    def positions(self, points: Indices) -> tuple[Floats, Floats]:
-        rows, columns = np.divmod(points, self.shape[1])
-        return self._latitudes[rows], self._longitudes[columns]
+    def places(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+        return y, x
 
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
         longitudes = self._longitudes
@@ -103,16 +134,15 @@ class LatLon(Rectangular):
 
 @dataclass(frozen=True, eq=False)
 class Projected(Rectangular):
-    """A grid on a map projection. Its axes are in metres, or in the degrees of a rotated sphere."""
+    """A grid on a map projection. Its axes are in metres, in the degrees of a rotated sphere, or in radians."""
 
     transformer: Any = field(default=None, repr=False)  # pyproj's, from longitude and latitude to x and y
 
-    def positions(self, points: Indices) -> tuple[Floats, Floats]:
-        rows, columns = np.divmod(points, self.shape[1])
-        y_axis, x_axis = self.axes
-        x = x_axis.values[columns]
-        y = y_axis.values[rows]
+    def places(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
         longitude, latitude = self._transform(x, y, "INVERSE")
+        off_the_earth = np.isinf(latitude)
+        if off_the_earth.any():
+            return np.where(off_the_earth, np.nan, latitude), np.where(off_the_earth, np.nan, longitude)
         return latitude, longitude
 
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
@@ -131,6 +161,20 @@ class Projected(Rectangular):
 
 
 @dataclass(frozen=True, eq=False)
+class SpaceView(Projected):
+    """A satellite's picture of the earth, whose corners may show space."""
+
+    horizon: tuple[Floats, Floats] = field(kw_only=True, repr=False)  # latitudes and longitudes around the disc
+
+    def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
+        # On a sphere, PROJ maps a place behind the horizon to the one that hides it.
+        x, y = self._transform(longitude, latitude, "FORWARD")
+        is_seen = degrees_apart(self.places(y, x), (latitude, longitude)) < _SAME_PLACE
+        rows, columns = super().locate(latitude, longitude)
+        return np.where(is_seen, rows, np.nan), np.where(is_seen, columns, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
 class Reduced(Geometry):
     """Rows of different lengths, laid end to end."""
 
@@ -139,6 +183,72 @@ class Reduced(Geometry):
 
     def positions(self, points: Indices) -> tuple[Floats, Floats]:
         return self.latitude[points], self.longitude[points]
+
+    def landmarks(self) -> Indices:
+        return ends_of_rows(self.row_starts(), self.latitude.size)
+
+    def row_starts(self) -> Indices:
+        return np.flatnonzero(np.diff(self.latitude, prepend=np.nan))
+
+    def extent(self) -> tuple[Floats, Floats]:
+        """The south and north, and the west and east, of the area that the grid covers.
+
+        A global grid reaches within one step of the poles and of its own first meridian.
+        """
+        starts = self.row_starts()
+        parallels = self.latitude[starts]
+        longest_row = np.diff(starts, append=self.latitude.size).max()
+        step = 1.01 * abs(np.diff(parallels)).max(initial=0)  # a little more, as Gaussian rows are not evenly spaced
+        south = parallels.min()
+        if south - step <= -90:
+            south = -90
+        north = parallels.max()
+        if north + step >= 90:
+            north = 90
+        west = self.longitude.min()
+        east = self.longitude.max()
+        if east - west + 2 * 360 / longest_row >= 360:
+            east = west + 360
+        return np.array([south, north], np.float64), np.array([west, east], np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered(Geometry):
+    """Points in known places that form no straight rows and columns. Its axes hold their indices in the whole grid."""
+
+    place: Callable[..., tuple[Floats, Floats]] = field(kw_only=True, repr=False)  # takes indices for each axis
+    telling_points: Indices = field(kw_only=True, repr=False)  # the `landmarks` of the whole grid
+    # Spans the area that the points cover, and has the axes that winds may follow. None for a mere list of points.
+    frame: Rectangular | None = field(default=None, kw_only=True, repr=False)
+
+    def positions(self, points: Indices) -> tuple[Floats, Floats]:
+        along_axes = np.divmod(points, self.shape[1]) if len(self.axes) == 2 else (points,)
+        indices = [axis.values[along].astype(np.intp) for axis, along in zip(self.axes, along_axes, strict=True)]
+        return self.place(*indices)
+
+    def landmarks(self) -> Indices:
+        return self.telling_points
+
+
+def degrees_apart(one: tuple[Floats, Floats], other: tuple[Floats, Floats]) -> Floats:
+    """The arcs between places, each given as latitudes and longitudes, by the haversine formula."""
+    north, east = map(np.radians, one)
+    other_north, other_east = map(np.radians, other)
+    along_meridian = np.sin((north - other_north) / 2) ** 2
+    along_parallel = np.cos(north) * np.cos(other_north) * np.sin((east - other_east) / 2) ** 2
+    arcs: Floats = np.degrees(2 * np.arcsin(np.sqrt(np.clip(along_meridian + along_parallel, 0, 1))))
+    return arcs
+
+
+def spread_over(size: int, count: int) -> Indices:
+    """So many indices, evenly from the first to the last of `size`."""
+    return np.linspace(0, size - 1, count).round().astype(np.intp)
+
+
+def ends_of_rows(starts: Indices, points: int) -> Indices:
+    """The first two points and the last one of each of the rows that start at these points."""
+    ends = np.concatenate([starts, starts + 1, starts - 1, [points - 1]])
+    return ends[(ends >= 0) & (ends < points)]
 
 
 def _turn(longitude: Floats, axis: Floats) -> Floats:

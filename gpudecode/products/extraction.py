@@ -7,12 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.grib.geometry import Axis, Floats, Geometry, Indices, LatLon, Projected, Rectangular, Reduced
+from gpudecode.grib.geometry import (
+    Axis,
+    Floats,
+    Geometry,
+    Indices,
+    LatLon,
+    Projected,
+    Rectangular,
+    Reduced,
+    Scattered,
+    SpaceView,
+)
+from gpudecode.products.nearest import nearest_anywhere, nearest_in_rows
 from gpudecode.products.sites import Site
 from gpudecode.statistics import Values
 
 _EDGE = 1e-7  # degrees by which a point may miss the edge of a box and still be inside
 _MARGIN = 8  # rows and columns that are searched beyond the outline of a box on a projected grid
+_POINTS_AT_ONCE = 1 << 20  # whose places are worked out together, to bound memory
 
 
 class BoundingBox(NamedTuple):
@@ -99,7 +112,9 @@ def region(geometry: Geometry, box: BoundingBox) -> Extraction | None:
         latitude, longitude = geometry.positions(points)
         cut = replace(geometry, axes=(axis,), latitude=latitude, longitude=longitude)
         return Extraction(cut, points) if points.size else None
-    raise UnplacedError("the file does not say where the points of this grid lie")
+    if isinstance(geometry, Scattered):
+        return _scattered_region(geometry, box)
+    raise UnplacedError(geometry.why_unlocated)
 
 
 def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Extraction:
@@ -108,15 +123,18 @@ def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Ex
     longitude = np.array([site.longitude for site in sites])
     names = Axis("site", np.array([site.name for site in sites], object), {})
     result = Reduced((names,), geometry.crs, geometry.winds_follow_grid, latitude=latitude, longitude=longitude)
+    result = replace(result, assumptions=geometry.assumptions)
     if isinstance(geometry, Reduced) and not bilinear:
-        points, outside = _nearest(geometry, latitude, longitude)
+        (south, north), (west, east) = geometry.extent()
+        outside = ~BoundingBox(west, south, east, north).contains(latitude, longitude)
+        return Extraction(result, nearest_in_rows(geometry, latitude, longitude), None, outside)
+    if isinstance(geometry, Scattered) and not bilinear:
+        points, outside = nearest_anywhere(geometry, latitude, longitude)
         return Extraction(result, points, None, outside)
+    if not geometry.located:
+        raise UnplacedError(geometry.why_unlocated)
     if not isinstance(geometry, Rectangular):
-        raise UnplacedError(
-            "bilinear interpolation needs a grid with rows and columns"
-            if geometry.located
-            else "the file does not say where the points of this grid lie"
-        )
+        raise UnplacedError("bilinear interpolation needs a grid with rows and columns")
     row, column = geometry.locate(latitude, longitude)
     outside = np.isnan(row) | np.isnan(column)
     row = np.where(outside, 0, row)
@@ -188,10 +206,14 @@ def _outline(geometry: Projected, box: BoundingBox) -> tuple[Floats, Floats]:
     along = np.linspace(0, 1, 4 * (height + width))
     zeros = np.zeros_like(along)
     ones = np.ones_like(along)
-    rows, columns = geometry.locate(
-        box.south + (box.north - box.south) * np.concatenate([along, along, zeros, ones]),
-        box.west + box.width * np.concatenate([zeros, ones, along, along]),
-    )
+    latitude = box.south + (box.north - box.south) * np.concatenate([along, along, zeros, ones])
+    longitude = box.west + box.width * np.concatenate([zeros, ones, along, along])
+    if isinstance(geometry, SpaceView):  # the area may end at the horizon too
+        horizon_latitude, horizon_longitude = geometry.horizon
+        in_box = box.contains(horizon_latitude, horizon_longitude)
+        latitude = np.append(latitude, horizon_latitude[in_box])
+        longitude = np.append(longitude, horizon_longitude[in_box])
+    rows, columns = geometry.locate(latitude, longitude)
     on_grid = ~(np.isnan(rows) | np.isnan(columns))
 
     # The edges of the grid, where they lie in the box.
@@ -211,7 +233,7 @@ def _with_margin(positions: Floats, size: int) -> Indices:
     return np.arange(start, stop)
 
 
-def _rectangle(geometry: Rectangular, rows: Indices, columns: Indices, x_values: NDArray[Any]) -> Extraction | None:
+def _rectangle(geometry: Geometry, rows: Indices, columns: Indices, x_values: NDArray[Any]) -> Extraction | None:
     if rows.size == 0 or columns.size == 0:
         return None
     y_axis, x_axis = geometry.axes
@@ -221,36 +243,19 @@ def _rectangle(geometry: Rectangular, rows: Indices, columns: Indices, x_values:
     return Extraction(replace(geometry, axes=axes), points.ravel())
 
 
-def _nearest(geometry: Reduced, latitude: Floats, longitude: Floats) -> tuple[Indices, NDArray[np.bool_]]:
-    """The point that is nearest to each site on the sphere, and whether the site is outside the grid.
-
-    Only the nearest row and its two neighbours are searched.
-    """
-    starts = np.flatnonzero(np.diff(geometry.latitude, prepend=np.nan))
-    stops = np.append(starts[1:], geometry.latitude.size)
-    parallels = geometry.latitude[starts]
-    points = np.empty(latitude.size, np.intp)
-    for site, (north, east) in enumerate(zip(np.radians(latitude), np.radians(longitude), strict=True)):
-        row = int(abs(parallels - latitude[site]).argmin())
-        near = np.arange(starts[max(row - 1, 0)], stops[min(row + 1, stops.size - 1)])
-        their_north, their_east = np.radians(geometry.positions(near))
-        cosine = np.sin(north) * np.sin(their_north) + np.cos(north) * np.cos(their_north) * np.cos(east - their_east)
-        points[site] = near[cosine.argmax()]
-    extent = _extent(geometry, parallels, longest_row=(stops - starts).max())
-    return points, ~extent.contains(latitude, longitude)
-
-
-def _extent(geometry: Reduced, parallels: Floats, longest_row: int) -> BoundingBox:
-    """The area that a grid covers. A global one reaches within one step of the poles and of its own first meridian."""
-    step = 1.01 * abs(np.diff(parallels)).max(initial=0)  # a little more, as Gaussian rows are not evenly spaced
-    south = parallels.min()
-    if south - step <= -90:
-        south = -90
-    north = parallels.max()
-    if north + step >= 90:
-        north = 90
-    west = geometry.longitude.min()
-    east = geometry.longitude.max()
-    if east - west + 2 * 360 / longest_row >= 360:
-        east = west + 360
-    return BoundingBox(west, south, east, north)
+def _scattered_region(geometry: Scattered, box: BoundingBox) -> Extraction | None:
+    """The points in the box; if they are kept in rows and columns, the smallest rectangle that has them."""
+    size = int(np.prod(geometry.shape))
+    inside = np.empty(size, bool)
+    for start in range(0, size, _POINTS_AT_ONCE):
+        points = np.arange(start, min(start + _POINTS_AT_ONCE, size))
+        inside[points] = box.contains(*geometry.positions(points))
+    points = np.flatnonzero(inside)
+    if points.size == 0:
+        return None
+    if len(geometry.axes) == 1:
+        (axis,) = geometry.axes
+        return Extraction(replace(geometry, axes=(axis._replace(values=axis.values[points]),)), points)
+    _, x_axis = geometry.axes
+    rows, columns = (np.arange(found.min(), found.max() + 1) for found in np.divmod(points, x_axis.values.size))
+    return _rectangle(geometry, rows, columns, x_axis.values[columns])

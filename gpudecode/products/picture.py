@@ -123,7 +123,12 @@ def _label_projected(plot: Any, field: xr.DataArray, unit: int, *, small: bool) 
         return
     longitude = field["longitude"].values
     rows, columns = longitude.shape
+    on_earth = longitude[~np.isnan(longitude)]  # a satellite's picture shows space too
+    if on_earth.size == 0:
+        return
     middle = longitude[rows // 2, columns // 2]
+    if np.isnan(middle):
+        middle = on_earth[on_earth.size // 2]
     turned = (longitude - middle + 180) % 360 - 180
     meridians = np.ma.masked_where(abs(turned) > _SEAM_DEGREES, turned + middle)
     for degrees, label in ((field["latitude"].values, _north), (meridians, _east)):

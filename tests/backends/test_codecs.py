@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gpudecode
+from gpudecode.backends.long_png import decode_long_png
 from gpudecode.backends.protocol import Packed
 from gpudecode.grib.packing import CCSDS, JPEG2000, PNG, Packing
 from tests.emulator import emulated_cupy
@@ -34,6 +35,10 @@ def png(values, bits, width=COLUMNS):
         b"IHDR" + struct.pack(">IIBB3x", width, len(rows), depth, colour),
         b"IDAT" + zlib.compress(b"".join(rows)),
     ]
+    return framed_png(chunks)
+
+
+def framed_png(chunks):
     framed = (m.number(len(chunk) - 4, 4) + chunk + m.number(zlib.crc32(chunk), 4) for chunk in [*chunks, b"IEND"])
     return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
@@ -46,7 +51,7 @@ def jpeg2000(values, bits):
 def ccsds(values, bits, flags=MSB | PREPROCESS, block=32):
     raw = values.astype(">u1" if bits <= 8 else ">u2" if bits <= 16 else ">u4").tobytes()
     options = {"bitspersample": bits, "flags": flags, "blocksize": block, "rsi": 128}
-    return bytes(imagecodecs.aec_encode(raw, out=8 * SIZE, **options))
+    return bytes(imagecodecs.aec_encode(raw, out=8 * max(SIZE, values.size), **options))
 
 
 def field(template, data, bits, size=SIZE, *, flags=MSB | PREPROCESS, block=32, step=0, bitmap=None):
@@ -100,6 +105,82 @@ def test_every_width_that_eccodes_writes_is_read_as_eccodes_reads_it(tmp_path, p
 @pytest.mark.parametrize("bits", [1, 2, 4, 8, 16, 24, 32])
 def test_png_of_every_depth_is_exact(tmp_path, bits):
     np.testing.assert_array_equal(decoded(tmp_path, field(PNG, png(integers(bits), bits), bits))[0], integers(bits))
+
+
+LONG = 1_000_001
+PIXELS = [(1, 0), (2, 0), (4, 0), (8, 0), (16, 0), (8, 4), (8, 2), (8, 6), (16, 4)]  # depth and colour type
+CHANNELS = {0: 1, 4: 2, 2: 3, 6: 4}
+ADAM7 = [(0, 0, 8, 8), (0, 4, 8, 8), (4, 0, 8, 4), (0, 2, 4, 4), (2, 0, 4, 2), (0, 1, 2, 2), (1, 0, 2, 1)]
+
+
+def png_of_lines(lines, width, height, depth=8, colour=0, interlaced=False):
+    stream = zlib.compress(lines, 1)
+    header = b"IHDR" + struct.pack(">IIBB2xB", width, height, depth, colour, interlaced)
+    return framed_png([header, b"tEXtkey\0text", b"IDAT" + stream[:9], b"IDAT" + stream[9:]])
+
+
+def decoded_line(folder, template, data, bits):
+    grid = m.latlon(1, LONG, (0, 0), (0, 100))
+    catalog = gpudecode.scan(m.write(folder, m.message(field(template, data, bits, LONG), grid=grid)))
+    return gpudecode.decode(catalog, dtype="float64").ravel()
+
+
+@pytest.mark.parametrize("height", [1, LONG])
+@pytest.mark.parametrize(("depth", "colour"), PIXELS)
+def test_a_png_longer_than_libpng_allows_is_exact(tmp_path, depth, colour, height):
+    bits = depth * CHANNELS[colour]
+    values = integers(bits, LONG)
+    pixels = np.unpackbits(values.astype(">u4").view(np.uint8)).reshape(LONG, 32)[:, -bits:]
+    lines = np.pad(np.packbits(pixels.reshape(height, -1), axis=1), [(0, 0), (1, 0)])
+    data = png_of_lines(lines.tobytes(), LONG // height, height, depth, colour)
+    np.testing.assert_array_equal(decoded_line(tmp_path, PNG, data, bits), values)
+
+
+@pytest.mark.parametrize("interlaced", [False, True])
+@pytest.mark.parametrize("shape", [(37, 21), (1, 21), (21, 1)])
+@pytest.mark.parametrize(("depth", "colour"), PIXELS)
+def test_the_decoder_of_long_pngs_undoes_every_filter_as_libpng_does(depth, colour, shape, interlaced):
+    random = np.random.default_rng(0)
+    bits = depth * CHANNELS[colour]
+    lines = b""
+    for top, left, row_step, column_step in ADAM7 if interlaced else [(0, 0, 1, 1)]:
+        for row in np.zeros(shape)[top::row_step, left::column_step]:
+            if row.size:
+                lines += bytes([random.integers(5)]) + random.bytes((row.size * bits + 7) // 8)
+    data = png_of_lines(lines, *shape[::-1], depth, colour, interlaced)
+    expected = imagecodecs.png_decode(data)
+    assert decode_long_png(data, bits).tobytes() == expected.astype(f">u{expected.itemsize}").tobytes()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[:-30],
+        lambda data: m.patched(data, 1, b"X"),
+        lambda data: m.patched(data, len(data) - 16, bytes(4)),
+        lambda _: png_of_lines(bytes(LONG), LONG, 1),
+        lambda _: png_of_lines(bytes(LONG + 2), LONG, 1),
+        lambda _: png_of_lines(b"\7" + bytes(LONG), LONG, 1),
+        lambda data: framed_png([data[12:29], b"IDATno stream"]),
+        lambda data: framed_png([data[12:29], b"IDAT" + zlib.compress(bytes(LONG + 1))[:-4]]),
+    ],
+    ids=["cut", "signature", "checksum", "too short", "too long", "filter", "stream", "unfinished stream"],
+)
+def test_a_damaged_long_png_is_a_failure(tmp_path, damage):
+    with pytest.raises(gpudecode.InputError, match="compressed data is damaged"):
+        decoded_line(tmp_path, PNG, damage(png_of_lines(bytes(LONG + 1), LONG, 1)), 8)
+
+
+@pytest.mark.parametrize("height", [1, LONG])
+def test_jpeg_2000_may_be_as_long(tmp_path, height):
+    values = np.arange(LONG) % 7
+    data = imagecodecs.jpeg2k_encode(values.astype(np.uint8).reshape(height, -1), codecformat="j2k", reversible=True)
+    np.testing.assert_array_equal(decoded_line(tmp_path, JPEG2000, bytes(data), 8), values)
+
+
+def test_ccsds_may_be_as_long(tmp_path):
+    values = integers(16, LONG)
+    np.testing.assert_array_equal(decoded_line(tmp_path, CCSDS, ccsds(values, 16), 16), values)
 
 
 def test_a_png_under_a_bitmap_is_one_row(tmp_path):

@@ -5,6 +5,10 @@ import pytest
 import xarray as xr
 
 import gpudecode
+from gpudecode.products.extraction import BoundingBox, UnplacedError, at_sites, region
+from gpudecode.products.sites import Site
+from tests.support import grids as g
+from tests.support import messages as m
 from tests.support.command import cli
 from tests.support.corpus import corpus_file
 from tests.support.reference import messages, open_store, read_expected
@@ -113,6 +117,102 @@ def test_the_nearest_point_is_the_one_that_eccodes_places_nearest(name):
 def test_a_grid_without_coordinates_cannot_give_sites(tmp_path):
     report = gpudecode.run(corpus_file("test_icon.grib"), tmp_path / "out.zarr", points=[("A", 47, 8)])
     assert "does not say where" in report.failures[0].cause
+
+
+@pytest.mark.parametrize(
+    ("section", "reason"),
+    [(m.grid(65000, 3, 4), "template 3.65000"), (m.latlon(first=(140, 0)), "contradicts itself")],
+    ids=["unknown", "contradictory"],
+)
+def test_sites_and_boxes_are_refused_with_the_true_reason(section, reason):
+    with pytest.raises(UnplacedError, match=reason):
+        at_sites(g.geometry(section), [Site("A", 47, 8)], bilinear=True)
+    with pytest.raises(UnplacedError, match=reason):
+        region(g.geometry(section), BoundingBox(0, 0, 10, 10))
+
+
+# Each grid with a box that holds some of its points, and a place outside the grid if there is one.
+RARE_GRIDS = {
+    "subdomain": (g.renumbered(g.lambert(), 33, g.SUBDOMAIN), (240, 23, 248, 29), (0, 0)),
+    "albers": (g.albers(), (242, 25, 250, 31), (0, 0)),
+    "azimuthal": (g.azimuthal(), (-12, 47, 0, 52), (0, 0)),
+    "transverse mercator": (g.transverse_mercator(), (-1.99, 52.6, -1.9, 53), (0, 0)),
+    "NCEP": (g.ncep_rotated(9, 11, (-10, 221), (54, 254), (46, 22)), (230, 30, 280, 60), (-60, 100)),
+    "variable": (g.variable([-1, 2, 2.5], [357, 359.5, 0, 4]), (-1, 0, 1, 3), (9, 9)),
+    "space view": (g.space_view(), (120, 20, 150, 50), (0, 0)),
+    "space view, whole disc": (g.space_view(), (0, -90, 360, 90), (0, 0)),
+    "space view, to the horizon": (g.space_view(), (141, -89, 300, 89), (0, 0)),
+    "healpix": (g.healpix(8), (-20, 20, 30, 60), None),
+    "healpix, nested": (g.healpix(8, nested=True), (-20, 20, 30, 60), None),
+    "rotated and reduced": (g.rotated_reduced(), (-20, 20, 30, 60), None),
+    "interleaved": (g.lambert(scan=0x44), (240, 23, 248, 29), (0, 0)),
+    "interleaved, short rows": (g.lambert(scan=0x45, points=33), (240, 23, 248, 29), (0, 0)),
+    "irregular": (g.irregular((35, 139), (43, 141), (26, 127), (34, 135)), (130, 30, 140, 40), (35, 150)),
+}
+
+
+def numbered_points(section, folder):
+    """A file in which each point holds its own number."""
+    return m.write(folder, m.message(m.field(case=m.counting(0, g.positions(section).shape[1])), grid=section))
+
+
+@pytest.mark.parametrize("name", RARE_GRIDS)
+def test_a_box_on_a_rare_grid_holds_its_points_in_their_places(name, tmp_path):
+    section, (west, south, east, north), _ = RARE_GRIDS[name]
+    latitude, longitude = g.positions(section)
+    expected = np.flatnonzero((latitude >= south) & (latitude <= north) & ((longitude - west) % 360 <= east - west))
+    shape = g.geometry(section).shape
+    if len(shape) == 2:
+        rows, columns = np.divmod(expected, shape[1])
+        numbers = np.arange(latitude.size).reshape(shape)
+        expected = numbers[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1].ravel()
+    part, _ = convert(numbered_points(section, tmp_path), tmp_path, "part", bbox=(west, south, east, north))
+    (values,) = part.data_vars.values()
+    assert values.values.ravel().tolist() == expected.tolist()
+    stored = [array.values.ravel() for array in xr.broadcast(part.latitude, part.longitude)]
+    np.testing.assert_allclose(stored, [latitude[expected], longitude[expected]], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", RARE_GRIDS)
+def test_a_site_on_a_rare_grid_has_the_value_of_its_point(name, tmp_path):
+    section, _, outside = RARE_GRIDS[name]
+    latitude, longitude = g.positions(section)
+    points = np.flatnonzero(~np.isnan(latitude))[::3]
+    sites = [(f"p{point}", latitude[point], longitude[point]) for point in points]
+    sites += [("outside", *outside)] if outside else []
+    found, _ = convert(numbered_points(section, tmp_path), tmp_path, "sites", points=sites)
+    (values,) = found.data_vars.values()
+    np.testing.assert_array_equal(values.values.ravel(), [*points, np.nan] if outside else points)
+
+
+@pytest.mark.parametrize("section", [g.healpix(8, nested=True), g.rotated_reduced()], ids=["healpix", "rotated"])
+def test_any_place_on_a_global_grid_gets_the_nearest_of_all_points(section):
+    def vectors(latitude, longitude):
+        north, east = np.radians([latitude, longitude])
+        return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+    places = np.random.default_rng(1).uniform((-90, -180), (90, 180), (300, 2))
+    found = at_sites(g.geometry(section), [Site(str(place), *place) for place in places], bilinear=False)
+    assert not found.outside.any()
+    assert found.points.tolist() == (vectors(*places.T).T @ vectors(*g.positions(section))).argmax(axis=1).tolist()
+
+
+def test_a_listed_point_reaches_as_far_as_its_next_neighbour():
+    sites = [Site("near", 35, 138.1), Site("far", 35, 137.9)]
+    found = at_sites(g.geometry(g.irregular((35, 140), (35, 139), (35, 139))), sites, bilinear=False)
+    assert (found.points[0], found.outside.tolist()) == (1, [False, True])
+    assert at_sites(g.geometry(g.irregular((35, 139))), sites, bilinear=False).outside.all()
+
+
+@pytest.mark.parametrize(
+    "section",
+    [g.space_view(), g.space_view(nadir=(1, 1)), g.space_view((2, 2)), g.healpix(4), g.lambert(scan=0x44)],
+    ids=["disc", "space in the middle", "space only", "healpix", "interleaved"],
+)
+def test_a_rare_grid_can_be_plotted(section, tmp_path):
+    pytest.importorskip("matplotlib")
+    cli("plot", numbered_points(section, tmp_path), "-o", tmp_path / "map.png")
+    assert (tmp_path / "map.png").stat().st_size > 5000
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,70 @@
+"""Finds the point nearest to each site, on grids that have no straight rows and columns."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpudecode.grib.geometry import Floats, Indices, Reduced, Scattered, degrees_apart
+
+_SAME_PLACE = 1e-4  # degrees: a site this near to a point is at it
+
+
+def nearest_in_rows(geometry: Reduced, latitude: Floats, longitude: Floats) -> Indices:
+    """The point that is nearest to each site on the sphere. Only the nearest row and the two beside it are searched."""
+    starts = geometry.row_starts()
+    stops = np.append(starts[1:], geometry.latitude.size)
+    parallels = geometry.latitude[starts]
+    points = np.empty(latitude.size, np.intp)
+    for site, (north, east) in enumerate(zip(np.radians(latitude), np.radians(longitude), strict=True)):
+        row = int(abs(parallels - latitude[site]).argmin())
+        near = np.arange(starts[max(row - 1, 0)], stops[min(row + 1, stops.size - 1)])
+        their_north, their_east = np.radians(geometry.positions(near))
+        cosine = np.sin(north) * np.sin(their_north) + np.cos(north) * np.cos(their_north) * np.cos(east - their_east)
+        points[site] = near[cosine.argmax()]
+    return points
+
+
+def nearest_anywhere(geometry: Scattered, latitude: Floats, longitude: Floats) -> tuple[Indices, NDArray[np.bool_]]:
+    """The point that is nearest to each site on the sphere, and whether the site is outside the grid.
+
+    A mere list of points covers no area. There, a site is outside if it is further from its nearest point than
+    that point is from the next.
+    """
+    search = _Search(*geometry.positions(np.arange(math.prod(geometry.shape))))
+    points = np.zeros(latitude.size, np.intp)
+    outside = np.zeros(latitude.size, bool)
+    if geometry.frame:
+        rows, columns = geometry.frame.locate(latitude, longitude)
+        outside = np.isnan(rows) | np.isnan(columns)
+    for site in np.flatnonzero(~outside):
+        points[site], distance = search.nearest(latitude[site], longitude[site])
+        if geometry.frame is None and distance > _SAME_PLACE:
+            north, east = geometry.positions(points[[site]])
+            _, spacing = search.nearest(north.item(), east.item(), beyond=_SAME_PLACE)
+            outside[site] = distance > spacing or math.isinf(spacing)
+    return points, outside
+
+
+class _Search:
+    """Points in order of latitude, so that only a band of them is measured for each site."""
+
+    def __init__(self, latitude: Floats, longitude: Floats) -> None:
+        on_earth = np.count_nonzero(~np.isnan(latitude))
+        self._points = np.argsort(latitude, kind="stable")[:on_earth]  # NaN comes last
+        self._latitude = latitude[self._points]
+        self._longitude = longitude[self._points]
+
+    def nearest(self, north: float, east: float, beyond: float = -1) -> tuple[int, float]:
+        """The nearest of the points more than `beyond` degrees away, and its distance, which is infinite if none is."""
+        half_band = 90 / math.sqrt(self._points.size + 1)
+        while True:
+            band = slice(*np.searchsorted(self._latitude, [north - half_band, north + half_band]))
+            apart = degrees_apart((self._latitude[band], self._longitude[band]), (np.array(north), np.array(east)))
+            apart[apart <= beyond] = np.inf
+            distance = float(apart.min(initial=np.inf))
+            if distance < half_band:  # any point outside the band is further away
+                return int(self._points[band][apart.argmin()]), distance
+            if half_band > 180:
+                return 0, math.inf
+            half_band *= 2
