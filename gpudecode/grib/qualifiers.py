@@ -5,6 +5,7 @@ Each function takes the part's own octets, so its first octet is number 1.
 
 import hashlib
 
+from gpudecode.grib.effects import Effect, effect_of
 from gpudecode.grib.labels import number_label
 from gpudecode.grib.octets import MISSING, scaled, unsigned
 from gpudecode.grib.parameters import FIRST_LOCAL_CODE, NCEP, table_owner
@@ -12,6 +13,7 @@ from gpudecode.grib.variable import Qualifier, process_label
 
 # Code table 4.3: the kinds of process whose fields are not the quantity itself.
 _KINDS = {6: "forecast_error", 7: "analysis_error", 9: "climatology", 18: "difference"}
+_KINDS_OF_THE_QUANTITY = (9, 193, 195, 196, 198, 200)  # a climatology; NCEP's ways to blend and correct forecasts
 # Code table 4.7
 _DERIVED = {
     0: "ens_mean",
@@ -27,7 +29,22 @@ _DERIVED = {
     10: "ens_variance",
 }
 _ENSEMBLE_MEAN = 0
-_DERIVED_UNITS = {3: "1", 5: "1", 10: ""}  # where they are not the parameter's
+_DERIVED_EFFECTS = {
+    0: Effect.BLENDS,
+    1: Effect.BLENDS,
+    3: Effect.NORMALISES,
+    5: Effect.NORMALISES,
+    6: Effect.BLENDS,
+    8: Effect.PICKS,
+    9: Effect.PICKS,
+    10: Effect.SQUARES,
+}
+_DERIVED_EFFECTS_AT_NCEP = {
+    **_DERIVED_EFFECTS,
+    **dict.fromkeys((192, 193, 194, 195, 196, 200, 201, 202, 203, 204), Effect.BLENDS),  # mode, percentiles, means
+    197: Effect.REPLACES,  # a percentile of the climate
+    199: Effect.NORMALISES,  # the extreme forecast index
+}
 # Code table 4.9
 _EVENTS_WITH_ONE_LIMIT = (0, 1, 3, 4)
 _EVENTS = {
@@ -67,7 +84,8 @@ _NO_LIMIT = "missing"
 def process_kind(kind: int, centre: int) -> Qualifier | None:
     is_local_to_ncep = FIRST_LOCAL_CODE <= kind < MISSING and table_owner(centre) == NCEP
     if is_local_to_ncep or kind in _KINDS:
-        return Qualifier(_KINDS.get(kind, f"kind{kind}"), f"kind={kind}")
+        effect = Effect.BLENDS if kind in _KINDS_OF_THE_QUANTITY else Effect.DEPARTS
+        return Qualifier(_KINDS.get(kind, f"kind{kind}"), f"kind={kind}", effect=effect)
     return None
 
 
@@ -75,14 +93,17 @@ def derived(part: bytes, centre: int) -> Qualifier:
     """A statistic over all members of an ensemble."""
     statistic = part[0]
     label = _DERIVED.get(statistic, f"derived{statistic}")
-    return Qualifier(label, f"derived={statistic}", _DERIVED_UNITS.get(statistic), additive=statistic == _ENSEMBLE_MEAN)
+    effects = _DERIVED_EFFECTS_AT_NCEP if table_owner(centre) == NCEP else _DERIVED_EFFECTS
+    effect = effects.get(statistic, Effect.DEPARTS)
+    return Qualifier(label, f"derived={statistic}", additive=statistic == _ENSEMBLE_MEAN, effect=effect)
 
 
 def cluster(part: bytes, centre: int) -> Qualifier:
     """A statistic over one cluster of an ensemble's members."""
     statistic = derived(part, centre)
     number = part[2]
-    return Qualifier(f"{statistic.label}_cluster{number}", f"{statistic.code} cluster={number}", statistic.units)
+    label = f"{statistic.label}_cluster{number}"
+    return Qualifier(label, f"{statistic.code} cluster={number}", effect=statistic.effect)
 
 
 def probability(part: bytes, centre: int) -> Qualifier:
@@ -102,19 +123,19 @@ def probability(part: bytes, centre: int) -> Qualifier:
 
 
 def percentile(part: bytes, centre: int) -> Qualifier:
-    return Qualifier(f"p{part[0]}", f"percentile={part[0]}")
+    return Qualifier(f"p{part[0]}", f"percentile={part[0]}", effect=Effect.BLENDS)
 
 
 def quantile(part: bytes, centre: int) -> Qualifier:
     total = unsigned(part, 1, 2)
     number = unsigned(part, 3, 2)
-    return Qualifier(f"quantile_{number}_of_{total}", f"quantile={number}/{total}")
+    return Qualifier(f"quantile_{number}_of_{total}", f"quantile={number}/{total}", effect=Effect.BLENDS)
 
 
 def spatial(part: bytes, centre: int) -> Qualifier:
     """A statistic over the area around each point."""
     label = f"area_{process_label(part[0])}"
-    return Qualifier(label, f"spatial={part.hex()}")
+    return Qualifier(label, f"spatial={part.hex()}", effect=effect_of(part[0], centre))
 
 
 def constituent(part: bytes, centre: int) -> Qualifier:
@@ -152,12 +173,13 @@ def tile(part: bytes, centre: int) -> Qualifier:
     classification = part[0]
     index = part[3]
     attribute = part[5]
-    return Qualifier(f"tile{index}_{attribute}", f"tile={classification}/{index}/{attribute}", additive=True)
+    code = f"tile={classification}/{index}/{attribute}"
+    return Qualifier(f"tile{index}_{attribute}", code, additive=True, effect=Effect.PICKS)
 
 
 def post_processing(part: bytes, centre: int) -> Qualifier:
     kind = part[4]
-    return Qualifier(f"post{kind}", f"post={part.hex()}", additive=True)
+    return Qualifier(f"post{kind}", f"post={part.hex()}", additive=True, effect=Effect.PICKS)
 
 
 def inner_range(part: bytes, centre: int) -> Qualifier:
@@ -165,13 +187,13 @@ def inner_range(part: bytes, centre: int) -> Qualifier:
     statistic = part[0]
     unit = part[2]
     length = f"{unsigned(part, 4, 4)}{_TIME_UNITS[unit]}_" if unit in _TIME_UNITS else ""
-    return Qualifier(f"of_{length}{process_label(statistic)}", f"within={part.hex()}")
+    return Qualifier(f"of_{length}{process_label(statistic)}", f"within={part.hex()}", process=statistic)
 
 
 def opaque(part: bytes, centre: int) -> Qualifier:
     """Tell fields apart by a digest of octets that are not understood."""
     digest = hashlib.sha256(part).hexdigest()
-    return Qualifier(digest[:8], f"octets={digest[:32]}")
+    return Qualifier(digest[:8], f"octets={digest[:32]}", effect=Effect.BLENDS)
 
 
 def _interval(part: bytes, what: str, unit: str, exponent: int) -> Qualifier | None:

@@ -4,8 +4,12 @@ import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gpudecode.grib.effects import JMA_REPRESENTATIVE, Effect, effect_of, units_after
 from gpudecode.grib.levels import Level
-from gpudecode.grib.parameters import FIRST_LOCAL_CODE, JMA, Parameter, find_parameter, table_owner
+from gpudecode.grib.parameters import JMA, find_description, find_parameter, is_local, numeric_name, table_owner
+from gpudecode.grib.standard_names import standard_name_at, standard_name_of_amount
+from gpudecode.grib.tables import Code
+from gpudecode.grib.units import amount_of
 
 ACCUMULATION = 1
 
@@ -25,16 +29,15 @@ _PROCESSES = {
     4: _Process("diff", ""),
     5: _Process("rms", "root_mean_square"),
     6: _Process("std", "standard_deviation"),
-    7: _Process("covariance", ""),
+    7: _Process("covariance", "variance"),
     8: _Process("diff_reversed", ""),
     9: _Process("ratio", ""),
     10: _Process("standardized_anomaly", ""),
     11: _Process("sum", "sum"),
+    13: _Process("stat13", "median"),
+    101: _Process("stat101", "mode"),
     255: _Process("interval", ""),
 }
-_REPRESENTATIVE = 196  # JMA's own: the value that stands for the interval
-_ACCUMULATED_UNITS = {"kg m-2 s-1": "kg m-2", "W m-2": "J m-2", "N m-2": "N m-2 s"}
-_ACCUMULATED_NAMES = {f"{kind}_flux": f"{kind}_amount" for kind in ("precipitation", "rainfall", "snowfall")}
 # JMA codes its radar's intensities and echo tops as accumulations, but they do not add up.
 _NOT_AMOUNTS_AT_JMA = {(0, 1, 201), (0, 1, 203), (0, 15, 192)}
 _MAX_NAME = 160  # a name becomes a folder's, with suffixes
@@ -52,6 +55,9 @@ class Variable(NamedTuple):
     code: tuple[int, int, int]  # discipline, category, number
     level_code: str
     accumulated: bool  # an amount that adds up over time
+    centre: int
+    processes: tuple[int, ...]  # the statistic of each time range, from the outermost inwards
+    effect: Effect  # the greatest of its processes and qualifiers
 
 
 class Qualifier(NamedTuple):
@@ -59,8 +65,17 @@ class Qualifier(NamedTuple):
 
     label: str
     code: str
-    units: str | None = None  # where they are no longer the parameter's
+    units: str | None = None  # where they are no longer the parameter's, and `effect` does not give them
     additive: bool = False  # whether amounts still add up over time
+    effect: Effect = Effect.DEPARTS
+    process: int | None = None  # of a time range within the first; it stands in place of `effect`
+
+
+class _Measure(NamedTuple):
+    """What the values are, after some or all of a variable's statistics."""
+
+    units: str
+    standard_name: str
 
 
 def process_label(process: int) -> str:
@@ -76,50 +91,94 @@ def describe(
     *,
     numeric: bool = False,
 ) -> Variable:
-    """Name a variable: the quantity, its level unless that is the ground or an axis, then its statistics."""
+    """Name a variable: the quantity, its level unless that is the ground or an axis, then its statistics.
+
+    `numeric` is for a template that is not understood. Its values may be anything, so they get no units.
+    """
     known = None if numeric else find_parameter(centre, code)
-    parameter = known or Parameter("param_{}_{}_{}".format(*code))
-    is_amount = process == ACCUMULATION and not (centre == JMA and code in _NOT_AMOUNTS_AT_JMA)
+    name = known.name if known else numeric_name(code)
+    is_amount = process == ACCUMULATION and _adds_up(centre, code)
     if is_amount:
-        parameter = _as_amount(parameter)
-    name, units, standard_name = parameter
+        name = name.removesuffix("_rate")
 
     words = [name]
     name_tells_level = f"_{level.label}_" in f"{name}_"
     if level.label and not name_tells_level:
         words.append(level.label)
-    owner = f"@{table_owner(centre)}" if max(code) >= FIRST_LOCAL_CODE else ""
+    owner = f"@{table_owner(centre)}" if is_local(code) else ""
     codes = ["{}.{}.{}".format(*code) + owner, level.code]
     cell_methods = ""
     if process is not None:
-        is_plain_value = centre == JMA and process in (ACCUMULATION, _REPRESENTATIVE) and not is_amount
+        is_plain_value = centre == JMA and process in (ACCUMULATION, JMA_REPRESENTATIVE) and not is_amount
         codes.append(f"process={process}")
         if not is_plain_value:
             words.append(process_label(process))
             cell_methods = _cell_methods(process)
-    for qualifier in qualifiers:
-        words.append(qualifier.label)
-        codes.append(qualifier.code)
-        if qualifier.units is not None:
-            units = qualifier.units
-            standard_name = ""
-    accumulated = is_amount and all(qualifier.additive for qualifier in qualifiers)
+    words += [qualifier.label for qualifier in qualifiers]
+    codes += [qualifier.code for qualifier in qualifiers]
     key = " ".join(codes)
-    name = _shortened("_".join(words), key)
-    return Variable(name, key, units, standard_name, cell_methods, code, level.code, accumulated)
 
-
-def _as_amount(parameter: Parameter) -> Parameter:
-    """What a rate or a flux becomes when it is accumulated over time. Any other parameter stays as it is."""
-    name, units, standard_name = parameter
-    is_rate = name.endswith("_rate") and units.endswith(" s-1")
-    if not is_rate and units not in _ACCUMULATED_UNITS:
-        return parameter
-    return Parameter(
-        name.removesuffix("_rate"),
-        _ACCUMULATED_UNITS.get(units, units.removesuffix(" s-1")),
-        _ACCUMULATED_NAMES.get(standard_name, ""),
+    all_processes = [process, *(qualifier.process for qualifier in qualifiers)]
+    processes = tuple(number for number in all_processes if number is not None)
+    others = [qualifier for qualifier in qualifiers if qualifier.process is None]
+    measure = _Measure("", "") if numeric else _measure(centre, code, level, ACCUMULATION in processes)
+    effects = _effects(centre, processes, others)
+    # CF lets a spread keep the standard name if a cell method says what it is, and one tells of the first range.
+    untold_effects = effects[1:] if cell_methods else effects
+    is_the_quantity = all(effect <= Effect.BLENDS for effect in untold_effects)
+    return Variable(
+        name=_shortened("_".join(words), key),
+        key=key,
+        units=_final_units(measure.units, centre, processes, others),
+        standard_name=measure.standard_name if is_the_quantity and Effect.SQUARES not in effects else "",
+        cell_methods=cell_methods,
+        code=code,
+        level_code=level.code,
+        accumulated=is_amount and all(qualifier.additive for qualifier in qualifiers),
+        centre=centre,
+        processes=processes,
+        effect=max(effects, default=Effect.PICKS),
     )
+
+
+def _adds_up(centre: int, code: Code) -> bool:
+    return not (centre == JMA and code in _NOT_AMOUNTS_AT_JMA)
+
+
+def _measure(centre: int, code: Code, level: Level, has_accumulation: bool) -> _Measure:
+    """What the parameter measures at this level. An accumulation in any time range makes a rate an amount."""
+    known = find_parameter(centre, code)
+    if known:
+        quantity = known.name
+        units = known.units
+        standard_name = standard_name_at(level, centre, known.standard_name)
+    else:
+        quantity, units, _ = find_description(centre, code)
+        standard_name = ""
+    if has_accumulation and _adds_up(centre, code):
+        amount = amount_of(units, quantity)
+        if amount:
+            return _Measure(amount, standard_name_of_amount(standard_name))
+    return _Measure(units, standard_name)
+
+
+def _effects(centre: int, processes: Sequence[int], qualifiers: Sequence[Qualifier]) -> list[Effect]:
+    """The effect of each time range, from the outermost inwards, and then of each qualifier."""
+    effects = []
+    for depth, process in enumerate(processes, start=1):
+        effects.append(effect_of(process, centre, has_inner_range=depth < len(processes)))
+    for qualifier in qualifiers:
+        effects.append(qualifier.effect if qualifier.units is None else Effect.REPLACES)
+    return effects
+
+
+def _final_units(units: str, centre: int, processes: Sequence[int], qualifiers: Sequence[Qualifier]) -> str:
+    """Apply the statistics in the order in which they were taken: from the innermost range, then the qualifiers."""
+    for process in reversed(processes):
+        units = units_after(effect_of(process, centre), units)
+    for qualifier in qualifiers:
+        units = units_after(qualifier.effect, units) if qualifier.units is None else qualifier.units
+    return units
 
 
 def _cell_methods(process: int) -> str:
