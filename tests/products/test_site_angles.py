@@ -129,6 +129,11 @@ def test_titles_that_do_not_mean_south(title, tmp_path):
     assert read(tmp_path, f"{title},lon\n35.5,139") == (("1", 35.5, 139),)
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "cp932", "utf-8"])
+def test_a_degree_sign_in_any_code_page(encoding, tmp_path):
+    assert read(tmp_path, "name,lat (°),lon\nTokyo,35°41'30\",139°45'".encode(encoding)) == near(TOKYO)
+
+
 def test_less_than_a_degree_south_and_west(tmp_path):
     assert read(tmp_path, "lat,min,lon,min\n-0,30,0,-15\n") == (("1", -0.5, -0.25),)
 
@@ -140,6 +145,9 @@ def test_less_than_a_degree_south_and_west(tmp_path):
         ("lat,lon,elevation\n35,139,25", "25"),
         ("name,lat,lon,m\nA,35,139,25", "A"),
         ("name,lat,lon,temp,wind\nA,35,139,25,3", "A"),
+        ("name,hour,minute,lat,lon,second,long_term_mean\nA,9,30,35,139,15,12", "A"),
+        ("name,lat,a,lon,b\nA,35,0,139,0", "A"),
+        ("name,lat,,lon,m\nA,35,S1,139,25", "A"),
         ("name,lat,lon,min,max\nA,35,139,5,12", "A"),
         ("name,lat,lon,min_temp,区分,徒歩(分)\nA,35,139,5,1,12", "A"),
         ("name,lat,elevation,lon,rank\nA,35,25,139,3", "A"),
@@ -173,6 +181,11 @@ def test_decimal_degrees_beside_other_numbers(header, tmp_path):
         ("name,lat,lon,min1,min2\nA,35,139,41.5,45", "may hold minutes"),
         ("name,lat,lon,lat2,lon2\nA,35,139,41.5,45", "may hold minutes"),
         ("name,緯度,経度,緯度の端数,経度の端数\nA,35,139,41.5,45", "may hold minutes"),
+        ("name,lat,a,lon,b\nA,35,0,139,45", "longitude is in whole degrees"),
+        ("name,lat,lon,m1,m2\nA,35,139,41.5,45", "may hold minutes"),
+        ("name,lat,分秒,lon,分秒\nA,35,4130,139,4500", "may hold minutes"),
+        ("name,min,lat,min,lon,,note\nA,41,35,45,139,3,", "may hold minutes"),
+        ("name,lat,lon,hemisphere\nA,35,70,NW", "may hold the hemisphere of the longitude"),
         ("lat,min,lon\n35,41.5,139", "may hold minutes"),
         ("name,lat,,lon\nA,35,41.5,139", "column 3 may hold minutes"),
         ("name,lat,lat_min,lon,x\nA,35,41.5,139,45", "longitude is in whole degrees"),
@@ -201,6 +214,7 @@ def test_decimal_degrees_beside_other_numbers(header, tmp_path):
         ("name,lat,lon\nA,-35S,139", "both a minus and the hemisphere S"),
         ("name,lat,ns,lon,ew\nA,35S,N,139,E", "contradicts its hemisphere"),
         ("name,lat,ns,lon,ew\nA,35,S,139,E\nB,35,?,139,E", "line 3: .* hemisphere is given as"),
+        ("name,lat,ns,lon,ew\nA,35,N,139,E\nB,35,,139,E", "line 3: the latitude has no hemisphere"),
         ("name,lat,lon,a,b\nA,33.9,70.6,S,W", "may hold the hemisphere of the latitude"),
         ("name,lat,lon (W)\nA,35,70\nB,35,-139", "has both signs"),
     ],

@@ -2,81 +2,38 @@
 
 A column is taken for minutes if its title names the axis too (`lat_min`), or if both coordinates are followed by
 such a column: one that is headed `min` or `分`, or that lies under the same merged or repeated title.
-Seconds are found in the same way. Whatever else may be minutes is refused, so that none are ever left out.
+Seconds are found in the same way. `doubts` refuses whatever else may be minutes.
 """
 
-import re
 from collections.abc import Sequence
 
 from gpudecode.errors import UsageError
-from gpudecode.products.sites.angles import PART_NAMES, SIXTY, is_mark, is_whole_number, number_in, respelled
+from gpudecode.products.sites.angles import is_whole_number
+from gpudecode.products.sites.column_clues import (
+    is_half_or_more,
+    is_other_quantity,
+    is_whole_in,
+    leading_number,
+    next_column,
+)
 from gpudecode.products.sites.hemispheres import holds_hemispheres
-from gpudecode.products.sites.rows import Row
-from gpudecode.products.sites.site import AXES, LATITUDE, LONGITUDE, Axis
+from gpudecode.products.sites.site import AXES, Axis
 from gpudecode.products.sites.table import Table
-from gpudecode.products.sites.titles import ID_KEYS, NAME_KEYS, Part, Title
+from gpudecode.products.sites.titles import Part
 
 PartColumns = dict[Axis, list[int]]  # of the degrees, then of any minutes, then of any seconds
-
-_OTHER_AXIS = {LATITUDE: LONGITUDE, LONGITUDE: LATITUDE}
-# A title with one of these words is of something other than minutes.
-_OTHER_QUANTITY = re.compile(
-    r"elev(ation)?|alt(itude)?|height|depth|temp(erature)?|pop(ulation)?|weight|err(or)?|accuracy|index|idx|max(imum)?"
-    "|.*(標高|高さ|高度|海抜|水深|気温|人口|誤差).*"
-)
-# A title of nothing but these words, such as `min2` or `minutes north`, may be of minutes or seconds.
-_SMALL_UNIT = re.compile(r"(arc)?(mins?|minut\w*|secs?|se[ckg][ou]nd\w*)|分|秒")
-_BESIDE_SMALL_UNIT = re.compile("arc|of|north|south|east|west|[nsewxy]|[北南東西]")
 
 
 def find_part_columns(table: Table) -> PartColumns:
     """The columns of each coordinate, as far as the header and the values leave no doubt."""
     parts = {axis: [_degrees_column(table, axis)] for axis in AXES}
     for position, part in enumerate((Part.MINUTES, Part.SECONDS), start=1):
-        open_axes = [axis for axis in AXES if len(parts[axis]) == position]
-        titled = {axis: _titled_column(table, axis, part, parts[axis]) for axis in open_axes}
-        found = {}
-        for axis, column in titled.items():
-            column = _continuing_column(table, part, parts[axis]) if column is None else column
-            if column is not None:
-                found[axis] = column
-        for axis, column in found.items():
-            if len(found) == len(AXES) or titled[axis] is not None:
-                parts[axis].append(column)
+        open_parts = {axis: own for axis, own in parts.items() if len(own) == position}
+        for axis, column in _columns_of(table, part, open_parts).items():
+            parts[axis].append(column)
     for axis in AXES:
         _check_no_repeat_is_left(table, axis, parts[axis])
     return parts
-
-
-def check_nothing_may_be_minutes(table: Table, parts: PartColumns) -> None:
-    """Refuse a column that was not taken for minutes or seconds, but may hold them."""
-    taken = [*parts[LATITUDE], *parts[LONGITUDE], *table.titled(NAME_KEYS + ID_KEYS)]
-    spare = [column for column in range(len(table.titles)) if column not in taken and not _is_other(table, column)]
-    for axis in AXES:
-        own = parts[axis]
-        other = parts[_OTHER_AXIS[axis]]
-        if len(own) == len(PART_NAMES):
-            continue
-        other_next = _next_column(table, other)
-        other_may_go_on = other_next in spare and _fits_after(table, other, other_next)
-        other_goes_on = other_may_go_on or len(other) > len(own)
-        own_next = _next_column(table, own)
-        for column in spare:
-            title = table.titles[column]
-            is_hinted = _hints_at_small_unit(title) or (column == own_next and title.is_blank)
-            is_paired = other_goes_on and (is_hinted or column == own_next)
-            is_suspect = is_paired or (is_hinted and _fits_after(table, other, column))
-            if is_suspect and _fits_after(table, own, column):
-                raise _doubt(table, axis, own, column)
-
-
-def _doubt(table: Table, axis: Axis, own: Sequence[int], column: int) -> UsageError:
-    unit = PART_NAMES[len(own)]
-    suffix = unit[:3]
-    return UsageError(
-        f"{table.place}: the {axis.name} is in whole {PART_NAMES[len(own) - 1]}, and {table.label(column)} may hold "
-        f"{unit}. Head the columns of {unit} lat_{suffix} and lon_{suffix}; if it holds something else, remove it"
-    )
 
 
 def _degrees_column(table: Table, axis: Axis) -> int:
@@ -113,10 +70,29 @@ def _two_angles(table: Table, axis: Axis, columns: Sequence[int]) -> UsageError:
     )
 
 
+def _columns_of(table: Table, part: Part, parts: PartColumns) -> dict[Axis, int]:
+    """The columns of minutes, or of seconds. Those whose title names no axis count only in a matching pair."""
+    titled = {}
+    continuing = {}
+    for axis, own in parts.items():
+        by_title = _titled_column(table, axis, part, own)
+        by_position = _continuing_column(table, part, own)
+        if by_title is not None:
+            titled[axis] = by_title
+        elif by_position is not None:
+            continuing[axis] = by_position
+    are_headed_alike = len({table.titles[column].part for column in continuing.values()}) == 1
+    is_pair = len(titled) + len(continuing) == len(AXES) and are_headed_alike
+    return titled | continuing if is_pair else titled
+
+
 def _titled_column(table: Table, axis: Axis, part: Part, own: Sequence[int]) -> int | None:
-    """The column whose title names both the axis and the part."""
-    columns = [column for column in _columns_headed(table, axis, part) if not _is_other(table, column)]
-    stands_apart = _next_column(table, own) not in columns
+    """The column whose title names both the axis and the part.
+
+    Beside decimal degrees, such minutes are a minimum if they stand apart, or belong to other degrees if there are any.
+    """
+    columns = [column for column in _columns_headed(table, axis, part) if not is_other_quantity(table, column)]
+    stands_apart = next_column(table, own) not in columns
     if part is Part.MINUTES and stands_apart and _is_mostly_decimal(table, own[0]):
         return None
     has_other_degrees = len(_columns_headed(table, axis, Part.DEGREES)) > 1
@@ -130,27 +106,17 @@ def _titled_column(table: Table, axis: Axis, part: Part, own: Sequence[int]) -> 
 
 def _continuing_column(table: Table, part: Part, own: Sequence[int]) -> int | None:
     """The next column, if it is headed with the part alone, or has no title of its own and follows whole numbers."""
-    column = _next_column(table, own)
+    column = next_column(table, own)
     if column is None:
         return None
     title = table.titles[column]
     if title.part is part and not title.axis:
-        return None if _is_other(table, column) else column
+        return None if is_other_quantity(table, column) else column
     if not (title.is_blank or _repeats_title(table, column)):
         return None
     rows = [row for row in table.rows if row.cell(column)]
-    fitting = [row for row in rows if _is_whole(row, own[-1]) and _has_number(row, column)]
-    return column if _is_half_or_more(fitting, rows) else None
-
-
-def _next_column(table: Table, own: Sequence[int]) -> int | None:
-    """The column after the last part, past any that are empty and untitled, or hold only units or hemispheres."""
-    for column in range(own[-1] + 1, len(table.titles)):
-        title = table.titles[column]
-        is_spacer = not title.part and all(is_mark(cell) for cell in table.filled(column))
-        if not is_spacer and not any(holds_hemispheres(table, column, axis) for axis in AXES):
-            return column
-    return None
+    fitting = [row for row in rows if is_whole_in(row, own[-1]) and leading_number(row, column) is not None]
+    return column if is_half_or_more(fitting, rows) else None
 
 
 def _columns_headed(table: Table, axis: Axis, part: Part) -> list[int]:
@@ -161,64 +127,11 @@ def _repeats_title(table: Table, column: int) -> bool:
     return column > 0 and table.titles[column].text == table.titles[column - 1].text
 
 
-def _is_other(table: Table, column: int) -> bool:
-    """Whether a title names another quantity. `min` is a minimum where there is a `max` to match."""
-    title = table.titles[column]
-    if not title.part:
-        return any(_OTHER_QUANTITY.fullmatch(word) for word in title.words)
-    if "min" not in title.key:
-        return False
-    maximum = title.key.replace("min", "max")
-    return any(other.key == maximum for other in table.titles) and not _has_twin(table, column)
-
-
-def _has_twin(table: Table, column: int) -> bool:
-    return sum(title.key == table.titles[column].key for title in table.titles) > 1
-
-
-def _hints_at_small_unit(title: Title) -> bool:
-    if title.axis or title.mentions_axis:
-        return not title.is_angle
-    words = {word for word in title.words if not _BESIDE_SMALL_UNIT.fullmatch(word)}
-    if not words:
-        return title.part is Part.MINUTES  # its mark
-    return all(_SMALL_UNIT.fullmatch(word) for word in words)
-
-
-def _fits_after(table: Table, own: Sequence[int], column: int) -> bool:
-    """Whether a column mostly has numbers up to 60, not all zero, in rows whose last part is whole."""
-    rows = [row for row in table.rows if row.cell(column)]
-    sizes = [_leading_number(row, column) for row in rows if _is_whole(row, own[-1])]
-    fitting = [size for size in sizes if size is not None and size <= SIXTY]
-    return any(fitting) and _is_half_or_more(fitting, rows)
-
-
-def _leading_number(row: Row, column: int) -> float | None:
-    """The number that a cell begins with, such as the minutes of 41'30". A formula may come to any."""
-    if column in row.uncomputed:
-        return 1
-    match = re.match(r"""-?(\d*\.?\d+)($|[ :'"NSEW])""", respelled(row.cell(column)))
-    return float(match[1]) if match else None
-
-
-def _is_whole(row: Row, column: int) -> bool:
-    return column in row.uncomputed or is_whole_number(row.cell(column))
-
-
-def _has_number(row: Row, column: int) -> bool:
-    return column in row.uncomputed or number_in(row.cell(column)) is not None
-
-
 def _has_fractions(table: Table, column: int) -> bool:
     return not all(is_whole_number(cell) for cell in table.filled(column))
 
 
 def _is_mostly_decimal(table: Table, column: int) -> bool:
-    cells = table.filled(column)
+    cells = list(table.filled(column))
     whole = [cell for cell in cells if is_whole_number(cell)]
-    return not _is_half_or_more(whole, cells)
-
-
-def _is_half_or_more(some: Sequence[object], of: Sequence[object]) -> bool:
-    """Whether some rows are enough to tell what a column is, so that a few faulty cells do not hide it."""
-    return bool(some) and 2 * len(some) >= len(of)
+    return not is_half_or_more(whole, cells)

@@ -36,6 +36,7 @@ _RESPELLINGS = (
     (r"""(?<=\d)([°'"])(\.\d+)""", r"\2\1"),  # surveyors put the mark before the decimals
 )
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)"
+_BARE_NUMBER = re.compile(f"-?{_NUMBER}")
 _ONE_NUMBER = re.compile(
     rf"""(?P<before>[NSEW]?) ?(?P<sign>[+-]?)(?P<number>{_NUMBER}(?:E[+-]?\d+)?)"""
     r""" ?(?P<mark>[°'"]?) ?(?P<after>[NSEW]?)"""
@@ -77,8 +78,8 @@ def respelled(cell: str) -> str:
 
 def number_in(cell: str) -> Number | None:
     """The number in a cell that holds just one."""
-    if cell.isascii() and cell.replace(".", "", 1).isdigit():  # as nearly all are
-        return Number(float(cell), has_minus=False, mark="", letters="")
+    if _BARE_NUMBER.fullmatch(cell):  # as nearly all are
+        return Number(abs(float(cell)), has_minus=cell.startswith("-"), mark="", letters="")
     match = _ONE_NUMBER.fullmatch(respelled(cell))
     if not match:
         return None

@@ -5,6 +5,9 @@ import re
 
 from gpudecode.errors import UsageError
 
+# As Western code pages have it. In Shift-JIS the byte is a kana, which does not stand alone after a digit.
+_WESTERN_DEGREE_SIGN = re.compile(rb"(?<=[\d (])\xb0")
+
 
 def decode_text(data: bytes, source: str) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Shift-JIS. `source` names the file in an error."""
@@ -30,6 +33,8 @@ def _likely_encodings(data: bytes) -> list[str]:
     if 8 * zero_bytes > len(data):  # digits and commas have a zero byte in UTF-16
         zeros_come_second = data[1::2].count(0) > data[::2].count(0)
         return ["utf-16-le" if zeros_come_second else "utf-16-be"]
+    if _WESTERN_DEGREE_SIGN.sub(b"", data).isascii():
+        return ["latin-1"]
     return ["utf-8-sig", "cp932"]
 
 

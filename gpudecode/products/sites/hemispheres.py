@@ -11,8 +11,8 @@ from gpudecode.products.sites.titles import ID_KEYS, NAME_KEYS, Part
 
 def holds_hemispheres(table: Table, column: int, axis: Axis) -> bool:
     """Whether a column is in use, and has nothing but the hemispheres of an axis."""
-    cells = set(table.filled(column))
-    return bool(cells) and all(respelled(cell) in (axis.positive, axis.negative) for cell in cells)
+    letters = (axis.positive, axis.negative)
+    return table.is_in_use(column) and all(respelled(cell) in letters for cell in table.filled(column))
 
 
 def find_hemisphere_columns(table: Table, parts: Mapping[Axis, Sequence[int]]) -> dict[Axis, int]:
@@ -35,10 +35,15 @@ def find_hemisphere_columns(table: Table, parts: Mapping[Axis, Sequence[int]]) -
         titled = [column for column in others if _is_headed_so(table, column, axis, lettered[axis])]
         if titled:
             found[axis] = titled[0]
-    if all(lettered[axis] or axis in found for axis in AXES):
-        for axis in AXES:
-            if axis not in found:
-                _check_changes_nothing(table, axis, lettered[axis][0], parts[axis][0])
+    both_are_lettered = all(lettered[axis] or axis in found for axis in AXES)
+    for axis in AXES:
+        suspects = [column for column in others if table.titles[column].part is Part.HEMISPHERE]
+        if both_are_lettered:
+            suspects += lettered[axis]
+        if axis not in found:
+            _check_change_nothing(table, axis, suspects, parts[axis][0])
+    for axis, column in found.items():
+        _check_none_is_missing(table, axis, column, parts[axis][0])
     return found
 
 
@@ -61,17 +66,36 @@ def _is_headed_so(table: Table, column: int, axis: Axis, lettered: Sequence[int]
     if column in lettered:
         is_about_axis = title.axis == axis or title.mentions_axis
         return is_about_axis or title.is_blank or title.part is Part.HEMISPHERE
+    if title.axis != axis or title.part is not Part.HEMISPHERE:
+        return False
     # A column so headed that has other things too is taken, so that they are refused row by row.
-    has_some = any(respelled(cell) == axis.negative for cell in set(table.filled(column)))
-    return title.axis == axis and title.part is Part.HEMISPHERE and has_some
+    return any(respelled(cell) == axis.negative for cell in table.filled(column))
 
 
-def _check_changes_nothing(table: Table, axis: Axis, column: int, degrees: int) -> None:
+def _check_change_nothing(table: Table, axis: Axis, suspects: Sequence[int], degrees: int) -> None:
+    """Refuse columns that are not read, if they would turn an angle south or west."""
+    for column in suspects:
+        for row in table.rows:
+            letters = respelled(row.cell(column))
+            says_negative = axis.negative in letters and set(letters) <= set("NSEW/ ")
+            if says_negative and not _has_minus(row.cell(degrees)):
+                raise UsageError(
+                    f"{table.place}: {table.label(column)} may hold the hemisphere of the {axis.name}. "
+                    f"If so, give it a column of its own, headed {axis.positive}/{axis.negative}; if not, remove it"
+                )
+
+
+def _check_none_is_missing(table: Table, axis: Axis, column: int, degrees: int) -> None:
+    """An empty cell means north or east only in a column that marks nothing but the other hemisphere."""
+    if all(respelled(cell) != axis.positive for cell in table.filled(column)):
+        return
     for row in table.rows:
-        if respelled(row.cell(column)) == axis.negative and not _has_minus(row.cell(degrees)):
+        number = number_in(row.cell(degrees))
+        is_unsigned = number is not None and number.size and not (number.has_minus or number.letters)
+        if is_unsigned and not row.cell(column):
             raise UsageError(
-                f"{table.place}: {table.label(column)} may hold the hemisphere of the {axis.name}. "
-                f"If so, head it {axis.positive}/{axis.negative}; if not, remove it"
+                f"{table.source}, {row.where}: the {axis.name} has no hemisphere in {table.label(column)}; "
+                f"write {axis.positive} or {axis.negative}"
             )
 
 

@@ -1,6 +1,6 @@
 """Finds the header among rows, and gives each column its title. A header has one row, or a second with units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from gpudecode.products.sites.angles import number_in
@@ -22,9 +22,9 @@ class Table:
     rows: list[Row]
     later_headers: list[Row]  # as joined files have
 
-    def filled(self, column: int) -> list[str]:
+    def filled(self, column: int) -> Iterator[str]:
         """The cells of a column that are not empty."""
-        return [row.cell(column) for row in self.rows if row.cell(column)]
+        return (row.cell(column) for row in self.rows if row.cell(column))
 
     def is_in_use(self, column: int) -> bool:
         return any(row.cell(column) for row in self.rows)
@@ -85,7 +85,8 @@ def _table_under(header: Row, above: Row | None, below: Sequence[Row], source: s
 
 def _is_row_of_units(row: Row, titles: Sequence[Title]) -> bool:
     """Whether a row continues the header, as `度,分,度,分` does under `緯度,,経度,`."""
-    under_axes = [row.cell(column) for column, title in enumerate(titles) if title.axis and row.cell(column)]
+    cells = [row.cell(column) for column, title in enumerate(titles) if title.axis]
+    under_axes = [cell for cell in cells if cell not in ("", "-")]
     if under_axes:
         return all(is_unit(cell) or read_title(cell).axis for cell in under_axes)
     minutes = [cell for cell in row.cells if read_title(cell).part is Part.MINUTES]
@@ -113,7 +114,7 @@ def _in_context(title: Title, titles: Sequence[Title]) -> Title:
     """Take `Latitude (S)` and `Latitude (N/S)` for the angle itself where no other column has it."""
     if not title.is_plain_axis or any(other.is_angle and other.axis == title.axis for other in titles):
         return title
-    means_south = title.axis == LATITUDE and title.part is Part.SECONDS and title.is_negative
+    means_south = title.axis == LATITUDE and title.part is Part.SECONDS and "s" in title.words
     if means_south or title.part is Part.HEMISPHERE:
         return title._replace(part=Part.DEGREES)
     return title

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from gpudecode.errors import UsageError
 from gpudecode.products.sites.amedas import is_master_table, with_instruments_numbered
-from gpudecode.products.sites.angle_columns import PartColumns, check_nothing_may_be_minutes, find_part_columns
+from gpudecode.products.sites.angle_columns import PartColumns, find_part_columns
 from gpudecode.products.sites.angles import is_mark, number_in, read_angle
+from gpudecode.products.sites.doubts import check_nothing_may_be_minutes
 from gpudecode.products.sites.hemispheres import find_hemisphere_columns, hemisphere_in_title
 from gpudecode.products.sites.names import Entry
 from gpudecode.products.sites.rows import Row

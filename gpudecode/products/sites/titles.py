@@ -106,7 +106,11 @@ class Title(NamedTuple):
 
     @property
     def mentions_axis(self) -> bool:
-        return any(_AXIS_MENTION.fullmatch(word) for word in self.words)
+        """Whether it is about an axis, as `lat2` and `lat_fraction` are, and `long_term_mean` is not."""
+        words = self.words
+        if len(words) > 2:
+            words.discard("long")
+        return any(_AXIS_MENTION.fullmatch(word) for word in words)
 
 
 @lru_cache(maxsize=1024)
@@ -115,7 +119,7 @@ def read_title(cell: str) -> Title:
     if len(cell) > _MAX_CHARACTERS:
         return Title(cell, key=cell)
     text = plain_marks(cell).casefold()
-    text = re.sub("^'(?=.)", "", text)  # keeps a cell as text in a spreadsheet
+    text = re.sub(r"""^(['"])(.+?)\1?$""", r"\2", text)  # these are quotes, not the marks of minutes or seconds
     if _PLACEHOLDER.fullmatch(text):
         return Title(cell, key="")
     key = _DECORATION.sub("", unicodedata.normalize("NFKC", cell).casefold())
