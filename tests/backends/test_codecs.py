@@ -161,10 +161,12 @@ def test_the_decoder_of_long_pngs_undoes_every_filter_as_libpng_does(depth, colo
         lambda _: png_of_lines(bytes(LONG), LONG, 1),
         lambda _: png_of_lines(bytes(LONG + 2), LONG, 1),
         lambda _: png_of_lines(b"\7" + bytes(LONG), LONG, 1),
+        lambda _: png_of_lines(bytes(1 + (3 * LONG + 1) // 2), LONG, 1, depth=12),
+        lambda _: png_of_lines(bytes(1 + LONG), LONG, 1, depth=4, colour=4),
         lambda data: framed_png([data[12:29], b"IDATno stream"]),
         lambda data: framed_png([data[12:29], b"IDAT" + zlib.compress(bytes(LONG + 1))[:-4]]),
     ],
-    ids=["cut", "signature", "checksum", "too short", "too long", "filter", "stream", "unfinished stream"],
+    ids=["cut", "signature", "checksum", "too short", "too long", "filter", "depth", "alpha", "stream", "unfinished"],
 )
 def test_a_damaged_long_png_is_a_failure(tmp_path, damage):
     with pytest.raises(gpudecode.InputError, match="compressed data is damaged"):

@@ -26,6 +26,7 @@ EARTHS = {
     "3 in metres": (m.earth(3, (), (0, 6378137), (0, 6356752)), 6378137, 6356752),
 }
 
+MERCATOR = m.mercator(5, 7, (16, 198), (20, 205), 20, 100_000)
 GRIDS = {
     "latlon": m.latlon(),
     "latlon northward": m.latlon(3, 4, (-40, 130), (-38, 133), 0x40),
@@ -41,7 +42,7 @@ GRIDS = {
     "rotated": m.latlon(3, 4, (-1, 358), (1, 1), 0x40, pole=(-40, 10)),
     "rotated, southern": m.latlon(3, 4, (-1, 179), (1, 182), 0x40, pole=(-49.55, 351.77)),
     "rotated about a northern pole": m.latlon(3, 4, (1, 5), (-1, 8), pole=(30, 200)),
-    "mercator": m.mercator(5, 7, (16, 198), (20, 205), 20, 100_000),
+    "mercator": MERCATOR,
     "mercator across 180": m.mercator(5, 7, (-20, 177), (-16, 184), -20, 100_000),
     "mercator, ellipsoid": m.mercator(5, 7, (16, 198), (20, 205), 20, 100_000, shape=m.earth(5)),
     "polar": m.conic(5, 7, (40, 181), 60, 210, 900_000),
@@ -56,10 +57,8 @@ GRIDS = {
     "lambert, southern secant": m.conic(5, 7, (-45, 120), -10, 135, 300_000, (-10, -40), south=True),
     "lambert with a subdomain": g.renumbered(lambert(), 33, g.SUBDOMAIN),
     "polar with a subdomain": g.renumbered(m.conic(5, 7, (40, 181), 60, 210, 900_000), 23, g.SUBDOMAIN),
-    "mercator with a subdomain": g.renumbered(m.mercator(5, 7, (16, 198), (20, 205), 20, 100_000), 13, g.SUBDOMAIN),
-    "mercator, a meridian as its angle": m.patched(
-        m.mercator(5, 7, (16, 198), (20, 205), 20, 100_000), 60, m.degrees(201)
-    ),
+    "mercator with a subdomain": g.renumbered(MERCATOR, 13, g.SUBDOMAIN),
+    "mercator, a meridian as its angle": m.patched(MERCATOR, 60, m.degrees(201)),
     "lambert azimuthal, sphere": g.azimuthal(shape=m.SPHERE),
     "lambert azimuthal, ellipsoid": g.azimuthal(),
     "lambert azimuthal from the north-east": g.azimuthal(0x80),
