@@ -123,13 +123,14 @@ def test_coordinates_agree_with_eccodes(name):
         reference.assert_same_places(geometry.positions(points), reference.places(handle)[:, points], tolerance)
 
 
-def test_the_rotated_grid_of_rap_runs_between_the_corners_that_eccodes_reads():
+def test_the_rotated_grid_of_rap_has_the_first_point_and_centre_that_eccodes_reads():
+    """ecCodes calls the centre the last point."""
     path = corpus_file("rap.tsoil.gdt32769.grib2")
     grid = gpudecode.scan(path)[0].grid
     for handle in reference.messages(path):
         keys = [f"{angle}Of{end}GridPoint" for angle in ("latitude", "longitude") for end in ("First", "Last")]
-        corners = np.reshape([eccodes.codes_get(handle, key) for key in keys], (2, 2)) / 1e6
-    reference.assert_same_places(geometry_of(grid).positions(np.array([0, grid.points - 1])), corners, 1e-6)
+        stated = np.reshape([eccodes.codes_get(handle, key) for key in keys], (2, 2)) / 1e6
+    np.testing.assert_allclose(geometry_of(grid).locate(*stated), [[0, 833 / 2], [0, 952 / 2]], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", OWN_TIMES)

@@ -206,13 +206,19 @@ def test_a_listed_point_reaches_as_far_as_its_next_neighbour():
 
 @pytest.mark.parametrize(
     "section",
-    [g.space_view(), g.space_view(nadir=(1, 1)), g.space_view((2, 2)), g.healpix(4), g.lambert(scan=0x44)],
-    ids=["disc", "space in the middle", "space only", "healpix", "interleaved"],
+    [g.space_view(), g.space_view((2, 2)), g.healpix(4), g.lambert(scan=0x44)],
+    ids=["disc", "space only", "healpix", "interleaved"],
 )
 def test_a_rare_grid_can_be_plotted(section, tmp_path):
     pytest.importorskip("matplotlib")
     cli("plot", numbered_points(section, tmp_path), "-o", tmp_path / "map.png")
     assert (tmp_path / "map.png").stat().st_size > 5000
+
+
+def test_a_view_with_space_in_its_middle_still_has_meridians(tmp_path):
+    pytest.importorskip("matplotlib")
+    cli("plot", numbered_points(g.space_view(nadir=(1, 1)), tmp_path), "-o", tmp_path / "map.svg")
+    assert "°E" in (tmp_path / "map.svg").read_text()
 
 
 @pytest.mark.parametrize(
