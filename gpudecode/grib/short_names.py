@@ -4,13 +4,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib.parameters import ECMWF, defining_centre, find_description, is_local
-from gpudecode.grib.tables import rows_of
+from gpudecode.grib.tables import Code, rows_of
 from gpudecode.grib.variable import ACCUMULATION, Variable
 
-# ecCodes' concepts: shortName; shortName in ECMWF's files up to version 33 of the WMO's tables; cfVarName.
-_SHORT = "short"
-_OLDER = "older"
-_CF = "cf"
+_CONCEPTS = ("short", "cf")  # ecCodes' shortName and cfVarName
+# In ECMWF's files the names also depend on the version of the tables and on the project, which a variable does
+# not tell. So it has those of the tables up to version 33, and those of the S2S archive, as well.
+_CONCEPTS_AT_ECMWF = ("short", "older", "cf", "s2s", "s2s_cf")
 
 _SCREEN_AT_1P5M = {"first=103", "first_value=1.5"}
 _AT_2M = {"first_value=2.0"}
@@ -45,7 +45,7 @@ def short_names_of(variable: Variable) -> tuple[str, ...]:
 
 
 def _is_total_precipitation(variable: Variable) -> bool:
-    if variable.processes == (ACCUMULATION,):
+    if variable.processes[-1:] == (ACCUMULATION,):
         return variable.code in (_PRECIPITATION_AMOUNT, *_PRECIPITATION_RATES)
     return variable.code == _PRECIPITATION_AMOUNT and not variable.processes
 
@@ -55,6 +55,7 @@ def _facts(variable: Variable) -> set[str]:
     qualifiers = [word for word in variable.key.split() if word.startswith(("kind=", "constituent="))]
     facts = set(qualifiers)
     if variable.processes:
+        facts.add(f"process={variable.processes[-1]}")  # ecCodes takes the innermost, unless a rule lists them all
         facts.add("process=" + ",".join(map(str, variable.processes)))
     first, _, second = variable.level_code.partition("/")
     for place, surface in (("first", first), ("second", second or "255")):
@@ -65,22 +66,26 @@ def _facts(variable: Variable) -> set[str]:
 
 
 def _eccodes_names(variable: Variable, facts: set[str]) -> list[str]:
-    rules = [rule for rule in _rules(variable) if rule.conditions <= facts]
-    concepts = (_SHORT, _OLDER, _CF) if variable.centre == ECMWF else (_SHORT, _CF)
+    """Each concept's name. Where a centre's own rule fits as well as the common one, both names are given."""
+    code = variable.code
+    centres = [defining_centre(variable.centre, code)] if is_local(code) else [None, variable.centre]
+    tables = [_rules(centre, code) for centre in centres]
     names = []
-    for concept in concepts:
-        candidates = [rule for rule in rules if concept in rule.concepts]
-        if candidates:
-            names.append(max(reversed(candidates), key=lambda rule: rule.rank).name)
+    for concept in _CONCEPTS_AT_ECMWF if variable.centre == ECMWF else _CONCEPTS:
+        best_of_each = [_best_rule(rules, concept, facts) for rules in tables]
+        winners = [rule for rule in best_of_each if rule]
+        highest = max((rule.rank for rule in winners), default=0)
+        names += [rule.name for rule in winners if rule.rank == highest]
     return names
 
 
-def _rules(variable: Variable) -> list[_Rule]:
-    """The rules for the variable's parameter: those for all centres, and then its centre's own."""
-    code = variable.code
-    centres = [defining_centre(variable.centre, code)] if is_local(code) else [None, variable.centre]
+def _best_rule(rules: list[_Rule], concept: str, facts: set[str]) -> _Rule | None:
+    candidates = [rule for rule in rules if concept in rule.concepts and rule.conditions <= facts]
+    return max(reversed(candidates), key=lambda rule: rule.rank, default=None)
+
+
+def _rules(centre: int | None, code: Code) -> list[_Rule]:
     rules = []
-    for centre in centres:
-        for conditions, rank, concepts, name in rows_of("short_names.tsv", centre, code):
-            rules.append(_Rule(set(conditions.split()), int(rank), concepts.split(), name))
+    for conditions, rank, concepts, name in rows_of("short_names.tsv", centre, code):
+        rules.append(_Rule(set(conditions.split()), int(rank), concepts.split(), name))
     return rules

@@ -1,27 +1,33 @@
 """Finds a parameter's rows in the large tables that tools/parameter_tables makes.
 
-A table is searched as text, which takes a fraction of the time that parsing all of its rows would.
+The rows are in order of centre and code. They are searched by bisection, so that few need to be parsed.
 """
 
+from bisect import bisect_left, bisect_right
 from functools import cache
 from pathlib import Path
 
 Code = tuple[int, int, int]  # discipline, category, number
 
+_HEADING_LINES = 2  # the credits, and the columns' names
+_KEY_COLUMNS = 4
+_WMO = -1  # in place of a centre; its rows come first
+
 
 def rows_of(table: str, centre: int | None, code: Code) -> list[list[str]]:
     """The cells after the code, of each row for this centre and code. The centre is None for the WMO's own."""
-    text = _text(table)
-    key = "\n{}\t{}\t{}\t{}\t".format("" if centre is None else centre, *code)
-    rows = []
-    start = text.find(key)
-    while start >= 0 and text.startswith(key, start):  # the rows of one key stand together
-        end = text.index("\n", start + 1)
-        rows.append(text[start + len(key) : end].split("\t"))
-        start = end
-    return rows
+    lines = _lines(table)
+    key = (_WMO if centre is None else centre, *code)
+    start = bisect_left(lines, key, key=_key_of)
+    end = bisect_right(lines, key, lo=start, key=_key_of)
+    return [line.split("\t")[_KEY_COLUMNS:] for line in lines[start:end]]
+
+
+def _key_of(line: str) -> tuple[int, int, int, int]:
+    centre, discipline, category, number, _ = line.split("\t", _KEY_COLUMNS)
+    return int(centre or _WMO), int(discipline), int(category), int(number)
 
 
 @cache
-def _text(table: str) -> str:
-    return Path(__file__).with_name(table).read_text("utf-8")
+def _lines(table: str) -> list[str]:
+    return Path(__file__).with_name(table).read_text("utf-8").splitlines()[_HEADING_LINES:]

@@ -147,8 +147,9 @@ def usual_code(variable: Variable) -> Code | None:
     centre = defining_centre(variable.centre, code)
     if code in _ALWAYS.get(centre, {}):
         return _ALWAYS[centre][code]
+    if (code, variable.level_code) in _AT_LEVEL:
+        return _AT_LEVEL[code, variable.level_code]
     if variable.processes:
-        twin = _WITH_PROCESS.get((centre, code, variable.processes[-1]))
-    else:
-        twin = _AT_AN_INSTANT.get(code)
-    return twin or _AT_LEVEL.get((code, variable.level_code))
+        innermost = variable.processes[-1]
+        return _WITH_PROCESS.get((centre, code, innermost))
+    return _AT_AN_INSTANT.get(code)

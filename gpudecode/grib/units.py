@@ -14,7 +14,8 @@ _OF_STATES_TOO = {
     "m2 s-3": "m2 s-2",
     "K m2 kg-1 s-1": "K m2 kg-1",
 }
-_NAMES_A_RATE = re.compile(r"(?<![a-z])(rate|tendency|acceleration|flux|runoff)(?![a-z])", re.IGNORECASE)
+# ECMWF's rates in metres of water have names such as `precipitation_depth`.
+_NAMES_A_RATE = re.compile(r"(?<![a-z])(rate|tendency|acceleration|flux|runoff)(?![a-z])|_depth$", re.IGNORECASE)
 _FRACTIONAL_POWER = "/"
 _LOGARITHMIC = re.compile(r"dBZ|\(re ")
 _SYMBOL_AND_POWER = re.compile(r"([A-Za-z_%]+)(-?\d*)")

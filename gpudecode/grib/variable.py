@@ -40,6 +40,9 @@ _PROCESSES = {
 }
 # JMA codes its radar's intensities and echo tops as accumulations, but they do not add up.
 _NOT_AMOUNTS_AT_JMA = {(0, 1, 201), (0, 1, 203), (0, 15, 192)}
+# No rates, but integrated over time when they are accumulated: sunshine, the share of large-scale precipitation,
+# the diffusion coefficient for heat, and the concentration of radioactivity.
+_INTEGRATED_UNITS = {(0, 6, 24): "s", (0, 6, 36): "s", (0, 0, 20): "m2", (0, 18, 10): "Bq s m-3"}
 _MAX_NAME = 160  # a name becomes a folder's, with suffixes
 _DIGEST_LENGTH = 8  # of the hash that ends a shortened name
 
@@ -98,7 +101,7 @@ def describe(
     known = None if numeric else find_parameter(centre, code)
     name = known.name if known else numeric_name(code)
     is_amount = process == ACCUMULATION and _adds_up(centre, code)
-    if is_amount:
+    if is_amount and known and known.units.endswith(" s-1"):  # a lapse rate is no rate in time
         name = name.removesuffix("_rate")
 
     words = [name]
@@ -156,7 +159,7 @@ def _measure(centre: int, code: Code, level: Level, has_accumulation: bool) -> _
         quantity, units, _ = find_description(centre, code)
         standard_name = ""
     if has_accumulation and _adds_up(centre, code):
-        amount = amount_of(units, quantity)
+        amount = _INTEGRATED_UNITS.get(code) or amount_of(units, quantity)
         if amount:
             return _Measure(amount, standard_name_of_amount(standard_name))
     return _Measure(units, standard_name)

@@ -126,7 +126,9 @@ def _grib2io(folder: Path, suffix: str) -> Table:
                 continue
             for number, cells in ast.literal_eval(assignment.value).items():
                 if number.isdigit():
-                    table[int(name[1]), int(name[2]), int(number)] = Entry(*cells)
+                    description, units, wgrib2 = cells
+                    entry = Entry(description, units, "" if wgrib2 == "unknown" else wgrib2)
+                    table[int(name[1]), int(name[2]), int(number)] = entry
     return _without_placeholders(table)
 
 

@@ -26,6 +26,7 @@ _CONDITIONS = {
 _TAKEN_AS_MET = {"localTablesVersion", "is_chemical", "is_aerosol"}
 _KINDS_IN_A_KEY = {"6", "7", "9", "18"}
 _SURFACES_WITHOUT_VALUE = {"1", "8", "101", "255"}
+_AXES = {"100", "102", "104", "105", "107", "118", "119", "150", "151", "160"}
 _NO_NAME = ("~", "unknown", "DUMMY")
 
 
@@ -36,7 +37,9 @@ def rows() -> Iterator[tuple[object, ...]]:
         conditions = _conditions(entry)
         belongs_here = centre is not None or not is_local(entry.code)
         if conditions is not None and belongs_here and not entry.value.startswith(_NO_NAME):
-            rule = (centre, entry.code, conditions, tier + len(entry.conditions), entry.value)
+            further_processes = conditions.count(",")
+            rank = tier + len(entry.conditions) + further_processes
+            rule = (centre, entry.code, conditions, rank, entry.value)
             concepts_of_rule[rule].append(concept)
     for rule in sorted(concepts_of_rule, key=lambda rule: (rule[0] or 0, rule[1])):
         centre, code, conditions, rank, name = rule
@@ -52,6 +55,9 @@ def _entries() -> Iterator[tuple[str, int | None, int, Concept]]:
         for centre, folder in FOLDER_OF_CENTRE.items():
             for entry in definitions.concepts(f"localConcepts/{folder}/{file}"):
                 yield concept, centre, _USUAL, entry
+    for concept, file in {"s2s": files["older"], "s2s_cf": files["cf"]}.items():
+        for entry in definitions.concepts(f"localConcepts/s2s/{file}"):
+            yield concept, ECMWF, _USUAL, entry
     ecmwf = f"localConcepts/{FOLDER_OF_CENTRE[ECMWF]}"
     for concept in ("short", "older"):
         for entry in definitions.concepts(f"{ecmwf}/{files[concept]}"):
@@ -65,6 +71,8 @@ def _entries() -> Iterator[tuple[str, int | None, int, Concept]]:
 def _conditions(entry: Concept) -> str | None:
     """The entry's conditions in our words, or None if it has one that a variable's key cannot answer."""
     left = dict(entry.conditions)
+    if _needs_one_place_on_an_axis(left):
+        return None
     words = []
     for place in ("First", "Second"):
         factor = left.pop(f"scaleFactorOf{place}FixedSurface", "0")
@@ -79,3 +87,10 @@ def _conditions(entry: Concept) -> str | None:
             return None
         words.append(f"{_CONDITIONS[key]}={value.strip('[]')}")
     return " ".join(sorted(words))
+
+
+def _needs_one_place_on_an_axis(conditions: dict[str, str]) -> bool:
+    """Whether the name is for one depth or altitude, whereas a variable holds all of them."""
+    has_value = conditions.get("scaledValueOfFirstFixedSurface", "").isdigit()
+    is_layer = conditions.get("typeOfSecondFixedSurface", "255") != "255"
+    return has_value and not is_layer and conditions.get("typeOfFirstFixedSurface") in _AXES

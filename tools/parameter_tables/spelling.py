@@ -11,7 +11,8 @@ _PURE_NUMBER = re.compile(
 # What a description says of a parameter that is a pure number.
 _NAMES_A_PURE_NUMBER = re.compile(
     r"\b(index|indicator|type|flag|category|mask|fraction|albedo|emissivity|optical (depth|thickness)|logarithm"
-    r"|factor|number of|layer number|counts?|weights|anisotropy|asymmetry|convexity|slope|angstrom|outlook|confidence|quality"
+    r"|factor|number of|layer number|counts?|weights"
+    r"|anisotropy|asymmetry|convexity|slope|angstrom|outlook|confidence|quality"
     r"|charnock|(drag|exchange) coefficient|coefficient of drag|kurtosis|skewness|peakedness|normalized|coverage"
     r"|string|advisory|cover|interest|discussion|error variance|model surface|relative correction)\b",
     re.IGNORECASE,
