@@ -166,6 +166,12 @@ def test_a_faulty_sheet(rows, message, tmp_path):
     assert message in refusal(tmp_path, saved(workbook(sites=rows)))
 
 
+def test_a_faulty_row_number_does_not_stall_the_reader(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpudecode.products.sites.workbook._LAST_ROW", 10)
+    data = edited(saved(workbook(sites=[HEADER, ["A", 1, 2]])), (SHEET, '<row r="2"', '<row r="11"'))
+    assert "a sheet has too many rows" in refusal(tmp_path, data)
+
+
 def test_without_openpyxl_the_extra_is_named(tmp_path, monkeypatch):
     data = saved(workbook(sites=[HEADER, ["A", 1, 2]]))
     monkeypatch.setitem(sys.modules, "openpyxl", None)

@@ -58,6 +58,7 @@ def test_sites_without_names_are_numbered(tmp_path):
         ("name,lat,lon\nTokyo,nan,139\n", "'nan' is not a number of degrees"),
         ("name,lat,lon\nTokyo,35E,139\n", "is not a number of degrees"),
         ("name,lat,lon\nA,1,2\n\nA,3,4\n", "line 4: 'A' is also the name of another place, on line 2"),
+        pytest.param('name,lat,lon\n"' + "A" * 200_000, "line 2: field larger than", id="unclosed quote"),
         ("name,lat,lon\n,1,2\n", "has no name"),
         ("name,lat,latitude,lon\nA,1,2,3\n", "could each be the latitude"),
         ("town,owner,lat,lon\nA,B,1,2\n", "which column names the sites"),
