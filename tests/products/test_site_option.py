@@ -71,6 +71,8 @@ def test_a_file_of_that_name_wins():
         ("35,139.csv", "No such file"),
         (Path("35,139"), "No such file"),
         (["a.csv", "b.csv"], "'A' names one place in a.csv and another in b.csv"),
+        ([("A", 1, 2), ("A", 3, 4)], "a name of its own"),
+        ([("A", 91, 2)], "a latitude within 90"),
         ([("007", 35)], "one or more rows"),
         ((True, False), "one or more rows"),
         ({35.69, 139.75}, "one or more rows"),
