@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from gpudecode.errors import Failure
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.labels import duration_label
+from gpudecode.grib.models import model_name
 from gpudecode.grib.packing import Packing
 from gpudecode.grib.product import Message, Product
 
@@ -71,8 +72,13 @@ class Field:
 
     @property
     def group(self) -> str:
-        """The group of an output that holds one grid and model."""
+        """The kind of level, such as `surface`. An output that holds two grids calls the second `surface_2`."""
         return f"{self.product.level.axis}_test" if self.message.is_test else self.product.level.axis
+
+    @property
+    def model(self) -> str:
+        """The name of the forecast model, such as `MSM`; its centre and process where it has none."""
+        return model_name(self.product.model)
 
     @property
     def level(self) -> float | None:
@@ -85,7 +91,7 @@ class Field:
 
     @property
     def init_time(self) -> datetime:
-        return self.message.init_time
+        return self.product.init_time
 
     @property
     def lead_time(self) -> timedelta:
@@ -94,7 +100,7 @@ class Field:
 
     @property
     def valid_time(self) -> datetime:
-        return self.message.init_time + self.product.lead_time
+        return self.product.init_time + self.product.lead_time
 
     @property
     def window(self) -> timedelta | None:

@@ -1,30 +1,33 @@
 """Sections 1 and 4: who made a field, what it measures, when, and for which member."""
 
+import math
+import struct
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib import qualifiers
 from gpudecode.grib.levels import Level, parse_level
+from gpudecode.grib.limits import FIRST_YEAR, LAST_YEAR
+from gpudecode.grib.models import model_key
 from gpudecode.grib.octets import HeaderError, is_missing, need, timestamp, unsigned
-from gpudecode.grib.parameters import ECMWF, JMA, NCEP
-from gpudecode.grib.product_templates import NO_SURFACES, TIME_RANGE_OCTETS, Template, find_layout
+from gpudecode.grib.product_parts import NO_SURFACES, TIME_RANGE_OCTETS, Layout, Part, Template
+from gpudecode.grib.product_templates import find_layout
 from gpudecode.grib.times import parse_times
 from gpudecode.grib.variable import Qualifier, Variable, describe
 
+# Code table 1.2
+_VERIFYING_TIME = 2
+_LOCAL_TIME = 4
 _TEST_PRODUCT = 1  # code table 1.3
 # Code table 4.6
 _CONTROL = (0, 1)
 _NEGATIVE = 2
 _MEMBER_LIMIT = 1 << 31  # a member's signed number must fit 32 bits
 
+_SHORTEST_TEMPLATE = 34  # octets, of a section that has a level
 _NO_TIME_RANGE = b"\xff" * TIME_RANGE_OCTETS
 _NO_FORECAST_TIME = bytes(5)  # zero minutes
-
-# Generating processes
-_GFS_ANALYSES = (81, 82)
-_GFS_FORECAST = 96
-_FIRST_IFS_CYCLE = 100
 
 
 class Message(NamedTuple):
@@ -35,6 +38,11 @@ class Message(NamedTuple):
     centre: int
     init_time: datetime
     is_test: bool
+    significance: int  # of the reference time
+
+    @property
+    def production_status(self) -> int:
+        return unsigned(self.section, 20)
 
 
 class Product(NamedTuple):
@@ -44,42 +52,51 @@ class Product(NamedTuple):
     variable: Variable
     level: Level
     model: str  # the centre and its generating process
+    init_time: datetime
     lead_time: timedelta
     window: timedelta | None
     member: int | None
     ensemble_size: int
+    model_version: datetime | None = None  # the date of the model that made a reforecast
+    doubt: str = ""  # what was guessed about its time, or believed against another part of the header
 
 
 @lru_cache(maxsize=1024)
 def parse_message(discipline: int, section: bytes) -> Message:
     need(section, 21, "the identification")
     init_time = timestamp(section, 13, "the reference time")
-    return Message(section, discipline, unsigned(section, 6, 2), init_time, section[19] == _TEST_PRODUCT)
+    is_test = unsigned(section, 20) == _TEST_PRODUCT
+    return Message(section, discipline, unsigned(section, 6, 2), init_time, is_test, unsigned(section, 12))
 
 
 def parse_product(message: Message, section: bytes) -> Product:
-    """Read section 4.
-
-    This runs for every field, so it only cuts the section into pieces. Cached functions interpret them.
-    """
+    """Read section 4."""
     if len(section) < 11:
         need(section, 11, "a product definition")
-    number = section[7] << 8 | section[8]
-    layout, octets = find_layout(number, message.centre, section)
+    layout, octets = find_layout(section[7] << 8 | section[8], message.centre, section)
+    return read_product(message, section, layout, octets)
+
+
+def read_product(message: Message, section: bytes, layout: Layout | None, octets: bytes) -> Product:
+    """Read a section whose `octets` are in the common order.
+
+    This runs for every field, so it only cuts them into pieces. Cached functions interpret those.
+    """
     if layout is None:
-        return _unknown(message, number, section)
-    template, process_at, after_at, interval_at, length = layout
+        return _unknown(message, section)
+    template, process_at, after_at, version_at, interval_at, length, read_times = layout
     if len(octets) < length:
         # An interval has 7 octets for its end, then the number of its time ranges, which may be zero.
         if template.interval and len(octets) == length - TIME_RANGE_OCTETS and octets[interval_at + 7] == 0:
             octets += _NO_TIME_RANGE
         else:
-            need(section, length - len(octets) + len(section), f"template 4.{number}")
+            need(section, length - len(octets) + len(section), f"template 4.{unsigned(section, 8, 2)}")
 
     member = None
     ensemble_size = 0
     if template.member_octets:
         member, ensemble_size = _member(octets[process_at + 23 : after_at])
+    version = _model_version(octets[version_at:interval_at]) if template.has_version else None
     interval = ranges = b""
     if template.interval:
         interval = octets[interval_at : interval_at + 19]  # up to the length of the first time range
@@ -89,10 +106,39 @@ def parse_product(message: Message, section: bytes) -> Product:
     head = octets[9 : process_at + 3]
     forecast = octets[process_at + 6 : process_at + 11]
     surfaces = octets[process_at + 11 : process_at + 23]
-    after = octets[after_at:interval_at] if template.after.read else b""
+    after = octets[after_at:version_at]
     variable, level, model = _meaning(message.centre, message.discipline, template, head, surfaces, after, ranges)
-    lead_time, window = parse_times(message.init_time, forecast, interval)
-    return Product(section, variable, level, model, lead_time, window, member, ensemble_size)
+    init_time, lead_time, window, doubt = read_times(message.init_time, forecast, interval)
+    if message.significance in (_VERIFYING_TIME, _LOCAL_TIME):
+        doubt = _doubt_of_reference_time(message, lead_time) or doubt
+    return Product(section, variable, level, model, init_time, lead_time, window, member, ensemble_size, version, doubt)
+
+
+def vertical_coordinates(section: bytes) -> tuple[float, ...]:
+    """The numbers that follow the template, such as the coefficients of hybrid levels. None if any is no number."""
+    count = unsigned(section, 6, 2)
+    start = len(section) - 4 * count
+    if count == 0 or start < _SHORTEST_TEMPLATE:
+        return ()
+    values = struct.unpack_from(f">{count}f", section, start)
+    return values if all(map(math.isfinite, values)) else ()
+
+
+def _doubt_of_reference_time(message: Message, lead_time: timedelta) -> str:
+    if message.significance == _LOCAL_TIME:
+        return "the reference time is marked as a local time, and is stored as if it were UTC"
+    if lead_time:
+        return "the reference time is marked as the verifying time, but is taken as the start of the forecast"
+    return ""
+
+
+@lru_cache(maxsize=256)
+def _model_version(octets: bytes) -> datetime | None:
+    try:
+        version = timestamp(octets, 1, "")
+    except HeaderError:  # writers leave it at zero or missing
+        return None
+    return version if FIRST_YEAR <= version.year <= LAST_YEAR else None
 
 
 @lru_cache(maxsize=4096)
@@ -112,14 +158,16 @@ def _member(octets: bytes) -> tuple[int, int]:
     return number, size
 
 
-def _unknown(message: Message, number: int, section: bytes) -> Product:
+def _unknown(message: Message, section: bytes) -> Product:
     """Name a field of an unknown template by its numbers and a digest, so that it can still be decoded."""
+    number = unsigned(section, 8, 2)
     level = parse_level(NO_SURFACES, message.centre)
     parts = [Qualifier(f"template{number}", f"template={number}"), qualifiers.opaque(section, message.centre)]
     code = (message.discipline, section[9], section[10])
     variable = describe(message.centre, code, level, None, parts, numeric=True)
-    lead_time, window = parse_times(message.init_time, _NO_FORECAST_TIME, b"")
-    return Product(section, variable, level, "", lead_time, window, member=None, ensemble_size=0)
+    init_time, lead_time, window, _ = parse_times(message.init_time, _NO_FORECAST_TIME, b"")
+    doubt = f"product template 4.{number} is unknown, so the lead time is taken as 0"
+    return Product(section, variable, level, "", init_time, lead_time, window, None, ensemble_size=0, doubt=doubt)
 
 
 @lru_cache(maxsize=8192)
@@ -132,32 +180,25 @@ def _meaning(
     the statistic of the first time range, and then all further ranges.
     """
     category, number = head[:2]
-    found = []
-    position = 2
-    for part in template.before:
-        if part.read:
-            found.append(part.read(head[position : position + part.octets], centre))
-        position += part.octets
+    found = _qualifiers(template.before, head[2:], centre)
     # The time ranges within the first, as in a monthly mean of daily maxima.
     for end in range(1 + TIME_RANGE_OCTETS, len(ranges) + 1, TIME_RANGE_OCTETS):
         found.append(qualifiers.inner_range(ranges[end - TIME_RANGE_OCTETS : end], centre))
-    kind, background, process = head[position:]
+    kind, background, process = head[-3:]
     found.append(qualifiers.process_kind(kind, centre))
-    if template.after.read:
-        found.append(template.after.read(after, centre))
+    found += _qualifiers(template.after, after, centre)
     level = parse_level(surfaces, centre)
     code = (discipline, category, number)
     statistic = ranges[0] if ranges else None
     variable = describe(centre, code, level, statistic, [qualifier for qualifier in found if qualifier])
-    return variable, level, _model(centre, background, process)
+    return variable, level, model_key(centre, background, process)
 
 
-def _model(centre: int, background: int, process: int) -> str:
-    """A key that is the same for all fields of one forecast model."""
-    if centre == JMA:
-        return f"{centre}/{background}/{process}"
-    if centre == NCEP and process in _GFS_ANALYSES:  # the analyses of GFS are step 0 of its forecasts
-        process = _GFS_FORECAST
-    if centre == ECMWF and process >= _FIRST_IFS_CYCLE:  # IFS counts its cycles here
-        process = _FIRST_IFS_CYCLE
-    return f"{centre}/{process}"
+def _qualifiers(parts: tuple[Part, ...], octets: bytes, centre: int) -> list[Qualifier | None]:
+    found = []
+    position = 0
+    for part in parts:
+        if part.read:
+            found.append(part.read(octets[position : position + part.octets], centre))
+        position += part.octets
+    return found
