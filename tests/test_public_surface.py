@@ -28,8 +28,9 @@ ERRORS = {
     "InputError": gpudecode.GpudecodeError,
     "OutputError": gpudecode.GpudecodeError,
 }
-SELECTION = "variable level member lead_time init_time"
-PRODUCTS = "bbox points interpolate accumulate ensemble probability keep_members"
+SELECTION = "variable level member lead_time init_time model"
+PRODUCTS = "bbox points interpolate accumulate ensemble probability keep_members earth_winds"
+PRODUCTS += " plain_as_control join_models join_codes"
 OUTPUT = "format chunks compression reserve expect keep overwrite"
 BACKEND = "backend device threads max_memory"
 JOB = f"sources o output {SELECTION} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
@@ -89,7 +90,7 @@ def test_records(sample):
     )
     # The table has a column for each public attribute of a field.
     assert " ".join(gpudecode.scan(sample("gsm")).to_arrow().column_names) == (
-        "group variable units init_time lead_time valid_time window member level shape source offset"
+        "group variable units init_time lead_time valid_time window member level shape source offset model"
     )
 
 

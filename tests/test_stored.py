@@ -44,10 +44,12 @@ def test_a_stored_output_takes_a_new_step_member_and_variable(output, tmp_path):
     cli("status", copy)
 
 
-def test_a_new_store_is_described_as_the_stored_one_is_but_for_its_chunks_and_version(tmp_path):
+def test_a_new_store_is_described_as_the_stored_one_is_but_for_what_was_added(tmp_path):
     gpudecode.run(messages.write(tmp_path, step(3)), tmp_path / "out.zarr", **OPTIONS["out.zarr"])
     now, then = (xr.open_zarr(folder / "out.zarr", group="surface") for folder in (tmp_path, STORED / "v1"))
-    xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=2))
+    for array in now.data_vars.values():
+        del array.attrs["grib_short_names"]
+    xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=2, model="34/0/0"))
 
 
 def test_a_late_member_joins_the_statistics_of_members_whose_source_is_gone(tmp_path):

@@ -32,7 +32,7 @@ Output = Annotated[
         show_default=False,
     ),
 ]
-_JOB_FLAGS = (flags.SELECTION, flags.PRODUCTS, flags.OUTPUT, flags.BACKEND, flags.STORAGE, flags.REPORT)
+_JOB_FLAGS = (flags.SELECTION, flags.PRODUCTS, flags.LABELS, flags.OUTPUT, flags.BACKEND, flags.STORAGE, flags.REPORT)
 
 
 def _print_version(wanted: bool) -> None:
@@ -195,6 +195,7 @@ def inspect(
 ) -> None:
     """Show what files hold, from their headers."""
     from gpudecode.cli.listings import inspection, inspection_json
+    from gpudecode.grib.doubts import Doubts
     from gpudecode.phrases import counted
     from gpudecode.sources.catalog import read_catalog
 
@@ -206,6 +207,8 @@ def inspect(
         print(printable("\n".join(inspection(catalog, each_field=fields))))
     if side_files:
         print(f"{counted(side_files, 'side file')} passed over", file=sys.stderr)
+    for notice in Doubts().add(catalog).notices():
+        print(printable(f"notice: {notice}"), file=sys.stderr)
     for failure in catalog.failures:
         print(printable(f"failed: {failure}"), file=sys.stderr)
     if catalog.failures:

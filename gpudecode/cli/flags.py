@@ -55,21 +55,29 @@ def _parameter(flag: _Flag, panel_title: str) -> inspect.Parameter:
 
 SELECTION = _panel(
     "Selection (repeat a flag, or use commas)",
-    _Flag("variable", Texts, "NAME", "A name as inspect shows it, or a pattern such as 'wind_*'."),
+    _Flag("variable", Texts, "NAME", "A name or short name as inspect shows it, or a pattern: 'wind_*'."),
     _Flag("level", Texts, "LEVEL", "hPa or the level's number: 850, or 500..850."),
     _Flag("member", Texts, "N", "0 is the control: 0, -3 or 1..10."),
     _Flag("lead-time", Texts, "TIME", "3h, 30min or 0h..6h."),
     _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
+    _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
 )
 PRODUCTS = _panel(
     "Products",
     _Flag("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
-    _Flag("points", Text, "FILE", "Only these sites: a CSV file with a name, a latitude and a longitude."),
+    _Flag("points", Texts, "SITES", "Only these sites: a CSV, Excel or GeoJSON file, or a place: 35.69,139.75."),
     _Flag("interpolate", Text, "METHOD", "To the sites: nearest (default) or bilinear."),
     _Flag("accumulate", Texts, "WINDOW", "Add amounts over this window: 3h gives precipitation_3h."),
     _Flag("ensemble", Texts, "STATISTIC", "mean, spread, min, max, median or a percentile such as p90."),
     _Flag("probability", Texts, "EVENT", "The share of members with, say, 'precipitation_3h>=50'."),
     _Flag("keep-members", bool, "", "Store the members beside their statistics."),
+    _Flag("earth-winds", bool, "", "Turn winds that follow the grid's axes to east and north."),
+)
+LABELS = _panel(
+    "Labels",
+    _Flag("plain-as-control", bool, "", "Take the fields that have no member as member 0."),
+    _Flag("join-models", bool, "", "Put the models that share a grid into one group."),
+    _Flag("join-codes", bool, "", "Make one variable of a quantity that comes under two codes."),
 )
 OUTPUT = _panel(
     "Output",

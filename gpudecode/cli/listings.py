@@ -7,8 +7,14 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from gpudecode.errors import Failure
+from gpudecode.grib.descriptions import description_of, long_name_of
+from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
+from gpudecode.grib.grid import Grid
 from gpudecode.grib.labels import duration_label
+from gpudecode.grib.same_points import reversed_axes
+from gpudecode.grib.short_names import short_names_of
+from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import AXES
 from gpudecode.phrases import age_label, brief_list, counted, size_label
 from gpudecode.sources.selection import Inventory
@@ -39,15 +45,18 @@ def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
 def _group_lines(fields: list[Field]) -> Iterator[str]:
     first = fields[0]
     packings = ", ".join(sorted({f"5.{field.packing.template}" for field in fields}))
-    origin = f"{first.grid}, centre {first.message.centre}, packing {packings}"
+    origin = f"{first.grid}, centre {first.message.centre}, packing {packings}, model {first.model or 'unknown'}"
     yield f"{first.group}: {counted(len(fields), 'field')}, {origin}"
 
     inventory = Inventory().add(fields)
     axes = {f"{axis.replace('_', ' ')}s": inventory.listed(axis) for axis in AXES}
     for line in _table((title, labels) for title, labels in axes.items() if labels):
         yield f"  {line}"
-    variables = _variables(fields).items()
-    for line in _table((name, units, counted(count, "field")) for name, (units, count) in variables):
+    rows = [
+        (name, variable.units, counted(count, "field"), " ".join(short_names_of(variable)), _description(variable))
+        for name, (variable, count) in _variables(fields).items()
+    ]
+    for line in _table(rows):
         yield f"    {line}"
 
 
@@ -62,8 +71,9 @@ def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_f
                 "shape": found[0].shape,
                 "centre": found[0].message.centre,
                 "field_count": len(found),
+                "model": found[0].model,
                 "variables": {
-                    name: {"units": units, "field_count": count} for name, (units, count) in _variables(found).items()
+                    name: _variable(variable, count) for name, (variable, count) in _variables(found).items()
                 },
                 "init_times": [time.isoformat() for time in sorted(inventory.init_time)],
                 "lead_times": [duration_label(time) for time in sorted(inventory.lead_time)],
@@ -76,6 +86,7 @@ def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_f
         "field_count": len(fields),
         "side_files": side_files,
         "groups": groups,
+        "notices": list(Doubts().add(fields).notices()),
         "failures": list(map(asdict, failures)),
     }
     return json.dumps(record | ({"fields": list(map(_field, fields))} if each_field else {}), indent=2)
@@ -86,10 +97,13 @@ def status_lines(status: "Status") -> Iterator[str]:
 
     pending = sum(group.pending_tasks for group in status.groups.values())
     yield f"{status.output}: {_verdict(status)}, from {counted(status.files, 'file')}"
-    rows: list[Sequence[str]] = [("group", "variables", "runs", "steps", "stored", "objects", "size", "pending")]
+    rows: list[Sequence[str]] = [
+        ("group", "variables", "runs", "steps", "stored", "objects", "size", "pending", "model")
+    ]
     for name, group in status.groups.items():
         counts = (group.variables, group.init_times, group.lead_times, group.stored_fields, group.objects)
-        rows.append((name, *(f"{count:,}" for count in counts), size_label(group.bytes), f"{group.pending_tasks:,}"))
+        sizes = (*(f"{count:,}" for count in counts), size_label(group.bytes), f"{group.pending_tasks:,}")
+        rows.append((name, *sizes, group.model or "-"))
     yield from (f"  {line}" for line in _table(rows))
     yield from (f"  {line}".rstrip() for line in _newest_runs(status))
     yield from (
@@ -131,17 +145,38 @@ def status_json(status: "Status") -> str:
 
 
 def _groups(fields: Iterable[Field]) -> list[list[Field]]:
+    """The fields by kind of level, model and grid. Two headers for the same points are one grid."""
     groups = defaultdict(list)
+    grids: list[Grid] = []
+    first_spellings: dict[Grid, Grid] = {}
     for field in fields:
-        groups[field.group, field.product.model, field.grid].append(field)
+        if field.grid not in first_spellings:
+            same = (grid for grid in grids[:_MOST_GRIDS] if reversed_axes(grid, field.grid) is not None)
+            first_spellings[field.grid] = next(same, field.grid)
+            grids.append(field.grid)
+        groups[field.group, field.product.model, first_spellings[field.grid]].append(field)
     return list(groups.values())
 
 
-def _variables(fields: Sequence[Field]) -> dict[str, tuple[str, int]]:
-    """The units and the number of fields of each variable."""
-    units = {field.variable: field.units for field in fields}
+def _variables(fields: Sequence[Field]) -> dict[str, tuple[Variable, int]]:
+    """Each variable by its name, with the number of its fields."""
+    variables = {field.variable: field.product.variable for field in fields}
     counts = Counter(field.variable for field in fields)
-    return {name: (units[name], counts[name]) for name in sorted(counts)}
+    return {name: (variables[name], counts[name]) for name in sorted(counts)}
+
+
+def _variable(variable: Variable, count: int) -> dict[str, Any]:
+    return {
+        "units": variable.units,
+        "field_count": count,
+        "long_name": long_name_of(variable, variable.name),
+        "short_names": short_names_of(variable),
+    }
+
+
+def _description(variable: Variable) -> str:
+    """What a parameter is, where its name is only its numbers."""
+    return description_of(variable) if variable.name.startswith("param_") else ""
 
 
 def _field(field: Field) -> dict[str, Any]:
@@ -155,6 +190,7 @@ def _field(field: Field) -> dict[str, Any]:
         "packing": f"5.{field.packing.template}",
         "source": field.source,
         "offset": field.offset,
+        "model": field.model,
     }
 
 

@@ -18,6 +18,7 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.state import Provenance, awaiting
 from gpudecode.model.task import CellUpdate, Task
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.thresholds import Extremes
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values
 
@@ -67,6 +68,7 @@ class ChunkBuilder:
         self.has_unread_sources = False
         self.fields_written = 0
         self.masked_sites: NDArray[np.bool_] | None = None  # those at which a new field has no value
+        self.shares: dict[str, Extremes] = {}  # of the new values of each probability
 
         self._task = task
         self._extraction = extraction
@@ -117,6 +119,7 @@ class ChunkBuilder:
         self.fields_written = int(is_filled.sum())
         if self._extraction.is_sites:
             self.masked_sites = np.logical_or.reduce(np.isnan(rows[is_filled]))
+        self._note_shares(is_filled)
         if self.kept:
             is_filled[self._keep_stored_values(read_stored)] = True
         rows[~is_filled] = np.nan
@@ -154,6 +157,14 @@ class ChunkBuilder:
             else:
                 self.provenance[key] = awaiting(update.provenance.inputs)
         return rows
+
+    def _note_shares(self, is_new: NDArray[np.bool_]) -> None:
+        values = self._buffer()
+        for array, fields, are_new in zip(
+            self._task.shard.arrays, values, is_new.reshape(len(values), -1), strict=True
+        ):
+            if array.is_probability and are_new.any():
+                self.shares[array.name] = Extremes.of(fields[are_new])
 
     def _keep_stored_values(self, read_stored: ReadStored) -> list[int]:
         """Copy the stored values of the kept cells into their rows, and return those."""

@@ -11,16 +11,19 @@ import numpy as np
 from gpudecode.backends.dispatch import decode_batch, is_native, normalised
 from gpudecode.backends.protocol import Backend, Member, Packed, Reducer
 from gpudecode.errors import Failure
+from gpudecode.execute.arrangement import arrange, has_order_of
 from gpudecode.execute.constants import extract_constant, is_huge_constant
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field, failure
-from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.model.cell import Amount, Cell, Copies
 from gpudecode.model.task import Shard, StoredField
 from gpudecode.products.accumulation import combine
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.winds import north_of
 from gpudecode.report import Meter
 from gpudecode.statistics import Values, summarise
 
@@ -74,7 +77,7 @@ class Evaluator:
         self._runtime = runtime
         self._backend = runtime.backend
         self._shard = shard
-        self._grid = parse_grid(shard.group.grid)
+        self._grid = shard.group.parsed_grid
         self._extraction = extraction
         self._meter = meter
 
@@ -83,7 +86,7 @@ class Evaluator:
 
         def is_one_field(cell: Cell) -> bool:
             copies = cell.plain_copies
-            return copies is not None and len(copies) == 1 and self._is_for_backend(packed[copies[0]])
+            return copies is not None and len(copies) == 1 and self._is_for_backend(copies[0], packed)
 
         results: list[CellResult] = []
         for are_fields, neighbours in groupby(cells, is_one_field):
@@ -136,8 +139,19 @@ class Evaluator:
         return CellResult(True, failures, sound_inputs=[first for amount in sound for first, *_ in amount.terms])
 
     def _evaluate_amount(self, amount: Amount, packed: FieldBytes) -> Values | Failure:
+        own = self._add_up(amount, packed)
+        if amount.partner is None or isinstance(own, Failure):
+            return own
+        other = self._add_up(amount.partner, packed)
+        if isinstance(other, Failure):
+            return other
+        north = north_of(geometry_of(self._grid), self._extraction.geometry)
+        partner = partner_of(amount.added[0][0].product.variable.key)
+        return north.eastward(own, other) if partner and partner.is_v else north.northward(other, own)
+
+    def _add_up(self, amount: Amount, packed: FieldBytes) -> Values | Failure:
         terms: list[Values] = []
-        for first, *_ in amount.terms:
+        for first, *_ in amount.own_terms:
             values = self._evaluate_field(first, packed)
             if isinstance(values, Failure):
                 return values
@@ -152,7 +166,7 @@ class Evaluator:
         found = packed[field]
         if isinstance(found, StoredField):
             return packed.stored_values(found)
-        if isinstance(found, Packed) and is_huge_constant(found, self._grid, self._extraction):
+        if isinstance(found, Packed) and self._is_huge_constant(field, found):
             self._meter.count(fields_decoded=1)
             return extract_constant(found, self._grid, self._extraction)
         whole_grid = self._scratch(1)
@@ -162,13 +176,19 @@ class Evaluator:
         values: Values = self._extraction.take(whole_grid)[0].copy()
         return values
 
-    def _is_for_backend(self, found: Packed | StoredField | Failure) -> bool:
-        return isinstance(found, Packed) and not is_huge_constant(found, self._grid, self._extraction)
+    def _is_for_backend(self, field: Field, packed: FieldBytes) -> bool:
+        found = packed[field]
+        return isinstance(found, Packed) and not self._is_huge_constant(field, found)
+
+    def _is_huge_constant(self, field: Field, found: Packed) -> bool:
+        return is_huge_constant(found, self._grid, self._extraction) and has_order_of(self._grid, field.grid)
 
     def _reduce_on_backend(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
         """Have the back end take the statistics of a cell. Returns whether it did."""
         first_copies = [first for first, *_ in cell.inputs]
-        if not all(self._is_for_backend(packed[field]) for field in first_copies):
+        if cell.members[0].partner or not all(has_order_of(self._grid, field.grid) for field in first_copies):
+            return False
+        if not all(self._is_for_backend(field, packed) for field in first_copies):
             return False
         if not backend_takes_statistics(self._backend, self._extraction, (field.packing for field in first_copies)):
             return False
@@ -189,7 +209,7 @@ class Evaluator:
         """The failures of the duplicates of a field that differ from its first copy, or cannot be read."""
         first, *duplicates = copies
         for duplicate in duplicates:
-            if _same_bytes(packed[first], packed[duplicate]):
+            if has_order_of(first.grid, duplicate.grid) and _same_bytes(packed[first], packed[duplicate]):
                 continue
             values = self._scratch(2)
             failures = self._decode([first, duplicate], packed, values)
@@ -206,7 +226,7 @@ class Evaluator:
             return unread
         batch = cast(list[Packed], loaded)
         faults = decode_batch(self._backend, batch, out)
-        self._grid.put_in_row_order(out)
+        arrange(out, fields, self._grid)
         self._meter.count(fields_decoded=len(batch), fields_decoded_on_host=self._count_on_host(batch))
         return {row: failure(fields[row], fault.cause) for row, fault in faults.items()}
 

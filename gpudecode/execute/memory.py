@@ -9,7 +9,6 @@ from gpudecode.execute.chunks import Batch, buffer_shape
 from gpudecode.execute.evaluate import backend_takes_statistics
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import OPEN_SHARDS
-from gpudecode.grib.grid import parse_grid
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.model.task import StoredField, Task
 from gpudecode.products.extraction import Extraction
@@ -79,14 +78,15 @@ def useful_batches_ahead(batches: list[Batch], extraction: Extraction, runtime: 
 
 def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtime: Runtime) -> int:
     backend = runtime.backend
-    points = parse_grid(task.shard.group.grid).points
+    points = task.shard.group.parsed_grid.points
     fields = _most_fields(batches)
 
     # A core's scratch holds one batch of whole grids, or the statistics of one cell.
     statistics = min(fields, len(task.shard.arrays))
     values = max(backend.batch_points, statistics * points)
     packings = (field.packing for batch in batches for field in batch.fields)
-    if _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
+    is_turned = any(task.shard.group.series[array.series].is_turned for array in task.shard.arrays)
+    if is_turned or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
         values += fields * extraction.size  # all members are held
 
     packed = max((batch.packed_bytes for batch in batches), default=0)

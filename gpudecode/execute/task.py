@@ -22,7 +22,6 @@ from gpudecode.execute.memory import PREFETCH_BYTES, PREFETCHES, footprint_of, u
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.grib.field import Field
-from gpudecode.grib.grid import parse_grid
 from gpudecode.model.layout import Slot
 from gpudecode.model.state import LOST, ObjectRecord, ShardState
 from gpudecode.model.task import Receipt, Task
@@ -41,7 +40,7 @@ class TaskRun:
         self.meter = Meter()
         self._task = task
         self._runtime = runtime
-        self._points = parse_grid(task.shard.group.grid).points
+        self._points = task.shard.group.parsed_grid.points
         self._stored_cells = StoredCells(store, runtime.conversion) if store else None
         self._evaluator = Evaluator(runtime, task.shard, self.extraction, self.meter)
 
@@ -118,7 +117,13 @@ class TaskRun:
             counts=dict(self.meter.counts),
             seconds=self.meter.seconds,
             masked_sites=self._masked_sites(),
+            shares=[(self._about(name), extremes) for chunk in self._chunks for name, extremes in chunk.shares.items()],
         )
+
+    def _about(self, name: str) -> str:
+        """A probability as a notice names it: with its event, which has the units."""
+        group = self._task.shard.group
+        return f"{group.name}: {name} ({group.arrays[name].attributes['long_name']})"
 
     def _masked_sites(self) -> list[str]:
         """The sites that lie inside the grid, and at which some new field has no value."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gpudecode.grib import product_parts as parts
 from gpudecode.grib import qualifiers, rare_qualifiers
-from gpudecode.grib.octets import need
+from gpudecode.grib.octets import need, unsigned
 from gpudecode.grib.product_parts import LARGE, NO_SURFACES, PARAMETER_END, Layout, Part, Template, lay_out
 from gpudecode.grib.times import Times, parse_local_times, parse_times, parse_times_without_end, parse_typhoon_times
 
@@ -171,10 +171,17 @@ _TEMPLATES: dict[int, tuple[_Run, ...]] = {
 }
 IRREGULAR = frozenset(_TEMPLATES)
 
+# ecCodes gives 4.1001 an interval with an end, which the WMO manual does not.
+_CROSS_SECTION = 1001
+_CROSS_SECTION_WITH_END = (_PROCESS, _FORECAST, _INTERVAL)
+_CROSS_SECTION_OCTETS = 38
+
 
 def rearrange(number: int, section: bytes) -> tuple[Layout, bytes]:
     """The layout of a section of an irregular template, and its octets in the common order."""
     runs = _TEMPLATES[number]
+    if number == _CROSS_SECTION and len(section) - 4 * unsigned(section, 6, 2) > _CROSS_SECTION_OCTETS:
+        runs = _CROSS_SECTION_WITH_END
     octets = dict.fromkeys(_Role, b"")
     found: dict[_Role, tuple[Part, ...]] = dict.fromkeys(_Role, ())
     position = PARAMETER_END

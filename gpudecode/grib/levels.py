@@ -7,6 +7,7 @@ from gpudecode.grib.octets import scaled
 from gpudecode.grib.parameters import NCEP, table_owner
 
 SURFACE = "surface"
+HYBRID = "hybrid"  # the names of all hybrid axes begin so
 
 
 class Vertical(NamedTuple):

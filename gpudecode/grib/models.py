@@ -37,7 +37,6 @@ _NAMES: dict[tuple[int, int | None], str] = {
     (NCEP, 11): "GFS-Wave",
     (NCEP, 12): "P-Surge",
     (NCEP, 39): "NGM",
-    (NCEP, 80): "GEFS",
     (NCEP, 83): "HRRR",
     (NCEP, 84): "NAM",
     (NCEP, _GFS_FORECAST): "GFS",

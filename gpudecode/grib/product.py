@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib import qualifiers
-from gpudecode.grib.levels import Level, parse_level
+from gpudecode.grib.levels import HYBRID, Level, parse_level
 from gpudecode.grib.limits import FIRST_YEAR, LAST_YEAR
 from gpudecode.grib.models import model_key
 from gpudecode.grib.octets import HeaderError, is_missing, need, timestamp, unsigned
@@ -114,8 +114,11 @@ def read_product(message: Message, section: bytes, layout: Layout | None, octets
     return Product(section, variable, level, model, init_time, lead_time, window, member, ensemble_size, version, doubt)
 
 
-def vertical_coordinates(section: bytes) -> tuple[float, ...]:
-    """The numbers that follow the template, such as the coefficients of hybrid levels. None if any is no number."""
+def coefficients_of(product: Product) -> tuple[float, ...]:
+    """The coefficients that follow the template of a field on hybrid levels, if all of them are numbers."""
+    if not product.level.axis.startswith(HYBRID):
+        return ()
+    section = product.section
     count = unsigned(section, 6, 2)
     start = len(section) - 4 * count
     if count == 0 or start < _SHORTEST_TEMPLATE:

@@ -7,6 +7,7 @@ Sections: 1 identification, 2 local use, 3 grid, 4 product, 5 packing, 6 bitmap,
 """
 
 import struct
+from collections.abc import Callable
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
@@ -15,7 +16,7 @@ from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.limits import MAX_FAILURES, MAX_HEADER_OCTETS
 from gpudecode.grib.octets import HeaderError
 from gpudecode.grib.packing import IEEE, SIMPLE, Packing, parse_packing
-from gpudecode.grib.product import Message, parse_message, parse_product
+from gpudecode.grib.product import Message, Product, parse_message, parse_product
 from gpudecode.grib.search import (
     END,
     SUCCESSORS,
@@ -359,11 +360,12 @@ def make_field(
     representation: bytes,
     bitmap: Span | None,
     data: Span,
+    read_product: Callable[[Message, bytes], Product] = parse_product,
 ) -> Field:
     """A field from its sections 4 and 5, whether they come from a file or from a ledger."""
     packing = parse_packing(representation)
     _check_counts(packing, grid, bitmap, data)
-    parsed = parse_product(message, product)
+    parsed = read_product(message, product)
     return Field(source, offset, message, grid, parsed, packing, representation, bitmap, data)
 
 

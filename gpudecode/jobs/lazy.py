@@ -1,7 +1,7 @@
 """The xarray engine's work: GRIB files as lazy datasets, with the layout and description of a Zarr store."""
 
 from collections import defaultdict
-from itertools import product
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from xarray.core import indexing
 
 from gpudecode.backends.choice import open_backend
 from gpudecode.errors import InputError, warn_of
+from gpudecode.execute.arrangement import flipped_for
 from gpudecode.execute.evaluate import conflict
+from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grid_templates import geometry_of
@@ -55,7 +57,7 @@ class _LazyFields(_LazyArray):
     def __init__(self, shape: tuple[int, ...], grid: Grid, slots: dict[tuple[int, ...], Copies], backend: str) -> None:
         self.shape = shape
         self.dtype = np.dtype(np.float32)
-        self._grid_shape = grid.shape
+        self._grid = grid
         self._fields_at_once = max(_POINTS_AT_ONCE // grid.points, 1)
         self._slots = slots
         self._backend = backend
@@ -64,9 +66,9 @@ class _LazyFields(_LazyArray):
         out = np.full([index.size for index in indices], np.nan, np.float32)
         if not out.size:
             return out
-        axes = len(indices) - len(self._grid_shape)
+        axes = len(indices) - len(self._grid.shape)
         window = indices[axes:]
-        is_whole_grid = all(map(np.array_equal, window, map(np.arange, self._grid_shape)))
+        is_whole_grid = all(map(np.array_equal, window, map(np.arange, self._grid.shape)))
         rows = out.reshape(-1, *out.shape[axes:])
 
         slots = product(*(index.tolist() for index in indices[:axes]))
@@ -85,8 +87,12 @@ class _LazyFields(_LazyArray):
             if not np.array_equal(values, self._decode([duplicate])[0], equal_nan=True):
                 raise InputError(conflict(duplicate, first))
 
-    def _decode(self, fields: list[Field]) -> Any:
-        return decode(fields, self._backend, threads=1 if len(fields) == 1 else None)
+    def _decode(self, fields: list[Field]) -> list[NDArray[Any]]:
+        values: list[NDArray[Any]] = []
+        for grid, on_one_grid in groupby(fields, lambda field: field.grid):
+            decoded = decode(list(on_one_grid), self._backend, threads=1 if len(fields) == 1 else None)
+            values += [flipped_for(self._grid, grid, field) for field in decoded]
+        return values
 
 
 class _LazyPositions(_LazyArray):
@@ -105,7 +111,7 @@ class _LazyPositions(_LazyArray):
 
 
 class _QuietObserver(Observer):
-    """Logs nothing: failures come as one warning, and the notices are about storing."""
+    """Logs nothing: failures come as one warning, and most notices are about storing."""
 
     def show(self, level: int, text: str) -> None:
         pass
@@ -118,16 +124,19 @@ def open_groups(sources: Sources, backend: str, storage: Options) -> dict[str, x
     observer = _QuietObserver()
     groups, blocks = survey_blocks(sources, Conversion.parse({}), options_for("source", storage), observer)
     fields: dict[str, _FieldsBySeries] = {group.name: defaultdict(dict) for group in groups}
+    doubts = Doubts()
     for block in blocks:
+        doubts.add(block.fields)
         for cell in cells_of(block):
             (copies,) = cell.inputs
             fields[block.group.name][cell.key.series][cell.key.slot] = copies
     warn_of(observer.report.failures)
+    doubts.log()
     return {group.name: _dataset(group, fields[group.name], backend) for group in groups}
 
 
 def _dataset(group: Group, fields: _FieldsBySeries, backend: str) -> xr.Dataset:
-    grid = parse_grid(group.grid)
+    grid = group.parsed_grid
     geometry = geometry_of(grid)
     variables = {
         coordinate.name: xr.Variable(coordinate.dimensions, coordinate.values, coordinate.attributes)

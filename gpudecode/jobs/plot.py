@@ -87,7 +87,13 @@ def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: boo
         inventory.variable.update(map(str, dataset.data_vars))
         for axis, values in labels.items():
             getattr(inventory, axis).update(values)
-        for name in sorted(filter(selection.wants_name, map(str, dataset.data_vars))):
+        models = dataset.attrs.get("grib_model", "").split(",")
+        inventory.model.update(models)
+        if not any(map(selection.wants_model, models)):
+            continue
+        for name in sorted(map(str, dataset.data_vars)):
+            if not (selection.wants_name(name) or _is_named(dataset[name], selection)):
+                continue
             for field in _fields(dataset[name], labels, selection, all_members):
                 matched = True
                 if field.notnull().any():
@@ -97,6 +103,11 @@ def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: boo
     raise inventory.no_match(selection.describe() | ({"all_members": "(which needs members)"} if all_members else {}))
 
 
+def _is_named(variable: xr.DataArray, selection: Selection) -> bool:
+    short_names = variable.attrs.get("grib_short_names", "").split()
+    return variable.name in selection.variable or not selection.short_names.isdisjoint(short_names)
+
+
 def _fields(
     variable: xr.DataArray, labels: dict[str, list[Any]], selection: Selection, all_members: bool
 ) -> Iterator[xr.DataArray]:
@@ -104,7 +115,7 @@ def _fields(
     if all_members and "member" not in variable.dims:
         return
     lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.dims for axis in ("level", "member"))
-    if lacks_a_chosen_axis and variable.name not in selection.variable:
+    if lacks_a_chosen_axis and not _is_named(variable, selection):
         return
     choices: dict[str, list[Any]] = {
         axis: _matching_indices(axis, labels[axis], selection) for axis in AXES if axis in variable.dims

@@ -17,6 +17,7 @@ from gpudecode.plan.examination import examine
 from gpudecode.plan.retention import newest_run, stored_runs
 from gpudecode.report import now
 from gpudecode.request.request import OutputRequest
+from gpudecode.sinks.cf import model_of
 
 _LOOKS = 5
 
@@ -28,6 +29,7 @@ class GroupStatus:
     variables: int
     init_times: int
     lead_times: int
+    model: str
     stored_fields: int = 0  # the statistics of one ensemble count as one
     objects: int = 0
     bytes: int = 0
@@ -102,7 +104,8 @@ def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
 
 def _sum_up_groups(index: Index, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
     groups = {
-        group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time)) for group in index.groups
+        group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time), model_of(group))
+        for group in index.groups
     }
     for key, summary in summaries.items():
         group = groups[key.group]

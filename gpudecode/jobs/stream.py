@@ -64,14 +64,14 @@ def write_stream(request: Request, file: IO[bytes], observer: Observer) -> None:
 
 def _open_stream(request: Request, observer: Observer) -> tuple["pyarrow.Schema", Batches]:
     """Scan the sources now, and return their schema with a generator that decodes."""
-    from gpudecode.sinks.table_schema import schema_of, window_metadata
+    from gpudecode.sinks.table_schema import metadata_by_group, schema_of
 
     conversion = request.conversion
     runtime = Runtime(conversion, request.resources)
     runtime.report_to(observer)
     groups, blocks = survey_blocks(request.sources, conversion, request.resources.source_storage, observer)
     schema = schema_of(conversion.with_geometry(groups))
-    schema = schema.with_metadata({**schema.metadata, **window_metadata(groups)})
+    schema = schema.with_metadata({**schema.metadata, **metadata_by_group(groups)})
     return schema, _batches_of_blocks(blocks, schema, runtime, observer)
 
 

@@ -10,6 +10,7 @@ from gpudecode.grib.field import Access, Field, Source
 from gpudecode.model.layout import BlockKey, Group, seconds
 from gpudecode.model.state import IN_DOUBT, LOST, Provenance, ShardState, awaiting
 from gpudecode.model.task import Receipt, ShardKey, Task
+from gpudecode.version import FORMAT_VERSION
 
 Resolve = Callable[[str], Access]  # from a stored URL, which has no secrets, to the way to the file
 
@@ -44,6 +45,7 @@ class Delivery:
     gone: bool = False  # the file has been deleted or replaced: what was stored from it stays
     held: HeldCopy | None = None
     outdated: list[Field] = field(default_factory=list)  # it also had these duplicates of fields that are now replaced
+    format_version: int = FORMAT_VERSION  # of the release that took it, and whose way to read headers it keeps
 
     @property
     def run(self) -> int:
@@ -140,10 +142,16 @@ class Block:
             if item.member is not None:
                 members_of_step[item.init_time, item.lead_time].add(item.member)
 
+        # An axis that was laid out for pairs before it was known that the members count from 0 has too many.
+        expected = set(self.group.member)
+        counts_from_0 = max(expected, default=0) > -min(expected, default=0)
+        if counts_from_0 and all(min(members) >= 0 for members in members_of_step.values()):
+            expected = {member for member in expected if member >= 0}
+
         absent: dict[str, set[int]] = defaultdict(set)
         for (init_time, _), members in members_of_step.items():
             run = init_time.isoformat(timespec="minutes")
-            absent[run] |= set(self.group.member) - members
+            absent[run] |= expected - members
         return {run: sorted(members) for run, members in sorted(absent.items()) if members}
 
 

@@ -17,7 +17,7 @@ import gzip
 import hashlib
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -25,7 +25,8 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.octets import HeaderError
-from gpudecode.grib.product import parse_message
+from gpudecode.grib.product import parse_message, parse_product
+from gpudecode.grib.products_of_format_1 import product_in_format_1
 from gpudecode.grib.scanner import make_field
 from gpudecode.ledger.block import Block, Delivery, Resolve
 from gpudecode.ledger.index import BlockSummary, FileRecord, Index, Root, StoredDocument
@@ -196,7 +197,8 @@ def decode_file(record: list[Any]) -> FileRecord:
 
 def _decode_group(record: Record) -> Group:
     known(record, f"{GROUP_KEYS} box stack")
-    group = decode_group_labels(record)
+    origins = [Origin(kind=kind, model=model, grid=grid) for kind, model, grid in record["origins"]]
+    group = decode_group_labels(record, origins, decode_series)
     group.init_time = record["init_time"]
     group.lead_time = record["lead_time"]
     group.shard = decode_shape(record["box"])
@@ -205,17 +207,17 @@ def _decode_group(record: Record) -> Group:
     return group
 
 
-def decode_group_labels(record: Record) -> Group:
+def decode_group_labels(record: Record, origins: list[Origin], series_of: Callable[[Record], Series]) -> Group:
     """A group, without its times and shapes."""
     arrays = [_decode_array(array) for array in record["arrays"]]
     return Group(
         name=record["name"],
-        origins=[Origin(kind=kind, model=model, grid=grid) for kind, model, grid in record["origins"]],
+        origins=origins,
         grid=bytes.fromhex(record["grid"]),
         vertical=record["vertical"],
         member=record["member"],
         level=record["level"],
-        series={name: _decode_series(series) for name, series in record["series"].items()},
+        series={name: series_of(series) for name, series in record["series"].items()},
         arrays={array.name: array for array in arrays},
         tile=tuple(record["tile"]),
     )
@@ -240,7 +242,7 @@ def encode_series(series: Series) -> Record:
     }
 
 
-def _decode_series(record: Record) -> Series:
+def decode_series(record: Record) -> Series:
     known(record, "key has_members windows summed_over label")
     return Series(
         key=record["key"],
@@ -306,13 +308,13 @@ def decode_block(record: Record, group: Group, number: int, resolve: Resolve) ->
     return Block(
         group=group,
         number=number,
-        deliveries=[decode_delivery(delivery, grid, resolve) for delivery in record["deliveries"]],
+        deliveries=[decode_delivery(delivery, grid, resolve, FORMAT) for delivery in record["deliveries"]],
         shards={decode_shard_name(group.name, name): _decode_state(state) for name, state in record["parts"].items()},
     )
 
 
 def encode_delivery(delivery: Delivery) -> Record:
-    """A delivery, with its headers as GRIB's own sections, which mean the same to every version of the parser."""
+    """A delivery, with its headers as GRIB's own sections."""
     messages: dict[tuple[int, str], int] = {}  # the discipline and section 1 of each, to its number
     fields = []
     for field in delivery.fields:
@@ -329,7 +331,8 @@ def encode_delivery(delivery: Delivery) -> Record:
     }
 
 
-def decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
+def decode_delivery(record: Record, grid: Grid, resolve: Resolve, format_version: int) -> Delivery:
+    """A delivery, with its headers read as by the release that took it, which wrote that format version."""
     known(record, "source gone messages fields")
     file = known(record["source"], "url size version member")
     source = Source(
@@ -350,12 +353,13 @@ def decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
             bytes.fromhex(packing),
             _decode_span(bitmap) if bitmap else None,
             _decode_span(data),
+            product_in_format_1 if format_version == FORMAT else parse_product,
         )
         for offset, message, product, packing, bitmap, data in record["fields"]
     ]
     if not fields:
         raise ValueError("a delivery has no field")
-    return Delivery(source=source, fields=fields, gone=record["gone"])
+    return Delivery(source=source, fields=fields, gone=record["gone"], format_version=format_version)
 
 
 def _decode_span(numbers: list[int]) -> Span:

@@ -21,13 +21,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
-from gpudecode.grib.grid import Grid, parse_grid
+from gpudecode.grib.grid import parse_grid
 from gpudecode.ledger import format_v1 as v1
 from gpudecode.ledger.block import Block, Delivery, FileIdentity, HeldCopy, Resolve
 from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
 from gpudecode.ledger.index import BlockSummary, FileRecord, HeldRun, Index, Root, Seal, Sorting, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
-from gpudecode.model.layout import BlockKey, Group
+from gpudecode.model.layout import BlockKey, Group, Origin, Series
 from gpudecode.model.state import ObjectRecord, Provenance, ShardState, awaiting
 from gpudecode.model.task import Receipt
 from gpudecode.storage.store import LEDGER
@@ -40,7 +40,7 @@ SUSPECTS = f"{LEDGER}/suspects.json.gz"
 STAGING = f"{LEDGER}/sorted"
 HELD_HEADER = b"gpudecode held inputs, format version 2\n"
 
-OPTIONS = v1.OPTIONS
+OPTIONS = f"{v1.OPTIONS} model earth_winds plain_as_control join_codes join_models"
 _INDEX_KEYS = (
     "groups reserved expected dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
@@ -184,33 +184,62 @@ def _decode_sorting(record: Record) -> Sorting:
 def _encode_group(group: Group, index: Index) -> Record:
     return {
         "name": group.name,
-        "origins": [[origin.kind, origin.model, origin.grid] for origin in group.origins],
+        "origins": [_encode_origin(origin) for origin in group.origins],
         "grid": group.grid.hex(),
         "vertical": group.vertical,
         "init_time": _encode_times(group.init_time),
         "lead_time": _encode_times(group.lead_time),
         "member": group.member,
         "level": group.level,
-        "series": {name: v1.encode_series(series) for name, series in group.series.items()},
+        "series": {name: _encode_series(series) for name, series in group.series.items()},
         "arrays": [v1.encode_array(array) for array in group.arrays.values()],
         "shard": v1.encode_shape(group.shard),
         "chunk": v1.encode_shape(group.chunk),
         "tile": list(group.tile),
         "laid_out_in": group.format_version,
+        "coefficients": group.coefficients,
+        "model_versions": [[run, version] for run, version in group.model_versions.items()],
         "runs": _encode_times(sorted(index.runs.get(group.name, ()))),
         "revision": index.revisions.get(group.name),
     }
 
 
 def _decode_group(record: Record) -> Group:
-    known(record, f"{v1.GROUP_KEYS} shard chunk laid_out_in runs revision")
-    group = v1.decode_group_labels(record)
+    known(record, f"{v1.GROUP_KEYS} shard chunk laid_out_in coefficients model_versions runs revision")
+    group = v1.decode_group_labels(record, list(map(_decode_origin, record["origins"])), _decode_series)
     group.init_time = _decode_times(record["init_time"])
     group.lead_time = _decode_times(record["lead_time"])
     group.shard = v1.decode_shape(record["shard"])
     group.chunk = v1.decode_shape(record["chunk"])
     group.format_version = record["laid_out_in"]
+    group.coefficients = list(map(float, record["coefficients"]))
+    group.model_versions = {int(run): int(version) for run, version in record["model_versions"]}
     return group
+
+
+def _encode_origin(origin: Origin) -> list[Any]:
+    return [origin.kind, origin.model, origin.grid, origin.has_vectors, origin.coefficients, origin.version_rank]
+
+
+def _decode_origin(record: list[Any]) -> Origin:
+    kind, model, grid, has_vectors, coefficients, version_rank = record
+    return Origin(
+        kind=kind, model=model, grid=grid, has_vectors=has_vectors, coefficients=coefficients, version_rank=version_rank
+    )
+
+
+def _encode_series(series: Series) -> Record:
+    return {
+        **v1.encode_series(series),
+        "other_windows": [[run, end, length] for (run, end), length in series.other_windows.items()],
+        "turned": series.is_turned,
+    }
+
+
+def _decode_series(record: Record) -> Series:
+    other_windows = {(run, end): length for run, end, length in record.pop("other_windows")}
+    is_turned = record.pop("turned")
+    return replace(v1.decode_series(record), other_windows=other_windows, is_turned=is_turned)
 
 
 def _encode_times(times: Sequence[int]) -> list[list[int]]:
@@ -337,7 +366,7 @@ def encode_block(block: Block) -> bytes:
     return to_text(
         FORMAT,
         key=_encode_block_key(block.key),
-        deliveries=[_encode_delivery(delivery) for delivery in block.deliveries],
+        deliveries=[encode_delivery(delivery, block.group.grid) for delivery in block.deliveries],
         shards={v1.encode_shard_name(key): _encode_state(state) for key, state in block.shards.items()},
         dropped=[[file.run, file.name, file.size, file.version] for file in sorted(block.dropped)],
     )
@@ -348,11 +377,10 @@ def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Bl
     if version == v1.FORMAT:
         return v1.decode_block(record, group, number, resolve)
     known(record, "key deliveries shards dropped")
-    grid = parse_grid(group.grid)
     return Block(
         group=group,
         number=number,
-        deliveries=[_decode_delivery(delivery, grid, resolve) for delivery in record["deliveries"]],
+        deliveries=[decode_delivery(delivery, group.grid, resolve) for delivery in record["deliveries"]],
         shards={
             v1.decode_shard_name(group.name, name): _decode_state(state) for name, state in record["shards"].items()
         },
@@ -363,19 +391,25 @@ def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Bl
     )
 
 
-def _encode_delivery(delivery: Delivery) -> Record:
+def encode_delivery(delivery: Delivery, usual_grid: bytes) -> Record:
+    """A delivery, with its section 3 unless that is the usual one of its group."""
     held = delivery.held
+    grid = delivery.fields[0].grid.section
     return {
         **v1.encode_delivery(replace(delivery, fields=delivery.fields + delivery.outdated)),
         "current": len(delivery.fields),  # the rest are outdated
+        "grid": None if grid == usual_grid else grid.hex(),
+        "taken_in": delivery.format_version,
         "held": [held.name, list(held.places.items())] if held else None,
     }
 
 
-def _decode_delivery(record: Record, grid: Grid, resolve: Resolve) -> Delivery:
+def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Delivery:
     held = record.pop("held")
     current = record.pop("current")
-    delivery = v1.decode_delivery(record, grid, resolve)
+    own_grid = record.pop("grid")
+    grid = parse_grid(bytes.fromhex(own_grid) if own_grid else usual_grid)
+    delivery = v1.decode_delivery(record, grid, resolve, format_version=record.pop("taken_in"))
     if not 1 <= current <= len(delivery.fields):
         raise ValueError(f"a delivery of {len(delivery.fields)} fields cannot have {current} current ones")
     delivery.fields, delivery.outdated = delivery.fields[:current], delivery.fields[current:]

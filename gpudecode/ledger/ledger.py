@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from gpudecode.errors import Failure, OutputError, UsageError
 from gpudecode.ledger import format_v1, format_v2
-from gpudecode.ledger.block import Block, Resolve, without_secrets
+from gpudecode.ledger.block import Block, Resolve
 from gpudecode.ledger.format_v1 import LOCK, RECEIPTS, ROOT
 from gpudecode.ledger.index import BlockSummary, Index, Root, Seal, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
@@ -77,23 +77,6 @@ class Ledger:
         keys = list(keys)
         self.index.blocks.prefetch(keys)
         return list(map_threads(function, keys, min(self.threads, len(keys), _BLOCKS_AT_ONCE)))
-
-    def upgrade_in_memory(self) -> None:
-        """Give an index of format version 1 what that lacks, by reading every block. The next commit stores it."""
-        if self.format_version != format_v1.FORMAT:
-            return
-        summaries = self.index.blocks.read_all()
-        open_blocks = set(self.index.open_blocks)
-
-        def summary_of(key: BlockKey) -> BlockSummary:
-            try:
-                return summarise(self.read_block(key, without_secrets), summaries[key].name)
-            except DamagedError:  # the audit names it
-                return summaries[key]
-
-        for key, summary in zip(summaries, self.map_blocks(summary_of, summaries), strict=True):
-            self.index.set_block(key, summary)
-        self.index.open_blocks |= open_blocks
 
     def check_ownership(self) -> None:
         """Raise if this process may no longer write: a planner has lost its lock, or a worker's plan is replaced."""
@@ -198,6 +181,9 @@ class Ledger:
             return Block(group, key.number)
         decode = partial(format_v2.decode_block, group=group, number=key.number, resolve=resolve)
         block = self._read_current(format_v1.block_key(summary.name), decode)
+        for delivery in block.deliveries:
+            delivery.fields = self.conversion.labelling.relabel(delivery.fields)
+            delivery.outdated = self.conversion.labelling.relabel(delivery.outdated)
         block.pending = dict(summary.pending)
         block.failures = list(summary.failures)
         block.losses = summary.losses

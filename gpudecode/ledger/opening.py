@@ -7,6 +7,7 @@ from gpudecode.errors import OutputError, UsageError
 from gpudecode.ledger.format_v1 import ROOT
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.lock import planner_lock
+from gpudecode.ledger.upgrade import upgrade_in_memory
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import OutputRequest, Request
 from gpudecode.storage.store import LEDGER, Store
@@ -29,7 +30,7 @@ def open_planned_locked(request: OutputRequest, notify: Callable[[str], None]) -
     store = open_planned(request).store  # so that no lock is left in a folder that is no output
     with planner_lock(store, notify) as check_lock:
         ledger = open_planned(request)
-        ledger.upgrade_in_memory()
+        upgrade_in_memory(ledger)
         ledger.check_lock = check_lock
         yield ledger
 
@@ -51,7 +52,7 @@ def open_locked(request: Request, notify: Callable[[str], None]) -> Iterator[Led
             ledger.must_erase = request.overwrite
         elif ledger.generation:
             _check_same_options(ledger, request.conversion)
-            ledger.upgrade_in_memory()
+            upgrade_in_memory(ledger)
         ledger.conversion = request.conversion
         ledger.check_lock = check_lock
         yield ledger

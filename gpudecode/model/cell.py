@@ -22,17 +22,22 @@ class Amount(NamedTuple):
 
     added: tuple[Copies, ...]
     subtracted: tuple[Copies, ...] = ()
+    partner: "Amount | None" = None  # the other component, if this is one of a vector that is turned
+
+    @property
+    def own_terms(self) -> tuple[Copies, ...]:
+        return self.added + self.subtracted
 
     @property
     def terms(self) -> tuple[Copies, ...]:
-        return self.added + self.subtracted
+        return self.own_terms + self.partner.own_terms if self.partner else self.own_terms
 
     @property
     def tolerance(self) -> float:
         """How far below 0 the packing of the terms can bring a difference that is 0."""
         if not self.subtracted:
             return 0.0
-        return sum(first.packing.step for first, *_ in self.terms)
+        return sum(first.packing.step for first, *_ in self.own_terms)
 
 
 class Cell(NamedTuple):
@@ -43,7 +48,7 @@ class Cell(NamedTuple):
 
     @property
     def inputs(self) -> list[Copies]:
-        return [copies for added, subtracted in self.members for copies in added + subtracted]
+        return [copies for amount in self.members for copies in amount.terms]
 
     @property
     def fields(self) -> list[Field]:
@@ -56,6 +61,6 @@ class Cell(NamedTuple):
         if self.key.is_statistic:
             return None
         (amount,) = self.members
-        if amount.subtracted or len(amount.added) > 1:
+        if amount.subtracted or amount.partner or len(amount.added) > 1:
             return None
         return amount.added[0]

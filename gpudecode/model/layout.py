@@ -8,7 +8,9 @@ from math import prod
 from typing import Any, NamedTuple
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.statistics import Statistic
+from gpudecode.grib.grid import Grid, parse_grid
+from gpudecode.grib.grids_of_format_1 import grid_in_format_1
+from gpudecode.statistics import Kind, Statistic
 from gpudecode.version import FORMAT_VERSION
 
 AXES = ("init_time", "lead_time", "member", "level")
@@ -80,11 +82,14 @@ class BlockKey(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What the fields of one group have in common."""
+    """All that decides which group a field goes to. A group takes the origins that mean the same."""
 
     kind: str  # the kind of level, and whether it is a test product
     model: str  # empty where a template is unknown
     grid: str  # a digest of section 3
+    has_vectors: bool = False  # on a projected grid, whose flag for winds then matters
+    coefficients: str = ""  # a digest of those of hybrid levels
+    version_rank: int = 0  # how many other versions of the model had made the same run before
 
     @property
     def is_test(self) -> bool:
@@ -104,6 +109,10 @@ class Array(NamedTuple):
     def is_statistic(self) -> bool:
         return self.statistic is not None
 
+    @property
+    def is_probability(self) -> bool:
+        return self.statistic is not None and self.statistic.kind in (Kind.GE, Kind.GT, Kind.LE, Kind.LT)
+
 
 @dataclass
 class Series:
@@ -114,6 +123,12 @@ class Series:
     windows: dict[int, int] | None  # lead time to the length of its interval, both in seconds; None for instants
     summed_over: int | None = None  # seconds, where the series is computed from other intervals
     suffix: str = ""  # of a further series for intervals that end together; it holds only those that it describes
+    other_windows: dict[tuple[int, int], int] = field(default_factory=dict)  # by run and lead time, where they differ
+    is_turned: bool = False  # a component of a vector, from the grid's axes to east or north
+
+    def window_at(self, run: int, lead_time: int) -> int | None:
+        """The length of the interval that a run has in this series at a lead time, in seconds."""
+        return self.other_windows.get((run, lead_time), (self.windows or {}).get(lead_time))
 
 
 @dataclass
@@ -137,6 +152,13 @@ class Group:
     chunk: Shape = field(default_factory=Shape)
     tile: tuple[int, ...] = ()  # Zarr cuts the grid of each chunk into tiles of this size
     format_version: int = FORMAT_VERSION  # that it was laid out in, and keeps
+    coefficients: list[float] = field(default_factory=list)  # of its hybrid levels, as in the files
+    model_versions: dict[int, int] = field(default_factory=dict)  # of reforecasts by run, both in seconds since 1970
+
+    @property
+    def parsed_grid(self) -> Grid:
+        """Its grid. One that format version 1 could not locate keeps the shape and the indices that it got."""
+        return grid_in_format_1(self.grid) if self.format_version == 1 else parse_grid(self.grid)
 
     @property
     def has_checksums(self) -> bool:
@@ -171,6 +193,14 @@ class Group:
         first = block * self.shard.init_time
         times = self.init_time[first : first + self.shard.init_time]
         return {time: index for index, time in enumerate(times, first)}
+
+    def plain_series_of(self, series: Series) -> Series:
+        """The first series of the same variable, if this is a further one for intervals that end together."""
+        if not series.suffix:
+            return series
+        kind = (series.key, series.has_members)
+        delivered = (other for other in self.series.values() if not other.summed_over)
+        return next(other for other in delivered if (other.key, other.has_members) == kind)
 
     def axes_of(self, array: Array) -> list[str]:
         """Which of AXES an array has."""

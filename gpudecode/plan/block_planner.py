@@ -5,10 +5,11 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from gpudecode.errors import Failure
+from gpudecode.grib.field import Field
 from gpudecode.ledger.block import Block, Delivery, FileIdentity
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.reading import DamagedError
-from gpudecode.model.layout import BlockKey, run_label
+from gpudecode.model.layout import BlockKey, run_label, seconds
 from gpudecode.model.task import Task
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.audit import Audit
@@ -208,15 +209,24 @@ class BlockPlanner:
 
 
 def _forgive_faulty_fields(block: Block) -> None:
-    """Forget the fields that a task found damaged or in conflict, once their file is gone. That deals with them."""
+    """Forget the fields that a task found damaged or in conflict, once their file is gone. That deals with them.
+
+    So are those of another version of the model, which format version 1 took for duplicates. They get another group.
+    """
     faulty = {(failure.source, failure.offset) for failure in block.failures}
     if not faulty:
         return
     deliveries: list[Delivery] = []
     for delivery in block.deliveries:
         fields = delivery.fields
-        if delivery.gone:
-            fields = [field for field in fields if (field.source, field.offset) not in faulty]
+        forgiven = fields if delivery.gone else [field for field in fields if _is_of_other_version(field, block)]
+        addresses = faulty.intersection((field.source, field.offset) for field in forgiven)
+        fields = [field for field in fields if (field.source, field.offset) not in addresses]
         if fields:
             deliveries.append(replace(delivery, fields=fields))
     block.deliveries = deliveries
+
+
+def _is_of_other_version(field: Field, block: Block) -> bool:
+    version = field.product.model_version
+    return version is not None and seconds(version) != block.group.model_versions.get(seconds(field.init_time))

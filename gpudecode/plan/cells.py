@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from gpudecode.grib.field import Field
+from gpudecode.grib.kinship import partner_of
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Amount, Cell, CellKey, Copies
-from gpudecode.model.layout import Series, Slot, from_seconds, seconds
+from gpudecode.model.layout import Group, Series, Slot, from_seconds, seconds
 from gpudecode.products.accumulation import Interval, Intervals
 
 _Timeline = dict[Interval, Copies]  # the fields of one variable in one run, member and level
@@ -19,7 +20,11 @@ def cells_of(block: Block) -> Iterator[Cell]:
     timelines = _timelines_by_variable(block)
     arrays = group.arrays_by_series()
     for name, series in group.series.items():
-        amounts = list(_amounts_of(series, timelines[series.key, series.has_members], group.lead_time))
+        amounts = list(_amounts_of(series, timelines[series.key, series.has_members], group))
+        partner = partner_of(series.key) if series.is_turned else None
+        if partner:
+            others = dict(_amounts_of(series, timelines[partner.key, series.has_members], group))
+            amounts = [(slot, amount._replace(partner=others[slot])) for slot, amount in amounts if slot in others]
         if (name, False) in arrays:
             for slot, amount in amounts:
                 yield Cell(CellKey(name, is_statistic=False, slot=slot), (amount,))
@@ -54,19 +59,26 @@ def _timelines_by_variable(block: Block) -> dict[tuple[str, bool], _Timelines]:
     return timelines
 
 
-def _amounts_of(series: Series, timelines: _Timelines, lead_times: list[int]) -> Iterator[tuple[Slot, Amount]]:
+def _amounts_of(series: Series, timelines: _Timelines, group: Group) -> Iterator[tuple[Slot, Amount]]:
     """What each slot of a series is made of, member by member."""
-    lead_index = _indices(lead_times)
-    amounts_in = _summed_amounts if series.summed_over else _delivered_amounts
+    lead_index = _indices(group.lead_time)
+    plain = group.plain_series_of(series)
     for (run, member, level), timeline in sorted(timelines.items()):
-        for end, amount in amounts_in(timeline, series.windows):
+        if series.summed_over:
+            amounts = _summed_amounts(timeline, series.windows)
+        else:
+            amounts = _delivered_amounts(timeline, series, plain, group.init_time[run])
+        for end, amount in amounts:
             if end in lead_index:  # a field may be there only as a term of a later window
                 yield Slot(run, lead_index[end], member, level), amount
 
 
-def _delivered_amounts(timeline: _Timeline, windows: dict[int, int] | None) -> Iterator[tuple[int, Amount]]:
+def _delivered_amounts(timeline: _Timeline, series: Series, plain: Series, run: int) -> Iterator[tuple[int, Amount]]:
+    """The fields that a series takes. It leaves to the `plain` series of its variable those that this has too."""
     for (start, end), copies in timeline.items():
-        if windows is None or windows.get(end) == end - start:
+        length = end - start
+        is_described = series.windows is None or series.window_at(run, end) == length
+        if is_described and (series is plain or plain.window_at(run, end) != length):
             yield end, Amount((copies,))
 
 

@@ -45,9 +45,10 @@ def is_correction(new: Traits, earlier: Traits) -> bool:
     return bool(new) and new <= earlier
 
 
-def label_of(field: Field) -> Hashable:
-    """All that decides which slot of which series a field goes to."""
-    return field.product.variable.key, field.init_time, field.lead_time, field.window, field.member, field.level
+def label_of(field: Field, key: str = "") -> Hashable:
+    """All that decides which slot of which series a field goes to; with a `key`, that of another variable beside it."""
+    key = key or field.product.variable.key
+    return key, field.init_time, field.lead_time, field.window, field.member, field.level
 
 
 def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collection[FileIdentity]) -> Merged:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gpudecode.ledger import format_v1
 from gpudecode.ledger.format_v2 import document_checksum
 from gpudecode.ledger.index import StoredDocument
 from gpudecode.ledger.ledger import Ledger
@@ -18,7 +19,10 @@ def stale_documents(ledger: Ledger, audit: Audit | None) -> Iterator[list[Docume
 
     def is_stale(document: Document) -> bool:
         stored = ledger.documents.get(document.key)
-        if stored is None or stored.revision != document.revision:
+        if stored is None:
+            return True
+        is_as_released = document.sums_up and ledger.format_version == format_v1.FORMAT  # it named no model
+        if stored.revision != document.revision and not is_as_released:
             return True
         return audit is not None and audit.is_damaged_document(document.key, stored)
 

@@ -5,6 +5,7 @@ from gpudecode.ledger.format_v1 import block_key
 from gpudecode.ledger.ledger import Ledger, summarise
 from gpudecode.ledger.reading import DamagedError
 from gpudecode.ledger.suspects import note_suspects
+from gpudecode.ledger.upgrade import complete_summaries
 from gpudecode.model.layout import BlockKey
 from gpudecode.phrases import counted
 from gpudecode.plan.audit import Audit
@@ -32,7 +33,7 @@ def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list
     | a shard or a document is missing or damaged  | its object           |
     | a block of the ledger is missing or damaged  | its object           |
     """
-    ledger.upgrade_in_memory()
+    complete_summaries(ledger)
     try:
         check_seal(ledger)
         if ledger.index.sorting:

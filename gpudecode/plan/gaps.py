@@ -1,14 +1,16 @@
-"""Names the windows and statistics whose inputs have not all come. A gap is no failure: later files may close it."""
+"""Names the computed cells whose inputs have not all come. A gap is no failure: later files may close it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from gpudecode.grib.field import Field
+from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.ledger.block import Block
 from gpudecode.phrases import brief_list
 from gpudecode.plan.cells import interval_of
+from gpudecode.plan.corrections import label_of
 from gpudecode.products.accumulation import Interval, Intervals
 from gpudecode.request.conversion import Conversion
 
@@ -17,7 +19,7 @@ _UNKNOWN_SIZE = 255
 
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
-    gaps = list(_open_windows(block))
+    gaps = [*_open_windows(block), *_lone_components(block)]
     if conversion.derivation.reduces and not conversion.selection.member:
         gaps += _short_ensemble(block)
     return gaps
@@ -58,6 +60,24 @@ def _open_windows(block: Block) -> Iterator[str]:
                 steps = brief_list(duration_label(timedelta(seconds=end)) for end in missing)
                 run = init_time.isoformat(timespec="minutes")
                 yield f"{name} is missing at {steps} of the run of {run}: no intervals so far make it up"
+
+
+def _lone_components(block: Block) -> Iterator[str]:
+    """A sentence for each run of a turned series that has fields without the other component."""
+    turned = {series.key: name for name, series in reversed(block.group.series.items()) if series.is_turned}
+    if not turned:
+        return
+    labels = set(map(label_of, block.fields))
+    lone: dict[tuple[str, datetime], set[timedelta]] = defaultdict(set)
+    for field in block.fields:
+        key = field.product.variable.key
+        partner = partner_of(key)
+        if key in turned and partner and label_of(field, partner.key) not in labels:
+            lone[turned[key], field.init_time].add(field.lead_time)
+    for (name, init_time), lead_times in sorted(lone.items()):
+        steps = brief_list(map(duration_label, sorted(lead_times)))
+        run = init_time.isoformat(timespec="minutes")
+        yield f"{name} is missing at {steps} of the run of {run}: --earth-winds needs the other component too"
 
 
 def ends_without_a_window(delivered: set[Interval], length: int, wanted_ends: set[int]) -> list[int]:

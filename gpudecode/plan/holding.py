@@ -1,9 +1,10 @@
-"""Has an output hold the packed inputs of its windows and statistics, so that their files may be deleted.
+"""Has an output hold the packed inputs of its computed cells, so that their files may be deleted.
 
 | A field                                                   | Is held |
 |-----------------------------------------------------------|---------|
 | is stored as a cell of its own                            | no      |
 | is an accumulation, and --accumulate is given             | yes     |
+| is turned, and its partner is not in the same file        | yes     |
 | is a member of an ensemble that came whole, in one file   | no      |
 | is a member of any other ensemble that has statistics     | yes     |
 
@@ -12,10 +13,12 @@ MOST_HELD_RUNS while all of them together have at most MOST_HELD_BYTES.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
+from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.kinship import can_be_turned, partner_of
 from gpudecode.ledger.block import Block, Delivery
 from gpudecode.ledger.format_v2 import held_key
 from gpudecode.ledger.held import locate, write_copy
@@ -39,7 +42,7 @@ RunKey = tuple[str, int]  # the name of a group, and an initial time
 
 def inputs_to_hold(block: Block, cells: list[Cell], derivation: Derivation) -> set[Address]:
     """The fields of a block that a later delivery may need, and that are stored nowhere else."""
-    if not (derivation.accumulate or derivation.reduces):
+    if not (derivation.accumulate or derivation.reduces or derivation.earth_winds):
         return set()
     needed: set[Address] = set()
     if derivation.accumulate:
@@ -48,6 +51,8 @@ def inputs_to_hold(block: Block, cells: list[Cell], derivation: Derivation) -> s
             if field.product.variable.accumulated:
                 first_copies.setdefault(label_of(field), field)
         needed.update(map(address_of, first_copies.values()))
+    if derivation.earth_winds and geometry_of(block.group.parsed_grid).winds_follow_grid:
+        needed.update(map(address_of, _components_apart(block)))
 
     stored = set()
     for cell in cells:
@@ -125,6 +130,19 @@ def release_inputs(ledger: Ledger, pending: PendingTasks) -> None:
         ledger.write_block(block)
         released.update((key.group, run) for run in runs)
     index.held = [held for held in index.held if (held.group, held.run) not in released]
+
+
+def _components_apart(block: Block) -> Iterator[Field]:
+    """The components of vectors whose partners have come in another file, or not yet."""
+    first_copies: dict[Hashable, Field] = {}
+    for field in block.fields:
+        first_copies.setdefault(label_of(field), field)
+    for field in first_copies.values():
+        partner = partner_of(field.product.variable.key)
+        if partner and can_be_turned(partner.key):
+            other = first_copies.get(label_of(field, partner.key))
+            if other is None or other.file.url != field.file.url:
+                yield field
 
 
 def _came_whole(cell: Cell, group: Group) -> bool:

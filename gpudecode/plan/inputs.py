@@ -58,8 +58,11 @@ class Inputs:
         def readable_terms(terms: tuple[Copies, ...]) -> tuple[Copies, ...]:
             return tuple(self._readable_copies(copies, cell) for copies in terms)
 
-        members = (Amount(readable_terms(amount.added), readable_terms(amount.subtracted)) for amount in cell.members)
-        return Cell(cell.key, tuple(members))
+        def readable_amount(amount: Amount) -> Amount:
+            partner = readable_amount(amount.partner) if amount.partner else None
+            return Amount(readable_terms(amount.added), readable_terms(amount.subtracted), partner)
+
+        return Cell(cell.key, tuple(map(readable_amount, cell.members)))
 
     def stand_ins(self, cells: Iterable[Cell], changing: Collection[ShardKey]) -> StandIns:
         """Where a task finds those fields of its readable cells whose files are gone.

@@ -7,6 +7,7 @@ from gpudecode.errors import UsageError
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.plan.survey import Survey
+from gpudecode.sources.selection import Selection, matches_model
 
 
 def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -> list[str]:
@@ -56,15 +57,24 @@ def _computed_names(groups: list[Group], survey: Survey) -> set[str]:
 
 
 def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
-    """The terms of --variable and --probability that name nothing, by option. A pattern may match nothing."""
+    """The terms of --variable, --model and --probability that name nothing, by option. A pattern may match nothing."""
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
 
     def is_known(name: str) -> bool:
-        return any(fnmatchcase(known, name) for known in survey.inventory.variable)
+        if any(fnmatchcase(known, name) for known in survey.inventory.variable):
+            return True
+        return any(map(Selection(variable=(name,)).names, survey.inventory.described))
+
+    models = survey.inventory.model | {origin.model for group in groups for origin in group.origins}
 
     unmatched = {
         "variable": [name for name in conversion.selection.variable if "*" not in name and not is_known(name)],
+        "model": [
+            name
+            for name in conversion.selection.model
+            if "*" not in name and not any(matches_model(key, name) for key in models)
+        ],
         "probability": [str(event) for event in conversion.derivation.probability if event.variable not in ensembles],
     }
     return {option: ",".join(terms) for option, terms in unmatched.items() if terms}

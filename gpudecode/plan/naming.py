@@ -4,17 +4,21 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from datetime import timedelta
 from itertools import chain, count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from gpudecode.grib.kinship import can_be_turned
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import AXES, Array, Group, Series, seconds
 from gpudecode.phrases import brief_list
-from gpudecode.plan.survey import Step
+from gpudecode.plan.attributes import attributes_of
+from gpudecode.plan.intervals import RunIntervals
+from gpudecode.plan.survey import Step, Steps
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
 
 _COORDINATES = {*AXES, "valid_time", "lead_minutes", "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
+_COORDINATES.add("model_version")
 
 
 def free_name(names: list[str], *taken: Collection[str]) -> str:
@@ -34,35 +38,44 @@ class _Quantity(NamedTuple):
 class Namer:
     """Adds series and arrays to one group for the variables that arrive, and notes which names had to give way."""
 
-    def __init__(self, group: Group, conversion: Conversion, arriving: Iterable[Variable]) -> None:
+    def __init__(self, group: Group, conversion: Conversion, arriving: Iterable[Variable], runs: RunIntervals) -> None:
+        self._runs = runs
         self._group = group
         self._conversion = conversion
         self._arriving_names = {variable.name for variable in arriving}  # which no statistic may take
         self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
-        for series in group.series.values():
+        self._names_before: dict[tuple[str, bool], list[str]] = defaultdict(list)
+        for name, series in group.series.items():
             self._series[series.key, series.has_members].append(series)
+            self._names_before[series.key, series.has_members].append(name)
+        self._arrays_before: dict[str, list[Array]] = defaultdict(list)  # by series
+        for array in group.arrays.values():
+            self._arrays_before[array.series].append(array)
         self._left_out: set[str] = set()  # chosen, but no array is made of them
+        self._varying: set[str] = set()  # whose intervals have been found to depend on the run
         self._renamed: dict[str, str] = {}  # the name that an array got, to the one that it wanted
 
-    def add(self, variable: Variable, steps: Collection[Step], centre: int, *, has_members: bool) -> bool:
+    def add(self, variable: Variable, steps: Steps, centre: int, *, has_members: bool) -> bool:
         """Make room for these steps of a variable. Returns whether the group holds anything of it.
 
-        | A step                                          | Goes to                                  |
-        |-------------------------------------------------|------------------------------------------|
-        | is an instant                                   | the one series of the variable           |
-        | is an interval that a series has                | that series                              |
-        | ends where the first series has no interval yet | the first series, with the plain name    |
-        | ends with another, and starts with the run      | a further series, `_since_init`          |
-        | ends with another, and starts later             | a further series for its length, `_6h`   |
+        | A step                                          | Goes to                                   |
+        |-------------------------------------------------|-------------------------------------------|
+        | is an instant                                   | the one series of the variable            |
+        | is an interval that a series has                | that series                               |
+        | ends where the first series has no interval yet | the first series, with the plain name     |
+        | ends with one that only other runs have         | the first series, with a window by run    |
+        | ends with another, and starts with the run      | a further series, `_since_init`           |
+        | ends with another, and starts later             | a further series for its length, `_6h`    |
         """
         quantity = _Quantity(variable, centre, has_members)
         for lead_time, window in sorted(steps, key=_shortest_first):
             if window is None:
                 self._add_instant(quantity)
             else:
-                self._add_interval(quantity, lead_time, window)
+                self._add_interval(quantity, lead_time, window, steps)
         if steps:
             self._add_amounts(quantity, [lead_time for lead_time, _ in steps])
+        self._describe_again(quantity)
         return bool(self._series_of(quantity))
 
     def notices(self) -> Iterator[str]:
@@ -71,6 +84,8 @@ class Namer:
                 f"{brief_list(sorted(self._left_out))}: left out, as no statistic is asked of them; "
                 "add --keep-members or --ensemble to store them"
             )
+        for name in sorted(self._varying):
+            yield f"{name}: its intervals differ in length between runs, so {name}_window depends on init_time too"
         for name, wanted in self._renamed.items():
             yield f"{self._group.name}: {wanted} is taken, so another is named {name}"
 
@@ -86,12 +101,25 @@ class Namer:
             series = Series(quantity.variable.key, quantity.has_members, windows=None)
             self._start(quantity.variable.name, series, quantity)
 
-    def _add_interval(self, quantity: _Quantity, lead_time: timedelta, window: timedelta) -> None:
+    def _add_interval(self, quantity: _Quantity, lead_time: timedelta, window: timedelta, steps: Steps) -> None:
         end = seconds(lead_time)
         length = seconds(window)
-        suffix = "_since_init" if window == lead_time else f"_{duration_label(window)}"
         candidates = self._delivered_series_of(quantity)
-        series = _series_for_interval(candidates, end, length, suffix)
+        if any((series.windows or {}).get(end) == length and not series.other_windows for series in candidates):
+            return
+        runs = self._runs.runs_in(steps[lead_time, window])
+        unplaced = [run for run in runs if all(series.window_at(run, end) != length for series in candidates)]
+        if not unplaced:
+            return
+
+        suffix = "_since_init" if window == lead_time else f"_{duration_label(window)}"
+        series = _series_without_interval(candidates, end, suffix)
+        if series is None and candidates:
+            plain = candidates[0]
+            if not any(self._runs.is_taken(plain, run, end, steps) for run in unplaced):
+                plain.other_windows.update(((run, end), length) for run in unplaced)
+                self._varying.update(name for name, known in self._group.series.items() if known is plain)
+                return
         if series is None:
             if not candidates:
                 suffix = ""
@@ -116,16 +144,30 @@ class Namer:
         group = self._group
         name = free_name([wanted], _COORDINATES, group.series, group.arrays)
         selected = self._conversion.is_selected(wanted, quantity.variable)
-        about = _attributes(quantity, name)
-        outputs = self._conversion.derivation.outputs_of(name, about, has_members=series.has_members, selected=selected)
+        outputs = self._outputs_of(name, quantity, selected=selected)
         if not outputs:
             if selected:
                 self._left_out.add(name)
             return
+        series.is_turned = self._conversion.turns(group.parsed_grid) and can_be_turned(series.key)
         group.series[name] = series
         self._series_of(quantity).append(series)
         for output in outputs:
             self._add_array(name, wanted, output)
+
+    def _outputs_of(self, name: str, quantity: _Quantity, *, selected: bool) -> list[Output]:
+        about = attributes_of(quantity.variable, quantity.centre, name)
+        return self._conversion.derivation.outputs_of(name, about, has_members=quantity.has_members, selected=selected)
+
+    def _describe_again(self, quantity: _Quantity) -> None:
+        """Give the arrays of a variable today's attributes. An earlier release may have had wrong ones, or none."""
+        group = self._group
+        for name in self._names_before[quantity.variable.key, quantity.has_members]:
+            outputs = self._outputs_of(name, quantity, selected=True)
+            for array in self._arrays_before[name]:
+                fitting = [output.attributes for output in outputs if output.statistic == array.statistic]
+                if fitting and array.attributes not in fitting:
+                    group.arrays[array.name] = array._replace(attributes=fitting[0])
 
     def _add_array(self, series: str, wanted: str, output: Output) -> None:
         group = self._group
@@ -147,33 +189,10 @@ def _shortest_first(step: Step) -> tuple[timedelta, timedelta]:
     return window or timedelta(0), lead_time
 
 
-def _series_for_interval(candidates: list[Series], end: int, length: int, suffix: str) -> Series | None:
-    """The series that has this interval, or else one that has none at its end and whose name fits it."""
-    for series in candidates:
-        if series.windows and series.windows.get(end) == length:
-            return series
+def _series_without_interval(candidates: list[Series], end: int, suffix: str) -> Series | None:
+    """The first series that has no interval with this end, and whose name fits the new one."""
     for series in candidates:
         is_free = end not in (series.windows or {})
         if is_free and series.suffix in ("", suffix):
             return series
     return None
-
-
-def _attributes(quantity: _Quantity, name: str) -> dict[str, Any]:
-    variable = quantity.variable
-    described = {
-        "standard_name": variable.standard_name,
-        "units": variable.units,
-        "cell_methods": variable.cell_methods,
-    }
-    discipline, category, number = variable.code
-    return {
-        **{key: text for key, text in described.items() if text},
-        "grib_centre": quantity.centre,
-        "grib_discipline": discipline,
-        "grib_category": category,
-        "grib_number": number,
-        "grib_level": variable.level_code,
-        "grib_key": variable.key,
-        "long_name": name.replace("_", " "),
-    }

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 
 from gpudecode.errors import Failure
+from gpudecode.ledger.block import without_secrets
 from gpudecode.ledger.format_v2 import SUSPECTS
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_locked, open_planned_locked
@@ -84,7 +86,7 @@ class Planner:
         With `thorough`, also audit the store, and try again what has failed before.
         """
         index = self.ledger.index
-        with closing(NewFields()) as new_fields:
+        with closing(NewFields(self.ledger.conversion.labelling)) as new_fields:
             expired_runs = self._scan(request, listing, new_fields)
             if not index.groups:  # nothing is written, and nothing erased, until there is something to store
                 return 0
@@ -102,7 +104,7 @@ class Planner:
 
     def plan_drop(self, runs: Collection[int]) -> int:
         """Commit the tasks that take these runs out of the output. Returns their total weight."""
-        with closing(NewFields()) as nothing:
+        with closing(NewFields(self.ledger.conversion.labelling)) as nothing:
             self._update_ledger(nothing, runs, retry=True, lists_output=False)
         for loss in self.ledger.index.losses:  # of other runs, so no failure of the drop
             self._observer.notice(str(loss))
@@ -110,7 +112,7 @@ class Planner:
 
     def tidy(self) -> None:
         """Enter the receipts, audit the whole output, and commit the tasks that this leaves."""
-        with closing(NewFields()) as nothing:
+        with closing(NewFields(self.ledger.conversion.labelling)) as nothing:
             self._update_ledger(nothing, (), retry=True, lists_output=True)
 
     def tasks(self) -> Iterator[Task]:
@@ -155,10 +157,11 @@ class Planner:
         self._report_unmatched(listing.unmatched)
         self._files.note_listing(listing.files)
         retention = Retention(self.ledger, request.keep)
+        read_block = partial(self.ledger.read_block, resolve=without_secrets)
         with self._observer.timing("scan"):
             self._files.forgive_deleted(index)
             expired_runs = scan_new_files(
-                listing, self._files, index, new_fields, request.conversion, self._observer, retention
+                listing, self._files, index, new_fields, request.conversion, self._observer, retention, read_block
             )
         failures = list(index.unlisted)
         for file in listing.files:

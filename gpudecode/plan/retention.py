@@ -43,7 +43,7 @@ class Retention:
         index = self._ledger.index
         if delivery.run not in index.dropped_runs:
             return False
-        groups = [group for group in index.groups if origin in group.origins]
+        groups = [group for group in index.groups if group.origins[0].kind == origin.kind]
         for key in (key for group in groups for key in group.blocks_of({delivery.run})):
             if key not in self._dropped:
                 self._dropped[key] = self._ledger.read_block(key, without_secrets).dropped

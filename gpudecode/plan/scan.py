@@ -10,6 +10,7 @@ from gpudecode.model.layout import from_seconds, run_label, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.plan.corrections import traits_of
 from gpudecode.plan.growth import grow
+from gpudecode.plan.intervals import ReadBlock
 from gpudecode.plan.matches import check_matches
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.retention import Retention
@@ -29,13 +30,14 @@ def scan_new_files(
     conversion: Conversion,
     observer: Observer,
     retention: Retention | None = None,
+    read_block: ReadBlock | None = None,
 ) -> set[int]:
     """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`.
 
     Returns the runs that are too old to keep. New fields of those are left out.
     """
     had_groups = bool(index.groups)
-    survey = Survey(conversion)
+    survey = Survey(conversion, index.groups)
 
     for scanned in _scan(_changed_files(listing, files, index, observer), conversion, observer):
         source = scanned.source
@@ -52,7 +54,7 @@ def scan_new_files(
     expired = retention.expired_runs(new_fields.runs) if retention else set()
     notices = retention.notices() if retention else []
     notices += _leave_out(expired, survey, new_fields)
-    notices += grow(index.groups, survey, index.reserved, index.expected)
+    notices += grow(index.groups, survey, index.reserved, index.expected, read_block)
     _scan_unplaced_terms_again(index, survey)
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or index.failures)
     for notice in check_matches(index.groups, survey, more_may_come=more_may_come) + notices:
@@ -106,7 +108,7 @@ def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list
 
 
 def _scan_unplaced_terms_again(index: Index, survey: Survey) -> None:
-    """Have files scanned again if they hold terms of a window that has no group yet. No block can keep those."""
+    """Have files scanned again if they hold inputs of cells that have no group yet. No block can keep those."""
     placed = {origin for group in index.groups for origin in group.origins}
     for origin, facts in survey.facts.items():
         if origin not in placed:

@@ -1,34 +1,47 @@
 """What the newly scanned fields ask of the layout, gathered in one pass and without keeping them."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from functools import lru_cache
 
 from gpudecode.errors import Failure
+from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
-from gpudecode.grib.parameters import JMA
+from gpudecode.grib.product import coefficients_of
 from gpudecode.grib.variable import Variable
-from gpudecode.ledger.format_v1 import grid_digest
-from gpudecode.model.layout import Origin
+from gpudecode.model.layout import Group, Origin, seconds
+from gpudecode.plan.members import Ensemble
+from gpudecode.plan.origins import Origins
 from gpudecode.products.extraction import UnplacedError
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory
 
 MAX_GRIDS = 64  # in one file
-_MAX_JMA_MEMBERS = 254  # in one octet, where 255 means unknown; a larger size lays out no members
 
 Step = tuple[timedelta, timedelta | None]  # a lead time, and the length of the interval that ends there
+Steps = dict[Step, int]  # each interval with the runs that have it, as `RunSets` writes them
 
 
-def origin_of(field: Field) -> Origin:
-    return _origin(field.group, field.product.model, field.grid.section)
+class RunSets:
+    """Writes sets of runs as the bits of an integer, so that one for every step of a large archive stays small."""
 
+    def __init__(self) -> None:
+        self._numbers: dict[int, int] = {}
+        self._runs: list[int] = []
 
-@lru_cache(maxsize=1024)
-def _origin(kind: str, model: str, grid: bytes) -> Origin:
-    return Origin(kind, model, grid_digest(grid))
+    def of(self, run: int) -> int:
+        """The set of this one run."""
+        if run not in self._numbers:
+            self._numbers[run] = len(self._runs)
+            self._runs.append(run)
+        return 1 << self._numbers[run]
+
+    def runs_in(self, bits: int) -> Iterator[int]:
+        for run, bit in zip(self._runs, reversed(f"{bits:b}"), strict=False):
+            if bit == "1":
+                yield run
 
 
 @dataclass
@@ -38,55 +51,56 @@ class Facts:
     grid: Grid
     vertical: str
     centre: int
+    coefficients: tuple[float, ...]
     init_times: set[datetime] = field(default_factory=set)
     members: set[int | None] = field(default_factory=set)
     levels: set[float | None] = field(default_factory=set)
     ensemble_sizes: set[int] = field(default_factory=set)
-    files_with_terms: set[str] = field(default_factory=set)  # which may hold nothing but terms of later windows
+    model_versions: dict[int, int] = field(default_factory=dict)  # as in `Group`
+    files_with_terms: set[str] = field(default_factory=set)  # which may hold nothing but inputs of later cells
     # By variable, and by whether its fields have members.
-    steps: dict[tuple[Variable, bool], set[Step]] = field(default_factory=lambda: defaultdict(set))
+    steps: dict[tuple[Variable, bool], Steps] = field(default_factory=lambda: defaultdict(dict))
 
     @property
     def variables(self) -> list[Variable]:
         return [variable for variable, _ in self.steps]
 
-    @property
-    def whole_ensemble(self) -> range:
-        """The members that there should be. JMA's are the control and pairs around it, so their number tells."""
-        size = max((size for size in self.ensemble_sizes if size <= _MAX_JMA_MEMBERS), default=0)
-        if self.centre != JMA or size % 2 == 0:
-            return range(0)
-        pairs = size // 2
-        return range(-pairs, pairs + 1)
-
 
 class Survey:
     """Sorts scanned fields into those that the output needs and the rest, and notes the labels of the first."""
 
-    def __init__(self, conversion: Conversion) -> None:
+    def __init__(self, conversion: Conversion, groups: list[Group]) -> None:
         self.conversion = conversion
         self.facts: dict[Origin, Facts] = {}
+        self.run_sets = RunSets()
         self.inventory = Inventory()  # of all fields, needed or not
+        self.ensembles: dict[str, Ensemble] = defaultdict(Ensemble)  # likewise, by model
+        self.doubts = Doubts()
         self.grids_outside_box: set[str] = set()
         self.oddly_scaled = 0  # constant fields with a decimal scale
+        self._origins = Origins(groups, joins_models=conversion.labelling.join_models)
 
     def admit(self, fields: list[Field]) -> tuple[dict[tuple[Origin, datetime], list[Field]], list[Failure]]:
         """The fields of one file that the output needs, by origin and initial time, and why it cannot take others."""
         grids = {item.grid for item in fields}
         if len(grids) > MAX_GRIDS:
             return {}, [_too_many_grids(fields[0], len(grids))]
+        fields = self.conversion.labelling.relabel(fields)
         self.inventory.add(fields)
+        for item in fields:
+            if item.product.member is not None:
+                self.ensembles[item.product.model].add(item)
 
         needed = defaultdict(list)
         for item in filter(self.conversion.needs, fields):
-            needed[origin_of(item), item.init_time].append(item)
+            needed[self._origins.of(item), item.init_time].append(item)
 
         admitted = {}
         refusals = []
         for (origin, init_time), found in needed.items():
             first = found[0]
             try:
-                extraction = self.conversion.extraction(first.grid.section)
+                extraction = self.conversion.extraction(first.grid)
             except UnplacedError as error:
                 refusals.append(Failure(first.source, first.offset, f"{first.grid}: {error}"))
                 continue
@@ -107,17 +121,26 @@ class Survey:
     def _note(self, origin: Origin, fields: list[Field]) -> None:
         """Note the labels of fields that share a file, an origin and an initial time."""
         first = fields[0]
-        facts = self.facts.setdefault(origin, Facts(first.grid, first.product.level.axis, first.message.centre))
+        if origin not in self.facts:
+            vertical = first.product.level.axis
+            self.facts[origin] = Facts(first.grid, vertical, first.message.centre, coefficients_of(first.product))
+        facts = self.facts[origin]
+        run = seconds(first.init_time)
+        this_run = self.run_sets.of(run)
         facts.init_times.add(first.init_time)
-        if self.conversion.derivation.accumulate and self.conversion.selection.lead_time:
+        if self.conversion.takes_unstored_inputs:
             facts.files_with_terms.add(first.file.url)
+        self.doubts.add(fields)
         for item in fields:
             product = item.product
-            has_members = product.member is not None
             facts.members.add(product.member)
             facts.levels.add(product.level.value)
             facts.ensemble_sizes.add(product.ensemble_size)
-            facts.steps[product.variable, has_members].add((product.lead_time, product.window))
+            steps = facts.steps[product.variable, product.member is not None]
+            step = (product.lead_time, product.window)
+            steps[step] = 0 if product.window is None else steps.get(step, 0) | this_run
+            if product.model_version:
+                facts.model_versions[run] = seconds(product.model_version)
             if item.packing.ignores_decimal_scale:
                 self.oddly_scaled += 1
 

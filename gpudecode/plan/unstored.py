@@ -24,7 +24,7 @@ def survey_blocks(
     files = SourceFiles(storage)
     files.note_listing(listing.files)
     index = Index()
-    new_fields = NewFields()
+    new_fields = NewFields(conversion.labelling)
     with observer.timing("scan"):
         scan_new_files(listing, files, index, new_fields, conversion, observer)
     failures = listing.unmatched + index.failures

@@ -11,8 +11,8 @@ import xarray as xr
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
 from gpudecode.parsing import parse_time
+from gpudecode.products.winds import angle_of_north
 
-_NORTHWARD_STEP = 1e-4  # degrees
 _WIND_COMPONENT = re.compile(r"wind_[uv](?P<suffix>_.*)?")
 _NOT_A_VECTOR = re.compile(r"_(spread|min|max|median|member_count|std|p[\dp]+)$|_prob_")
 _FOLLOWS_GRID = {"x_wind": True, "y_wind": True, "eastward_wind": False, "northward_wind": False}
@@ -90,15 +90,8 @@ def _north(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     geographic = crs.source_crs if crs.is_derived and crs.source_crs else crs.geodetic_crs
     project = pyproj.Transformer.from_crs(geographic, crs, always_xy=True).transform
     latitude = dataset["latitude"]
-    # A repeated last point keeps pyproj from taking an array of one for a scalar.
-    latitudes = np.pad(latitude.values.ravel(), (0, 1), "edge")
-    longitudes = np.pad(dataset["longitude"].values.ravel(), (0, 1), "edge")
-    south_x, south_y = project(longitudes, np.clip(latitudes - _NORTHWARD_STEP, -90, 90))
-    north_x, north_y = project(longitudes, np.clip(latitudes + _NORTHWARD_STEP, -90, 90))
-    across = north_x - south_x
-    if crs.is_geographic:  # x is a rotated longitude, which wraps and whose degrees shrink towards the poles
-        across = ((across + 180) % 360 - 180) * np.cos(np.radians(south_y))
-    angle = np.arctan2(across, north_y - south_y)[:-1].reshape(latitude.shape)
+    places = latitude.values.ravel(), dataset["longitude"].values.ravel()
+    angle = angle_of_north(project, *places, is_rotated=crs.is_geographic).reshape(latitude.shape)
     return xr.DataArray(np.sin(angle), dims=latitude.dims), xr.DataArray(np.cos(angle), dims=latitude.dims)
 
 

@@ -11,14 +11,16 @@ from typing import Any, TypedDict
 from gpudecode.errors import UsageError
 from gpudecode.grib.field import Field
 from gpudecode.grib.geometry import Geometry
-from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.kinship import can_be_turned, partner_of, recoded
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
 from gpudecode.products.sites import Site
 from gpudecode.request.chunks import parse_chunks
 from gpudecode.request.derivation import Derivation
+from gpudecode.request.labelling import Labelling
 from gpudecode.request.places import parse_bbox, parse_sites
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.protocol import Sink
@@ -38,6 +40,7 @@ class ContentOptions(TypedDict, total=False):
     member: Any
     lead_time: Any
     init_time: Any
+    model: Any
     bbox: Any
     points: Any
     interpolate: str | None
@@ -45,6 +48,10 @@ class ContentOptions(TypedDict, total=False):
     ensemble: Any
     probability: Any
     keep_members: bool
+    earth_winds: bool
+    plain_as_control: bool
+    join_codes: bool
+    join_models: bool
 
 
 class EncodingOptions(TypedDict, total=False):
@@ -61,6 +68,7 @@ class Conversion:
 
     format: str
     selection: Selection
+    labelling: Labelling
     derivation: Derivation
     bbox: BoundingBox | None
     sites: tuple[Site, ...]
@@ -77,6 +85,7 @@ class Conversion:
             format=_choice(options, "format", list(FORMATS)),
             chunks=parse_chunks(options.get("chunks")),
             selection=parse_selection(options),
+            labelling=Labelling.parse(options),
             derivation=Derivation.parse(options),
             interpolate=_choice(options, "interpolate", INTERPOLATIONS),
             compression=_choice(options, "compression", COMPRESSIONS),
@@ -94,6 +103,7 @@ class Conversion:
         options = {
             "format": self.format,
             **self.selection.describe(),
+            **self.labelling.describe(),
             **self.derivation.describe(),
             "bbox": ",".join(repr(edge).removesuffix(".0") for edge in self.bbox or ()),
             "points": [[site.name, site.latitude, site.longitude] for site in self.sites],
@@ -107,22 +117,26 @@ class Conversion:
         """A sentence for each option that differs from that of a stored output."""
         then = stored.describe()
         now = self.describe()
-        return [
+        sentences = [
             f"--{name.replace('_', '-')} was {_shown(then.get(name))}, and is now {_shown(now.get(name))}"
             for name in then | now
             if then.get(name) != now.get(name)
         ]
+        for old, new in zip(stored.sites, self.sites, strict=False):
+            if old != new:
+                return [*sentences, f"the first site that differs was {_site(old)}, and is now {_site(new)}"]
+        return sentences
 
     @cached_property
     def sink(self) -> Sink:
         return FORMATS[self.format].open_sink(self.compression)
 
-    def extraction(self, grid: bytes) -> Extraction | None:
+    def extraction(self, grid: Grid) -> Extraction | None:
         """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
         return _extraction(grid, self.bbox, self.sites, self.interpolate)
 
     def extraction_of(self, group: Group) -> Extraction:
-        extraction = self.extraction(group.grid)
+        extraction = self.extraction(group.parsed_grid)
         assert extraction, "a grid that the box misses gets no group"
         return extraction
 
@@ -136,25 +150,45 @@ class Conversion:
 
     def is_selected(self, name: str, variable: Variable) -> bool:
         """Whether --variable chooses a series. To choose an accumulation is to choose the amounts made from it."""
-        return self.selection.wants_name(name) or self.selection.wants_name(variable.name)
+        return self.selection.wants_name(name) or self.selection.wants_variable(variable)
 
     def is_wanted(self, name: str, variable: Variable) -> bool:
         """Whether a series is chosen, or a probability is taken of it."""
         has_probability = any(threshold.variable == name for threshold in self.derivation.probability)
         return has_probability or self.is_selected(name, variable)
 
+    def turns(self, grid: Grid) -> bool:
+        """Whether the vectors on a grid are turned to east and north."""
+        return self.derivation.earth_winds and geometry_of(grid).winds_follow_grid
+
+    @property
+    def takes_unstored_inputs(self) -> bool:
+        """Whether a field may be needed though no array holds its step or its variable."""
+        if self.derivation.accumulate and self.selection.lead_time:
+            return True
+        return self.derivation.earth_winds and bool(self.selection.variable)
+
     def needs(self, field: Field) -> bool:
-        """Whether a field goes into the output, itself or as a term of a window."""
+        """Whether a field goes into the output: itself, as a term of a window, or to turn its partner."""
         if not self.selection:
             return True
         variable = field.product.variable
+        if self._needs_as(field, variable):
+            return True
+        partner = partner_of(variable.key)
+        if partner and self.turns(field.grid) and can_be_turned(variable.key):
+            return self._needs_as(field, recoded(field, partner.code))
+        return False
+
+    def _needs_as(self, field: Field, variable: Variable) -> bool:
         names = list(self.derivation.windows_of(variable))
         if self.selection.wants_label("lead_time", field.lead_time):
             names.append(variable.name)
         wanted = [name for name in names if self.is_wanted(name, variable)]
         if not wanted:
             return False
-        return any(self.selection.wants_place(field, name) for name in (variable.name, *wanted))
+        is_named = self.selection.names(variable) or any(name in self.selection.variable for name in wanted)
+        return self.selection.wants_place(field, is_named=is_named)
 
 
 def parse_selection(options: Mapping[str, Any]) -> Selection:
@@ -164,12 +198,13 @@ def parse_selection(options: Mapping[str, Any]) -> Selection:
         member=options.get("member"),
         lead_time=options.get("lead_time"),
         init_time=options.get("init_time"),
+        model=options.get("model"),
     )
 
 
 @lru_cache(maxsize=16)
-def _extraction(grid: bytes, bbox: BoundingBox | None, sites: tuple[Site, ...], interpolate: str) -> Extraction | None:
-    geometry = geometry_of(parse_grid(grid))
+def _extraction(grid: Grid, bbox: BoundingBox | None, sites: tuple[Site, ...], interpolate: str) -> Extraction | None:
+    geometry = geometry_of(grid)
     if sites:
         return at_sites(geometry, sites, bilinear=interpolate == "bilinear")
     if bbox:
@@ -182,6 +217,10 @@ def _choice(options: Mapping[str, Any], name: str, choices: Sequence[str]) -> st
     if value not in choices:
         raise UsageError(f"--{name}: {value!r} is none of {', '.join(choices)}")
     return str(value)
+
+
+def _site(site: Site) -> str:
+    return f"{site.name!r} at {site.latitude:.10g}, {site.longitude:.10g}"
 
 
 def _shown(value: Any) -> str:

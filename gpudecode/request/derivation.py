@@ -1,4 +1,4 @@
-"""What is computed from the fields: amounts over windows, ensemble statistics and probabilities."""
+"""What is computed from the fields: amounts over windows, turned winds, statistics and probabilities."""
 
 import re
 from collections.abc import Mapping
@@ -51,6 +51,7 @@ class Derivation:
     ensemble: tuple[str, ...] = ()
     probability: tuple[Threshold, ...] = ()
     keep_members: bool = False
+    earth_winds: bool = False
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Derivation":
@@ -62,7 +63,7 @@ class Derivation:
         keep_members = bool(options.get("keep_members"))
         if keep_members and not (statistics or thresholds):
             raise UsageError("--keep-members goes with --ensemble or --probability; without them, members are kept")
-        return cls(tuple(windows), tuple(statistics), tuple(thresholds), keep_members)
+        return cls(tuple(windows), tuple(statistics), tuple(thresholds), keep_members, bool(options.get("earth_winds")))
 
     @property
     def reduces(self) -> bool:
@@ -75,6 +76,7 @@ class Derivation:
             "ensemble": ",".join(self.ensemble),
             "probability": ",".join(map(str, self.probability)),
             "keep_members": self.keep_members,
+            "earth_winds": self.earth_winds,
         }
 
     def windows_of(self, variable: Variable) -> dict[str, timedelta]:
@@ -126,7 +128,8 @@ def _statistic_name(term: Any) -> str:
 
 def _statistic_output(series: str, name: str, about: dict[str, Any]) -> Output:
     statistic = _STATISTICS.get(name) or Statistic(Kind.PERCENTILE, float(name[1:]))
-    about = about | {"long_name": f"ensemble {name} of {series}"}
+    about = {key: value for key, value in about.items() if not key.startswith("flag_")}
+    about["long_name"] = f"ensemble {name} of {series}"
     if name in _CELL_METHODS:
         about["cell_methods"] = f"{about.get('cell_methods', '')} realization: {_CELL_METHODS[name]}".strip()
     return Output(f"_{name.replace('.', 'p')}", statistic, about)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import LATITUDE, LONGITUDE, Geometry, LatLon
-from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.levels import AXIS_UNITS
-from gpudecode.model.layout import Array, Group
+from gpudecode.grib.models import model_name
+from gpudecode.model.layout import Array, Group, Series
 
 NOT_A_TIME = np.iinfo(np.int64).min
 
@@ -51,13 +51,31 @@ def _conventions(format_version: int) -> dict[str, Any]:
 
 
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
-    attributes = _conventions(group.format_version) | {"grib_grid": str(parse_grid(group.grid))}
-    model = group.origins[0].model
-    if model:
-        attributes["grib_model"] = model
-    if geometry.winds_follow_grid:
+    attributes = _conventions(group.format_version) | {"grib_grid": str(group.parsed_grid)}
+    models = list(dict.fromkeys(origin.model for origin in group.origins if origin.model))
+    if models:
+        attributes["grib_model"] = ",".join(models)
+        attributes["model"] = model_of(group)
+    if any(series.is_turned for series in group.series.values()):
+        attributes["winds"] = "earth_relative"
+    elif geometry.winds_follow_grid:
         attributes["winds"] = "grid_relative"
-    return attributes
+    return attributes | _hybrid_coefficients(group.coefficients)
+
+
+def model_of(group: Group) -> str:
+    """The name of a group's model; of each, if several were joined."""
+    return ",".join(dict.fromkeys(model_name(origin.model) for origin in group.origins if origin.model))
+
+
+def _hybrid_coefficients(values: list[float]) -> dict[str, list[float]]:
+    """The a and b of each half level. Numbers that are laid out in another way are kept as they come."""
+    if not values:
+        return {}
+    half = len(values) // 2
+    if len(values) % 2 == 0 and all(0 <= b <= 1 for b in values[half:]):
+        return {"hybrid_a": values[:half], "hybrid_b": values[half:]}
+    return {"hybrid_coefficients": values}
 
 
 def coordinates(group: Group, geometry: Geometry) -> Iterator[Coordinate]:
@@ -82,6 +100,10 @@ def _times(group: Group) -> Iterator[Coordinate]:
     yield Coordinate("init_time", ("init_time",), {"standard_name": "forecast_reference_time", **_TIME}, init_time)
     yield Coordinate("lead_time", ("lead_time",), {"standard_name": "forecast_period", **_DURATION}, lead_time)
     yield Coordinate("valid_time", ("init_time", "lead_time"), {"standard_name": "time", **_TIME}, valid_time)
+    if group.model_versions:
+        versions = np.array([group.model_versions.get(run, NOT_A_TIME) for run in group.init_time], np.int64)
+        about = {"long_name": "date of the version of the model that made the reforecast", **_TIME}
+        yield Coordinate("model_version", ("init_time",), about, versions)
 
 
 def _levels(group: Group) -> Coordinate:
@@ -94,9 +116,22 @@ def _levels(group: Group) -> Coordinate:
 def _windows(group: Group) -> Iterator[Coordinate]:
     for name, series in group.series.items():
         if series.windows is not None:
-            lengths = np.array([series.windows.get(end, NOT_A_TIME) for end in group.lead_time], np.int64)
+            lengths = _window_lengths(group, series)
             about = {"long_name": "length of the interval that ends at the lead time", **_DURATION}
-            yield Coordinate(f"{name}_window", ("lead_time",), about, lengths)
+            yield Coordinate(f"{name}_window", ("init_time", "lead_time")[-lengths.ndim :], about, lengths)
+
+
+def _window_lengths(group: Group, series: Series) -> NDArray[np.int64]:
+    """The length of each interval, by lead time; by run too, if it depends on that."""
+    lengths = np.array([(series.windows or {}).get(end, NOT_A_TIME) for end in group.lead_time], np.int64)
+    if not series.other_windows:
+        return lengths
+    by_run = np.tile(lengths, (len(group.init_time), 1))
+    rows = {run: row for row, run in enumerate(group.init_time)}
+    for (run, end), length in series.other_windows.items():
+        if run in rows:  # --keep may have left it out
+            by_run[rows[run], group.lead_time.index(end)] = length
+    return by_run
 
 
 def positions(geometry: Geometry) -> Positions | None:
@@ -111,8 +146,10 @@ def dimensions(group: Group, array: Array, geometry: Geometry) -> dict[str, int]
 
 
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
-    attributes = meaning(array, geometry)
+    attributes = meaning(group, array, geometry)
     auxiliary = ["valid_time"]
+    if group.model_versions:
+        auxiliary.append("model_version")
     if group.series[array.series].windows is not None:
         attributes["window"] = f"{array.series}_window"
         auxiliary.append(attributes["window"])
@@ -124,9 +161,10 @@ def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str
     return attributes | {"coordinates": " ".join(auxiliary)}
 
 
-def meaning(array: Array, geometry: Geometry) -> dict[str, Any]:
+def meaning(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
     """The attributes that hold in every format."""
     attributes = dict(array.attributes)
-    if geometry.winds_follow_grid and attributes.get("standard_name") in _ALONG_THE_GRID:
+    follows_grid = geometry.winds_follow_grid and not group.series[array.series].is_turned
+    if follows_grid and attributes.get("standard_name") in _ALONG_THE_GRID:
         attributes["standard_name"] = _ALONG_THE_GRID[attributes["standard_name"]]
     return attributes

@@ -2,14 +2,14 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
 from gpudecode.grib.geometry import Geometry
 from gpudecode.grib.levels import AXIS_UNITS
-from gpudecode.model.layout import Group
+from gpudecode.model.layout import Group, run_label
 from gpudecode.sinks import cf
 
 _TIME = pa.timestamp("us", "UTC")
@@ -44,9 +44,33 @@ def place_column(geometry: Geometry) -> str | None:
     return None if geometry.located else "point"
 
 
-def window_metadata(groups: Sequence[Group]) -> dict[str, str]:
-    """The length of each interval, by group, array and lead time. Both are in minutes."""
-    return {"gpudecode_window_minutes": json.dumps({group.name: _window_minutes(group) for group in groups})}
+def metadata_by_group(groups: Sequence[Group], runs: Container[int] | None = None) -> dict[str, str]:
+    """What the rows do not say, as JSON by group: the model, and the length of each interval. Of some runs, or all."""
+    tables: dict[str, dict[str, Any]] = {
+        "gpudecode_models": {group.name: cf.model_of(group) for group in groups},
+        "gpudecode_window_minutes": {group.name: _window_minutes(group) for group in groups},
+    }
+    for group in groups:
+        chosen = set(group.init_time) if runs is None else runs
+        versions = {run_label(run): run_label(date) for run, date in group.model_versions.items() if run in chosen}
+        by_run = {
+            "gpudecode_window_minutes_by_run": _other_windows(group, chosen),
+            "gpudecode_model_versions": versions,
+        }
+        for key, table in by_run.items():
+            if table:
+                tables.setdefault(key, {})[group.name] = table
+    return {key: json.dumps(table) for key, table in tables.items()}
+
+
+def _other_windows(group: Group, runs: Container[int]) -> dict[str, dict[str, dict[str, float]]]:
+    """The intervals whose length is not the usual one, by array, run and lead time."""
+    minutes: dict[str, dict[str, dict[str, float]]] = {}
+    for array in group.arrays.values():
+        for (run, end), length in sorted(group.series[array.series].other_windows.items()):
+            if run in runs:
+                minutes.setdefault(array.name, {}).setdefault(run_label(run), {})[f"{end / 60:.12g}"] = length / 60
+    return minutes
 
 
 def _window_minutes(group: Group) -> dict[str, dict[str, float]]:
@@ -87,7 +111,7 @@ def _value_columns(groups: Sequence[tuple[Group, Geometry]]) -> Iterator[pa.Fiel
     meanings = defaultdict(list)
     for group, geometry in groups:
         for array in group.arrays.values():
-            meanings[array.name].append(cf.meaning(array, geometry))
+            meanings[array.name].append(cf.meaning(group, array, geometry))
     for name in sorted(meanings):
         yield pa.field(name, pa.float32(), metadata=_in_common(meanings[name]))
 

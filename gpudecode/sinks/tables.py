@@ -22,7 +22,7 @@ from gpudecode.sinks import shapes
 from gpudecode.sinks.protocol import Document, UnreadableError
 from gpudecode.sinks.rows import RowEncoder, Rows
 from gpudecode.sinks.table_files import ArrowFile, ParquetFile, StoredBatch
-from gpudecode.sinks.table_schema import schema_of, window_metadata
+from gpudecode.sinks.table_schema import metadata_by_group, schema_of
 from gpudecode.statistics import Values
 
 _READ_BYTES = 1 << 20
@@ -120,7 +120,8 @@ class _TableWriter(RowEncoder):
             self._table.write(rows.batch, note)
 
     def finish(self) -> list[int]:
-        self._table.finish(window_metadata([self.shard.group]))
+        group = self.shard.group
+        self._table.finish(metadata_by_group([group], group.runs_of(self.shard.key.block.number)))
         self._file.seek(0)
         checksum = 0
         while data := self._file.read(_READ_BYTES):

@@ -58,7 +58,7 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
     root = _group_node(cf.root_attributes(names, newest_format), all_nodes)
     yield coordinate_chunks
     yield array_documents
-    yield [*group_documents, _json("zarr.json", root)]
+    yield [document._replace(sums_up=True) for document in (*group_documents, _json("zarr.json", root))]
 
 
 def _variable_node(group: Group, array: Array, geometry: Geometry, compression: str) -> Node:
@@ -73,7 +73,14 @@ def _variable_node(group: Group, array: Array, geometry: Geometry, compression: 
 
 
 def _coordinate_node(group: Group, coordinate: cf.Coordinate) -> Node:
-    return _array_node(group, coordinate.sizes, coordinate.values.dtype, _chunk_of(coordinate), coordinate.attributes)
+    node = _array_node(group, coordinate.sizes, coordinate.values.dtype, _chunk_of(coordinate), coordinate.attributes)
+    node["chunk_key_encoding"]["configuration"]["separator"] = _separator_of(coordinate)
+    return node
+
+
+def _separator_of(coordinate: cf.Coordinate) -> str:
+    """A window that comes to depend on the run has its earlier chunks where the folders of the new ones would be."""
+    return "." if coordinate.name.endswith("_window") and len(coordinate.dimensions) > 1 else "/"
 
 
 def _coordinate_chunks(group: Group, coordinate: cf.Coordinate) -> Iterator[Document]:
@@ -82,7 +89,7 @@ def _coordinate_chunks(group: Group, coordinate: cf.Coordinate) -> Iterator[Docu
         values = np.asarray(coordinate.values[window])
         is_text = values.dtype.kind == "O"
         content = repr(values.tolist()).encode() if is_text else values.tobytes()
-        key = "/".join([group.name, coordinate.name, "c", *map(str, position)])
+        key = f"{group.name}/{coordinate.name}/" + _separator_of(coordinate).join(["c", *map(str, position)])
         yield Document(key, f"{values.size}:{_digest(content)}", partial(_encode_chunk, group, values, chunk))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 from gpudecode.errors import Failure, InputError, warn_of
+from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.phrases import counted
 from gpudecode.sources.listing import Sources, list_sources
@@ -52,12 +53,13 @@ class Catalog(Sequence[Field]):
         member: Any = None,
         lead_time: Any = None,
         init_time: Any = None,
+        model: Any = None,
     ) -> "Catalog":
         """The fields that match every argument. Each takes a value, a list, or a range such as "0h..6h".
 
         Raises UsageError, which lists what there is, if no field matches.
         """
-        selection = Selection.parse(variable, level, member, lead_time, init_time)
+        selection = Selection.parse(variable, level, member, lead_time, init_time, model)
         fields = [field for field in self if selection.wants(field)]
         if selection and not fields:
             raise Inventory().add(self).no_match(selection.describe())
@@ -82,6 +84,7 @@ class Catalog(Sequence[Field]):
             "shape": pa.list_(pa.int64()),
             "source": pa.string(),
             "offset": pa.int64(),
+            "model": pa.string(),
         }
         columns = {}
         for name, column_type in column_types.items():
@@ -115,4 +118,5 @@ def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog
     if catalog.failures and not catalog:
         raise InputError(*catalog.failures)
     warn_of(catalog.failures)
+    Doubts().add(catalog).log()
     return catalog

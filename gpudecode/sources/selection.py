@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
+from gpudecode.grib.models import model_name
+from gpudecode.grib.short_names import short_names_of
+from gpudecode.grib.variable import Variable
 from gpudecode.parsing import parse_duration, parse_number, parse_time, split_terms
 from gpudecode.phrases import brief_list
 
@@ -34,13 +38,27 @@ class Selection:
     member: Ranges[float] = ()
     lead_time: Ranges[timedelta] = ()
     init_time: Ranges[datetime] = ()
+    model: tuple[str, ...] = ()  # in upper case
 
     @classmethod
     def parse(
-        cls, variable: Any = None, level: Any = None, member: Any = None, lead_time: Any = None, init_time: Any = None
+        cls,
+        variable: Any = None,
+        level: Any = None,
+        member: Any = None,
+        lead_time: Any = None,
+        init_time: Any = None,
+        model: Any = None,
     ) -> "Selection":
         """Build a selection from what the user gave: for each part a value, a list, or text with commas and ranges."""
-        parts = {"variable": variable, "level": level, "member": member, "lead-time": lead_time, "init-time": init_time}
+        parts = {
+            "variable": variable,
+            "level": level,
+            "member": member,
+            "lead-time": lead_time,
+            "init-time": init_time,
+            "model": model,
+        }
         terms = {name: split_terms(value) for name, value in parts.items()}
         for name, value in parts.items():
             if value is not None and not terms[name]:
@@ -51,41 +69,67 @@ class Selection:
             member=_ranges(terms["member"], lambda text: parse_number(text, "--member")),
             lead_time=_ranges(terms["lead-time"], lambda text: parse_duration(text, "--lead-time")),
             init_time=_ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
+            model=tuple(sorted({str(name).upper() for name in terms["model"]})),
         )
 
     def __bool__(self) -> bool:
-        return any(vars(self).values())
+        return bool(self.variable or self.level or self.member or self.lead_time or self.init_time or self.model)
 
     def wants(self, field: Field) -> bool:
-        name = field.variable
-        return self.wants_name(name) and _within(field.lead_time, self.lead_time) and self.wants_place(field, name)
+        variable = field.product.variable
+        if not (self.wants_variable(variable) and _within(field.lead_time, self.lead_time)):
+            return False
+        return self.wants_place(field, is_named=self.names(variable))
+
+    def wants_variable(self, variable: Variable) -> bool:
+        return self.wants_name(variable.name) or self.names(variable)
 
     def wants_name(self, name: str) -> bool:
         return not self.variable or any(fnmatchcase(name, pattern) for pattern in self.variable)
 
+    def names(self, variable: Variable) -> bool:
+        """Whether a variable is asked for by its whole name, or by a short name of wgrib2 or ecCodes."""
+        if variable.name in self.variable:
+            return True
+        return bool(self.short_names) and not self.short_names.isdisjoint(short_names_of(variable))
+
+    def wants_model(self, key: str) -> bool:
+        return not self.model or any(matches_model(key, pattern) for pattern in self.model)
+
+    @cached_property
+    def short_names(self) -> frozenset[str]:
+        """The terms of --variable that may be short names."""
+        return frozenset(term for term in self.variable if "*" not in term)
+
     def wants_label(self, axis: str, label: Any) -> bool:
         return _within(label, getattr(self, axis))
 
-    def wants_place(self, field: Field, name: str) -> bool:
-        """Whether the initial time, level and member of a field are wanted, where its variable is called `name`.
+    def wants_place(self, field: Field, *, is_named: bool) -> bool:
+        """Whether the model, initial time, level and member of a field are wanted.
 
-        A field that has no level passes a choice of levels only if its variable was asked for by its exact name.
-        The same holds for members.
+        A field that has no level passes a choice of levels only if its variable `is_named`, and not just matched by
+        a pattern. The same holds for members.
         """
-        is_named = name in self.variable
         return (
-            _within(field.init_time, self.init_time)
+            self.wants_model(field.product.model)
+            and _within(field.init_time, self.init_time)
             and _passes(field.level, self.level, is_named)
             and _passes(field.member, self.member, is_named)
         )
 
     def describe(self) -> dict[str, str]:
         """Each part that is set, as it would be typed."""
-        parts = {"variable": ",".join(self.variable)}
+        parts = {"variable": ",".join(self.variable), "model": ",".join(self.model)}
         for name, label in _LABELS.items():
             ranges = getattr(self, name)
             parts[name] = ",".join(_range_label(low, high, label) for low, high in ranges)
         return {name: text for name, text in parts.items() if text}
+
+
+@lru_cache(maxsize=256)
+def matches_model(key: str, pattern: str) -> bool:
+    """Whether a term of --model is the name or the key of a model."""
+    return any(fnmatchcase(name.upper(), pattern) for name in (key, model_name(key)))
 
 
 _LABELS: dict[str, Callable[[Any], str]] = {
@@ -105,10 +149,14 @@ class Inventory:
     member: set[int | None] = field(default_factory=set)
     lead_time: set[timedelta] = field(default_factory=set)
     init_time: set[datetime] = field(default_factory=set)
+    model: set[str] = field(default_factory=set)  # the keys
+    described: set[Variable] = field(default_factory=set)  # the variables of the fields
 
     def add(self, fields: Iterable[Field]) -> "Inventory":
         for item in fields:
             self.variable.add(item.variable)
+            self.described.add(item.product.variable)
+            self.model.add(item.product.model)
             self.level.add(item.level)
             self.member.add(item.member)
             self.lead_time.add(item.lead_time)
@@ -118,6 +166,8 @@ class Inventory:
     def listed(self, name: str) -> str:
         """The values of one part, such as "level", in words. A long list is abbreviated."""
         values = sorted(getattr(self, name) - {None})
+        if name == "model":
+            values = sorted({model_name(key) for key in values if key})
         if name == "member" and len(values) > _MOST_CONSECUTIVE_MEMBERS_LISTED:
             first, last = values[0], values[-1]
             if last - first + 1 == len(values):
@@ -130,7 +180,7 @@ class Inventory:
         """The error for a selection that matches nothing. It repeats what was asked for, and lists what there is."""
         wanted = " ".join(f"--{name.replace('_', '-')} {text}" for name, text in asked.items())
         lines = [f"no field matches {wanted}. The sources have"]
-        for name in vars(self):
+        for name in ("variable", *_LABELS, "model"):
             title = name.replace("_", " ")
             lines.append(f"  {title}s: {self.listed(name) or 'none'}")
         return UsageError("\n".join(lines))

@@ -1,6 +1,7 @@
 """Section 4 as ecCodes writes it, and as producers bend it."""
 
-from datetime import timedelta
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 import eccodes
 import pytest
@@ -9,9 +10,26 @@ from tests.support import messages as m
 
 HOUR = timedelta(hours=1)
 TEMPLATES = [
-    *range(16), 32, 33, 34, *range(40, 51), 55, *range(57, 64), 67, 68, *range(70, 74), *range(76, 88), 103, 104,
-    *range(108, 112), *range(117, 121), *range(124, 128), 144, 145, *range(152, 160), *range(166, 199),
+    *range(16), 32, 33, 34, *range(40, 52), *range(53, 64), 67, 68, *range(70, 74), *range(76, 88), 89, 90, 91,
+    *range(99, 203), 204, 205, 206, *range(224, 229), 1000, 1001, 1002, 1100,
 ]  # fmt: skip
+OBSERVATIONS = [30, 31, 35, 203, 207, 311]
+AT_LOCAL_TIME = [88, *range(92, 99)]
+WITHOUT_END = [1101]
+WITHOUT_TIMES = [20, 254]
+# Each is set where a template has it, so that a wrong length of a list shifts whatever follows.
+LISTS = {
+    "NB": 2,
+    "numberOfDistributionFunctionParameters": 2,
+    "numberOfCategories": 3,
+    "numberOfPartitions": 3,
+    "numberOfUsedTileAttributesForTileAttributeCombination": 2,
+    "numberOfAdditionalParametersForReferencePeriod": 2,
+    "numberOfReferencePeriodTimeRanges": 2,
+    "numberOfSpatialVicinityValues": 2,
+    "numberOfAdditionalArgumentsForVerification": 2,
+    "numberOfVerificationPeriodTimeRanges": 2,
+}
 # Where a template has the first key of a row, the row is set and the name must show it.
 PARTS = [
     (
@@ -38,7 +56,13 @@ PARTS = [
     ({"spatialProcessing": 1, "statisticalProcess": 2}, "area_max"),
     ({"modeNumber": 2}, "mode2"),
     ({"typeOfPostProcessing": 7}, "post7"),
-    ({"tileIndex": 2, "attributeOfTile": 1}, "tile2_1"),
+    ({"numberOfUsedTileAttributes": 1, "tileIndex": 2, "attributeOfTile": 1}, "tile2_1"),
+    ({"typeOfTile": 1003}, "tile1003"),
+    ({"typeOfRelationToReferenceDataset": 20}, "efi"),
+    ({"verificationScore": 1}, "rmse"),
+    ({"partitionTable": 4, "partitionNumber": 2}, "partition4_2"),
+    ({"waveDirectionNumber": 3, "waveFrequencyNumber": 4}, "direction3_frequency4"),
+    ({"randomFieldNumber": 3, "spatioTemporalScaleNumber": 2}, "random3_scale2"),
 ]
 
 
@@ -46,35 +70,130 @@ def named(definition, **options):
     return m.only_field(m.message(m.field(definition), **options))
 
 
-@pytest.mark.parametrize("template", TEMPLATES)
-def test_each_template_is_read_as_eccodes_writes_it(template):
-    handle = eccodes.codes_new_from_message(m.message(centre=1))
+class Writer:
+    """Has ecCodes write a message of some template."""
 
-    def put(keys):
-        if not eccodes.codes_is_defined(handle, next(iter(keys))):
+    def __init__(self, template, centre=1):
+        self.handle = eccodes.codes_new_from_message(m.message(centre=centre))
+        try:
+            eccodes.codes_set(self.handle, "productDefinitionTemplateNumber", template)
+        except eccodes.CodesInternalError:
+            pytest.skip("this ecCodes is older than the template")
+        for key, count in LISTS.items():
+            self.put({key: count})
+
+    def put(self, keys):
+        """Sets those of the keys that the template has, if it has the first."""
+        if not eccodes.codes_is_defined(self.handle, next(iter(keys))):
             return False
         for key, value in keys.items():
-            eccodes.codes_set(handle, key, value)
+            if eccodes.codes_is_defined(self.handle, key):
+                eccodes.codes_set(self.handle, key, value)
         return True
 
-    try:
-        eccodes.codes_set(handle, "productDefinitionTemplateNumber", template)
-    except eccodes.CodesInternalError:
-        pytest.skip("this ecCodes is older than the template")
-    put({"NB": 1})
-    put({"numberOfDistributionFunctionParameters": 2})
-    put({"forecastTime": 6})
-    words = [word for keys, word in PARTS if put(keys)]
-    has_member = put({"perturbationNumber": 7, "typeOfEnsembleForecast": 2})
-    end = {"year": 2026, "month": 7, "day": 14, "hour": 21, "minute": 0, "second": 0}
-    has_interval = put({f"{unit}OfEndOfOverallTimeInterval": value for unit, value in end.items()})
-    field = m.only_field(eccodes.codes_get_message(handle))
-    eccodes.codes_release(handle)
+    def put_date(self, pattern, time, capitalised=False):
+        units = ("year", "month", "day", "hour", "minute", "second")
+        return self.put({pattern.format(unit.title() if capitalised else unit): getattr(time, unit) for unit in units})
+
+    def field(self):
+        return m.only_field(eccodes.codes_get_message(self.handle))
+
+
+def test_no_template_of_eccodes_is_left_out():
+    handle = eccodes.codes_new_from_message(m.message(centre=1))
+    known = set()
+    for number in [*range(320), *range(1000, 1110)]:
+        with suppress(eccodes.CodesInternalError):
+            eccodes.codes_set(eccodes.codes_clone(handle), "productDefinitionTemplateNumber", number)
+            known.add(number)
+    listed = {*TEMPLATES, *OBSERVATIONS, *AT_LOCAL_TIME, *WITHOUT_END, *WITHOUT_TIMES}
+    assert 107 in known
+    assert {number for number in known - listed if number < 229 or number > 253} == set()  # later ones may come there
+
+
+@pytest.mark.parametrize(("template", "centre"), [*((n, 1) for n in TEMPLATES), (40033, 98), (40034, 98)])
+def test_each_template_is_read_as_eccodes_writes_it(template, centre):
+    writer = Writer(template, centre)
+    writer.put({"forecastTime": 6})
+    words = [word for keys, word in PARTS if (template != 1002) and writer.put(keys)]
+    has_member = writer.put({"perturbationNumber": 7, "typeOfEnsembleForecast": 3})
+    has_interval = writer.put_date("{}OfEndOfOverallTimeInterval", m.INIT + 9 * HOUR)
+    has_version = writer.put_date("{}OfModelVersion", datetime(2025, 1, 4), capitalised=True)
+    field = writer.field()
 
     assert field.variable.startswith("temperature")
     assert [word for word in words if f"_{word}_" not in f"{field.variable}_"] == []
-    assert field.member == (-7 if has_member else None)
+    assert field.member == (7 if has_member else None)
     assert (field.lead_time, field.window) == ((9 * HOUR, 3 * HOUR) if has_interval else (6 * HOUR, None))
+    assert field.product.model_version == (datetime(2025, 1, 4) if has_version else None)
+    assert field.product.doubt == ""
+
+
+@pytest.mark.parametrize("template", OBSERVATIONS)
+def test_an_observation_is_at_its_reference_time(template):
+    field = Writer(template).field()
+    assert field.variable.startswith("temperature_")
+    assert (field.valid_time, field.window, field.product.doubt) == (m.INIT, None, "")
+
+
+@pytest.mark.parametrize("template", WITHOUT_END)
+def test_an_interval_that_gives_no_end_has_its_length(template):
+    writer = Writer(template)
+    writer.put({"forecastTime": 6, "typeOfStatisticalProcessing": 2, "lengthOfTimeRange": 3})
+    field = writer.field()
+    assert (field.variable, field.lead_time, field.window) == ("temperature_max", 9 * HOUR, 3 * HOUR)
+
+
+def test_template_1001_is_read_as_the_wmo_manual_has_it_too():
+    field = named(m.section(4, m.product(1001, time=6)[5:22], bytes(4), m.time_range(2, 3)))
+    assert (field.variable, field.lead_time, field.window) == ("temperature_max", 9 * HOUR, 3 * HOUR)
+
+
+@pytest.mark.parametrize("template", AT_LOCAL_TIME)
+def test_a_field_at_local_time_belongs_to_the_forecast_that_it_is_made_from(template):
+    writer = Writer(template)
+    writer.put({"numberOfForecastsUsedInLocalTime": 1})
+    writer.put_date("{}OfForecastUsedInLocalTime", m.INIT - 36 * HOUR)
+    has_interval = writer.put({"lengthOfTimeRange": 24, "typeOfStatisticalProcessing": 1})
+    field = writer.field()
+    reread = eccodes.codes_new_from_message(eccodes.codes_get_message(writer.handle))
+    assert field.lead_time / HOUR == eccodes.codes_get(reread, "time.endStep") == 36
+    assert (field.init_time, field.window) == (m.INIT - 36 * HOUR, 24 * HOUR if has_interval else None)
+    assert "local time" in field.product.doubt
+
+
+@pytest.mark.parametrize(("template", "period"), [(107, "Reference"), (146, "Verification")])
+def test_a_period_that_moves_with_the_run_makes_no_new_variable(template, period):
+    def variable(start):
+        writer = Writer(template)
+        writer.put_date("{}OfEndOfOverallTimeInterval", m.INIT)
+        assert writer.put_date(f"{{}}OfStartOf{period}Period", start)
+        return writer.field().product.variable
+
+    assert variable(datetime(1991, 3, 1)) == variable(datetime(1991, 3, 2))
+
+
+def test_an_anomaly_has_the_units_of_its_quantity_and_not_its_standard_name():
+    times = m.interval(m.INIT + 24 * HOUR, m.time_range(2, 24))
+    climate = bytes(3) + m.date(datetime(1991, 1, 1)) + m.number(31, 4) + b"\0"
+    field = named(m.product(107, level=(103, 0, 2), after=times + b"\0\xc9" + climate))
+    assert (field.variable, field.units) == ("temperature_2m_max_ens_mean_anomaly", "K")
+    assert (field.lead_time, field.window, field.product.variable.standard_name) == (24 * HOUR, 24 * HOUR, "")
+
+
+def test_a_list_that_runs_past_its_section_is_a_failure():
+    _, (failure,), _ = m.scan_bytes(m.message(m.field(m.product(51, after=b"\3" + bytes(35)))))
+    assert failure.cause == "template 4.51 needs 71 octets, but its section has 70"
+
+
+@pytest.mark.parametrize("second", [9, 3], ids=["its end", "its length"])
+def test_the_period_of_a_typhoon_probability(second):
+    times = b"\1" + m.number(6, 4) + b"\1" + m.number(second, 4)
+    cyclone = m.number(2611, 2) + m.number(2609, 2)
+    head = m.number(0, 2) + m.number(50031, 2) + bytes([11, 192, 2, 170, 255])
+    field = named(m.section(4, head, cyclone, times, m.surface(1), m.surface()))
+    assert (field.variable, field.lead_time, field.window) == ("param_0_11_192_interval_tc2611", 9 * HOUR, 3 * HOUR)
+    assert "4.50031" in field.product.doubt
 
 
 @pytest.mark.parametrize(("template", "source"), [(47, b""), (83, b"\xff")])

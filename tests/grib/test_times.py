@@ -46,6 +46,46 @@ def test_an_interval_has_its_end_as_lead_time(start, end, length, expected):
     assert (field.lead_time / HOUR, field.window / HOUR) == expected
 
 
+def twos_complement(number):
+    return number.to_bytes(4, signed=True)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "length", "expected", "doubt"),
+    [
+        (6, 9, 3, (9, 3), ""),
+        (-6, 0, 6, (0, 6), ""),
+        (0, 0, 0, (0, 0), ""),
+        (6, 9, None, (9, 3), ""),
+        (0, 6, 12, (6, 6), "disagree; the start and the end are believed"),
+        (2, 2, 12, (2, 12), "the end and the length are believed"),
+        (6, 0, 3, (9, 3), "the start and the length are believed"),
+        (6, 0, None, (0, 0), "ends before it starts"),
+        (None, 3, 3, (3, 3), "the forecast time is missing"),
+        # Canada's analyses count back to the reference time.
+        (24, 0, twos_complement(-24), (0, 24), "negative"),
+        (0, 0, twos_complement(-6), (0, 6), "negative"),
+        (6, 0, -6, (0, 6), "negative"),
+        (1, 0, twos_complement(-1), (0, 1), "negative"),
+        # The daily maxima of NOAA's air quality start before the run.
+        (twos_complement(-7), 16, 23, (16, 23), "two's complement"),
+        (twos_complement(-1), 22, 23, (22, 23), "two's complement"),
+    ],
+)
+def test_what_is_believed_of_an_interval_is_said(start, end, length, expected, doubt):
+    times = m.interval(m.INIT + end * HOUR, m.time_range(1, length))
+    (field,) = scanned(m.product(8, time=start, after=times)).fields
+    assert (field.lead_time / HOUR, field.window / HOUR) == expected
+    assert doubt in field.product.doubt
+    assert bool(doubt) == bool(field.product.doubt)
+
+
+@pytest.mark.parametrize(("unit", "time"), [(m.HOURS, -2), (m.MINUTES, -120), (13, -7200)])
+def test_an_instant_may_be_negative_in_twos_complement(unit, time):
+    (field,) = scanned(m.product(time=twos_complement(time), unit=unit)).fields
+    assert field.lead_time == -2 * HOUR
+
+
 def test_an_interval_may_give_no_time_range():
     (field,) = scanned(m.product(8, time=6, after=m.interval(m.INIT + 9 * HOUR))).fields
     assert (field.variable, field.lead_time, field.window) == ("temperature_interval", 9 * HOUR, 3 * HOUR)

@@ -2,24 +2,24 @@
 
 import pytest
 
-from gpudecode.plan.naming import Namer, free_name
+import gpudecode
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.plan.naming import free_name
+from gpudecode.storage.store import Store
 from tests.support import messages as m
-from tests.support.blocks import block_of
 
 RAIN = "precipitation_accum"
 
 
 def series_after(tmp_path, arrivals, **options):
-    """The window at each end, in hours and by series, after intervals have arrived in several files."""
-    first, *later = (m.message(*(m.field(m.accumulation(*span)) for span in spans)) for spans in arrivals)
-    block, conversion = block_of(m.write(tmp_path, first), **options)
-    for message in later:
-        fields, _, _ = m.scan_bytes(message)
-        steps = {(field.lead_time, field.window) for field in fields}
-        Namer(block.group, conversion, []).add(fields[0].product.variable, steps, 34, has_members=False)
+    """The window at each end, in hours and by series, after intervals have arrived one file at a time."""
+    for number, spans in enumerate(arrivals):
+        message = m.message(*(m.field(m.accumulation(*span)) for span in spans))
+        assert gpudecode.run(m.write(tmp_path, message, f"{number}.grib2"), tmp_path / "out.zarr", **options).ok
+    (group,) = Ledger.load(Store(str(tmp_path / "out.zarr"), {})).index.groups
     return {
         name: {end // 3600: length // 3600 for end, length in series.windows.items()}
-        for name, series in block.group.series.items()
+        for name, series in group.series.items()
     }
 
 

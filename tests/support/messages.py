@@ -106,6 +106,11 @@ def accumulation(start, end, code=(1, 8), *, template=8, after=b"", process=1, *
     return product(template, code, time=start, after=after + times, **options)
 
 
+def with_coefficients(definition, values):
+    """Section 4 with vertical coordinates after its template."""
+    return section(4, number(len(values), 2), definition[7:], struct.pack(f">{len(values)}f", *values))
+
+
 def representation(packing, tail=b""):
     """Section 5. `tail` is what follows octet 21 in the templates of the codecs."""
     head = number(packing.size, 4), number(packing.template, 2)
@@ -132,9 +137,10 @@ def field(definition=None, case=None, *, indicator=None, tail=b""):
     return (definition or product()) + representation(packing, tail) + section(6, mask) + section(7, data)
 
 
-def message(*parts, grid=None, centre=34, discipline=0, init=INIT, status=0):
+def message(*parts, grid=None, centre=34, discipline=0, init=INIT, status=0, significance=1):
     """`parts` are fields and further sections."""
-    identification = section(1, number(centre, 2), bytes(2), b"\2\1\1", date(init), number(status), b"\1")
+    origin = number(centre, 2), bytes(2), b"\2\1"
+    identification = section(1, *origin, number(significance), date(init), number(status), b"\1")
     body = identification + (grid or latlon()) + b"".join(parts or [field()]) + b"7777"
     return b"GRIB\xff\xff" + bytes([discipline, 2]) + number(16 + len(body), 8) + body
 

@@ -1,0 +1,75 @@
+"""Gives an index of format version 1 what that lacks. It changes only in memory, and the next commit stores it."""
+
+from typing import NamedTuple
+
+from gpudecode.grib.product import coefficients_of
+from gpudecode.ledger import format_v1
+from gpudecode.ledger.block import Block, without_secrets
+from gpudecode.ledger.index import BlockSummary
+from gpudecode.ledger.ledger import Ledger, summarise
+from gpudecode.ledger.reading import DamagedError
+from gpudecode.model.layout import BlockKey, seconds
+
+
+class _Findings(NamedTuple):
+    """What one block tells that version 1 did not keep in the index."""
+
+    summary: BlockSummary
+    coefficients: tuple[float, ...]
+    model_versions: dict[int, int]
+    files_of_other_versions: set[str]  # whose fields have collided with those of the first version of a run
+
+
+def upgrade_in_memory(ledger: Ledger) -> None:
+    """Complete the index, and have the files scanned again that the earlier release could not take whole."""
+    if ledger.format_version != format_v1.FORMAT:
+        return
+    index = ledger.index
+    to_scan = set(index.failed_files)
+    for key, found in _read_blocks(ledger).items():
+        group = index.group(key.group)
+        group.coefficients = group.coefficients or list(found.coefficients)
+        group.model_versions |= found.model_versions
+        to_scan |= found.files_of_other_versions
+    for url in to_scan:
+        if index.files.get(url):
+            index.scan_again(url)
+
+
+def complete_summaries(ledger: Ledger) -> None:
+    """Do only as much as a job needs that changes nothing, so that the layout stays the one that readers see."""
+    if ledger.format_version == format_v1.FORMAT:
+        _read_blocks(ledger)
+
+
+def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
+    """Read every block, and enter its whole summary in the index."""
+    index = ledger.index
+    summaries = index.blocks.read_all()
+    open_blocks = set(index.open_blocks)
+
+    def examine(key: BlockKey) -> _Findings:
+        try:
+            return _findings_of(ledger.read_block(key, without_secrets), summaries[key].name)
+        except DamagedError:  # the audit names it
+            return _Findings(summaries[key], (), {}, set())
+
+    findings = dict(zip(summaries, ledger.map_blocks(examine, summaries), strict=True))
+    for key, found in findings.items():
+        index.set_block(key, found.summary)
+    index.open_blocks |= open_blocks
+    return findings
+
+
+def _findings_of(block: Block, name: str) -> _Findings:
+    faulty = {(failure.source, failure.offset) for failure in block.failures}
+    versions: dict[int, int] = {}
+    files = set()
+    for field in block.fields:
+        if field.product.model_version:
+            version = seconds(field.product.model_version)
+            is_first = versions.setdefault(seconds(field.init_time), version) == version
+            if not is_first and (field.source, field.offset) in faulty:
+                files.add(field.file.url)
+    coefficients = next(filter(None, (coefficients_of(field.product) for field in block.fields)), ())
+    return _Findings(summarise(block, name), coefficients, versions, files)

@@ -1,0 +1,59 @@
+"""Turns vectors from the axes of a projected grid to east and north."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpudecode.grib.geometry import Floats, Geometry, Projected, Scattered
+from gpudecode.statistics import Values
+
+Project = Callable[[Floats, Floats], Any]  # from longitudes and latitudes to x and y
+
+_NORTHWARD_STEP = 1e-4  # degrees
+_POINTS_AT_ONCE = 1 << 18
+
+
+class North(NamedTuple):
+    """A unit vector that points north at each point, along the grid's axes."""
+
+    x: Values
+    y: Values
+
+    def eastward(self, along_x: Values, along_y: Values) -> Values:
+        return along_x * self.y - along_y * self.x
+
+    def northward(self, along_x: Values, along_y: Values) -> Values:
+        return along_x * self.x + along_y * self.y
+
+
+@lru_cache(maxsize=2)
+def north_of(whole: Geometry, output: Geometry) -> North:
+    """North on a grid, at the points that an output takes of it."""
+    grid = whole.frame if isinstance(whole, Scattered) else whole
+    assert isinstance(grid, Projected), "only there can winds follow the grid"
+    size = int(np.prod(output.shape))
+    north = North(np.empty(size, np.float32), np.empty(size, np.float32))
+    is_rotated = grid.axes[1].attributes["units"] == "degrees"
+    for start in range(0, size, _POINTS_AT_ONCE):
+        points = np.arange(start, min(start + _POINTS_AT_ONCE, size))
+        angle = angle_of_north(grid.transformer.transform, *output.positions(points), is_rotated=is_rotated)
+        north.x[points] = np.sin(angle)
+        north.y[points] = np.cos(angle)
+    return north
+
+
+def angle_of_north(project: Project, latitude: Floats, longitude: Floats, *, is_rotated: bool) -> Floats:
+    """The angle from the grid's y axis to north, clockwise and in radians, at a list of places."""
+    # A repeated last point keeps pyproj from taking an array of one for a scalar.
+    latitudes = np.pad(latitude, (0, 1), "edge")
+    longitudes = np.pad(longitude, (0, 1), "edge")
+    south_x, south_y = project(longitudes, np.clip(latitudes - _NORTHWARD_STEP, -90, 90))
+    north_x, north_y = project(longitudes, np.clip(latitudes + _NORTHWARD_STEP, -90, 90))
+    with np.errstate(invalid="ignore"):  # a place that the projection cannot show has no north
+        across = north_x - south_x
+        if is_rotated:  # x is a longitude, which wraps and whose degrees shrink towards the poles
+            across = ((across + 180) % 360 - 180) * np.cos(np.radians(south_y))
+        angle: Floats = np.arctan2(across, north_y - south_y)[:-1]
+    return angle

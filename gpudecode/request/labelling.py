@@ -1,0 +1,48 @@
+"""The options that change how fields are labelled, where producers code one thing in two ways."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpudecode.grib.field import Field
+from gpudecode.grib.kinship import could_be_member, joined
+
+_CONTROL = 0
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """Which labels of the headers the user overrules."""
+
+    plain_as_control: bool = False  # a field without a member is member 0
+    join_codes: bool = False  # a quantity is one variable, under whichever of its codes it comes
+    join_models: bool = False  # the models on one grid share a group
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any]) -> "Labelling":
+        return cls(
+            plain_as_control=bool(options.get("plain_as_control")),
+            join_codes=bool(options.get("join_codes")),
+            join_models=bool(options.get("join_models")),
+        )
+
+    def describe(self) -> dict[str, bool]:
+        return {
+            "plain_as_control": self.plain_as_control,
+            "join_codes": self.join_codes,
+            "join_models": self.join_models,
+        }
+
+    def relabel(self, fields: list[Field]) -> list[Field]:
+        """Label fields as the options say. They come from a file or from a ledger, which keeps only their headers."""
+        if not (self.plain_as_control or self.join_codes):
+            return fields
+        return [self._relabel(field) for field in fields]
+
+    def _relabel(self, field: Field) -> Field:
+        product = field.product
+        if self.join_codes:
+            product = product._replace(variable=joined(field))
+        if self.plain_as_control and product.member is None and could_be_member(product.variable.key):
+            product = product._replace(member=_CONTROL)
+        return replace(field, product=product)

@@ -1,0 +1,78 @@
+"""Short names, and the attributes that say what an array holds."""
+
+import json
+
+import pytest
+
+import gpudecode
+from tests.support import labelled as lab
+from tests.support import messages as m
+from tests.support.command import cli
+from tests.support.labelled import NCEP, Archive
+
+FIELDS = m.message(
+    m.field(m.product(level=lab.TWO_METRES)),
+    m.field(m.product(level=(100, 0, 85000))),
+    m.field(m.accumulation(0, 3)),
+    m.field(m.product(code=(19, 0))),
+    centre=NCEP,
+)
+
+
+@pytest.mark.parametrize(
+    ("term", "names"),
+    [
+        ("TMP", {"temperature_2m", "temperature"}),
+        ("2t", {"temperature_2m"}),
+        ("t2m", {"temperature_2m"}),
+        ("t", {"temperature"}),
+        ("tp,VIS", {"precipitation_accum", "visibility"}),
+    ],
+)
+def test_a_variable_is_chosen_by_a_short_name(tmp_path, term, names):
+    archive = Archive(tmp_path, variable=term)
+    archive.take(FIELDS)
+    assert {name for group in archive.groups.values() for name in group.data_vars} == names
+    assert {field.variable for field in gpudecode.scan(archive.files).select(variable=term)} == names
+
+
+def test_a_short_name_that_no_source_has_is_refused(tmp_path):
+    with pytest.raises(gpudecode.UsageError, match="no field matches --variable 10u"):
+        Archive(tmp_path, variable="2t,10u").take(FIELDS)
+
+
+def test_a_short_name_brings_its_amounts_and_passes_a_choice_of_levels(tmp_path):
+    archive = Archive(tmp_path, variable="tp", accumulate="3h", level=850)
+    archive.take(FIELDS)
+    assert sorted(archive.surface.data_vars) == ["precipitation_3h", "precipitation_accum"]
+
+
+def test_inspect_shows_the_short_names(tmp_path):
+    source = m.write(tmp_path, FIELDS)
+    assert "TMP 2t t2m" in cli("inspect", source).stdout
+    surface, _ = json.loads(cli("inspect", source, "--json").stdout)["groups"]
+    assert surface["variables"]["temperature_2m"]["short_names"] == ["TMP", "2t", "t2m"]
+
+
+def test_plot_takes_short_names_and_models(tmp_path):
+    archive = Archive(tmp_path)
+    archive.take(FIELDS, m.message(m.field(m.product(level=(103, 1, 15), process=(2, 31, 255)))))
+    for sources in (archive.files, [archive.output]):
+        for model, name in (("7/0", "temperature_2m"), ("MSM", "temperature_1p5m")):
+            drawn = cli("plot", *sources, "-o", tmp_path / "map.png", "--variable", "t2m", "--model", model).stdout
+            assert drawn.strip().endswith(f": {name}")
+
+
+def test_the_maximum_of_an_accumulation_is_an_amount(tmp_path):
+    times = m.interval(m.INIT + 3 * lab.HOUR, m.time_range(195, 3), m.time_range(1, 3))
+    archive = Archive(tmp_path)
+    archive.take(m.message(m.field(m.product(8, (1, 52), after=times))))
+    assert archive.surface.precipitation_rate_stat195_of_3h_accum.units == "kg m-2"
+
+
+def test_categories_have_their_meanings_and_their_statistics_do_not(tmp_path):
+    archive = Archive(tmp_path, ensemble="mean", keep_members=True)
+    archive.take(m.message(m.field(m.product(1, (191, 192), after=lab.member(0, 1)))))
+    weather = archive.surface.weather
+    assert dict(zip(weather.flag_values, weather.flag_meanings.split(), strict=True))[3] == "rain"
+    assert "flag_values" not in archive.surface.weather_mean.attrs
