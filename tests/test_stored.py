@@ -47,8 +47,9 @@ def test_a_stored_output_takes_a_new_step_member_and_variable(output, tmp_path):
 def test_a_new_store_is_described_as_the_stored_one_is_but_for_what_was_added(tmp_path):
     gpudecode.run(messages.write(tmp_path, step(3)), tmp_path / "out.zarr", **OPTIONS["out.zarr"])
     now, then = (xr.open_zarr(folder / "out.zarr", group="surface") for folder in (tmp_path, STORED / "v1"))
-    for array in now.data_vars.values():
-        del array.attrs["grib_short_names"]
+    added = {"member": "units", "crs": "long_name"} | dict.fromkeys(now.data_vars, "grib_short_names")
+    for name, attribute in added.items():
+        del now[name].attrs[attribute]
     xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=2, model="34/0/0"))
 
 

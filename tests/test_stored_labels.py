@@ -39,7 +39,9 @@ def assert_keeps_all(output):
         assert new[old.columns].equals(old)
 
 
-@pytest.mark.parametrize("earlier", [FIRST_FILES, {"reforecast2024": FIRST_FILES["reforecast2024"]}], ids=["sources kept", "sources deleted"])
+@pytest.mark.parametrize(
+    "earlier", [FIRST_FILES, {"reforecast2024": FIRST_FILES["reforecast2024"]}], ids=["sources kept", "sources deleted"]
+)
 def test_an_append_keeps_all_that_is_stored(output, earlier):
     """The first reforecast stays in either case: after the collision, the ledger did not vouch for its values."""
     failures = json.loads(cli("status", output, "--json", status=1).stdout)["failures"]

@@ -45,7 +45,7 @@ def plot(
         groups = {group: groups[group]}
     field = _first(groups, selection, all_members)
     if "latitude" not in field.coords and "x" not in field.dims:
-        raise UsageError(f"{field.name} cannot be mapped: the file does not say where the points of its grid lie")
+        raise UsageError(f"{field.name} cannot be mapped: its grid has indices for coordinates")
     caption = caption or os.path.basename(redact(sources[0]).rstrip("/"))
     try:
         save(draw(field, caption), output.expanduser())

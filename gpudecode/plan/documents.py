@@ -21,7 +21,7 @@ def stale_documents(ledger: Ledger, audit: Audit | None) -> Iterator[list[Docume
         stored = ledger.documents.get(document.key)
         if stored is None:
             return True
-        is_as_released = document.sums_up and ledger.format_version == format_v1.FORMAT  # it named no model
+        is_as_released = document.has_attributes and ledger.format_version == format_v1.FORMAT
         if stored.revision != document.revision and not is_as_released:
             return True
         return audit is not None and audit.is_damaged_document(document.key, stored)

@@ -16,6 +16,13 @@ NOT_A_TIME = np.iinfo(np.int64).min
 _TIME = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 _DURATION = {"units": "seconds", "dtype": "timedelta64[ns]"}  # xarray decodes a duration by this `dtype`
 _ALONG_THE_GRID = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
+_PLAIN_AXES = {"y": "row of the grid", "x": "column of the grid", "point": "point of the grid", "site": "site"}
+_DATUM_NAMES = {"reference_ellipsoid_name", "prime_meridian_name", "horizontal_datum_name", "geographic_crs_name"}
+_VERTICALS = {
+    "isobaric": {"standard_name": "air_pressure", "positive": "down"},
+    "altitude": {"standard_name": "altitude", "positive": "up"},
+    "sea_depth": {"standard_name": "depth", "positive": "down"},
+}
 
 
 class Coordinate(NamedTuple):
@@ -82,15 +89,25 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[Coordinate]:
     """All coordinates of a group but for its `positions`."""
     yield from _times(group)
     if group.has_members:
-        about = {"standard_name": "realization", "long_name": "0 is the control, a sign that of the perturbation"}
+        about = {
+            "standard_name": "realization",
+            "long_name": "0 is the control, a sign that of the perturbation",
+            "units": "1",
+        }
         yield Coordinate("member", ("member",), about, np.array(group.member, np.int32))
     if group.level:
         yield _levels(group)
     yield from _windows(group)
     for axis in geometry.axes:
-        yield Coordinate(axis.name, (axis.name,), axis.attributes, axis.values)
+        yield Coordinate(axis.name, (axis.name,), axis.attributes or {"long_name": _PLAIN_AXES[axis.name]}, axis.values)
     if geometry.crs:
-        yield Coordinate("crs", (), geometry.crs, np.array(0, np.int32))
+        yield Coordinate("crs", (), _grid_mapping(geometry.crs), np.array(0, np.int32))
+
+
+def _grid_mapping(crs: dict[str, Any]) -> dict[str, Any]:
+    """CF wants all names of the datum's parts, or none. GRIB gives only the prime meridian's."""
+    left_out = set() if crs.keys() >= _DATUM_NAMES else _DATUM_NAMES
+    return {"long_name": "grid mapping"} | {name: value for name, value in crs.items() if name not in left_out}
 
 
 def _times(group: Group) -> Iterator[Coordinate]:
@@ -108,8 +125,7 @@ def _times(group: Group) -> Iterator[Coordinate]:
 
 def _levels(group: Group) -> Coordinate:
     about = {"long_name": f"{group.vertical.replace('_', ' ')} level", "units": AXIS_UNITS[group.vertical]}
-    if group.vertical == "isobaric":
-        about |= {"standard_name": "air_pressure", "positive": "down"}
+    about |= _VERTICALS.get(group.vertical, {})
     return Coordinate("level", ("level",), about, np.array(group.level, np.float64))
 
 
@@ -156,8 +172,10 @@ def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str
     if positions(geometry):
         auxiliary += POSITION_ATTRIBUTES
     if geometry.crs:
-        attributes["grid_mapping"] = "crs"
         auxiliary.append("crs")
+        has_its_axes = all(axis.attributes for axis in geometry.axes)  # which sites on a projected grid have not
+        if has_its_axes or geometry.crs.get("grid_mapping_name") == "latitude_longitude":
+            attributes["grid_mapping"] = "crs"
     return attributes | {"coordinates": " ".join(auxiliary)}
 
 

@@ -19,7 +19,7 @@ class Document(NamedTuple):
     key: str
     revision: str  # the document is rendered and written only if the stored one has another
     render: Callable[[], bytes]
-    sums_up: bool = False  # it describes whole groups, and changes only when another document or the release does
+    has_attributes: bool = False  # which another release words differently, though the layout is the same
 
 
 class UnreadableError(Exception):

@@ -58,7 +58,7 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
     root = _group_node(cf.root_attributes(names, newest_format), all_nodes)
     yield coordinate_chunks
     yield array_documents
-    yield [document._replace(sums_up=True) for document in (*group_documents, _json("zarr.json", root))]
+    yield [*group_documents, _json("zarr.json", root)]
 
 
 def _variable_node(group: Group, array: Array, geometry: Geometry, compression: str) -> Node:
@@ -173,7 +173,7 @@ def _group_node(attributes: dict[str, Any], members: dict[str, Node]) -> Node:
 
 def _json(key: str, node: Node) -> Document:
     text = json.dumps(node).encode()
-    return Document(key, _digest(text), lambda: text)
+    return Document(key, _digest(text), lambda: text, has_attributes=True)
 
 
 def _digest(content: bytes) -> str:
