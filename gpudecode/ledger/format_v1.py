@@ -160,7 +160,8 @@ def decode_root(record: Record) -> Root:
 
 def decode_options(options: Record, names: str) -> Record:
     known(options, names, "option")
-    if not isinstance(options.get("points", []), list):  # text would be taken for the path of a file
+    sites = options.get("points", [])
+    if not isinstance(sites, list) or not all(isinstance(site, list) for site in sites):  # text would name a file
         raise TypeError
     return options
 

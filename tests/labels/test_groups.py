@@ -119,6 +119,14 @@ def test_members_and_duplicates_may_spell_their_grid_differently(tmp_path, spell
     np.testing.assert_array_equal(archive.surface.temperature_mean.squeeze(), NUMBERS)
 
 
+def test_decode_takes_two_spellings_of_one_order(tmp_path):
+    spellings = [counting_on(*SPELLINGS[name], 0) for name in ("unused octets", "no increments", "from the south")]
+    fields = gpudecode.scan(m.write(tmp_path, b"".join(spellings)))
+    np.testing.assert_array_equal(gpudecode.decode(fields[:2]), [NUMBERS, NUMBERS])
+    with pytest.raises(gpudecode.UsageError, match="one grid"):
+        gpudecode.decode(fields)
+
+
 def test_the_same_bytes_in_another_order_are_no_agreeing_duplicate(tmp_path):
     upside_down = counting_on(SPELLINGS["from the south"][0], NUMBERS, 0)
     source = m.write(tmp_path, counting_on(m.latlon(), NUMBERS, 0) + upside_down)
