@@ -7,6 +7,7 @@ The folder keeps the corpus and any findings.
 import re
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import atheris
@@ -14,13 +15,19 @@ import numpy as np
 
 with atheris.instrument_imports(include=["gpudecode.grib"]):
     from gpudecode.grib.counting import count_fields
-    from gpudecode.grib.field import Access, Source
+    from gpudecode.grib.field import Access, Field, Source
     from gpudecode.grib.geometry import Rectangular
     from gpudecode.grib.grid import Grid, parse_grid
     from gpudecode.grib.grid_templates import geometry_of
     from gpudecode.grib.grids_of_format_1 import grid_in_format_1
+    from gpudecode.grib.irregular_templates import IRREGULAR
+    from gpudecode.grib.kinship import can_be_turned, joined
+    from gpudecode.grib.octets import HeaderError
+    from gpudecode.grib.product import coefficients_of
+    from gpudecode.grib.products_of_format_1 import product_in_format_1
     from gpudecode.grib.same_points import reversed_axes, same_points
     from gpudecode.grib.scanner import scan_fields
+    from gpudecode.grib.short_names import short_names_of
     from gpudecode.grib.tally import Tally
     from tests.support import grids as g
     from tests.support import messages as m
@@ -72,9 +79,17 @@ def check(data: bytes) -> None:
         )
         assert re.fullmatch(r"[a-z0-9_]{1,160}", field.variable), field
         assert field.window is None or field.window.total_seconds() >= 0
-        repr((field, field.valid_time, str(field.grid), field.packing.step))
+        repr((field, field.valid_time, str(field.grid), field.packing.step, field.model))
+        check_labels(field)
     for grid in {field.grid for field in fields if field.grid.points <= MAX_LOCATED_POINTS}:
         check_grid(grid)
+
+
+def check_labels(field: Field) -> None:
+    variable = field.product.variable
+    repr((coefficients_of(field.product), can_be_turned(variable.key), joined(field), short_names_of(variable)))
+    with suppress(HeaderError):  # then no ledger of that format holds it
+        product_in_format_1(field.message, field.product.section)
 
 
 def check_grid(grid: Grid) -> None:
@@ -128,6 +143,8 @@ def seeds() -> list[bytes]:
     products = [m.product(n, before=extra[:size], after=extra) for n, size in ((1, 0), (5, 0), (48, 24), (57, 14))]
     products += [m.accumulation(0, 3, template=n, after=extra[:size]) for n, size in ((8, 0), (9, 13), (50008, 0))]
     products += [m.product(33, level=(1, 0, 0), after=extra), m.product(level=(106, 1, 1), to=(106, 1, 4))]
+    products += [m.product(number, after=bytes(120)) for number in sorted(IRREGULAR)]
+    products += [m.with_coefficients(m.product(level=(105, 0, 1)), [0, 1, 0, 1])]
     return [
         m.every_packing()[0],
         b"ZCZC\r\r\n" + m.message(m.field(), m.latlon(4, 3), m.field()) + bytes(9) + m.message(),

@@ -158,5 +158,6 @@ def _run_length(section: bytes, size: int) -> Packing:
         raise HeaderError(f"run-length packing with {bits} bits; 1 to 16 are supported")
     if highest > defined or highest >= 1 << bits:
         raise HeaderError(f"run-length level {highest} is in use, with {defined} defined in {bits} bits")
-    levels = struct.unpack_from(f">{highest}H", section, 17)
+    # Signed, as in wgrib2: JMA's landslide risk has -2 for the sea. ecCodes reads them without a sign.
+    levels = tuple(signed(section, 18 + 2 * level, 2) for level in range(highest))
     return Packing(RUN_LENGTH, size, decimal_scale=signed(section, 17), bits=bits, levels=levels)

@@ -77,6 +77,11 @@ def find_parameter(centre: int, code: Code) -> Parameter | None:
     return _table().get((defining_centre(centre, code), *code))
 
 
+def is_own_name(text: str) -> bool:
+    """Whether a parameter has this name here, whatever other decoders mean by it."""
+    return any(parameter.name == text for parameter in _table().values())
+
+
 def find_description(centre: int, code: Code) -> Description:
     """Look up any parameter, with or without a name. NDFD's own table comes before NCEP's."""
     rows = rows_of("descriptions.tsv", centre, code)

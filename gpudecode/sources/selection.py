@@ -12,6 +12,7 @@ from gpudecode.errors import UsageError
 from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.models import model_name
+from gpudecode.grib.parameters import is_own_name
 from gpudecode.grib.short_names import short_names_of
 from gpudecode.grib.variable import Variable
 from gpudecode.parsing import parse_duration, parse_number, parse_time, split_terms
@@ -98,8 +99,8 @@ class Selection:
 
     @cached_property
     def short_names(self) -> frozenset[str]:
-        """The terms of --variable that may be short names."""
-        return frozenset(term for term in self.variable if "*" not in term)
+        """The terms of --variable that may be short names. One of our own, such as `cape`, keeps its meaning."""
+        return frozenset(term for term in self.variable if "*" not in term and not is_own_name(term))
 
     def wants_label(self, axis: str, label: Any) -> bool:
         return _within(label, getattr(self, axis))

@@ -42,7 +42,7 @@ typedef struct {
     double reference;
     int binary_scale, decimal_scale;
     Groups groups;
-    uint16_t *levels;
+    int32_t *levels;
     size_t level_count;
     Bytes data, bitmap;
     bool has_bitmap;

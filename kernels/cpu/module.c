@@ -65,12 +65,12 @@ static int to_levels(PyObject *object, void *out)
     if (!(field->levels = allocate((size_t)count, sizeof *field->levels)))
         return false;
     for (Py_ssize_t i = 0; i < count; i++) {
-        uint32_t level;
-        if (!to_uint32(PyTuple_GetItem(object, i), &level))
+        long level = PyLong_AsLong(PyTuple_GetItem(object, i));
+        if (level == -1 && PyErr_Occurred())
             return false;
-        if (level > UINT16_MAX)
+        if (level < INT16_MIN || level > UINT16_MAX)
             return refuse("a run-length level needs more than 16 bits");
-        field->levels[field->level_count++] = (uint16_t)level;
+        field->levels[field->level_count++] = (int32_t)level;
     }
     return true;
 }

@@ -215,7 +215,7 @@ class Conformance:
     @given(rng=generators, size=sizes, bits=st.integers(3, 16))
     def test_run_lengths_expand_and_level_zero_is_nan(self, backend, rng, size, bits):
         need(backend, RUN_LENGTH)
-        levels = [rng.getrandbits(16) for _ in range(rng.randint(0, min(2**bits - 3, 300)))]
+        levels = [rng.getrandbits(16) - 32767 for _ in range(rng.randint(0, min(2**bits - 3, 300)))]
         runs = [(rng.randint(0, len(levels)), length) for length in ragged(rng, size) if length]
         check(backend, packer.run_length(runs, levels, bits, rng.randint(-1, 2)))
 

@@ -197,6 +197,7 @@ def test_a_huge_claim_is_a_fault_before_any_work(backend):
         {"descriptor_octets": 5},
         {"missing_management": 3},
         {"levels": (2**16,)},
+        {"levels": (-(2**16),)},
     ],
     ids=str,
 )

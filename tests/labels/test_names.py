@@ -7,6 +7,7 @@ import pytest
 import gpudecode
 from tests.support import labelled as lab
 from tests.support import messages as m
+from tests.support import packer
 from tests.support.command import cli
 from tests.support.labelled import NCEP, Archive
 
@@ -68,6 +69,23 @@ def test_the_maximum_of_an_accumulation_is_an_amount(tmp_path):
     archive = Archive(tmp_path)
     archive.take(m.message(m.field(m.product(8, (1, 52), after=times))))
     assert archive.surface.precipitation_rate_stat195_of_3h_accum.units == "kg m-2"
+
+
+@pytest.mark.parametrize("backend", ["cpu", "numpy"])
+def test_a_category_of_run_length_packing_may_be_negative(tmp_path, backend):
+    archive = Archive(tmp_path, backend=backend)
+    archive.take(m.message(m.field(m.product(code=(1, 208)), packer.run_length([(1, 6), (2, 3), (3, 3)], [-2, -1, 4]))))
+    risk = archive.surface.param_0_1_208
+    assert risk.values.ravel().tolist() == [-2] * 6 + [-1] * 3 + [4] * 3
+    assert (risk.flag_values[0], risk.flag_meanings.split()[0], risk.units) == (-2, "sea", "1")
+    assert "landslide" in risk.long_name.lower()
+
+
+def test_a_name_of_our_own_chooses_no_more_than_itself(tmp_path):
+    """ecCodes calls all of them `cape`."""
+    layers = [m.product(code=(7, 6)), m.product(code=(7, 6), level=(108, 0, 18000), to=(108, 0, 0))]
+    catalog = gpudecode.scan(m.write(tmp_path, m.message(*map(m.field, layers), centre=NCEP)))
+    assert [len(catalog.select(variable=term)) for term in ("cape", "CAPE")] == [1, 2]
 
 
 def test_categories_have_their_meanings_and_their_statistics_do_not(tmp_path):

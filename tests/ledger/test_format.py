@@ -75,8 +75,9 @@ def test_what_is_unknown_is_refused_by_name_and_nothing_is_erased(output, patter
     assert everything(output) == before
 
 
-def test_stored_sites_are_never_taken_for_the_path_of_a_file(output):
-    edit(output, "ledger.json", ["options", "points"], "sites.csv")
+@pytest.mark.parametrize("points", ["sites.csv", ["sites.csv"]])
+def test_stored_sites_are_never_taken_for_the_path_of_a_file(output, points):
+    edit(output, "ledger.json", ["options", "points"], points)
     assert "ledger.json is missing or damaged" in cli("status", output, status=1).stderr
 
 
