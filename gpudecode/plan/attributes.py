@@ -8,7 +8,7 @@ from gpudecode.grib.short_names import short_names_of
 from gpudecode.grib.variable import Variable
 
 
-def attributes_of(variable: Variable, centre: int, name: str) -> dict[str, Any]:
+def attributes_of(variable: Variable, name: str) -> dict[str, Any]:
     """CF's attributes and GRIB's codes, for the array of a variable that is called `name`."""
     flags = flags_of(variable)
     described = {
@@ -22,7 +22,7 @@ def attributes_of(variable: Variable, centre: int, name: str) -> dict[str, Any]:
     discipline, category, number = variable.code
     return {
         **{key: value for key, value in described.items() if value},
-        "grib_centre": centre,
+        "grib_centre": variable.centre,
         "grib_discipline": discipline,
         "grib_category": category,
         "grib_number": number,

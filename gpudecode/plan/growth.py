@@ -85,10 +85,10 @@ def _group_for(groups: list[Group], origin: Origin, facts: Facts, conversion: Co
 def _add_variables(namer: Namer, found: _Arrivals, conversion: Conversion) -> set[int]:
     """Give each variable its series and arrays, and return the lead times that they need."""
     arriving: dict[tuple[str, bool], Steps] = defaultdict(dict)
-    described: dict[tuple[str, bool], tuple[Variable, int]] = {}
+    variables: dict[str, Variable] = {}
     for facts in found.values():
         for (variable, has_members), steps in facts.steps.items():
-            described.setdefault((variable.key, has_members), (variable, facts.centre))
+            variables.setdefault(variable.key, variable)
             wanted = arriving[variable.key, has_members]
             for (lead_time, window), runs in steps.items():
                 if conversion.selection.wants_label("lead_time", lead_time):
@@ -97,9 +97,8 @@ def _add_variables(namer: Namer, found: _Arrivals, conversion: Conversion) -> se
     lead_times: set[int] = set()
     # Of two variables with one name, the one with members comes first, and so gets the name.
     for key, has_members in sorted(arriving, key=_by_key_with_members_first):
-        variable, centre = described[key, has_members]
         steps = arriving[key, has_members]
-        if namer.add(variable, steps, centre, has_members=has_members):
+        if namer.add(variables[key], steps, has_members=has_members):
             lead_times.update(seconds(lead_time) for lead_time, _ in steps)
     return lead_times
 

@@ -2,14 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from datetime import timedelta
+from typing import NamedTuple
 
 from gpudecode.ledger.block import Block
 from gpudecode.model.layout import BlockKey, Group, Series, seconds
-from gpudecode.plan.survey import RunSets, Steps
+from gpudecode.plan.survey import RunSets, Step, Steps
 
 ReadBlock = Callable[[BlockKey], Block]
 
-_Delivered = set[tuple[str, bool, int, int, int]]  # the key, whether it has members, the run, the end and the length
+
+class _Interval(NamedTuple):
+    """One interval of one variable in one run, in seconds."""
+
+    key: str
+    has_members: bool
+    run: int
+    end: int
+    length: int
 
 
 class RunIntervals:
@@ -22,36 +31,50 @@ class RunIntervals:
         self._group = group
         self._run_sets = run_sets
         self._read_block = read_block
-        self._delivered: dict[BlockKey, _Delivered] = {}
+        self._last_block: BlockKey | None = None
+        self._in_last_block: set[_Interval] = set()
 
-    def runs_in(self, bits: int) -> Iterator[int]:
-        return self._run_sets.runs_in(bits)
+    def without_series(self, candidates: list[Series], end: int, length: int, arriving: Steps) -> list[int]:
+        """The runs that bring an interval which none of the series describes for them."""
+        for series in candidates:
+            if (series.windows or {}).get(end) == length and not series.other_windows:
+                return []
+        runs = self._run_sets.runs_in(arriving[_step(end, length)])
+        return [run for run in runs if all(series.window_at(run, end) != length for series in candidates)]
 
-    def is_taken(self, series: Series, run: int, end: int, arriving: Steps) -> bool:
-        """Whether a run has a field for the slot of a series that ends there."""
-        length = series.window_at(run, end)
-        if length is None:
+    def are_free(self, series: Series, runs: list[int], end: int, arriving: Steps) -> bool:
+        """Whether none of these runs has a field for the slot of a series that ends there."""
+        for run in runs:
+            length = series.window_at(run, end)
+            if length is None:
+                continue
+            if arriving.get(_step(end, length), 0) & self._run_sets.of(run):
+                return False
+            if self._was_delivered(_Interval(series.key, series.has_members, run, end, length)):
+                return False
+        return True
+
+    def _was_delivered(self, interval: _Interval) -> bool:
+        key = next(iter(self._group.blocks_of({interval.run})), None)
+        if key is None or self._read_block is None:
             return False
-        step = (timedelta(seconds=end), timedelta(seconds=length))
-        if arriving.get(step, 0) & self._run_sets.of(run):
-            return True
-        wanted = (series.key, series.has_members, run, end, length)
-        return any(wanted in self._delivered_to(key) for key in self._group.blocks_of({run}))
+        if key != self._last_block:
+            self._last_block = key
+            self._in_last_block = set(_intervals_in(self._read_block(key)))
+        return interval in self._in_last_block
 
-    def _delivered_to(self, key: BlockKey) -> _Delivered:
-        if key not in self._delivered:
-            fields = self._read_block(key).fields if self._read_block else ()
-            self._delivered = {
-                key: {
-                    (
-                        field.product.variable.key,
-                        field.member is not None,
-                        seconds(field.init_time),
-                        seconds(field.lead_time),
-                        seconds(field.window),
-                    )
-                    for field in fields
-                    if field.window is not None
-                }
-            }
-        return self._delivered[key]
+
+def _intervals_in(block: Block) -> Iterator[_Interval]:
+    for field in block.fields:
+        if field.window is not None:
+            yield _Interval(
+                key=field.product.variable.key,
+                has_members=field.member is not None,
+                run=seconds(field.init_time),
+                end=seconds(field.lead_time),
+                length=seconds(field.window),
+            )
+
+
+def _step(end: int, length: int) -> Step:
+    return timedelta(seconds=end), timedelta(seconds=length)

@@ -61,10 +61,13 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
 
+    arrays = [array for group in groups for array in group.arrays.values()]
+    stored_short_names = {name for array in arrays for name in array.attributes.get("grib_short_names", "").split()}
+
     def is_known(name: str) -> bool:
         if any(fnmatchcase(known, name) for known in survey.inventory.variable):
             return True
-        return any(map(Selection(variable=(name,)).names, survey.inventory.described))
+        return name in stored_short_names or any(map(Selection(variable=(name,)).names, survey.inventory.described))
 
     models = survey.inventory.model | {origin.model for group in groups for origin in group.origins}
 

@@ -17,8 +17,8 @@ from gpudecode.plan.survey import Step, Steps
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
 
-_COORDINATES = {*AXES, "valid_time", "lead_minutes", "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
-_COORDINATES.add("model_version")
+_TIMES = {"valid_time", "lead_minutes", "model_version"}
+_COORDINATES = {*AXES, *_TIMES, "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
 
 
 def free_name(names: list[str], *taken: Collection[str]) -> str:
@@ -28,10 +28,9 @@ def free_name(names: list[str], *taken: Collection[str]) -> str:
 
 
 class _Quantity(NamedTuple):
-    """A variable as one centre delivers it, with members or without. It has one series or several."""
+    """A variable, with members or without. It has one series or several."""
 
     variable: Variable
-    centre: int
     has_members: bool
 
 
@@ -39,9 +38,9 @@ class Namer:
     """Adds series and arrays to one group for the variables that arrive, and notes which names had to give way."""
 
     def __init__(self, group: Group, conversion: Conversion, arriving: Iterable[Variable], runs: RunIntervals) -> None:
-        self._runs = runs
         self._group = group
         self._conversion = conversion
+        self._runs = runs
         self._arriving_names = {variable.name for variable in arriving}  # which no statistic may take
         self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
         self._names_before: dict[tuple[str, bool], list[str]] = defaultdict(list)
@@ -55,7 +54,7 @@ class Namer:
         self._varying: set[str] = set()  # whose intervals have been found to depend on the run
         self._renamed: dict[str, str] = {}  # the name that an array got, to the one that it wanted
 
-    def add(self, variable: Variable, steps: Steps, centre: int, *, has_members: bool) -> bool:
+    def add(self, variable: Variable, steps: Steps, *, has_members: bool) -> bool:
         """Make room for these steps of a variable. Returns whether the group holds anything of it.
 
         | A step                                          | Goes to                                   |
@@ -67,7 +66,7 @@ class Namer:
         | ends with another, and starts with the run      | a further series, `_since_init`           |
         | ends with another, and starts later             | a further series for its length, `_6h`    |
         """
-        quantity = _Quantity(variable, centre, has_members)
+        quantity = _Quantity(variable, has_members)
         for lead_time, window in sorted(steps, key=_shortest_first):
             if window is None:
                 self._add_instant(quantity)
@@ -105,21 +104,16 @@ class Namer:
         end = seconds(lead_time)
         length = seconds(window)
         candidates = self._delivered_series_of(quantity)
-        if any((series.windows or {}).get(end) == length and not series.other_windows for series in candidates):
-            return
-        runs = self._runs.runs_in(steps[lead_time, window])
-        unplaced = [run for run in runs if all(series.window_at(run, end) != length for series in candidates)]
-        if not unplaced:
+        runs = self._runs.without_series(candidates, end, length, steps)
+        if not runs:
             return
 
         suffix = "_since_init" if window == lead_time else f"_{duration_label(window)}"
         series = _series_without_interval(candidates, end, suffix)
-        if series is None and candidates:
-            plain = candidates[0]
-            if not any(self._runs.is_taken(plain, run, end, steps) for run in unplaced):
-                plain.other_windows.update(((run, end), length) for run in unplaced)
-                self._varying.update(name for name, known in self._group.series.items() if known is plain)
-                return
+        if series is None and candidates and self._runs.are_free(candidates[0], runs, end, steps):
+            candidates[0].other_windows.update(((run, end), length) for run in runs)
+            self._varying.add(self._name_of(candidates[0]))
+            return
         if series is None:
             if not candidates:
                 suffix = ""
@@ -127,6 +121,9 @@ class Namer:
             self._start(quantity.variable.name + suffix, series, quantity)
         if series.windows is not None:
             series.windows[end] = length
+
+    def _name_of(self, series: Series) -> str:
+        return next(name for name, known in self._group.series.items() if known is series)
 
     def _add_amounts(self, quantity: _Quantity, lead_times: list[timedelta]) -> None:
         """Give each window of --accumulate a series that ends at these lead times."""
@@ -156,7 +153,7 @@ class Namer:
             self._add_array(name, wanted, output)
 
     def _outputs_of(self, name: str, quantity: _Quantity, *, selected: bool) -> list[Output]:
-        about = attributes_of(quantity.variable, quantity.centre, name)
+        about = attributes_of(quantity.variable, name)
         return self._conversion.derivation.outputs_of(name, about, has_members=quantity.has_members, selected=selected)
 
     def _describe_again(self, quantity: _Quantity) -> None:

@@ -23,6 +23,13 @@ def test_a_control_without_a_member_joins_on_request(tmp_path, messages, one_by_
     assert at_first_point(archive.surface.temperature_2m_mean) == [pytest.approx((290 + 281 + 282) / 3)]
 
 
+def test_a_control_that_waited_on_disk_for_its_block_joins_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpudecode.plan.new_fields.FIELDS_IN_MEMORY", 0)
+    archive = Archive(tmp_path, ensemble="max", plain_as_control=True)
+    archive.take(CONTROL, *PERTURBED)
+    assert at_first_point(archive.surface.temperature_2m_max) == [290]
+
+
 def test_a_statistic_of_the_ensemble_is_not_its_control(tmp_path):
     archive = Archive(tmp_path, plain_as_control=True)
     archive.take(CONTROL, lab.temperature(285, template=2, after=b"\0\x33", **IFS))

@@ -42,6 +42,12 @@ def test_a_short_name_that_no_source_has_is_refused(tmp_path):
         Archive(tmp_path, variable="2t,10u").take(FIELDS)
 
 
+def test_a_later_file_need_not_have_the_variable(tmp_path):
+    archive = Archive(tmp_path, variable="2t")
+    archive.take(FIELDS)
+    assert archive.take(m.message(m.field(m.accumulation(0, 6)), centre=NCEP)) == ""
+
+
 def test_a_short_name_brings_its_amounts_and_passes_a_choice_of_levels(tmp_path):
     archive = Archive(tmp_path, variable="tp", accumulate="3h", level=850)
     archive.take(FIELDS)
