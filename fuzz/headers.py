@@ -20,10 +20,10 @@ with atheris.instrument_imports(include=["gpudecode.grib"]):
     from gpudecode.grib.grid import Grid, parse_grid
     from gpudecode.grib.grid_templates import geometry_of
     from gpudecode.grib.grids_of_format_1 import grid_in_format_1
+    from gpudecode.grib.hybrid import coefficients_of
     from gpudecode.grib.irregular_templates import IRREGULAR
     from gpudecode.grib.kinship import can_be_turned, joined
     from gpudecode.grib.octets import HeaderError
-    from gpudecode.grib.product import coefficients_of
     from gpudecode.grib.products_of_format_1 import product_in_format_1
     from gpudecode.grib.same_points import reversed_axes, same_points
     from gpudecode.grib.scanner import scan_fields

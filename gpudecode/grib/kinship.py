@@ -102,7 +102,7 @@ def joined(field: Field) -> Variable:
     parameter_name = parameter.name if parameter else numeric_name(variable.code)
     code, _, *terms = variable.key.split(" ")
     level = variable.name.removeprefix(parameter_name) or "_"
-    return variable._replace(key=" ".join([code, level, *terms]))
+    return variable._replace(key=" ".join([code, level, *terms]), is_joined=True)
 
 
 @lru_cache(maxsize=4096)

@@ -1,13 +1,11 @@
 """Sections 1 and 4: who made a field, what it measures, when, and for which member."""
 
-import math
-import struct
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib import qualifiers
-from gpudecode.grib.levels import HYBRID, Level, parse_level
+from gpudecode.grib.levels import Level, parse_level
 from gpudecode.grib.limits import FIRST_YEAR, LAST_YEAR
 from gpudecode.grib.models import model_key
 from gpudecode.grib.octets import HeaderError, is_missing, need, timestamp, unsigned
@@ -25,7 +23,6 @@ _CONTROL = (0, 1)
 _NEGATIVE = 2
 _MEMBER_LIMIT = 1 << 31  # a member's signed number must fit 32 bits
 
-_SHORTEST_TEMPLATE = 34  # octets, of a section that has a level
 _NO_TIME_RANGE = b"\xff" * TIME_RANGE_OCTETS
 _NO_FORECAST_TIME = bytes(5)  # zero minutes
 
@@ -112,19 +109,6 @@ def read_product(message: Message, section: bytes, layout: Layout | None, octets
     if message.significance in (_VERIFYING_TIME, _LOCAL_TIME):
         doubt = _doubt_of_reference_time(message, lead_time) or doubt
     return Product(section, variable, level, model, init_time, lead_time, window, member, ensemble_size, version, doubt)
-
-
-def coefficients_of(product: Product) -> tuple[float, ...]:
-    """The coefficients that follow the template of a field on hybrid levels, if all of them are numbers."""
-    if not product.level.axis.startswith(HYBRID):
-        return ()
-    section = product.section
-    count = unsigned(section, 6, 2)
-    start = len(section) - 4 * count
-    if count == 0 or start < _SHORTEST_TEMPLATE:
-        return ()
-    values = struct.unpack_from(f">{count}f", section, start)
-    return values if all(map(math.isfinite, values)) else ()
 
 
 def _doubt_of_reference_time(message: Message, lead_time: timedelta) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gpudecode.grib.parameters import ECMWF, defining_centre, find_description, is_local
 from gpudecode.grib.tables import Code, rows_of
+from gpudecode.grib.twins import twin_codes
 from gpudecode.grib.variable import ACCUMULATION, Variable
 
 _CONCEPTS = ("short", "cf")  # ecCodes' shortName and cfVarName
@@ -41,6 +42,9 @@ def short_names_of(variable: Variable) -> tuple[str, ...]:
     if _is_total_precipitation(variable):
         names.append("tp")
     names += _eccodes_names(variable, facts)
+    if variable.is_joined:
+        for code in twin_codes(variable):
+            names += short_names_of(variable._replace(code=code, is_joined=False))
     return tuple(name for name in dict.fromkeys(names) if name)
 
 

@@ -153,3 +153,10 @@ def usual_code(variable: Variable) -> Code | None:
         innermost = variable.processes[-1]
         return _WITH_PROCESS.get((centre, code, innermost))
     return _AT_AN_INSTANT.get(code)
+
+
+def twin_codes(variable: Variable) -> list[Code]:
+    """The other codes whose usual one is the variable's."""
+    always = (code for codes in _ALWAYS.values() for code in codes)
+    candidates = {*always, *(code for _, code, _ in _WITH_PROCESS), *_AT_AN_INSTANT, *(code for code, _ in _AT_LEVEL)}
+    return [code for code in sorted(candidates) if usual_code(variable._replace(code=code)) == variable.code]

@@ -61,6 +61,7 @@ class Variable(NamedTuple):
     centre: int
     processes: tuple[int, ...]  # the statistic of each time range, from the outermost inwards
     effect: Effect  # the greatest of its processes and qualifiers
+    is_joined: bool = False  # it stands for every code of its quantity
 
 
 class Qualifier(NamedTuple):

@@ -212,7 +212,7 @@ def _decode_group(record: Record) -> Group:
     group.shard = v1.decode_shape(record["shard"])
     group.chunk = v1.decode_shape(record["chunk"])
     group.format_version = record["laid_out_in"]
-    group.coefficients = list(map(float, record["coefficients"]))
+    group.coefficients = None if record["coefficients"] is None else list(map(float, record["coefficients"]))
     group.model_versions = {int(run): int(version) for run, version in record["model_versions"]}
     return group
 

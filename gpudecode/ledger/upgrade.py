@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gpudecode.grib.product import coefficients_of
+from gpudecode.grib.hybrid import are_the_same_levels, coefficients_of
 from gpudecode.ledger import format_v1
 from gpudecode.ledger.block import Block, without_secrets
 from gpudecode.ledger.index import BlockSummary
@@ -15,9 +15,9 @@ class _Findings(NamedTuple):
     """What one block tells that version 1 did not keep in the index."""
 
     summary: BlockSummary
-    coefficients: tuple[float, ...]
+    coefficients: set[tuple[float, ...]]
     model_versions: dict[int, int]
-    files_of_other_versions: set[str]  # whose fields have collided with those of the first version of a run
+    files_of_other_versions: set[str]  # than the first of a run, whose fields were taken for its own
 
 
 def upgrade_in_memory(ledger: Ledger) -> None:
@@ -28,7 +28,11 @@ def upgrade_in_memory(ledger: Ledger) -> None:
     to_scan = set(index.failed_files)
     for key, found in _read_blocks(ledger).items():
         group = index.group(key.group)
-        group.coefficients = group.coefficients or list(found.coefficients)
+        for coefficients in found.coefficients:
+            if group.coefficients == []:
+                group.coefficients = list(coefficients)
+            elif group.coefficients and not are_the_same_levels(group.coefficients, coefficients):
+                group.coefficients = None
         group.model_versions |= found.model_versions
         to_scan |= found.files_of_other_versions
     for url in to_scan:
@@ -52,7 +56,7 @@ def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
         try:
             return _findings_of(ledger.read_block(key, without_secrets), summaries[key].name)
         except DamagedError:  # the audit names it
-            return _Findings(summaries[key], (), {}, set())
+            return _Findings(summaries[key], set(), {}, set())
 
     findings = dict(zip(summaries, ledger.map_blocks(examine, summaries), strict=True))
     for key, found in findings.items():
@@ -62,14 +66,12 @@ def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
 
 
 def _findings_of(block: Block, name: str) -> _Findings:
-    faulty = {(failure.source, failure.offset) for failure in block.failures}
     versions: dict[int, int] = {}
     files = set()
     for field in block.fields:
         if field.product.model_version:
             version = seconds(field.product.model_version)
-            is_first = versions.setdefault(seconds(field.init_time), version) == version
-            if not is_first and (field.source, field.offset) in faulty:
+            if versions.setdefault(seconds(field.init_time), version) != version:
                 files.add(field.file.url)
-    coefficients = next(filter(None, (coefficients_of(field.product) for field in block.fields)), ())
+    coefficients = {coefficients_of(field.product) for field in block.fields} - {()}
     return _Findings(summarise(block, name), coefficients, versions, files)

@@ -152,7 +152,8 @@ class Group:
     chunk: Shape = field(default_factory=Shape)
     tile: tuple[int, ...] = ()  # Zarr cuts the grid of each chunk into tiles of this size
     format_version: int = FORMAT_VERSION  # that it was laid out in, and keeps
-    coefficients: list[float] = field(default_factory=list)  # of its hybrid levels, as in the files
+    # Of its hybrid levels, as in the files. None where format version 1 has put levels with different ones together.
+    coefficients: list[float] | None = field(default_factory=list)
     model_versions: dict[int, int] = field(default_factory=dict)  # of reforecasts by run, both in seconds since 1970
 
     @property

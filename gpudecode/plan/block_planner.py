@@ -5,11 +5,10 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from gpudecode.errors import Failure
-from gpudecode.grib.field import Field
 from gpudecode.ledger.block import Block, Delivery, FileIdentity
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.reading import DamagedError
-from gpudecode.model.layout import BlockKey, run_label, seconds
+from gpudecode.model.layout import BlockKey, run_label
 from gpudecode.model.task import Task
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.audit import Audit
@@ -20,6 +19,7 @@ from gpudecode.plan.gaps import gaps_of
 from gpudecode.plan.holding import RunKey, bytes_to_hold, inputs_to_hold
 from gpudecode.plan.losses import damage_to_record, describe, losses_of, runs_on_record
 from gpudecode.plan.new_fields import NewFields
+from gpudecode.plan.old_conflicts import forget_other_versions, vouch_for_first_copies
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.source_files import SourceFiles
 
@@ -72,11 +72,13 @@ class BlockPlanner:
         block = self._read(key)
         if block is None:
             return
+        vouch_for_first_copies(block)
         self._damaged_objects.update(self._audit.check(block))
 
         # What was delivered. Here a corrected file takes the place of its earlier version.
         self._files.mark_gone(block.deliveries, self._ledger.index)
         _forgive_faulty_fields(block)
+        forget_other_versions(block, self._ledger.index)
         self._take_arrivals(block)
         self._drop_runs(block)
 
@@ -188,6 +190,7 @@ class BlockPlanner:
         for run in runs:
             self._dropped_runs.add(run)
             self._ledger.index.dropped_runs.add(run)
+            self._ledger.index.group(group).model_versions.pop(run, None)
             self.changes.add(f"{group} drop {run}")
 
     def _note_withdrawals(self, block: Block, tasks: list[Task]) -> None:
@@ -209,24 +212,15 @@ class BlockPlanner:
 
 
 def _forgive_faulty_fields(block: Block) -> None:
-    """Forget the fields that a task found damaged or in conflict, once their file is gone. That deals with them.
-
-    So are those of another version of the model, which format version 1 took for duplicates. They get another group.
-    """
+    """Forget the fields that a task found damaged or in conflict, once their file is gone. That deals with them."""
     faulty = {(failure.source, failure.offset) for failure in block.failures}
     if not faulty:
         return
     deliveries: list[Delivery] = []
     for delivery in block.deliveries:
         fields = delivery.fields
-        forgiven = fields if delivery.gone else [field for field in fields if _is_of_other_version(field, block)]
-        addresses = faulty.intersection((field.source, field.offset) for field in forgiven)
-        fields = [field for field in fields if (field.source, field.offset) not in addresses]
+        if delivery.gone:
+            fields = [field for field in fields if (field.source, field.offset) not in faulty]
         if fields:
             deliveries.append(replace(delivery, fields=fields))
     block.deliveries = deliveries
-
-
-def _is_of_other_version(field: Field, block: Block) -> bool:
-    version = field.product.model_version
-    return version is not None and seconds(version) != block.group.model_versions.get(seconds(field.init_time))

@@ -52,7 +52,7 @@ def grow(
             conversion.sink.choose_shapes(group, grid, conversion.chunks, steps_at_once=len(lead_times))
             remarks += notices.of_new_group(group, groups, conversion)
         if found:
-            remarks += notices.of_arrivals(group, variables, conversion)
+            remarks += notices.of_arrivals(group, variables, labels["member"], conversion)
     return remarks + list(notices.of_survey(survey))
 
 
@@ -63,7 +63,8 @@ def _sort_into_groups(groups: list[Group], survey: Survey) -> dict[str, _Arrival
     for origin in sorted(survey.facts, key=lambda origin: not origin.model):
         facts = survey.facts[origin]
         group = _group_for(groups, origin, facts, survey.conversion)
-        group.coefficients = group.coefficients or list(facts.coefficients)
+        if group.coefficients == []:
+            group.coefficients = list(facts.coefficients)
         group.model_versions |= facts.model_versions
         arriving[group.name][origin] = facts
     return arriving

@@ -10,6 +10,8 @@ from gpudecode.plan.survey import RunSets, Step, Steps
 
 ReadBlock = Callable[[BlockKey], Block]
 
+_ALIKE = 1.5  # the ratio of two lengths, which for the thirds of a month is up to 11 to 8
+
 
 class _Interval(NamedTuple):
     """One interval of one variable in one run, in seconds."""
@@ -62,6 +64,18 @@ class RunIntervals:
             self._last_block = key
             self._in_last_block = set(_intervals_in(self._read_block(key)))
         return interval in self._in_last_block
+
+
+def may_stand_for(length: int, series: Series, end: int, *, is_amount: bool) -> bool:
+    """Whether an interval of this length can be what a series has at that end in other runs.
+
+    Lengths that differ as months do always can. Beyond that, amounts would not be comparable, and an interval
+    since the start of the run is another product than one that starts later.
+    """
+    usual = (series.windows or {})[end]
+    if max(length, usual) < _ALIKE * min(length, usual):
+        return True
+    return not is_amount and end not in (length, usual)
 
 
 def _intervals_in(block: Block) -> Iterator[_Interval]:

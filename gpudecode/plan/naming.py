@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from gpudecode.grib.kinship import can_be_turned
 from gpudecode.grib.labels import duration_label
-from gpudecode.grib.variable import Variable
+from gpudecode.grib.variable import ACCUMULATION, Variable
 from gpudecode.model.layout import AXES, Array, Group, Series, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.plan.attributes import attributes_of
-from gpudecode.plan.intervals import RunIntervals
+from gpudecode.plan.intervals import RunIntervals, may_stand_for
 from gpudecode.plan.survey import Step, Steps
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
@@ -62,7 +62,7 @@ class Namer:
         | is an instant                                   | the one series of the variable            |
         | is an interval that a series has                | that series                               |
         | ends where the first series has no interval yet | the first series, with the plain name     |
-        | ends with one that only other runs have         | the first series, with a window by run    |
+        | ends with a like one that only other runs have  | the first series, with a window by run    |
         | ends with another, and starts with the run      | a further series, `_since_init`           |
         | ends with another, and starts later             | a further series for its length, `_6h`    |
         """
@@ -110,10 +110,13 @@ class Namer:
 
         suffix = "_since_init" if window == lead_time else f"_{duration_label(window)}"
         series = _series_without_interval(candidates, end, suffix)
-        if series is None and candidates and self._runs.are_free(candidates[0], runs, end, steps):
-            candidates[0].other_windows.update(((run, end), length) for run in runs)
-            self._varying.add(self._name_of(candidates[0]))
-            return
+        if series is None and candidates:
+            plain = candidates[0]
+            is_alike = may_stand_for(length, plain, end, is_amount=ACCUMULATION in quantity.variable.processes)
+            if is_alike and self._runs.are_free(plain, runs, end, steps):
+                plain.other_windows.update(((run, end), length) for run in runs)
+                self._varying.add(self._name_of(plain))
+                return
         if series is None:
             if not candidates:
                 suffix = ""

@@ -1,6 +1,6 @@
 """What the user should hear when the layout grows: why a group is new, and where a result may mislead."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
 from itertools import pairwise
 
@@ -25,7 +25,7 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
     if group.is_test:
         yield f"{group.name} holds test products (production status 1), apart from operational ones"
     if group.name != group.origins[0].kind:
-        yield _why_apart(group, groups[: groups.index(group)])
+        yield _why_apart(group, groups[: groups.index(group)], joins_models=conversion.labelling.join_models)
     geometry = geometry_of(group.parsed_grid)
     if not geometry.located:
         yield f"{group.name}: its coordinates are indices ({group.parsed_grid}), as {geometry.why_unlocated}"
@@ -41,10 +41,16 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
         yield f"{brief_list(categories)}: these are categories, which bilinear interpolation blends into fractions"
 
 
-def of_arrivals(group: Group, variables: Sequence[Variable], conversion: Conversion) -> Iterator[str]:
-    """The notices about those series of a group that get new fields."""
+def of_arrivals(
+    group: Group, variables: Sequence[Variable], members: Collection[int], conversion: Conversion
+) -> Iterator[str]:
+    """The notices about those series of a group that get new fields. `members` are those that these call for."""
     keys = {variable.key for variable in variables}
     arriving = {name: series for name, series in group.series.items() if series.key in keys}
+    if group.coefficients is None:
+        yield f"{group.name}: its runs have different hybrid coefficients, so it gives none. Convert it anew"
+    if members and min(members) == 0 and max(members) > -min(group.member) > 0:
+        yield f"{group.name}: its members count from 0. The negative ones were laid out too early, and stay NaN"
     yield from _of_winds(group, arriving, conversion)
     yield from _of_controls(group, arriving)
     yield from _of_short_intervals(group, arriving, conversion)
@@ -63,19 +69,23 @@ def of_survey(survey: Survey) -> Iterator[str]:
         )
 
 
-def _why_apart(group: Group, earlier: Sequence[Group]) -> str:
+def _why_apart(group: Group, earlier: Sequence[Group], *, joins_models: bool) -> str:
     origin = group.origins[0]
     model = f"model {model_name(origin.model) or 'unknown'}"
-    for other in earlier:
-        differences = misfit(other, origin, group.parsed_grid, group.coefficients, joins_models=False)
-        if "version" in differences and group.model_versions:
+    differences = {
+        other.name: misfit(other, origin, group.parsed_grid, group.coefficients or (), joins_models=joins_models)
+        for other in earlier
+    }
+    for name, found in differences.items():
+        if found == {"winds"}:
+            return f"{group.name} holds winds along other axes than {name}, of the {model}"
+        if found == {"coefficients"}:
+            return f"{group.name} holds levels with other hybrid coefficients than {name}, of the {model}"
+        if found == {"version"} and group.model_versions:
             versions = brief_list(map(run_label, sorted(set(group.model_versions.values()))), 3)
-            return f"{group.name} holds runs that {other.name} has too, from another version of the {model}: {versions}"
-        if differences == {"coefficients"}:
-            return f"{group.name} holds levels with other hybrid coefficients than {other.name}, of the {model}"
-        if differences == {"winds"}:
-            return f"{group.name} holds winds along other axes than {other.name}, of the {model}"
-        if differences == {"model"} and _may_be_one_model(origin.model, other.origins[0].model):
+            return f"{group.name} holds runs that {name} has too, from another version of the {model}: {versions}"
+    for other in earlier:
+        if differences[other.name] == {"model"} and _may_be_one_model(origin.model, other.origins[0].model):
             return (
                 f"{group.name} holds a further model on the grid of {other.name}: {origin.model} beside "
                 f"{other.origins[0].model}. If they are versions of one model, --join-models makes them one group"
@@ -128,12 +138,14 @@ def _of_short_intervals(group: Group, arriving: dict[str, Series], conversion: C
         if is_selected and len(ends) == 1 and ends[0] % _HOUR == 0:
             spacings = {ends[0]: min(ends[0], _HOUR)}
         short = [end for end, spacing in spacings.items() if 0 < series.windows[end] < spacing]
-        short = [end for end in short if is_selected or series.windows[end] < _HOUR]
+        if not is_selected:  # a glob may have chosen the whole hours; other steps may just not have come yet
+            is_hourly = all(end % _HOUR == 0 for end in ends)
+            short = [end for end in short if is_hourly and series.windows[end] < _HOUR]
         if short:
             end = short[0]
             yield (
                 f"{name} at {_label(end)} covers only the last {_label(series.windows[end])}, not the "
-                f"{_label(spacings[end])} before it. The intervals between the steps of {group.name} are left out"
+                f"{_label(spacings[end])} before it. The intervals between are not in the output"
             )
 
 

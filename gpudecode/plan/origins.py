@@ -1,21 +1,20 @@
 """Tells the origin of each field, and finds the group that takes an origin."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import count
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.hybrid import are_the_same_levels, coefficients_of
 from gpudecode.grib.kinship import partner_of
-from gpudecode.grib.product import coefficients_of
 from gpudecode.grib.same_points import reversed_axes
 from gpudecode.ledger.format_v1 import grid_digest
 from gpudecode.model.layout import Group, Origin, seconds
 
 _ALONG_PARALLELS = (0, 40)  # the grid templates whose axes point east and north
-_ROUNDING = 1e-5  # of a coefficient, as by a conversion from GRIB1
 
 
 class Origins:
@@ -24,10 +23,12 @@ class Origins:
     def __init__(self, groups: Sequence[Group], *, joins_models: bool) -> None:
         self._joins_models = joins_models
         self._ranks: dict[tuple[str, int], dict[int, int]] = defaultdict(dict)  # by model and run, of each version
+        self._last_ranks: dict[int, int] = {}  # the highest that each version has in any run
         for group in groups:
             first = group.origins[0]
             for run, version in group.model_versions.items():
                 self._ranks_of(first.model, run)[version] = first.version_rank
+                self._last_ranks[version] = max(first.version_rank, self._last_ranks.get(version, 0))
 
     def of(self, field: Field) -> Origin:
         product = field.product
@@ -40,8 +41,13 @@ class Origins:
         return _origin(field.group, product.model, grid.section, has_vectors, coefficients, rank)
 
     def _rank(self, model: str, run: int, version: int) -> int:
+        """The first rank that is free in this run. A version that has had to give way once keeps to its new rank."""
         ranks = self._ranks_of(model, run)
-        return ranks.setdefault(version, max(ranks.values(), default=-1) + 1)
+        if version not in ranks:
+            candidates = count(self._last_ranks.get(version, 0))
+            ranks[version] = next(rank for rank in candidates if rank not in ranks.values())
+            self._last_ranks[version] = ranks[version]
+        return ranks[version]
 
     def _ranks_of(self, model: str, run: int) -> dict[int, int]:
         return self._ranks["" if self._joins_models else model, run]
@@ -72,7 +78,7 @@ def misfit(group: Group, origin: Origin, grid: Grid, coefficients: Sequence[floa
     differences = {
         "model": origin.model not in ("", first.model) and not joins_models,
         "version": origin.version_rank != first.version_rank,
-        "coefficients": not _agree(coefficients, group.coefficients),
+        "coefficients": _has_other_levels(group, coefficients),
         "winds": origin.has_vectors and _has_other_winds(group, grid),
     }
     return {name for name, differs in differences.items() if differs}
@@ -84,18 +90,16 @@ def has_vectors(group: Group) -> bool:
     return in_series or any(origin.has_vectors for origin in group.origins)
 
 
+def _has_other_levels(group: Group, coefficients: Sequence[float]) -> bool:
+    if not (coefficients and group.coefficients):
+        return False
+    return not are_the_same_levels(coefficients, group.coefficients)
+
+
 def _has_other_winds(group: Group, grid: Grid) -> bool:
     if grid.section == group.grid or not has_vectors(group):
         return False
     return geometry_of(grid).winds_follow_grid != geometry_of(group.parsed_grid).winds_follow_grid
-
-
-def _agree(one: Sequence[float], other: Sequence[float]) -> bool:
-    if not (one and other):
-        return True
-    if len(one) != len(other):
-        return False
-    return all(math.isclose(first, second, rel_tol=_ROUNDING) for first, second in zip(one, other, strict=True))
 
 
 @lru_cache(maxsize=1024)

@@ -9,7 +9,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
-from gpudecode.grib.product import coefficients_of
+from gpudecode.grib.hybrid import coefficients_of
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group, Origin, seconds
 from gpudecode.plan.members import Ensemble

@@ -75,7 +75,7 @@ def model_of(group: Group) -> str:
     return ",".join(dict.fromkeys(model_name(origin.model) for origin in group.origins if origin.model))
 
 
-def _hybrid_coefficients(values: list[float]) -> dict[str, list[float]]:
+def _hybrid_coefficients(values: list[float] | None) -> dict[str, list[float]]:
     """The a and b of each half level. Numbers that are laid out in another way are kept as they come."""
     if not values:
         return {}

@@ -75,9 +75,18 @@ def test_one_date_of_two_reforecasts_is_kept_twice(tmp_path, one_by_one):
         name: (at_first_point(group.temperature_2m), group.model_version.dt.year.values.tolist())
         for name, group in archive.groups.items()
     }
-    assert found == {"surface": ([281, 283], [2024, 2025]), "surface_2": ([282], [2025])}
+    assert found == {"surface": ([281], [2024]), "surface_2": ([282, 283], [2025, 2025])}
     archive.take(lab.reforecast(2025, 282))  # a duplicate goes where its first copy is
     assert len(archive.groups) == 2
+
+
+def test_reforecasts_of_other_dates_share_a_group_and_a_dropped_one_makes_room(tmp_path):
+    archive = Archive(tmp_path)
+    archive.take(lab.reforecast(2024, 281), lab.reforecast(2025, 283, init=datetime(2011, 1, 4)))
+    cli("drop", archive.output, "--init-time", "2010-01-04")
+    assert archive.take(lab.reforecast(2025, 282)) == ""
+    assert at_first_point(archive.surface.temperature_2m) == [282, 283]
+    assert archive.surface.model_version.dt.year.values.tolist() == [2025, 2025]
 
 
 def counting_on(grid, order, run, template=0, after=b""):
@@ -186,6 +195,12 @@ def test_one_quantity_under_two_codes_is_joined_on_request(tmp_path, name, one_b
     archive = Archive(tmp_path, join_codes=True)
     assert archive.take_all(runs, one_by_one=one_by_one) == ""
     assert {name: at_first_point(array) for name, array in archive.surface.data_vars.items()} == {name: [0, 1]}
+
+
+def test_a_joined_variable_has_the_short_names_of_each_code(tmp_path):
+    archive = Archive(tmp_path, join_codes=True, variable="APCP")
+    archive.take(*(m.message(m.field(rain((1, n), m.INIT)), centre=NCEP) for n in (8, 52)))
+    assert list(archive.surface.data_vars) == ["precipitation_accum"]
 
 
 def test_joining_codes_leaves_other_quantities_apart(tmp_path):

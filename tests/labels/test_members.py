@@ -72,7 +72,7 @@ def test_pairs_that_were_laid_out_too_early_are_not_called_absent(tmp_path):
     archive = Archive(tmp_path)
     archive.take(of_jma([0], 5))
     assert archive.report.absent_members == {"surface": {"2026-07-14T12:00": [-2, -1, 1, 2]}}
-    archive.take(of_jma([1, 2, 4], 5))
+    assert "its members count from 0" in archive.take(of_jma([1, 2, 4], 5))
     assert archive.report.absent_members == {"surface": {"2026-07-14T12:00": [3]}}
 
 

@@ -62,15 +62,33 @@ def test_a_run_that_has_both_lengths_keeps_each_field_once(tmp_path, one_by_one)
     assert at_first_point(archive.surface.temperature_2m_avg_672h) == [None, 279, None]
 
 
-def test_two_lengths_that_one_run_has_stay_apart_in_a_run_that_lacks_one(tmp_path):
-    def rain(init, start):
-        times = m.interval(init + 6 * HOUR, m.time_range(1, 6 - start))
-        return m.message(lab.constant(m.product(8, (1, 8), time=start, after=times), 6 - start), init=init)
+def over(day, start, end, process):
+    init = m.INIT + day * DAY
+    times = m.interval(init + end * HOUR, m.time_range(process, end - start))
+    return m.message(lab.constant(m.product(8, (1, 8), time=start, after=times), end - start), init=init)
 
+
+def test_two_lengths_that_one_run_has_stay_apart_in_a_run_that_lacks_one(tmp_path):
     archive = Archive(tmp_path)
-    archive.take(rain(m.INIT, 0), rain(m.INIT + DAY, 0), rain(m.INIT + DAY, 3))
-    assert at_first_point(archive.surface.precipitation_accum) == [None, 3]
-    assert at_first_point(archive.surface.precipitation_accum_since_init) == [6, 6]
+    archive.take(over(0, 3, 12, 2), over(1, 3, 12, 2), over(1, 6, 12, 2))
+    assert at_first_point(archive.surface.precipitation_max) == [None, 6]
+    assert at_first_point(archive.surface.precipitation_max_9h) == [9, 9]
+
+
+@pytest.mark.parametrize(
+    ("process", "first", "second", "variables"),
+    [
+        pytest.param(1, 0, 12, 2, id="a running total is no bucket"),
+        pytest.param(1, 21, 12, 2, id="amounts over 3 h and 12 h are not comparable"),
+        pytest.param(1, 0, 1, 1, id="a day that a clock change has shortened"),
+        pytest.param(2, 21, 12, 1, id="a maximum since a fixed hour"),
+        pytest.param(2, 0, 12, 2, id="a maximum of the whole run"),
+    ],
+)
+def test_which_intervals_of_different_runs_are_one_variable(tmp_path, process, first, second, variables):
+    archive = Archive(tmp_path)
+    archive.take_all([over(0, first, 24, process), over(1, second, 24, process)], one_by_one=True)
+    assert len(archive.surface.data_vars) == variables
 
 
 def test_a_table_gives_the_windows_that_differ_by_run(tmp_path):
@@ -129,6 +147,7 @@ def half_hourly_means(*ends):
         ((0.5, 1, 1.5, 2), "30min", False),
         ((0.5, 1, 1.5, 2), "1h,2h", True),
         ((0.5, 1, 1.5, 2), "2h", True),
+        ((0.5, 2), None, False),  # the others are late
         ((1, 2), None, True),  # a glob has chosen the files
     ],
 )

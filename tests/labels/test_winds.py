@@ -109,6 +109,9 @@ def test_only_the_winds_say_along_which_axes_they_are(tmp_path, follow, one_by_o
     other_winds = lab.wind("u", 10, grid=lab.lambert(winds_follow_grid=not follow), init=m.INIT + DAY)
     archive = Archive(tmp_path)
     assert "winds along other axes" in archive.take_all([scalar, winds, other_winds], one_by_one=one_by_one)
+    other_model = m.message(m.field(m.product(process=(2, 0, 96))), grid=lab.lambert(), centre=NCEP)
+    notices = Archive(tmp_path, "three.zarr").take(other_model, winds, other_winds)
+    assert "surface_3 holds winds along other axes than surface_2" in notices
     names = ["eastward_wind", "x_wind"]
     assert sorted(archive.surface.data_vars) == ["temperature", "wind_u_10m"]
     assert archive.surface.wind_u_10m.standard_name == names[follow]

@@ -28,6 +28,11 @@ def _lambert_with_subdomains():
     return m.section(3, lab.lambert()[5:12], m.number(33, 2), lab.lambert()[14:], bytes(16))
 
 
+def _on_hybrid_layer(day, a):
+    definition = m.with_coefficients(m.product(level=(105, 0, 1), to=(105, 0, 2)), [0, a, 0, 0, 0.25, 1])
+    return m.message(lab.constant(definition, a), init=m.INIT + day * DAY)
+
+
 def run_of(day):
     """The files of one run. Each field has the value 100 + `day`."""
     init = m.INIT + day * DAY
@@ -51,11 +56,16 @@ def run_of(day):
         f"azimuthal{day}": _on_model(2, m.product(), value, init, grid=_azimuthal()),
         f"subdomains{day}": _on_model(3, m.product(), value, init, grid=_lambert_with_subdomains()),
         f"winds{day}": lab.wind("u", value, init=init),
+        f"layer{day}": _on_hybrid_layer(day, 2000),
         f"hybrid{day}": lab.on_hybrid_level(1, [0, 2000, 0, 0, 0.25, 1], init=init),
     }
 
 
-FIRST_FILES = run_of(0) | {"reforecast2024": lab.reforecast(2024, 281), "reforecast2025": lab.reforecast(2025, 282)}
+FIRST_FILES = run_of(0) | {
+    "other layer": _on_hybrid_layer(-1, 3000),
+    "reforecast2024": lab.reforecast(2024, 281),
+    "reforecast2025": lab.reforecast(2025, 282),
+}
 
 
 def fill_feed(files):
@@ -72,3 +82,11 @@ def make_with_the_first_release(output):
     """It refuses the negative length, and takes the second reforecast for a duplicate that differs."""
     fill_feed(FIRST_FILES)
     cli("run", FEED, "-o", output, status=1)
+
+
+REFORECASTS = {"both": FIRST_FILES["reforecast2024"] + FIRST_FILES["reforecast2025"]}
+
+
+def plan_with_the_first_release(output):
+    fill_feed(REFORECASTS)
+    cli("plan", FEED, "-o", output)
