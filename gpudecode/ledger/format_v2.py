@@ -249,6 +249,8 @@ def _encode_times(times: Sequence[int]) -> list[list[int]]:
     while start < len(times):
         stop = min(start + 2, len(times))
         step = times[stop - 1] - times[start]
+        if start == 0 and _is_regular(times, step):  # as nearly every axis is
+            stop = len(times)
         while stop < len(times) and times[stop] - times[stop - 1] == step:
             stop += 1
         stretches.append([times[start], step, stop - start])
@@ -256,12 +258,16 @@ def _encode_times(times: Sequence[int]) -> list[list[int]]:
     return stretches
 
 
+def _is_regular(times: Sequence[int], step: int) -> bool:
+    return step != 0 and list(times) == list(range(times[0], times[0] + len(times) * step, step))
+
+
 def _decode_times(stretches: list[list[int]]) -> list[int]:
     times: list[int] = []
     for first, step, count in stretches:
         if not isinstance(first, int) or not isinstance(step, int) or len(times) + count > _MAX_AXIS:
             raise ValueError("the axis is damaged")
-        times += [first + number * step for number in range(count)]
+        times += range(first, first + count * step, step) if step else [first] * count
     return times
 
 

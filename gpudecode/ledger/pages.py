@@ -16,7 +16,7 @@ from gpudecode.parallel import map_threads
 K = TypeVar("K", bound=str | tuple[Any, ...])
 V = TypeVar("V")
 
-PAGE_ENTRIES = 64
+PAGE_ENTRIES = 32  # an append decodes one page of blocks and encodes it twice, so more would show in its cost
 
 
 @dataclass
