@@ -101,14 +101,20 @@ def test_counting_a_remote_file_takes_few_requests(tmp_path, monkeypatch, paddin
     url = f"memory://{tmp_path.name}/input"
     data = m.message(FIELD, (m.section(2, bytes(padding)) + m.latlon() + FIELD) * (LIMIT - 1))
     fsspec.filesystem("memory").pipe(url, data)
-    requests = spy(monkeypatch, RemoteReader, "read")
+    read = RemoteReader.read
+    requests = []  # a mock loses count when several threads call it
+
+    def counted(reader, offset, length):
+        requests.append(min(length, len(data)))
+        return read(reader, offset, length)
+
+    monkeypatch.setattr(RemoteReader, "read", counted)
     costs = []
     for limit in (1000 * LIMIT, LIMIT):
         monkeypatch.setattr(tally, "MAX_FIELDS", limit)
-        requests.reset_mock()
+        requests.clear()
         assert len(gpudecode.scan(url)) == LIMIT
-        asked = sum(min(call.args[2], len(data)) for call in requests.call_args_list)
-        costs.append((requests.call_count, asked))
+        costs.append((len(requests), sum(requests)))
     (requests_without, bytes_without), (requests_with, bytes_with) = costs
     assert requests_with <= 1.1 * requests_without + 1
     assert bytes_with <= 2 * bytes_without

@@ -267,7 +267,7 @@ def test_the_requests_of_a_plan_grow_linearly_and_those_of_an_append_not_at_all(
             flaky.put("in/new", forecast(runs, variables=["temperature"]))
         return counts
 
-    (small, append), (medium, _), (large, append_to_large) = map(requests, (10, 20, 40))
+    (small, append), (medium, _), (large, append_to_large) = map(requests, (7, 14, 28))  # all in one page
     assert abs(large - medium - 2 * (medium - small)) <= 2  # a document whose size stays the same is read back
     assert abs(append_to_large - append) <= 2 * 4  # a document whose size stays the same is read back
 

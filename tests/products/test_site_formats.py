@@ -95,6 +95,7 @@ def edited(data, *replacements):
     """A workbook with texts replaced in its XML, for what openpyxl cannot write."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: archive.read(name).decode().replace(" />", "/>") for name in archive.namelist()}
+    members = {name: text.replace("<v></v>", "<v/>") for name, text in members.items()}  # as it is with lxml
     for name, old, new in replacements:
         assert old in members[name]
         members[name] = members[name].replace(old, new)
