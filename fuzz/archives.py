@@ -9,10 +9,11 @@ import sys
 import tarfile
 import zipfile
 from contextlib import suppress
-from pathlib import Path
 from unittest import mock
 
 import atheris
+
+from fuzz.running import fuzz
 
 with atheris.instrument_imports(include=["gpudecode.sources.tar_count", "gpudecode.sources.zip_count"]):
     from gpudecode.sources.tar_count import BLOCK, count_tar_entries
@@ -92,13 +93,7 @@ def seeds() -> list[bytes]:
 
 
 def main(seconds: str = "600", folder: str = "build/fuzz-archives") -> None:
-    corpus = Path(folder, "corpus")
-    corpus.mkdir(parents=True, exist_ok=True)
-    for number, seed in enumerate(seeds()):
-        (corpus / f"seed{number}").write_bytes(seed)
-    limits = [f"-max_total_time={seconds}", "-max_len=4096", "-rss_limit_mb=2048", "-timeout=20"]
-    atheris.Setup([sys.argv[0], *limits, "-print_final_stats=1", f"-artifact_prefix={folder}/", str(corpus)], check)
-    atheris.Fuzz()
+    fuzz(check, seeds(), seconds, folder, max_length=4096)
 
 
 if __name__ == "__main__":

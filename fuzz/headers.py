@@ -8,10 +8,11 @@ import re
 import sys
 import warnings
 from contextlib import suppress
-from pathlib import Path
 
 import atheris
 import numpy as np
+
+from fuzz.running import fuzz
 
 with atheris.instrument_imports(include=["gpudecode.grib"]):
     from gpudecode.grib.counting import count_fields
@@ -154,14 +155,9 @@ def seeds() -> list[bytes]:
 
 
 def main(seconds: str = "600", folder: str = "build/fuzz-headers") -> None:
-    corpus = Path(folder, "corpus")
-    corpus.mkdir(parents=True, exist_ok=True)
-    for number, seed in enumerate(seeds()):
-        (corpus / f"seed{number}").write_bytes(seed)
+    inputs = seeds()
     warnings.simplefilter("error", RuntimeWarning)
-    limits = [f"-max_total_time={seconds}", "-max_len=1024", "-rss_limit_mb=2048", "-timeout=20"]
-    atheris.Setup([sys.argv[0], *limits, "-print_final_stats=1", f"-artifact_prefix={folder}/", str(corpus)], check)
-    atheris.Fuzz()
+    fuzz(check, inputs, seconds, folder, max_length=1024)
 
 
 if __name__ == "__main__":

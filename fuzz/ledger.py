@@ -5,9 +5,10 @@ The folder keeps the corpus and any findings.
 """
 
 import sys
-from pathlib import Path
 
 import atheris
+
+from fuzz.running import fuzz
 
 with atheris.instrument_imports(include=["gpudecode.ledger", "gpudecode.grib"]):
     from tests.support.ledgers import KINDS, REFUSALS, decoded_and_encoded, stored_records
@@ -26,13 +27,8 @@ def check(data: bytes) -> None:
 
 
 def main(seconds: str = "600", folder: str = "build/fuzz-ledger") -> None:
-    corpus = Path(folder, "corpus")
-    corpus.mkdir(parents=True, exist_ok=True)
-    for number, (kind, text) in enumerate(stored_records()):
-        (corpus / f"seed{number}").write_bytes(bytes([KINDS.index(kind)]) + text)
-    limits = [f"-max_total_time={seconds}", "-max_len=16384", "-rss_limit_mb=2048", "-timeout=20"]
-    atheris.Setup([sys.argv[0], *limits, "-print_final_stats=1", f"-artifact_prefix={folder}/", str(corpus)], check)
-    atheris.Fuzz()
+    seeds = [bytes([KINDS.index(kind)]) + text for kind, text in stored_records()]
+    fuzz(check, seeds, seconds, folder, max_length=16384)
 
 
 if __name__ == "__main__":

@@ -7,10 +7,11 @@ The folder keeps the corpus and any findings.
 import io
 import json
 import sys
-from pathlib import Path
 from zipfile import ZipFile
 
 import atheris
+
+from fuzz.running import fuzz
 
 with atheris.instrument_imports(include=["gpudecode.products.sites"]):
     from gpudecode.errors import UsageError
@@ -75,13 +76,7 @@ def seeds() -> list[bytes]:
 
 
 def main(seconds: str = "600", folder: str = "build/fuzz-sites") -> None:
-    corpus = Path(folder, "corpus")
-    corpus.mkdir(parents=True, exist_ok=True)
-    for number, seed in enumerate(seeds()):
-        (corpus / f"seed{number}").write_bytes(seed)
-    limits = [f"-max_total_time={seconds}", "-max_len=2048", "-rss_limit_mb=2048", "-timeout=20"]
-    atheris.Setup([sys.argv[0], *limits, "-print_final_stats=1", f"-artifact_prefix={folder}/", str(corpus)], check)
-    atheris.Fuzz()
+    fuzz(check, seeds(), seconds, folder, max_length=2048)
 
 
 if __name__ == "__main__":
