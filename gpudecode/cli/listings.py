@@ -4,6 +4,7 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from gpudecode.errors import Failure
@@ -147,13 +148,12 @@ def status_json(status: "Status") -> str:
 def _groups(fields: Iterable[Field]) -> list[list[Field]]:
     """The fields by kind of level, model and grid. Two headers for the same points are one grid."""
     groups = defaultdict(list)
-    grids: list[Grid] = []
     first_spellings: dict[Grid, Grid] = {}
     for field in fields:
         if field.grid not in first_spellings:
-            same = (grid for grid in grids[:_MOST_GRIDS] if reversed_axes(grid, field.grid) is not None)
+            known = islice(first_spellings, _MOST_GRIDS)  # a tiled radar has too many to compare them all
+            same = (grid for grid in known if reversed_axes(grid, field.grid) is not None)
             first_spellings[field.grid] = next(same, field.grid)
-            grids.append(field.grid)
         groups[field.group, field.product.model, first_spellings[field.grid]].append(field)
     return list(groups.values())
 

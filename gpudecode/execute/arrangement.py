@@ -7,16 +7,16 @@ import numpy as np
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
-from gpudecode.grib.same_points import reversed_axes
+from gpudecode.grib.same_points import reversed_axes, same_points
 from gpudecode.statistics import Values
 
 
 @lru_cache(maxsize=256)
 def has_order_of(grid: Grid, own: Grid) -> bool:
-    """Whether a field on its `own` grid lists the points as its group's `grid` does."""
+    """Whether a field on its `own` grid lists the same points as `grid`, in the same order."""
     if own.section == grid.section:
         return True
-    return own.scan_mode == grid.scan_mode and not reversed_axes(grid, own)
+    return own.scan_mode == grid.scan_mode and same_points(grid, own)
 
 
 def arrange(values: Values, fields: Sequence[Field], grid: Grid) -> None:

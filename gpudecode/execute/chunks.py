@@ -159,10 +159,10 @@ class ChunkBuilder:
         return rows
 
     def _note_shares(self, is_new: NDArray[np.bool_]) -> None:
+        """Note the extremes of each probability, in the rows that have new values."""
         values = self._buffer()
-        for array, fields, are_new in zip(
-            self._task.shard.arrays, values, is_new.reshape(len(values), -1), strict=True
-        ):
+        is_new_by_array = is_new.reshape(len(values), -1)
+        for array, fields, are_new in zip(self._task.shard.arrays, values, is_new_by_array, strict=True):
             if array.is_probability and are_new.any():
                 self.shares[array.name] = Extremes.of(fields[are_new])
 

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
+from functools import lru_cache
 
 from gpudecode.grib.levels import HYBRID
 from gpudecode.grib.octets import unsigned
@@ -21,7 +22,13 @@ def coefficients_of(product: Product) -> tuple[float, ...]:
     start = len(section) - 4 * count
     if count == 0 or start < _SHORTEST_TEMPLATE:
         return ()
-    values = struct.unpack_from(f">{count}f", section, start)
+    return _finite_floats(section[start:])
+
+
+@lru_cache(maxsize=64)
+def _finite_floats(octets: bytes) -> tuple[float, ...]:
+    """The numbers in the octets, or none if one is not finite. Every field of a model repeats some hundreds."""
+    values = struct.unpack(f">{len(octets) // 4}f", octets)
     return values if all(map(math.isfinite, values)) else ()
 
 

@@ -96,8 +96,8 @@ def twins_among(variables: Iterable[Variable], names: Mapping[str, str]) -> Iter
 
 def joined(field: Field) -> Variable:
     """A field's variable under its usual code, with a key that is the same for all ways to code its level."""
-    variable = recoded(field, field.product.variable.code)
-    variable = recoded(field, usual_code(variable) or variable.code)
+    usual = usual_code(field.product.variable)
+    variable = recoded(field, usual) if usual else field.product.variable
     parameter = find_parameter(field.message.centre, variable.code)
     parameter_name = parameter.name if parameter else numeric_name(variable.code)
     code, _, *terms = variable.key.split(" ")

@@ -1,6 +1,6 @@
 """Which forecast model made a field: a key from its centre and generating process, and the model's usual name."""
 
-from gpudecode.grib.parameters import ECMWF, JMA, NCEP
+from gpudecode.grib.parameters import DWD, ECMWF, JMA, MRMS, NCEP, NDFD
 
 _GFS_ANALYSES = (81, 82)
 _GFS_FORECAST = 96
@@ -51,18 +51,18 @@ _NAMES: dict[tuple[int, int | None], str] = {
     (NCEP, 132): "HREF",
     (NCEP, 134): "RRFS",
     (NCEP, 211): "AQM",
-    (8, None): "NDFD",
+    (NDFD, None): "NDFD",
     (54, 36): "RDPS",
     (54, 47): "GDPS",
     (54, 50): "HRDPS",
-    (78, 1): "ICON",
-    (78, 2): "ICON-EU",
-    (78, 11): "ICON-D2",
+    (DWD, 1): "ICON",
+    (DWD, 2): "ICON-EU",
+    (DWD, 11): "ICON-D2",
     (85, 204): "AROME",
     (85, 211): "ARPEGE",
     (ECMWF, _FIRST_IFS_CYCLE): "IFS",
     **{(ECMWF, version): "AIFS" for version in range(1, 6)},
-    (161, None): "MRMS",
+    (MRMS, None): "MRMS",
 }
 
 

@@ -13,10 +13,10 @@ from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
 from gpudecode.backends.protocol import Backend, Fault
 from gpudecode.errors import Failure, InputError, UsageError
+from gpudecode.execute.arrangement import has_order_of
 from gpudecode.execute.loading import load_all
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
-from gpudecode.grib.same_points import same_points
 from gpudecode.parallel import share_out
 from gpudecode.request.resources import parse_threads
 from gpudecode.sources.fetch import is_remote
@@ -117,7 +117,7 @@ def _common_grid(fields: list[Field]) -> Grid:
         raise UsageError("decode takes one or more fields from gpudecode.scan()")
     first = fields[0]
     for other in fields:
-        if other.grid is not first.grid and not _are_alike(first.grid, other.grid):
+        if other.grid is not first.grid and not has_order_of(first.grid, other.grid):
             raise UsageError(
                 f"decode takes fields of one grid, but {first!r} is on {first.grid} "
                 f"and {other!r} on another, {other.grid}"
@@ -132,8 +132,3 @@ def _float_type(dtype: DTypeLike) -> np.dtype[Any]:
     except TypeError:
         pass
     raise UsageError(f"dtype must be float32 or float64, not {dtype}")
-
-
-def _are_alike(one: Grid, other: Grid) -> bool:
-    """Whether two headers list the same points in the same order."""
-    return one == other or (one.scan_mode == other.scan_mode and same_points(one, other))

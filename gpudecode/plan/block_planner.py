@@ -91,7 +91,7 @@ class BlockPlanner:
         block.gaps = gaps_of(block, conversion)
         block.plan(found.tasks)
 
-        sizes = bytes_to_hold(block, inputs_to_hold(block, cells, conversion.derivation))
+        sizes = bytes_to_hold(block, inputs_to_hold(block, cells, conversion))
         self.bytes_to_hold.update({(key.group, run): sizes[run] for run in block.group.runs_of(key.number)})
         self._pending.hold(block, found.tasks)
         self._ledger.write_block(block)

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.labels import duration_label
+from gpudecode.grib.parameters import NCEP
 from gpudecode.ledger.block import Block
 from gpudecode.phrases import brief_list
 from gpudecode.plan.cells import interval_of
@@ -14,7 +15,6 @@ from gpudecode.plan.corrections import label_of
 from gpudecode.products.accumulation import Interval, Intervals
 from gpudecode.request.conversion import Conversion
 
-_NCEP = 7
 _UNKNOWN_SIZE = 255
 
 
@@ -30,7 +30,7 @@ def stated_members(field: Field) -> int:
     size = field.product.ensemble_size
     if size in (0, _UNKNOWN_SIZE):
         return 0
-    return size + 1 if field.message.centre == _NCEP else size  # NCEP counts only the perturbed members
+    return size + 1 if field.message.centre == NCEP else size  # NCEP counts only the perturbed members
 
 
 def _short_ensemble(block: Block) -> list[str]:

@@ -17,7 +17,6 @@ from collections.abc import Collection, Hashable, Iterator, Mapping
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
-from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import can_be_turned, partner_of
 from gpudecode.ledger.block import Block, Delivery
 from gpudecode.ledger.format_v2 import held_key
@@ -31,7 +30,7 @@ from gpudecode.plan.corrections import label_of
 from gpudecode.plan.gaps import stated_members
 from gpudecode.plan.inputs import Address, address_of
 from gpudecode.plan.pending import PendingTasks
-from gpudecode.request.derivation import Derivation
+from gpudecode.request.conversion import Conversion
 
 ALWAYS_HELD_RUNS = 4
 MOST_HELD_RUNS = 64
@@ -40,19 +39,18 @@ MOST_HELD_BYTES = 256 << 20
 RunKey = tuple[str, int]  # the name of a group, and an initial time
 
 
-def inputs_to_hold(block: Block, cells: list[Cell], derivation: Derivation) -> set[Address]:
+def inputs_to_hold(block: Block, cells: list[Cell], conversion: Conversion) -> set[Address]:
     """The fields of a block that a later delivery may need, and that are stored nowhere else."""
-    if not (derivation.accumulate or derivation.reduces or derivation.earth_winds):
+    derivation = conversion.derivation
+    turns = conversion.turns(block.group.parsed_grid)
+    if not (derivation.accumulate or derivation.reduces or turns):
         return set()
+    first_copies = _first_copies(block) if derivation.accumulate or turns else {}
     needed: set[Address] = set()
     if derivation.accumulate:
-        first_copies: dict[object, Field] = {}
-        for field in block.fields:
-            if field.product.variable.accumulated:
-                first_copies.setdefault(label_of(field), field)
-        needed.update(map(address_of, first_copies.values()))
-    if derivation.earth_winds and geometry_of(block.group.parsed_grid).winds_follow_grid:
-        needed.update(map(address_of, _components_apart(block)))
+        needed.update(address_of(field) for field in first_copies.values() if field.product.variable.accumulated)
+    if turns:
+        needed.update(map(address_of, _components_apart(first_copies)))
 
     stored = set()
     for cell in cells:
@@ -132,11 +130,16 @@ def release_inputs(ledger: Ledger, pending: PendingTasks) -> None:
     index.held = [held for held in index.held if (held.group, held.run) not in released]
 
 
-def _components_apart(block: Block) -> Iterator[Field]:
-    """The components of vectors whose partners have come in another file, or not yet."""
+def _first_copies(block: Block) -> dict[Hashable, Field]:
+    """The copy that counts of each field, by its label."""
     first_copies: dict[Hashable, Field] = {}
     for field in block.fields:
         first_copies.setdefault(label_of(field), field)
+    return first_copies
+
+
+def _components_apart(first_copies: Mapping[Hashable, Field]) -> Iterator[Field]:
+    """The components of vectors whose partners have come in another file, or not yet."""
     for field in first_copies.values():
         partner = partner_of(field.product.variable.key)
         if partner and can_be_turned(partner.key):
@@ -157,7 +160,7 @@ def _needed_of(delivery: Delivery, needed: set[Address]) -> list[Field]:
 
 
 def _copy_inputs(ledger: Ledger, block: Block, runs: set[int]) -> list[Failure]:
-    needed = inputs_to_hold(block, list(cells_of(block)), ledger.conversion.derivation)
+    needed = inputs_to_hold(block, list(cells_of(block)), ledger.conversion)
     readable = [delivery for delivery in block.deliveries if delivery.run in runs and not delivery.gone]
     present = ledger.store.sizes_of(held_key(delivery.held.name) for delivery in readable if delivery.held)
     failures = []

@@ -96,7 +96,8 @@ def _why_apart(group: Group, earlier: Sequence[Group], *, joins_models: bool) ->
 
 
 def _may_be_one_model(one: str, other: str) -> bool:
-    are_named_apart = len({one, other, model_name(one), model_name(other)}) == 4
+    both_have_names = model_name(one) != one and model_name(other) != other
+    are_named_apart = both_have_names and model_name(one) != model_name(other)
     return centre_of(one) == centre_of(other) and not are_named_apart
 
 
