@@ -9,16 +9,20 @@ from gpudecode.samples import write_sample
 
 pytest.register_assert_rewrite("tests.support")
 
-pytest_plugins = ["tests.support.faults", "tests.support.s3"]
+pytest_plugins = ["tests.support.faults", "tests.support.s3", "tests.support.servers.places"]
 
 # No test may find real credentials or look for a metadata service.
-for name in [name for name in os.environ if name.startswith("AWS_")]:
+for name in [name for name in os.environ if name.upper().startswith(("AWS_", "AZURE_", "GOOGLE_"))]:
+    del os.environ[name]
+for name in [name for name in os.environ if name.lower().endswith("_proxy")]:  # the servers are on loopback
     del os.environ[name]
 os.environ.update(
     AWS_ACCESS_KEY_ID="dummy",
     AWS_SECRET_ACCESS_KEY="dummy",
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
+    NO_GCE_CHECK="true",
+    GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",  # or gcsfs asks for each bucket's kind over gRPC, which no mock speaks
 )
 
 settings.register_profile(

@@ -14,6 +14,7 @@ from typing import Any
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.ledger.format_v1 import LOCK, ROOT, encode_lease
+from gpudecode.storage.pacing import urgently
 from gpudecode.storage.retries import explain
 from gpudecode.storage.store import LEDGER, Store
 
@@ -79,7 +80,7 @@ def _lease(store: Store, notify: Callable[[str], None]) -> Iterator[Callable[[],
 
     def keep() -> None:
         while not done.wait(RENEWAL):
-            with suppress(OutputError):
+            with suppress(OutputError), urgently():
                 lease.renew()
 
     thread = threading.Thread(target=keep, name="gpudecode-lease", daemon=True)
@@ -95,7 +96,7 @@ def _lease(store: Store, notify: Callable[[str], None]) -> Iterator[Callable[[],
 
 
 class _Lease:
-    """A lock on an object store: an object that its holder keeps rewriting.
+    """A lock on a remote store: an object that its holder keeps rewriting.
 
     Whether the holder is alive is judged by watching the object, not by comparing clocks.
     """
@@ -115,6 +116,8 @@ class _Lease:
     def _try_to_take(self, notify: Callable[[str], None]) -> bool:
         """Take the lease if it is free or abandoned. Returns False if it was released while this one waited."""
         if self._store.create(LOCK, self._beat()):
+            if not self._store.creates_exclusively:
+                self._refuse_if_overwritten()
             return True
         holder = _holder(self._store) or {}
         if holder.get("id") == self._id:  # the answer to an earlier request was lost
@@ -122,11 +125,15 @@ class _Lease:
         if not _is_abandoned(self._store, holder, notify):
             return False
         self._store.write(LOCK, self._beat())
-        time.sleep(RENEWAL / 3)  # of two who take over at once, the later write stands
+        self._refuse_if_overwritten()
+        return True
+
+    def _refuse_if_overwritten(self) -> None:
+        """Of several who write the lease at once, the last one has it."""
+        _settle()
         holder = _holder(self._store) or {}
         if holder.get("id") != self._id:
             raise _busy(self._store, holder)
-        return True
 
     def renew(self) -> None:
         with self._lock:
@@ -145,6 +152,11 @@ class _Lease:
 
     def _beat(self) -> bytes:
         return encode_lease(self._id, socket.gethostname(), _machine(), os.getpid(), time.time())
+
+
+def _settle() -> None:
+    """Wait for the writes of others who found the lease free at the same time."""
+    time.sleep(RENEWAL / 3)
 
 
 def _is_abandoned(store: Store, holder: dict[str, Any], notify: Callable[[str], None]) -> bool:

@@ -4,7 +4,6 @@ import bz2
 import io
 import lzma
 import os
-import shutil
 import struct
 import tempfile
 import threading
@@ -16,12 +15,11 @@ from typing import IO, Any, NamedTuple
 
 from gpudecode.grib.field import Source, Span
 from gpudecode.grib.limits import MAX_FIELDS
-from gpudecode.sources.listing import is_side_file
 from gpudecode.sources.readers import LocalReader, RemoteReader, open_stored
+from gpudecode.sources.side_files import is_side_file
 from gpudecode.sources.tar_count import BLOCK, changes_layout, count_tar_entries
 from gpudecode.sources.zip_count import has_more_zip_entries
 from gpudecode.storage.retries import StorageError, explain
-from gpudecode.storage.urls import local_path
 
 # A file may unpack to the greater of the floor and so many times its size, up to the ceiling.
 UNPACKED_FLOOR = 1 << 29
@@ -131,8 +129,8 @@ def _copy_stored(source: Source, target: IO[bytes]) -> None:
         if isinstance(reader, RemoteReader):
             reader.download(target)
         else:
-            with open(str(local_path(source.access.url)), "rb") as stored:
-                shutil.copyfileobj(stored, target, _OUTPUT_BLOCK)
+            for offset in range(0, reader.size, _OUTPUT_BLOCK):
+                target.write(reader.read(offset, _OUTPUT_BLOCK))
 
 
 class _Stretch:
@@ -363,10 +361,12 @@ _recent: OrderedDict[tuple[str, int, str], Unpacked] = OrderedDict()
 _recent_lock = threading.Lock()
 
 
-def unpack(source: Source) -> Unpacked:
+def unpack(source: Source, *, for_scan: bool = False) -> Unpacked:
     """The members of a file. The most recent files stay unpacked, so that decoding follows scanning for free."""
     key = (source.url, source.size, source.version)
     with _recent_lock:
+        if for_scan and not source.version:  # nothing says that it is still the same file
+            _recent.pop(key, None)
         unpacked = _recent.setdefault(key, Unpacked())
         _recent.move_to_end(key)
         while len(_recent) > 1 and _too_much_is_kept():

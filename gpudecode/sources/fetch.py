@@ -11,8 +11,8 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.containers import unpack
-from gpudecode.sources.readers import NoRangesError, Reader, open_stored
-from gpudecode.storage.retries import StorageError
+from gpudecode.sources.readers import Reader, open_stored
+from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
 
 _HEADERS = 1 << 9  # bytes; a gap this small lies between neighbouring fields, and is always read

@@ -3,10 +3,8 @@
 import errno
 import glob
 import os
-import re
 import stat
-from collections.abc import Iterable, Iterator, Mapping
-from datetime import datetime
+from collections.abc import Iterable, Iterator
 from functools import partial
 from io import IOBase
 from typing import Any, NamedTuple
@@ -14,28 +12,21 @@ from typing import Any, NamedTuple
 from gpudecode.errors import Failure, UsageError
 from gpudecode.grib.field import Access, Source
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
+from gpudecode.sources.remote_listing import Found, RemoteLister
+from gpudecode.sources.side_files import is_side_file
 from gpudecode.storage.filesystems import file_system
-from gpudecode.storage.folders import Folders, Info, literal_root
+from gpudecode.storage.folders import literal_root
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.store import LEDGER
-from gpudecode.storage.urls import is_http, local_path, redact
+from gpudecode.storage.urls import local_path, redact
+from gpudecode.storage.versions import remote_version
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-UNKNOWN_SIZE = -1
 
 _EMPTY_FOLDER = "the folder holds no file"
 _NO_MATCH = "the pattern matches no file"
 _ONLY_SIDE_FILES = "there are only side files, such as indexes"
-
-_SIDE_FILE = re.compile(
-    r"(\.(idx|index|inv|gbx9|ncx\d|md5|sha\d*|(md5|sha\d*)sum|crc|sig|asc|txt|md|json|csv|tsv|log|pdf|png"
-    r"|tmp|part|partial|crdownload)|^(readme|license|manifest|_success|md5sums|sha\d+sums|checksums?"
-    r"|thumbs\.db|index\.html))$",
-    re.IGNORECASE,
-)
-# What file systems call the version of a file, best first.
-_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "last_modified", "created")
 
 
 class Listing(NamedTuple):
@@ -47,13 +38,6 @@ class Listing(NamedTuple):
     unmatched: list[Failure]  # of sources that stand for no file
 
 
-class _Found(NamedTuple):
-    """A file that a pattern led to."""
-
-    relative_path: str  # below the folder that was named; empty if the file itself was named
-    source: Source
-
-
 def as_patterns(sources: Sources) -> list[str]:
     """One source or several, as a list of strings. Raises UsageError for anything but text and paths."""
     given: list[Any] = [sources]
@@ -63,13 +47,6 @@ def as_patterns(sources: Sources) -> list[str]:
         if not isinstance(source, str | os.PathLike):
             raise UsageError(f"a source is a path, URL or glob, not a {type(source).__name__}")
     return [os.fspath(source) for source in given]
-
-
-def is_side_file(relative_path: str) -> bool:
-    """Whether a file is an index, a checksum, a note, hidden, or an upload under a temporary name."""
-    parts = relative_path.split("/")
-    hidden = any(part.startswith((".", "__MACOSX")) and part not in (".", "..") for part in parts)
-    return hidden or _SIDE_FILE.search(parts[-1]) is not None
 
 
 def list_sources(sources: Sources, options: Options, exclude: str | None = None) -> Listing:
@@ -99,7 +76,7 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
         # A file that is the only source is read whatever it is called.
         named_alone = len(patterns) == 1 and len(found) == 1 and not found[0].relative_path
         for relative_path, source in found:
-            if not named_alone and is_side_file(relative_path or _base_name(source.url)):
+            if not named_alone and is_side_file(relative_path or os.path.basename(source.url)):
                 side_files.add(source.url)
             else:
                 files.setdefault(source.url, source)
@@ -118,14 +95,14 @@ def is_empty_inbox(unmatched: Failure) -> bool:
     return unmatched.cause in (_EMPTY_FOLDER, _ONLY_SIDE_FILES)
 
 
-def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[_Found] | StorageError:
+def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[Found] | StorageError:
     """The sorted files of one pattern, or why it cannot be listed. Trouble with a part is added to `failures`."""
     try:
         path = local_path(pattern)
         if path is None:
-            found = _RemoteLister(pattern, options, failures).files()
+            found = RemoteLister(pattern, options, failures).files()
         else:
-            found = _LocalLister(path, failures).files()
+            found = list(_LocalLister(path, failures).files())
         return sorted(found, key=lambda entry: entry.source.url)
     except StorageError as error:
         return error
@@ -137,10 +114,6 @@ def _why_no_file(pattern: str) -> str:
     return _NO_MATCH if glob.has_magic(pattern) else _EMPTY_FOLDER
 
 
-def _base_name(path: str) -> str:
-    return path.rpartition("/")[-1]
-
-
 def current_version(access: Access) -> tuple[int, str] | None:
     """The size and version that a file has now, or None if it is gone."""
     try:
@@ -149,7 +122,7 @@ def current_version(access: Access) -> tuple[int, str] | None:
             return local_version(with_retries(lambda: os.stat(local), {}))
         system, path = file_system(*access)
         system.invalidate_cache(path)
-        return _remote_version(with_retries(lambda: system.info(path), access.options))
+        return remote_version(with_retries(lambda: system.info(path), access.options))
     except StorageError as error:
         if error.absent:
             return None
@@ -161,16 +134,6 @@ def local_version(status: os.stat_result) -> tuple[int, str]:
     return status.st_size, str(status.st_mtime_ns)
 
 
-def _remote_version(info: Mapping[str, Any]) -> tuple[int, str]:
-    version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
-    if isinstance(version, datetime):
-        version = version.timestamp()
-    size = info.get("size")
-    if size is None:
-        size = UNKNOWN_SIZE
-    return size, str(version)
-
-
 class _LocalLister:
     """Finds the files of one local path or glob. What cannot be read is added to `failures`."""
 
@@ -180,7 +143,7 @@ class _LocalLister:
         self._visited: set[tuple[int, int]] = set()  # the device and inode of each folder
         self._in_output: dict[str, bool] = {}  # by folder
 
-    def files(self) -> Iterator[_Found]:
+    def files(self) -> Iterator[Found]:
         pattern = self._pattern
         is_literal = os.path.lexists(pattern) or not glob.has_magic(pattern)
         if is_literal:
@@ -193,11 +156,11 @@ class _LocalLister:
                 relative_path = "" if os.path.isdir(path) else os.path.basename(path)
                 yield from self._walk(path, relative_path)
 
-    def _walk(self, path: str, relative_path: str) -> Iterator[_Found]:
+    def _walk(self, path: str, relative_path: str) -> Iterator[Found]:
         try:
             status = os.stat(path)
             if stat.S_ISREG(status.st_mode):
-                yield _Found(relative_path, Source(path, *local_version(status), Access(path, {})))
+                yield Found(relative_path, Source(path, *local_version(status), Access(path, {})))
             elif not stat.S_ISDIR(status.st_mode):
                 self._failures.append(Failure(path, None, "not a regular file; pipes and devices cannot be read"))
             elif (status.st_dev, status.st_ino) not in self._visited:  # links may lead in a circle
@@ -230,84 +193,3 @@ def _closed_folders(pattern: str) -> Iterator[Failure]:
         for folder in glob.glob(os.path.join(pattern, ""), recursive=True):
             if not os.access(folder, os.R_OK | os.X_OK) and not folder.endswith("/lost+found/"):
                 yield Failure(folder.rstrip("/"), None, os.strerror(errno.EACCES))
-
-
-class _RemoteLister:
-    """Finds the files of one URL, which may be a glob. A file that cannot be asked about is added to `failures`."""
-
-    def __init__(self, pattern: str, options: Options, failures: list[Failure]) -> None:
-        self._pattern = pattern
-        self._options = options
-        self._failures = failures
-        self._system, self._path = file_system(pattern, options)
-        self._is_http = is_http(pattern)
-
-    def files(self) -> Iterator[_Found]:
-        self._system.invalidate_cache()
-        is_glob = self._is_glob()
-        if not is_glob and not self._pattern.endswith("/"):
-            info = self._info(self._path)
-            if info["type"] != "directory":
-                yield _Found("", self._source(self._path, info))
-                return
-
-        folders = Folders(self._system, self._options)
-        if is_glob:
-            root = literal_root(self._path)
-            entries = folders.files_matching(self._path)
-        else:
-            root = self._path.rstrip("/")
-            entries = folders.files_below(self._path)
-        entries = _without_outputs(entries)
-        sources = map_threads(self._listed_source, entries, REQUESTS_AT_ONCE if self._is_http else 1)
-        for entry, source in zip(entries, sources, strict=True):
-            if source is not None:
-                yield _Found(entry["name"].removeprefix(root).lstrip("/"), source)
-
-    def _is_glob(self) -> bool:
-        if self._is_http:  # where a question mark begins the query
-            before_query, _, _ = self._path.partition("?")
-            return "*" in before_query
-        return glob.has_magic(self._path)
-
-    def _info(self, name: str) -> Info:
-        info: Info = with_retries(lambda: self._system.info(name), self._options)
-        return info
-
-    def _source(self, name: str, info: Info) -> Source:
-        url = name if self._is_http else _url_of(self._pattern, self._path, name, self._system)
-        return Source(redact(url), *_remote_version(info), Access(url, self._options))
-
-    def _listed_source(self, entry: Info) -> Source | None:
-        name = entry["name"]
-        try:
-            info = self._info(name) if self._is_http else entry  # a page of links gives neither size nor version
-            return self._source(name, info)
-        except StorageError as error:
-            if not is_side_file(_base_name(name)):
-                self._failures.append(Failure(redact(name), None, str(error)))
-            return None
-
-
-def _without_outputs(entries: list[Info]) -> list[Info]:
-    """The entries that lie in no output of gpudecode. An output is a folder that holds a ledger."""
-    ledger_part = f"/{LEDGER}/"
-    outputs = set()
-    for entry in entries:
-        folder, has_ledger, _ = entry["name"].partition(ledger_part)
-        if has_ledger:
-            outputs.add(f"{folder}/")
-    prefixes = tuple(outputs)
-    return [entry for entry in entries if not entry["name"].startswith(prefixes)]
-
-
-def _url_of(pattern: str, path: str, name: str, system: Any) -> str:
-    """The URL of a listed name, with the protocol, host and chain that the pattern has."""
-    head, chain, tail = pattern.partition("::")
-    stem = path.strip("/")
-    if chain and stem not in head:  # a cache in front of the real file system
-        return head + chain + _url_of(tail, path, name, system)
-    if stem and head.rstrip("/").endswith(stem):
-        protocol_and_host = head.rstrip("/").removesuffix(stem)
-        return protocol_and_host + name.lstrip("/") + chain + tail
-    return str(system.unstrip_protocol(name)) + chain + tail

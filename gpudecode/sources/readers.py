@@ -1,19 +1,25 @@
 """Byte ranges of a file that is local, remote, or unpacked into a temporary file."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Protocol
 
 from gpudecode.grib.field import Source
-from gpudecode.sources.listing import UNKNOWN_SIZE, current_version, local_version
-from gpudecode.storage.filesystems import file_system, protocols
-from gpudecode.storage.retries import StorageError, explain, with_retries
+from gpudecode.sources.copies import Copy, recent_copies
+from gpudecode.sources.listing import current_version, local_version
+from gpudecode.storage.caches import cached_copy, find_cache, lock_for
+from gpudecode.storage.filesystems import download, file_system, is_single_server
+from gpudecode.storage.retries import NoRangesError, StorageError, explain, with_retries
 from gpudecode.storage.urls import local_path
+from gpudecode.storage.versions import UNKNOWN_SIZE
 
 CHANGED = "the file has changed since it was scanned; run again to take the new version"
+SMALL_FILE = 1 << 22  # bytes; from a web, FTP or SFTP server, a file up to this size is taken in one request
+
 _RANGE_NOT_SATISFIABLE = 416  # an HTTP status
-_DOWNLOAD_BLOCK = 1 << 22  # bytes at a time
 
 
 class Reader(Protocol):
@@ -25,10 +31,6 @@ class Reader(Protocol):
     def read(self, offset: int, length: int) -> bytes:
         """Exactly these bytes, cut at the end of the file. Raises StorageError."""
         ...
-
-
-class NoRangesError(Exception):
-    """The server sends whole files only, so the file has to be downloaded."""
 
 
 class LocalReader:
@@ -54,7 +56,7 @@ class LocalReader:
 
 
 class RemoteReader:
-    """Reads ranges of a file through fsspec, with one request each, and tries again where that can help."""
+    """Reads ranges of a remote file, with one request each, and tries again where that can help."""
 
     remote = True
 
@@ -63,6 +65,10 @@ class RemoteReader:
         self._options = source.access.options
         self._source = source
         self.size = source.size
+
+    @property
+    def is_best_taken_whole(self) -> bool:
+        return 0 < self.size <= SMALL_FILE and is_single_server(self._system)
 
     def read(self, offset: int, length: int) -> bytes:
         """As `Reader.read`. Raises NoRangesError if the server tells no size, or sends more than the range."""
@@ -83,10 +89,7 @@ class RemoteReader:
 
     def download(self, target: IO[bytes]) -> None:
         """Replace the content of `target` with the whole file."""
-        # With a block size of 0, fsspec streams the file and asks for no ranges.
-        open_options = {"block_size": 0} if "http" in protocols(self._system) else {}
-        with_retries(lambda: self._request_whole(target, open_options), self._options)
-        target.flush()
+        with_retries(lambda: self._request_whole(target), self._options)
 
     def _request_range(self, start: int, end: int) -> bytes:
         data: bytes = self._system.cat_file(self._path, start=start, end=end)
@@ -94,12 +97,8 @@ class RemoteReader:
             raise self._shortfall(len(data), end - start)
         return data
 
-    def _request_whole(self, target: IO[bytes], open_options: dict[str, int]) -> None:
-        target.seek(0)
-        target.truncate()
-        with self._system.open(self._path, "rb", **open_options) as stream:
-            while block := stream.read(_DOWNLOAD_BLOCK):
-                target.write(block)
+    def _request_whole(self, target: IO[bytes]) -> None:
+        download(self._system, self._path, target)
         if self.size not in (UNKNOWN_SIZE, target.tell()):
             raise self._shortfall(target.tell(), self.size)
 
@@ -111,22 +110,75 @@ class RemoteReader:
 
 
 @contextmanager
-def open_stored(source: Source) -> Iterator[LocalReader | RemoteReader]:
+def open_stored(source: Source, *, for_scan: bool = False) -> Iterator[LocalReader | RemoteReader]:
     """Open a file as it is stored, without unpacking it.
 
-    Leaving the block raises StorageError if the file is no longer the version that was scanned.
+    Entering or leaving the block raises StorageError if the file is no longer the version that was scanned.
     """
     path = local_path(source.access.url)
-    if path is None:
-        yield RemoteReader(source)
-        changed = _has_changed(source)
-    else:
+    if path is not None:
         with with_retries(lambda: open(path, "rb", buffering=0), {}) as file:
             yield LocalReader(file, 0, source.size)
-            changed = local_version(os.fstat(file.fileno())) != (source.size, source.version)
-    if changed:
+            if local_version(os.fstat(file.fileno())) != (source.size, source.version):
+                raise StorageError(CHANGED)
+        return
+
+    remote = RemoteReader(source)
+    cache = find_cache(*source.access)
+    if cache and cache.folder and not cache.outer and source.version:
+        with _open_cached(source, remote, cache.folder, for_scan) as file:
+            yield LocalReader(file, 0, os.fstat(file.fileno()).st_size)
+    elif remote.is_best_taken_whole:
+        copy = _copy_of(source, remote, for_scan)
+        yield LocalReader(copy.file, copy.start, source.size)
+    else:
+        yield remote
+        _check_unchanged(source)
+
+
+def _open_cached(source: Source, remote: RemoteReader, folder: Path, for_scan: bool) -> IO[bytes]:
+    """Open the copy of a file in the cache that its URL names."""
+
+    def download_unchanged(target: IO[bytes]) -> None:
+        remote.download(target)
+        _check_unchanged(source)
+
+    path = cached_copy(folder, source.url, (source.size, source.version), download_unchanged)
+    if not for_scan:  # which follows a listing
+        _check_unchanged(source)
+    return with_retries(lambda: open(path, "rb", buffering=0), {})
+
+
+def _copy_of(source: Source, remote: RemoteReader, for_scan: bool) -> Copy:
+    """A copy of a small file. A scan always makes a new one, which the decoding then uses.
+
+    The server is asked for the file's version before a copy is first decoded. That also tells whether the file
+    changed while it was downloaded, so that a scan needs no request but the one for the bytes.
+    """
+    key = (source.access.url, source.size, source.version)
+    with lock_for(key):
+        copy = None if for_scan else recent_copies.get(key)
+        if copy is None:
+            try:
+                with tempfile.SpooledTemporaryFile(SMALL_FILE) as file:
+                    remote.download(file)
+                    file.seek(0)
+                    copy = recent_copies.add(key, file.read())
+            except OSError as error:
+                raise StorageError(f"cannot download into {tempfile.gettempdir()}: {explain(error, {})}") from None
+        if not for_scan and not copy.is_confirmed:
+            _check_unchanged(source)
+            copy.confirm()
+    return copy
+
+
+def _check_unchanged(source: Source) -> None:
+    if _has_changed(source):
         raise StorageError(CHANGED)
 
 
 def _has_changed(source: Source) -> bool:
-    return current_version(source.access) != (source.size, source.version)
+    version = (source.size, source.version)
+    if version == (UNKNOWN_SIZE, ""):  # there is nothing to compare, and asking would run a script again
+        return False
+    return current_version(source.access) != version

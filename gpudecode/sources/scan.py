@@ -14,10 +14,11 @@ from gpudecode.grib.tally import LimitError, Tally
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads, usable_cores
 from gpudecode.sources.containers import SNIFF_BYTES, Unpacked, is_container, unpack
 from gpudecode.sources.hopping import HOP, MAX_SCOUTS, Hopper
-from gpudecode.sources.readers import NoRangesError, Reader, open_stored
+from gpudecode.sources.readers import Reader, open_stored
 from gpudecode.storage.filesystems import CONNECTIONS
-from gpudecode.storage.retries import StorageError
+from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
+from gpudecode.storage.versions import UNKNOWN_SIZE
 
 _COMPRESSED_ENDINGS = ("z", "bz2", ".zip")  # "z" stands for .gz, .tgz, .xz and the like
 # Bytes that a count of the fields reads at a time. From a remote file, it is many times what the scan takes.
@@ -58,7 +59,9 @@ def _useful_threads(files: Sequence[Source]) -> int:
 def _scan_file(source: Source, all_wanted: bool, scouts: int) -> ScannedFile:
     try:
         try:
-            with open_stored(source) as reader:
+            with open_stored(source, for_scan=True) as reader:
+                if reader.size == UNKNOWN_SIZE:
+                    raise NoRangesError
                 read: Read
                 if reader.remote:
                     read = Hopper(reader, all_wanted=all_wanted, scouts=scouts).read
@@ -78,7 +81,7 @@ def _scan_file(source: Source, all_wanted: bool, scouts: int) -> ScannedFile:
 
 
 def _scan_container(source: Source) -> ScannedFile:
-    unpacked = unpack(source)
+    unpacked = unpack(source, for_scan=True)
     fields = []
     unfinished = unpacked.unfinished
     failures = [Failure(str(replace(source, member=name)), None, cause) for name, cause in unpacked.damage]

@@ -5,19 +5,18 @@ would leave its files out without a word. These try again, and then raise Storag
 """
 
 import glob
-import re
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from typing import Any
 
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import protocols
+from gpudecode.storage.links import readable
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import NO_BUCKET, StorageError, with_retries
+from gpudecode.storage.versions import Info
 
-Info = dict[str, Any]  # as fsspec gives it: name, type, size and whatever else the store knows
-
-_OTHER_LINK = re.compile(r"[?#]|:/|^mailto:|(^|/)\.\.?(/|$)")  # on a page of files: one that sorts it, or leads away
+HADOOP_MARKER = "_$folder$"  # the ending of the empty objects that Hadoop puts beside folders
 
 
 class Folders:
@@ -27,6 +26,7 @@ class Folders:
         self._system = system
         self._options = options
         self._protocols = protocols(system)
+        self._readable = readable if "http" in self._protocols else str
 
     def files_below(self, folder: str) -> list[Info]:
         """The files in a folder, at any depth. A folder that is not there has none."""
@@ -35,12 +35,26 @@ class Folders:
             return self._keys(folder, "")
         if "gs" in self._protocols:
             return _files(self._ask(lambda: self._system.find(folder, detail=True).values()))
+        return self._walk(folder)
+
+    def _walk(self, folder: str) -> list[Info]:
+        """List a folder level by level. Links come last, and are followed only to folders that are new."""
         files = []
         level = [folder]
+        links: list[str] = []
+        first_names: dict[str, str] = {}  # by real folder
         while level:
-            entries = _gather(self._entries, level)
+            entries = []
+            for entry in _gather(self._entries, level):
+                parent, _, _ = entry["name"].rpartition("/")
+                if first_names.setdefault(entry.get("real_folder", parent), parent) == parent:
+                    entries.append(entry)
             files += _files(entries)
-            level = _folder_names(entries)
+            links += _folder_names(entry for entry in entries if entry.get("is_link"))
+            level = _folder_names(entry for entry in entries if not entry.get("is_link"))
+            if not level:
+                level = sorted(links)
+                links = []
         return files
 
     def files_matching(self, pattern: str) -> list[Info]:
@@ -51,7 +65,7 @@ class Folders:
         while len(steps) > 1 and steps[0] != "**":
             folders = self._descend(folders, steps.pop(0))
         if steps[0] == "**":
-            return _gather(lambda folder: _matching(self.files_below(folder), folder, steps), folders)
+            return _gather(lambda folder: self._matching(self.files_below(folder), folder, steps), folders)
         return _gather(lambda folder: self._match_last_step(folder, steps[0]), folders)
 
     def _descend(self, folders: list[str], step: str) -> list[str]:
@@ -59,15 +73,29 @@ class Folders:
         if not glob.has_magic(step):
             return [f"{folder}/{step}" for folder in folders]
         entries = _gather(self._entries, folders)
-        return _folder_names(entry for entry in entries if _is_named(entry, step))
+        return _folder_names(entry for entry in entries if self._is_named(entry, step))
 
     def _match_last_step(self, folder: str, step: str) -> list[Info]:
         """The files in a folder that match a step, and those below its subfolders that do."""
         stem = _before_wildcards(step)
         if "s3" in self._protocols and stem:  # a bucket may hold millions of other keys
-            return _matching(self._keys(folder, stem), folder, [step])
-        entries = [entry for entry in self._entries(folder) if _is_named(entry, step)]
+            return self._matching(self._keys(folder, stem), folder, [step])
+        entries = [entry for entry in self._entries(folder) if self._is_named(entry, step)]
         return _files(entries) + _gather(self.files_below, _folder_names(entries))
+
+    def _is_named(self, entry: Info, step: str) -> bool:
+        _, _, base_name = entry["name"].rpartition("/")
+        return fnmatchcase(self._readable(base_name), self._readable(step))
+
+    def _matching(self, files: list[Info], folder: str, steps: list[str]) -> list[Info]:
+        """The files that the steps of a pattern lead to, starting from `folder`."""
+        steps = list(map(self._readable, steps))
+        matches = []
+        for file in files:
+            names = file["name"][len(folder) :].strip("/").split("/")
+            if _leads_to(steps, list(map(self._readable, names))):
+                matches.append(file)
+        return matches
 
     def _keys(self, folder: str, stem: str) -> list[Info]:
         """The files on S3 whose path below a folder begins with `stem`, from one flat listing."""
@@ -81,19 +109,22 @@ class Folders:
     def _entries(self, folder: str) -> list[Info]:
         """The files and folders that lie directly in a folder, named without a slash at the end."""
         self._system.invalidate_cache(folder)
-        if "http" in self._protocols:
-            links = self._ask(lambda: self._system.ls(f"{folder}/", detail=True))
-            entries = [link for link in links if not _OTHER_LINK.search(link["name"].removeprefix(folder))]
-        else:
-            entries = self._ask(lambda: self._system.ls(folder or self._system.root_marker, detail=True))
+        entries = self._ask(lambda: self._system.ls(folder or self._system.root_marker, detail=True))
         entries = [entry | {"name": entry["name"].rstrip("/")} for entry in entries]
         # Some stores list the folder itself too.
         return [entry for entry in entries if entry["name"].lstrip("/") != folder.lstrip("/")]
 
     def _ask(self, request: Callable[[], Iterable[Info]]) -> list[Info]:
-        """Make a request for a listing. A missing folder counts as empty, but a missing bucket is an error."""
+        """Make a request for a listing. What is no folder counts as empty, but a missing bucket is an error."""
+
+        def listing() -> list[Info]:
+            try:
+                return list(request())
+            except NotADirectoryError:
+                return []
+
         try:
-            return list(with_retries(request, self._options))
+            return with_retries(listing, self._options)
         except StorageError as error:
             if error.absent and str(error) != NO_BUCKET:
                 return []
@@ -111,21 +142,6 @@ def _before_wildcards(pattern: str) -> str:
         if character in "*?[":
             return pattern[:place]
     return pattern
-
-
-def _is_named(entry: Info, step: str) -> bool:
-    _, _, base_name = entry["name"].rpartition("/")
-    return fnmatchcase(base_name, step)
-
-
-def _matching(files: list[Info], folder: str, steps: list[str]) -> list[Info]:
-    """The files that the steps of a pattern lead to, starting from `folder`."""
-    matches = []
-    for file in files:
-        names = file["name"][len(folder) :].strip("/").split("/")
-        if _leads_to(steps, names):
-            matches.append(file)
-    return matches
 
 
 def _leads_to(steps: list[str], names: list[str]) -> bool:

@@ -4,10 +4,13 @@ import errno
 import random
 import time
 from collections.abc import Callable, Iterator, Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 
+from gpudecode.errors import UsageError
 from gpudecode.storage.options import Options
-from gpudecode.storage.urls import redact
+from gpudecode.storage.urls import redact_message
 
 T = TypeVar("T")
 
@@ -16,11 +19,21 @@ FIRST_DELAY = 0.1  # seconds; it doubles with each attempt
 NO_BUCKET = "no such bucket"
 
 _SHORTEST_SECRET = 4  # characters; hiding shorter values would garble the message
-_PUBLIC_OPTIONS = {"anon", "region_name", "profile", "requester_pays", "use_ssl", "port", "endpoint_url"}
+_PUBLIC_OPTIONS = {
+    "anon",
+    "region_name",
+    "profile",
+    "requester_pays",
+    "use_ssl",
+    "port",
+    "endpoint_url",
+    "cache_storage",
+}
 _PERMANENT_ERRNOS = {errno.EINVAL, errno.ENOSPC, errno.EROFS, errno.EDQUOT, errno.EFBIG, errno.ENAMETOOLONG}
 _PERMANENT = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 # By name, since their libraries are loaded only when a URL needs them.
 _TRANSIENT = {"HTTPClientError", "ConnectionError", "ClientError", "ResponseParserError", "IncompleteReadError"}
+_RETRYING_LIBRARIES = ("azure.", "gcsfs.")  # they have tried again for long before they raise an error of their own
 _TRANSIENT_S3_CODES = ("RequestTimeout", "ConditionalRequestConflict")
 
 # HTTP statuses.
@@ -31,6 +44,7 @@ _GONE = 410
 _TOO_MANY_REQUESTS = 429
 _FIRST_SERVER_ERROR = 500
 _NOT_IMPLEMENTED = 501
+_UNAVAILABLE = 503
 
 
 class StorageError(Exception):
@@ -42,12 +56,27 @@ class StorageError(Exception):
         self.status = status  # of HTTP
 
 
+class StatusError(Exception):
+    """A web server has answered that a request failed."""
+
+    def __init__(self, status: int, reason: str, headers: Mapping[str, str]) -> None:
+        super().__init__(f"the server answered {status} {reason}".rstrip())
+        self.status = status
+        self.headers = headers
+
+
+class NoRangesError(Exception):
+    """The server sends whole files only, so the file has to be downloaded."""
+
+
 def with_retries(action: Callable[[], T], options: Options) -> T:
-    """Carry out one request, again after throttling, server errors, resets and short bodies."""
+    """Carry out one request, again after server errors, resets and short bodies."""
     attempt = 1
     while True:
         try:
             return action()
+        except (NoRangesError, UsageError):
+            raise
         except Exception as error:  # each file system has errors of its own
             if not _is_transient(error):
                 raise StorageError(explain(error, options), absent=is_absent(error), status=_status(error)) from None
@@ -57,6 +86,33 @@ def with_retries(action: Callable[[], T], options: Options) -> T:
         jitter = random.uniform(0.5, 1)  # so that requests that failed together do not return together
         time.sleep(delay * jitter)
         attempt += 1
+
+
+def is_throttling(error: BaseException) -> bool:
+    """Whether a host has asked for fewer requests, or for none for a while."""
+    status = _status(error)
+    return status == _TOO_MANY_REQUESTS or (status == _UNAVAILABLE and asked_wait(error) is not None)
+
+
+def asked_wait(error: BaseException) -> float | None:
+    """The seconds that the Retry-After of an answer asks for, if it has one that can be read."""
+    headers = getattr(error, "headers", None) or _response(error).get("ResponseMetadata", {}).get("HTTPHeaders", {})
+    text = headers.get("retry-after", "").strip()
+    if text.isascii() and text.replace(".", "", 1).isdigit():
+        return float(text)
+    then = _http_date(text)
+    if then is None:
+        return None
+    now = _http_date(headers.get("date", "")) or datetime.now(UTC)  # the server's clock may differ from ours
+    return max((then - now).total_seconds(), 0)
+
+
+def _http_date(text: str) -> datetime | None:
+    try:
+        date = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return date if date.tzinfo else date.replace(tzinfo=UTC)
 
 
 def is_absent(error: BaseException) -> bool:
@@ -73,6 +129,8 @@ def _is_transient(error: BaseException) -> bool:
     """Whether the same request may succeed if it is made again."""
     if _code(error) in _TRANSIENT_S3_CODES:
         return True
+    if type(error).__module__.startswith(_RETRYING_LIBRARIES) or str(error).startswith("Forbidden: "):  # gcsfs's 403
+        return False
     status = _status(error)
     if status is not None and status >= _FIRST_UNSUCCESSFUL:
         if status >= _FIRST_SERVER_ERROR:
@@ -87,10 +145,13 @@ def _is_transient(error: BaseException) -> bool:
 
 
 def _status(error: BaseException) -> int | None:
-    """The HTTP status behind an error of aiohttp or botocore."""
-    of_aiohttp = getattr(error.__cause__ or error, "status", None)
-    status = _response(error).get("ResponseMetadata", {}).get("HTTPStatusCode", of_aiohttp)
-    return status if isinstance(status, int) else None
+    """The HTTP status behind an error of ours, or of aiohttp, botocore, Azure's library or gcsfs."""
+    origin = error.__cause__ or error
+    candidates = [getattr(origin, name, None) for name in ("status", "status_code")]
+    candidates.append(_response(error).get("ResponseMetadata", {}).get("HTTPStatusCode"))
+    if type(origin).__name__ == "HttpError":
+        candidates.append(getattr(origin, "code", None))
+    return next((status for status in candidates if isinstance(status, int)), None)
 
 
 def _code(error: BaseException) -> str | None:
@@ -116,7 +177,7 @@ def explain(error: BaseException, options: Options) -> str:
         text += "; for a public bucket, add --storage-option anon=true"
     for secret in sorted(_secrets(options), key=len, reverse=True):  # one may be part of another
         text = text.replace(secret, "***")
-    return redact(text)
+    return redact_message(text)
 
 
 def _secrets(option: Any) -> Iterator[str]:

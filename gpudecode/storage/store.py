@@ -12,7 +12,7 @@ from typing import IO, TypeVar
 from gpudecode.errors import OutputError
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import file_system, protocols
-from gpudecode.storage.folders import Folders
+from gpudecode.storage.folders import HADOOP_MARKER, Folders
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.urls import display_name, local_path
@@ -39,10 +39,12 @@ class Store:
         self.name = display_name(url)
         self._options = options
         self._recorded: Mapping[str, int] = {}
+        self.creates_exclusively = True  # if not, several who `create` an object at once may all succeed
         if self.folder is None:
             self._system, root = file_system(url, options)
             self._root = root.rstrip("/")
             self._atomic = not _ATOMIC_PROTOCOLS.isdisjoint(protocols(self._system))
+            self.creates_exclusively = "ftp" not in protocols(self._system)
         else:
             self._root = self.folder
 
@@ -129,12 +131,14 @@ class Store:
 
         with self._failing("write", key):
             try:
-                return with_retries(request, self._options)
+                if self.creates_exclusively:
+                    return with_retries(request, self._options)
             except StorageError as error:
                 if error.status == _PRECONDITION_FAILED:  # s3fs knows only Amazon's wording of it
                     return False
                 if error.status != _NOT_IMPLEMENTED:
                     raise
+                self.creates_exclusively = False
         absent = self.read(key) is None  # the best that a store without conditional writes allows
         if absent:
             self.write(key, data)
@@ -201,7 +205,7 @@ class Store:
         return {key: size for key, size in zip(keys, sizes, strict=True) if size is not None}
 
     def children(self) -> list[str] | None:
-        """The names at the top, or None if the output is a file."""
+        """The names at the top without Hadoop's markers, or None if the output is a file."""
 
         def request() -> list[str] | None:
             try:
@@ -219,7 +223,8 @@ class Store:
             return [name for name in names if name]
 
         with self._failing("list", ""):
-            return with_retries(request, self._options)
+            names = with_retries(request, self._options)
+        return names and [name for name in names if not name.endswith(HADOOP_MARKER)]
 
     def delete(self, keys: Iterable[str]) -> None:
         """Delete objects, one request each: fsspec's bulk delete takes names for patterns, and hides refusals."""

@@ -3,11 +3,28 @@
 import hashlib
 import os
 import re
+from typing import NamedTuple
 
 # Without a password, a user's name is part of the address, as a container is in abfs://container@account.
-_USER = re.compile(r"(?<=://)[^/\s:]*:[^/\s]*@|(?:(?<=http://)|(?<=https://))[^/\s]*@")
-_QUERY = re.compile(r"(https?://[^\s?'\"]*)\?([^\s'\"]*)")
+_USER = re.compile(r"(?<=://)[^/:]*:[^/]*@|(?:(?<=http://)|(?<=https://))[^/]*@", re.I)
+_HTTP = re.compile(r"https?://", re.I)
+_UNESCAPED = re.compile(r"[\s'\"]")
 _SIGNATURE = re.compile(r"x-amz-|x-goog-|s(ig|e|t|k.*)=|.*(signature|expires|token|key|credential)", re.I)
+_SECRET_NAME = re.compile(r"sig|pass|pw|secret|auth|mac|hash|session|code|jwt|policy|ticket", re.I)
+
+
+class UrlParts(NamedTuple):
+    """A URL, taken apart without regard to `?` and `#`, which may be part of a name or a pattern."""
+
+    protocol: str
+    host: str  # with the user, password and port
+    path: str  # without its first slash
+
+
+def split_url(url: str) -> UrlParts:
+    protocol, _, rest = url.partition("://")
+    host, _, path = rest.partition("/")
+    return UrlParts(protocol, host, path)
 
 
 def local_path(url: str) -> str | None:
@@ -30,12 +47,47 @@ def lies_in(url: str, folder: str) -> bool:
     return f"{display_name(url)}/".startswith(f"{folder}/")
 
 
-def redact(text: str) -> str:
-    """The text without the passwords and queries of its URLs. A digest keeps different queries apart."""
+def redact(url: str) -> str:
+    """A URL without its password and its query. A digest keeps different queries apart, but not signatures.
 
-    def digest(match: re.Match[str]) -> str:
-        address, query = match.groups()
-        lasting = "&".join(part for part in query.split("&") if not _SIGNATURE.match(part))
-        return f"{address}?{hashlib.sha256(lasting.encode()).hexdigest()[:12]}"
+    Ledgers know a file by this name.
+    """
+    address, query = _split_query(_USER.sub("", url))
+    if query is None:
+        return address
+    hidden, shown = _split_harmless_end(query)
+    lasting = "&".join(part for part in hidden.split("&") if not _SIGNATURE.match(part))
+    digest = hashlib.sha256(lasting.encode(errors="backslashreplace")).hexdigest()
+    return f"{address}?{digest[:12]}{shown}"
 
-    return _QUERY.sub(digest, _USER.sub("", text))
+
+def redact_message(text: str) -> str:
+    """A library's message without the passwords of its URLs, and cut off at the first query.
+
+    There is no telling where a query ends, since it may hold spaces and quotes.
+    """
+    before_query, query = _split_query(_USER.sub("", text))
+    return before_query if query is None else f"{before_query}?***"
+
+
+def _split_query(text: str) -> tuple[str, str | None]:
+    """What comes before the query of the first HTTP URL in a text, and all that comes from there on."""
+    start = _HTTP.search(text)
+    mark = text.find("?", start.end()) if start else -1
+    return (text, None) if mark < 0 else (text[:mark], text[mark + 1 :])
+
+
+def _split_harmless_end(query: str) -> tuple[str, str]:
+    """Split a query at a space or quote in its last value, unless that may be a secret.
+
+    Existing ledgers have such an end after the digest, as in `?name=a b`, and must go on knowing their files.
+    """
+    cut = _UNESCAPED.search(query)
+    if cut is None:
+        return query, ""
+    hidden = query[: cut.start()]
+    end = query[cut.start() :]
+    last_part = query.rpartition("&")[2]
+    name, has_value, _ = hidden.rpartition("&")[2].partition("=")
+    may_be_secret = not has_value or _SIGNATURE.match(last_part) or _SECRET_NAME.search(name)
+    return (query, "") if may_be_secret or "&" in end or "=" in end else (hidden, end)

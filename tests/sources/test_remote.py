@@ -14,6 +14,12 @@ from tests.support.s3 import RESET, Reply, serving, web_pages
 LARGE = (220, 220)  # 73 kB a field
 
 
+@pytest.fixture(autouse=True)
+def no_file_is_small(monkeypatch):
+    """Small files are taken whole, which tests/stores/test_politeness.py is about."""
+    monkeypatch.setattr("gpudecode.sources.readers.SMALL_FILE", 0)
+
+
 @pytest.fixture
 def files():
     return {}
@@ -40,10 +46,12 @@ def places(catalog):
     return [(field.offset, field.data) for field in catalog], [failure.offset for failure in catalog.failures]
 
 
+@pytest.mark.parametrize("small", [0, 1 << 20], ids=["in ranges", "whole"])
 @pytest.mark.parametrize(
     "server", ["ranges", "no ranges", "no HEAD", "short once", "cut once", "reset once", "429 once"]
 )
-def test_any_server_gives_the_values_that_eccodes_reads(tmp_path, monkeypatch, server):
+def test_any_server_gives_the_values_that_eccodes_reads(tmp_path, monkeypatch, server, small):
+    monkeypatch.setattr("gpudecode.sources.readers.SMALL_FILE", small)
     monkeypatch.setattr("gpudecode.storage.retries.FIRST_DELAY", 0)
     fields, seen = deliver(tmp_path / "a", steps=[1, 2], shape=LARGE), set()
 

@@ -9,9 +9,10 @@ import uuid
 import zlib
 from contextlib import closing, contextmanager, suppress
 from functools import cache
+from html import escape
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import pytest
 
@@ -25,7 +26,7 @@ class Request(NamedTuple):
 
 class Reply(NamedTuple):
     status: int
-    headers: dict = {}  # noqa: RUF012
+    headers: dict = {}  # noqa: RUF012  # one that is None is left out
     body: bytes = b""
     cut_at: int | None = None  # the connection is closed after so many bytes of the body
 
@@ -62,11 +63,15 @@ def serving(answer):
             request = Request(self.command, self.path, dict(self.headers), body)
             front.requests.append(request)
             reply = front.meddle(request, answer)
-            self.close_connection = reply is RESET or reply.cut_at is not None
+            headers = {"Content-Length": len(reply.body)} | reply.headers
+            self.close_connection = reply is RESET or reply.cut_at is not None or headers["Content-Length"] is None
             if reply is not RESET:
                 self.send_response_only(reply.status)
-                for name, value in ({"Content-Length": len(reply.body)} | reply.headers).items():
-                    self.send_header(name, value)
+                for name, value in headers.items():
+                    if value is not None:
+                        self.send_header(name, value)
+                if headers["Content-Length"] is None:
+                    self.send_header("Connection", "close")
                 self.end_headers()
                 if self.command != "HEAD":
                     front.sent += len(reply.body)
@@ -91,14 +96,23 @@ def serving(answer):
 
 
 def web_pages(files, *, ranges=True):
-    """Answers as a web server would that has these files, by path, and lists its folders."""
+    """Answers as Apache would that has these files, by path, and lists its folders."""
+
+    def link(name):
+        target = escape(quote(name, safe="/:&'$+,;=@"))
+        return f'<a href="{"./" * (":" in name)}{target}">{escape(name)}</a>'
 
     def answer(request):
         path = unquote(request.path.partition("?")[0])
         if path not in files:
-            names = {re.match("[^/]*/?", name[len(path) :])[0] for name in files if name.startswith(path)}
-            links = "".join(f'<a href="{name}">{name}</a>' for name in ["../", "?C=N;O=D", *sorted(names)])
-            return Reply(200, {"Content-Type": "text/html"}, links.encode()) if names else Reply(404)
+            folder = f"{path.rstrip('/')}/"
+            names = {re.match("[^/]*/?", name[len(folder) :])[0] for name in files if name.startswith(folder)}
+            if not names:
+                return Reply(404)
+            if path != folder:
+                return Reply(301, {"Location": quote(folder)})
+            links = '<a href="?C=N;O=D">Name</a><a href="../">Parent</a>' + "".join(map(link, sorted(names)))
+            return Reply(200, {"Content-Type": "text/html"}, links.encode())
         content = files[path]
         headers = {"ETag": f'"{zlib.crc32(content)}"', "Content-Type": "application/octet-stream"}
         if not (ranges and "Range" in request.headers):
