@@ -1,15 +1,19 @@
 """Options, retries and secrets."""
 
 import errno
+import subprocess
+import sys
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from gpudecode import UsageError
 from gpudecode.storage import retries
 from gpudecode.storage.filesystems import file_system
 from gpudecode.storage.options import options_for
 from gpudecode.storage.retries import StorageError, explain, with_retries
-from gpudecode.storage.urls import redact
+from gpudecode.storage.urls import redact, redact_message
 
 
 @pytest.fixture
@@ -60,6 +64,7 @@ def test_lasting_faults_are_not(pauses, error):
     ("url", "shown"),
     [
         ("https://ann:p@ss@host/a", "https://host/a"),
+        ("sftp://ann:it's a pass@host/a", "sftp://host/a"),
         ("https://token@host/a", "https://host/a"),
         ("simplecache::ftp://ann:pass@host/a", "simplecache::ftp://host/a"),
         ("abfs://container@account/a", "abfs://container@account/a"),
@@ -76,6 +81,21 @@ def test_a_query_is_hidden_and_tells_files_apart_but_not_signatures():
     assert "file" not in one
 
 
+@given(st.text("a'\" \n?&=#", max_size=6), st.text("a'\" \n?&=", max_size=6), st.text("'\" \n", max_size=1))
+def test_no_text_before_or_within_a_signature_lets_it_through(path, value, within):
+    url = f"https://h/{path}?name={value}&sig=SECRET{within}SECRET"
+    assert "SECRET" not in redact(url) + redact_message(f"403, url='{url}'")
+    assert redact(url) == redact(url.replace("SECRET", "RENEWED"))
+
+
+@pytest.mark.parametrize(
+    ("query", "name"),
+    [("file=a&sig=1", "?aa01fd1fd1b3"), ("file=a b", "?aa01fd1fd1b3 b"), ("file=a's", "?aa01fd1fd1b3's")],
+)
+def test_a_query_has_the_name_that_the_first_release_gave_it(query, name):
+    assert redact(f"https://h/get?{query}") == f"https://h/get{name}"
+
+
 def test_an_error_is_cleared_of_secret_options_however_they_are_nested():
     options = {"key": "abcd", "client_kwargs": {"token": "abcdefgh"}, "auth": ["anne", "sesame"], "profile": "writer"}
     assert explain(ValueError("abcdefgh, sesame, writer"), options) == "***, ***, writer"
@@ -84,3 +104,18 @@ def test_an_error_is_cleared_of_secret_options_however_they_are_nested():
 def test_an_unknown_protocol_is_wrong_usage():
     with pytest.raises(UsageError, match=r"^nonsense://host/a: "):
         file_system("nonsense://ann:pass@host/a", {})
+
+
+def test_a_missing_package_is_named_by_its_extra():
+    program = """
+import sys
+sys.modules.update(adlfs=None, gcsfs=None, paramiko=None)
+from gpudecode.storage.filesystems import file_system
+for url in ("az://container/a", "simplecache::gs://bucket/a", "sftp://127.0.0.1/a"):
+    try:
+        file_system(url, {})
+    except ValueError as error:
+        print(str(error).rpartition("pip install ")[2])
+"""
+    said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
+    assert said.split() == ["'gpudecode[azure]'", "'gpudecode[gcs]'", "'gpudecode[sftp]'"]

@@ -80,7 +80,7 @@ def _lease(store: Store, notify: Callable[[str], None]) -> Iterator[Callable[[],
 
     def keep() -> None:
         while not done.wait(RENEWAL):
-            with suppress(OutputError), urgently():
+            with suppress(OutputError):
                 lease.renew()
 
     thread = threading.Thread(target=keep, name="gpudecode-lease", daemon=True)
@@ -136,7 +136,7 @@ class _Lease:
             raise _busy(self._store, holder)
 
     def renew(self) -> None:
-        with self._lock:
+        with self._lock, urgently():
             began = time.time()
             self._lost = self._lost or (_holder(self._store) or {}).get("id") != self._id
             if not self._lost:

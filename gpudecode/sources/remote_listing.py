@@ -17,7 +17,8 @@ from gpudecode.storage.store import LEDGER
 from gpudecode.storage.urls import redact, split_url
 from gpudecode.storage.versions import Info, remote_version
 
-_BAD_REQUEST = 400  # the HTTP status with which some servers answer brackets in a path
+# Some web servers answer brackets in a path with 400, and S3 a missing key with 403 where listing is restricted.
+_AMBIGUOUS_STATUSES = (400, 403)
 
 
 class Found(NamedTuple):
@@ -46,17 +47,24 @@ class RemoteLister:
             before_mark, _, after_mark = path.partition("?")
             if "*" in before_mark:
                 return self._matches()
-            return self._named() if "=" in after_mark else self._matches_or_query()
+            is_query = "=" in after_mark.partition("/")[0]
+            return self._named() if is_query else self._matches_or_query()
         if "*" in path:
             return self._matches()
-        if not glob.has_magic(path):
-            return self._named()
+        if glob.has_magic(path):
+            return self._named_if_there() or self._matches()
+        return self._named()
+
+    def _named_if_there(self) -> list[Found]:
         try:
-            return self._named() or self._matches()
+            return self._named()
         except StorageError as error:
-            if not error.absent and error.status != _BAD_REQUEST:
+            is_absent = error.absent or (
+                error.status in _AMBIGUOUS_STATUSES and not self._folders.files_matching(glob.escape(self._path))
+            )
+            if not is_absent:
                 raise
-        return self._matches()
+        return []
 
     def _named(self) -> list[Found]:
         """The file that the URL names, or those below the folder that it names."""

@@ -45,7 +45,7 @@ class Folders:
         first_names: dict[str, str] = {}  # by real folder
         while level:
             entries = []
-            for entry in _gather(self._entries, level):
+            for entry in _gather(self._entries, sorted(level)):  # so that a folder has the same name each time
                 parent, _, _ = entry["name"].rpartition("/")
                 if first_names.setdefault(entry.get("real_folder", parent), parent) == parent:
                     entries.append(entry)
@@ -53,7 +53,7 @@ class Folders:
             links += _folder_names(entry for entry in entries if entry.get("is_link"))
             level = _folder_names(entry for entry in entries if not entry.get("is_link"))
             if not level:
-                level = sorted(links)
+                level = links
                 links = []
         return files
 

@@ -128,7 +128,7 @@ class FtpConnection:
                     stream.unwrap()
         try:
             return self._ftp.voidresp()
-        except ftplib.error_temp:
+        except (ftplib.error_temp, ftplib.error_perm):
             if length > 0:
                 raise
             return ""  # the server has noticed that the rest was not wanted

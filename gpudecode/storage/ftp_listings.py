@@ -4,9 +4,11 @@ import re
 
 from gpudecode.storage.versions import Info
 
+_MONTH = r"((?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|\d\d?月)"
+# As `ls -l` writes it. Between the mode and the size come the number of links, the owner and mostly the group.
 _UNIX = re.compile(
-    r"(?P<kind>[-a-zA-Z])[-a-zA-Z]{9}\S?\s.*?\s(?P<size>[0-9]{1,20})\s+"
-    r"(\S+\s+\d\d?\s+(\d\d?:\d\d|\d{4})|\d{4}-\d\d-\d\d \d\d:\d\d) (?P<name>.+)"
+    r"(?P<kind>[-a-zA-Z])[-a-zA-Z]{9}\S?\s+(\S+\s+){2,6}?(?P<size>[0-9]{1,20})\s+"
+    rf"({_MONTH}\s+\d\d?\s+(\d\d?:\d\d|\d{{4}})|\d{{4}}-\d\d-\d\d \d\d:\d\d) (?P<name>.+)"
 )
 _WINDOWS = re.compile(r"\d\d-\d\d-\d{2,4}\s+\d\d:\d\d([AP]M)?\s+(<DIR>|(?P<size>[0-9]{1,20}))\s+(?P<name>.+)")
 _SIZE = re.compile(r"[0-9]{1,20}")

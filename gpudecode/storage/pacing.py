@@ -20,7 +20,7 @@ LONGEST_PAUSE = 600.0  # seconds; a host that asks for more is not waited for
 PAUSES = 8  # in a row without one success, after which a host is given up until the last of them ends
 
 _TURNS = 2 * PAUSES  # that one request gets, where others succeed in between
-_LONGEST_OWN_PAUSE = 60.0  # seconds, where the host does not say how long
+_LONGEST_OWN_PAUSE = 60.0  # seconds, unless the host asks for more
 _PAUSE_WORTH_A_WORD = 5.0  # seconds
 _WIDEST_SPACING = 2.0  # seconds between two requests, once a pause is over
 _RECOVERY = 0.98  # what each success leaves of that spacing
@@ -95,13 +95,14 @@ class Pace:
             except Exception as error:
                 if not retries.is_throttling(error):
                     raise
-                self._slow_down(pauses_before, retries.asked_wait(error))
+                status = retries.status_of(error)
+                self._slow_down(pauses_before, status, retries.asked_wait(error))
             else:
                 self._speed_up(pauses_before)
                 return result
             finally:
                 self._end_turn()
-        raise ThrottledError(_too_many(f"tried {_TURNS} times"))
+        raise ThrottledError(_too_many(status, f"tried {_TURNS} times"))
 
     def _take_turn(self, limits: Limits) -> int:
         """Wait until a request may start. Returns the number of pauses so far."""
@@ -141,7 +142,7 @@ class Pace:
                 self._pauses_in_a_row = 0
                 self._spacing *= _RECOVERY
 
-    def _slow_down(self, pauses_before: int, asked_wait: float | None) -> None:
+    def _slow_down(self, pauses_before: int, status: int | None, asked_wait: float | None) -> None:
         """Begin a pause. Requests that were under way together count as one, but each may lengthen it."""
         with self._changed:
             is_new_pause = pauses_before == self._pauses
@@ -152,18 +153,19 @@ class Pace:
                 self._refusal = None
             doublings = min(max(self._pauses_in_a_row - 1, 0), PAUSES)
             own_pause = min(10 * retries.FIRST_DELAY * 2**doublings, _LONGEST_OWN_PAUSE)
-            pause = asked_wait or own_pause
+            pause = max(asked_wait or 0, own_pause)
             self._pause_end = max(self._pause_end, time.monotonic() + min(pause, LONGEST_PAUSE))
             if pause > LONGEST_PAUSE:
-                self._refusal = _too_many(f"it asks for a pause of {pause:,.0f} s")
+                self._refusal = _too_many(status, f"it asks for a pause of {pause:,.0f} s")
             elif self._pauses_in_a_row >= PAUSES:
-                self._refusal = _too_many(f"even after {PAUSES - 1} pauses")
+                self._refusal = _too_many(status, f"even after {PAUSES - 1} pauses")
             elif is_new_pause and pause >= _PAUSE_WORTH_A_WORD:
                 logging.getLogger("gpudecode").warning("%s has too many requests; waiting %.0f s", self._host, pause)
 
 
-def _too_many(detail: str) -> str:
-    return f"the server has too many requests ({detail}); try later, with --storage-option requests_per_minute=N"
+def _too_many(status: int | None, detail: str) -> str:
+    advice = "try later, with --storage-option requests_per_minute=N"
+    return f"the server answered {status}, that it has too many requests ({detail}); {advice}"
 
 
 _paces: dict[str, Pace] = {}

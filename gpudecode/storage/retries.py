@@ -79,7 +79,7 @@ def with_retries(action: Callable[[], T], options: Options) -> T:
             raise
         except Exception as error:  # each file system has errors of its own
             if not _is_transient(error):
-                raise StorageError(explain(error, options), absent=is_absent(error), status=_status(error)) from None
+                raise StorageError(explain(error, options), absent=is_absent(error), status=status_of(error)) from None
             if attempt == ATTEMPTS:
                 raise StorageError(f"{explain(error, options)} (tried {ATTEMPTS} times)") from None
         delay = FIRST_DELAY * 2 ** (attempt - 1)
@@ -90,7 +90,7 @@ def with_retries(action: Callable[[], T], options: Options) -> T:
 
 def is_throttling(error: BaseException) -> bool:
     """Whether a host has asked for fewer requests, or for none for a while."""
-    status = _status(error)
+    status = status_of(error)
     return status == _TOO_MANY_REQUESTS or (status == _UNAVAILABLE and asked_wait(error) is not None)
 
 
@@ -122,7 +122,7 @@ def is_absent(error: BaseException) -> bool:
     """
     if not isinstance(error, FileNotFoundError):
         return False
-    return _status(error) in (None, _NOT_FOUND, _GONE) and not _is_transient(error)
+    return status_of(error) in (None, _NOT_FOUND, _GONE) and not _is_transient(error)
 
 
 def _is_transient(error: BaseException) -> bool:
@@ -131,7 +131,7 @@ def _is_transient(error: BaseException) -> bool:
         return True
     if type(error).__module__.startswith(_RETRYING_LIBRARIES) or str(error).startswith("Forbidden: "):  # gcsfs's 403
         return False
-    status = _status(error)
+    status = status_of(error)
     if status is not None and status >= _FIRST_UNSUCCESSFUL:
         if status >= _FIRST_SERVER_ERROR:
             return status != _NOT_IMPLEMENTED
@@ -144,7 +144,7 @@ def _is_transient(error: BaseException) -> bool:
     return any(kind.__name__ in _TRANSIENT for kind in type(error).__mro__)
 
 
-def _status(error: BaseException) -> int | None:
+def status_of(error: BaseException) -> int | None:
     """The HTTP status behind an error of ours, or of aiohttp, botocore, Azure's library or gcsfs."""
     origin = error.__cause__ or error
     candidates = [getattr(origin, name, None) for name in ("status", "status_code")]

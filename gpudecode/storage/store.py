@@ -14,7 +14,7 @@ from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import file_system, protocols
 from gpudecode.storage.folders import HADOOP_MARKER, Folders
 from gpudecode.storage.options import Options
-from gpudecode.storage.retries import StorageError, explain, with_retries
+from gpudecode.storage.retries import NoRangesError, StorageError, explain, with_retries
 from gpudecode.storage.urls import display_name, local_path
 
 T = TypeVar("T")
@@ -90,6 +90,8 @@ class Store:
                 data = bytes(self._system.cat_file(self._path(key), start=offset, end=end)) if end > offset else b""
             except (FileNotFoundError, NotADirectoryError):
                 return b""
+            except NoRangesError:
+                data = bytes(self._system.cat_file(self._path(key)))[offset:end]
             if len(data) < end - offset:
                 raise ConnectionError(f"the store sent {len(data):,} of {end - offset:,} bytes")
             return data

@@ -57,7 +57,7 @@ class WebFileSystem:
             info = self._request("HEAD", url, _describe)
         except (StatusError, FileNotFoundError, aiohttp.ServerDisconnectedError):  # a signed URL allows only GET
             info = {"size": None}
-        if not info["size"] and not info.get("is_page"):  # a script tells no size, or 0, until it is run
+        if not info["size"]:  # a script tells no size, or 0, until it is run
             info |= self._request("GET", url, _describe)
         return info | {"name": url, "type": "file"}
 

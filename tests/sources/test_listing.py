@@ -1,4 +1,4 @@
-"""From what the user typed to files, alike on every kind of store."""
+"""From what the user typed to files. What is alike on every kind of store is in tests/stores/."""
 
 import os
 import zipfile
@@ -9,64 +9,16 @@ from gpudecode.sources.listing import current_version, list_sources
 from tests.support.s3 import Reply, s3_error, serving, web_pages
 
 NAMES = ["d/2025/a.bin", "d/2025/a.bin.idx", "d/2026/07/b.bin", "d/2026/c.grib2", "d/e.bin", "d/.hidden/f.bin", "d2/g"]
-PATTERNS = {
-    "d": "a.bin b.bin c.grib2 e.bin",
-    "d/": "a.bin b.bin c.grib2 e.bin",
-    "d/e.bin": "e.bin",
-    "d/*.bin": "e.bin",
-    "d/*/*.bin": "a.bin",
-    "d/**/*.bin": "a.bin b.bin e.bin",
-    "d/202*": "a.bin b.bin c.grib2",
-    "d/2*6/07/*": "b.bin",
-    "d/*/none/*": "",
-    "none/": "",
-    "*2": "g",
-}
-
-
-@pytest.fixture(params=["local", "memory", "s3", "http"])
-def place(request, tmp_path):
-    """The URL of a folder that holds NAMES, and the options for it."""
-    if request.param == "local":
-        for name in NAMES:
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_bytes(b"12345")
-        yield str(tmp_path), {}
-    elif request.param == "http":
-        with serving(web_pages({f"/{name}": b"12345" for name in NAMES})) as site:
-            yield site.url, {}
-    else:
-        store = request.getfixturevalue("bucket" if request.param == "s3" else "flaky")
-        for name in NAMES:
-            store.put(name, b"12345")
-        yield store.url, getattr(store, "options", {})
 
 
 def names(listing):
     return " ".join(file.url.partition("::")[0].rpartition("/")[2] for file in listing.files)
 
 
-def test_files_folders_and_globs_stand_for_the_same_files_everywhere(place):
-    root, options = place
-    for pattern, expected in PATTERNS.items():
-        if pattern == "d" and root.startswith("http"):  # there, only a slash marks a folder
-            continue
-        listing = list_sources(f"{root}/{pattern}", options)
-        assert (names(listing), listing.failures, bool(listing.unmatched)) == (expected, [], not expected), pattern
-
-
-def test_a_file_has_one_name_and_version_however_it_is_found(place):
-    root, options = place
-    (file,) = list_sources(f"{root}/d/e.bin", options).files
-    assert (file.url, file.size) == (f"{root}/d/e.bin", 5)
-    assert file.version
-    for pattern in ("d/", "d/e*", "*/*.bin"):
-        assert file in list_sources(f"{root}/{pattern}", options).files, pattern
-
-
-def test_sources_keep_their_order_and_each_file_comes_once(place):
-    root, options = place
-    listing = list_sources([f"{root}/d/e.bin", f"{root}/d2/", f"{root}/d/"], options)
+def test_sources_keep_their_order_and_each_file_comes_once(flaky):
+    for name in NAMES:
+        flaky.put(name, b"12345")
+    listing = list_sources([f"{flaky.url}/d/e.bin", f"{flaky.url}/d2/", f"{flaky.url}/d/"], {})
     assert (names(listing), listing.side_files) == ("e.bin g a.bin b.bin c.grib2", 2)
 
 

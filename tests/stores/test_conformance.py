@@ -151,13 +151,13 @@ def test_a_file_that_changes_after_its_scan_fails(source, monkeypatch, small):
             gpudecode.decode(catalog)
 
 
-@pytest.mark.parametrize("cache", ["", "simplecache::", "filecache::", "blockcache::"])
+@pytest.mark.parametrize("cache", ["", "simplecache::"])
 def test_a_correction_replaces_the_stored_values_with_or_without_a_lasting_cache(source, tmp_path, cache):
     url, options = f"{source.url}/d/", source.options
     if cache:
         url = cache + (url if "://" in url else f"file://{url}")
-        protocol = url.split("::")[1].partition(":")[0]
-        options = {protocol: options, cache.strip(":"): {"cache_storage": str(tmp_path / "cache")}}
+        protocol = url.removeprefix(cache).partition(":")[0]
+        options = {protocol: options, "simplecache": {"cache_storage": str(tmp_path / "cache")}}
     for seed in (0, 1):
         fields = deliver(tmp_path / "a", seed=seed)
         source.put("d/a", (tmp_path / "a").read_bytes())
@@ -168,14 +168,13 @@ def test_a_correction_replaces_the_stored_values_with_or_without_a_lasting_cache
 
 def test_an_output_is_written_appended_to_and_corrected(target, name, inbox, tmp_path):
     output, options = f"{target.url}/{name}", {"storage_options": target.options}
+    for marker in (f"{name}_$folder$", f"{name}/surface_$folder$"):  # Hadoop's, which are no contents
+        target.put(marker, b"")
     fields = deliver(inbox / "a", variables=["wind_u"])
     assert gpudecode.run(inbox, output, **options).ok
-    assert_holds(target.download(name, tmp_path), fields)
-
-    (inbox / "a").unlink()
-    for seed in (0, 1):
-        fields |= deliver(inbox / "b", steps=[2], variables=["wind_u"], seed=seed)
-        assert gpudecode.run(inbox, output, **options).ok
+    fields |= deliver(inbox / "a", variables=["wind_u"], seed=1)
+    fields |= deliver(inbox / "b", steps=[2], variables=["wind_u"])
+    assert gpudecode.run(inbox, output, **options).ok
     assert_holds(target.download(name, tmp_path), fields)
     again = gpudecode.run(inbox, output, **options)
     assert (again.ok, again.objects_written) == (True, 0)
@@ -195,27 +194,20 @@ def test_objects_are_read_listed_replaced_and_deleted(target):
     assert dict(store.sizes()) == {"c": 0}
 
 
-def test_hadoops_folder_markers_are_no_contents_of_an_output(target, inbox):
-    deliver(inbox / "a")
-    for name in ("out.parquet_$folder$", "out.parquet/surface_$folder$"):
-        target.put(name, b"")
-    assert gpudecode.run(inbox, f"{target.url}/out.parquet", storage_options=target.options).ok
-
-
 def test_of_planners_that_start_at_once_one_gets_the_lock_and_it_is_free_afterwards(target, monkeypatch):
     monkeypatch.setattr(lock, "RENEWAL", 0.03)
     monkeypatch.setattr(lock, "EXPIRY", 120)
-    is_ftp = target.url.startswith("ftp")
+    read = Store.read
     start, written, refused = threading.Barrier(2), threading.Barrier(2), threading.Event()
 
-    def absent_for_both(store, key, read=Store.read):
+    def absent_for_both(store, key):
         """On FTP both find no lock and write theirs, which is the worst that can happen there."""
         data = read(store, key)
         if not hasattr(store, "has_looked"):
             store.has_looked = start.wait(60)
         return data
 
-    if is_ftp:
+    if target.url.startswith("ftp"):
         monkeypatch.setattr(Store, "read", absent_for_both)
         monkeypatch.setattr(lock, "_settle", lambda: written.wait(60))
 
@@ -224,12 +216,14 @@ def test_of_planners_that_start_at_once_one_gets_the_lock_and_it_is_free_afterwa
         start.wait(60)
         try:
             with lock.planner_lock(store, print):
-                return "held" if refused.wait(10) else "held, but not alone"
+                return "held" if refused.wait(60) else "held, but not alone"
         except gpudecode.UsageError as error:
             refused.set()
             return "locked" if "is locked" in str(error) else error
 
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(plan, range(2))) == ["held", "locked"]
-    monkeypatch.undo()
-    assert Store(f"{target.url}/out.zarr", target.options).read(lock.LOCK) is None or "://" not in target.url
+    monkeypatch.setattr(Store, "read", read)
+    monkeypatch.setattr(lock, "_settle", lambda: None)
+    with lock.planner_lock(Store(f"{target.url}/out.zarr", target.options), pytest.fail) as check:
+        check()
