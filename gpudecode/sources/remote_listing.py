@@ -14,7 +14,7 @@ from gpudecode.storage.links import readable
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, with_retries
 from gpudecode.storage.store import LEDGER
-from gpudecode.storage.urls import redact, split_url
+from gpudecode.storage.urls import AZURE, redact, split_url
 from gpudecode.storage.versions import Info, remote_version
 
 # Some web servers answer brackets in a path with 400, and S3 a missing key with 403 where listing is restricted.
@@ -163,7 +163,7 @@ def _alone_names_azure_account(url: str, options: Options) -> bool:
     Where something does, ledgers know its files as abfs://container/….
     """
     protocol, host, _ = split_url(url)
-    if protocol not in ("az", "abfs", "abfss") or "@" not in host:
+    if protocol not in AZURE or "@" not in host:
         return False
     ways = ("account_name", "connection_string")
     return not any(options.get(way) or os.environ.get(f"AZURE_STORAGE_{way.upper()}") for way in ways)

@@ -14,16 +14,12 @@ from gpudecode.storage.logins import DEFAULT_CONNECTIONS, Connection, LoginFileS
 from gpudecode.storage.options import Options, without_limits
 from gpudecode.storage.pacing import Limits, Paced, pace_of
 from gpudecode.storage.retries import StorageError, explain, with_retries
-from gpudecode.storage.urls import is_http, redact, split_url
+from gpudecode.storage.urls import AZURE, GCS, S3, SFTP, is_http, redact, split_url
 from gpudecode.storage.versions import UNKNOWN_SIZE, remote_version
 
 CONNECTIONS = 64
 
-_S3 = ("s3", "s3a")
-_GCS = ("gs", "gcs")
-_AZURE = ("az", "abfs", "abfss")
-_SFTP = ("sftp", "ssh")
-_EXTRAS = {"gcs": _GCS, "azure": _AZURE, "sftp": _SFTP}
+_EXTRAS = {"gcs": GCS, "azure": AZURE, "sftp": SFTP}
 _DOWNLOAD_BLOCK = 1 << 22  # bytes at a time
 
 # They log a traceback for each error that they raise. Without a handler, Python would print it.
@@ -52,7 +48,7 @@ def file_system(url: str, options: Options) -> tuple[Any, str]:
             from gpudecode.storage.web import WebFileSystem, session_options
 
             return WebFileSystem(_fsspec().filesystem("http", **session_options(options)), pace, limits), url
-        if protocol in ("ftp", *_SFTP):
+        if protocol in ("ftp", *SFTP):
             system, path = _with_login(url, options)
             if limits.max_connections == Limits.max_connections:
                 limits = replace(limits, max_connections=DEFAULT_CONNECTIONS)
@@ -97,16 +93,16 @@ def _fsspec() -> Any:
 
 
 def _of_fsspec(url: str, protocol: str, options: Options) -> tuple[Any, str]:
-    if protocol in _S3:
+    if protocol in S3:
         # One layer of retries, ours: botocore's and s3fs's would multiply with it.
         config = {"max_pool_connections": CONNECTIONS, "retries": {"total_max_attempts": 1}}
         config |= options.get("config_kwargs", {})
         # With a concurrency above 1, s3fs asks for the size of every object before it reads it.
         options = {"max_concurrency": 1, **options, "config_kwargs": config}
-    if protocol in (*_S3, *_GCS, *_AZURE):  # or they tell the size and version that a file had when it was listed
+    if protocol in (*S3, *GCS, *AZURE):  # or they tell the size and version that a file had when it was listed
         options = {**options, "use_listings_cache": False}
     system, path = _fsspec().core.url_to_fs(url, **options)
-    if protocol in _S3:
+    if protocol in S3:
         system.retries = 1
     return system, path
 

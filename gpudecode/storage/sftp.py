@@ -75,6 +75,7 @@ class SftpConnection:
                 return
             size = file.stat().st_size or 0
             end = size if end is None else min(end, size)
+            _quieten_prefetching(file)
             for window in range(start, end, _WINDOW):
                 offsets = range(window, min(window + _WINDOW, end), _PACKET)
                 target.writelines(file.readv([(offset, min(_PACKET, end - offset)) for offset in offsets]))
@@ -138,6 +139,18 @@ def _logging_in() -> Iterator[None]:
         if is_refusal or isinstance(error, paramiko.AuthenticationException):
             raise PermissionError(f"cannot log in: {error}") from None
         raise ConnectionError(str(error) or "the server has closed the connection") from None
+
+
+def _quieten_prefetching(file: Any) -> None:
+    """Keep the thread that `readv` starts from printing a traceback when the connection drops. `readv` fails too."""
+    send_requests: Any = getattr(type(file), "_prefetch_thread", None)
+
+    def quietly(*arguments: Any) -> None:
+        with suppress(OSError, EOFError, paramiko.SSHException):
+            send_requests(file, *arguments)
+
+    if send_requests:
+        file._prefetch_thread = quietly
 
 
 def _policy(policy: Any) -> Any:

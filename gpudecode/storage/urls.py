@@ -5,6 +5,12 @@ import os
 import re
 from typing import NamedTuple
 
+# The names of some protocols.
+S3 = ("s3", "s3a")
+GCS = ("gs", "gcs")
+AZURE = ("az", "abfs", "abfss")
+SFTP = ("sftp", "ssh")
+
 # Without a password, a user's name is part of the address, as a container is in abfs://container@account.
 _USER = re.compile(r"(?<=://)[^/:]*:[^/]*@|(?:(?<=http://)|(?<=https://))[^/]*@", re.I)
 _HTTP = re.compile(r"https?://", re.I)

@@ -2,6 +2,7 @@
 
 import os
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 
@@ -69,3 +70,17 @@ def test_links_in_a_circle_end_and_broken_links_and_pipes_are_named(tmp_path):
     listing = list_sources(tmp_path, {})
     assert names(listing) == names(list_sources(tmp_path / "a[1].bin", {})) == "a[1].bin"
     assert [os.path.basename(failure.source) for failure in listing.failures] == ["broken", "pipe"]
+
+
+def test_an_azure_url_that_alone_names_its_account_keeps_it(monkeypatch):
+    entry = {"name": "box/d/a.bin", "type": "file", "size": 5}
+    system = SimpleNamespace(
+        protocol="abfs",
+        invalidate_cache=lambda *path: None,
+        ls=lambda path, detail: [entry],
+        unstrip_protocol=lambda name: f"abfs://{name}",
+    )
+    monkeypatch.setattr("gpudecode.sources.remote_listing.file_system", lambda url, options: (system, "box/d"))
+    folder = "abfss://box@mine.dfs.core.windows.net/d/"
+    assert [file.url for file in list_sources(folder, {}).files] == [f"{folder}a.bin"]
+    assert [file.url for file in list_sources(folder, {"account_name": "mine"}).files] == ["abfs://box/d/a.bin"]

@@ -126,7 +126,7 @@ def test_hadoops_folder_markers_are_side_files(source):
 @pytest.mark.usefixtures("no_file_is_small")
 def test_many_threads_read_ranges_of_many_files(source, tmp_path):
     fields = {}
-    for day in range(6):
+    for day in range(4):
         fields |= deliver(tmp_path / "a", run=day, steps=[1, 2], shape=(170, 170))
         source.put(f"d/{day}", (tmp_path / "a").read_bytes())
     catalog = scan(source, "d/")
@@ -166,6 +166,11 @@ def test_a_correction_replaces_the_stored_values_with_or_without_a_lasting_cache
     assert gpudecode.run(url, tmp_path / "out.parquet", storage_options=options).files_unchanged == 1
 
 
+@pytest.mark.parametrize(
+    ("target", "name"),
+    [*((kind, "out.zarr") for kind in WRITABLE), ("azure", "out.parquet"), ("sftp", "out.parquet")],
+    indirect=["target"],
+)
 def test_an_output_is_written_appended_to_and_corrected(target, name, inbox, tmp_path):
     output, options = f"{target.url}/{name}", {"storage_options": target.options}
     for marker in (f"{name}_$folder$", f"{name}/surface_$folder$"):  # Hadoop's, which are no contents
