@@ -172,7 +172,11 @@ def explain(error: BaseException, options: Options) -> str:
         return NO_BUCKET if _code(error) == "NoSuchBucket" else "no such file or folder"
     if isinstance(error, FileNotFoundError) and error.__cause__:
         return explain(error.__cause__, options)
+    if getattr(error, "error_code", None) == "ContainerNotFound":
+        return NO_BUCKET
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    if type(error).__module__.startswith("azure."):  # the whole answer follows, in XML
+        text, _, _ = text.partition("\n")
     if type(error).__name__ == "NoCredentialsError":
         text += "; for a public bucket, add --storage-option anon=true"
     for secret in sorted(_secrets(options), key=len, reverse=True):  # one may be part of another

@@ -174,7 +174,10 @@ class Store:
                     os.unlink(path)
 
     def sizes(self, prefix: str = "") -> Iterator[tuple[str, int]]:
-        """Each object below a folder, with its size."""
+        """Each object below a folder, with its size. Hadoop's markers are no objects."""
+        return ((key, size) for key, size in self._listed_sizes(prefix) if not key.endswith(HADOOP_MARKER))
+
+    def _listed_sizes(self, prefix: str) -> Iterator[tuple[str, int]]:
         path = self._path(prefix)
         start = len(self._root) + 1
 

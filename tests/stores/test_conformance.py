@@ -11,7 +11,7 @@ import pytest
 import gpudecode
 from gpudecode.ledger import lock
 from gpudecode.sources.listing import current_version, list_sources
-from gpudecode.storage.store import Store
+from gpudecode.storage.store import LEDGER, Store
 from tests.support.forecasts import assert_holds, deliver, forecast
 from tests.support.servers.places import KINDS, WRITABLE
 
@@ -191,9 +191,11 @@ def test_objects_are_read_listed_replaced_and_deleted(target):
     store.write("a/b", b"old")
     store.write("a/b", b"0123456789")
     store.write("c", b"")
+    target.put("out/a_$folder$", b"")
     assert (store.read("a/b"), store.read("c"), store.read("c/below")) == (b"0123456789", b"", None)
     assert (store.read_range("a/b", 2, 3), store.read_range("a/b", 8, 5)) == (b"234", b"89")
     assert dict(store.sizes()) == store.sizes_of(["a/b", "c", "none"]) == {"a/b": 10, "c": 0}
+    assert sorted(store.children()) in (["a", "c"], [LEDGER, "a", "c"])  # where drafts are written
     assert Store(f"{target.url}/out/c", target.options).children() is None
     store.delete(["a/b", "none"])
     assert dict(store.sizes()) == {"c": 0}
@@ -232,3 +234,8 @@ def test_of_planners_that_start_at_once_one_gets_the_lock_and_it_is_free_afterwa
     monkeypatch.setattr(lock, "_settle", lambda: None)
     with lock.planner_lock(Store(f"{target.url}/out.zarr", target.options), pytest.fail) as check:
         check()
+
+
+def test_a_missing_container_is_named_in_one_line(places):
+    with pytest.raises(gpudecode.OutputError, match=r"^az://absent/out/a: cannot write: no such bucket$"):
+        Store("az://absent/out", places("azure").options).write("a", b"")
