@@ -54,7 +54,10 @@ class SftpConnection:
             raise NotADirectoryError(errno.ENOTDIR, "Not a directory")
         with _plain_errors():
             real_folder = self._sftp.normalize(folder)
-            listed = self._sftp.listdir_attr(folder)
+            try:
+                listed = self._sftp.listdir_attr(folder)
+            except UnicodeDecodeError:
+                raise ValueError(f"{folder} holds a name that is not UTF-8, so SFTP cannot list it") from None
         entries = [self._entry(posixpath.join(folder, status.filename), status) for status in listed]
         return [entry | {"real_folder": real_folder} for entry in entries]
 
