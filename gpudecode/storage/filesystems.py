@@ -31,7 +31,8 @@ def file_system(url: str, options: Options) -> tuple[Any, str]:
     """The file system of a URL, and the path on it.
 
     It has fsspec's methods `info`, `size`, `ls` and `cat_file`, and those for writing unless it is HTTP's. Any
-    thread may call them. They keep to the limits among the options, and never answer from an earlier listing.
+    thread may call them. They keep to the limits among the options. On the stores of docs/stores.md, they
+    never answer from an earlier listing.
     """
     cache = find_cache(url, options)
     if cache:

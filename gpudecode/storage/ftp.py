@@ -48,7 +48,7 @@ class FtpConnection:
                 if self._ask(f"SIZE {folder}") is not None:
                     raise NotADirectoryError(errno.ENOTDIR, "Not a directory")
                 raise self._why_unavailable(folder)
-            real_folder = (self._facts(folder) or {}).get("unique") or self._ftp.pwd()
+            real_folder = self._ftp.pwd()
             entries = self._list_current_folder()
             for entry in entries:
                 entry |= {"name": posixpath.join(folder, entry["name"]), "real_folder": real_folder}

@@ -24,7 +24,7 @@ def parse_facts(line: str) -> Info | None:
     if kind in ("cdir", "pdir") or name in (".", ".."):
         return None
     if kind == "dir":
-        return {"name": name, "type": "directory", "size": 0, "unique": facts.get("unique")}
+        return {"name": name, "type": "directory", "size": 0}
     if kind != "file":
         return {"name": name, "type": "link", "size": 0, "is_sketch": True}
     if not (_SIZE.fullmatch(facts.get("size", "")) and "modify" in facts):

@@ -60,8 +60,8 @@ def test_links_are_followed_but_not_in_circles(place):
     place.put("real/a", forecast())
     place.put("d/sub/b", forecast(1))
     for name, target in {"file": "../real/a", "folder": "../real", "twin": "sub", "circle": "."}.items():
-        if name in ("file", "folder") or "MLST" not in place.server.without:
-            (place.path / "d" / name).symlink_to(target)  # without MLST, this server has no real name for a folder
+        if name in ("file", "folder") or place.url.startswith("sftp"):
+            (place.path / "d" / name).symlink_to(target)  # this FTP server tells no real name of a folder
     catalog = scan(place, "d/")
     assert {field.source.removeprefix(f"{place.url}/d/") for field in catalog} == {"file", "folder/a", "sub/b"}
     assert len(gpudecode.decode(catalog)) == 6

@@ -117,7 +117,8 @@ def test_a_server_that_allows_120_requests_a_minute_gives_every_file(clock, tmp_
         assert 0 < len(refused) < 10
         clock.now += 60
         refused.clear()
-        assert len(gpudecode.scan(f"{site.url}/", storage_options={"requests_per_minute": 100})) == 180
+        limits = {"max_connections": 1, "requests_per_minute": 100}
+        assert len(gpudecode.scan(f"{site.url}/", storage_options=limits)) == 180
         assert not refused
 
 

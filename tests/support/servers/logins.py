@@ -20,7 +20,6 @@ class Server:
         self.logins = 0  # the attempts, good or bad
         self.reads = 0  # files that were opened to be read
         self.most_connections = None  # more at once are turned away
-        self.without = ()  # commands that it does not know
         self.refused = ()  # endings of paths that may not be read
         self.sockets = set()
 
@@ -52,7 +51,6 @@ def ftp_server(root, *, without=()):
 
     logging.getLogger("pyftpdlib").addHandler(logging.NullHandler())  # or it sets up a log of its own
     server = Server()
-    server.without = without
 
     class Files(AbstractedFS):
         def chdir(self, path):  # pyftpdlib's own changes the folder of the whole process
