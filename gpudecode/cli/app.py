@@ -108,7 +108,7 @@ def worker(
     output: flags.Stored,
     part: Annotated[str | None, typer.Option(metavar="I/N", help="Do part I, from 0, of N.")] = None,
     parts: Annotated[
-        int | None, typer.Option(metavar="N", help="The size of an AWS Batch or Kubernetes array job.")
+        str | None, typer.Option(metavar="N", help="The size of an array job, or its elements: 8, or 0-14:2.")
     ] = None,
     **options: Any,
 ) -> None:

@@ -7,7 +7,9 @@ from dataclasses import replace
 from gpudecode.backends.cuda import device_count
 from gpudecode.execute.executors import open_threads
 from gpudecode.execute.worker_part import WorkerPart
+from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_planned
+from gpudecode.phrases import counted
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.seal import check_seal
 from gpudecode.plan.source_files import SourceFiles
@@ -25,7 +27,12 @@ def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
     weights = ledger.index.pending
     with reporting(request, observer), open_threads(request, ledger.conversion, observer) as executor:
         pending.look_for_receipts()
-        keys = pending.unfinished(part.of(weights))
+        own = part.of(weights)
+        keys = pending.unfinished(own)
+        if part.caution:
+            observer.notice(part.caution)
+        if own and not keys:
+            _note_other_parts(part, ledger, observer)
         observer.report.tasks_planned = len(keys)
         for block in dict.fromkeys(key.block for key in keys):
             observer.note_absent(block.group, ledger.index.blocks[block].absent_members)
@@ -35,6 +42,15 @@ def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
             for outcome in outcomes:
                 observer.enter(outcome)
         observer.conclude()
+
+
+def _note_other_parts(part: WorkerPart, ledger: Ledger, observer: Observer) -> None:
+    """Say that the plan is unfinished, as a worker whose part was done before may have been meant for another."""
+    planned = list(ledger.index.pending)
+    tasks_left = len(planned) - len(ledger.finished(planned))
+    if tasks_left:
+        left = counted(tasks_left, "task")
+        observer.notice(f"part {part.part} of {part.parts} was done already; other parts have {left} left")
 
 
 def _with_own_gpu(request: OutputRequest, part: WorkerPart) -> OutputRequest:

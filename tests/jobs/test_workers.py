@@ -54,8 +54,31 @@ def test_a_part_that_is_started_again_has_nothing_left_and_run_does_the_other_pa
     cli("plan", inbox, "-o", output)
     tasks = pending(output)
     cli("worker", output, "--part", "1/4")
-    assert "nothing to do" in cli("worker", output, "--part", "1/4").stdout
+    again = cli("worker", output, "--part", "1/4")
+    assert "nothing to do" in again.stdout
+    assert f"part 1 of 4 was done already; other parts have {tasks * 3 // 4} tasks left" in again.stderr
     assert pending(output) == gpudecode.run(inbox, output).tasks_done == tasks * 3 // 4
+    assert_holds(output, fields)
+
+
+@pytest.mark.parametrize(("elements", "parts_again"), [(range(1, 5), "4"), (range(0, 8, 2), "0-6:2")])
+def test_an_element_of_a_slurm_array_that_is_submitted_again_finishes_the_plan(
+    inbox, tmp_path, fields, elements, parts_again
+):
+    def work(element, array, parts):
+        values = {"ID": element, "COUNT": len(array), "MIN": min(array), "MAX": max(array)}
+        environment = {f"SLURM_ARRAY_TASK_{name}": str(value) for name, value in values.items()}
+        return cli("worker", output, "--parts", parts, env=environment)
+
+    output = tmp_path / "out.zarr"
+    cli("plan", inbox, "-o", output)
+    *survivors, lost = elements
+    for element in survivors:
+        is_cautioned = f"give them --parts {parts_again}" in work(element, elements, 4).stderr
+        assert is_cautioned == (parts_again != "4")
+    assert pending(output)
+    work(lost, [lost], parts_again)
+    cli("status", output)
     assert_holds(output, fields)
 
 
