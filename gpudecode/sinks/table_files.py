@@ -11,7 +11,8 @@ import pyarrow as pa
 Note = dict[str, Any]
 
 _NOTES = "gpudecode_rows"
-_CODECS = {"fast": "lz4", "small": "zstd"}
+_IPC_CODECS = {"fast": "lz4", "small": "zstd"}
+_PARQUET_ZSTD_LEVELS = {"fast": 1, "small": 6}
 
 
 class StoredBatch(NamedTuple):
@@ -22,24 +23,26 @@ class StoredBatch(NamedTuple):
 
 
 class ParquetFile:
-    """Writes a Parquet file with one row group a batch, and the notes in its footer."""
+    """Writes a Parquet file with one row group a batch, and the notes in its footer.
+
+    It keeps to what every reader in docs/readers.md takes. Spark 3.5 refuses BYTE_STREAM_SPLIT, and Trino LZ4_RAW.
+    """
 
     ending = "parquet"
 
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
         import pyarrow.parquet as pq
 
-        # Keys repeat, but compressing them plain is three times as fast as a dictionary or deltas, and as small.
-        variables = [field.name for field in schema if field.type == pa.float32()]
-        keys = [name for name in schema.names if name not in variables]
+        # Keys repeat, but compressing them plain is faster than a dictionary or deltas, and about as small.
+        keys = [field.name for field in schema if field.type != pa.float32()]
+        level = _PARQUET_ZSTD_LEVELS.get(compression)
         self._writer = pq.ParquetWriter(
             file,
             schema,
-            compression=_CODECS.get(compression, "none"),
-            compression_level=6 if compression == "small" else None,
+            compression="zstd" if level else "none",
+            compression_level=level,
             use_dictionary=keys if compression == "none" else False,
             write_statistics=keys,
-            column_encoding=dict.fromkeys(variables, "BYTE_STREAM_SPLIT"),
             write_page_checksum=True,
             write_batch_size=1 << 16,
             max_rows_per_page=1 << 16,
@@ -102,4 +105,4 @@ class ArrowFile:
 
 
 def ipc_options(compression: str) -> pa.ipc.IpcWriteOptions:
-    return pa.ipc.IpcWriteOptions(compression=_CODECS.get(compression), use_threads=False)
+    return pa.ipc.IpcWriteOptions(compression=_IPC_CODECS.get(compression), use_threads=False)

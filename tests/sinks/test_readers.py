@@ -102,8 +102,8 @@ def test_the_documented_queries_work_while_a_variable_is_being_added(
     gpudecode.run(inbox, output)
     waiting.write_bytes(before)
 
-    page = (Path(__file__).parents[2] / "docs/formats.md").read_text()
-    (queries,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    page = (Path(__file__).parents[2] / "docs/readers.md").read_text()
+    (queries,) = re.findall(r"```python\n(import duckdb.*?)```", page, re.DOTALL)
     monkeypatch.chdir(tmp_path)
     exec(queries, names := {})
     tables = [

@@ -73,6 +73,20 @@ def test_pandas_reads_the_types_and_values(leps):
     assert np.array_equal(frame.temperature_1p5m, temperatures)
 
 
+@pytest.mark.parametrize(("compression", "codec"), [(None, "ZSTD"), ("small", "ZSTD"), ("none", "UNCOMPRESSED")])
+def test_parquet_keeps_to_what_spark_and_trino_take(compression, codec, sample, tmp_path):
+    output = tmp_path / "out.parquet"
+    gpudecode.run(sample("gsm"), output, compression=compression, points=[("東京", 35.7, 139.7)])
+    file = pq.read_metadata(next(output.glob("isobaric/*/*.parquet")))
+    columns = [file.row_group(0).column(number) for number in range(file.num_columns)]
+    assert {column.compression for column in columns} == {codec}
+    encodings = {encoding for column in columns for encoding in column.encodings}
+    assert encodings <= {"PLAIN", "RLE", "RLE_DICTIONARY"}
+    types = {str(field.type) for field in file.schema.to_arrow_schema()}
+    assert types == {"timestamp[us, tz=UTC]", "int32", "float", "double", "string"}
+    assert {path.name for path in output.glob("[!_]*")} == {"isobaric", "isobaric_2", "surface"}  # both skip _names
+
+
 def test_missing_is_null_and_never_nan(leps):
     table = read(leps[0])
     at_start = table.filter(ds.field("lead_minutes") == 0)
