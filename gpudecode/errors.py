@@ -1,12 +1,18 @@
-"""The errors that gpudecode raises, and the record of a failure that did not stop a job."""
+"""The errors that gpudecode raises, the record of a failure that did not stop a job, and how both show names."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+_WIDE_SPACE = "\u3000"  # of Japanese text; Python calls it unprintable
+_STRAY_BYTES = range(0xDC80, 0xDD00)  # how Python holds the bytes of a file name that are not UTF-8
 
 
 class GpudecodeError(Exception):
-    """The base of every error that gpudecode raises on purpose."""
+    """The base of every error that gpudecode raises on purpose. Each argument is one line of its message."""
+
+    def __str__(self) -> str:
+        return printable_lines(map(str, self.args))
 
 
 class UsageError(GpudecodeError, ValueError):
@@ -31,7 +37,7 @@ class Failure:
 
     def __str__(self) -> str:
         place = "" if self.offset is None else f", offset {self.offset}"
-        return f"{self.source}{place}: {self.cause}"
+        return printable(f"{self.source}{place}: {self.cause}")
 
 
 class InputError(GpudecodeError):
@@ -52,3 +58,34 @@ def warn_of(failures: Sequence[Failure]) -> None:
     """For functions that return what could be read and have no report for the rest."""
     if failures:
         warnings.warn(f"some input was left out:\n{InputError(*failures)}", stacklevel=3)
+
+
+def printable(text: str) -> str:
+    """The text as one line, with what a terminal would obey or choke on spelled out. File names can hold anything."""
+    if text.isprintable():
+        return text
+    return "".join(map(_printable_character, text))
+
+
+def printable_lines(lines: Iterable[str]) -> str:
+    """The lines as one text, in which none can pass for two."""
+    return "\n".join(map(printable, lines))
+
+
+def encodable(text: str) -> str:
+    """The text with only that spelled out which UTF-8 cannot hold: for data, where a newline does no harm."""
+    if text.isascii():
+        return text
+    return "".join(_spelled_out(character) if "\ud800" <= character <= "\udfff" else character for character in text)
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable() or character == _WIDE_SPACE:
+        return character
+    return _spelled_out(character)
+
+
+def _spelled_out(character: str) -> str:
+    if ord(character) in _STRAY_BYTES:
+        return f"\\x{character.encode(errors='surrogateescape').hex()}"
+    return character.encode("unicode_escape").decode()

@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple
 
-from gpudecode.errors import Failure
+from gpudecode.errors import Failure, printable
 from gpudecode.model.task import Receipt
 from gpudecode.phrases import brief_list
 from gpudecode.version import JSON_VERSION
@@ -111,7 +111,7 @@ class Observer:
         """A watching service has converted all that had arrived."""
 
     def show(self, level: int, text: str) -> None:
-        logging.getLogger("gpudecode").log(level, "%s", text)
+        logging.getLogger("gpudecode").log(level, "%s", printable(text))
 
     def inform(self, text: str) -> None:
         self.show(logging.INFO, text)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gpudecode.cli import flags
-from gpudecode.cli.ending import FAILED, Signalled, printable
+from gpudecode.cli.ending import FAILED, Signalled
 from gpudecode.cli.flags import with_flags
-from gpudecode.errors import BackendError
+from gpudecode.errors import BackendError, printable, printable_lines
 from gpudecode.sinks.formats import format_names
 from gpudecode.version import VERSION
 
@@ -142,7 +142,7 @@ def status(
 
     request = OutputRequest.for_output(output, options)
     found = read_status(request, verify=verify, max_age=parse_age(max_age, "--max-age"))
-    print(status_json(found) if as_json else printable("\n".join(status_lines(found))))
+    print(status_json(found) if as_json else printable_lines(status_lines(found)))
     if not found.ok:
         raise typer.Exit(FAILED)
 
@@ -204,7 +204,7 @@ def inspect(
     if as_json:
         print(inspection_json(catalog, catalog.failures, side_files, each_field=fields))
     elif catalog:
-        print(printable("\n".join(inspection(catalog, each_field=fields))))
+        print(printable_lines(inspection(catalog, each_field=fields)))
     if side_files:
         print(f"{counted(side_files, 'side file')} passed over", file=sys.stderr)
     for notice in Doubts().add(catalog).notices():
@@ -270,7 +270,7 @@ def sample(
         test_product=test_product,
         seed=seed,
     )
-    print(printable("\n".join(map(str, paths))))
+    print(printable_lines(map(str, paths)))
 
 
 @app.command()

@@ -10,7 +10,7 @@ from types import FrameType
 
 import typer
 
-from gpudecode.errors import GpudecodeError, UsageError
+from gpudecode.errors import GpudecodeError, UsageError, printable
 
 # Exit statuses.
 FAILED = 1
@@ -19,7 +19,6 @@ _SIGNALLED = 128  # plus the number of the signal, as shells report it
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE = 5.0  # seconds to wind down, after which the process just leaves; the ledger allows that at any moment
-_HARMLESS = "\n\u3000"  # Python calls them unprintable: the newline, and the wide space of Japanese text
 
 
 class Signalled(KeyboardInterrupt):
@@ -51,7 +50,7 @@ def orderly_ending() -> Iterator[None]:
     except MemoryError:
         _leave("error: out of memory; lower --max-memory or --threads", FAILED)
     except OSError as error:  # of stdout or the temporary folder; sources and outputs have errors of their own
-        _leave(f"error: {error.filename or 'cannot write'}: {error.strerror or error}", FAILED)
+        _leave(printable(f"error: {error.filename or 'cannot write'}: {error.strerror or error}"), FAILED)
     finally:
         for number, handler in previous_handlers.items():
             signal.signal(number, handler)
@@ -68,16 +67,5 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
 
 
 def _leave(message: str, status: int) -> None:
-    print(printable(message), file=sys.stderr)
+    print(message, file=sys.stderr)
     raise typer.Exit(status)
-
-
-def printable(text: str) -> str:
-    """The text, with what a terminal would obey or choke on spelled out. File names can hold anything."""
-    return "".join(map(_printable_character, text))
-
-
-def _printable_character(character: str) -> str:
-    if character.isprintable() or character in _HARMLESS:
-        return character
-    return character.encode("unicode_escape").decode()

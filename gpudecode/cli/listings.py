@@ -7,7 +7,7 @@ from dataclasses import asdict
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
-from gpudecode.errors import Failure
+from gpudecode.errors import Failure, printable
 from gpudecode.grib.descriptions import description_of, long_name_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
@@ -39,7 +39,8 @@ def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
         yield from _group_lines(found)
         yield ""
     if len(groups) > _MOST_GRIDS:
-        yield f"... and {len(groups) - _MOST_GRIDS:,} more grids; see --fields or --json\n"
+        yield f"... and {len(groups) - _MOST_GRIDS:,} more grids; see --fields or --json"
+        yield ""
     yield f"{counted(len(fields), 'field')} in {counted(len({field.file for field in fields}), 'file')}"
 
 
@@ -197,7 +198,7 @@ def _field(field: Field) -> dict[str, Any]:
 def _cell(value: Any) -> str:
     if value is None:
         return "-"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else printable(str(value))
 
 
 def _table(rows: Iterable[Sequence[str]]) -> Iterator[str]:

@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Any
 
-from gpudecode.cli.ending import printable
+from gpudecode.errors import printable
 from gpudecode.phrases import brief_list, counted, size_label
 from gpudecode.report import Observer, Report
 
@@ -104,7 +104,7 @@ def summary(report: Report, *, planned_only: bool = False) -> str:
         lines.append(absent_members(group, runs))
     if report.failures:
         lines.append(f"{counted(len(report.failures), 'failure')}, named above")
-    return printable("\n  ".join(filter(None, lines)))
+    return "\n  ".join(printable(line) for line in lines if line)
 
 
 def absent_members(group: str, runs: dict[str, list[int]]) -> str:

@@ -13,6 +13,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.errors import printable, printable_lines
 from gpudecode.grib.labels import duration_label
 from gpudecode.products.colours import Scale, scale_for
 
@@ -56,9 +57,10 @@ def draw(field: xr.DataArray, caption: str) -> Figure:
             plot.set_title(_member(int(panel["member"])) + absent, fontsize=9, pad=2)
     for plot in axes[len(panels) :]:
         plot.set_visible(False)
-    label = "" if units == "1" else units
-    figure.colorbar(image, ax=axes.tolist(), label=label, extend=scale.extend, aspect=30, format="%g")
+    bar = figure.colorbar(image, ax=axes.tolist(), extend=scale.extend, aspect=30, format="%g")
+    bar.set_label("" if units == "1" else printable(units), parse_math=False)
     figure.suptitle(_title(field), parse_math=False)
+    caption = printable_lines(caption.split("\n"))
     figure.supxlabel(caption, fontsize=8, color="0.35", family=_families(), parse_math=False)
     return figure
 
@@ -170,7 +172,7 @@ def _title(field: xr.DataArray) -> str:
     if window and not np.isnat(field[window].values):
         valid += f", over the {duration(window)} before"
     run = f"run {time('init_time')} UTC + {duration('lead_time')}"
-    return "\n".join([", ".join(what), valid, run])
+    return printable_lines([", ".join(what), valid, run])
 
 
 def _member(number: int) -> str:

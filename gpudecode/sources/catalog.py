@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
-from gpudecode.errors import Failure, InputError, warn_of
+from gpudecode.errors import Failure, InputError, encodable, warn_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.phrases import counted
@@ -66,7 +66,10 @@ class Catalog(Sequence[Field]):
         return Catalog(fields, self.failures)
 
     def to_arrow(self) -> "pyarrow.Table":
-        """A table with one row for each field: what it is and where it lies. No data is read."""
+        """A table with one row for each field: what it is and where it lies. No data is read.
+
+        Arrow's text is UTF-8, so `source` spells out any other byte of a name, as in `\\x93`.
+        """
         import pyarrow as pa
 
         time = pa.timestamp("s", "UTC")
@@ -86,10 +89,9 @@ class Catalog(Sequence[Field]):
             "offset": pa.int64(),
             "model": pa.string(),
         }
-        columns = {}
-        for name, column_type in column_types.items():
-            columns[name] = pa.array([getattr(field, name) for field in self], column_type)
-        return pa.table(columns)
+        columns = {name: [getattr(field, name) for field in self] for name in column_types}
+        columns["source"] = list(map(encodable, columns["source"]))
+        return pa.table(columns, pa.schema(column_types))
 
 
 def read_catalog(sources: Sources, storage_options: Options | None) -> tuple[Catalog, int]:
