@@ -7,7 +7,7 @@ BUILD := pyproject.toml setup.py $(wildcard kernels/cpu/*)
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench check-readers
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -31,10 +31,14 @@ lint: $(VENV)/with-test
 bench: $(VENV)/with-bench
 	$(BIN)/python -m bench $(ARGS)
 
+check-readers: $(VENV)/with-test
+	$(BIN)/python -m pip install --quiet 'pyspark==3.5.*' rasterio
+	$(BIN)/python tools/check_readers.py
+
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("gpudecode needs Python 3.11: set PYTHON=")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/with-%: $(BUILD) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
+	tools/install.sh $(BIN)/python $*
 	@touch $@

@@ -1,6 +1,7 @@
 """Imports point down the table in docs/architecture.md, and no modules import each other in a circle."""
 
 import ast
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -34,6 +35,11 @@ def room_of(module):
     return [*module.split("."), "__init__"][1]
 
 
+@cache
+def import_statements(text):
+    return [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Import | ast.ImportFrom)]
+
+
 def imports_of(sources):
     """The modules that each module imports, at any depth of its code and in any spelling."""
     modules = set(map(module_at, sources))
@@ -41,10 +47,10 @@ def imports_of(sources):
     for path, text in sources.items():
         package = module_at(Path(path).with_name("__init__.py"))
         imported = found[module_at(path)] = set()
-        for node in ast.walk(ast.parse(text)):
+        for node in import_statements(text):
             if isinstance(node, ast.Import):
                 imported.update(alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
+            else:
                 origin = resolve_name("." * node.level + (node.module or ""), package)
                 for alias in node.names:
                     submodule = f"{origin}.{alias.name}"

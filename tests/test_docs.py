@@ -1,14 +1,38 @@
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from tests.support.command import cli
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A line of which bash would only split the words, and take off their quotes and a comment.
+PLAIN_COMMAND = re.compile(r"gpudecode( +([\w.,:/=@+-]+|'[^']*'))+( +#.*)?")
+LONE_COMMAND = re.compile(r"(printf|rm) .*[^\\]")  # leaves nothing in the shell for the next line
+
+
+def run_in_bash(code):
+    result = subprocess.run(["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, code + result.stderr
+
+
+def run_mostly_here(code):
+    """Saves the start of a process for each command, unless the block needs a shell as a whole."""
+    lines = code.splitlines()
+    if not all(PLAIN_COMMAND.fullmatch(line) or LONE_COMMAND.fullmatch(line) for line in lines):
+        run_in_bash(code)
+        return
+    for line in lines:
+        if PLAIN_COMMAND.fullmatch(line):
+            cli(*shlex.split(line, comments=True)[1:])
+        else:
+            run_in_bash(line)
 
 
 @pytest.mark.parametrize(
@@ -21,9 +45,10 @@ def test_the_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatc
     for language, code in EXAMPLE.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
+        elif page.name == "README.md":  # one page starts the installed program
+            run_in_bash(code)
         else:
-            result = subprocess.run(["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True)
-            assert result.returncode == 0, code + result.stderr
+            run_mostly_here(code)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -22,10 +22,9 @@ import xarray as xr
 from hypothesis import Phase, note, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
-from typer.testing import CliRunner
 
-from gpudecode.cli.app import app
 from tests.support.archive_model import Archive, Version
+from tests.support.command import invoke
 from tests.support.faults import deaths
 from tests.support.forecasts import FIRST_RUN, RAIN, Slot, deliver, forecast, objects
 
@@ -423,7 +422,7 @@ class ArchiveMachine(RuleBasedStateMachine):
     def command(self, *arguments, status=0):
         """Runs a command and returns its exit status. With `status=None` it may fail."""
         words = [str(argument) for argument in arguments]
-        result = CliRunner().invoke(app, words, catch_exceptions=False)
+        result = invoke(*words)
         self.printed = result.stdout
         self.said = result.stdout + result.stderr
         self.log(f"$ {' '.join(words)} -> {result.exit_code}".replace(f"{self.root}/", ""))

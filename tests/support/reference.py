@@ -11,6 +11,9 @@ import xarray as xr
 import gpudecode
 
 _MISSING = 1e35
+_MOST_BYTES_KEPT_A_FILE = 32 << 20
+
+_known = {}  # the fields of a file, by its content
 
 
 class Expected(NamedTuple):
@@ -44,7 +47,17 @@ def messages(path):
 
 def read_expected(paths):
     paths = [paths] if isinstance(paths, str | Path) else paths
-    return [expected_of(handle) for path in paths for handle in messages(path)]
+    return [field for path in paths for field in _fields_of(Path(path))]
+
+
+def _fields_of(path):
+    """Many tests write the same small files, and ecCodes takes milliseconds a field, so those are read once."""
+    content = path.read_bytes()
+    fields = _known.get(content) or [expected_of(handle) for handle in messages(path)]
+    if sum(field.values.nbytes for field in fields) > _MOST_BYTES_KEPT_A_FILE:
+        return fields
+    _known[content] = fields
+    return [field._replace(values=field.values.copy()) for field in fields]
 
 
 def expected_of(handle):
@@ -81,6 +94,10 @@ def assert_agrees(values, expected):
     """Identical where the decimal scale is 0, and within one unit in the last place otherwise."""
     wanted = expected.values.astype(np.float32)
     assert values.shape == wanted.shape
+    if values.dtype == wanted.dtype:  # most points have the same bits, and the rest is slow on large grids
+        differs = values.view(np.uint32) != wanted.view(np.uint32)
+        values = values[differs]
+        wanted = wanted[differs]
     if expected.decimal_scale == 0:
         assert np.array_equal(values, wanted, equal_nan=True)
     else:
@@ -90,7 +107,8 @@ def assert_agrees(values, expected):
 
 def places(handle):
     """The latitude and longitude of each point, in the file's order."""
-    return np.array([eccodes.codes_get_array(handle, key) for key in ("latitudes", "longitudes")])
+    with_values = eccodes.codes_get_array(handle, "latLonValues")  # in one pass over the grid
+    return with_values.reshape(-1, 3).T[:2]
 
 
 def assert_same_places(found, wanted, tolerance):
@@ -113,19 +131,21 @@ def assert_store_holds(store, paths, **options):
     paths = [paths] if isinstance(paths, str | Path) else paths
     groups, filled = open_store(store, **options), set()
     names = [field.variable for path in paths for field in gpudecode.scan(path)]
+    arrays = {group: dict(dataset.variables) for group, dataset in groups.items()}  # xarray is slow to look things up
+    indexes = {group: dict(dataset.indexes) for group, dataset in groups.items()}
     for name, expected in zip(names, read_expected(paths), strict=True):
         labels = {key: getattr(expected, key) for key in ("init_time", "lead_time", "member", "level")}
         slots = [
-            (group, name, tuple(dataset.indexes[key].get_loc(labels[key]) for key in labels if key in array.dims))
-            for group, dataset in groups.items()
-            if (array := dataset.get(name)) is not None
+            (group, name, tuple(indexes[group][key].get_loc(labels[key]) for key in labels if key in array.dims))
+            for group in groups
+            if (array := arrays[group].get(name)) is not None
             and array.shape[-expected.values.ndim :] == expected.values.shape
             and array.attrs["grib_level"].startswith(str(expected.level_type))
-            and all(labels[key] in dataset.indexes[key] for key in labels if key in array.dims)
+            and all(labels[key] in indexes[group][key] for key in labels if key in array.dims)
         ]
         assert len(slots) == 1, (name, labels, slots)
         group, _, index = slots[0]
-        array = groups[group][name]
+        array = arrays[group][name]
         assert tuple(array.attrs[f"grib_{key}"] for key in ("discipline", "category", "number")) == expected.code
         assert_agrees(array.values[index], expected)
         if not np.isnan(expected.values).all():
