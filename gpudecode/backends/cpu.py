@@ -49,6 +49,11 @@ class CpuBackend:
         faults = _cpu.decode(self.instruction_set, tuple(batch), out, threads)
         return {index: Fault(fault) for index, fault in faults}
 
+    def check(self, batch: Sequence[Packed], points: int) -> dict[int, Fault]:
+        """The faults that `decode` would return. This reads the tables and bitmaps of the fields, and no value."""
+        faults = _cpu.check(self.instruction_set, tuple(batch), points)
+        return {index: Fault(fault) for index, fault in faults}
+
     def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
         # The kernel takes the fields of all members in one row, and is told how many belong to each.
         fields: list[Packed] = []

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpudecode.backends import codecs
 from gpudecode.backends.choice import open_backend
-from gpudecode.backends.cpu import instruction_sets
+from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.protocol import Backend, DamagedDataError, Fault, Packed
 from gpudecode.grib.packing import IEEE, SIMPLE, Packing
@@ -47,6 +47,27 @@ def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], t
                 if fault is not None:
                     faults[index] = fault
         start = end
+    return faults
+
+
+def host_backend() -> Backend:
+    """The fastest back end that needs no GPU."""
+    backend, _ = open_backend("cpu" if instruction_sets() else "numpy")
+    return backend
+
+
+def find_faults(backend: Backend, batch: Sequence[Packed], points: int) -> dict[int, Fault]:
+    """The faults that `decode_batch` would return. A field is decoded only if the C kernels cannot check it."""
+    host = backend if backend.runs_on_host else host_backend()
+    faults: dict[int, Fault] = {}
+    checked: list[int] = []
+    if isinstance(host, CpuBackend):
+        checked = [index for index, field in enumerate(batch) if is_native(host, field.packing)]
+        for place, fault in host.check([normalised(batch[index]) for index in checked], points).items():
+            faults[checked[place]] = fault
+    for index in set(range(len(batch))).difference(checked):
+        for fault in decode_batch(host, [batch[index]], np.empty((1, points), np.float32)).values():
+            faults[index] = fault
     return faults
 
 

@@ -86,6 +86,14 @@ static void decode_in_parts(const Decoder *decoder, size_t points, void *row, si
     }
 }
 
+void check_fields(const Kernels *kernels, const Field *fields, size_t count, size_t points, Fault *faults)
+{
+    Census census = {0};
+    Decoder decoder;
+    for (size_t i = 0; i < count; i++)
+        faults[i] = open_decoder(&decoder, kernels, &fields[i], points, sizeof(float), &census);
+}
+
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults)
 {
     size_t parts = least(least(threads, MOST_THREADS), out.points / POINTS_A_THREAD);

@@ -80,6 +80,9 @@ const Kernels *instruction_set(size_t index);
  * such fields, and then trust neither their counts nor their bytes. The bytes must not change meanwhile. */
 bool within_limits(const Field *field);
 
+/* Sets faults[i] as decoding field i would. It reads the field's tables and its bitmap, and no value. */
+void check_fields(const Kernels *kernels, const Field *fields, size_t count, size_t points, Fault *faults);
+
 /* Decodes field i into row i and sets faults[i]. */
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults);
 

@@ -186,6 +186,26 @@ static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *arguments)
     return result;
 }
 
+static PyObject *check(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const Kernels *kernels;
+    PyObject *fields, *result = NULL;
+    uint32_t points;
+    if (!PyArg_ParseTuple(arguments, "O&O!O&", to_kernels, &kernels, &PyTuple_Type, &fields, to_uint32, &points))
+        return NULL;
+    Batch batch = {0};
+    Fault *faults = NULL;
+    if (open_batch(fields, &batch) && (faults = allocate(batch.count, sizeof *faults))) {
+        Py_BEGIN_ALLOW_THREADS
+        check_fields(kernels, batch.fields, batch.count, points, faults);
+        Py_END_ALLOW_THREADS
+        result = list_faults(faults, batch.count);
+    }
+    PyMem_Free(faults);
+    close_batch(&batch);
+    return result;
+}
+
 static bool read_members(PyObject *tuple, size_t field_count, Member *members)
 {
     uint64_t total = 0;
@@ -263,6 +283,7 @@ static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUS
 
 static PyMethodDef methods[] = {
     {"decode", decode, METH_VARARGS, "Decode a batch; returns (index, fault) for each damaged field."},
+    {"check", check, METH_VARARGS, "Find the faults of a batch as decode does, without decoding it."},
     {"reduce", reduce, METH_VARARGS, "Take ensemble statistics; returns False if a field is damaged."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "The instruction sets that run here, best first."},
     {0},
