@@ -26,8 +26,8 @@ from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES
 from gpudecode.backends.protocol import Member, Packed
 from gpudecode.errors import GpudecodeError, UsageError
 from gpudecode.execute.loading import load_all
+from gpudecode.jobs.scan import scan
 from gpudecode.samples import write_sample
-from gpudecode.sources.catalog import scan
 from gpudecode.statistics import Kind, Statistic
 
 MOST_VALUES = 1 << 27  # 512 MB of float32, far more than any cache

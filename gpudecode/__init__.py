@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from gpudecode.jobs.decode import decode
     from gpudecode.jobs.open import open as open
     from gpudecode.jobs.run import run
+    from gpudecode.jobs.scan import scan
     from gpudecode.jobs.stream import to_arrow
     from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
     from gpudecode.report import Report
-    from gpudecode.sources.catalog import Catalog, scan
+    from gpudecode.sources.catalog import Catalog
 
 __version__ = VERSION
 __all__ = [
@@ -50,7 +51,7 @@ _HOMES = {
     "model_level_heights": "products.datasets",
     "open": "jobs.open",
     "run": "jobs.run",
-    "scan": "sources.catalog",
+    "scan": "jobs.scan",
     "to_arrow": "jobs.stream",
 }
 

@@ -118,4 +118,4 @@ for url in ("az://container/a", "simplecache::gs://bucket/a", "sftp://127.0.0.1/
         print(str(error).rpartition("pip install ")[2])
 """
     said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
-    assert said.split() == ["'gpudecode[azure]'", "'gpudecode[gcs]'", "'gpudecode[sftp]'"]
+    assert said.split() == ["adlfs", "gcsfs", "paramiko"]

@@ -103,6 +103,31 @@ def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
 
 
 @app.command()
+@with_flags(flags.SELECTION, flags.LABELS, flags.INDEX, flags.STORAGE, flags.REPORT)
+def index(
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="Files, folders or globs, local or on S3.", show_default=False),
+    ],
+    output: Annotated[
+        str,
+        typer.Option("--output", "-o", metavar="OUT.icechunk", help="A path or an S3 URL.", show_default=False),
+    ],
+    **options: Any,
+) -> None:
+    """Make GRIB files readable as Zarr where they lie, through an Icechunk index. Only new files are scanned."""
+    from gpudecode.cli.progress import Display, index_summary
+    from gpudecode.jobs.index import index
+    from gpudecode.request.request import Request
+
+    with closing(Display()) as display:
+        index(Request.for_index(sources, output, options), display)
+    print(index_summary(display.report))
+    if not display.report.ok:
+        raise typer.Exit(FAILED)
+
+
+@app.command()
 @with_flags(flags.BACKEND, flags.STORAGE, flags.REPORT)
 def worker(
     output: flags.Stored,
@@ -196,10 +221,10 @@ def inspect(
     """Show what files hold, from their headers."""
     from gpudecode.cli.listings import inspection, inspection_json
     from gpudecode.grib.doubts import Doubts
+    from gpudecode.jobs.scan import read_catalog
     from gpudecode.phrases import counted
-    from gpudecode.sources.catalog import read_catalog
 
-    catalog, side_files = read_catalog(sources, options.pop("storage_options"))
+    catalog, side_files, notices = read_catalog(sources, options.pop("storage_options"))
     catalog = catalog.select(**options) if catalog else catalog
     if as_json:
         print(inspection_json(catalog, catalog.failures, side_files, each_field=fields))
@@ -207,7 +232,7 @@ def inspect(
         print(printable_lines(inspection(catalog, each_field=fields)))
     if side_files:
         print(f"{counted(side_files, 'side file')} passed over", file=sys.stderr)
-    for notice in Doubts().add(catalog).notices():
+    for notice in [*notices, *Doubts().add(catalog).notices()]:
         print(printable(f"notice: {notice}"), file=sys.stderr)
     for failure in catalog.failures:
         print(printable(f"failed: {failure}"), file=sys.stderr)
@@ -219,7 +244,7 @@ def inspect(
 @with_flags(flags.SELECTION, flags.STORAGE)
 def plot(
     sources: Annotated[
-        list[str], typer.Argument(metavar="SOURCE...", help="GRIB files, or a Zarr store.", show_default=False)
+        list[str], typer.Argument(metavar="SOURCE...", help="GRIB files, a Zarr store or an index.", show_default=False)
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PNG", help="The picture.", show_default=False)],
     group: Annotated[str | None, typer.Option(metavar="NAME", help="Look only in this group.")] = None,

@@ -79,16 +79,22 @@ LABELS = _panel(
     _Flag("join-models", bool, "", "Put the models that share a grid into one group."),
     _Flag("join-codes", bool, "", "Make one variable of a quantity that comes under two codes."),
 )
+_RESERVE = _Flag("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h.")
+_EXPECT = _Flag(
+    "expect", Texts, "STEPS", "The steps of a whole run, 0h..21h/3h: keeps them in order, and defines complete."
+)
+_OVERWRITE = _Flag("overwrite", bool, "", "Replace an earlier output instead of adding to it.")
 OUTPUT = _panel(
     "Output",
     _Flag("format", Text, "FORMAT", f"{format_names()}. By default, the ending of OUT."),
     _Flag("chunks", Text, "SIZES", "Zarr: maps (default), timeseries, or sizes such as lead_time=all,y=64,x=64."),
-    _Flag("compression", Text, "LEVEL", "fast (default), small or none. All are lossless."),
-    _Flag("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h."),
-    _Flag("expect", Texts, "STEPS", "The steps of a whole run, 0h..21h/3h: keeps them in order, and defines complete."),
+    _Flag("compression", Text, "LEVEL", "fast (default), small, none, or for Zarr grib: as packed. All are lossless."),
+    _RESERVE,
+    _EXPECT,
     _Flag("keep", Text, "AGE", "Drop the runs that are older than the newest by more than this: 30d."),
-    _Flag("overwrite", bool, "", "Replace an earlier output instead of adding to it."),
+    _OVERWRITE,
 )
+INDEX = _panel("Output", _RESERVE, _EXPECT, _OVERWRITE)
 BACKEND = _panel(
     "Resources",
     _Flag("backend", Text, "NAME", "auto (default), cuda, cpu or numpy."),

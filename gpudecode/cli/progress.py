@@ -11,7 +11,7 @@ from gpudecode.phrases import brief_list, counted, size_label
 from gpudecode.report import Observer, Report
 
 _PREFIXES = {logging.INFO: "", logging.WARNING: "notice: ", logging.ERROR: "failed: "}
-_STAGES = {"scan": "scanning", "convert": "converting", "drop": "dropping", "sort": "sorting"}
+_STAGES = {"scan": "scanning", "convert": "converting", "drop": "dropping", "sort": "sorting", "index": "indexing"}
 _SECONDS_A_LINE = 10
 
 
@@ -80,12 +80,6 @@ class Display(Observer):
 
 
 def summary(report: Report, *, planned_only: bool = False) -> str:
-    counts = (
-        (report.files_scanned, "file", "scanned"),
-        (report.files_unchanged, "file", "unchanged"),
-        (report.side_files, "side file", "passed over"),
-    )
-    files = [f"{counted(number, noun)} {fate}" for number, noun, fate in counts if number]
     if planned_only:
         outcome = f"{counted(report.tasks_planned, 'task')} planned"
     elif report.tasks_done:
@@ -95,6 +89,24 @@ def summary(report: Report, *, planned_only: bool = False) -> str:
         outcome = f"wrote {fields}{spent} on the {report.backend} back end"
     else:
         outcome = "nothing to do" if report.ok else "nothing was written"
+    return _with_details(report, outcome)
+
+
+def index_summary(report: Report) -> str:
+    if report.fields_written:
+        return _with_details(
+            report, f"indexed {counted(report.fields_written, 'field')} in {report.seconds['total']:.1f} s"
+        )
+    return _with_details(report, "no field is new" if report.ok else "no field was indexed")
+
+
+def _with_details(report: Report, outcome: str) -> str:
+    counts = (
+        (report.files_scanned, "file", "scanned"),
+        (report.files_unchanged, "file", "unchanged"),
+        (report.side_files, "side file", "passed over"),
+    )
+    files = [f"{counted(number, noun)} {fate}" for number, noun, fate in counts if number]
     lines = [f"{report.output}: {outcome}", ", ".join(files)]
     if report.fields_decoded_on_host:
         lines.append(

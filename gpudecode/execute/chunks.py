@@ -127,6 +127,12 @@ class ChunkBuilder:
         arrays, slots, _ = values.shape
         return encoder.encode(self.position, values, np.logical_or.reduce(is_filled.reshape(arrays, slots)))
 
+    def finish_without_encoding(self, read_stored: ReadStored) -> None:
+        """Decide the fate of the cells, for a chunk that is copied. Stored values are read only to compare them."""
+        self.fields_written = len(self._accept_new_values())
+        if any(update.comparison for update in self.updates):
+            self._keep_stored_values(read_stored)
+
     def release(self, *, reuse_buffer: bool) -> None:
         """Let go of the values, once the encoded chunk has been used."""
         if reuse_buffer and self._values is not None:

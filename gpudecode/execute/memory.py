@@ -108,7 +108,7 @@ def _stand_in_bytes(task: Task, extraction: Extraction) -> int:
 
 def _prefetched_bytes(batch_sizes: list[int]) -> int:
     """The packed bytes that are held at once: the fetches under way, and the one that is being decoded."""
-    one_fetch = max(PREFETCH_BYTES, *batch_sizes)
+    one_fetch = max([PREFETCH_BYTES, *batch_sizes])
     return min(sum(batch_sizes), (PREFETCHES + 1) * one_fetch)
 
 

@@ -13,6 +13,7 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.state import ObjectRecord
 from gpudecode.model.task import Shard, StoredField
 from gpudecode.request.conversion import Conversion
+from gpudecode.sinks.protocol import Writer
 
 
 def stage_shard(
@@ -22,26 +23,37 @@ def stage_shard(
     extraction = conversion.extraction_of(shard.group)
     keys = conversion.sink.object_keys(shard, extraction.geometry)
     store = stored.store.verifying({staged_key(key): 0 for key in keys})  # they are about to be the only copy
-    cells_by_chunk: dict[Slot, list[CellKey]] = defaultdict(list)
-    for cell in sources:
-        cells_by_chunk[cell.slot.divided_by(shard.chunk_shape)].append(cell)
-
-    values = np.empty((len(shard.arrays), shard.chunk_shape.slots, extraction.size), np.float32)
-    rows = values.reshape(-1, extraction.size)
     with ExitStack() as stack:
         drafts = [stack.enter_context(store.draft(staged_key(key))) for key in keys]
         writer = conversion.sink.writer(shard, extraction.geometry, [draft.file for draft in drafts], [])
         stack.enter_context(closing(writer))
-        for position, cells in sorted(cells_by_chunk.items()):
-            values[:] = np.nan
-            filled = np.zeros(shard.chunk_shape.slots, bool)
-            for cell in sorted(cells, key=lambda cell: _stored_chunk(sources[cell])):
-                rows[shard.rows_of(cell)] = stored.read(sources[cell])
-                filled[cell.slot.number_within(shard.chunk_shape)] = True
-            writer.append(position, writer.encode(position, values, filled))
+        if conversion.sink.is_packed(shard.group, shard.arrays[0]):
+            for cell in sorted(sources):
+                writer.append(cell.slot, stored.read_packed(sources[cell]))
+        else:
+            _append_values(writer, shard, sources, stored, extraction.size)
         checksums = writer.finish()
         sizes = [draft.publish() for draft in drafts]
     return dict(zip(keys, map(ObjectRecord, sizes, checksums), strict=True))
+
+
+def _append_values(
+    writer: Writer, shard: Shard, sources: Mapping[CellKey, StoredField], stored: StoredCells, points: int
+) -> None:
+    """Gather the values of each chunk from the stored cells, and encode them again."""
+    cells_by_chunk: dict[Slot, list[CellKey]] = defaultdict(list)
+    for cell in sources:
+        cells_by_chunk[cell.slot.divided_by(shard.chunk_shape)].append(cell)
+
+    values = np.empty((len(shard.arrays), shard.chunk_shape.slots, points), np.float32)
+    rows = values.reshape(-1, points)
+    for position, cells in sorted(cells_by_chunk.items()):
+        values[:] = np.nan
+        filled = np.zeros(shard.chunk_shape.slots, bool)
+        for cell in sorted(cells, key=lambda cell: _stored_chunk(sources[cell])):
+            rows[shard.rows_of(cell)] = stored.read(sources[cell])
+            filled[cell.slot.number_within(shard.chunk_shape)] = True
+        writer.append(position, writer.encode(position, values, filled))
 
 
 def _stored_chunk(field: StoredField) -> tuple[Slot, Slot]:

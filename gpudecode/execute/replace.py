@@ -10,6 +10,7 @@
 
 from contextlib import ExitStack, closing
 
+from gpudecode.execute.copying import CopyRun
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.task import TaskRun
 from gpudecode.ledger.ledger import Ledger
@@ -24,7 +25,8 @@ from gpudecode.statistics import Values
 
 def run_task(task: Task, runtime: Runtime, ledger: Ledger) -> Outcome:
     """Write the shard of a task, and then its receipt. Threads, array jobs and Dask all call this."""
-    run = TaskRun(task, runtime, ledger.store)
+    is_packed = runtime.conversion.sink.is_packed(task.shard.group, task.shard.arrays[0])
+    run = (CopyRun if is_packed else TaskRun)(task, runtime, ledger.store)
     try:
         with run.reserve_memory():
             outcome = run.outcome(_Replacement(task, run, runtime, ledger).carry_out())

@@ -2,6 +2,7 @@
 
 import threading
 from collections import OrderedDict
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.task import ShardKey, StoredField
 from gpudecode.request.conversion import Conversion
 from gpudecode.sinks.stored import StoredShard
+from gpudecode.sinks.zarr_packed import encoded_in
 from gpudecode.statistics import Values
 from gpudecode.storage.store import Store
 
@@ -35,6 +37,10 @@ class _OpenShard:
         rows: Values = self._values.reshape(-1, self._values.shape[-1])[field.shard.rows_of(field.cell)]
         return rows
 
+    def encoding_of(self, field: StoredField) -> Any:
+        (stored,) = self._stored.objects()
+        return encoded_in(stored, field.cell.slot)
+
 
 class StoredCells:
     """Reads cells from the store, and keeps the last few shards open. Any thread may call it."""
@@ -47,14 +53,22 @@ class StoredCells:
 
     def read(self, field: StoredField) -> Values:
         """The values of a cell: one row, or one for each statistic. Raises DamagedObjectError."""
-        key = field.shard.key
         with self._lock:
-            if key not in self._open:
-                if len(self._open) == OPEN_SHARDS:
-                    self._open.popitem(last=False)
-                self._open[key] = _OpenShard(self.store, self._conversion, field)
-            self._open.move_to_end(key)
-            return self._open[key].rows_of(field)
+            return self._shard_of(field).rows_of(field)
+
+    def read_packed(self, field: StoredField) -> Any:
+        """The chunk of a packed cell, in the form that `Writer.append` takes. Raises DamagedObjectError."""
+        with self._lock:
+            return self._shard_of(field).encoding_of(field)
 
     def close(self) -> None:
         self._open.clear()
+
+    def _shard_of(self, field: StoredField) -> _OpenShard:
+        key = field.shard.key
+        if key not in self._open:
+            if len(self._open) == OPEN_SHARDS:
+                self._open.popitem(last=False)
+            self._open[key] = _OpenShard(self.store, self._conversion, field)
+        self._open.move_to_end(key)
+        return self._open[key]

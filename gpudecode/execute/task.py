@@ -35,6 +35,8 @@ from gpudecode.storage.store import Store
 class TaskRun:
     """One task while it runs: spreads its batches over the cores, and gives its chunks in order."""
 
+    fetches_in_bulk = False  # whether the fields of local files too are fetched for many batches at once
+
     def __init__(self, task: Task, runtime: Runtime, store: Store | None = None) -> None:
         self.extraction = runtime.conversion.extraction_of(task.shard.group)
         self.meter = Meter()
@@ -47,7 +49,8 @@ class TaskRun:
         fields_a_batch = runtime.backend.batch_points // self._points
         self._chunks = list(chunks_of(task, self.extraction, runtime))
         self._batches = [batch for chunk in self._chunks for batch in chunk.cut(fields_a_batch)]
-        self._prefetches = any(is_remote(batch.fields[0]) for batch in self._batches if batch.fields)
+        has_remote_fields = any(is_remote(batch.fields[0]) for batch in self._batches if batch.fields)
+        self._prefetches = has_remote_fields or self.fetches_in_bulk
 
         resources = runtime.resources
         footprint = footprint_of(task, self._batches, self.extraction, runtime, prefetches=self._prefetches)

@@ -29,6 +29,7 @@ class Source:
     version: str  # changes when the file does
     access: Access = field(compare=False, repr=False)
     member: str | None = None  # the path within an archive; empty for a file that is only compressed
+    is_shard: bool = False  # it is no GRIB file, but an object of a packed store
 
     def __str__(self) -> str:
         return f"{self.url}::{self.member}" if self.member else self.url
@@ -113,6 +114,11 @@ class Field:
 
     def __repr__(self) -> str:
         return f"<Field {summary(self)} in {self.source} at {self.offset}>"
+
+
+def shares_bitmap(field: Field) -> bool:
+    """Whether a field has a bitmap that lies before it, and not in its own section 6."""
+    return field.bitmap is not None and field.bitmap.offset < field.offset
 
 
 def summary(field: Field) -> str:

@@ -121,6 +121,14 @@ def parse_packing(section: bytes) -> Packing:
     return Packing(template, size, reference, binary, decimal, bits, groups, ccsds)
 
 
+def check_counts(packing: Packing, points: int, has_bitmap: bool, data_octets: int) -> None:
+    """Raise HeaderError if the number of values fits neither the grid nor the data."""
+    if packing.size != points and (not has_bitmap or packing.size > points):
+        raise HeaderError(f"{packing.size:,} values are packed for a grid of {points:,} points")
+    if packing.template in (SIMPLE, IEEE) and packing.size * packing.bits > 8 * data_octets:
+        raise HeaderError(f"{packing.size:,} values of {packing.bits} bits do not fit {data_octets:,} octets")
+
+
 def _groups(section: bytes, template: int, size: int) -> Groups:
     order = descriptor_octets = 0
     if template == DIFFERENCED and section[47]:

@@ -15,7 +15,7 @@ from gpudecode.grib.field import Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.limits import MAX_FAILURES, MAX_HEADER_OCTETS
 from gpudecode.grib.octets import HeaderError
-from gpudecode.grib.packing import IEEE, SIMPLE, Packing, parse_packing
+from gpudecode.grib.packing import check_counts, parse_packing
 from gpudecode.grib.product import Message, Product, parse_message, parse_product
 from gpudecode.grib.search import (
     END,
@@ -364,13 +364,6 @@ def make_field(
 ) -> Field:
     """A field from its sections 4 and 5, whether they come from a file or from a ledger."""
     packing = parse_packing(representation)
-    _check_counts(packing, grid, bitmap, data)
+    check_counts(packing, grid.points, bitmap is not None, data.length)
     parsed = read_product(message, product)
     return Field(source, offset, message, grid, parsed, packing, representation, bitmap, data)
-
-
-def _check_counts(packing: Packing, grid: Grid, bitmap: Span | None, data: Span) -> None:
-    if packing.size != grid.points and (bitmap is None or packing.size > grid.points):
-        raise HeaderError(f"{packing.size:,} values are packed for a grid of {grid.points:,} points")
-    if packing.template in (SIMPLE, IEEE) and packing.size * packing.bits > 8 * data.length:
-        raise HeaderError(f"{packing.size:,} values of {packing.bits} bits do not fit {data.length:,} octets")

@@ -1,37 +1,47 @@
-"""`gpudecode.open`: a Zarr store as an xarray tree whose axes are in order."""
+"""`gpudecode.open`: a Zarr store or an index as an xarray tree whose axes are in order."""
 
 import os
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gpudecode.errors import GpudecodeError, OutputError, UsageError
 from gpudecode.ledger.format_v1 import ROOT
+from gpudecode.ledger.format_v2 import COMMIT_KEY
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import AXES
+from gpudecode.phrases import brief_list
+from gpudecode.sources.listing import Sources, as_patterns
+from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.store import Store
+from gpudecode.storage.urls import is_http
+from gpudecode.storage.zarr_view import for_xarray
 
 
-def open(output: str | os.PathLike[str], *, storage_options: Options | None = None) -> xr.DataTree:
-    """Open a Zarr store that gpudecode wrote, with a node for each group. Values are read when they are used.
+def open(
+    output: str | os.PathLike[str], *, allow: Sources | None = None, storage_options: Options | None = None
+) -> xr.DataTree:
+    """Open a Zarr store or an index that gpudecode wrote, with a node for each group. Values are read when used.
 
     Initial times, lead times, members and levels ascend, in whatever order they are stored.
+
+    An index could point at any file, and have your credentials sent for it. So it reads only from the folders or
+    S3 prefixes that `allow` names. Its sources get the storage options too.
+
+        tree = gpudecode.open("leps.icechunk", allow="/data/leps")
     """
     url = os.fspath(output)
-    options = options_for("output", storage_options or {})
-    store = Store(url, options)
-    if not store.read("zarr.json"):
-        if store.read(ROOT):
-            raise UsageError(f"{store.name} holds tables; read a group of it with pandas, Polars or DuckDB")
+    store = Store(url, options_for("output", storage_options or {}))
+    if store.read("zarr.json"):
+        tree = _open_store(url, store, options_for("output", storage_options or {}))
+    elif store.read(ROOT):
+        raise UsageError(f"{store.name} holds tables; read a group of it with pandas, Polars or DuckDB")
+    elif not is_http(url) and is_repository(store):
+        tree = _open_index(url, as_patterns(allow or ()), storage_options or {})
+    else:
         raise UsageError(f"{store.name} is no Zarr store")
-    if _is_being_sorted(store):
-        raise OutputError(f"{store.name} is being sorted, so fields are missing; let gpudecode sort finish, or run it")
-
-    remote: dict[str, Any] = {"storage_options": options} if store.remote and options else {}
-    tree = xr.open_datatree(store.folder or url, engine="zarr", chunks=None, **remote)
     if "gpudecode_format_version" not in tree.attrs:
         raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
     for name, node in list(tree.children.items()):
@@ -39,6 +49,29 @@ def open(output: str | os.PathLike[str], *, storage_options: Options | None = No
             raise OutputError(f"{store.name}/{name} has lost part of a coordinate; gpudecode run writes it again")
         tree[name] = xr.DataTree(_ascending(node.to_dataset()))
     return tree
+
+
+def _open_store(url: str, store: Store, options: Options) -> xr.DataTree:
+    if _is_being_sorted(store):
+        raise OutputError(f"{store.name} is being sorted, so fields are missing; let gpudecode sort finish, or run it")
+    target, keywords = for_xarray(url, options)
+    return xr.open_datatree(target, engine="zarr", chunks=None, **keywords)
+
+
+def _open_index(url: str, allow: list[str], options: Options) -> xr.DataTree:
+    from gpudecode.storage.icechunk.repository import Repository
+
+    repository = Repository(url, options_for("output", options))
+    if repository.last_noted(COMMIT_KEY) is None:
+        raise UsageError(f"{repository.name} is an Icechunk repository that gpudecode index has not written to")
+    folders = repository.allowed_folders(allow)
+    if not folders:
+        raise UsageError(
+            f"{repository.name} is an index, which reads only where it is allowed to. If you trust it, pass the "
+            f"folders of its files, or one above them: allow=[{brief_list(map(repr, repository.folders), 5)}]"
+        )
+    store = repository.store_for_reading(folders, options_for("source", options))
+    return xr.open_datatree(store, engine="zarr", chunks=None, consolidated=False)
 
 
 def _is_being_sorted(store: Store) -> bool:

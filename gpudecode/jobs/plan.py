@@ -9,9 +9,9 @@ from gpudecode.request.request import Request
 def plan(request: Request, observer: Observer) -> None:
     """Scan the sources, write the metadata, and commit the tasks that are due."""
     with reporting(request, observer), open_planner(request, observer) as planner:
-        listing = planner.list_sources(request)
-        planner.plan(request, listing)
-        if any(file.url != file.access.url for file in listing.files):
+        intake = planner.list_sources(request)
+        planner.plan(request, intake)
+        if any(file.url != file.access.url for file in intake.listing.files):
             observer.notice(
                 "a plan keeps no password or query of a URL, so workers cannot use them; "
                 "give credentials with --storage-option, or use run"

@@ -15,6 +15,7 @@ from gpudecode.jobs.open import open as open_store
 from gpudecode.ledger.format_v1 import ROOT
 from gpudecode.model.layout import AXES
 from gpudecode.sources.selection import Inventory, Selection
+from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
 from gpudecode.storage.store import Store
@@ -55,7 +56,7 @@ def plot(
 
 
 def _open(sources: list[str], storage: Options) -> dict[str, xr.Dataset]:
-    """The groups of a Zarr store, or else of GRIB files."""
+    """The groups of a Zarr store or an index, or else of GRIB files."""
     if len(sources) == 1:
         groups = _open_store(sources[0], options_for("source", storage))
         if groups is not None:
@@ -64,7 +65,7 @@ def _open(sources: list[str], storage: Options) -> dict[str, xr.Dataset]:
 
 
 def _open_store(url: str, options: Options) -> dict[str, xr.Dataset] | None:
-    """The groups of the Zarr store at a URL, or None if no output is there."""
+    """The groups of the Zarr store or the index at a URL, or None if no output is there."""
     store = Store(url, options)
     if store.folder and not os.path.isdir(store.folder):
         return None
@@ -72,10 +73,16 @@ def _open_store(url: str, options: Options) -> dict[str, xr.Dataset] | None:
         return None
     if store.read("zarr.json"):
         tree = open_store(url, storage_options=options)
-        return {node.name or "": node.to_dataset() for node in tree.leaves}
-    if store.read(ROOT):
-        raise UsageError(f"{store.name} holds tables; plot reads GRIB files and Zarr stores")
-    return None
+    elif store.read(ROOT):
+        raise UsageError(f"{store.name} holds tables; plot reads GRIB files, Zarr stores and indexes")
+    elif (store.folder or url.rstrip("/").endswith(".icechunk")) and is_repository(store):
+        from gpudecode.storage.icechunk.repository import Repository
+
+        # To name an index as a source is to have its files read.
+        tree = open_store(url, allow=Repository(url, options).folders, storage_options=options)
+    else:
+        return None
+    return {node.name or "": node.to_dataset() for node in tree.leaves}
 
 
 def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: bool) -> xr.DataArray:

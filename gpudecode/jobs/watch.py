@@ -28,8 +28,8 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
         open_planner(request, observer, upload_patience=max(PATIENCE, _LOOKS_AN_UPLOAD * pause)) as planner,
     ):
         next_audit = time.monotonic()
-        listing = planner.list_sources(request)
-        for failure in listing.unmatched:  # which may well be a slip of the pen
+        intake = planner.list_sources(request)
+        for failure in intake.listing.unmatched:  # which may well be a slip of the pen
             observer.inform(f"{failure}, so far")
         if not (request.expected or planner.ledger.index.expected) and request.conversion.sink.has_axes:
             observer.notice(_WITHOUT_EXPECT)
@@ -37,13 +37,13 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
             audit_is_due = time.monotonic() >= next_audit
             if audit_is_due:
                 next_audit = time.monotonic() + PATIENCE
-            weight = planner.plan(request, listing, thorough=audit_is_due)
+            weight = planner.plan(request, intake, thorough=audit_is_due)
             if weight:
                 _carry_out(planner, executor, weight, observer)
             observer.forget_failures_but(planner.ledger.index.failures)
             save_report()
             time.sleep(pause)
-            listing = planner.list_sources(request)
+            intake = planner.list_sources(request)
 
 
 def _carry_out(planner: Planner, executor: Executor, weight: int, observer: Observer) -> None:

@@ -332,7 +332,9 @@ def encode_delivery(delivery: Delivery) -> Record:
     }
 
 
-def decode_delivery(record: Record, grid: Grid, resolve: Resolve, format_version: int) -> Delivery:
+def decode_delivery(
+    record: Record, grid: Grid, resolve: Resolve, format_version: int, *, is_shard: bool = False
+) -> Delivery:
     """A delivery, with its headers read as by the release that took it, which wrote that format version."""
     known(record, "source gone messages fields")
     file = known(record["source"], "url size version member")
@@ -342,6 +344,7 @@ def decode_delivery(record: Record, grid: Grid, resolve: Resolve, format_version
         version=file["version"],
         member=file["member"],
         access=resolve(file["url"]),
+        is_shard=is_shard,
     )
     messages = [parse_message(discipline, bytes.fromhex(section)) for discipline, section in record["messages"]]
     fields = [

@@ -11,6 +11,9 @@
     _gpudecode/lock                         as in version 1
     _seal_of_gpudecode                      the seal of the newest ledger that has changed the output
 
+An Icechunk index has only the index, its pages, the blocks and the lock. Its root is in the metadata of its commits,
+under COMMIT_KEY.
+
 What has not changed is taken from `format_v1`. Each function that decodes also takes a record of that version: a
 block that no plan has touched since stays in it.
 """
@@ -37,6 +40,7 @@ FORMAT = 2
 
 SEAL = "_seal_of_gpudecode"
 SUSPECTS = f"{LEDGER}/suspects.json.gz"
+COMMIT_KEY = "gpudecode_ledger"
 STAGING = f"{LEDGER}/sorted"
 HELD_HEADER = b"gpudecode held inputs, format version 2\n"
 
@@ -229,17 +233,22 @@ def _decode_origin(record: list[Any]) -> Origin:
 
 
 def _encode_series(series: Series) -> Record:
-    return {
+    """A series. Only one of a packed store or an index can have the key `bitmap`."""
+    record = {
         **v1.encode_series(series),
         "other_windows": [[run, end, length] for (run, end), length in series.other_windows.items()],
         "turned": series.is_turned,
     }
+    if series.deflated_bitmap is not None:
+        record["bitmap"] = series.deflated_bitmap.hex()
+    return record
 
 
 def _decode_series(record: Record) -> Series:
     other_windows = {(run, end): length for run, end, length in record.pop("other_windows")}
     is_turned = record.pop("turned")
-    return replace(v1.decode_series(record), other_windows=other_windows, is_turned=is_turned)
+    bitmap = bytes.fromhex(record.pop("bitmap")) if "bitmap" in record else None
+    return replace(v1.decode_series(record), other_windows=other_windows, is_turned=is_turned, deflated_bitmap=bitmap)
 
 
 def _encode_times(times: Sequence[int]) -> list[list[int]]:
@@ -313,7 +322,19 @@ def _page_of(record: Record, entries: Entries[K, V]) -> Page[K, V]:
 
 
 def _encode_file(file: FileRecord) -> list[Any]:
-    return [file.size, file.version, encode_failures(file.failures)]
+    """A file. In an index, one that has fields also has its inode and its runs."""
+    record: list[Any] = [file.size, file.version, encode_failures(file.failures)]
+    if file.inode or file.runs:
+        record += [file.inode, _encode_times(file.runs)]
+    return record
+
+
+def _decode_file(record: list[Any]) -> FileRecord:
+    file = v1.decode_file(record[:3])
+    if len(record) == 3:
+        return file
+    inode, runs = record[3:]
+    return file._replace(inode=int(inode), runs=tuple(_decode_times(runs)))
 
 
 def _encode_block_key(key: BlockKey) -> list[Any]:
@@ -360,7 +381,7 @@ def _decode_summary(record: Record) -> BlockSummary:
     )
 
 
-FILES: Entries[str, FileRecord] = Entries(str, str, _encode_file, v1.decode_file)
+FILES: Entries[str, FileRecord] = Entries(str, str, _encode_file, _decode_file)
 BLOCKS = Entries(_encode_block_key, _decode_block_key, _encode_summary, _decode_summary)
 
 
@@ -401,13 +422,16 @@ def encode_delivery(delivery: Delivery, usual_grid: bytes) -> Record:
     """A delivery, with its section 3 unless that is the usual one of its group."""
     held = delivery.held
     grid = delivery.fields[0].grid.section
-    return {
+    record = {
         **v1.encode_delivery(replace(delivery, fields=delivery.fields + delivery.outdated)),
         "current": len(delivery.fields),  # the rest are outdated
         "grid": None if grid == usual_grid else grid.hex(),
         "taken_in": delivery.format_version,
         "held": [held.name, list(held.places.items())] if held else None,
     }
+    if delivery.source.is_shard:
+        record["in_shard"] = True
+    return record
 
 
 def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Delivery:
@@ -415,7 +439,8 @@ def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Deli
     current = record.pop("current")
     own_grid = record.pop("grid")
     grid = parse_grid(bytes.fromhex(own_grid) if own_grid else usual_grid)
-    delivery = v1.decode_delivery(record, grid, resolve, format_version=record.pop("taken_in"))
+    is_shard = bool(record.pop("in_shard", False))
+    delivery = v1.decode_delivery(record, grid, resolve, record.pop("taken_in"), is_shard=is_shard)
     if not 1 <= current <= len(delivery.fields):
         raise ValueError(f"a delivery of {len(delivery.fields)} fields cannot have {current} current ones")
     delivery.fields, delivery.outdated = delivery.fields[:current], delivery.fields[current:]

@@ -40,6 +40,9 @@ class FileRecord(NamedTuple):
     size: int
     version: str | None  # None where it must be scanned again, whatever version it then has
     failures: list[Failure]
+    # Only an Icechunk index records these:
+    inode: int = 0  # of a local file
+    runs: tuple[int, ...] = ()  # that it has fields of
 
     def describes(self, file: Source) -> bool:
         return self.size == file.size and self.version == file.version

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from gpudecode.errors import Failure, OutputError, UsageError
 from gpudecode.ledger import format_v1, format_v2
@@ -228,7 +228,7 @@ class Ledger:
         return filter(None, map_threads(read, tasks, min(self.threads, len(tasks))))
 
     @classmethod
-    def _from_root(cls, store: Store, data: bytes) -> "Ledger":
+    def _from_root(cls, store: Store, data: bytes) -> Self:
         root = format_v2.decode_root(data)
         try:
             conversion = Conversion.parse(root.options)

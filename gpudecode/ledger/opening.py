@@ -10,6 +10,7 @@ from gpudecode.ledger.lock import planner_lock
 from gpudecode.ledger.upgrade import upgrade_in_memory
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import OutputRequest, Request
+from gpudecode.storage.icechunk import is_listing_of_repository, is_repository
 from gpudecode.storage.store import LEDGER, Store
 
 _FOREIGN = "has contents that gpudecode did not write"
@@ -19,6 +20,8 @@ def open_planned(request: OutputRequest) -> Ledger:
     """The ledger of an output that has a plan, without the lock: for workers and `status`."""
     store = Store(request.output, request.resources.output_storage)
     ledger = Ledger.load(store)
+    if ledger is None and is_repository(store):
+        raise _for_stores_only(store)
     if ledger is None or ledger.generation is None:
         raise UsageError(f"{store.name} has no plan; make one with gpudecode plan or gpudecode run")
     return ledger
@@ -51,7 +54,7 @@ def open_locked(request: Request, notify: Callable[[str], None]) -> Iterator[Led
             ledger = Ledger(store, request.conversion)
             ledger.must_erase = request.overwrite
         elif ledger.generation:
-            _check_same_options(ledger, request.conversion)
+            check_same_options(ledger, request.conversion)
             upgrade_in_memory(ledger)
         ledger.conversion = request.conversion
         ledger.check_lock = check_lock
@@ -62,17 +65,19 @@ def _has_contents(store: Store) -> bool:
     """Whether the output holds anything beside its ledger. Raises if it cannot be an output of gpudecode."""
     children = store.children()
     if children is None:
-        raise _refusal(store, "is a file, or lies below one")
+        raise refusal(store, "is a file, or lies below one")
+    if is_listing_of_repository(children):
+        raise _for_stores_only(store)
     has_contents = bool(set(children) - {LEDGER, "lost+found"})
     if has_contents and LEDGER not in children:
-        raise _refusal(store, _FOREIGN)
+        raise refusal(store, _FOREIGN)
     return has_contents
 
 
 def _check_may_be_replaced(store: Store, *, overwrite: bool) -> None:
     # A planner that died before it wrote anything has left a lock, which proves nothing.
     if not any(".json" in key for key, _ in store.sizes(LEDGER)):
-        raise _refusal(store, _FOREIGN)
+        raise refusal(store, _FOREIGN)
     if not overwrite:
         raise OutputError(
             f"{store.name}/{ROOT} is missing. Restore it from a backup made since the output last changed, "
@@ -80,7 +85,7 @@ def _check_may_be_replaced(store: Store, *, overwrite: bool) -> None:
         )
 
 
-def _check_same_options(ledger: Ledger, conversion: Conversion) -> None:
+def check_same_options(ledger: Ledger, conversion: Conversion) -> None:
     differences = conversion.differences(ledger.conversion)
     if differences:
         raise UsageError(
@@ -89,5 +94,12 @@ def _check_same_options(ledger: Ledger, conversion: Conversion) -> None:
         )
 
 
-def _refusal(store: Store, reason: str) -> UsageError:
+def _for_stores_only(store: Store) -> UsageError:
+    return UsageError(
+        f"{store.name} is an index, and this command is for stores. gpudecode index updates it, and gpudecode inspect "
+        "shows what it holds"
+    )
+
+
+def refusal(store: Store, reason: str) -> UsageError:
     return UsageError(f"{store.name} {reason}; choose another output, or remove it yourself")

@@ -4,7 +4,7 @@ A page is never rewritten. A change makes new pages from its leaf up to the top,
 """
 
 import threading
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -114,6 +114,22 @@ class PagedMap(Generic[K, V]):
             entries |= page.entries
         entries |= self._changes
         return {key: entries[key] for key in sorted(entries)}
+
+    def read_between(self, first: K, end: K) -> dict[K, V]:
+        """The entries whose keys are from `first` on and before `end`. Only the pages that can have some are read."""
+        entries: dict[K, V] = {}
+        level = [self.top]
+        while level:
+            names = []
+            for page in level:
+                entries |= page.entries
+                keys = list(page.children)
+                start = max(bisect_right(keys, first) - 1, 0)
+                names += [page.children[key] for key in keys[start : bisect_left(keys, end)]]
+            level = self._many_pages(names)
+        entries |= self._changes
+        keys = sorted(entries)
+        return {key: entries[key] for key in keys[bisect_left(keys, first) : bisect_left(keys, end)]}
 
     def all_pages(self) -> dict[str, Page[K, V]]:
         """Every page below the top, by name."""

@@ -20,10 +20,13 @@ class _Blosc(NamedTuple):
     shuffle: str
 
 
-_BLOSC = {"fast": _Blosc("lz4", 5, "shuffle"), "small": _Blosc("zstd", 3, "bitshuffle")}
+PACKED = "grib"  # the --compression that keeps fields as they came, and treats what is computed as `fast` does
+CRC32C = {"name": "crc32c"}
+
+_FAST = _Blosc("lz4", 5, "shuffle")
+_BLOSC = {"fast": _FAST, "small": _Blosc("zstd", 3, "bitshuffle"), PACKED: _FAST}
 _SHUFFLES = {"shuffle": 1, "bitshuffle": 2}
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
-_CRC32C = {"name": "crc32c"}
 _BLOSC_HEADER = 16
 
 _local = threading.local()
@@ -32,7 +35,7 @@ _local = threading.local()
 def codecs(compression: str, dtype: np.dtype[Any], *, checksum: bool) -> list[dict[str, Any]]:
     """The codecs of a chunk, as Zarr names them. The checksum is the caller's to add behind what `encode` gives."""
     encoding = _encoding_codecs(compression, dtype)
-    return [*encoding, _CRC32C] if checksum else encoding
+    return [*encoding, CRC32C] if checksum else encoding
 
 
 def _encoding_codecs(compression: str, dtype: np.dtype[Any]) -> list[dict[str, Any]]:
@@ -56,7 +59,7 @@ def sharded(chunk: list[int], inner: list[dict[str, Any]]) -> list[dict[str, Any
     configuration = {
         "chunk_shape": chunk,
         "codecs": inner,
-        "index_codecs": [_BYTES, _CRC32C],
+        "index_codecs": [_BYTES, CRC32C],
         "index_location": "end",
     }
     return [{"name": "sharding_indexed", "configuration": configuration}]

@@ -125,6 +125,12 @@ class Series:
     suffix: str = ""  # of a further series for intervals that end together; it holds only those that it describes
     other_windows: dict[tuple[int, int], int] = field(default_factory=dict)  # by run and lead time, where they differ
     is_turned: bool = False  # a component of a vector, from the grid's axes to east or north
+    deflated_bitmap: bytes | None = None  # the one that its packed chunks share
+
+    @property
+    def is_as_delivered(self) -> bool:
+        """Whether each of its members is a field as it came, and not computed from some."""
+        return not self.summed_over and not self.is_turned
 
     def window_at(self, run: int, lead_time: int) -> int | None:
         """The length of the interval that a run has in this series at a lead time, in seconds."""
@@ -202,6 +208,10 @@ class Group:
         kind = (series.key, series.has_members)
         delivered = (other for other in self.series.values() if not other.summed_over)
         return next(other for other in delivered if (other.key, other.has_members) == kind)
+
+    def has_fields_in(self, array: Array) -> bool:
+        """Whether an array holds fields as they came, and so can keep them packed."""
+        return not array.is_statistic and self.series[array.series].is_as_delivered
 
     def axes_of(self, array: Array) -> list[str]:
         """Which of AXES an array has."""

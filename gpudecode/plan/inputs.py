@@ -79,7 +79,8 @@ class Inputs:
         duplicates = tuple(copy for copy in copies[1:] if copy.file not in self._gone)
         if first.file not in self._gone or address_of(first) in self._held:
             return (first, *duplicates)
-        if self._stored.get(address_of(first), cell.key) != cell.key:
+        is_stored_elsewhere = self._stored.get(address_of(first), cell.key) != cell.key
+        if is_stored_elsewhere and not self._sharding.is_packed(cell.key):  # values cannot be packed again
             return (first,)  # that other cell is compared with the duplicates
         return duplicates
 

@@ -2,10 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
-from functools import partial
 
-from gpudecode.errors import Failure
-from gpudecode.ledger.block import without_secrets
 from gpudecode.ledger.format_v2 import SUSPECTS
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_locked, open_planned_locked
@@ -16,16 +13,15 @@ from gpudecode.plan.block_planner import BlockPlanner
 from gpudecode.plan.chunk_limits import check_chunks
 from gpudecode.plan.documents import publish_documents
 from gpudecode.plan.holding import hold_inputs, release_inputs
+from gpudecode.plan.intake import Intake, take_in
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.pending import PendingTasks
-from gpudecode.plan.retention import Retention
-from gpudecode.plan.scan import scan_new_files
+from gpudecode.plan.scan import report_unmatched, scan_for_output
 from gpudecode.plan.seal import check_seal, next_seal
 from gpudecode.plan.sorting import finish_sort, notices_of_order
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.report import Observer
 from gpudecode.request.request import OutputRequest, Request
-from gpudecode.sources.listing import Listing, is_empty_inbox, list_sources
 from gpudecode.sources.readers import CHANGED
 
 _BLOCKS_ALWAYS_LISTED = 16
@@ -76,24 +72,25 @@ class Planner:
         self._written: dict[str, int] = {}  # the sizes of the objects that this job's tasks have stored
         self._leftovers: set[str] = set()  # in the ledger's folder, of processes that died
 
-    def list_sources(self, request: Request) -> Listing:
+    def list_sources(self, request: Request) -> Intake:
         with self._observer.timing("scan"):
-            return list_sources(request.sources, request.resources.source_storage, exclude=request.output_name)
+            storage = request.resources.source_storage
+            return take_in(request.sources, storage, request.output_name, all_wanted=not request.conversion.selection)
 
-    def plan(self, request: Request, listing: Listing, *, thorough: bool = True) -> int:
+    def plan(self, request: Request, intake: Intake, *, thorough: bool = True) -> int:
         """Take in the listed files, and commit the tasks that are due. Returns their total weight.
 
         With `thorough`, also audit the store, and try again what has failed before.
         """
         index = self.ledger.index
         with closing(NewFields(self.ledger.conversion.labelling)) as new_fields:
-            expired_runs = self._scan(request, listing, new_fields)
+            expired_runs = self._scan(request, intake, new_fields)
             if not index.groups:  # nothing is written, and nothing erased, until there is something to store
                 return 0
             for group in index.groups:
                 check_chunks(group, request)
             lists_output = self._files.are_watched or pays_to_list_output(
-                index.blocks.count, len(listing.files), has_new_fields=bool(new_fields.runs)
+                index.blocks.count, len(intake.listing.files), has_new_fields=bool(new_fields.runs)
             )
             self._update_ledger(new_fields, expired_runs, retry=thorough, lists_output=thorough and lists_output)
         for notice in notices_of_order(self.ledger):
@@ -149,37 +146,14 @@ class Planner:
         self._pending = PendingTasks(ledger, self._files.resolve)
         self._written = {}
 
-    def _scan(self, request: Request, listing: Listing, new_fields: NewFields) -> set[int]:
-        """Scan the new files, and report the failures of all that are listed. Returns the runs that have expired."""
-        index = self.ledger.index
-        index.reserved = sorted(request.reserved.union(index.reserved))
-        index.expected = sorted(request.expected) or index.expected
-        self._report_unmatched(listing.unmatched)
-        self._files.note_listing(listing.files)
-        retention = Retention(self.ledger, request.keep)
-        read_block = partial(self.ledger.read_block, resolve=without_secrets)
+    def _scan(self, request: Request, intake: Intake, new_fields: NewFields) -> set[int]:
+        """Scan the new files. Returns the runs that have expired."""
+        if not self._files.are_watched:
+            report_unmatched(intake.listing.unmatched, self.ledger.index, self._observer)
+        self._files.note_listing(intake.listing.files)
         with self._observer.timing("scan"):
-            self._files.forgive_deleted(index)
-            expired_runs = scan_new_files(
-                listing, self._files, index, new_fields, request.conversion, self._observer, retention, read_block
-            )
-        failures = list(index.unlisted)
-        for file in listing.files:
-            if file.url in index.failed_files:
-                failures += index.files[file.url].failures
-        for failure in failures:
-            self._observer.fail(failure)
-        return expired_runs
-
-    def _report_unmatched(self, unmatched: list[Failure]) -> None:
-        """Report the sources that stand for no file. That is a fault of this command, and none of the output."""
-        if self._files.are_watched:
-            return
-        for failure in unmatched:
-            if self.ledger.index.groups and is_empty_inbox(failure):
-                self._observer.notice(str(failure))
-            else:
-                self._observer.fail(failure)
+            self._files.forgive_deleted(self.ledger.index)
+            return scan_for_output(intake, self._files, self.ledger, new_fields, request, self._observer)
 
     def _update_ledger(
         self, new_fields: NewFields, runs_to_drop: Collection[int], *, retry: bool, lists_output: bool

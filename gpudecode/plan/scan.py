@@ -1,15 +1,19 @@
 """The first half of a plan: scan the files that are new, and grow the layout for their fields."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source
-from gpudecode.ledger.block import Delivery
+from gpudecode.ledger.block import Delivery, without_secrets
 from gpudecode.ledger.index import FileRecord, Index
+from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import from_seconds, run_label, seconds
 from gpudecode.phrases import brief_list
+from gpudecode.plan.bitmaps import adopt_bitmaps
 from gpudecode.plan.corrections import traits_of
 from gpudecode.plan.growth import grow
+from gpudecode.plan.intake import Intake
 from gpudecode.plan.intervals import ReadBlock
 from gpudecode.plan.matches import check_matches
 from gpudecode.plan.new_fields import NewFields
@@ -18,12 +22,45 @@ from gpudecode.plan.source_files import SourceFiles
 from gpudecode.plan.survey import Survey
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
-from gpudecode.sources.listing import Listing
-from gpudecode.sources.scan import ScannedFile, scan_files
+from gpudecode.request.request import Request
+from gpudecode.sources.listing import Listing, is_empty_inbox
+from gpudecode.sources.scan import ScannedFile
+
+
+def scan_for_output(
+    intake: Intake, files: SourceFiles, ledger: Ledger, new_fields: NewFields, request: Request, observer: Observer
+) -> set[int]:
+    """Scan the files that a ledger does not know, and report the failures of all that are listed.
+
+    Returns the runs that have expired.
+    """
+    index = ledger.index
+    index.reserved = sorted(request.reserved.union(index.reserved))
+    index.expected = sorted(request.expected) or index.expected
+    retention = Retention(ledger, request.keep)
+    read_block = partial(ledger.read_block, resolve=without_secrets)
+    expired_runs = scan_new_files(intake, files, index, new_fields, request.conversion, observer, retention, read_block)
+
+    failures = list(index.unlisted)
+    for file in intake.listing.files:
+        if file.url in index.failed_files:
+            failures += index.files[file.url].failures
+    for failure in failures:
+        observer.fail(failure)
+    return expired_runs
+
+
+def report_unmatched(unmatched: list[Failure], index: Index, observer: Observer) -> None:
+    """Report the sources that stand for no file. That is a fault of this command, and none of the output."""
+    for failure in unmatched:
+        if index.groups and is_empty_inbox(failure):
+            observer.notice(str(failure))
+        else:
+            observer.fail(failure)
 
 
 def scan_new_files(
-    listing: Listing,
+    intake: Intake,
     files: SourceFiles,
     index: Index,
     new_fields: NewFields,
@@ -36,10 +73,11 @@ def scan_new_files(
 
     Returns the runs that are too old to keep. New fields of those are left out.
     """
+    listing = intake.listing
     had_groups = bool(index.groups)
     survey = Survey(conversion, index.groups)
 
-    for scanned in _scan(_changed_files(listing, files, index, observer), conversion, observer):
+    for scanned in _scan(intake, _changed_files(listing, files, index, observer), observer):
         source = scanned.source
         if files.is_uploading(scanned):
             observer.inform(f"{source} is incomplete; waiting for the rest")
@@ -52,9 +90,11 @@ def scan_new_files(
             observer.report.side_files += scanned.side_files
 
     expired = retention.expired_runs(new_fields.runs) if retention else set()
-    notices = retention.notices() if retention else []
+    notices = list(intake.notices)
+    notices += retention.notices() if retention else []
     notices += _leave_out(expired, survey, new_fields)
     notices += grow(index.groups, survey, index.reserved, index.expected, read_block)
+    adopt_bitmaps(index.groups, survey)
     _scan_unplaced_terms_again(index, survey)
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or index.failures)
     for notice in check_matches(index.groups, survey, more_may_come=more_may_come) + notices:
@@ -72,10 +112,10 @@ def _changed_files(listing: Listing, files: SourceFiles, index: Index, observer:
     return files.due_for_scanning(changed)
 
 
-def _scan(files: list[Source], conversion: Conversion, observer: Observer) -> Iterator[ScannedFile]:
+def _scan(intake: Intake, files: list[Source], observer: Observer) -> Iterator[ScannedFile]:
     if files:
         observer.begin("scan", len(files))
-    for scanned in scan_files(files, all_wanted=not conversion.selection):
+    for scanned in intake.scan(files):
         observer.advance(1)
         yield scanned
 

@@ -14,6 +14,10 @@ class Sharding:
         arrays = group.arrays_by_series()
         self._owners = {kind: sink.owner_of(found) for kind, found in arrays.items()}
         self._shapes = {kind: group.shard_of(found[0]) for kind, found in arrays.items()}
+        self._packed = {kind for kind, found in arrays.items() if sink.is_packed(group, found[0])}
+
+    def is_packed(self, cell: CellKey) -> bool:
+        return (cell.series, cell.is_statistic) in self._packed
 
     def key_of(self, cell: CellKey) -> ShardKey:
         kind = cell.series, cell.is_statistic

@@ -74,7 +74,7 @@ class SourceFiles:
     def mark_gone(self, deliveries: list[Delivery], index: Index) -> None:
         """Mark the deliveries whose file has been deleted or replaced. If it comes back, it is scanned again."""
         present = [delivery for delivery in deliveries if not delivery.gone]
-        versions = self._versions({delivery.source.url for delivery in present})
+        versions = self.versions({delivery.source.url for delivery in present})
         for delivery in present:
             source = delivery.source
             if source.url in versions and versions[source.url] != (source.size, source.version):
@@ -84,11 +84,11 @@ class SourceFiles:
 
     def forgive_deleted(self, index: Index) -> None:
         """Clear the failures of source files that no longer exist. To delete a damaged file is to deal with it."""
-        for url, version in self._versions(set(index.failed_files)).items():
+        for url, version in self.versions(set(index.failed_files)).items():
             if version is None:
                 index.set_file(url, FileRecord(size=0, version=None, failures=[]))
 
-    def _versions(self, urls: set[str]) -> dict[str, _Version]:
+    def versions(self, urls: set[str]) -> dict[str, _Version]:
         """The current version of each file whose store answers."""
         versions: dict[str, _Version] = {}
 

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from gpudecode.errors import Failure
 from gpudecode.grib.doubts import Doubts
-from gpudecode.grib.field import Field
+from gpudecode.grib.field import Field, shares_bitmap
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.hybrid import coefficients_of
 from gpudecode.grib.variable import Variable
@@ -60,6 +60,8 @@ class Facts:
     files_with_terms: set[str] = field(default_factory=set)  # which may hold nothing but inputs of later cells
     # By variable, and by whether its fields have members.
     steps: dict[tuple[Variable, bool], Steps] = field(default_factory=lambda: defaultdict(dict))
+    # By the same, with the variable's key: the first field that shares its bitmap.
+    sharing_bitmaps: dict[tuple[str, bool], Field] = field(default_factory=dict)
 
     @property
     def variables(self) -> list[Variable]:
@@ -131,6 +133,9 @@ class Survey:
         if self.conversion.takes_unstored_inputs:
             facts.files_with_terms.add(first.file.url)
         self.doubts.add(fields)
+        if self.conversion.keeps_fields_packed:
+            for item in filter(shares_bitmap, fields):
+                facts.sharing_bitmaps.setdefault((item.product.variable.key, item.member is not None), item)
         for item in fields:
             product = item.product
             facts.members.add(product.member)

@@ -7,12 +7,13 @@ from gpudecode.errors import InputError
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.index import Index
 from gpudecode.model.layout import Group
+from gpudecode.plan.intake import take_in
 from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.scan import scan_new_files
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
-from gpudecode.sources.listing import Sources, list_sources
+from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options
 
 
@@ -20,13 +21,14 @@ def survey_blocks(
     sources: Sources, conversion: Conversion, storage: Options, observer: Observer
 ) -> tuple[list[Group], Generator[Block, None, None]]:
     """The layout that the sources give, and its blocks one at a time. Raises InputError if no field can be read."""
-    listing = list_sources(sources, storage)
+    intake = take_in(sources, storage, all_wanted=not conversion.selection)
+    listing = intake.listing
     files = SourceFiles(storage)
     files.note_listing(listing.files)
     index = Index()
     new_fields = NewFields(conversion.labelling)
     with observer.timing("scan"):
-        scan_new_files(listing, files, index, new_fields, conversion, observer)
+        scan_new_files(intake, files, index, new_fields, conversion, observer)
     failures = listing.unmatched + index.failures
     if not index.groups:
         raise InputError(*failures)

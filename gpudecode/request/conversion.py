@@ -15,6 +15,7 @@ from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import can_be_turned, partner_of, recoded
 from gpudecode.grib.variable import Variable
+from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import Group
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
 from gpudecode.products.sites import Site
@@ -24,11 +25,11 @@ from gpudecode.request.labelling import Labelling
 from gpudecode.request.places import parse_bbox, parse_sites
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.protocol import Sink
-from gpudecode.sinks.shapes import ChunkSizes
+from gpudecode.sinks.shapes import ChunkSizes, is_of_one_field
 from gpudecode.sources.selection import Selection
 
 # The first of each is the default.
-COMPRESSIONS = ("fast", "small", "none")
+COMPRESSIONS = ("fast", "small", "none", PACKED)
 INTERPOLATIONS = ("nearest", "bilinear")
 
 
@@ -96,6 +97,8 @@ class Conversion:
             raise UsageError("--interpolate goes with --points")
         if conversion.chunks and not FORMATS[conversion.format].takes_chunks:
             raise UsageError(f"--chunks lays out a Zarr store, and has no meaning for {conversion.format}")
+        if conversion.keeps_fields_packed:
+            _check_fields_stay_whole(conversion)
         return conversion
 
     def describe(self) -> dict[str, Any]:
@@ -130,6 +133,10 @@ class Conversion:
     @cached_property
     def sink(self) -> Sink:
         return FORMATS[self.format].open_sink(self.compression)
+
+    @property
+    def keeps_fields_packed(self) -> bool:
+        return self.compression == PACKED
 
     def extraction(self, grid: Grid) -> Extraction | None:
         """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
@@ -200,6 +207,20 @@ def parse_selection(options: Mapping[str, Any]) -> Selection:
         init_time=options.get("init_time"),
         model=options.get("model"),
     )
+
+
+def _check_fields_stay_whole(conversion: Conversion) -> None:
+    """Refuse the options that would have a packed field cut up."""
+    reason = f"--compression {PACKED} copies each field whole, as one chunk of a Zarr store"
+    if not FORMATS[conversion.format].takes_packed:
+        raise UsageError(f"{reason}, and {conversion.format} holds rows of values; choose another compression")
+    for flag, value in (("--bbox", conversion.bbox), ("--points", conversion.sites)):
+        if value:
+            raise UsageError(
+                f"{reason}, and {flag} would cut it. Leave out one of them; a packed store can be cut later"
+            )
+    if not all(is_of_one_field(dimension, size) for dimension, size in conversion.chunks):
+        raise UsageError(f"{reason}, and --chunks would cut or join them. Leave out one of them")
 
 
 @lru_cache(maxsize=16)

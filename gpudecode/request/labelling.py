@@ -33,9 +33,13 @@ class Labelling:
             "join_models": self.join_models,
         }
 
+    @property
+    def changes_fields(self) -> bool:
+        return self.plain_as_control or self.join_codes
+
     def relabel(self, fields: list[Field]) -> list[Field]:
         """Label fields as the options say. They come from a file or from a ledger, which keeps only their headers."""
-        if not (self.plain_as_control or self.join_codes):
+        if not self.changes_fields:
             return fields
         return [self._relabel(field) for field in fields]
 

@@ -10,6 +10,7 @@ from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
+from gpudecode.model.codec import PACKED
 from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
 from gpudecode.request.resources import ResourceOptions, Resources
 from gpudecode.request.times import parse_age, parse_expected, parse_reserved
@@ -19,6 +20,7 @@ from gpudecode.storage.urls import display_name, is_http, lies_in, redact
 
 STDOUT = "-"
 
+_INDEX_ENDING = "icechunk"
 _MAX_WATCH_SECONDS = 1e7
 
 
@@ -102,6 +104,16 @@ class Request(OutputRequest):
         return request
 
     @classmethod
+    def for_index(cls, sources: Sources, output: str, options: Mapping[str, Any]) -> "Request":
+        """The request for an index, which has the layout of a packed store."""
+        if output == STDOUT:
+            raise UsageError("an index needs a folder, such as OUT.icechunk")
+        ending = _ending(output)
+        if ending in FORMATS:
+            raise UsageError(f"{redact(output)}: end an index in .{_INDEX_ENDING}; gpudecode run writes .{ending}")
+        return cls.parse(sources, output, {**options, "format": "zarr", "compression": PACKED})
+
+    @classmethod
     def for_stream(cls, sources: Sources, options: Mapping[str, Any]) -> "Request":
         """The request for a stream of Arrow batches, which is compressed only if that is asked for."""
         _check_watch(options.get("watch"))
@@ -130,16 +142,22 @@ def check_names(options: Mapping[str, Any], known: Mapping[str, Any], function: 
 def _format(output: str, stated: str | None) -> str:
     if stated:
         return stated
-    _, extension = os.path.splitext(output.rstrip("/"))
-    ending = extension.removeprefix(".").lower()
+    ending = _ending(output)
+    if ending == _INDEX_ENDING:
+        raise UsageError(f"{redact(output)}: an index is written by gpudecode index")
     if ending not in FORMATS:
         raise UsageError(f"{redact(output)}: end the output in {format_names('.')}, or give --format")
     return ending
 
 
+def _ending(output: str) -> str:
+    _, extension = os.path.splitext(output.rstrip("/"))
+    return extension.removeprefix(".").lower()
+
+
 def _check_writable(output: str) -> None:
     if is_http(output):
-        raise UsageError(f"{redact(output)}: plain HTTP can only be read; write to a store such as s3:// or webdav://")
+        raise UsageError(f"{redact(output)}: plain HTTP can only be read; write to a store such as s3:// or sftp://")
 
 
 def _report(options: Mapping[str, Any], output: str) -> str | None:

@@ -15,6 +15,7 @@ class Format(NamedTuple):
 
     open_sink: Callable[[str], "Sink"]  # given --compression
     takes_chunks: bool = False  # whether --chunks applies
+    takes_packed: bool = False  # whether --compression grib does
 
 
 def _zarr(compression: str) -> "Sink":
@@ -39,7 +40,7 @@ def _arrow(compression: str) -> "Sink":
 
 # By the name that --format takes, which is also the ending of an output. The first is the default.
 FORMATS = {
-    "zarr": Format(_zarr, takes_chunks=True),
+    "zarr": Format(_zarr, takes_chunks=True, takes_packed=True),
     "parquet": Format(_parquet),
     "arrow": Format(_arrow),
 }

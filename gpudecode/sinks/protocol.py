@@ -89,6 +89,10 @@ class Sink(Protocol):
         """Name the shards that store the arrays of one cell. Arrays with the same owner share their shards."""
         ...
 
+    def is_packed(self, group: Group, array: Array) -> bool:
+        """Whether the chunks of an array are copies of GRIB fields."""
+        ...
+
     def encoded_bytes(self, chunk_bytes: int) -> int:
         """The most memory that an encoded chunk takes beside its values."""
         ...

@@ -85,6 +85,11 @@ def chunk_as_asked(group: Group, asked: ChunkSizes) -> Shape:
     return Shape(**sizes)
 
 
+def is_of_one_field(dimension: str, size: int) -> bool:
+    """Whether a size of --chunks is that of a chunk which holds one whole field."""
+    return size == (1 if dimension in AXES else WHOLE)
+
+
 def choose_tile(grid: tuple[int, ...], chunk: Shape, asked: ChunkSizes) -> tuple[int, ...]:
     """The part of the grid in one Zarr chunk: as asked, or else all of it, cut into bands of rows if it is large."""
     dimensions = POINT_DIMENSIONS if len(grid) == 1 else MAP_DIMENSIONS

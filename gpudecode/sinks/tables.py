@@ -52,6 +52,9 @@ class TableSink:
         """The arrays with members share their rows, and so do all those without."""
         return "members" if arrays[0].has_members else "all"
 
+    def is_packed(self, group: Group, array: Array) -> bool:
+        return False
+
     def encoded_bytes(self, chunk_bytes: int) -> int:
         """None: the rows point into the chunk's values."""
         return 0

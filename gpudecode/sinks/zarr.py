@@ -7,10 +7,12 @@ from typing import IO
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.geometry import Geometry
+from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import VALUE_BYTES, Array, Group, Shape
 from gpudecode.model.task import Shard
 from gpudecode.sinks import shapes, zarr_metadata
 from gpudecode.sinks.protocol import Document
+from gpudecode.sinks.zarr_packed import PackedTiling
 from gpudecode.sinks.zarr_shards import ShardWriter, Tiling, ZarrObject
 
 _MAX_SHARD_BYTES = 128 << 20
@@ -32,6 +34,9 @@ class ZarrSink:
     def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes, steps_at_once: int) -> None:
         slot_bytes = VALUE_BYTES * prod(grid)
         shard = shapes.choose_shard(group, slot_bytes, _MAX_SHARD_BYTES)
+        if self._compression == PACKED:
+            shapes.set_shapes(group, shard, chunk=Shape(), tile=grid)
+            return
         if asked:
             chunk = shapes.chunk_as_asked(group, asked)
             chunks_that_fit = min(_MAX_SHARD_BYTES // (slot_bytes * chunk.slots), _CHUNKS_A_SHARD)
@@ -43,6 +48,9 @@ class ZarrSink:
     def owner_of(self, arrays: Sequence[Array]) -> str:
         """Each array has shards of its own, but for the statistics of a series, which are computed together."""
         return arrays[0].name
+
+    def is_packed(self, group: Group, array: Array) -> bool:
+        return self._compression == PACKED and group.has_fields_in(array)
 
     def encoded_bytes(self, chunk_bytes: int) -> int:
         return chunk_bytes
@@ -75,7 +83,7 @@ class ZarrSink:
         return ["/".join([shard.group.name, array.name, "c", *map(str, position)]) for array in shard.arrays]
 
     def open_object(self, shard: Shard, geometry: Geometry, data: bytes) -> ZarrObject:
-        return ZarrObject(Tiling(shard, geometry.shape, self._compression), data)
+        return ZarrObject(self._tiling(shard, geometry), data)
 
     def writer(
         self,
@@ -86,7 +94,12 @@ class ZarrSink:
         *,
         compact: bool = False,
     ) -> ShardWriter:
-        return ShardWriter(Tiling(shard, geometry.shape, self._compression), files, stored, compact=compact)
+        return ShardWriter(self._tiling(shard, geometry), files, stored, compact=compact)
+
+    def _tiling(self, shard: Shard, geometry: Geometry) -> Tiling:
+        if self.is_packed(shard.group, shard.arrays[0]):
+            return PackedTiling(shard, geometry.shape)
+        return Tiling(shard, geometry.shape, self._compression)
 
 
 def _default_chunk(shard: Shape, slot_bytes: int, steps_at_once: int) -> Shape:

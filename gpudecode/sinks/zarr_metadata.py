@@ -15,7 +15,8 @@ from gpudecode.arithmetic import round_up
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model import codec
 from gpudecode.model.checksum import with_crc
-from gpudecode.model.layout import Array, Group
+from gpudecode.model.layout import Array, Group, Shape
+from gpudecode.packed.configuration import Configuration
 from gpudecode.sinks import cf
 from gpudecode.sinks.protocol import Document
 
@@ -28,8 +29,14 @@ _COORDINATE_COMPRESSION = "fast"
 _FILL_VALUES = {"f": "NaN", "O": ""}  # by NumPy's kind of type; integers have 0
 
 
-def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Iterator[list[Document]]:
-    """The metadata in three waves: the chunks of coordinates, then the arrays, then the groups."""
+def documents(
+    groups: Sequence[tuple[Group, Geometry]], compression: str, *, of_index: bool = False
+) -> Iterator[list[Document]]:
+    """The metadata in three waves: the chunks of coordinates, then the arrays, then the groups.
+
+    An index has no shards and no checksums behind its fields, which lie in their files. Icechunk needs no consolidated
+    metadata, and takes only slashes in keys.
+    """
     coordinate_chunks: list[Document] = []
     array_documents = []
     group_documents = []
@@ -37,17 +44,21 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
     for group, geometry in groups:
         nodes = {}
         for coordinate in cf.coordinates(group, geometry):
-            nodes[coordinate.name] = _coordinate_node(group, coordinate)
-            coordinate_chunks += _coordinate_chunks(group, coordinate)
+            separator = "/" if of_index else _separator_of(coordinate)
+            nodes[coordinate.name] = _coordinate_node(group, coordinate, separator)
+            coordinate_chunks += _coordinate_chunks(group, coordinate, separator)
         positions = cf.positions(geometry)
         if positions:
             nodes |= _position_nodes(group, positions)
             coordinate_chunks += _position_chunks(group, positions)
         for array in group.arrays.values():
-            nodes[array.name] = _variable_node(group, array, geometry, compression)
+            if of_index:
+                nodes[array.name] = _referring_node(group, array, geometry)
+            else:
+                nodes[array.name] = _variable_node(group, array, geometry, compression)
 
         attributes = cf.group_attributes(group, geometry)
-        group_documents.append(_json(f"{group.name}/zarr.json", _group_node(attributes, nodes)))
+        group_documents.append(_json(f"{group.name}/zarr.json", _group_node(attributes, None if of_index else nodes)))
         all_nodes[group.name] = _group_node(attributes, {})
         for name, node in nodes.items():
             array_documents.append(_json(f"{group.name}/{name}/zarr.json", node))
@@ -55,7 +66,7 @@ def documents(groups: Sequence[tuple[Group, Geometry]], compression: str) -> Ite
 
     names = [group.name for group, _ in groups]
     newest_format = max(group.format_version for group, _ in groups)
-    root = _group_node(cf.root_attributes(names, newest_format), all_nodes)
+    root = _group_node(cf.root_attributes(names, newest_format), None if of_index else all_nodes)
     yield coordinate_chunks
     yield array_documents
     yield [*group_documents, _json("zarr.json", root)]
@@ -68,13 +79,26 @@ def _variable_node(group: Group, array: Array, geometry: Geometry, compression: 
     shard = [*group.shard.along(axes), *map(round_up, geometry.shape, group.tile)]
     sizes = cf.dimensions(group, array, geometry)
     node = _array_node(group, sizes, dtype, shard, cf.array_attributes(group, array, geometry))
-    node["codecs"] = codec.sharded(chunk, codec.codecs(compression, dtype, checksum=group.has_checksums))
+    if compression == codec.PACKED and group.has_fields_in(array):
+        inner = [Configuration.of(group, array).to_json(), codec.CRC32C]
+    else:
+        inner = codec.codecs(compression, dtype, checksum=group.has_checksums)
+    node["codecs"] = codec.sharded(chunk, inner)
     return node
 
 
-def _coordinate_node(group: Group, coordinate: cf.Coordinate) -> Node:
+def _referring_node(group: Group, array: Array, geometry: Geometry) -> Node:
+    """A variable of an index, whose chunks are fields."""
+    chunk = [*Shape().along(group.axes_of(array)), *geometry.shape]
+    sizes = cf.dimensions(group, array, geometry)
+    node = _array_node(group, sizes, np.dtype(np.float32), chunk, cf.array_attributes(group, array, geometry))
+    node["codecs"] = [Configuration.of(group, array).to_json()]
+    return node
+
+
+def _coordinate_node(group: Group, coordinate: cf.Coordinate, separator: str) -> Node:
     node = _array_node(group, coordinate.sizes, coordinate.values.dtype, _chunk_of(coordinate), coordinate.attributes)
-    node["chunk_key_encoding"]["configuration"]["separator"] = _separator_of(coordinate)
+    node["chunk_key_encoding"]["configuration"]["separator"] = separator
     return node
 
 
@@ -83,13 +107,13 @@ def _separator_of(coordinate: cf.Coordinate) -> str:
     return "." if coordinate.name.endswith("_window") and len(coordinate.dimensions) > 1 else "/"
 
 
-def _coordinate_chunks(group: Group, coordinate: cf.Coordinate) -> Iterator[Document]:
+def _coordinate_chunks(group: Group, coordinate: cf.Coordinate, separator: str) -> Iterator[Document]:
     chunk = _chunk_of(coordinate)
     for position, window in codec.windows(coordinate.values.shape, chunk):
         values = np.asarray(coordinate.values[window])
         is_text = values.dtype.kind == "O"
         content = repr(values.tolist()).encode() if is_text else values.tobytes()
-        key = f"{group.name}/{coordinate.name}/" + _separator_of(coordinate).join(["c", *map(str, position)])
+        key = f"{group.name}/{coordinate.name}/" + separator.join(["c", *map(str, position)])
         yield Document(key, f"{values.size}:{_digest(content)}", partial(_encode_chunk, group, values, chunk))
 
 
@@ -166,9 +190,11 @@ def _array_node(
     }
 
 
-def _group_node(attributes: dict[str, Any], members: dict[str, Node]) -> Node:
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes, "consolidated_metadata": consolidated}
+def _group_node(attributes: dict[str, Any], members: dict[str, Node] | None) -> Node:
+    node: Node = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    if members is not None:
+        node["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": members}
+    return node
 
 
 def _json(key: str, node: Node) -> Document:

@@ -24,16 +24,17 @@ from gpudecode.sinks.zarr_space import FreeSpace
 from gpudecode.statistics import Values
 
 _ABSENT = np.iinfo(np.uint64).max  # as offset and length in the index
+_ENTRY_BYTES = 16  # of the two together
 
 
-class _Tile(NamedTuple):
+class Tile(NamedTuple):
     """The encoded values of one chunk over one tile of the grid."""
 
     data: bytes | memoryview
     crc: int
 
 
-_Tiles = list[_Tile | None]  # one chunk of one array; None for a tile that was never written
+Tiles = list[Tile | None]  # one chunk of one array; None for a tile that was never written
 
 
 class Tiling:
@@ -52,18 +53,30 @@ class Tiling:
         """For each chunk and tile, an offset and a length."""
         return np.full((self._chunks.slots, len(self._windows), 2), _ABSENT, "<u8")
 
+    @property
+    def index_bytes(self) -> int:
+        """The length of the index at the end of an object, with its checksum."""
+        return _ENTRY_BYTES * self._chunks.slots * len(self._windows) + CRC_BYTES
+
+    def parse_index(self, data: bytes | memoryview) -> NDArray[np.uint64]:
+        """The index, from the last `index_bytes` of an object. Raises UnreadableError."""
+        index = without_crc(data) if len(data) == self.index_bytes else None
+        if index is None:
+            raise UnreadableError
+        return np.frombuffer(index, "<u8").reshape(self._chunks.slots, len(self._windows), 2)
+
     def number_of(self, position: Slot) -> int:
         return position.number_within(self._chunks)
 
-    def encode(self, values: Values) -> _Tiles:
+    def encode(self, values: Values) -> Tiles:
         maps = values.reshape(self._slots, *self._grid)
-        tiles: _Tiles = []
+        tiles: Tiles = []
         for window in self._windows:
             data = codec.encode(codec.padded(maps[window], (self._slots, *self._tile), np.nan), self._compression)
-            tiles.append(_Tile(data, crc_of(data)))
+            tiles.append(Tile(data, crc_of(data)))
         return tiles
 
-    def decode(self, tiles: _Tiles, out: Values) -> None:
+    def decode(self, tiles: Tiles, out: Values) -> None:
         maps = out.reshape(self._slots, *self._grid)
         for window, tile in zip(self._windows, tiles, strict=True):
             if tile is None:
@@ -72,7 +85,7 @@ class Tiling:
                 without_padding = tuple(map(slice, maps[window].shape))
                 maps[window] = self.decode_tile(tile)[without_padding]
 
-    def decode_tile(self, tile: _Tile) -> Values:
+    def decode_tile(self, tile: Tile) -> Values:
         try:
             return codec.decode(tile.data, self._compression, self._slots * prod(self._tile)).reshape(-1, *self._tile)
         except (ValueError, RuntimeError):
@@ -84,14 +97,9 @@ class ZarrObject:
 
     def __init__(self, tiling: Tiling, data: bytes) -> None:
         self._tiling = tiling
-        empty = tiling.empty_index()
-        body_length = len(data) - empty.nbytes - CRC_BYTES
-        index = without_crc(data[body_length:]) if body_length >= 0 else None
-        if index is None:
-            raise UnreadableError
-        self.body = memoryview(data)[:body_length]
-        self.index = np.frombuffer(index, "<u8").reshape(empty.shape)
-        self._crcs = np.zeros(empty.shape[:2], "<u4")
+        self.index = tiling.parse_index(data[-tiling.index_bytes :])
+        self.body = memoryview(data)[: -tiling.index_bytes]
+        self._crcs = np.zeros(self.index.shape[:2], "<u4")
         for place, span in self.spans():
             self._crcs[place] = self._checked_crc(span)
         self.checksum = _checksum(self.index, self._crcs)
@@ -101,7 +109,7 @@ class ZarrObject:
         for chunk, tile in np.argwhere(self.index[..., 0] != _ABSENT).tolist():
             yield (chunk, tile), Span(*self.index[chunk, tile].tolist())
 
-    def tiles(self, position: Slot) -> _Tiles:
+    def tiles(self, position: Slot) -> Tiles:
         chunk = self._tiling.number_of(position)
         return [self._tile(chunk, tile) for tile in range(len(self.index[chunk]))]
 
@@ -114,11 +122,11 @@ class ZarrObject:
             assert tile
             self._tiling.decode_tile(tile)
 
-    def _tile(self, chunk: int, tile: int) -> _Tile | None:
+    def _tile(self, chunk: int, tile: int) -> Tile | None:
         offset, length = self.index[chunk, tile].tolist()
         if offset == _ABSENT:
             return None
-        return _Tile(self.body[offset : offset + length - self._tiling.crc_bytes], int(self._crcs[chunk, tile]))
+        return Tile(self.body[offset : offset + length - self._tiling.crc_bytes], int(self._crcs[chunk, tile]))
 
     def _checked_crc(self, span: Span) -> int:
         end = span.offset + span.length
@@ -145,7 +153,7 @@ class _ObjectWriter:
             file.write(earlier.body)
             self._space = FreeSpace(earlier.body, (span for _, span in earlier.spans()))
 
-    def append(self, position: Slot, tiles: _Tiles) -> None:
+    def append(self, position: Slot, tiles: Tiles) -> None:
         chunk = self._tiling.number_of(position)
         for number, tile in enumerate(tiles):
             if tile is None:
@@ -189,13 +197,13 @@ class ShardWriter:
         earlier = stored if stored and not compact else [None] * len(files)
         self._objects = [_ObjectWriter(tiling, *pair) for pair in zip(files, earlier, strict=True)]
 
-    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> list[_Tiles]:
+    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> list[Tiles]:
         return [self._tiling.encode(of_array) for of_array in values]
 
-    def stored_encoding(self, position: Slot) -> list[_Tiles] | None:
+    def stored_encoding(self, position: Slot) -> list[Tiles] | None:
         return [stored.tiles(position) for stored in self._stored] or None
 
-    def append(self, position: Slot, encoded: list[_Tiles]) -> None:
+    def append(self, position: Slot, encoded: list[Tiles]) -> None:
         for writer, tiles in zip(self._objects, encoded, strict=True):
             writer.append(position, tiles)
 

@@ -3,14 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
-from gpudecode.errors import Failure, InputError, encodable, warn_of
-from gpudecode.grib.doubts import Doubts
+from gpudecode.errors import Failure, encodable
 from gpudecode.grib.field import Field
 from gpudecode.phrases import counted
-from gpudecode.sources.listing import Sources, list_sources
-from gpudecode.sources.scan import scan_files
 from gpudecode.sources.selection import Inventory, Selection
-from gpudecode.storage.options import Options, options_for
 
 if TYPE_CHECKING:
     import pyarrow
@@ -92,33 +88,3 @@ class Catalog(Sequence[Field]):
         columns = {name: [getattr(field, name) for field in self] for name in column_types}
         columns["source"] = list(map(encodable, columns["source"]))
         return pa.table(columns, pa.schema(column_types))
-
-
-def read_catalog(sources: Sources, storage_options: Options | None) -> tuple[Catalog, int]:
-    """Scan the sources, and return their catalog and the number of side files that were passed over.
-
-    Unlike `scan`, this neither warns nor raises for a file that cannot be read. It only records the failure.
-    """
-    listing = list_sources(sources, options_for("source", storage_options or {}))
-    fields = []
-    failures = listing.failures + listing.unmatched
-    side_files = listing.side_files
-    for scanned in scan_files(listing.files):
-        fields += scanned.fields
-        failures += scanned.failures
-        side_files += scanned.side_files
-    return Catalog(fields, failures), side_files
-
-
-def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog:
-    """Read the headers of files, folders or globs, local or at any fsspec URL.
-
-    What cannot be read is named in a warning and in `Catalog.failures`. If that leaves no field at all,
-    InputError is raised instead.
-    """
-    catalog, _ = read_catalog(sources, storage_options)
-    if catalog.failures and not catalog:
-        raise InputError(*catalog.failures)
-    warn_of(catalog.failures)
-    Doubts().add(catalog).log()
-    return catalog

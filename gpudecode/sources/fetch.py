@@ -1,7 +1,7 @@
 """Fetches the data and bitmaps of fields, in few requests and without the bytes between them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import pairwise
@@ -12,6 +12,7 @@ from gpudecode.grib.field import Field, Source, Span
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.containers import unpack
 from gpudecode.sources.readers import Reader, open_stored
+from gpudecode.sources.shard_fields import bitmap_of_array, chunk_span, parts_of_chunk
 from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
 
@@ -29,21 +30,20 @@ def is_remote(field: Field) -> bool:
 
 
 def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
-    """The bytes of each field, or why its file could not be read."""
+    """The bytes of each field, or why they could not be read."""
     wanted: dict[Source, set[Span]] = defaultdict(set)
     file = None
     for field in fields:
         if field.file is not file:  # neighbours mostly share their file, and hashing one is slow
             file = field.file
             spans = wanted[file]
+        if file.is_shard:
+            spans.add(chunk_span(field))
+            continue
         spans.add(field.data)
         if field.bitmap:
             spans.add(field.bitmap)
-
-    remote_files = sum(1 for file in wanted if local_path(file.access.url) is None)
-    threads = min(remote_files, REQUESTS_AT_ONCE // 2)
-    results = map_threads(lambda item: _fetch_file(*item), wanted.items(), threads)
-    parts_by_file = dict(zip(wanted, results, strict=True))
+    parts_by_file = fetch_spans(wanted)
 
     fetched: list[Fetched | Failure] = []
     file = None
@@ -53,10 +53,38 @@ def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
             parts = parts_by_file[file]
         if isinstance(parts, Failure):
             fetched.append(parts)
+        elif file.is_shard:
+            fetched.append(parts_of_chunk(field, parts[chunk_span(field)]))
         else:
             bitmap = parts[field.bitmap] if field.bitmap else None
             fetched.append((parts[field.data], bitmap))
     return fetched
+
+
+def fetch_bitmaps(fields: Sequence[Field]) -> list[memoryview | Failure]:
+    """The bitmap of each field, which it shares with others, without its data."""
+    wanted: dict[Source, set[Span]] = defaultdict(set)
+    for field in fields:
+        if field.bitmap and not field.file.is_shard:
+            wanted[field.file].add(field.bitmap)
+    parts_by_file = fetch_spans(wanted)
+
+    def bitmap_of(field: Field) -> memoryview | Failure:
+        assert field.bitmap
+        if field.file.is_shard:
+            return bitmap_of_array(field)
+        parts = parts_by_file[field.file]
+        return parts if isinstance(parts, Failure) else parts[field.bitmap]
+
+    return list(map(bitmap_of, fields))
+
+
+def fetch_spans(wanted: Mapping[Source, set[Span]]) -> dict[Source, dict[Span, memoryview] | Failure]:
+    """Some stretches of each file, or why it could not be read."""
+    remote_files = sum(1 for file in wanted if local_path(file.access.url) is None)
+    threads = min(remote_files, REQUESTS_AT_ONCE // 2)
+    results = map_threads(lambda item: _fetch_file(*item), wanted.items(), threads)
+    return dict(zip(wanted, results, strict=True))
 
 
 def coalesce(spans: Iterable[Span], *, remote: bool) -> list[list[Span]]:

@@ -19,7 +19,7 @@ from gpudecode.storage.versions import UNKNOWN_SIZE, remote_version
 
 CONNECTIONS = 64
 
-_EXTRAS = {"gcs": GCS, "azure": AZURE, "sftp": SFTP}
+_EXTRAS = [("gcs", "gcsfs", GCS), ("azure", "adlfs", AZURE), ("sftp", "paramiko", SFTP)]
 _DOWNLOAD_BLOCK = 1 << 22  # bytes at a time
 
 # They log a traceback for each error that they raise. Without a handler, Python would print it.
@@ -162,7 +162,7 @@ def _past_cache(cache: CacheLink) -> str:
 
 def _why_not_opened(error: Exception, url: str, options: Options) -> str:
     if isinstance(error, ImportError):
-        for extra, its_protocols in _EXTRAS.items():
+        for extra, package, its_protocols in _EXTRAS:
             if any(split_url(link).protocol in its_protocols for link in url.split("::")):
-                return f"this store needs another package: pip install 'gpudecode[{extra}]'"
+                return f"this store needs another package: install the {extra} extra, or pip install {package}"
     return explain(error, options)

@@ -1,0 +1,142 @@
+"""Makes the chunks of an index from fields.
+
+| A field                                       | Is                | Of its file are read            |
+|-----------------------------------------------|-------------------|---------------------------------|
+| has no bitmap, or its own                     | referred to       | the headers                     |
+| shares the bitmap that its array has          | referred to       | those, and that bitmap once     |
+| shares another, or has its points in another  | copied, with what | all of the field                |
+| order than its array                          | it lacks          |                                 |
+| is a duplicate                                | compared          | all of it, and of the first     |
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from gpudecode.errors import Failure
+from gpudecode.execute.evaluate import conflict
+from gpudecode.grib.field import Field, Source, Span, failure, shares_bitmap
+from gpudecode.index.files import IndexedFiles
+from gpudecode.index.places import Places
+from gpudecode.model.cell import CellKey, Copies
+from gpudecode.model.layout import Group
+from gpudecode.packed.chunk import decode_chunk, span_in_file
+from gpudecode.packed.configuration import Configuration, PackedError
+from gpudecode.packed.fit import Fitting
+from gpudecode.sources.fetch import fetch, fetch_bitmaps
+from gpudecode.storage.icechunk.access import Reference
+from gpudecode.storage.icechunk.transaction import Transaction
+
+T = TypeVar("T")
+
+_FIELDS_AT_ONCE = 16  # that are held in memory
+
+
+class ChunkWriter:
+    """Enters the fields of one group in a transaction."""
+
+    def __init__(self, group: Group, files: IndexedFiles, transaction: Transaction) -> None:
+        self.places = Places(group)
+        self.written = 0
+        self.copied = 0  # of those that are written
+        self._group = group
+        self._files = files
+        self._transaction = transaction
+        self._fittings = {name: Fitting(group, array) for name, array in group.arrays.items()}
+
+    def write(self, cells: dict[CellKey, Field]) -> list[Failure]:
+        """Give each cell its field. One whose file cannot be read as far as that takes is left empty, and fails."""
+        bitmaps = _shared_bitmaps(list(cells.values()))
+        references: dict[str, list[tuple[list[int], Reference]]] = defaultdict(list)
+        whole_files: dict[Source, Reference] = {}
+        misfits = []
+        for cell, field in cells.items():
+            if not self._fits(cell, field, bitmaps):
+                misfits.append((cell, field))
+                continue
+            if field.file not in whole_files:
+                whole_files[field.file] = self._files.reference_to(field.file, Span(0, field.file.size))
+            location, etag, _, _ = whole_files[field.file]
+            position = self.places.position_of(cell.series, cell.slot)
+            references[cell.series].append((position, Reference(location, etag, *span_in_file(field))))
+
+        for series, found in references.items():
+            self._transaction.refer(f"/{self._group.name}/{series}", found)
+            self.written += len(found)
+        return [unread for batch in _batches(misfits) for unread in self._copy(batch)]
+
+    def compare(self, cells: dict[CellKey, Copies]) -> Iterator[Failure]:
+        """The failures of the duplicates whose values differ from those of the first copy, or cannot be read."""
+        pairs = [(cell, first, duplicate) for cell, (first, *duplicates) in cells.items() for duplicate in duplicates]
+        for batch in _batches(pairs):
+            firsts = self._chunks_of([(cell, first) for cell, first, _ in batch])
+            duplicates = self._chunks_of([(cell, duplicate) for cell, _, duplicate in batch])
+            for (cell, *fields), *chunks in zip(batch, firsts, duplicates, strict=True):
+                yield from self._differences(cell, fields, chunks)
+
+    def _fits(self, cell: CellKey, field: Field, bitmaps: dict[tuple[Source, Span | None], memoryview]) -> bool:
+        """Whether the bytes of a field are a chunk of its array just as they lie in the file."""
+        fitting = self._fittings[cell.series]
+        if fitting.own_order(field) is not None:
+            return False
+        if not shares_bitmap(field):
+            return True
+        bitmap = bitmaps.get((field.file, field.bitmap))
+        return bitmap is not None and fitting.has_bitmap_of_array(field, bitmap)
+
+    def _copy(self, cells: Sequence[tuple[CellKey, Field]]) -> list[Failure]:
+        copies = {}
+        unread = {}
+        for (cell, _), chunk in zip(cells, self._chunks_of(cells), strict=True):
+            if isinstance(chunk, Failure):
+                unread[self.places.key_of(cell)] = chunk
+            else:
+                copies[self.places.key_of(cell)] = chunk
+        self._transaction.write(copies.items())
+        self._transaction.delete(unread)
+        self.written += len(copies)
+        self.copied += len(copies)
+        return list(unread.values())
+
+    def _chunks_of(self, cells: Sequence[tuple[CellKey, Field]]) -> list[bytes | Failure]:
+        fetched = fetch([field for _, field in cells])
+        return [
+            found if isinstance(found, Failure) else self._fittings[cell.series].chunk_of(field, *found)
+            for (cell, field), found in zip(cells, fetched, strict=True)
+        ]
+
+    def _differences(self, cell: CellKey, fields: list[Field], chunks: list[bytes | Failure]) -> list[Failure]:
+        """What is wrong with a first copy and its duplicate, given the chunk of each."""
+        readable = [chunk for chunk in chunks if not isinstance(chunk, Failure)]
+        if len(readable) < len(chunks):
+            return [chunk for chunk in chunks if isinstance(chunk, Failure)]
+        if readable[0] == readable[1]:
+            return []
+        configuration = Configuration.of(self._group, self._group.arrays[cell.series])
+        values = []
+        for field, chunk in zip(fields, readable, strict=True):
+            try:
+                values.append(decode_chunk(chunk, configuration, field.shape))
+            except PackedError as error:
+                return [failure(field, str(error))]
+        first, duplicate = fields
+        return [] if np.array_equal(values[0], values[1], equal_nan=True) else [conflict(duplicate, first)]
+
+
+def _shared_bitmaps(fields: list[Field]) -> dict[tuple[Source, Span | None], memoryview]:
+    """The bitmaps that these fields share, as far as they can be read. Those that are equal are held once."""
+    samples = list({(field.file, field.bitmap): field for field in fields if shares_bitmap(field)}.values())
+    distinct: dict[bytes, memoryview] = {}
+    bitmaps = {}
+    for batch in _batches(samples):
+        for field, found in zip(batch, fetch_bitmaps(batch), strict=True):
+            if not isinstance(found, Failure):
+                content = bytes(found)
+                bitmaps[field.file, field.bitmap] = distinct.setdefault(content, memoryview(content))
+    return bitmaps
+
+
+def _batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + _FIELDS_AT_ONCE] for start in range(0, len(items), _FIELDS_AT_ONCE))

@@ -1,0 +1,76 @@
+"""`gpudecode index`: describe GRIB files as a Zarr hierarchy whose chunks stay where they are."""
+
+from contextlib import closing
+from copy import deepcopy
+
+from gpudecode.index.blocks import BlockUpdate
+from gpudecode.index.files import IndexedFiles
+from gpudecode.index.metadata import runs_a_manifest, write_metadata
+from gpudecode.ledger.of_index import IndexLedger, open_to_update
+from gpudecode.model.layout import Group
+from gpudecode.plan.intake import Intake
+from gpudecode.plan.new_fields import NewFields
+from gpudecode.plan.scan import report_unmatched, scan_for_output
+from gpudecode.report import Observer
+from gpudecode.report_file import reporting
+from gpudecode.request.request import Request
+from gpudecode.sources.listing import list_sources
+from gpudecode.storage.icechunk.access import check_reachable
+from gpudecode.storage.store import LEDGER
+
+
+def index(request: Request, observer: Observer) -> None:
+    """Bring the index up to date with the sources, in one commit."""
+    for url in [request.output, *request.sources]:
+        check_reachable(url)
+    with (
+        reporting(request, observer),
+        open_to_update(request, observer.inform) as ledger,
+        closing(NewFields(request.conversion.labelling)) as new_fields,
+    ):
+        # 1. Read the headers of the files that are new, and grow the layout for their fields.
+        before = deepcopy(ledger.index.groups)
+        with observer.timing("scan"):
+            listing = list_sources(request.sources, request.resources.source_storage, exclude=request.output_name)
+            report_unmatched(listing.unmatched, ledger.index, observer)
+            files = IndexedFiles(ledger.index, request, listing)
+            scan_for_output(Intake(listing, files.scan), files.sources, ledger, new_fields, request, observer)
+            files.complete_records()
+        if not ledger.index.groups:  # nothing is written, and nothing erased, until there is something to store
+            return
+
+        # 2. Write the metadata and the references, and commit them with the ledger.
+        update = BlockUpdate(ledger, files, new_fields, observer)
+        is_fresh = ledger.generation is None
+        if update.waiting or ledger.has_changed():
+            with observer.timing("write"):
+                _change(ledger, before, files, update, request, observer)
+
+        # 3. Clear away what an earlier index or a killed update has left. One more file must not cost a listing.
+        if is_fresh or not observer.report.files_scanned:
+            ledger.sweep({key for key, _ in ledger.store.sizes(LEDGER)})
+
+
+def _change(
+    ledger: IndexLedger,
+    before: list[Group],
+    files: IndexedFiles,
+    update: BlockUpdate,
+    request: Request,
+    observer: Observer,
+) -> None:
+    groups = ledger.index.groups
+    manifests = {group.name: runs_a_manifest(group) for group in groups}
+    ledger.transaction = ledger.repository.begin(files.folders, request.resources.source_storage, manifests)
+    with closing(ledger.transaction) as transaction:
+        if ledger.must_erase:
+            transaction.delete_nodes([""])
+        update.clear_displaced(before)
+        write_metadata(transaction, before, groups, ledger.conversion)
+        update.run()
+        if not ledger.has_changed():  # what had failed has failed again
+            return
+        ledger.commit()
+    observer.report.fields_written = update.fields_written
+    for notice in update.notices():
+        observer.notice(notice)

@@ -1,0 +1,49 @@
+"""`gpudecode.scan`: the catalog of some sources."""
+
+import logging
+from typing import NamedTuple
+
+from gpudecode.errors import InputError, warn_of
+from gpudecode.grib.doubts import Doubts
+from gpudecode.plan.intake import take_in
+from gpudecode.sources.catalog import Catalog
+from gpudecode.sources.listing import Sources
+from gpudecode.storage.options import Options, options_for
+
+
+class Scan(NamedTuple):
+    """A catalog, and what else its scan has to tell."""
+
+    catalog: Catalog
+    side_files: int  # that were passed over
+    notices: list[str]
+
+
+def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog:
+    """Read the headers of files, folders or globs, local or remote. A packed store or an index gives its fields too.
+
+    What cannot be read is named in a warning and in `Catalog.failures`. If that leaves no field at all,
+    InputError is raised instead.
+    """
+    catalog, _, notices = read_catalog(sources, storage_options)
+    if catalog.failures and not catalog:
+        raise InputError(*catalog.failures)
+    warn_of(catalog.failures)
+    for notice in notices:
+        logging.getLogger("gpudecode").warning("%s", notice)
+    Doubts().add(catalog).log()
+    return catalog
+
+
+def read_catalog(sources: Sources, storage_options: Options | None) -> Scan:
+    """Scan the sources. Unlike `scan`, this neither warns nor raises for a file that cannot be read."""
+    intake = take_in(sources, options_for("source", storage_options or {}))
+    listing = intake.listing
+    fields = []
+    failures = listing.failures + listing.unmatched
+    side_files = listing.side_files
+    for scanned in intake.scan(listing.files):
+        fields += scanned.fields
+        failures += scanned.failures
+        side_files += scanned.side_files
+    return Scan(Catalog(fields, failures), side_files, list(intake.notices))

@@ -1,0 +1,93 @@
+"""The ledger of an Icechunk index. Its root is the metadata of a commit, so that one commit changes both.
+
+Its other objects lie under `_gpudecode/` beside Icechunk's own folders. Its blocks have deliveries and no shards.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from gpudecode.errors import UsageError
+from gpudecode.ledger import format_v2
+from gpudecode.ledger.index import Root
+from gpudecode.ledger.ledger import Ledger, ReplacedError
+from gpudecode.ledger.lock import planner_lock
+from gpudecode.ledger.opening import check_same_options, refusal
+from gpudecode.ledger.reading import decode_text
+from gpudecode.request.request import Request
+from gpudecode.storage.icechunk import is_repository
+from gpudecode.storage.icechunk.repository import Repository
+from gpudecode.storage.icechunk.transaction import Transaction
+from gpudecode.storage.options import Options
+from gpudecode.storage.store import Store
+
+_MESSAGE = "gpudecode index"
+
+
+class IndexLedger(Ledger):
+    """One generation of the ledger of an index."""
+
+    repository: Repository
+    transaction: Transaction  # set by whoever changes the index, before `commit`
+
+    @classmethod
+    def load_from(cls, store: Store, repository: Repository) -> "IndexLedger | None":
+        """The ledger that goes with the branch `main`, if gpudecode has committed there."""
+        text = repository.last_noted(format_v2.COMMIT_KEY)
+        if text is None:
+            return None
+        ledger = decode_text(store, "its last commit", str(text).encode(), partial(cls._from_root, store))
+        ledger.repository = repository
+        ledger._read_index(ledger.generation or "")
+        return ledger
+
+    def check_current(self) -> None:
+        text = str(self.repository.last_noted(format_v2.COMMIT_KEY)).encode()
+        if decode_text(self.store, "its last commit", text, format_v2.decode_root).generation != self.generation:
+            raise ReplacedError(f"{self.store.name} has been updated meanwhile; run again")
+
+    def write_root(self) -> None:
+        self.check_ownership()
+        root = Root(self.format_version, self.conversion.describe(), self.generation, documents={})
+        self.transaction.commit(_MESSAGE, {format_v2.COMMIT_KEY: format_v2.encode_root(root).decode()})
+
+    def write_seal(self) -> None:
+        """An index needs no seal: its ledger cannot be put back without its references."""
+
+
+def open_to_read(url: str, store: Store, options: Options) -> IndexLedger:
+    """The ledger of the Icechunk repository in a store. Raises UsageError if that is no index."""
+    ledger = IndexLedger.load_from(store, Repository(url, options))
+    if ledger is None:
+        raise UsageError(f"{store.name} is an Icechunk repository that gpudecode index has not written to")
+    return ledger
+
+
+@contextmanager
+def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[IndexLedger]:
+    """The ledger of a new or existing index, under the planner's lock. To overwrite is to start from an empty one."""
+    options = request.resources.output_storage
+    store = Store(request.output, options)
+    if not is_repository(store):
+        if store.children() != []:
+            raise refusal(store, "is no index, and is not empty")
+        Repository(request.output, options, create=True)
+    else:
+        _check_is_ours(store, Repository(request.output, options))
+
+    with planner_lock(store, notify) as check_lock:
+        repository = Repository(request.output, options)  # as it is now that nobody else can change it
+        ledger = None if request.overwrite else IndexLedger.load_from(store, repository)
+        if ledger is None:
+            ledger = IndexLedger(store, request.conversion)
+            ledger.repository = repository
+            ledger.must_erase = repository.has_commits()
+        else:
+            check_same_options(ledger, request.conversion)
+        ledger.check_lock = check_lock
+        yield ledger
+
+
+def _check_is_ours(store: Store, repository: Repository) -> None:
+    if repository.last_noted(format_v2.COMMIT_KEY) is None and repository.has_commits():
+        raise refusal(store, "is an Icechunk repository that gpudecode did not write")

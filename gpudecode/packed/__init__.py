@@ -1,0 +1,1 @@
+"""Chunks that are GRIB fields as they came: their bytes, their configuration, and the Zarr codec that reads them."""
