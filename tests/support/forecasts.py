@@ -88,7 +88,7 @@ def hourly(fields):
 
 def stored(output, **options):
     """The fields of a Zarr store or of Parquet files, as readers that know nothing of gpudecode see them."""
-    return dict(_in_zarr(output, **options) if str(output).endswith(".zarr") else _in_parquet(Path(output)))
+    return dict(in_zarr(output, **options) if str(output).endswith(".zarr") else _in_parquet(Path(output)))
 
 
 def assert_holds(output, fields, **options):
@@ -118,7 +118,7 @@ def _slot(name, init_time, lead_time, member, level):
     return Slot(name, int(run), int(lead_time // np.timedelta64(1, "h")), member, level)
 
 
-def _in_zarr(output, **options):
+def in_zarr(output, **options):
     for dataset in open_store(output, **options).values():
         for name, array in dataset.data_vars.items():
             axes = array.dims[:-2]

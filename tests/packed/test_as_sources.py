@@ -1,0 +1,180 @@
+"""A packed store and an index as the sources of run, scan, inspect and plot."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gpudecode
+from tests.support import messages as m
+from tests.support import packer, reference
+from tests.support.archives import KINDS, THIRDS, make, sharing, stock_tree
+from tests.support.command import cli
+from tests.support.forecasts import RAIN, assert_holds, data_objects, deliver, hourly
+
+
+@pytest.fixture(params=KINDS)
+def archive(request, tmp_path):
+    return tmp_path / f"archive.{request.param}"
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "archive.zarr"
+
+
+@pytest.fixture
+def later(tmp_path):
+    return tmp_path / "later.zarr"
+
+
+def forbid_scans(monkeypatch):
+    monkeypatch.setattr("gpudecode.grib.scanner.Scanner.scan", lambda self: pytest.fail("a file was scanned"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"points": "35.7,139.7", "interpolate": "bilinear"},
+        {"accumulate": "3h", "ensemble": "mean,p90", "probability": "precipitation_3h>=1"},
+        {"chunks": "timeseries", "member": "0", "bbox": "130,30,140,40"},
+    ],
+    ids=["sites", "ensemble", "series"],
+)
+def test_what_is_made_from_it_is_what_the_files_would_give(sample, archive, later, tmp_path, monkeypatch, options):
+    paths = sample("leps", (3, 6))
+    options = options | {"variable": "precipitation_accum"}
+    gpudecode.run(paths, tmp_path / "direct.zarr", **options)
+    make(paths, archive)
+    forbid_scans(monkeypatch)
+    assert gpudecode.run(archive, later, **options).ok
+    xr.testing.assert_identical(stock_tree(later).load(), stock_tree(tmp_path / "direct.zarr"))
+
+
+def test_scan_decode_inspect_plot_and_the_engine(sample, archive, tmp_path, monkeypatch):
+    paths = sample("leps", (3,))
+    make(paths, archive)
+    inspected = cli("inspect", *paths).stdout
+    forbid_scans(monkeypatch)
+
+    expected = {(field.code, field.member): field for field in reference.read_expected(paths)}
+    fields = gpudecode.scan(archive)
+    for field, values in zip(fields, gpudecode.decode(fields), strict=True):
+        reference.assert_agrees(values, expected.pop((field.product.variable.code, field.member)))
+    assert not expected
+    assert cli("inspect", archive).stdout.replace("6 files", "1 file") == inspected
+    assert "wind_u_10m" in cli("plot", archive, "-o", tmp_path / "map.png", "--variable", "wind_u_10m").stdout
+    assert len(xr.open_dataset(archive, engine="gpudecode").data_vars) == 6
+
+
+def test_an_output_follows_the_archive_through_appends_and_corrections(inbox, archive, later, small_objects):
+    fields = deliver(inbox / "a", variables=[RAIN])
+    for name, description in (("b", {"steps": [2]}), ("c", {"run": 1}), ("a", {"seed": 1})):
+        fields |= deliver(inbox / name, variables=[RAIN], **description)
+        assert make(inbox, archive).ok
+        assert gpudecode.run(archive, later, accumulate="1h").ok
+        assert_holds(later, fields | hourly(fields))
+    assert gpudecode.run(archive, later, accumulate="1h").files_scanned == 0
+
+
+def test_workers_read_it_and_can_pack_it_again(inbox, archive, later):
+    data, values = sharing(THIRDS)
+    make(m.write(inbox, data), archive)
+    if archive.suffix == ".zarr":
+        shutil.rmtree(inbox)
+    cli("plan", archive, "-o", later, "--compression", "grib")
+    cli("worker", later)
+    np.testing.assert_array_equal(stock_tree(later)["surface"].temperature[0], values)
+    assert "bitmap" in (later / "surface/temperature/zarr.json").read_text()
+
+
+def test_options_that_change_labels_are_not_inherited_and_a_notice_says_so(inbox, archive, later):
+    fields = deliver(inbox / "a")
+    make(inbox, archive, plain_as_control=True)
+    (notice,) = gpudecode.run(archive, later).notices
+    assert "was made with --plain-as-control" in notice
+    assert_holds(later, fields)
+
+
+def test_a_file_that_has_changed_since_it_was_indexed_fails(inbox, later, tmp_path):
+    fields = deliver(inbox / "a")
+    deliver(inbox / "b", run=1)
+    make(inbox, tmp_path / "archive.icechunk")
+    deliver(inbox / "b", run=1, seed=1)
+    (failure,) = gpudecode.run(tmp_path / "archive.icechunk", later).failures
+    assert (failure.source, "has changed" in failure.cause) == (str(inbox / "b"), True)
+    assert_holds(later, fields)
+
+
+def test_a_packed_store_on_s3_is_found_under_any_name(bucket, inbox, later):
+    data, values = sharing(THIRDS)
+    make(m.write(inbox, data), f"{bucket.url}/packed", format="zarr", storage_options=bucket.options)
+    assert gpudecode.run(f"{bucket.url}/packed", later, storage_options=bucket.options).ok
+    np.testing.assert_array_equal(stock_tree(later)["surface"].temperature[0], values)
+
+
+def test_what_is_pending_fails_and_is_taken_once_workers_have_written_it(inbox, store, later):
+    fields = deliver(inbox / "a")
+    make(inbox, store)
+    fields |= deliver(inbox / "b", steps=[2])
+    cli("plan", inbox, "-o", store, "--compression", "grib")
+    assert "2 tasks pending" in cli("run", store, "-o", later, status=1).stderr
+    cli("worker", store)
+    assert gpudecode.run(store, later).ok
+    assert_holds(later, fields)
+
+
+@pytest.mark.parametrize(
+    ("harm", "cause"),
+    [
+        (lambda path: path.unlink(), "the object is missing"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-1]), "or is damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-1] + b"x"), "not as the ledger of its store records it"),
+        (lambda path: path.write_bytes(m.patched(path.read_bytes(), 40, b"xx")), "its chunk is damaged"),
+    ],
+)
+def test_a_damaged_object_is_named_and_the_rest_is_taken(inbox, store, later, harm, cause):
+    fields = deliver(inbox / "a")
+    make(inbox, store)
+    temperature, _ = data_objects(store)
+    harm(temperature)
+    (failure,) = gpudecode.run(store, later).failures
+    assert (failure.source, cause in failure.cause) == (str(temperature), True)
+    assert_holds(later, {slot: values for slot, values in fields.items() if slot.variable == "wind_u"})
+
+
+def test_an_object_in_the_place_of_another_is_not_decoded_with_that_ones_headers(inbox, store, later):
+    scaled = packer.simple(list(range(12)), 16, packer.Scaling(100.0))
+    make(m.write(inbox, m.message(m.field(), m.field(m.product(code=(2, 2)), scaled))), store)
+    shutil.copyfile(*data_objects(store))
+    (failure,) = gpudecode.run(store, later).failures
+    assert "not the field that the ledger of the store records" in failure.cause
+
+
+def test_a_lost_bitmap_is_named(inbox, store, later):
+    make(m.write(inbox, sharing(THIRDS)[0]), store)
+    (store / "surface/temperature/zarr.json").write_text("{}")
+    (failure,) = gpudecode.run(store, later).failures
+    assert "the bitmap of its array cannot be read" in failure.cause
+
+
+def test_a_chunk_that_was_made_from_a_duplicate_in_another_packing(inbox, store, later):
+    m.write(inbox, m.message(), "a")
+    m.write(inbox, m.message(m.field(case=packer.simple(list(range(5, 17)), 16, packer.Scaling(-5.0)))), "b")
+    make(inbox, store)
+    (inbox / "a").unlink()
+    data_objects(store)[0].unlink()
+    assert make(inbox, store).ok
+    assert gpudecode.run(store, later).ok
+    assert stock_tree(later)["surface"].temperature.values.ravel().tolist() == list(range(12))
+
+
+def test_computed_arrays_are_passed_over_and_a_store_of_nothing_else_is_no_source(inbox, store, later):
+    fields = deliver(inbox / "a", members=(-1, 0, 1), variables=["temperature"])
+    make(inbox, store, ensemble="mean", keep_members=True)
+    assert "as they are computed: surface/temperature_mean" in cli("run", store, "-o", later).stderr
+    assert_holds(later, fields)
+    make(inbox, store, ensemble="mean", overwrite=True)
+    assert "holds no GRIB field" in cli("inspect", store, status=1).stderr
+    assert "only one made with --compression grib" in cli("inspect", later, status=1).stderr
