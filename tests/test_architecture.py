@@ -131,6 +131,7 @@ def test_libraries_stay_where_they_belong():
         return {module for module, names in IMPORTS.items() if {name.split(".")[0] for name in names} & set(libraries)}
 
     assert users("eccodes", "gribapi") == set()
+    assert users("icechunk") == {"gpudecode.storage.icechunk.library"}
     assert users("fsspec") == {"gpudecode.storage.filesystems"}
     assert all(module.startswith("gpudecode.backends.cuda.") for module in users("cupy", "cupyx"))
     assert not any(module.startswith("gpudecode.grib.") for module in users("os", "threading", "concurrent"))

@@ -1,18 +1,19 @@
 """Real files of many producers: every field against ecCodes, and through `run` into its slot."""
 
+import os
 from collections import defaultdict
 from datetime import timedelta
 
 import eccodes
 import numpy as np
 import pytest
-import xarray as xr
 
 import gpudecode
 from gpudecode.grib.grid_templates import geometry_of
 from tests.emulator import emulated_cupy
 from tests.support import messages as m
 from tests.support import reference
+from tests.support.archives import KINDS, make, stock_tree
 from tests.support.corpus import MEPS, MSM_GUIDANCE, corpus_file, manifest
 
 RADAR_TILES = "Z__C_RJTD_20210706233000_RDR_GPV_Ggis0p25km_Pri60lv_Aper5min_ANAL_grib2.bin"
@@ -28,6 +29,7 @@ OWN_TIMES = {
     "2024101012_Milton_Adv22_e70_cum_dat.grb": (80, 80),
 }
 EMULATED_POINTS = 300_000  # of each file; the emulator is slow
+PACKED_FIELDS = int(os.environ.get("GPUDECODE_PACKED_FIELDS", "4"))  # about so many of each file are read back
 HOUR = timedelta(hours=1)
 
 
@@ -60,12 +62,12 @@ def slot_of(groups, field):
     return found.values
 
 
-def open_groups(store):
+def open_groups(store, *, lazily=False):
     groups = []
-    for node in xr.open_datatree(store, engine="zarr", chunks=None).children.values():
+    for node in stock_tree(store).children.values():
         arrays = defaultdict(list)
         for array in node.data_vars.values():
-            arrays[array.grib_key].append(array if array.size > 1e6 else array.load())
+            arrays[array.grib_key].append(array if lazily or array.size > 1e6 else array.load())
         groups.append((node, arrays))
     return groups
 
@@ -92,6 +94,23 @@ def test_every_field_agrees_with_eccodes_and_reaches_its_slot(tmp_path, name):
         assert_same_labels(field, expected, name)
         reference.assert_agrees(stored, expected)
         assert np.array_equal(gpudecode.decode(field, "numpy")[0].view(np.uint32), stored.view(np.uint32))
+
+
+@pytest.mark.parametrize("name", [name for name in ROWS if ROWS[name]["eccodes"] != "compressed"] or [MEPS])
+def test_a_packed_store_and_an_index_agree_with_eccodes(tmp_path, name):
+    path = corpus_file(name)
+    fields, failures = m.scan_quietly(path)
+    archives = []
+    for kind in KINDS:
+        report = make(path, tmp_path / f"out.{kind}")
+        assert (report.failures, report.fields_written) == (failures, len(fields) - DUPLICATES.get(name, 0))
+        archives.append(open_groups(tmp_path / f"out.{kind}", lazily=True))
+    stride = len(fields) // PACKED_FIELDS + 1
+    for number, handle in enumerate(reference.messages(readable_by_eccodes(name, tmp_path))):
+        if number % stride == 0:
+            expected = reference.expected_of(handle)
+            for groups in archives:
+                reference.assert_agrees(slot_of(groups, fields[number]), expected)
 
 
 @pytest.mark.filterwarnings("ignore:a constant field")

@@ -15,7 +15,7 @@ SIGNATURES = {
     "scan": "sources, *, storage_options=None",
     "decode": "fields, backend='auto', threads=None, dtype='float32', out=None, *, device=False",
     "run": "sources, output, **options",
-    "open": "output, *, storage_options=None",
+    "open": "output, *, allow=None, storage_options=None",
     "to_arrow": "sources, **options",
     "model_level_heights": "terrain_height, levels=None",
     "earth_relative_winds": "dataset",
@@ -29,14 +29,15 @@ ERRORS = {
     "OutputError": gpudecode.GpudecodeError,
 }
 SELECTION = "variable level member lead_time init_time model"
-PRODUCTS = "bbox points interpolate accumulate ensemble probability keep_members earth_winds"
-PRODUCTS += " plain_as_control join_models join_codes"
+LABELS = "plain_as_control join_models join_codes"
+PRODUCTS = f"bbox points interpolate accumulate ensemble probability keep_members earth_winds {LABELS}"
 OUTPUT = "format chunks compression reserve expect keep overwrite"
 BACKEND = "backend device threads max_memory"
 JOB = f"sources o output {SELECTION} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
 COMMANDS = {
     "run": f"{JOB} scheduler watch",
     "plan": JOB,
+    "index": f"sources o output {SELECTION} {LABELS} reserve expect overwrite storage_option report",
     "worker": f"output part parts {BACKEND} storage_option report",
     "status": "output json verify max_age storage_option",
     "drop": "output init_time storage_option",

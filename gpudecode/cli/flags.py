@@ -13,7 +13,9 @@ from gpudecode.sinks.formats import format_names
 Sources = Annotated[
     list[str],
     typer.Argument(
-        metavar="SOURCE...", help="Files, folders or globs, local or at any fsspec URL.", show_default=False
+        metavar="SOURCE...",
+        help="Files, folders or globs: local, or on S3, GCS, Azure, HTTP, SFTP or FTP. Or a packed store or an index.",
+        show_default=False,
     ),
 ]
 Stored = Annotated[str, typer.Argument(metavar="OUT", help="An output of run or plan.", show_default=False)]

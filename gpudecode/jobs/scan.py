@@ -3,7 +3,7 @@
 import logging
 from typing import NamedTuple
 
-from gpudecode.errors import InputError, warn_of
+from gpudecode.errors import InputError, printable, warn_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.plan.intake import take_in
 from gpudecode.sources.catalog import Catalog
@@ -30,7 +30,7 @@ def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog
         raise InputError(*catalog.failures)
     warn_of(catalog.failures)
     for notice in notices:
-        logging.getLogger("gpudecode").warning("%s", notice)
+        logging.getLogger("gpudecode").warning("%s", printable(notice))
     Doubts().add(catalog).log()
     return catalog
 

@@ -80,6 +80,7 @@ CONFIGURATIONS = {
     "zarr-windows-pages": Configuration("zarr", (None,), accumulate=True, one_run_a_block=True, small_pages=True),
     "zarr-statistics": Configuration("zarr", ensemble=True, one_run_a_block=True),
     "zarr-members": Configuration("zarr", ensemble=True, keep_members=True),
+    "zarr-packed": Configuration("zarr", ensemble=True, keep_members=True, more=("--compression", "grib")),
     "parquet": Configuration("parquet", (None,), one_run_a_block=True, more=("--expect", "1h..3h/1h")),
     "parquet-statistics-of-windows": Configuration("parquet", accumulate=True, ensemble=True),
     "parquet-members": Configuration(
