@@ -30,6 +30,13 @@ class Source:
     access: Access = field(compare=False, repr=False)
     member: str | None = None  # the path within an archive; empty for a file that is only compressed
     is_shard: bool = False  # it is no GRIB file, but an object of a packed store
+    # Where only some of its fields are offered, as by an index with a selection, this tells which.
+    extent: str = field(default="", compare=False)
+
+    @property
+    def scanned_version(self) -> str:
+        """The version under which a ledger knows that it has taken the file."""
+        return f"{self.version} {self.extent}" if self.extent else self.version
 
     def __str__(self) -> str:
         return f"{self.url}::{self.member}" if self.member else self.url

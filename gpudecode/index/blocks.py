@@ -1,5 +1,6 @@
 """Brings the chunks of an index into line with its files, one block of runs at a time."""
 
+import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 from gpudecode.errors import Failure
@@ -86,9 +87,11 @@ class BlockUpdate:
         # What its files have now.
         arrivals = self._new_fields.take(block.group, block.number, self._files.sources.resolve)
         arrived = {arrival.source for arrival in arrivals}
+        ranks = {old.source.url: rank for rank, old in enumerate(block.deliveries)}
         _drop_files(block, self._files.vanished if key in self._visited else self._files.outdated)
         self._visited.add(key)
         block.deliveries += arrivals
+        block.deliveries.sort(key=lambda delivery: ranks.get(delivery.source.url, math.inf))  # the first copy stays so
         after = _cells_in(block)
         if self._forget_changed_files(after.values() if is_all_due else _with_duplicates(after).values()):
             _drop_files(block, self._files.vanished)

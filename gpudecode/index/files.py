@@ -26,6 +26,7 @@ _CONTAINER = (
     "an index cannot refer into a compressed file or an archive. Unpack it, or copy its fields with "
     "gpudecode run --compression grib"
 )
+_RECORDS_A_LISTED_FILE = 4
 _NOT_IN_A_PREFIX = re.compile(r"/[^/]*[?#\\\x00-\x1f\ud800-\udfff].*", re.DOTALL)  # Icechunk parses one as a URL
 
 
@@ -50,7 +51,7 @@ class IndexedFiles:
         patterns = [display_name(pattern) for pattern in request.sources if redact(pattern) not in unmatched]
         self.folders = sorted({self._folder_of(pattern) for pattern in patterns} - {""})
         self._note_changes(listing.files)
-        self.forget_if_changed(self._unlisted_under(patterns) | index.failed_files)
+        self.forget_if_changed(self._unlisted_under(patterns) | self._unlisted_twins() | index.failed_files)
 
     def scan(self, files: Sequence[Source]) -> Iterator[ScannedFile]:
         """Read the headers of the files that can be referred to, and refuse the others."""
@@ -120,6 +121,17 @@ class IndexedFiles:
                 if record.runs and is_covered:
                     urls.add(url)
         return urls
+
+    def _unlisted_twins(self) -> set[str]:
+        """The files on record that may be copies of listed ones. If such a file is gone, its twin takes its place.
+
+        This reads the records of all files. So it is left out where a few files are added to a large index.
+        """
+        if self._inodes and self._index.files.count > _RECORDS_A_LISTED_FILE * len(self._listed):
+            return set()
+        records = {url: record for url, record in self._index.files.read_all().items() if record.runs}
+        listed = {(record.size, record.runs) for url, record in records.items() if url in self._listed}
+        return {url for url, record in records.items() if (record.size, record.runs) in listed} - self._listed
 
     def _folder_of(self, pattern: str) -> str:
         """The folder in which a source's files lie, or the nearest above it that Icechunk can name."""

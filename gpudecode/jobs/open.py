@@ -8,7 +8,6 @@ import xarray as xr
 
 from gpudecode.errors import GpudecodeError, OutputError, UsageError
 from gpudecode.ledger.format_v1 import ROOT
-from gpudecode.ledger.format_v2 import COMMIT_KEY
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import AXES
 from gpudecode.phrases import brief_list
@@ -62,7 +61,7 @@ def _open_index(url: str, allow: list[str], options: Options) -> xr.DataTree:
     from gpudecode.storage.icechunk.repository import Repository
 
     repository = Repository(url, options_for("output", options))
-    if repository.last_noted(COMMIT_KEY) is None:
+    if not (repository.folders and repository.has_commits()):
         raise UsageError(f"{repository.name} is an Icechunk repository that gpudecode index has not written to")
     folders = repository.allowed_folders(allow)
     if not folders:

@@ -45,7 +45,7 @@ class FileRecord(NamedTuple):
     runs: tuple[int, ...] = ()  # that it has fields of
 
     def describes(self, file: Source) -> bool:
-        return self.size == file.size and self.version == file.version
+        return self.size == file.size and self.version == file.scanned_version
 
 
 class HeldRun(NamedTuple):

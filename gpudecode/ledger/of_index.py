@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import OutputError, UsageError
 from gpudecode.ledger import format_v2
 from gpudecode.ledger.index import Root
 from gpudecode.ledger.ledger import Ledger, ReplacedError
@@ -19,7 +19,7 @@ from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.icechunk.repository import Repository
 from gpudecode.storage.icechunk.transaction import Transaction
 from gpudecode.storage.options import Options
-from gpudecode.storage.store import Store
+from gpudecode.storage.store import LEDGER, Store
 
 _MESSAGE = "gpudecode index"
 
@@ -57,7 +57,10 @@ class IndexLedger(Ledger):
 
 def open_to_read(url: str, store: Store, options: Options) -> IndexLedger:
     """The ledger of the Icechunk repository in a store. Raises UsageError if that is no index."""
-    ledger = IndexLedger.load_from(store, Repository(url, options))
+    repository = Repository(url, options)
+    ledger = IndexLedger.load_from(store, repository)
+    if ledger is None and repository.has_commits() and _has_had_a_ledger(store):
+        raise _ledger_is_lost(store)
     if ledger is None:
         raise UsageError(f"{store.name} is an Icechunk repository that gpudecode index has not written to")
     return ledger
@@ -73,7 +76,7 @@ def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[
             raise refusal(store, "is no index, and is not empty")
         Repository(request.output, options, create=True)
     else:
-        _check_is_ours(store, Repository(request.output, options))
+        _check_is_ours(store, Repository(request.output, options), overwrite=request.overwrite)
 
     with planner_lock(store, notify) as check_lock:
         repository = Repository(request.output, options)  # as it is now that nobody else can change it
@@ -88,6 +91,21 @@ def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[
         yield ledger
 
 
-def _check_is_ours(store: Store, repository: Repository) -> None:
-    if repository.last_noted(format_v2.COMMIT_KEY) is None and repository.has_commits():
+def _check_is_ours(store: Store, repository: Repository, *, overwrite: bool) -> None:
+    if repository.last_noted(format_v2.COMMIT_KEY) is not None or not repository.has_commits():
+        return
+    if not _has_had_a_ledger(store):
         raise refusal(store, "is an Icechunk repository that gpudecode did not write")
+    if not overwrite:
+        raise _ledger_is_lost(store)
+
+
+def _has_had_a_ledger(store: Store) -> bool:
+    return any(".json" in key for key, _ in store.sizes(LEDGER))
+
+
+def _ledger_is_lost(store: Store) -> OutputError:
+    return OutputError(
+        f"{store.name}: the last commit of gpudecode has been expired. The values can still be read; to update the "
+        "index or to use it as a source, make it again with gpudecode index --overwrite"
+    )

@@ -13,7 +13,7 @@ from gpudecode.model.task import Task
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.audit import Audit
 from gpudecode.plan.cells import cells_of
-from gpudecode.plan.corrections import Traits, is_correction, merge, traits_of
+from gpudecode.plan.corrections import Traits, emptied_shards, is_correction, merge, traits_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.gaps import gaps_of
 from gpudecode.plan.holding import RunKey, bytes_to_hold, inputs_to_hold
@@ -55,6 +55,7 @@ class BlockPlanner:
         self._damaged_objects: set[str] = set()
         self._withdrawals: set[str] = set()
         self._dropped_runs: set[int] = set()
+        self._emptied_shards: set[str] = set()
         self._partly_replaced: set[str] = set()
         self._replaced_from_elsewhere: set[str] = set()
 
@@ -106,6 +107,10 @@ class BlockPlanner:
             runs = brief_list(map(run_label, sorted(self._dropped_runs)))
             yield f"{counted(len(self._dropped_runs), 'run')} dropped: {runs}"
         for files, remark in (
+            (
+                self._emptied_shards,
+                "is gone from its packed store, though its run is not; what was taken from it stays",
+            ),
             (self._partly_replaced, "replaces some fields of its earlier version; the others are kept"),
             (self._replaced_from_elsewhere, "replaces a file of the same name that is gone from another folder"),
         ):
@@ -177,6 +182,7 @@ class BlockPlanner:
             self.delivered_runs.add((block.group.name, arrival.run))
         merged = merge(block.deliveries, arrivals, self._corrected)
         block.deliveries = merged.deliveries
+        self._emptied_shards.update(emptied_shards(block.deliveries, arrivals))
         self._partly_replaced.update(merged.partly_replaced)
         self._replaced_from_elsewhere.update(merged.replaced_from_elsewhere)
 

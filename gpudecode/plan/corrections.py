@@ -94,6 +94,19 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
     return merged._replace(deliveries=_withdraw(deliveries, corrected))
 
 
+def emptied_shards(deliveries: list[Delivery], arrivals: list[Delivery]) -> set[str]:
+    """The objects of packed stores whose fields nothing has any longer, in runs that such a store delivers anew.
+
+    The store may have withdrawn those fields, or lost them. There is no telling which, so they are kept.
+    """
+    runs = {arrival.run for arrival in arrivals if arrival.source.is_shard}
+    gone = [old for old in deliveries if old.gone and old.source.is_shard and old.run in runs]
+    if not gone:
+        return set()
+    present = {label_of(field) for delivery in deliveries if not delivery.gone for field in delivery.fields}
+    return {old.source.url for old in gone if not present.issuperset(map(label_of, old.fields))}
+
+
 def _is_new_version(arrival: Delivery, namesake: Delivery) -> bool:
     if arrival.source.url == namesake.source.url:
         return True

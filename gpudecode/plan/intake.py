@@ -7,6 +7,7 @@ import glob
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple, Protocol
@@ -23,12 +24,14 @@ from gpudecode.storage.urls import display_name, is_http, local_path, redact
 
 _ARCHIVE_ENDINGS = (".zarr", ".icechunk")
 
+Scan = Callable[[Sequence[Source]], Iterator[ScannedFile]]
+
 
 class Intake(NamedTuple):
     """The files of some sources, with the function that gives the fields of any of them."""
 
     listing: Listing
-    scan: Callable[[Sequence[Source]], Iterator[ScannedFile]]
+    scan: Scan
     notices: Sequence[str] = ()
 
 
@@ -51,33 +54,69 @@ def take_in(sources: Sources, options: Options, exclude: str | None = None, *, a
     others = [pattern for pattern in patterns if pattern not in archives]
     listing = list_sources(others, options, exclude) if others else Listing([], 0, [], [])
 
-    # A remote archive under another name is found by holding no GRIB file, which costs the others no request.
     unmatched = {failure.source for failure in listing.unmatched}
-    unknown = [pattern for pattern in others if redact(pattern) in unmatched and not _looks_like_archive(pattern)]
-    archives |= _open_archives([pattern for pattern in unknown if _is_remote_output(pattern, options)], options)
+    matched = set()
+    for pattern in others:
+        found = _open_archives(_outputs_of(pattern, options, exclude, redact(pattern) in unmatched), options)
+        archives |= found
+        if found:
+            matched.add(redact(pattern))
+    listing = listing._replace(unmatched=[failure for failure in listing.unmatched if failure.source not in matched])
 
-    files = {file.url: file for file in listing.files}
-    failures = list(listing.failures)
-    notices = []
-    homes: dict[str, Archive] = {}
+    offers = _Offers(listing, partial(scan_files, all_wanted=all_wanted))
     for archive in archives.values():
+        offers.add(archive)
+    return Intake(offers.listing(), offers.scan, offers.notices)
+
+
+class _Offers:
+    """Joins the files of archives to those of a listing. Several indexes may each offer some fields of one file."""
+
+    def __init__(self, listing: Listing, scan_listed: Scan) -> None:
+        self.notices: list[str] = []
+        self._listing = listing
+        self._scan_listed = scan_listed
+        self._files = {file.url: file for file in listing.files}
+        self._failures = list(listing.failures)
+        self._homes: dict[str, tuple[Archive, ...]] = {}
+
+    def add(self, archive: Archive | Failure) -> None:
         if isinstance(archive, Failure):
-            failures.append(archive)
-            continue
-        failures += archive.failures
-        notices += archive.notices
+            self._failures.append(archive)
+            return
+        self._failures += archive.failures
+        self.notices += archive.notices
         for file in archive.files:
-            if files.setdefault(file.url, file) is file:
-                homes[file.url] = archive
+            known = self._files.setdefault(file.url, file)
+            if known is file:
+                self._homes[file.url] = (archive,)
+            elif known.extent and known != file:
+                cause = "two indexes have different versions of it; run gpudecode index again for both"
+                self._failures.append(Failure(file.url, None, cause))
+            elif known.extent:
+                self._files[file.url] = replace(known, extent=f"{known.extent}+{file.extent}")
+                self._homes[file.url] += (archive,)
 
-    def scan(chosen: Sequence[Source]) -> Iterator[ScannedFile]:
-        for home, neighbours in groupby(chosen, lambda file: homes.get(file.url)):
-            scan_some = home.scan if home else partial(scan_files, all_wanted=all_wanted)
-            yield from scan_some(list(neighbours))
+    def listing(self) -> Listing:
+        return self._listing._replace(files=list(self._files.values()), failures=self._failures)
 
-    names = set(map(redact, archives))
-    still_unmatched = [failure for failure in listing.unmatched if failure.source not in names]
-    return Intake(Listing(list(files.values()), listing.side_files, failures, still_unmatched), scan, notices)
+    def scan(self, files: Sequence[Source]) -> Iterator[ScannedFile]:
+        for homes, same_homes in groupby(files, lambda file: self._homes.get(file.url)):
+            neighbours = list(same_homes)
+            if homes is None:
+                yield from self._scan_listed(neighbours)
+            else:
+                yield from map(_joined, zip(*(home.scan(neighbours) for home in homes), strict=True))
+
+
+def _joined(parts: tuple[ScannedFile, ...]) -> ScannedFile:
+    """What several archives have of one file, with each field once."""
+    if len(parts) == 1:
+        return parts[0]
+    fields = {field.offset: field for part in parts for field in part.fields}
+    failures = dict.fromkeys(failure for part in parts for failure in part.failures)
+    unread = any(part.unread for part in parts)
+    return ScannedFile(parts[0].source, [fields[offset] for offset in sorted(fields)], list(failures), unread=unread)
 
 
 def _looks_like_archive(pattern: str) -> bool:
@@ -87,12 +126,23 @@ def _looks_like_archive(pattern: str) -> bool:
     return pattern.rstrip("/").endswith(_ARCHIVE_ENDINGS) and not glob.has_magic(pattern)
 
 
-def _is_remote_output(pattern: str, options: Options) -> bool:
-    if local_path(pattern) is not None or is_http(pattern) or "*" in pattern:
-        return False
+def _outputs_of(pattern: str, options: Options, exclude: str | None, has_no_file: bool) -> list[str]:
+    """The outputs that a local glob matches, or the remote one that a source names without the usual ending.
+
+    The latter is looked for only where no GRIB file is found, so that other sources cost no further request.
+    """
+    path = local_path(pattern)
+    if path is not None:
+        is_simple_glob = glob.has_magic(path) and "**" not in path
+        ledgers = sorted(glob.glob(f"{path}/{LEDGER}/")) if is_simple_glob else []
+        outputs = [ledger.removesuffix(f"/{LEDGER}/") for ledger in ledgers]
+        return [output for output in outputs if output != exclude]
+    if not has_no_file or is_http(pattern) or "*" in pattern or _looks_like_archive(pattern):
+        return []
     with suppress(OutputError):  # the listing has said what is wrong with this source
-        return LEDGER in (Store(pattern, options).children() or ())
-    return False
+        if LEDGER in (Store(pattern, options).children() or ()):
+            return [pattern]
+    return []
 
 
 def _open_archives(patterns: Iterable[str], options: Options) -> dict[str, Archive | Failure]:

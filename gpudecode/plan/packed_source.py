@@ -85,13 +85,19 @@ class PackedSource:
             checksums[_block_of(file)] += object_checksum(_key_of(file), file.size)
 
         unfinished = 0
+        has_failures = bool(ledger.index.unlisted or ledger.index.failed_files)
         for key, summary in ledger.index.blocks.read_all().items():
             yield from summary.losses
+            has_failures = has_failures or bool(summary.failures)
             if summary.pending or checksums[key] != summary.checksum:
                 block = self._pending.reconcile(key)
                 unfinished += len(block.pending)
+                has_failures = has_failures or bool(block.failures)
                 for name in _packed_shards(block, ledger).keys() - sizes.keys():
                     yield Failure(f"{ledger.store.name}/{name}", None, "the object is missing")
+        if has_failures:
+            cause = "some of its own sources have failed, so fields are missing; gpudecode status names them"
+            yield Failure(ledger.store.name, None, cause)
         if unfinished:
             cause = f"it has {counted(unfinished, 'task')} pending, so fields are missing; run again once they are done"
             yield Failure(ledger.store.name, None, cause)

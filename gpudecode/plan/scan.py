@@ -85,7 +85,7 @@ def scan_new_files(
             index.set_file(source.url, FileRecord(source.size, None, scanned.failures))
         else:
             refusals = _admit(scanned, survey, index, new_fields, retention)
-            index.set_file(source.url, FileRecord(source.size, source.version, scanned.failures + refusals))
+            index.set_file(source.url, FileRecord(source.size, source.scanned_version, scanned.failures + refusals))
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
 

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from gpudecode.backends.dispatch import find_faults
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
@@ -243,7 +244,7 @@ class Conformance:
         expected, expected_faults = decode(NumpyBackend(), batch, len(present))
         out, faults = decode(backend, batch, len(present))
         sound = [index for index in range(len(batch)) if index not in faults]
-        assert faults == expected_faults
+        assert faults == expected_faults == find_faults(backend, batch, len(present))
         assert 0 < len(sound) < len(batch)
         assert_same_bits(out[sound], expected[sound])
 

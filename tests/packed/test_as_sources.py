@@ -178,3 +178,56 @@ def test_computed_arrays_are_passed_over_and_a_store_of_nothing_else_is_no_sourc
     make(inbox, store, ensemble="mean", overwrite=True)
     assert "holds no GRIB field" in cli("inspect", store, status=1).stderr
     assert "only one made with --compression grib" in cli("inspect", later, status=1).stderr
+
+
+def test_a_file_that_was_replaced_with_its_size_and_time_kept_fails(inbox, later, tmp_path):
+    deliver(inbox / "a")
+    make(inbox, tmp_path / "archive.icechunk")
+    deliver(tmp_path / "other", seed=1, steps=[2])
+    shutil.copystat(inbox / "a", tmp_path / "other")
+    (tmp_path / "other").replace(inbox / "a")
+    result = cli("run", tmp_path / "archive.icechunk", "-o", later, status=1)
+    assert "run gpudecode index again" in result.stderr
+    assert_holds(later, {})
+
+
+def test_an_index_with_a_selection_does_not_pass_for_all_of_a_file(inbox, later, tmp_path):
+    fields = deliver(inbox / "a", variables=["temperature", "wind_u", "wind_v"])
+    make(inbox, tmp_path / "t.icechunk", variable="temperature")
+    make(inbox, tmp_path / "u.icechunk", variable="temperature,wind_u")
+    assert [field.variable for field in gpudecode.scan(tmp_path / "*.icechunk")] == ["temperature", "wind_u"]
+    for source, written in (("t.icechunk", 1), ("t.icechunk", 0), ("*.icechunk", 1), ("in", 1), ("t.icechunk", 0)):
+        report = gpudecode.run(tmp_path / source, later)
+        assert (report.ok, report.fields_written) == (True, written)
+    assert_holds(later, fields)
+
+
+def test_what_has_failed_in_the_archive_fails_in_what_is_made_from_it(inbox, archive, later):
+    fields = deliver(inbox / "a")
+    m.write(inbox, b"no forecast at all", "b")
+    assert not make(inbox, archive).ok
+    cli("run", archive, "-o", later, status=1)
+    assert_holds(later, fields)
+    (inbox / "b").unlink()
+    assert make(inbox, archive).ok
+    cli("run", archive, "-o", later)
+    cli("status", later)
+
+
+def test_a_glob_takes_the_archives_that_it_matches_but_not_the_output(inbox, archive, tmp_path):
+    fields = deliver(inbox / "a") | deliver(tmp_path / "archive.bin", run=1)
+    make(inbox, archive)
+    for _ in range(2):
+        report = make(tmp_path / "arch*", tmp_path / "archived.zarr")
+    assert (report.ok, report.files_scanned) == (True, 0)
+    assert_holds(tmp_path / "archived.zarr", fields)
+
+
+def test_an_object_that_a_correction_takes_from_a_packed_store_is_named(inbox, store, later):
+    deliver(inbox / "a")
+    make(inbox, store)
+    gpudecode.run(store, later)
+    deliver(inbox / "a", variables=["temperature"], seed=1)
+    make(inbox, store)
+    (notice,) = gpudecode.run(store, later).notices
+    assert notice.startswith(f"{store}/surface/wind_u/c/0/0/0/0: is gone from its packed store")

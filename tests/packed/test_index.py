@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tarfile
+from datetime import UTC, datetime
 from itertools import count
 
 import icechunk
@@ -359,3 +360,35 @@ def test_the_server_and_the_credentials_are_the_readers_whatever_the_index_says(
         read = bucket.front.requests[-1]
         assert read.path.startswith(f"/{bucket.name}/in/a")
         assert f"Credential={key}/" in {name.lower(): value for name, value in read.headers.items()}["authorization"]
+
+
+def test_a_copy_takes_the_place_of_a_file_that_is_deleted_later(inbox, output, tmp_path):
+    fields = deliver(inbox / "a")
+    make(inbox, output)
+    make(shutil.copytree(inbox, tmp_path / "copy"), output)
+    shutil.rmtree(inbox)
+    assert make(f"/{tmp_path}/copy", output).ok
+    assert_holds(output, fields)
+
+
+def test_the_first_of_two_copies_that_differ_stays_the_first_when_it_is_touched(inbox, output):
+    fields = deliver(inbox / "a")
+    deliver(inbox / "b", seed=1)
+    make(inbox, output)
+    os.utime(inbox / "a", (1, 1))
+    assert {failure.source for failure in make(inbox, output).failures} == {str(inbox / "b")}
+    assert_holds(output, fields)
+
+
+def test_an_index_whose_last_commit_has_expired_is_read_and_can_be_made_again(inbox, output):
+    fields = deliver(inbox / "a")
+    make(inbox, output)
+    session = repository(output).writable_session("main")
+    zarr.open_group(session.store).attrs["owner"] = "someone"
+    session.commit("by hand")
+    repository(output).expire_snapshots(datetime.now(UTC))
+    assert gpudecode.open(output, allow=inbox)["surface"].temperature.notnull().all()
+    for command in (["index", inbox, "-o"], ["inspect"]):
+        assert "has been expired" in cli(*command, output, status=1).stderr
+    assert make(inbox, output, overwrite=True).ok
+    assert_holds(output, fields)

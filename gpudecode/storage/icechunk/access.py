@@ -165,7 +165,7 @@ def _region_of(bucket: str, system: Any) -> str:
 
 def _in_icechunk(url: str) -> str:
     path = local_path(url)
-    return f"file://{path}" if path is not None else f"s3://{url.partition('://')[2]}"
+    return f"file:///{path.lstrip('/')}" if path is not None else f"s3://{url.partition('://')[2]}"
 
 
 def _split(url: str) -> tuple[str, str]:

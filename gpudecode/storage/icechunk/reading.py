@@ -12,7 +12,7 @@ from gpudecode.storage.icechunk.library import cause_of, icechunk
 # By words of Icechunk's messages, which have no other mark in version 1.1.
 _ADVICE = {
     "checksum": "Its file has changed since it was indexed: run gpudecode index again",
-    "not found": "If its file has moved, run gpudecode index on the new place",
+    "fetching virtual reference": "If its file has moved, run gpudecode index on the new place",
     "authoriz": "Add its folder to allow=",
 }
 
