@@ -125,6 +125,19 @@ def test_what_is_pending_fails_and_is_taken_once_workers_have_written_it(inbox, 
     assert_holds(later, fields)
 
 
+def test_an_object_that_is_in_place_before_its_receipt_is_taken_only_after_it(inbox, store, later, tmp_path):
+    deliver(inbox / "a")
+    make(inbox, store)
+    fields = deliver(inbox / "a", seed=1)
+    cli("plan", inbox, "-o", store, "--compression", "grib")
+    cli("worker", store)
+    receipts = (store / "_gpudecode/receipts").rename(tmp_path / "receipts")
+    assert not gpudecode.run(store, later).ok
+    receipts.rename(store / "_gpudecode/receipts")
+    assert gpudecode.run(store, later).ok
+    assert_holds(later, fields)
+
+
 @pytest.mark.parametrize(
     ("harm", "cause"),
     [

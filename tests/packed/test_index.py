@@ -367,7 +367,13 @@ def test_a_copy_takes_the_place_of_a_file_that_is_deleted_later(inbox, output, t
     make(inbox, output)
     make(shutil.copytree(inbox, tmp_path / "copy"), output)
     shutil.rmtree(inbox)
-    assert make(f"/{tmp_path}/copy", output).ok
+    assert make(tmp_path / "copy", output).ok
+    assert_holds(output, fields)
+
+
+def test_a_path_may_begin_with_two_slashes(inbox, output):
+    fields = deliver(inbox / "a")
+    assert make(f"/{inbox}", output).ok
     assert_holds(output, fields)
 
 
