@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import gpudecode
 from gpudecode.errors import encodable, printable
 from tests.support.command import cli
-from tests.support.forecasts import deliver
+from tests.support.forecasts import assert_holds, deliver
 
 NAME = os.fsdecode("東京".encode("shift_jis")) + "\nfailed: forged\r\x1b(0\u2028$^$ 雨"
 SHOWN = r"\x93\x8c\x8b\x9e\nfailed: forged\r\x1b(0\u2028$^$ 雨"
@@ -34,6 +34,26 @@ def test_any_text_becomes_one_harmless_line_and_stays_so(text):
 @pytest.mark.parametrize("text", ["東京\u3000都", "[red]a\\b", "é"])
 def test_ordinary_text_is_left_as_it_is(text):
     assert printable(text) == encodable(text) == text
+
+
+def test_a_file_is_converted_and_known_again(inbox, output):
+    fields = deliver(inbox / NAME)
+    assert gpudecode.run(inbox, output).ok
+    assert_holds(output, fields)
+    assert gpudecode.run(inbox, output).files_unchanged == 1
+    assert_is_shown(repr(gpudecode.scan(inbox)[0]))
+
+
+def test_a_site_may_be_named_after_a_file(inbox):
+    deliver(inbox / "good")
+    table = gpudecode.to_arrow(inbox, points=[(NAME, 40, 135)]).read_all()
+    assert table["site"].to_pylist() == [encodable(NAME)]
+
+
+def test_an_error_of_several_lines_keeps_its_own_and_gains_none(inbox, tmp_path):
+    deliver(inbox / "good")
+    message = cli("run", inbox, "-o", tmp_path / "out.zarr", "--variable", "a\nb", status=2).stderr
+    assert "--variable a\\nb. The sources have\n  variables: temperature, wind_u\n" in message
 
 
 def test_a_catalog_goes_to_arrow(inbox):
@@ -99,4 +119,4 @@ def test_a_picture_has_the_name_as_its_caption(inbox, tmp_path):
     deliver(inbox / NAME)
     cli("plot", inbox / NAME, "-o", tmp_path / "map.svg")
     ElementTree.parse(tmp_path / "map.svg")  # XML allows no control characters
-    assert r"\x93\x8c\x8b\x9e" in (tmp_path / "map.svg").read_text()
+    assert_is_shown((tmp_path / "map.svg").read_text())

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+from gpudecode.errors import printable
 from gpudecode.grib.field import Field, summary
 from gpudecode.grib.labels import duration_label
 from gpudecode.phrases import counted
@@ -27,7 +28,7 @@ class Doubts:
     def log(self) -> None:
         """Give the notices to Python's logging, for functions that return no report."""
         for notice in self.notices():
-            logging.getLogger("gpudecode").warning("%s", notice)
+            logging.getLogger("gpudecode").warning("%s", printable(notice))
 
     def notices(self) -> Iterator[str]:
         for doubt, field in self._examples.items():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from gpudecode.errors import Failure
+from gpudecode.errors import Failure, printable
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.models import model_name
@@ -120,7 +120,7 @@ class Field:
         return self.grid.shape
 
     def __repr__(self) -> str:
-        return f"<Field {summary(self)} in {self.source} at {self.offset}>"
+        return f"<Field {summary(self)} in {printable(self.source)} at {self.offset}>"
 
 
 def shares_bitmap(field: Field) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpudecode.errors import OutputError, UsageError
+from gpudecode.errors import OutputError, UsageError, printable
 from gpudecode.jobs.lazy import open_groups
 from gpudecode.jobs.open import open as open_store
 from gpudecode.ledger.format_v1 import ROOT
@@ -47,7 +47,7 @@ def plot(
     field = _first(groups, selection, all_members)
     if "latitude" not in field.coords and "x" not in field.dims:
         raise UsageError(f"{field.name} cannot be mapped: its grid has indices for coordinates")
-    caption = caption or os.path.basename(redact(sources[0]).rstrip("/"))
+    caption = caption or printable(os.path.basename(redact(sources[0]).rstrip("/")))
     try:
         save(draw(field, caption), output.expanduser())
     except OSError as error:

@@ -19,32 +19,32 @@ def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -
     if unmet:
         only_step_0 = bool(groups) and survey.inventory.lead_time == {timedelta(0)}  # which has no accumulations
         if not (more_may_come or only_step_0):
-            raise UsageError(unmet)
-        notices.append(unmet)
+            raise UsageError(*unmet)
+        notices.append(" ".join(unmet))
     has_amounts = any(series.summed_over for group in groups for series in group.series.values())
     if survey.conversion.derivation.accumulate and not has_amounts:
         notices.append("--accumulate: no chosen variable is an accumulation, so far")
     return notices
 
 
-def _unmet_option(groups: list[Group], survey: Survey) -> str | None:
-    """A message about the first option that nothing answers to."""
+def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
+    """The lines of a message about the first option that nothing answers to. Empty if all are met."""
     conversion = survey.conversion
     inventory = survey.inventory
     if conversion.derivation.reduces and inventory.member == {None}:
-        return "--ensemble and --probability need members, and the sources have none"
+        return ["--ensemble and --probability need members, and the sources have none"]
     inventory.variable |= _computed_names(groups, survey)
     unmatched = _unmatched_names(groups, survey)
     if unmatched:
-        return f"{inventory.no_match(unmatched)}{_hint(survey)}"
+        return [*inventory.no_match(unmatched).args, *_hints(survey)]
     if groups:
-        return None
+        return []
     if survey.grids_outside_box:
         grids = brief_list(sorted(survey.grids_outside_box))
-        return f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"
+        return [f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"]
     if conversion.selection:
-        return str(inventory.no_match(conversion.selection.describe()))
-    return None
+        return list(inventory.no_match(conversion.selection.describe()).args)
+    return []
 
 
 def _computed_names(groups: list[Group], survey: Survey) -> set[str]:
@@ -83,10 +83,10 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     return {option: ",".join(terms) for option, terms in unmatched.items() if terms}
 
 
-def _hint(survey: Survey) -> str:
+def _hints(survey: Survey) -> list[str]:
     derivation = survey.conversion.derivation
     if not derivation.accumulate and any(name.endswith("_accum") for name in survey.inventory.variable):
-        return "\nAmounts such as precipitation_3h exist only with --accumulate 3h"
+        return ["Amounts such as precipitation_3h exist only with --accumulate 3h"]
     if derivation.reduces:
-        return "\nName a variable that has members, without a statistic: precipitation_3h, not precipitation_3h_mean"
-    return ""
+        return ["Name a variable that has members, without a statistic: precipitation_3h, not precipitation_3h_mean"]
+    return []

@@ -41,7 +41,8 @@ class OutdatedLedgerError(OutputError):
 
 def next_seal(seal: Seal, change: str) -> Seal:
     """The seal after one more change. The same history always gives the same seal."""
-    return Seal(seal.serial + 1, hashlib.sha256(f"{seal.digest} {change}".encode()).hexdigest()[:32])
+    history = f"{seal.digest} {change}".encode(errors="surrogatepass")  # a file's name need not be UTF-8
+    return Seal(seal.serial + 1, hashlib.sha256(history).hexdigest()[:32])
 
 
 def check_seal(ledger: Ledger) -> None:

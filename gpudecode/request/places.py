@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import UsageError, encodable
 from gpudecode.parsing import parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.sites import Site, read_sites
@@ -123,4 +123,4 @@ def _read_rows(rows: Any) -> tuple[Site, ...]:
     elif hasattr(rows, "to_numpy"):
         rows = rows.to_numpy()
     rows = [row for row in rows if not isinstance(row, str)]
-    return tuple(Site(str(name), float(latitude), float(longitude)) for name, latitude, longitude in rows)
+    return tuple(Site(encodable(str(name)), float(latitude), float(longitude)) for name, latitude, longitude in rows)

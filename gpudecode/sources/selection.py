@@ -184,7 +184,7 @@ class Inventory:
         for name in ("variable", *_LABELS, "model"):
             title = name.replace("_", " ")
             lines.append(f"  {title}s: {self.listed(name) or 'none'}")
-        return UsageError("\n".join(lines))
+        return UsageError(*lines)
 
 
 def _parse_level(value: Any) -> float:

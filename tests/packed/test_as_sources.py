@@ -128,6 +128,7 @@ def test_what_is_pending_fails_and_is_taken_once_workers_have_written_it(inbox, 
 def test_an_object_that_is_in_place_before_its_receipt_is_taken_only_after_it(inbox, store, later, tmp_path):
     deliver(inbox / "a")
     make(inbox, store)
+    gpudecode.run(store, later)
     fields = deliver(inbox / "a", seed=1)
     cli("plan", inbox, "-o", store, "--compression", "grib")
     cli("worker", store)

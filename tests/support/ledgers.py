@@ -16,7 +16,8 @@ REFUSALS = (format_v1.UnknownKeyError, format_v2.NewerFormatError, *format_v1.DA
 def stored_records():
     records = []
     for output in _OUTPUTS:
-        records.append(("root", (output / "_gpudecode/ledger.json").read_bytes()))
+        for root in output.glob("_gpudecode/ledger.json"):  # an index has none
+            records.append(("root", root.read_bytes()))
         for path in sorted(output.glob("_gpudecode/**/*.json.gz")):
             records.append((path.relative_to(output).parts[1], gzip.decompress(path.read_bytes())))
     for kind, text in list(records):
