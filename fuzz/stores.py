@@ -13,7 +13,7 @@ from fuzz.running import fuzz
 
 with atheris.instrument_imports(include=["gpudecode.storage", "html", "_markupbase"]):
     from gpudecode.storage.ftp_listings import parse_facts, parse_list_line
-    from gpudecode.storage.links import linked_urls, readable
+    from gpudecode.storage.links import is_page_of, linked_urls, readable
     from gpudecode.storage.retries import StatusError, asked_wait
     from gpudecode.storage.urls import redact, redact_message
 
@@ -28,6 +28,7 @@ def check_page(text: str) -> None:
         steps = url.partition("/pub/")[2].removesuffix("/").split("/")
         assert not {"", ".", ".."} & set(map(unquote, steps)), url
         readable(url)
+    is_page_of(text, FOLDER)
 
 
 def check_ftp_line(text: str) -> None:
@@ -53,6 +54,7 @@ def check_redaction(text: str) -> None:
     before, _, after = rest.partition("\0")
     for url in (
         f"https://ann:{SECRET}@h/{path}?{before}&sig={SECRET}{after}",
+        f"ftp://ann:x{SECRET}/{SECRET}@h/{path}",
         f"https://h/{path}?a={before}&b={SECRET}",
     ):
         assert SECRET not in redact(url), url

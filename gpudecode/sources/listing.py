@@ -27,6 +27,10 @@ Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _EMPTY_FOLDER = "the folder holds no file"
 _NO_MATCH = "the pattern matches no file"
 _ONLY_SIDE_FILES = "there are only side files, such as indexes"
+_SAME_NAME = (
+    "the URLs of two different files differ only in what may be a secret, such as key=…, "
+    "so one is left out; add a parameter that tells them apart, such as &n=2"
+)
 
 
 class Listing(NamedTuple):
@@ -78,13 +82,19 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
         for relative_path, source in found:
             if not named_alone and is_side_file(relative_path or os.path.basename(source.url)):
                 side_files.add(source.url)
-            else:
-                files.setdefault(source.url, source)
+            elif _is_another_file(source, files.setdefault(source.url, source)):
+                failures.append(Failure(source.url, None, _SAME_NAME))
         if not found:
             unmatched.append(Failure(redact(pattern), None, _why_no_file(pattern)))
     if side_files and not files:
         unmatched.append(Failure(redact(patterns[0]), None, _ONLY_SIDE_FILES))
     return Listing(list(files.values()), len(side_files), sorted(set(failures), key=str), unmatched)
+
+
+def _is_another_file(source: Source, namesake: Source) -> bool:
+    """Whether two files that are known by one name, once their secrets are hidden, cannot be the same."""
+    is_same_version = (source.size, source.version) == (namesake.size, namesake.version)
+    return not is_same_version and source.access.url != namesake.access.url
 
 
 def is_empty_inbox(unmatched: Failure) -> bool:

@@ -178,7 +178,4 @@ def _check_unchanged(source: Source) -> None:
 
 
 def _has_changed(source: Source) -> bool:
-    version = (source.size, source.version)
-    if version == (UNKNOWN_SIZE, ""):  # there is nothing to compare, and asking would run a script again
-        return False
-    return current_version(source.access) != version
+    return current_version(source.access) != (source.size, source.version)

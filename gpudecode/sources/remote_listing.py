@@ -2,6 +2,7 @@
 
 import glob
 import os
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from gpudecode.errors import Failure
@@ -14,7 +15,7 @@ from gpudecode.storage.links import readable
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, with_retries
 from gpudecode.storage.store import LEDGER
-from gpudecode.storage.urls import AZURE, redact, split_url
+from gpudecode.storage.urls import AZURE, past_host, redact, split_url
 from gpudecode.storage.versions import Info, remote_version
 
 # Some web servers answer brackets in a path with 400, and S3 a missing key with 403 where listing is restricted.
@@ -42,7 +43,7 @@ class RemoteLister:
     def files(self) -> list[Found]:
         """As on a local disk, a name that is there is taken as it is, even if it would do for a pattern."""
         self._system.invalidate_cache()
-        path = self._path
+        path = past_host(self._path)
         if self._is_http and "?" in path:
             before_mark, _, after_mark = path.partition("?")
             if "*" in before_mark:
@@ -68,15 +69,18 @@ class RemoteLister:
 
     def _named(self) -> list[Found]:
         """The file that the URL names, or those below the folder that it names."""
-        if self._pattern.endswith("/"):
+        has_query = self._is_http and "?" in self._path
+        if self._pattern.endswith("/") and not has_query:
             return self._below()
         info = self._info(self._path)
         if info["type"] == "directory":
             return self._below()
-        if info.get("is_page") and "?" not in self._path:  # of a folder without its last slash, if it has links
-            found = self._below()
-            if found or info["ends_with_slash"]:
-                return found
+        if info.get("is_page") and not has_query:  # perhaps of a folder without its last slash
+            if info["ends_with_slash"]:
+                return self._below()
+            with suppress(StorageError):  # the scan then tells what it is
+                if found := self._below():
+                    return found
         return [Found("", self._source(self._path, info))]
 
     def _below(self) -> list[Found]:

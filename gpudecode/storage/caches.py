@@ -8,6 +8,7 @@ import hashlib
 import os
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
@@ -22,6 +23,7 @@ _WHOLE_FILE_CACHES = ("simplecache", "filecache")
 _CACHES = (*_WHOLE_FILE_CACHES, "blockcache", "cached")
 _CACHE_OPTIONS = {"cache_storage", "cache_check", "check_files", "expiry_time", "same_names", "cache_mapper"}
 _DRAFT = "draft-"
+_ABANDONED_AFTER = 3600.0  # seconds without a write to a draft
 
 
 class CacheLink(NamedTuple):
@@ -68,12 +70,19 @@ def cached_copy(folder: Path, url: str, version: tuple[int, str], download: Call
             if not path.exists():
                 copies.mkdir(parents=True, exist_ok=True)
                 _publish(path, download)
-                for other in copies.iterdir():
-                    if other != path and not other.name.startswith(_DRAFT):
-                        other.unlink(missing_ok=True)
+                _remove_others(path)
     except OSError as error:
         raise StorageError(f"cannot write to the cache {folder}: {explain(error, {})}") from None
     return path
+
+
+def _remove_others(path: Path) -> None:
+    """Remove the other versions of a file, and the drafts that killed processes have left."""
+    for other in path.parent.iterdir():
+        with suppress(FileNotFoundError):
+            is_under_way = other.name.startswith(_DRAFT) and time.time() - other.stat().st_mtime < _ABANDONED_AFTER
+            if other != path and not is_under_way:
+                other.unlink()
 
 
 def _publish(path: Path, download: Callable[[IO[bytes]], None]) -> None:

@@ -3,10 +3,11 @@
 import atexit
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any
+from urllib.parse import urlsplit
 
 from gpudecode.errors import UsageError
 from gpudecode.storage.caches import CacheLink, cached_copy, find_cache
@@ -14,7 +15,7 @@ from gpudecode.storage.logins import DEFAULT_CONNECTIONS, Connection, LoginFileS
 from gpudecode.storage.options import Options, without_limits
 from gpudecode.storage.pacing import Limits, Paced, pace_of
 from gpudecode.storage.retries import StorageError, explain, with_retries
-from gpudecode.storage.urls import AZURE, GCS, S3, SFTP, is_http, redact, split_url
+from gpudecode.storage.urls import AZURE, GCS, S3, SFTP, has_slash_in_password, is_http, redact, split_url
 from gpudecode.storage.versions import UNKNOWN_SIZE, remote_version
 
 CONNECTIONS = 64
@@ -34,13 +35,16 @@ def file_system(url: str, options: Options) -> tuple[Any, str]:
     thread may call them. They keep to the limits among the options. On the stores of docs/stores.md, they
     never answer from an earlier listing.
     """
+    if has_slash_in_password(url):
+        advice = "write it as %2F over HTTP, or else give --storage-option password=…"
+        raise UsageError(f"{redact(url)}: the password in the URL has a slash; {advice}")
     cache = find_cache(url, options)
     if cache:
         return file_system(_past_cache(cache), cache.options)
     protocol, host, _ = split_url(url)
     is_chain = "::" in url and not is_http(url)
-    if not is_chain:  # fsspec also takes options under the name of their protocol
-        options = {**options.get(protocol, {}), **{key: options[key] for key in options if key != protocol}}
+    if not is_chain and isinstance(options.get(protocol), Mapping):  # fsspec also takes options by protocol
+        options = {**options[protocol], **{key: options[key] for key in options if key != protocol}}
     limits = Limits.parse(options)
     options = without_limits(options)
     pace = pace_of(f"{protocol}://{host.rpartition('@')[2]}")
@@ -115,8 +119,7 @@ os.register_at_fork(after_in_child=_logins.clear)  # the connections are the par
 def _with_login(url: str, options: Options) -> tuple[LoginFileSystem, str]:
     """The file system that all threads share for one account on an FTP or SFTP server."""
     protocol, host, path = split_url(url)
-    of_url = _fsspec().utils.infer_storage_options(f"{protocol}://{host}")
-    login = {key: of_url[key] for key in ("host", "port", "username", "password") if key in of_url} | dict(options)
+    login = _login_in(host) | dict(options)
     key = repr((protocol, sorted(login.items())))
     if key not in _logins:
         connect: Callable[[], Connection]
@@ -130,6 +133,16 @@ def _with_login(url: str, options: Options) -> tuple[LoginFileSystem, str]:
             connect = partial(SftpConnection, login)
         _logins.setdefault(key, LoginFileSystem("ftp" if protocol == "ftp" else "sftp", connect))
     return _logins[key], f"/{path.strip('/')}"
+
+
+def _login_in(host: str) -> dict[str, Any]:
+    """The options that `user:password@host:port` gives. A password is taken as it is written."""
+    account, _, address = host.rpartition("@")
+    username, _, password = account.partition(":")
+    port = urlsplit(f"//{address}").port
+    name = address if port is None else address.rpartition(":")[0]
+    login = {"host": name.strip("[]"), "port": port, "username": username, "password": password}
+    return {key: value for key, value in login.items() if value}
 
 
 @atexit.register

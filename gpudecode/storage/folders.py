@@ -14,6 +14,7 @@ from gpudecode.storage.filesystems import protocols
 from gpudecode.storage.links import readable
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import NO_BUCKET, StorageError, with_retries
+from gpudecode.storage.urls import past_host
 from gpudecode.storage.versions import Info
 
 HADOOP_MARKER = "_$folder$"  # the ending of the empty objects that Hadoop puts beside folders
@@ -138,8 +139,9 @@ def literal_root(pattern: str) -> str:
 
 
 def _before_wildcards(pattern: str) -> str:
-    for place, character in enumerate(pattern):
-        if character in "*?[":
+    start = len(pattern) - len(past_host(pattern))
+    for place in range(start, len(pattern)):
+        if pattern[place] in "*?[":
             return pattern[:place]
     return pattern
 

@@ -11,11 +11,16 @@ _ABSOLUTE = re.compile(r"([a-z][a-z0-9+.-]*:)?//", re.IGNORECASE)
 _NO_FILE = re.compile(r"[?#]|^(mailto|javascript|tel|data):", re.IGNORECASE)
 
 
-class _LinkCollector(HTMLParser):
-    def __init__(self) -> None:
+class _Page(HTMLParser):
+    """The links and the text of a page."""
+
+    def __init__(self, page: str) -> None:
         super().__init__()
         self.links: list[str] = []
+        self.texts: list[str] = []
         self._is_in_link = False
+        self.feed(page.replace("<![", "<!"))  # Python's parser fails at marked sections that it does not know
+        self.close()
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         if tag == "a":
@@ -27,6 +32,7 @@ class _LinkCollector(HTMLParser):
             self._is_in_link = False
 
     def handle_data(self, data: str) -> None:
+        self.texts.append(data)
         if not self._is_in_link:  # the text of a link may be cut short
             self.links += _BARE_URL.findall(data)
 
@@ -37,16 +43,30 @@ def linked_urls(page: str, folder: str, served_at: str) -> list[str]:
     `served_at` is where redirections led. Each URL is `folder` and then the link's own spelling, by which
     ledgers know the file.
     """
-    collector = _LinkCollector()
-    collector.feed(page.replace("<![", "<!"))  # Python's parser fails at marked sections that it does not know
-    collector.close()
     urls = set()
-    for link in collector.links:
+    for link in _Page(page).links:
         below = _path_below(link, served_at) or _path_below(link, folder)
         if below:
             differs_only_in_scheme = link.partition("://")[2] == (folder + below).partition("://")[2]
             urls.add(link if differs_only_in_scheme and link.startswith(("http:", "https:")) else folder + below)
     return sorted(urls)
+
+
+def is_page_of(page: str, folder: str) -> bool:
+    """Whether a page without entries is that of an empty folder, and not one that a server sends in its place.
+
+    It is if it has no text, or names the folder, or links to the one above.
+    """
+    content = _Page(page)
+    text = "".join(content.texts).strip()
+    steps = [readable(step) for step in _steps(urlsplit(folder).path)]
+    name = steps[-1] if steps else ""
+    if not text or f"/{name}" in unquote(text):
+        return True
+    ways_up = {".."}
+    if len(steps) > 1:  # any page may link to the top
+        ways_up.add("/" + "/".join(steps[:-1]))
+    return any(readable(link).rstrip("/") in ways_up for link in content.links)
 
 
 def _path_below(link: str, folder: str) -> str | None:

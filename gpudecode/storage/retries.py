@@ -38,6 +38,7 @@ _TRANSIENT_S3_CODES = ("RequestTimeout", "ConditionalRequestConflict")
 
 # HTTP statuses.
 _FIRST_UNSUCCESSFUL = 300
+_FOUND_ELSEWHERE = 302
 _NOT_FOUND = 404
 _REQUEST_TIMEOUT = 408
 _GONE = 410
@@ -91,6 +92,8 @@ def with_retries(action: Callable[[], T], options: Options) -> T:
 def is_throttling(error: BaseException) -> bool:
     """Whether a host has asked for fewer requests, or for none for a while."""
     status = status_of(error)
+    if isinstance(error, StatusError) and status == _FOUND_ELSEWHERE:  # but names no other place, as NOMADS does
+        return True
     return status == _TOO_MANY_REQUESTS or (status == _UNAVAILABLE and asked_wait(error) is not None)
 
 

@@ -135,6 +135,8 @@ def _logging_in() -> Iterator[None]:
     """Tell a login that is refused from one that may succeed later."""
     try:
         yield
+    except FileNotFoundError:  # which would pass for the server's answer about a file
+        raise PermissionError("cannot log in: the file that key_filename names is not there") from None
     except paramiko.BadHostKeyException:
         raise PermissionError("the server's key is not the one in ~/.ssh/known_hosts") from None
     except (paramiko.SSHException, EOFError) as error:

@@ -13,6 +13,8 @@ SFTP = ("sftp", "ssh")
 
 # Without a password, a user's name is part of the address, as a container is in abfs://container@account.
 _USER = re.compile(r"(?<=://)[^/:]*:[^/]*@|(?:(?<=http://)|(?<=https://))[^/]*@", re.I)
+# What follows the colon is no port, so it is a password, with a slash that hides the host from every parser.
+_SLASHED_LOGIN = re.compile(r"\b(https?|s?ftp|ssh)://[^/:@\[\s]*:(?![0-9]+[/?#])[^/@\s]*/[^@\s]*@", re.I)
 _HTTP = re.compile(r"https?://", re.I)
 _UNESCAPED = re.compile(r"[\s'\"]")
 _SIGNATURE = re.compile(r"x-amz-|x-goog-|s(ig|e|t|k.*)=|.*(signature|expires|token|key|credential)", re.I)
@@ -43,6 +45,11 @@ def is_http(url: str) -> bool:
     return url.startswith(("http://", "https://"))
 
 
+def past_host(path: str) -> str:
+    """The part of a path that may hold wildcards. Over HTTP a path is a URL, whose host and password hold none."""
+    return split_url(path).path if is_http(path) else path
+
+
 def display_name(url: str) -> str:
     """The name under which a file or folder is shown and compared: absolute, and without secrets."""
     return local_path(url) or redact(url).rstrip("/")
@@ -58,7 +65,7 @@ def redact(url: str) -> str:
 
     Ledgers know a file by this name.
     """
-    address, query = _split_query(_USER.sub("", url))
+    address, query = _split_query(_without_logins(url))
     if query is None:
         return address
     hidden, shown = _split_harmless_end(query)
@@ -72,8 +79,16 @@ def redact_message(text: str) -> str:
 
     There is no telling where a query ends, since it may hold spaces and quotes.
     """
-    before_query, query = _split_query(_USER.sub("", text))
+    before_query, query = _split_query(_without_logins(text))
     return before_query if query is None else f"{before_query}?***"
+
+
+def has_slash_in_password(url: str) -> bool:
+    return _SLASHED_LOGIN.search(url) is not None
+
+
+def _without_logins(text: str) -> str:
+    return _USER.sub("", _SLASHED_LOGIN.sub(r"\1://:@", text))
 
 
 def _split_query(text: str) -> tuple[str, str | None]:

@@ -9,6 +9,7 @@ from typing import Any
 Info = dict[str, Any]
 
 UNKNOWN_SIZE = -1
+CONTENT_DIGEST = "digest of the content"  # the key of a version that we work out, where the store tells none
 
 # What file systems call the version of a file, best first.
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "last_modified", "created")
@@ -16,7 +17,7 @@ _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Mo
 
 def remote_version(info: Info) -> tuple[int, str]:
     """The size and version of a remote file. The version is empty if the store tells none."""
-    version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
+    version = next((info[key] for key in (*_VERSION_KEYS, CONTENT_DIGEST) if info.get(key)), "")
     if isinstance(version, datetime):
         version = version.timestamp()
     size = info.get("size")

@@ -5,17 +5,20 @@ another request, read a whole file where a range was ignored, and lose many link
 """
 
 import asyncio
+import hashlib
+import re
 from collections.abc import Awaitable, Callable
 from typing import IO, Any, TypeVar
 from urllib.request import getproxies
 
 import aiohttp
 
-from gpudecode.storage.links import linked_urls
+from gpudecode.storage.links import is_page_of, linked_urls
 from gpudecode.storage.options import Options
 from gpudecode.storage.pacing import Limits, Pace
 from gpudecode.storage.retries import NoRangesError, StatusError
-from gpudecode.storage.versions import Info
+from gpudecode.storage.urls import redact
+from gpudecode.storage.versions import CONTENT_DIGEST, Info
 
 T = TypeVar("T")
 
@@ -23,8 +26,9 @@ SILENCE = 120.0  # seconds without a byte after which a request fails. It may ta
 
 _OPTIONS = {"headers", "client_kwargs", "get_client", "auth", "ssl", "cookies", "proxy", "timeout"}
 _PAGE_TYPES = ("text/html", "application/xhtml+xml")
+_RANGE_START = re.compile(r"[0-9]+(?=-)")
 _PARTIAL_CONTENT = 206
-_FIRST_FAILURE = 400
+_FIRST_FAILURE = 300  # a redirection is seen only if it cannot be followed
 _GONE = (404, 410)
 
 
@@ -58,7 +62,7 @@ class WebFileSystem:
         except (StatusError, FileNotFoundError, aiohttp.ServerDisconnectedError):  # a signed URL allows only GET
             info = {"size": None}
         if not info["size"]:  # a script tells no size, or 0, until it is run
-            info |= self._request("GET", url, _describe)
+            info |= self._request("GET", url, _describe_by_content)
         return info | {"name": url, "type": "file"}
 
     def size(self, url: str) -> int | None:
@@ -69,19 +73,26 @@ class WebFileSystem:
         """What the page of a folder links to. It gives neither sizes nor versions."""
         folder = f"{url.rstrip('/')}/"
         page, served_at = self._request("GET", folder, _read_page)
+        urls = linked_urls(page or "", folder, served_at)
+        if not urls and (page is None or not is_page_of(page, folder)):
+            causes = "the server may want a login, or fewer requests"
+            raise ValueError(f"the page at {redact(folder)} does not list that folder; {causes}")
         return [
             {"name": name, "size": None, "type": "directory" if name.endswith("/") else "file", "is_sketch": True}
-            for name in linked_urls(page, folder, served_at)
+            for name in urls
         ]
 
     def cat_file(self, url: str, start: int | None = None, end: int | None = None) -> bytes:
-        """A file, or a range of it. Raises NoRangesError if the server would send more than the range."""
+        """A file, or a range of it. Raises NoRangesError if the server would send other bytes than the range."""
         if start is None and end is None:
             return self._request("GET", url, aiohttp.ClientResponse.read)
 
         async def read_range(response: aiohttp.ClientResponse) -> bytes:
             is_just_the_range = not start and response.content_length == end
             if response.status != _PARTIAL_CONTENT and not is_just_the_range:
+                raise NoRangesError
+            told_start = _RANGE_START.search(response.headers.get("Content-Range", ""))
+            if told_start and told_start[0] != str(start or 0):
                 raise NoRangesError
             return await response.read()
 
@@ -138,8 +149,19 @@ async def _describe(response: aiohttp.ClientResponse) -> Info:
     return info
 
 
-async def _read_page(response: aiohttp.ClientResponse) -> tuple[str, str]:
-    """The text of a page, which is empty for any other file, and the URL at which it was found."""
+async def _describe_by_content(response: aiohttp.ClientResponse) -> Info:
+    """As `_describe`. If the headers tell neither size nor version, a digest of the bytes serves as the version."""
+    info = await _describe(response)
+    if info["size"] is None and "ETag" not in info and "Last-Modified" not in info:
+        digest = hashlib.sha256()
+        async for block in response.content.iter_any():
+            digest.update(block)
+        info[CONTENT_DIGEST] = digest.hexdigest()[:32]
+    return info
+
+
+async def _read_page(response: aiohttp.ClientResponse) -> tuple[str | None, str]:
+    """The text of a page, or None for any other file, and the URL at which it was found."""
     is_page = response.content_type in _PAGE_TYPES or "Content-Type" not in response.headers
-    text = await response.text(errors="replace") if is_page else ""
+    text = await response.text(errors="replace") if is_page else None
     return text, str(response.url)

@@ -1,6 +1,7 @@
 """URLs with one of fsspec's caches in front: they save downloads, and never give old bytes."""
 
 import io
+import os
 import zipfile
 
 import numpy as np
@@ -69,3 +70,15 @@ def test_a_cache_that_cannot_be_written_is_named(places, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(gpudecode.InputError, match=f"cannot write to the cache {tmp_path}/file"):
         values_of(f"simplecache::{site.url}/a", cache_storage=str(tmp_path / "file"))
+
+
+def test_the_draft_of_a_download_that_was_killed_long_ago_is_removed(places, tmp_path):
+    site = places("http")
+    site.put("a", forecast())
+    values_of(f"simplecache::{site.url}/a", cache_storage=str(tmp_path))
+    (copy,) = tmp_path.glob("*/*")
+    copy.rename(copy.with_name("draft-killed"))
+    os.utime(copy.with_name("draft-killed"), (0, 0))
+    copy.with_name("draft-busy").touch()
+    values_of(f"simplecache::{site.url}/a", cache_storage=str(tmp_path))
+    assert {path.name for path in tmp_path.glob("*/*")} == {copy.name, "draft-busy"}

@@ -155,3 +155,18 @@ def test_other_lines_of_listings(parse, line, expected):
 def test_a_line_in_an_unknown_form_is_not_passed_over():
     with pytest.raises(ValueError, match="unknown form"):
         parse_list_line("A.BIN;1  12  14-JUL-2026 09:47")
+
+
+def test_a_password_is_taken_as_it_is_written(places, monkeypatch):
+    password = "a#b?c[d@e:f%41"
+    monkeypatch.setattr("tests.support.servers.logins.PASSWORD", password)
+    place = places("sftp")
+    place.put("a", forecast())
+    flags = ["--storage-option=allow_agent=false", "--storage-option=look_for_keys=false"]
+    cli("inspect", place.url.replace("://", f"://{USER}:{password}@"), *flags)
+
+
+def test_a_missing_key_is_not_taken_for_a_missing_source(places, tmp_path):
+    place = places("sftp")
+    listing = list_sources(place.url, place.options | {"key_filename": str(tmp_path / "key")})
+    assert ["key_filename" in failure.cause for failure in listing.failures] == [True]
