@@ -10,6 +10,7 @@ from typing import IO, Any
 from urllib.parse import urlsplit
 
 from gpudecode.errors import UsageError
+from gpudecode.storage.azure import AzureFileSystem
 from gpudecode.storage.caches import CacheLink, cached_copy, find_cache
 from gpudecode.storage.logins import DEFAULT_CONNECTIONS, Connection, LoginFileSystem
 from gpudecode.storage.options import Options, without_limits
@@ -109,6 +110,8 @@ def _of_fsspec(url: str, protocol: str, options: Options) -> tuple[Any, str]:
     system, path = _fsspec().core.url_to_fs(url, **options)
     if protocol in S3:
         system.retries = 1
+    if protocol in AZURE:
+        system = AzureFileSystem(system)
     return system, path
 
 

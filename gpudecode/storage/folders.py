@@ -34,7 +34,7 @@ class Folders:
         folder = folder.rstrip("/")
         if "s3" in self._protocols:
             return self._keys(folder, "")
-        if "gs" in self._protocols:
+        if not self._protocols.isdisjoint({"gs", "abfs"}):
             return _files(self._ask(lambda: self._system.find(folder, detail=True).values()))
         return self._walk(folder)
 
@@ -162,7 +162,8 @@ def _files(entries: Iterable[Info]) -> list[Info]:
 
 
 def _folder_names(entries: Iterable[Info]) -> list[str]:
-    return [entry["name"] for entry in entries if entry["type"] == "directory"]
+    """Each name once, though a store may list both a folder and its marker."""
+    return list(dict.fromkeys(entry["name"] for entry in entries if entry["type"] == "directory"))
 
 
 def _gather(list_folder: Callable[[str], list[Info]], folders: list[str]) -> list[Info]:

@@ -80,8 +80,7 @@ class SftpConnection:
             end = size if end is None else min(end, size)
             _quieten_prefetching(file)
             for window in range(start, end, _WINDOW):
-                offsets = range(window, min(window + _WINDOW, end), _PACKET)
-                target.writelines(file.readv([(offset, min(_PACKET, end - offset)) for offset in offsets]))
+                _copy_window(file, window, min(window + _WINDOW, end), target)
 
     def write(self, path: str, data: bytes, *, exclusive: bool) -> None:
         if not exclusive:
@@ -119,6 +118,15 @@ class SftpConnection:
 
     def close(self) -> None:
         self._client.close()
+
+
+def _copy_window(file: paramiko.SFTPFile, start: int, end: int, target: IO[bytes]) -> None:
+    """Ask for all packets of a stretch at once, and write them in order."""
+    packets = [(offset, min(_PACKET, end - offset)) for offset in range(start, end, _PACKET)]
+    for (_, length), data in zip(packets, file.readv(packets), strict=True):
+        if len(data) < length:  # paramiko would go on to wait for answers that never come
+            raise ConnectionError("the file has shrunk while it was read")
+        target.write(data)
 
 
 @contextmanager

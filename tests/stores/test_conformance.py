@@ -123,6 +123,15 @@ def test_hadoops_folder_markers_are_side_files(source):
     assert [file.url for file in listed(source, "d/")] == [f"{source.url}/d/2026/07/a.bin"]
 
 
+@pytest.mark.parametrize("kind", ["s3", "gcs", "azure"])
+@pytest.mark.parametrize("pattern", ["d", "d/", "d/*", "d/*/a", "*/**/a"])
+def test_the_empty_objects_that_stand_for_folders_hide_nothing(places, kind, pattern):
+    bucket = places(kind)
+    for name in ("d/", "d/2026/", "d/2026/a", "d/empty/"):
+        bucket.put(name, b"")
+    assert [file.url for file in listed(bucket, pattern)] == [f"{bucket.url}/d/2026/a"]
+
+
 @pytest.mark.usefixtures("no_file_is_small")
 def test_many_threads_read_ranges_of_many_files(source, tmp_path):
     fields = {}

@@ -1,5 +1,7 @@
 """FTP and SFTP: connections, links, refusals, and the listings of FTP servers."""
 
+import io
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -170,3 +172,17 @@ def test_a_missing_key_is_not_taken_for_a_missing_source(places, tmp_path):
     place = places("sftp")
     listing = list_sources(place.url, place.options | {"key_filename": str(tmp_path / "key")})
     assert ["key_filename" in failure.cause for failure in listing.failures] == [True]
+
+
+def test_a_file_that_shrinks_while_sftp_reads_it_is_not_waited_for(places):
+    place = places("sftp")
+    place.put("a", bytes(5 << 20))
+    system, path = file_system(f"{place.url}/a", place.options | {"timeout": 10})
+
+    class Shrinking(io.BytesIO):
+        def write(self, data):
+            os.truncate(place.path / "a", (4 << 20) + 1)
+            return super().write(data)
+
+    with pytest.raises(ConnectionError, match="has shrunk"):
+        system.download(path, Shrinking())

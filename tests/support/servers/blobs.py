@@ -42,6 +42,11 @@ class Blobs:
         return left[:PAGE], left[PAGE - 1] if len(left) > PAGE else ""
 
 
+def _is_folder(name, prefix, delimiter):
+    """Whether a listing has a name as a prefix. An object such as `2026/` is an item only in its own folder."""
+    return bool(delimiter) and name.endswith(delimiter) and name != prefix
+
+
 def _content(blob, asked, headers):
     """The answer to a download, of the range that is `asked` for if there is one."""
     if not asked:
@@ -82,11 +87,12 @@ class GoogleStorage(Blobs):
         return self._json(self._resource(bucket, name))
 
     def _listing(self, bucket, query):
-        names, last = self.page(bucket, query.get("prefix", ""), query.get("delimiter"), query.get("pageToken", ""))
+        prefix, delimiter = query.get("prefix", ""), query.get("delimiter")
+        names, last = self.page(bucket, prefix, delimiter, query.get("pageToken", ""))
         listing = {
             "kind": "storage#objects",
-            "items": [self._resource(bucket, name) for name in names if name in self.buckets[bucket]],
-            "prefixes": [name for name in names if name not in self.buckets[bucket]],
+            "items": [self._resource(bucket, name) for name in names if not _is_folder(name, prefix, delimiter)],
+            "prefixes": [name for name in names if _is_folder(name, prefix, delimiter)],
         }
         return self._json(listing | ({"nextPageToken": last} if last else {}))
 
@@ -127,7 +133,10 @@ class AzureBlobs(Blobs):
     def _listing(self, container, query):
         prefix = query.get("prefix", "")
         names, last = self.page(container, prefix, query.get("delimiter"), query.get("marker", ""))
-        entries = "".join(self._entry(name, self.buckets[container].get(name)) for name in names)
+        entries = ""
+        for name in names:
+            is_folder = _is_folder(name, prefix, query.get("delimiter"))
+            entries += self._entry(name, None if is_folder else self.buckets[container][name])
         body = (
             f'<?xml version="1.0" encoding="utf-8"?><EnumerationResults ContainerName="{container}">'
             f"<Prefix>{escape(prefix)}</Prefix><Delimiter>{query.get('delimiter', '')}</Delimiter>"
