@@ -23,6 +23,7 @@ import gpudecode
 from bench.inputs import leps
 from bench.timing import print_table, race, times
 from gpudecode.jobs.index import index
+from gpudecode.packed.chunk import span_in_file
 from gpudecode.report import Observer
 from gpudecode.request.request import Request
 
@@ -36,18 +37,22 @@ def size_of(*paths: Path) -> int:
 
 
 def as_whole_ensemble(path: Path, folder: Path) -> Path:
-    """The fields of a file of template 4.1, under the labels of every member and of several steps."""
+    """The fields of a file of template 4.1, under the labels of every member and of several steps.
+
+    Each member takes the values of the next field, or a compressor would find the same values side by side.
+    """
     data = path.read_bytes()
     fields = gpudecode.scan(path)
     parts = [data[16 : fields[0].offset]]
     for step in STEPS:
         for member in MEMBERS:
-            for field in fields:
-                sections = bytearray(data[field.offset : field.data.offset + field.data.length])
-                sections[18:22] = step.to_bytes(4)
+            for number, field in enumerate(fields):
+                product = bytearray(field.product.section)
+                product[18:22] = step.to_bytes(4)
                 if member:
-                    sections[34:36] = [2 if member < 0 else 3, abs(member)]
-                parts.append(bytes(sections))
+                    product[34:36] = [2 if member < 0 else 3, abs(member)]
+                values = span_in_file(fields[(number + member) % len(fields)])
+                parts += [bytes(product), data[values.offset : values.offset + values.length]]
     body = b"".join(parts) + b"7777"
     whole = folder / "whole.bin"
     whole.write_bytes(data[:8] + (16 + len(body)).to_bytes(8) + body)

@@ -1,15 +1,18 @@
 """CRC32C, as Zarr's `crc32c` codec stores it behind the bytes that it covers."""
 
+from typing import Any
+
 import google_crc32c
+import numpy as np
 
 CRC_BYTES = 4
 
 
 def crc_of(data: bytes | memoryview, earlier: int = 0) -> int:
     """The checksum of some bytes. With `earlier`, they continue the bytes that had that checksum."""
-    if not isinstance(data, bytes):  # older versions of the library take nothing else
-        data = bytes(data)
-    return int(google_crc32c.extend(earlier, data))
+    # The library refuses a memoryview, but takes an array of the same memory.
+    readable: Any = data if isinstance(data, bytes) else np.frombuffer(data, np.uint8)
+    return int(google_crc32c.extend(earlier, readable))
 
 
 def encode_crc(crc: int) -> bytes:

@@ -15,6 +15,8 @@ from gpudecode.grib.limits import MAX_POINTS
 from gpudecode.packed.chunk import decode_chunk
 from gpudecode.packed.configuration import CODEC_NAME, Configuration, PackedError
 
+_POINTS_WORTH_A_THREAD = 1 << 18  # a smaller field is decoded sooner than it is handed over
+
 
 @dataclass(frozen=True)
 class GribCodec(ArrayBytesCodec):
@@ -41,6 +43,8 @@ class GribCodec(ArrayBytesCodec):
         return chunk_spec.prototype.nd_buffer.from_numpy_array(values)
 
     async def _decode_single(self, chunk_data: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
+        if prod(chunk_spec.shape) < _POINTS_WORTH_A_THREAD:
+            return self._decode_sync(chunk_data, chunk_spec)
         return await asyncio.to_thread(self._decode_sync, chunk_data, chunk_spec)
 
     def _encode_sync(self, chunk_data: NDBuffer, chunk_spec: ArraySpec) -> NoReturn:

@@ -149,6 +149,7 @@ class _ObjectWriter:
         self._index = tiling.empty_index()
         self._crcs = np.zeros(self._index.shape[:2], "<u4")
         self._space = FreeSpace()
+        self._position: int | None = None  # of the file, behind the last tile
         if earlier:
             file.write(earlier.body)
             self._space = FreeSpace(earlier.body, (span for _, span in earlier.spans()))
@@ -162,10 +163,12 @@ class _ObjectWriter:
             offset = self._offset_for(chunk, number, length)
             self._index[chunk, number] = offset, length
             self._crcs[chunk, number] = tile.crc
-            self._file.seek(offset)
+            if offset != self._position:  # a seek would flush the last checksum by itself
+                self._file.seek(offset)
             self._file.write(tile.data)
             if self._tiling.crc_bytes:
                 self._file.write(encode_crc(tile.crc))
+            self._position = offset + length
 
     def finish(self) -> int:
         """Write the index, and return the object's checksum."""
