@@ -77,7 +77,7 @@ def test_an_azure_url_that_alone_names_its_account_keeps_it(monkeypatch):
     system = SimpleNamespace(
         protocol="abfs",
         invalidate_cache=lambda *path: None,
-        ls=lambda path, detail: [entry],
+        find=lambda path, detail: {entry["name"]: entry},
         unstrip_protocol=lambda name: f"abfs://{name}",
     )
     monkeypatch.setattr("gpudecode.sources.remote_listing.file_system", lambda url, options: (system, "box/d"))

@@ -79,7 +79,8 @@ class GoogleStorage(Blobs):
             return self._json(self._resource(bucket, name))
 
     def _upload(self, bucket, body, query):
-        _, metadata, content = body.removesuffix(b"\n--==0==--").split(b"\n\n", 2)
+        boundary = body.partition(b"\n")[0]
+        _, metadata, content = body.removesuffix(b"\n" + boundary + b"--").split(b"\n\n", 2)
         name = json.loads(metadata.partition(b"\n")[0])["name"]
         if query.get("ifGenerationMatch") == "0" and name in self.buckets[bucket]:
             return Reply(412)
