@@ -23,6 +23,10 @@ class BackendError(UsageError):
     """A back end that was asked for by name cannot run here."""
 
 
+class DeviceError(BackendError):
+    """A GPU has failed, or run out of memory, in the middle of its work. The command line exits with 1."""
+
+
 class OutputError(GpudecodeError):
     """The output cannot be read or written."""
 

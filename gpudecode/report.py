@@ -45,6 +45,7 @@ class Report:
     notices: list[str] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     time: str = ""  # when the report was made, in UTC: 2026-07-14T12:00:00+00:00
+    backend_reason: str = ""  # why `auto` took that back end; `backend` is cuda if any task ran there
 
     @property
     def ok(self) -> bool:
@@ -64,6 +65,8 @@ class Outcome(NamedTuple):
 
     receipt: Receipt
     backend: str
+    backend_reason: str
+    backend_notice: str  # if a GPU that was wanted does not work
     counts: dict[str, int]
     seconds: dict[str, float]
     masked_sites: list[str]  # inside the grid, where a field has no value
@@ -134,7 +137,11 @@ class Observer:
 
     def enter(self, outcome: Outcome) -> None:
         """Add what a task did to the report."""
-        self.report.backend = outcome.backend
+        if outcome.backend == "cuda" or self.report.backend != "cuda":
+            self.report.backend = outcome.backend
+            self.report.backend_reason = outcome.backend_reason
+        if outcome.backend_notice:
+            self.notice(outcome.backend_notice)
         self.add(outcome.counts, outcome.seconds)
         for failure in outcome.receipt.failures:
             self.fail(failure)

@@ -55,6 +55,12 @@ def summarise(members: Values, statistics: Sequence[Statistic]) -> Values:
     return out
 
 
+def agree(actual: Values, expected: Values) -> bool:
+    """Whether two results are the same but for the last place, as the order of a sum is not defined."""
+    are_near = np.nextafter(actual, expected) == expected
+    return bool((are_near | np.isnan(actual) & np.isnan(expected)).all())
+
+
 def _statistic(members: Values, count: NDArray[np.intp], statistic: Statistic) -> NDArray[np.generic]:
     """One statistic at each point, given how many members have a value there."""
     result: NDArray[np.generic]

@@ -45,7 +45,7 @@ COMMANDS = {
     "inspect": f"sources fields json {SELECTION} storage_option",
     "plot": f"sources o output group all_members caption {SELECTION} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
-    "doctor": "",
+    "doctor": "benchmark device",
 }
 
 
@@ -87,7 +87,7 @@ def test_records(sample):
     assert fields(gpudecode.Report) == (
         "output backend files_scanned files_unchanged side_files tasks_planned tasks_done fields_decoded "
         "fields_decoded_on_host fields_written objects_written bytes_read bytes_written seconds absent_members "
-        "notices failures time"
+        "notices failures time backend_reason"
     )
     # The table has a column for each public attribute of a field.
     assert " ".join(gpudecode.scan(sample("gsm")).to_arrow().column_names) == (

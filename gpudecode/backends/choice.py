@@ -1,4 +1,4 @@
-"""Opens a back end by name, or the best one that works."""
+"""Opens a back end by name."""
 
 from functools import cache
 
@@ -12,32 +12,28 @@ NAMES = ("cuda", "cpu", "numpy")
 
 
 def open_backend(name: str, device: int | None = None) -> tuple[Backend, str | None]:
-    """Open a back end, and return it with a warning if `auto` had to settle for a slower one.
+    """Open a back end, and return it with a warning if `auto` had to settle for NumPy.
 
-    A back end that is asked for by name never falls back to another.
+    One that is asked for by name never falls back to another. `auto` stays on the host: this is for callers
+    that want all values there, and to download them costs more than to decode them.
     """
+    if asks_for_gpu(name, device):
+        return cuda.open_backend(device or 0), None
+    if name != "auto":
+        return _on_host(name), None
+    try:
+        return _on_host("cpu"), None
+    except BackendError as error:
+        return _on_host("numpy"), f"running on NumPy, which is much slower: {error}"
+
+
+def asks_for_gpu(name: str, device: int | None) -> bool:
+    """Whether --backend and --device leave no choice but a GPU. Raises UsageError if they make no sense."""
     if name not in ("auto", *NAMES):
         raise UsageError(f"--backend: {name!r} is none of auto, {', '.join(NAMES)}")
     if device is not None and name not in ("auto", "cuda"):
         raise UsageError(f"--device chooses a GPU, which --backend {name} does not use")
-    if name == "cuda" or device is not None:
-        return cuda.open_backend(device or 0), None
-    if name != "auto":
-        return _on_host(name), None
-    return _best_that_works()
-
-
-def _best_that_works() -> tuple[Backend, str | None]:
-    warning = None
-    if cuda.device_count():
-        try:
-            return cuda.open_backend(0), None
-        except BackendError as error:
-            warning = f"the GPU is not used: {error}"
-    try:
-        return _on_host("cpu"), warning
-    except BackendError as error:
-        return _on_host("numpy"), f"running on NumPy, which is much slower: {error}"
+    return name == "cuda" or device is not None
 
 
 @cache

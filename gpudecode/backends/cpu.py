@@ -30,7 +30,6 @@ class CpuBackend:
     templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH})
     batch_points = 1 << 20
     working_bytes_a_point = 2
-    runs_on_host = True
     is_reference = False
 
     def __init__(self, instruction_set: str | None = None) -> None:

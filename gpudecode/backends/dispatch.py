@@ -56,9 +56,8 @@ def host_backend() -> Backend:
     return backend
 
 
-def find_faults(backend: Backend, batch: Sequence[Packed], points: int) -> dict[int, Fault]:
+def find_faults(host: Backend, batch: Sequence[Packed], points: int) -> dict[int, Fault]:
     """The faults that `decode_batch` would return. A field is decoded only if the C kernels cannot check it."""
-    host = backend if backend.runs_on_host else host_backend()
     faults: dict[int, Fault] = {}
     checked: list[int] = []
     if isinstance(host, CpuBackend):
@@ -85,8 +84,9 @@ def decode_on_device(
         fault = _decode_on_host(backend, batch[index], row)
         if fault is not None:
             faults[index] = fault
-        with backend.current():
-            values[index] = backend.upload(row[0])
+        uploaded = backend.upload(row[0])
+        with backend.on_callers_stream():
+            values[index] = uploaded
     return values, faults
 
 

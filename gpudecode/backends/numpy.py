@@ -32,7 +32,6 @@ class NumpyBackend:
     templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH})
     batch_points = 1 << 20
     working_bytes_a_point = 56
-    runs_on_host = True
     is_reference = True
 
     def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:

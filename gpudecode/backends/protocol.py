@@ -66,7 +66,6 @@ class Backend(Protocol):
     templates: frozenset[int]  # the packings that `decode` takes; constant fields always arrive as 5.0
     batch_points: int  # how many points one call should get to run at full speed
     working_bytes_a_point: int  # the host memory that a call needs beside `out`, for each point of one field
-    runs_on_host: bool  # if not, fields in packings that it lacks are counted as decoded on the host
     is_reference: bool  # the reference leaves no packing to our C kernels, so that they can be held against it
 
     def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:

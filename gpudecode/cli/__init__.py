@@ -10,7 +10,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
 
 
 def main() -> None:
-    _tune_process()
+    tune_process()
     from gpudecode.cli.app import app
 
     try:
@@ -19,7 +19,7 @@ def main() -> None:
         gc.freeze()  # spares a collection at exit
 
 
-def _tune_process() -> None:
+def tune_process() -> None:
     """Settings of the whole process, which the library leaves to its caller."""
     # No linear algebra is done here, and OpenBLAS would start a spinning thread a core on import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -11,7 +11,7 @@ import typer
 from gpudecode.cli import flags
 from gpudecode.cli.ending import FAILED, Signalled
 from gpudecode.cli.flags import with_flags
-from gpudecode.errors import BackendError, printable, printable_lines
+from gpudecode.errors import printable, printable_lines
 from gpudecode.sinks.formats import format_names
 from gpudecode.version import VERSION
 
@@ -300,17 +300,18 @@ def sample(
 
 @app.command()
 @with_flags()
-def doctor() -> None:
+def doctor(
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Also check and time each on a sample, in under a minute.")
+    ] = False,
+    device: Annotated[int | None, typer.Option(metavar="N", help="The GPU to try, from 0.", show_default=False)] = None,
+) -> None:
     """Show which back ends work here, and why the others do not."""
-    from gpudecode.backends.choice import NAMES, open_backend
+    from gpudecode.cli.doctor import show_benchmark, show_findings
 
-    print(f"gpudecode {VERSION} on Python {sys.version.split()[0]}")
-    for name in NAMES:
-        try:
-            print(f"{name:7}works: {open_backend(name)[0].description}")
-        except BackendError as error:
-            print(f"{name:7}unavailable: {error}")
-    print(f"--backend auto takes {open_backend('auto')[0].name}")
+    findings = show_findings(device)
+    if benchmark and not show_benchmark(findings):
+        raise typer.Exit(FAILED)
 
 
 def _conclude(report: "Report", *, planned_only: bool = False, to_stderr: bool = False) -> None:

@@ -10,7 +10,7 @@ from types import FrameType
 
 import typer
 
-from gpudecode.errors import GpudecodeError, UsageError, printable
+from gpudecode.errors import DeviceError, GpudecodeError, UsageError, printable
 
 # Exit statuses.
 FAILED = 1
@@ -39,6 +39,8 @@ def orderly_ending() -> Iterator[None]:
     try:
         yield
         sys.stdout.flush()
+    except DeviceError as error:
+        _leave(f"error: {error}", FAILED)
     except GpudecodeError as error:
         _leave(f"error: {error}", WRONG_USAGE if isinstance(error, UsageError) else FAILED)
     except Signalled as stop:

@@ -108,6 +108,8 @@ def _with_details(report: Report, outcome: str) -> str:
     )
     files = [f"{counted(number, noun)} {fate}" for number, noun, fate in counts if number]
     lines = [f"{report.output}: {outcome}", ", ".join(files)]
+    if report.backend_reason:
+        lines.append(f"--backend auto took {report.backend}: {report.backend_reason}")
     if report.fields_decoded_on_host:
         lines.append(
             f"{counted(report.fields_decoded_on_host, 'field')} decoded on the host, in packings that the GPU lacks"

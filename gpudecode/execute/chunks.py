@@ -1,7 +1,8 @@
 """Builds the chunks of a shard from new values and from what is stored, and says what became of each cell."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,9 @@ class Batch(NamedTuple):
     updates: list[CellUpdate]
     fields: list[Field]
     packed: FieldBytes | None = None  # the bytes of the fields, where they were fetched ahead
+    # What a GPU has made of it:
+    frames: list[memoryview] | None = None  # the whole chunk, encoded
+    values: Mapping[CellKey, Values] = MappingProxyType({})  # the rows of cells
 
     @property
     def packed_bytes(self) -> int:
@@ -128,7 +132,7 @@ class ChunkBuilder:
         return encoder.encode(self.position, values, np.logical_or.reduce(is_filled.reshape(arrays, slots)))
 
     def finish_without_encoding(self, read_stored: ReadStored) -> None:
-        """Decide the fate of the cells, for a chunk that is copied. Stored values are read only to compare them."""
+        """Decide the fate of the cells, for a chunk that comes encoded. Stored values are read only to compare."""
         self.fields_written = len(self._accept_new_values())
         if any(update.comparison for update in self.updates):
             self._keep_stored_values(read_stored)

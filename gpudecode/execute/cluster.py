@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
+from gpudecode.backends.cuda.claims import claim_device
 from gpudecode.errors import Failure, GpudecodeError, OutputError, UsageError
 from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
@@ -37,12 +38,15 @@ class _Parcel:
     format_version: int
     conversion: Conversion
     resources: Resources
+    weight_a_thread: int  # of the whole job, by which a worker judges whether to start a GPU
 
 
 def _run_on_worker(parcel: _Parcel) -> Outcome:
     store = Store(parcel.output, parcel.resources.output_storage)
     ledger = Ledger(store, parcel.conversion, parcel.generation, parcel.format_version)
-    with closing(Runtime(parcel.conversion, parcel.resources, uploads=store.remote)) as runtime:
+    runtime = Runtime(parcel.conversion, parcel.resources, uploads=store.remote, pick_device=claim_device)
+    with closing(runtime):
+        runtime.gpus.expect(parcel.weight_a_thread)
         return run_task(parcel.task, runtime, ledger)
 
 
@@ -66,18 +70,21 @@ class DaskExecutor:
         self._output = request.output
         self._resources = replace(request.resources, threads=cluster.threads_a_task)
         self._observer = observer
+        self._weight = 0  # of all tasks so far
 
-    def run(self, tasks: Iterable[Task], ledger: Ledger) -> Generator[Outcome, None, None]:
+    def run(self, tasks: Iterable[Task], weight: int, ledger: Ledger) -> Generator[Outcome, None, None]:
         from distributed import as_completed
 
+        self._weight += weight
         waiting = iter(tasks)
         running = as_completed(loop=self._client.loop)
         submitted: dict[Any, tuple[ShardKey, int]] = {}  # each future, with the key and the weight of its task
 
         def top_up() -> None:
-            wanted = max(_TASKS_A_THREAD * self._count_threads(), _FEWEST_SUBMITTED)
+            threads = self._count_threads()
+            wanted = max(_TASKS_A_THREAD * threads, _FEWEST_SUBMITTED)
             for task in islice(waiting, max(wanted - len(submitted), 0)):
-                future = self._submit(task, ledger)
+                future = self._submit(task, ledger, self._weight // max(threads, 1))
                 submitted[future] = task.key, task.weight
                 running.add(future)
 
@@ -86,22 +93,24 @@ class DaskExecutor:
         try:
             top_up()
             for future in running:
-                key, weight = submitted.pop(future)
+                key, own_weight = submitted.pop(future)
                 outcome = self._outcome_of(future)
                 if outcome:
                     yield outcome
                 else:
                     cause = f"the task '{key}' stays pending: each worker that took it died"
                     self._observer.fail(Failure(ledger.store.name, None, cause))
-                self._observer.advance(weight)
+                self._observer.advance(own_weight)
                 top_up()
         finally:
             for future in submitted:
                 future.release()
 
-    def _submit(self, task: Task, ledger: Ledger) -> Any:
+    def _submit(self, task: Task, ledger: Ledger, weight_a_thread: int) -> Any:
         output = ledger.store.folder or self._output  # a worker has another working directory
-        parcel = _Parcel(task, output, ledger.generation, ledger.format_version, ledger.conversion, self._resources)
+        parcel = _Parcel(
+            task, output, ledger.generation, ledger.format_version, ledger.conversion, self._resources, weight_a_thread
+        )
         with self._cluster_errors():
             return self._client.submit(_run_on_worker, parcel, key=f"gpudecode-{uuid.uuid4().hex}")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpudecode.backends.dispatch import decode_batch, is_native, normalised
+from gpudecode.backends.dispatch import decode_batch, normalised
 from gpudecode.backends.protocol import Backend, Member, Packed, Reducer
 from gpudecode.errors import Failure
 from gpudecode.execute.arrangement import arrange, has_order_of
@@ -41,7 +41,7 @@ class CellResult(NamedTuple):
     sound_inputs: Sequence[Field] | None = None  # what its statistics are of, if a damaged member is left out
 
 
-_SUCCESS = CellResult(has_values=True)
+SUCCESS = CellResult(has_values=True)
 
 
 def conflict(duplicate: Field, first: Field) -> Failure:
@@ -60,6 +60,15 @@ def backend_takes_statistics(backend: Backend, extraction: Extraction, packings:
     if extraction.is_sites or not isinstance(backend, Reducer):
         return False
     return all(packing.constant or packing.template in _REDUCIBLE for packing in packings)
+
+
+def members_of(cell: Cell, packed: FieldBytes) -> list[Member]:
+    """The members of a cell as a back end takes them. The bytes of all its inputs must have been read."""
+
+    def loaded(terms: tuple[Copies, ...]) -> list[Packed]:
+        return [normalised(cast(Packed, packed[first])) for first, *_ in terms]
+
+    return [Member(loaded(amount.added), loaded(amount.subtracted), amount.tolerance) for amount in cell.members]
 
 
 class Evaluator:
@@ -101,7 +110,7 @@ class Evaluator:
         rows = [row for cell in cells for row in self._shard.rows_of(cell.key)]
         with self._whole_grids(out, rows) as values:
             failures = self._decode(fields, packed, values)
-        results = [_SUCCESS] * len(cells)
+        results = [SUCCESS] * len(cells)
         for number, cause in failures.items():
             results[number] = CellResult(has_values=False, failures=[cause])
         return results
@@ -163,6 +172,9 @@ class Evaluator:
 
     def _evaluate_field(self, field: Field, packed: FieldBytes) -> Values | Failure:
         """The values that the output takes of one field, in an array of their own."""
+        extracted = packed.extracted(field)
+        if extracted is not None:
+            return extracted
         found = packed[field]
         if isinstance(found, StoredField):
             return packed.stored_values(found)
@@ -178,7 +190,9 @@ class Evaluator:
 
     def _is_for_backend(self, field: Field, packed: FieldBytes) -> bool:
         found = packed[field]
-        return isinstance(found, Packed) and not self._is_huge_constant(field, found)
+        if not isinstance(found, Packed) or packed.extracted(field) is not None:
+            return False
+        return not self._is_huge_constant(field, found)
 
     def _is_huge_constant(self, field: Field, found: Packed) -> bool:
         return is_huge_constant(found, self._grid, self._extraction) and has_order_of(self._grid, field.grid)
@@ -193,10 +207,7 @@ class Evaluator:
         if not backend_takes_statistics(self._backend, self._extraction, (field.packing for field in first_copies)):
             return False
 
-        def loaded(terms: tuple[Copies, ...]) -> list[Packed]:
-            return [normalised(cast(Packed, packed[first])) for first, *_ in terms]
-
-        members = [Member(loaded(amount.added), loaded(amount.subtracted), amount.tolerance) for amount in cell.members]
+        members = members_of(cell, packed)
         statistics = self._shard.statistics_of(cell.key.series)
         with self._whole_grids(out, self._shard.rows_of(cell.key)) as values:
             if not cast(Reducer, self._backend).reduce(members, statistics, values):
@@ -227,14 +238,8 @@ class Evaluator:
         batch = cast(list[Packed], loaded)
         faults = decode_batch(self._backend, batch, out)
         arrange(out, fields, self._grid)
-        self._meter.count(fields_decoded=len(batch), fields_decoded_on_host=self._count_on_host(batch))
+        self._meter.count(fields_decoded=len(batch))
         return {row: failure(fields[row], fault.cause) for row, fault in faults.items()}
-
-    def _count_on_host(self, batch: list[Packed]) -> int:
-        """How many of the fields a GPU's back end had to leave to the host."""
-        if self._backend.runs_on_host:
-            return 0
-        return len([field for field in batch if not is_native(self._backend, field.packing)])
 
     @contextmanager
     def _whole_grids(self, out: Values, rows: list[int]) -> Iterator[Values]:

@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from typing import Protocol
 
 from gpudecode.execute.cluster import DaskExecutor, connect
+from gpudecode.execute.gpu_choice import PickDevice, first_device
 from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
 from gpudecode.ledger.ledger import Ledger
@@ -21,8 +22,8 @@ _REMOTE_TASKS = 16  # at least so many at once where they wait for a store, as f
 class Executor(Protocol):
     """Runs tasks, several at once."""
 
-    def run(self, tasks: Iterable[Task], ledger: Ledger) -> Generator[Outcome, None, None]:
-        """The outcome of each task, as it finishes. To close the generator is to stop the rest."""
+    def run(self, tasks: Iterable[Task], weight: int, ledger: Ledger) -> Generator[Outcome, None, None]:
+        """The outcome of each task, as it finishes. `weight` is that of all. To close the generator stops the rest."""
         ...
 
 
@@ -38,9 +39,11 @@ def open_executor(request: Request, observer: Observer) -> Iterator[Executor]:
 
 
 @contextmanager
-def open_threads(request: OutputRequest, conversion: Conversion, observer: Observer) -> Iterator["ThreadExecutor"]:
+def open_threads(
+    request: OutputRequest, conversion: Conversion, observer: Observer, pick_device: PickDevice = first_device
+) -> Iterator["ThreadExecutor"]:
     is_remote = local_path(request.output) is None
-    with closing(Runtime(conversion, request.resources, uploads=is_remote)) as runtime:
+    with closing(Runtime(conversion, request.resources, uploads=is_remote, pick_device=pick_device)) as runtime:
         runtime.report_to(observer)
         yield ThreadExecutor(runtime)
 
@@ -51,7 +54,8 @@ class ThreadExecutor:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
 
-    def run(self, tasks: Iterable[Task], ledger: Ledger) -> Generator[Outcome, None, None]:
+    def run(self, tasks: Iterable[Task], weight: int, ledger: Ledger) -> Generator[Outcome, None, None]:
+        self._runtime.gpus.expect(weight)
         at_once = self._tasks_at_once(ledger)
         running: set[Future[Outcome]] = set()
         with ThreadPoolExecutor(at_once, "gpudecode-task") as pool:

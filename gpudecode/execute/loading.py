@@ -24,6 +24,7 @@ class FieldBytes:
         self._stand_ins = stand_ins
         self._stored = stored
         self._loaded: dict[tuple[Source, int], Packed | StoredField | Failure] = {}
+        self._extracted: dict[tuple[Source, int], Values] = {}
         in_files = self._load_stand_ins(fields) if stand_ins else fields
         for field, found in zip(in_files, load(in_files), strict=True):
             self._loaded[field.file, field.offset] = found
@@ -38,6 +39,13 @@ class FieldBytes:
     def is_unread(self, field: Field) -> bool:
         """Whether the field's own file could not be read, which may pass."""
         return isinstance(self[field], Failure) and (field.file, field.offset) not in self._stand_ins
+
+    def extracted(self, field: Field) -> Values | None:
+        """The values that the output takes of a field, if a GPU has decoded it already."""
+        return self._extracted.get((field.file, field.offset)) if self._extracted else None
+
+    def set_extracted(self, field: Field, values: Values) -> None:
+        self._extracted[field.file, field.offset] = values
 
     def stored_values(self, field: StoredField) -> Values | Failure:
         assert self._stored

@@ -3,14 +3,15 @@
 | The stored objects are                   | The task keeps some of their values | It writes every cell anew          |
 |------------------------------------------|-------------------------------------|------------------------------------|
 | as recorded                              | replaces them                       | replaces them                      |
-| just what this task makes of them        | replaces them: it has run before    | replaces them                      |
+| of the values that this task gives them  | replaces them: it has run before    | replaces them                      |
 | missing, damaged, or otherwise different | leaves them, and fails              | replaces them, if it could read    |
 |                                          |                                     | all of its sources                 |
 """
 
 from contextlib import ExitStack, closing
+from typing import IO
 
-from gpudecode.execute.copying import CopyRun
+from gpudecode.execute.runs import start_run
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.task import TaskRun
 from gpudecode.ledger.ledger import Ledger
@@ -25,8 +26,7 @@ from gpudecode.statistics import Values
 
 def run_task(task: Task, runtime: Runtime, ledger: Ledger) -> Outcome:
     """Write the shard of a task, and then its receipt. Threads, array jobs and Dask all call this."""
-    is_packed = runtime.conversion.sink.is_packed(task.shard.group, task.shard.arrays[0])
-    run = (CopyRun if is_packed else TaskRun)(task, runtime, ledger.store)
+    run = start_run(task, runtime, ledger.store)
     try:
         with run.reserve_memory():
             outcome = run.outcome(_Replacement(task, run, runtime, ledger).carry_out())
@@ -75,7 +75,7 @@ class _Replacement:
 
             with self._run.meter.timing("write"):
                 checksums = writer.finish()
-                self._check_nothing_is_lost(checksums)
+                self._check_nothing_is_lost(files)
                 self._ledger.check_ownership()  # a newer plan may have given the shard to another task
                 sizes = [draft.publish() for draft in drafts]
         return dict(zip(keys, map(ObjectRecord, sizes, checksums), strict=True))
@@ -101,9 +101,9 @@ class _Replacement:
             return False
         return True
 
-    def _check_nothing_is_lost(self, new_checksums: list[int]) -> None:
+    def _check_nothing_is_lost(self, files: list[IO[bytes]]) -> None:
         if self._keeps_values:
-            self._stored.check_against_record(accepted=new_checksums)
+            self._stored.check_against_record(successors=files)
         elif self._damage and self._run.has_unread_sources:
             raise self._damage
 

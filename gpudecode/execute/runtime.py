@@ -1,4 +1,4 @@
-"""What the tasks of one process share: a back end, threads, memory, and the signal to stop."""
+"""What the tasks of one process share: a back end, a GPU, threads, memory, and the signal to stop."""
 
 import tempfile
 import threading
@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from gpudecode.backends.choice import open_backend
+from gpudecode.execute.gpu_choice import GpuChoice, PickDevice, first_device
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.parallel import map_ahead
 from gpudecode.report import Observer
@@ -29,11 +30,20 @@ class StoppedError(Exception):
 class Runtime:
     """Lends the back end, the cores and the memory of one process to its tasks, within --threads and --max-memory."""
 
-    def __init__(self, conversion: Conversion, resources: Resources, *, uploads: bool = False) -> None:
+    def __init__(
+        self,
+        conversion: Conversion,
+        resources: Resources,
+        *,
+        uploads: bool = False,
+        pick_device: PickDevice = first_device,
+    ) -> None:
         self.conversion = conversion
         self.resources = resources
         self.uploads = uploads  # a remote object is held in memory while it is sent
-        self.backend, self._backend_warning = open_backend(resources.backend, resources.device)
+        self.gpus = GpuChoice(resources, conversion.sink, pick_device)
+        # This one runs on the host, where there is work even with a GPU.
+        self.backend, self._backend_warning = open_backend("auto" if self.gpus.is_demanded else resources.backend)
         self.stop = threading.Event()
         self.progress: Callable[[int], None] = lambda weight: None
         self._pool = ThreadPoolExecutor(resources.threads, "gpudecode")
@@ -44,7 +54,7 @@ class Runtime:
 
     def report_to(self, observer: Observer) -> None:
         self.progress = observer.advance
-        observer.report.backend = self.backend.name
+        observer.report.backend = "cuda" if self.gpus.is_demanded else self.backend.name
         if self._backend_warning:
             observer.notice(self._backend_warning)
 

@@ -16,9 +16,10 @@ import numpy as np
 
 from gpudecode.errors import Failure
 from gpudecode.execute.chunks import Batch, ChunkBuilder, ReadStored, chunks_of
-from gpudecode.execute.evaluate import Evaluator
+from gpudecode.execute.evaluate import CellResult, Evaluator
+from gpudecode.execute.gpu_choice import Choice
 from gpudecode.execute.loading import FieldBytes
-from gpudecode.execute.memory import PREFETCH_BYTES, PREFETCHES, footprint_of, useful_batches_ahead
+from gpudecode.execute.memory import PREFETCH_BYTES, PREFETCHES, Footprint, footprint_of, useful_batches_ahead
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.grib.field import Field
@@ -37,24 +38,25 @@ class TaskRun:
 
     fetches_in_bulk = False  # whether the fields of local files too are fetched for many batches at once
 
-    def __init__(self, task: Task, runtime: Runtime, store: Store | None = None) -> None:
+    def __init__(self, task: Task, runtime: Runtime, choice: Choice, store: Store | None = None) -> None:
         self.extraction = runtime.conversion.extraction_of(task.shard.group)
         self.meter = Meter()
         self._task = task
         self._runtime = runtime
+        self._choice = choice
         self._points = task.shard.group.parsed_grid.points
         self._stored_cells = StoredCells(store, runtime.conversion) if store else None
         self._evaluator = Evaluator(runtime, task.shard, self.extraction, self.meter)
+        self._prepare()
 
-        fields_a_batch = runtime.backend.batch_points // self._points
         self._chunks = list(chunks_of(task, self.extraction, runtime))
-        self._batches = [batch for chunk in self._chunks for batch in chunk.cut(fields_a_batch)]
+        self._batches = [batch for chunk in self._chunks for batch in self._batches_of(chunk)]
         has_remote_fields = any(is_remote(batch.fields[0]) for batch in self._batches if batch.fields)
         self._prefetches = has_remote_fields or self.fetches_in_bulk
 
         resources = runtime.resources
-        footprint = footprint_of(task, self._batches, self.extraction, runtime, prefetches=self._prefetches)
-        useful = useful_batches_ahead(self._batches, self.extraction, runtime)
+        footprint = self._footprint()
+        useful = self._useful_batches_ahead()
         self._batches_ahead = footprint.batches_that_fit(useful, resources.threads, resources.task_memory)
         self._memory = footprint.total(self._batches_ahead, resources.threads)
 
@@ -112,11 +114,25 @@ class TaskRun:
         """The outcome of a task that has changed nothing, because that stored object is damaged."""
         return self._outcome(replace(self._task.stored, damaged=[key]), [failure])
 
+    def _prepare(self) -> None:
+        """Set up what another kind of run needs before its batches are cut."""
+
+    def _batches_of(self, chunk: ChunkBuilder) -> list[Batch]:
+        return chunk.cut(self._runtime.backend.batch_points // self._points)
+
+    def _footprint(self) -> Footprint:
+        return footprint_of(self._task, self._batches, self.extraction, self._runtime, prefetches=self._prefetches)
+
+    def _useful_batches_ahead(self) -> int:
+        return useful_batches_ahead(self._batches, self.extraction, self._runtime)
+
     def _outcome(self, state: ShardState, failures: list[Failure]) -> Outcome:
         failures = failures + [failure for chunk in self._chunks for failure in chunk.failures]
         return Outcome(
             receipt=Receipt(self._task.key, state, list(dict.fromkeys(failures))),
-            backend=self._runtime.backend.name,
+            backend=(self._choice.gpu or self._runtime.backend).name,
+            backend_reason=self._choice.reason,
+            backend_notice=self._runtime.gpus.notice,
             counts=dict(self.meter.counts),
             seconds=self.meter.seconds,
             masked_sites=self._masked_sites(),
@@ -144,13 +160,19 @@ class TaskRun:
 
         packed = batch.packed or self._load(batch.fields)
         with self.meter.timing("decode"):
-            results = self._evaluator.evaluate([update.cell for update in batch.updates], packed, chunk.rows())
-        self._runtime.progress(batch.packed_bytes + len(batch.fields) * self._points)
+            results = self._evaluate(batch, packed)
+        self._note_progress(batch)
 
         if not chunk.add_results(batch, results):
             return None
         with self.meter.timing("encode"):
             return chunk, chunk.finish(encoder, read_stored)
+
+    def _evaluate(self, batch: Batch, packed: FieldBytes) -> list[CellResult]:
+        return self._evaluator.evaluate([update.cell for update in batch.updates], packed, batch.chunk.rows())
+
+    def _note_progress(self, batch: Batch) -> None:
+        self._runtime.progress(batch.packed_bytes + len(batch.fields) * self._points)
 
     def _fetches(self) -> Iterator[list[Batch]]:
         """The batches, in runs that are each fetched in one go."""

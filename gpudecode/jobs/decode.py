@@ -49,7 +49,7 @@ def decode(
         if out is not None:
             raise UsageError("out is an array on the host, and does not go with device")
         gpu, _ = open_backend(backend, 0 if device is True else device)
-        return _on_device(cast(CudaBackend, gpu), chosen, float_type).reshape(shape)
+        return _on_device(cast(CudaBackend, gpu), chosen, float_type)
 
     if out is None:
         out = np.empty(shape, float_type)
@@ -103,9 +103,9 @@ def _on_device(backend: CudaBackend, fields: list[Field], dtype: np.dtype[Any]) 
     values, faults = decode_on_device(backend, load_all(fields), grid.points, dtype)
     if faults:
         raise InputError(*_as_failures(fields, faults))
-    with backend.current():
+    with backend.on_callers_stream():
         grid.put_in_row_order(values)
-    return values
+        return values.reshape(len(fields), *grid.shape)
 
 
 def _as_failures(fields: list[Field], faults: dict[int, Fault]) -> Iterator[Failure]:

@@ -24,7 +24,7 @@ def drop(request: OutputRequest, ranges: list[range], observer: Observer) -> int
             tasks = (task._replace(compacts=True) for task in planner.tasks())
             with (
                 open_threads(request, planner.ledger.conversion, observer) as executor,
-                closing(executor.run(tasks, planner.ledger)) as outcomes,
+                closing(executor.run(tasks, weight, planner.ledger)) as outcomes,
             ):
                 for outcome in outcomes:
                     planner.record(outcome.receipt)

@@ -38,7 +38,7 @@ def convert(request: Request, observer: Observer) -> None:
 
         # 2. Run the tasks. Each replaces one shard, and leaves a receipt.
         observer.begin("convert", weight)
-        with closing(executor.run(planner.tasks(), planner.ledger)) as outcomes:
+        with closing(executor.run(planner.tasks(), weight, planner.ledger)) as outcomes:
             for outcome in outcomes:
                 planner.record(outcome.receipt)
                 observer.enter(outcome)

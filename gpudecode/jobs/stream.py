@@ -5,8 +5,8 @@ from contextlib import closing
 from typing import IO, TYPE_CHECKING, Unpack
 
 from gpudecode.errors import UsageError, warn_of
+from gpudecode.execute.runs import start_run
 from gpudecode.execute.runtime import Runtime
-from gpudecode.execute.task import TaskRun
 from gpudecode.ledger.block import Block
 from gpudecode.model.layout import Slot
 from gpudecode.model.task import Task
@@ -83,6 +83,7 @@ def _batches_of_blocks(
             tasks = diff(block, list(cells_of(block)), runtime.conversion.sink).tasks
             observer.note_absent(block.group.name, block.absent_members())
             observer.note_gaps(gaps_of(block, runtime.conversion))
+            runtime.gpus.expect(sum(task.weight for task in tasks))
             for task in tasks:
                 yield from _batches_of_task(task, schema, runtime, observer)
     observer.conclude()
@@ -93,7 +94,7 @@ def _batches_of_task(
 ) -> Iterator["pyarrow.RecordBatch"]:
     from gpudecode.sinks.rows import RowEncoder
 
-    run = TaskRun(task, runtime)
+    run = start_run(task, runtime)
     encoder = RowEncoder(schema, task.shard, run.extraction.geometry)
     # The batches point into the values of their chunk, and the reader may keep them.
     with run.reserve_memory(), closing(run.encoded_chunks(encoder, _nothing_stored, reuse=False)) as chunks:

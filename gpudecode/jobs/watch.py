@@ -48,7 +48,7 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
 
 def _carry_out(planner: Planner, executor: Executor, weight: int, observer: Observer) -> None:
     observer.begin("convert", weight)
-    with closing(executor.run(planner.tasks(), planner.ledger)) as outcomes:
+    with closing(executor.run(planner.tasks(), weight, planner.ledger)) as outcomes:
         for outcome in outcomes:
             planner.record(outcome.receipt)
             observer.enter(_without_changed_files(outcome))

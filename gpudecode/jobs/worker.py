@@ -2,9 +2,8 @@
 
 import os
 from contextlib import closing
-from dataclasses import replace
+from functools import partial
 
-from gpudecode.backends.cuda import device_count
 from gpudecode.execute.executors import open_threads
 from gpudecode.execute.worker_part import WorkerPart
 from gpudecode.ledger.ledger import Ledger
@@ -20,12 +19,12 @@ from gpudecode.request.request import OutputRequest
 
 def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
     """Carry out one part of the planned tasks. Any number of parts may run at once, anywhere."""
-    request = _with_own_gpu(request, part)
     ledger = open_planned(request)
     check_seal(ledger)
     pending = PendingTasks(ledger, SourceFiles(request.resources.source_storage).resolve)
     weights = ledger.index.pending
-    with reporting(request, observer), open_threads(request, ledger.conversion, observer) as executor:
+    own_gpu = partial(part.device, environment=os.environ)  # so that the workers of a node do not all take the first
+    with reporting(request, observer), open_threads(request, ledger.conversion, observer, own_gpu) as executor:
         pending.look_for_receipts()
         own = part.of(weights)
         keys = pending.unfinished(own)
@@ -37,8 +36,9 @@ def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
         for block in dict.fromkeys(key.block for key in keys):
             observer.note_absent(block.group, ledger.index.blocks[block].absent_members)
 
-        observer.begin("convert", sum(weights[key] for key in keys))
-        with closing(executor.run(pending.tasks(keys), ledger)) as outcomes:
+        weight = sum(weights[key] for key in keys)
+        observer.begin("convert", weight)
+        with closing(executor.run(pending.tasks(keys), weight, ledger)) as outcomes:
             for outcome in outcomes:
                 observer.enter(outcome)
         observer.conclude()
@@ -51,14 +51,3 @@ def _note_other_parts(part: WorkerPart, ledger: Ledger, observer: Observer) -> N
     if tasks_left:
         left = counted(tasks_left, "task")
         observer.notice(f"part {part.part} of {part.parts} was done already; other parts have {left} left")
-
-
-def _with_own_gpu(request: OutputRequest, part: WorkerPart) -> OutputRequest:
-    """The request with a GPU chosen, so that the workers of a node with several do not all take the first."""
-    if not request.resources.leaves_gpu_open:
-        return request
-    devices = device_count()
-    if devices <= 1:
-        return request
-    resources = replace(request.resources, device=part.device(devices, os.environ))
-    return replace(request, resources=resources)

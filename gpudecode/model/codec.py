@@ -32,6 +32,10 @@ _BLOSC_HEADER = 16
 _local = threading.local()
 
 
+def is_shuffled_lz4(compression: str) -> bool:
+    return _BLOSC.get(compression) == _FAST
+
+
 def codecs(compression: str, dtype: np.dtype[Any], *, checksum: bool) -> list[dict[str, Any]]:
     """The codecs of a chunk, as Zarr names them. The checksum is the caller's to add behind what `encode` gives."""
     encoding = _encoding_codecs(compression, dtype)

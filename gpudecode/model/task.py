@@ -1,8 +1,10 @@
 """A task: the shard that it owns, what it must change there, and the receipt that it leaves."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product, starmap
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
@@ -53,6 +55,12 @@ class Shard:
     @cached_property
     def chunk_shape(self) -> Shape:
         return self.group.chunk_of(self.arrays[0])
+
+    def chunk_positions(self) -> Iterator[Slot]:
+        """The position of each chunk that it has room for, counted in chunks from the start of the axes."""
+        counts = self.shape.counted_in(self.chunk_shape)
+        ranges = (range(own * count, (own + 1) * count) for own, count in zip(self.key.position, counts, strict=True))
+        return starmap(Slot, product(*ranges))
 
     def rows_of(self, cell: CellKey) -> list[int]:
         """The rows that a cell fills in the buffer of its chunk: one, or one for each statistic."""

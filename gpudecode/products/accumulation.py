@@ -50,11 +50,15 @@ class Intervals:
 def combine(
     added: Sequence[NDArray[np.float32]], subtracted: Sequence[NDArray[np.float32]], tolerance: float
 ) -> NDArray[np.float32]:
-    """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
-    total = added[0].astype(np.float64)
-    for values in added[1:]:
+    """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0.
+
+    It gives the bits that a back end gives for a `Member`.
+    """
+    total = np.zeros(added[0].shape)
+    for values in added:
         total += values
     for values in subtracted:
         total -= values
-    total[(total < 0) & (total >= -tolerance)] = 0
-    return total.astype(np.float32)
+    amounts = total.astype(np.float32)
+    amounts[(amounts <= 0) & (amounts >= np.float64(-tolerance))] = 0
+    return amounts

@@ -50,11 +50,6 @@ class Resources:
         return max(self.max_memory - _INTERPRETER_BYTES, self.max_memory // 2)
 
     @property
-    def leaves_gpu_open(self) -> bool:
-        """Whether a GPU may be used, and the user has not said which."""
-        return self.device is None and self.backend in ("auto", "cuda")
-
-    @property
     def source_storage(self) -> Options:
         return options_for("source", self.storage)
 

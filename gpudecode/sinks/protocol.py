@@ -77,6 +77,7 @@ class Sink(Protocol):
 
     has_axes: bool  # whether readers see the order of a group's axes
     encodes_while_appending: bool  # whether most of the encoding is done by `Writer.append`, and so by one thread
+    stores_lz4_frames: bool  # whether computed chunks are Blosc frames of shuffled LZ4, which a GPU can make
 
     def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: ChunkSizes, steps_at_once: int) -> None:
         """Set the shapes of a new group's shards and chunks. They hold for as long as the group does.

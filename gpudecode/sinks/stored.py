@@ -1,7 +1,11 @@
 """The objects of one shard as they are in the store now, whatever their format."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import IO
+
+import numpy as np
 
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Slot
@@ -64,11 +68,35 @@ class StoredShard:
             except UnreadableError:
                 raise DamagedObjectError(key) from None
 
-    def check_against_record(self, accepted: list[int] | None = None) -> None:
-        """Raise DamagedObjectError unless each object has its recorded checksum, or else the accepted one."""
+    def check_against_record(self, successors: Sequence[IO[bytes]] = ()) -> None:
+        """Raise DamagedObjectError unless each object has its recorded checksum, or else the values of its successor.
+
+        Values count and bytes do not, as a CPU and a GPU compress the same values differently.
+        """
         for number, (key, stored) in enumerate(zip(self.keys, self.objects(), strict=True)):
             record = self._records.get(key)
             if record is None or record.checksum in (None, stored.checksum):
                 continue
-            if accepted is None or accepted[number] != stored.checksum:
+            if not successors or not self._have_same_values(stored, successors[number]):
                 raise DamagedObjectError(key)
+
+    def _have_same_values(self, stored: StoredObject, file: IO[bytes]) -> bool:
+        shard = self._shard
+        file.seek(0)
+        successor = self._sink.open_object(shard, self._geometry, file.read())
+        if successor.checksum == stored.checksum:
+            return True
+        if not self._sink.stores_lz4_frames:
+            return False  # only the host encodes these, so the bytes would be the same
+        shape = (len(shard.arrays) // len(self.keys), shard.chunk_shape.slots, prod(self._geometry.shape))
+        old = np.empty(shape, np.float32)
+        new = np.empty(shape, np.float32)
+        for position in shard.chunk_positions():
+            try:
+                stored.read(position, old)
+                successor.read(position, new)
+            except UnreadableError:
+                return False
+            if not np.array_equal(old, new, equal_nan=True):
+                return False
+        return True

@@ -37,6 +37,7 @@ class TableSink:
 
     has_axes = False
     encodes_while_appending = True
+    stores_lz4_frames = False
 
     def __init__(self, file_type: type[ParquetFile | ArrowFile], compression: str) -> None:
         self.file_type = file_type

@@ -7,7 +7,7 @@ from typing import IO
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.codec import PACKED
+from gpudecode.model.codec import PACKED, is_shuffled_lz4
 from gpudecode.model.layout import VALUE_BYTES, Array, Group, Shape
 from gpudecode.model.task import Shard
 from gpudecode.sinks import shapes, zarr_metadata
@@ -30,6 +30,7 @@ class ZarrSink:
 
     def __init__(self, compression: str) -> None:
         self._compression = compression
+        self.stores_lz4_frames = is_shuffled_lz4(compression)
 
     def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes, steps_at_once: int) -> None:
         slot_bytes = VALUE_BYTES * prod(grid)

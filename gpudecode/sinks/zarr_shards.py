@@ -37,6 +37,13 @@ class Tile(NamedTuple):
 Tiles = list[Tile | None]  # one chunk of one array; None for a tile that was never written
 
 
+def tiles_of_frames(frames: Sequence[memoryview], arrays: int) -> list[Tiles]:
+    """A chunk as `ShardWriter.append` takes it, from frames that come array by array. None of them is copied."""
+    tiles: Tiles = [Tile(frame, crc_of(frame)) for frame in frames]
+    count = len(tiles) // arrays
+    return [tiles[start : start + count] for start in range(0, len(tiles), count)]
+
+
 class Tiling:
     """How the chunks of a shard are numbered, cut into tiles and encoded."""
 

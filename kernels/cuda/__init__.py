@@ -5,13 +5,24 @@ from importlib import resources
 # Each file uses what those before it define.
 FILES = (
     "parallel.cuh",
+    "floats.cuh",
     "field.cuh",
     "bitmaps.cu",
     "groups.cu",
+    # The general path.
     "unpack.cuh",
     "differences.cu",
     "values.cu",
+    # The fast path.
+    "fast_unpack.cu",
+    "fast_marks.cu",
+    "fast_values.cu",
+    # What is done with the values before they are downloaded.
+    "regions.cu",
+    "members.cuh",
     "ensemble.cu",
+    "lz4.cuh",
+    "blosc.cu",
 )
 
 

@@ -25,8 +25,8 @@ DEVICE u64 first_rank(u32 bitmap, u32 points) { return u64(bitmap) * (ceil_div(p
 KERNEL count_marks(const u32* __restrict__ bitmaps, u32 points, u32* __restrict__ ranks) {
   const u32 tile = blockIdx.x * WARPS + warp();
   if (tile >= ceil_div(points, TILE)) return;
-  const u32 count = warp_sum_through(u32(__popcll(read_marks(bitmaps, blockIdx.y, tile, points))));
-  if (lane() == LANES - 1) ranks[first_rank(blockIdx.y, points) + tile] = count;
+  const u32 count = warp_sum(__popcll(read_marks(bitmaps, blockIdx.y, tile, points)));
+  if (lane() == 0) ranks[first_rank(blockIdx.y, points) + tile] = count;
 }
 
 // A block for each bitmap. Turns the counts into ranks.

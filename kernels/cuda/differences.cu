@@ -16,20 +16,36 @@
 constexpr u32 MAX_ORDER = 2;
 constexpr u32 PER_THREAD = TILE / THREADS;
 
-struct Run {
-  u64 count, sum, sum_of_sums;
+// The fast path keeps only the low 32 bits of each number.
+template <typename Integer>
+struct RunOf {
+  Integer count, sum, sum_of_sums;
 };
+using Run = RunOf<u64>;
 
 // Any thread.
-DEVICE Run operator+(Run left, Run right) {
+template <typename Integer>
+DEVICE RunOf<Integer> operator+(RunOf<Integer> left, RunOf<Integer> right) {
   return {left.count + right.count, left.sum + right.sum,
           left.sum_of_sums + right.sum_of_sums + right.count * left.sum};
 }
 
 // All lanes of a warp.
-DEVICE Run from_lane_below(Run run, u32 distance) {
+template <typename Integer>
+DEVICE RunOf<Integer> from_lane_below(RunOf<Integer> run, u32 distance) {
   return {from_lane_below(run.count, distance), from_lane_below(run.sum, distance),
           from_lane_below(run.sum_of_sums, distance)};
+}
+
+// Any thread. The origin, given the first two Y.
+//
+// The sums begin X1, X2 if the first two Y are X1 and X2 - 2 * X1. Adding e1 and e2 to those two adds
+// k * e1 + (k - 1) * e2 to the k-th sum of sums, and so does starting from the Run (0, e1 + e2, -e2).
+template <typename Integer>
+DEVICE RunOf<Integer> origin_of(const Field& field, Integer first_y, Integer second_y) {
+  const Integer e1 = Integer(field.first[0]) - first_y;
+  const Integer e2 = field.order == 2 ? Integer(field.first[1] - 2 * field.first[0]) - second_y : 0;
+  return {0, e1 + e2, 0 - e2};
 }
 
 // Any thread. The Run of one unpacked value.
@@ -57,11 +73,12 @@ DEVICE Prefix<Run> scan_cells(const Field& field, Span span, Unpacked& tile, Run
 
 // A block for each tile; blockIdx.y is the field. Writes the tile's Run, and to `heads` its first two Y.
 KERNEL sum_tiles(const Field* __restrict__ fields, const u32* __restrict__ status,
-                 const u32* __restrict__ data, const u32* __restrict__ ranks,
+                 const u32* __restrict__ routes, const u32* __restrict__ data, const u32* __restrict__ ranks,
                  const Extent* __restrict__ checkpoints, u32 points, Run* __restrict__ runs,
                  u64* __restrict__ heads) {
   __shared__ Unpacked tile;
   __shared__ Run totals[WARPS];
+  if (routes[blockIdx.y] != GENERAL) return;
   const Field& field = fields[blockIdx.y];
   if (status[blockIdx.y] != SOUND || field.order == 0) return;
 
@@ -80,8 +97,10 @@ KERNEL sum_tiles(const Field* __restrict__ fields, const u32* __restrict__ statu
 
 // A block for each field. Replaces each tile's Run by that of the tiles before it, and finds the origin.
 KERNEL scan_tiles(const Field* __restrict__ fields, const u32* __restrict__ status,
-                  const u64* __restrict__ heads, u32 tiles, Run* runs, Run* __restrict__ origins) {
+                  const u32* __restrict__ routes, const u64* __restrict__ heads, u32 tiles, Run* runs,
+                  Run* __restrict__ origins) {
   __shared__ Run totals[WARPS];
+  if (routes[blockIdx.x] != GENERAL) return;
   const Field& field = fields[blockIdx.x];
   if (status[blockIdx.x] != SOUND || field.order == 0) return;
 
@@ -95,9 +114,5 @@ KERNEL scan_tiles(const Field* __restrict__ fields, const u32* __restrict__ stat
     const u32 tile = last_at_most(rank, tiles, [&](u32 other) { return runs[other].count; });
     return heads[tile * MAX_ORDER + rank - runs[tile].count];
   };
-  // The sums begin X1, X2 if the first two Y are X1 and X2 - 2 * X1. Adding e1 and e2 to those two adds
-  // k * e1 + (k - 1) * e2 to the k-th sum of sums, and so does starting from the Run (0, e1 + e2, -e2).
-  const u64 e1 = field.first[0] - placeholder(0);
-  const u64 e2 = field.order == 2 ? field.first[1] - 2 * field.first[0] - placeholder(1) : 0;
-  origins[blockIdx.x] = {0, e1 + e2, 0 - e2};
+  origins[blockIdx.x] = origin_of(field, placeholder(0), placeholder(1));
 }

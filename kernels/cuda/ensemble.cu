@@ -1,157 +1,122 @@
-// Ensemble statistics, as statistics.py defines them, operation for operation.
+// Amounts over a window, and ensemble statistics as statistics.py defines them, rounding for rounding.
 //
-// The input is a row of float32 for each decoded field. A member is the sum of some consecutive rows
-// less the sum of the next few, and is absent at a point where that is NaN. A thread owns one point,
-// which is one column of every array, so a warp always reads and writes consecutive addresses. It
-// keeps no array of its own, so the number of members has no limit.
+// Float64 is used where the definition rounds in it: four operations a member for mean and spread,
+// their divisions, and the interpolation of a percentile. All else works on keys (members.cuh).
 
 // The numbers are statistics.Kind's.
 enum Kind : u32 { COUNT, MEAN, SPREAD, MINIMUM, MAXIMUM, PERCENTILE, GE, GT, LE, LT };
 
-// Both are written by staging.py.
-struct Member {
-  u32 added, subtracted;  // how many rows
-  double tolerance;
-};
-
+// Both are written by quantities.py.
 struct Statistic {
-  u64 kind;
-  double parameter;  // a threshold, or a percentile as a fraction
+  Kind kind;
+  float threshold;  // never -0.0
+  double fraction;  // of a percentile
 };
 
-// The members' values at one point.
-struct Column {
-  const float* values;
-  u32 members, stride;
+// Some statistics of some members, or without statistics one member as it is.
+struct Quantity {
+  u32 first_field, first_member, first_statistic, first_result;  // among those of the launch
+  u32 members, statistics;
+  u32 kinds;     // a bit for each Kind that it has
+  u32 is_plain;  // whether it is one field, which stays as it is
 };
 
-struct Summary {
-  u32 count;
-  double sum, lowest, highest;
-};
-
-// Any thread. Calls `visit` with each member that is present, in order.
-template <typename Visit>
-DEVICE void for_present(Column column, Visit visit) {
-  for (u32 member = 0; member < column.members; ++member) {
-    const double value = widen(column.values[u64(member) * column.stride]);
-    if (value == value) visit(value);
-  }
+// Any thread. A finite member plus an addend, in one float64 operation and with no conversion. Moved to
+// their places in a float64, the bits of a float32 are its value times 2^-896, even if it is subnormal.
+DEVICE double add_member(u32 key, double addend) {
+  const u32 bits = __float_as_uint(value_of(key));
+  const u64 moved = u64(bits & SIGN) << 32 | u64(bits & ~SIGN) << 29;
+  return __fma_rn(__longlong_as_double(i64(moved)), 0x1p896, addend);
 }
 
-// Any thread. Works out each member from the rows of its fields.
-DEVICE void combine_fields(const float* fields, const Member* members, u32 count, u32 stride, float* values) {
-  for (u32 index = 0; index < count; ++index) {
-    const Member member = members[index];
-    double sum = 0;
-    for (u32 row = 0; row < member.added; ++row, fields += stride) sum += widen(*fields);
-    for (u32 row = 0; row < member.subtracted; ++row, fields += stride) sum -= widen(*fields);
-    const double rounded = widen(narrow(sum));
-    values[u64(index) * stride] = narrow(rounded >= -member.tolerance && rounded < 0 ? 0 : rounded);
-  }
-}
+struct Moments {
+  float mean, spread;
+};
 
-// Any thread.
-DEVICE Summary summarise(Column column) {
-  Summary summary = {};
-  for_present(column, [&](double value) {
-    if (summary.count == 0 || value < summary.lowest) summary.lowest = value;
-    if (summary.count == 0 || value > summary.highest) summary.highest = value;
-    summary.sum += value;
-    ++summary.count;
+// Any thread, where at least one member is present.
+DEVICE Moments moments_of(Column column, Summary summary, bool wants_spread) {
+  const bool is_unbounded_below = __float_as_uint(value_of(summary.lowest)) == (SIGN | INFINITE_32);
+  const bool is_unbounded_above = __float_as_uint(value_of(summary.highest)) == INFINITE_32;
+  if (is_unbounded_below || is_unbounded_above) {
+    // The definition leaves out deviations that are NaN. All are, unless a member is finite and the mean is not NaN.
+    const bool are_all_nan = summary.lowest == summary.highest || (is_unbounded_below && is_unbounded_above);
+    return {add(value_of(summary.lowest), value_of(summary.highest)), __uint_as_float(are_all_nan ? 0 : INFINITE_32)};
+  }
+
+  double sum = 0;
+  for_present(column, [&](u32 key) { sum = add_member(key, sum); });
+  const double mean = sum / summary.count;
+  if (!wants_spread) return {narrow(mean), 0};
+
+  // A second pass, because sea-level pressure varies in its sixth digit.
+  double squares = 0;
+  for_present(column, [&](u32 key) {
+    const double deviation = add_member(key, -mean);
+    squares += deviation * deviation;
   });
-  return summary;
+  return {narrow(mean), narrow(sqrt(squares / summary.count))};
 }
 
-// Any thread. A number from `low` up to but not including `high`, with half the float32 between on each
-// side. Counting floats, not measuring the distance, bounds a bisection at 32 steps whatever the values.
-DEVICE double halfway(double low, double high) {
-  constexpr u32 SIGN = 0x80000000u;
-  const auto place = [](double value) {
-    const u32 bits = __float_as_uint(narrow(value));
-    return bits & SIGN ? SIGN - (bits ^ SIGN) : SIGN + bits;
+// Any thread. Up to MOST_SORTED members must have been sorted.
+DEVICE float percentile(Column column, Summary summary, double fraction) {
+  const auto member_at = [&](u32 rank) {
+    return widen(value_of(column.members <= MOST_SORTED ? key_at(column, rank) : bisect_members(column, summary, rank)));
   };
-  const u32 middle = place(low) + (place(high) - place(low)) / 2;
-  return widen(__uint_as_float(middle < SIGN ? SIGN | (SIGN - middle) : middle - SIGN));
-}
-
-// Any thread. The member that sorting would put at `rank`, by bisection between two members.
-DEVICE double member_at(Column column, Summary summary, u32 rank) {
-  double low = summary.lowest, high = summary.highest;
-  while (low < high) {
-    const double middle = halfway(low, high);
-    double nearest_below = low, nearest_above = high;
-    u32 below = 0;
-    for_present(column, [&](double value) {
-      below += value <= middle;
-      if (value <= middle && value > nearest_below) nearest_below = value;
-      if (value > middle && value < nearest_above) nearest_above = value;
-    });
-    if (below > rank) {
-      high = nearest_below;
-    } else {
-      low = nearest_above;
-    }
-  }
-  return low;
-}
-
-// Any thread.
-DEVICE double percentile(Column column, Summary summary, double fraction) {
   const double rank = (summary.count - 1) * fraction;
   const u32 whole = u32(rank);
-  const double below = member_at(column, summary, whole);
-  const double above = rank > whole ? member_at(column, summary, whole + 1) : below;
-  return below + (above - below) * (rank - whole);
+  const double weight = rank - whole;
+  const double below = member_at(whole);
+  const double above = __double_as_longlong(weight) ? member_at(whole + 1) : below;
+  return narrow(below + (above - below) * weight);
 }
 
-// Any thread. A second pass, because sea-level pressure varies in its sixth digit.
-DEVICE double spread(Column column, Summary summary) {
-  const double mean = summary.sum / summary.count;
-  double squares = 0;
-  for_present(column, [&](double value) {
-    const double square = (value - mean) * (value - mean);
-    if (square == square) squares += square;  // as NumPy's nansum, where a member is infinite
-  });
-  return sqrt(squares / summary.count);
-}
-
-// Any thread.
-DEVICE double share(Column column, Summary summary, u64 kind, double threshold) {
+// Any thread. To divide two float32 in float64 first would give the same bits.
+DEVICE float share_beyond(Column column, Summary summary, Kind kind, float threshold) {
+  const u32 limit = key_of(threshold);
+  if (limit == ABSENT) return 0;
+  const bool counts_above = kind == GE || kind == GT;
+  const bool counts_equal = kind == GE || kind == LE;
   u32 count = 0;
-  for_present(column, [&](double value) {
-    const bool beyond = kind == GE || kind == GT ? value > threshold : value < threshold;
-    count += beyond || (value == threshold && (kind == GE || kind == LE));
-  });
-  return double(count) / summary.count;
+  for_present(column, [&](u32 key) { count += key == limit ? counts_equal : (key > limit) == counts_above; });
+  return divide(float(count), float(summary.count));
 }
 
 // Any thread, where at least one member is present.
-DEVICE double evaluate(Column column, Summary summary, Statistic statistic) {
-  switch (statistic.kind) {
-    case COUNT: return summary.count;
-    case MEAN: return summary.sum / summary.count;
-    case SPREAD: return spread(column, summary);
-    case MINIMUM: return summary.lowest;
-    case MAXIMUM: return summary.highest;
-    case PERCENTILE: return percentile(column, summary, statistic.parameter);
-    default: return share(column, summary, statistic.kind, statistic.parameter);
-  }
+DEVICE float evaluate(Column column, Summary summary, Moments moments, Statistic statistic) {
+  if (statistic.kind == COUNT) return float(summary.count);
+  if (statistic.kind == MEAN) return moments.mean;
+  if (statistic.kind == SPREAD) return moments.spread;
+  if (statistic.kind == MINIMUM) return value_of(summary.lowest);
+  if (statistic.kind == MAXIMUM) return value_of(summary.highest);
+  if (statistic.kind == PERCENTILE) return percentile(column, summary, statistic.fraction);
+  return share_beyond(column, summary, statistic.kind, statistic.threshold);
 }
 
-// A thread for each of `count` points. The rows of `fields` and of `values`, which is scratch for the
-// members, are `stride` apart. `out` has rows of `points`, and is written from `first_point` on.
-KERNEL reduce_members(const float* __restrict__ fields, const Member* __restrict__ members, u32 member_count,
-                      const Statistic* __restrict__ statistics, u32 statistic_count, u32 count, u32 stride,
-                      float* values, u32 first_point, u32 points, float* __restrict__ out) {
+// A thread for each of `size` points; blockIdx.y is the quantity. It uses up the rows of `fields`.
+KERNEL reduce_members(const Quantity* __restrict__ quantities, const Member* __restrict__ members,
+                      const Statistic* __restrict__ statistics, u32 size, u32* fields,
+                      u32* __restrict__ results) {
   const u32 point = blockIdx.x * THREADS + threadIdx.x;
-  if (point >= count) return;
-  combine_fields(fields + point, members, member_count, stride, values + point);
-  const Column column = {values + point, member_count, stride};
-  const Summary summary = summarise(column);
-  for (u32 index = 0; index < statistic_count; ++index) {
-    const Statistic statistic = statistics[index];
-    const u64 bits = summary.count ? u64(__double_as_longlong(evaluate(column, summary, statistic))) : NAN_64;
-    store(out + u64(index) * points + first_point + point, bits);
+  if (point >= size) return;
+  const Quantity& quantity = quantities[blockIdx.y];
+  const Column column = {fields + u64(quantity.first_field) * size + point, quantity.members, size};
+  results += u64(quantity.first_result) * size + point;
+  if (quantity.is_plain) {
+    *results = key_at(column, 0);
+    return;
+  }
+
+  const Summary summary = combine_fields(column, members + quantity.first_member);
+  if (quantity.statistics == 0) *results = summary.count ? __float_as_uint(value_of(summary.lowest)) : NAN_32;
+
+  // The sums come before the sort, as their last bits depend on the order of the members.
+  const auto wants = [&](Kind kind) { return summary.count && (quantity.kinds >> kind & 1); };
+  Moments moments = {};
+  if (wants(MEAN) || wants(SPREAD)) moments = moments_of(column, summary, wants(SPREAD));
+  if (wants(PERCENTILE) && column.members <= MOST_SORTED) sort_members(column);
+#pragma unroll 1
+  for (u32 index = 0; index < quantity.statistics; ++index) {
+    const Statistic statistic = statistics[quantity.first_statistic + index];
+    results[u64(index) * size] = summary.count ? stored_bits(evaluate(column, summary, moments, statistic)) : NAN_32;
   }
 }

@@ -1,8 +1,8 @@
 // A batch of fields as the host uploads it, and the numbers that go in and come out.
 //
-// The data sections of a batch lie end to end, exactly as in the file, followed by 8 spare bytes. They
-// are a stream of bits, highest first, in which unsigned numbers of 0 to 32 bits follow each other with
-// no regard to octets. A Field says where its parts begin in that stream and how they are packed.
+// The data sections of a batch lie end to end, exactly as in the file, followed by 128 spare bytes.
+// They are a stream of bits, highest first, in which unsigned numbers of 0 to 32 bits follow each other
+// with no regard to octets. A Field says where its parts begin in that stream and how they are packed.
 //
 // All fields of a batch have the same number of grid points, which are cut into tiles of TILE points.
 
@@ -15,6 +15,10 @@ constexpr u32 FAULT_BITMAP = 1;
 constexpr u32 FAULT_WIDTH = 3;
 constexpr u32 FAULT_LENGTHS = 4;
 constexpr u32 FAULT_SHORT = 5;
+
+// A field's route says which kernels write its values. The host chooses it from the headers. A kernel
+// that finds the field unfit for the fast path lowers it to GENERAL. The numbers are routes.Route's.
+enum Route : u32 { GENERAL, FAST_EVEN, FAST_LISTED };
 
 // Written by staging.py, in this order.
 struct Field {
@@ -31,46 +35,25 @@ struct Field {
   u32 order;             // of spatial differencing
   u32 regular;           // whether every group but the last has REGULAR_LENGTH values
   u32 first_checkpoint;  // where its checkpoints begin among the batch's
+
+  // For the fast path alone.
+  u32 first_strip, first_listed_group, first_bookmark;  // as first_checkpoint
+  u32 scales_in_float32;                                // whether that gives the same bits as float64
+  float narrow_reference, narrow_factor;                // if so, the reference and the binary factor
 };
-static_assert(sizeof(Field) == 144, "staging.py writes 144 bytes a field");
+static_assert(sizeof(Field) == 168, "staging.py writes 168 bytes a field");
+
+// Any thread. A word of the stream, with its first bit highest.
+DEVICE u32 in_stream_order(u32 word) { return __byte_perm(word, 0, 0x0123); }
 
 // Any thread. Reads two aligned words and puts them in the stream's order.
 DEVICE u64 big_endian(const u32* words) {
-  return u64(__byte_perm(words[0], 0, 0x0123)) << 32 | __byte_perm(words[1], 0, 0x0123);
+  return u64(in_stream_order(words[0])) << 32 | in_stream_order(words[1]);
 }
 
 // Any thread. The number of `width` bits, 0 to 32, at a bit position. Reads at most 8 bytes from there.
 DEVICE u32 read_bits(const u32* data, u64 position, u32 width) {
-  const u64 next_32_bits = big_endian(data + position / 32) << position % 32 >> 32;
-  return u32(next_32_bits >> (32 - width));
-}
-
-// CuPy compiles with -ftz=true, which flushes float32 subnormals to zero, in casts too. So all
-// arithmetic is in float64, and the two conversions are spelt as the instructions that do not flush.
-// Any thread.
-#ifdef __CUDA_ARCH__
-DEVICE float narrow(double value) {
-  float result;
-  asm("cvt.rn.f32.f64 %0, %1;" : "=f"(result) : "d"(value));
-  return result;
-}
-
-DEVICE double widen(float value) {
-  double result;
-  asm("cvt.f64.f32 %0, %1;" : "=d"(result) : "f"(value));
-  return result;
-}
-#else
-DEVICE float narrow(double value) { return float(value); }
-DEVICE double widen(float value) { return value; }
-#endif
-
-// NumPy's NaN. What a conversion makes of a NaN is up to the device, so these are stored as they are.
-constexpr u64 NAN_64 = 0x7ff8000000000000ull;
-constexpr u32 NAN_32 = 0x7fc00000u;
-
-// Any thread. Stores the float64 that has these bits.
-DEVICE void store(double* place, u64 bits) { *place = __longlong_as_double(i64(bits)); }
-DEVICE void store(float* place, u64 bits) {
-  *place = bits == NAN_64 ? __uint_as_float(NAN_32) : narrow(__longlong_as_double(i64(bits)));
+  const u32* words = data + position / 32;
+  const u32 next_32_bits = __funnelshift_l(in_stream_order(words[1]), in_stream_order(words[0]), u32(position));
+  return __funnelshift_lc(next_32_bits, 0, width);
 }

@@ -12,7 +12,9 @@
 // checkpoints. The same sums show whether the table is sound; later kernels rely on it without checks.
 
 constexpr u32 MAX_WIDTH = 32;
+constexpr u32 MAX_FAST_WIDTH = 28;  // fast_values.cu says why
 constexpr u32 REGULAR_LENGTH = 32;  // JMA's
+constexpr u32 SHORT_LENGTH = 1 << 22;  // the bits of a chunk of such groups can be counted in 32 bits
 
 struct alignas(16) Extent {
   u64 values, bits;
@@ -32,13 +34,17 @@ struct Group {
   u64 width, length;  // a damaged table can take either past 32 bits
 };
 
+// Any thread.
+DEVICE u64 width_of(const Field& field, const u32* data, u32 group) {
+  return field.width_reference + u64(read_bits(data, field.widths_at + u64(group) * field.width_bits, field.width_bits));
+}
+
 // Any thread. Groups past the last are empty.
 DEVICE Group read_group(const Field& field, const u32* data, u32 group) {
   if (group >= field.groups) return {0, 0};
-  const u64 width = read_bits(data, field.widths_at + u64(group) * field.width_bits, field.width_bits);
   const u64 length = read_bits(data, field.lengths_at + u64(group) * field.length_bits, field.length_bits);
   const bool last = group == field.groups - 1;
-  return {field.width_reference + width,
+  return {width_of(field, data, group),
           last ? field.last_length : field.length_reference + field.length_increment * length};
 }
 
@@ -47,22 +53,36 @@ DEVICE Extent extent_of(Group group) { return {group.length, group.length * grou
 
 // A warp for each chunk, a lane for each group; blockIdx.y is the field.
 KERNEL sum_groups(const Field* __restrict__ fields, const u32* __restrict__ data,
-                  Extent* __restrict__ checkpoints, u32* __restrict__ status) {
+                  Extent* __restrict__ checkpoints, u32* __restrict__ status, u32* __restrict__ routes) {
   const Field& field = fields[blockIdx.y];
   const u32 chunk = blockIdx.x * WARPS + warp();
   if (chunk >= ceil_div(field.groups, LANES)) return;
 
-  const Group group = read_group(field, data, chunk * LANES + lane());
-  if (group.width > MAX_WIDTH) atomicMin(&status[blockIdx.y], FAULT_WIDTH);
+  const u32 index = chunk * LANES + lane();
+  const Group group = read_group(field, data, index);
   // With no length above the size, the sum of the lengths cannot wrap round to the right answer.
-  if (group.length > field.size) atomicMin(&status[blockIdx.y], FAULT_LENGTHS);
-  const Extent sum = warp_sum_through(extent_of(group));
+  const bool is_too_long = group.length > field.size;
+  const bool is_empty = group.length == 0 && index < field.groups;
+  const bool is_unfit = group.width > MAX_FAST_WIDTH || is_too_long || is_empty;
+  if (is_unfit) {
+    atomicMin(&routes[blockIdx.y], GENERAL);
+    if (group.width > MAX_WIDTH) atomicMin(&status[blockIdx.y], FAULT_WIDTH);
+    if (is_too_long) atomicMin(&status[blockIdx.y], FAULT_LENGTHS);
+  }
+
+  Extent sum = extent_of(group);
+  if (__ballot_sync(ALL_LANES, is_unfit || u32(group.length) > SHORT_LENGTH)) {
+    sum = warp_sum_through(sum);
+  } else {
+    sum = {warp_sum(u32(sum.values)), warp_sum(u32(sum.bits))};
+  }
   if (lane() == LANES - 1) checkpoints[field.first_checkpoint + chunk] = sum;
 }
 
 // A block for each field. Turns the chunks' sums into checkpoints, and settles the field's status.
+// A field with a fault takes the general path, which fills it with NaN.
 KERNEL scan_groups(const Field* __restrict__ fields, const u32* __restrict__ ranks, u32 points,
-                   Extent* checkpoints, u32* __restrict__ status) {
+                   Extent* checkpoints, u32* __restrict__ status, u32* __restrict__ routes) {
   __shared__ Extent totals[WARPS];
   const Field& field = fields[blockIdx.x];
   const u32 chunks = ceil_div(field.groups, LANES);
@@ -81,4 +101,5 @@ KERNEL scan_groups(const Field* __restrict__ fields, const u32* __restrict__ ran
     fault = FAULT_SHORT;
   }
   atomicMin(&status[blockIdx.x], fault);
+  if (fault != SOUND) atomicMin(&routes[blockIdx.x], GENERAL);
 }

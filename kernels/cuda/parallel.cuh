@@ -1,9 +1,10 @@
 // What every kernel stands on: integer types, searches and prefix sums.
 //
 // The host joins the files of this folder into one source, in the order given in __init__.py. Nothing
-// is included, because NVRTC has no standard headers. Every launch has blocks of THREADS threads, and
-// no block ever waits for another, so the order in which blocks run does not matter.
+// is included, because NVRTC has no standard headers. A block has THREADS threads unless its kernel
+// says otherwise. No block ever waits for another, so the order in which blocks run does not matter.
 
+using u8 = unsigned char;
 using u32 = unsigned int;
 using u64 = unsigned long long;
 using i64 = long long;
@@ -50,6 +51,15 @@ DEVICE T warp_sum_through(T sum) {
     if (lane() >= distance) sum = below + sum;
   }
   return sum;
+}
+
+// All lanes of a warp. The sum over all of them, which is one instruction from sm_80 on.
+DEVICE u32 warp_sum(u32 own) {
+#if __CUDA_ARCH__ >= 800
+  return __reduce_add_sync(ALL_LANES, own);
+#else
+  return __shfl_sync(ALL_LANES, warp_sum_through(own), LANES - 1);
+#endif
 }
 
 template <typename T>

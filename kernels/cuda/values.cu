@@ -1,4 +1,4 @@
-// The last step: from integers to values, each at its grid point.
+// The last step of the general path: from integers to values, each at its grid point.
 //
 //     value = (reference + X * 2^E) * 10^-D
 //
@@ -34,22 +34,27 @@ DEVICE u64 marked_cell(Unpacked& tile, const Marks& marks, u32 point) {
   return through & 1 ? cell(tile, marks.before[share] + __popcll(through >> 1)) : NAN_64;
 }
 
+// Any thread. Stores the float64 that has these bits.
+DEVICE void store(double* place, u64 bits) { *place = __longlong_as_double(i64(bits)); }
+DEVICE void store(float* place, u64 bits) {
+  *place = bits == NAN_64 ? __uint_as_float(NAN_32) : narrow(__longlong_as_double(i64(bits)));
+}
+
 // Any thread. The bits of the float64 value of an integer.
 DEVICE u64 scale(const Field& field, u64 integer) {
   const double value = (double(i64(integer)) * field.binary_factor + field.reference) * field.decimal_factor;
   return u64(__double_as_longlong(value));
 }
 
-// All threads of a block. Writes tile first_tile + blockIdx.x of field blockIdx.y. The rows of `out`
-// begin at first_tile, and are `stride` values apart.
+// All threads of a block. Writes tile blockIdx.x of field blockIdx.y into its row of `out`.
 template <typename Value>
 DEVICE void write_tile(const Field* fields, const u32* status, const u32* data, const u32* bitmaps,
                        const u32* ranks, const Extent* checkpoints, const Run* runs, const Run* origins,
-                       u32 points, u32 first_tile, u32 stride, Value* out, TileMemory& shared) {
+                       u32 points, Value* out, TileMemory& shared) {
   const Field& field = fields[blockIdx.y];
-  const u32 tile = first_tile + blockIdx.x;
+  const u32 tile = blockIdx.x;
   const u32 tile_points = min(TILE, points - tile * TILE);
-  out += u64(blockIdx.y) * stride + blockIdx.x * TILE;
+  out += u64(blockIdx.y) * points + tile * TILE;
   if (status[blockIdx.y] != SOUND) {
     for (u32 point = threadIdx.x; point < tile_points; point += THREADS) store(out + point, NAN_64);
     return;
@@ -77,24 +82,24 @@ DEVICE void write_tile(const Field* fields, const u32* status, const u32* data, 
   }
 }
 
-// A block for each tile; blockIdx.y is the field.
+// A block for each tile; blockIdx.y is the field. It overwrites what the fast path has given up.
 KERNEL write_float32(const Field* __restrict__ fields, const u32* __restrict__ status,
-                     const u32* __restrict__ data, const u32* __restrict__ bitmaps,
-                     const u32* __restrict__ ranks, const Extent* __restrict__ checkpoints,
-                     const Run* __restrict__ runs, const Run* __restrict__ origins, u32 points,
-                     u32 first_tile, u32 stride, float* __restrict__ out) {
+                     const u32* __restrict__ routes, const u32* __restrict__ data,
+                     const u32* __restrict__ bitmaps, const u32* __restrict__ ranks,
+                     const Extent* __restrict__ checkpoints, const Run* __restrict__ runs,
+                     const Run* __restrict__ origins, u32 points, float* __restrict__ out) {
   __shared__ TileMemory shared;
-  write_tile(fields, status, data, bitmaps, ranks, checkpoints, runs, origins, points, first_tile, stride,
-             out, shared);
+  if (routes[blockIdx.y] != GENERAL) return;
+  write_tile(fields, status, data, bitmaps, ranks, checkpoints, runs, origins, points, out, shared);
 }
 
 // A block for each tile; blockIdx.y is the field.
 KERNEL write_float64(const Field* __restrict__ fields, const u32* __restrict__ status,
-                     const u32* __restrict__ data, const u32* __restrict__ bitmaps,
-                     const u32* __restrict__ ranks, const Extent* __restrict__ checkpoints,
-                     const Run* __restrict__ runs, const Run* __restrict__ origins, u32 points,
-                     u32 first_tile, u32 stride, double* __restrict__ out) {
+                     const u32* __restrict__ routes, const u32* __restrict__ data,
+                     const u32* __restrict__ bitmaps, const u32* __restrict__ ranks,
+                     const Extent* __restrict__ checkpoints, const Run* __restrict__ runs,
+                     const Run* __restrict__ origins, u32 points, double* __restrict__ out) {
   __shared__ TileMemory shared;
-  write_tile(fields, status, data, bitmaps, ranks, checkpoints, runs, origins, points, first_tile, stride,
-             out, shared);
+  if (routes[blockIdx.y] != GENERAL) return;
+  write_tile(fields, status, data, bitmaps, ranks, checkpoints, runs, origins, points, out, shared);
 }

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from gpudecode.backends.cuda import backend as backend_module
-from gpudecode.backends.cuda import device_count, open_backend
 from gpudecode.backends.cuda.device import THREADS
 from gpudecode.backends.cuda.staging import CHUNK, TILE
 from gpudecode.backends.numpy import NumpyBackend
@@ -24,26 +23,17 @@ from tests.backends.cases import (
     clipped,
     decode,
     eccodes_values,
-    mask,
     taken,
     weather,
 )
 from tests.backends.conformance import Conformance, ReducerConformance
-from tests.emulator import emulated_cupy
+from tests.emulator import on_emulator_and_device, real_device
 from tests.support import packer
 from tests.support.corpus import MEPS, corpus_file
 from tests.support.packed import packed_fields
 from tests.support.packer import MISSING, Group, Scaling
 
-
-@pytest.fixture(scope="module", params=["emulator", pytest.param("device", marks=pytest.mark.gpu)])
-def backend(request):
-    if request.param == "emulator":
-        with emulated_cupy(sanitize=True):
-            return open_backend()
-    if not device_count():
-        pytest.skip("there is no CUDA device")
-    return open_backend()
+backend = on_emulator_and_device()
 
 
 class TestConformance(Conformance, ReducerConformance):
@@ -139,7 +129,7 @@ def test_values_may_stay_on_the_device(backend, dtype):
 def test_arrays_on_the_device_can_be_assigned_to_reshaped_and_indexed(backend):
     case = packer.jma(list(range(6)))
     values, _ = backend.decode_on_device([case.packed] * 2, 6, np.float32)
-    with backend.current():
+    with backend.on_callers_stream():
         values[1] = backend.upload(np.arange(10, 22, dtype=np.float32)[::2])
         result = values[:, np.array([5, 4, 3, 2, 1, 0])].reshape(2, 2, 3)[:, ::-1].reshape(2, 6).get()
     assert result.tolist() == [[2, 1, 0, 5, 4, 3], [14, 12, 10, 20, 18, 16]]
@@ -147,7 +137,7 @@ def test_arrays_on_the_device_can_be_assigned_to_reshaped_and_indexed(backend):
 
 def test_rows_on_the_device_can_be_transposed_in_place(backend):
     values, _ = backend.decode_on_device([packer.jma(list(range(6))).packed], 6, np.float32)
-    with backend.current():
+    with backend.on_callers_stream():
         values[0] = values[0].reshape(2, 3).T.copy().reshape(6)
     assert values.get().tolist() == [[0, 3, 1, 4, 2, 5]]
 
@@ -159,15 +149,6 @@ def test_an_empty_batch_gives_an_empty_array_on_the_device(backend):
 def test_other_output_types_are_refused(backend):
     with pytest.raises(UsageError, match="not float16"):
         backend.decode_on_device([], 9, np.float16)
-
-
-def test_a_reduction_takes_a_large_grid_a_window_at_a_time(backend, monkeypatch):
-    monkeypatch.setattr(backend_module, "WINDOW_VALUES", 2 * TILE * 8)
-    rng = random.Random(2)
-    present = mask(rng, 4 * TILE)
-    fields = [packer.masked(packer.jma(weather(rng, 4 * TILE), KELVIN), present).packed for _ in range(4)]
-    assert len(present) % (2 * TILE)
-    check_statistics(backend, [Member([field]) for field in fields], len(present), STATISTICS[1:8:3])
 
 
 def test_percentiles_hold_for_members_of_any_sign_and_size(backend):
@@ -182,8 +163,7 @@ def test_percentiles_hold_for_members_of_any_sign_and_size(backend):
 @pytest.mark.gpu
 @pytest.mark.parametrize("library", ["cupy", "torch", "jax.dlpack"])
 def test_other_libraries_take_the_array_by_dlpack(library):
-    if not device_count():
-        pytest.skip("there is no CUDA device")
+    backend = real_device()
     case = packer.jma(weather(random.Random(4), 5000), KELVIN)
-    values, _ = open_backend().decode_on_device([case.packed], 5000, np.float32)
+    values, _ = backend.decode_on_device([case.packed], 5000, np.float32)
     assert pytest.importorskip(library).from_dlpack(values).tolist() == [case.expected.astype("f4").tolist()]

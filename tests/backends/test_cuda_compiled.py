@@ -4,6 +4,7 @@ import ast
 import functools
 import inspect
 import re
+import struct
 from pathlib import Path
 
 import gpudecode_kernels
@@ -11,16 +12,17 @@ import numpy as np
 import pytest
 
 from gpudecode.backends import cuda
-from gpudecode.backends.cuda import device
+from gpudecode.backends.cuda import compiler, driver
+from gpudecode.backends.cuda.routes import Route
 from gpudecode.backends.protocol import Fault
+from gpudecode.jobs import benchmark
 from gpudecode.statistics import Kind
 from tests.emulator import nvrtc
 
 cupy = pytest.importorskip("cupy")
 
 SOURCE = gpudecode_kernels.source()
-ROOT = Path(__file__).parents[2]
-HOST_CODE = [*Path(cuda.__file__).parent.glob("*.py"), ROOT / "bench" / "gpu.py"]
+HOST_CODE = [*Path(cuda.__file__).parent.glob("*.py"), Path(benchmark.__file__)]
 
 # Methods of CuPy's objects that the host code calls, by name.
 METHODS = {
@@ -36,7 +38,7 @@ METHODS = {
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
 def test_the_kernels_compile_without_warnings_spills_or_local_memory(architecture):
-    kernels, warnings = nvrtc.usage(SOURCE, device.OPTIONS, architecture)
+    kernels, warnings = nvrtc.usage(SOURCE, compiler.OPTIONS, architecture)
     assert not warnings
     assert set(kernels) == set(re.findall(r"^KERNEL (\w+)", SOURCE, re.M))
     for name, usage in kernels.items():
@@ -45,22 +47,23 @@ def test_the_kernels_compile_without_warnings_spills_or_local_memory(architectur
         assert usage.shared_bytes <= 24 * 1024, name
 
 
-def test_no_instruction_flushes_subnormals_fuses_or_approximates():
-    ptx = nvrtc.ptx(SOURCE, device.OPTIONS)
+def test_no_instruction_flushes_subnormals_approximates_or_may_be_fused():
+    ptx = nvrtc.ptx(SOURCE, compiler.OPTIONS)
     floating = set(re.findall(r"\b([a-z]+(?:\.\w+)*\.f(?:32|64))\b", ptx))
     assert {"cvt.rn.f32.f64", "cvt.f64.f32", "mul.rn.f64", "add.rn.f64"} <= floating
     # Without a rounding mode, the assembler is free to fuse a product with a sum.
-    assert not [name for name in floating if re.search(r"ftz|fma|mad|approx|^(mul|add|sub)\.f", name)]
+    assert not [name for name in floating if re.search(r"ftz|mad|approx|^(mul|add|sub)\.f", name)]
+    assert {name for name in floating if "fma" in name} == {"fma.rn.f32", "fma.rn.f64"}  # those that we ask for
 
 
 def test_cupy_adds_only_include_paths_to_our_options():
     from cupy._core.core import assemble_cupy_compiler_options
 
     try:
-        options = assemble_cupy_compiler_options(device.OPTIONS)
+        options = assemble_cupy_compiler_options(compiler.OPTIONS)
     except RuntimeError as error:
         pytest.skip(f"CuPy finds no CUDA headers: {error}")
-    assert [option for option in options if not option.startswith("-I")] == list(device.OPTIONS)
+    assert [option for option in options if not option.startswith("-I")] == list(compiler.OPTIONS)
     assert "#include" not in SOURCE
 
 
@@ -69,6 +72,16 @@ def test_the_kernels_number_faults_and_statistics_as_python_does():
     assert faults == {name: str(Fault[name].value) for name in ("BITMAP", "WIDTH", "LENGTHS", "SHORT")}
     kinds = re.search(r"enum Kind : u32 \{ (.*) \}", SOURCE)[1].replace("IMUM", "").split(", ")
     assert kinds == [kind.name for kind in sorted(Kind)]
+    assert re.search(r"enum Route : u32 \{ (.*) \}", SOURCE)[1].split(", ") == [route.name for route in sorted(Route)]
+
+
+def test_machine_code_is_compiled_ahead_without_a_device():
+    code = compiler.machine_code('extern "C" __global__ void nothing() {}', 90)
+    assert code.startswith(b"\x7fELF")
+    assert b".text.nothing" in code
+    program_headers, section_headers = struct.unpack_from("<2Q", code, 32)
+    program_size, programs, section_size, sections = struct.unpack_from("<4H", code, 54)
+    assert len(code) >= max(program_headers + program_size * programs, section_headers + section_size * sections)
 
 
 def signature(function):
@@ -83,8 +96,8 @@ def signature(function):
 
 def in_cupy(node):
     """The object that an expression such as `self.cupy.cuda.Event` names, if it is CuPy's."""
-    if path := re.fullmatch(r"(?:\w+\.)*cupy\.([\w.]+)", ast.unparse(node)):
-        return functools.reduce(getattr, path[1].split("."), cupy)
+    if path := re.fullmatch(r"(?:\w+\.)*cupy\.([\w.]+)|(cuda\.[\w.]+)", ast.unparse(node)):
+        return functools.reduce(getattr, (path[1] or path[2]).split("."), cupy)
     return None
 
 
@@ -102,16 +115,18 @@ def test_every_name_and_call_fits_the_installed_cupy():
         for method in METHODS.get(node.func.attr, ()):
             signature(method).bind("self", *node.args, **keywords)
             checked.add(node.func.attr)
-    assert checked >= {*METHODS, "RawModule", "Stream", "Event", "empty", "alloc_pinned_memory"}
+    assert checked >= {*METHODS, "RawModule", "Stream", "Event", "empty", "alloc_pinned_memory", "ctxSetCurrent"}
     signature(cupy.RawKernel.__call__).bind("self", "grid", "block", "arguments")
 
 
 def test_cupy_reports_errors_and_lends_pinned_memory_as_we_expect():
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     for status, name in [
-        (device._OUT_OF_MEMORY, "cudaErrorMemoryAllocation"),
-        (device._OLD_OR_NO_DRIVER, "cudaErrorInsufficientDriver"),
-        (device._NO_DEVICE, "cudaErrorNoDevice"),
+        (driver.OUT_OF_MEMORY, "cudaErrorMemoryAllocation"),
+        (driver.OLD_OR_NO_DRIVER, "cudaErrorInsufficientDriver"),
+        (driver.NO_DEVICE, "cudaErrorNoDevice"),
+        (driver.NOT_READY, "cudaErrorSystemNotReady"),
+        (driver.MISMATCHED_DRIVER, "cudaErrorSystemDriverMismatch"),
     ]:
         error = cupy.cuda.runtime.CUDARuntimeError(status)
         assert (error.status, str(error).partition(":")[0]) == (status, name)

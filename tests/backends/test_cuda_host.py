@@ -5,17 +5,18 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import gpudecode_kernels
 import numpy as np
 import pytest
 
-from gpudecode.backends.cuda import SelfCheckError, device_count, open_backend
+from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, SelfCheckError, compiler, driver, open_backend
 from gpudecode.backends.cuda import backend as backend_module
-from gpudecode.backends.cuda import device as device_module
-from gpudecode.backends.cuda.staging import TILE, Layout
+from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.cuda.streams import CALLS, Streams
 from gpudecode.backends.protocol import Member, Reducer
-from gpudecode.errors import BackendError
+from gpudecode.errors import BackendError, DeviceError
 from tests.backends.cases import (
     KELVIN,
     STATISTICS,
@@ -28,7 +29,7 @@ from tests.backends.cases import (
     weather,
 )
 from tests.emulator import emulated_cupy
-from tests.emulator.standin import CUDARuntimeError
+from tests.emulator.standin import CUDARuntimeError, Stream
 from tests.support import packer
 
 POINTS = 4 * TILE
@@ -64,6 +65,11 @@ def assert_decodes(backend):
     assert_same_bits(out, [case.expected for case in CASES])
 
 
+def compress(backend):
+    chunks = [Chunk([Quantity([Member([field])])], [0]) for field in BATCH]
+    return backend.compress(chunks, Points(POINTS), Cut(1, (POINTS,), (POINTS,)))
+
+
 def raising(error):
     def function(*arguments):
         raise error
@@ -73,20 +79,22 @@ def raising(error):
 
 class TestTransfers:
     @pytest.mark.parametrize("copies", [1, 20])
-    def test_a_mixed_batch_is_one_upload_and_seven_launches_with_no_wait_between(self, cupy, backend, copies):
+    def test_a_mixed_batch_is_one_upload_and_twelve_launches_with_no_wait_between(self, cupy, backend, copies):
         cases = [packer.masked(case, [1, 0] * 99) for case in taken(backend, assorted(random.Random(0), 99))]
         decode(backend, [case.packed for case in cases] * copies, 198)
         assert [record.what for record in cupy.log] == [
             "upload",
-            *("count_marks", "scan_marks", "sum_groups", "scan_groups", "sum_tiles", "scan_tiles"),
-            *("write_float32", "download", "download", "wait"),
+            *("count_marks", "scan_marks", "sum_groups", "scan_groups"),
+            *("list_marks", "list_groups", "sum_strips", "scan_strips", "write_strips"),
+            *("sum_tiles", "scan_tiles", "write_float32"),
+            *("download", "download", "wait"),
         ]
 
     def test_only_packed_bytes_go_up_and_a_shared_bitmap_goes_once(self, cupy, backend):
         bitmap = b"\xaa" * (2 * POINTS // 8)
         decode(backend, [field._replace(bitmap=bitmap) for field in BATCH], 2 * POINTS)
         packed = sum(len(field.data) for field in BATCH) + len(bitmap)
-        assert packed < sum(sizes(cupy, "upload")) < packed + 150 * len(BATCH) + 512
+        assert packed < sum(sizes(cupy, "upload")) < packed + 176 * len(BATCH) + 768
 
     def test_only_status_words_come_down_when_values_stay_on_the_device(self, cupy, backend):
         backend.decode_on_device(BATCH, POINTS, np.float32)
@@ -112,25 +120,47 @@ class TestTransfers:
 
     def test_an_interrupted_call_leaves_nothing_queued(self, cupy, backend, monkeypatch):
         with monkeypatch.context() as patch:
-            patch.setattr(backend, "_mark", raising(KeyboardInterrupt()))
+            patch.setattr(Stream, "record", raising(KeyboardInterrupt()))
             with pytest.raises(KeyboardInterrupt):
                 decode(backend, BATCH, POINTS)
-        assert not any(record.stream.pending for record in cupy.log)
+        assert not any(record.stream.pending for record in cupy.log if record.stream)
         assert_decodes(backend)
 
-    def test_work_goes_to_the_chosen_device_from_any_thread(self, cupy, backend):
+    def test_work_touches_only_the_chosen_device_from_any_thread(self, cupy, backend):
         with ThreadPoolExecutor(2 * CALLS) as pool:
             list(pool.map(lambda case: check(backend, case), CASES))
-        assert {record.stream.device for record in cupy.log} == {1}
         assert backend.upload(np.zeros(1)).device.id == 1
+        assert cupy.contexts == {1}
         assert cupy.current_device() == 0
 
-    def test_fields_that_jma_packs_skip_the_search(self):
-        irregular = packer.grouped(weather(random.Random(0), POINTS), 31).packed
-        layout = Layout([BATCH[0], irregular], POINTS)
-        layout.write(upload := np.zeros(layout.size, np.uint8))
-        regular = upload[layout.fields][: 2 * 144].view("<u4").reshape(2, -1)[:, -2]
-        assert regular.tolist() == [1, 0]
+    def test_a_thread_keeps_the_device_that_it_had_chosen(self, cupy):
+        backend = open_backend(0)
+        cupy.cuda.runtime.setDevice(1)
+        assert_decodes(backend)
+        assert cupy.current_device() == 1
+
+    def test_only_frames_and_their_sizes_come_down_and_they_stay_in_pinned_memory(self, cupy, backend):
+        frames = [frame for of_chunk in compress(backend) for frame in of_chunk]
+        assert sizes(cupy, "download") == [128, 4 * (len(BATCH) + 1), sum(map(len, frames))]
+        assert sum(map(len, frames)) < 0.7 * len(BATCH) * ROW_BYTES
+        assert all(cupy.pinned.find(np.asarray(frame))[0] for frame in frames)
+
+    def test_only_the_points_that_are_taken_come_down(self, cupy, backend):
+        points = Points(POINTS, backend.upload(np.array([5, 3, 8000], np.uint32)))
+        results = backend.compute([Quantity([Member([field])]) for field in BATCH], points)
+        assert_same_bits(np.concatenate(results), [case.expected[[5, 3, 8000]] for case in CASES])
+        assert sizes(cupy, "download") == [128, 4 * 3 * len(BATCH)]
+
+    def test_other_pieces_are_queued_while_one_waits_for_its_frames(self, cupy, backend, monkeypatch):
+        monkeypatch.setattr(backend_module, "PIECE_POINTS", 2 * POINTS)
+        compress(backend)
+        steps = [record.what for record in cupy.log if record.what in ("encode_blocks", "wait")]
+        assert steps == ["encode_blocks"] * 3 + ["wait"] * 4 + ["encode_blocks"] + ["wait"] * 4
+
+    def test_a_fault_of_the_device_is_named(self, cupy, backend):
+        cupy.fails_after = 0
+        with pytest.raises(DeviceError, match=r"^CUDA device 1 has failed \(cudaError 700\)$"):
+            decode(backend, BATCH, POINTS)
 
     def test_a_packing_that_the_kernels_do_not_take_is_refused(self, backend):
         with pytest.raises(ValueError, match=r"packing 5\.4"):
@@ -153,10 +183,12 @@ class TestMemory:
         assert_decodes(backend)
         assert fields_per_piece(cupy) == [4, 4]
 
-    def test_the_window_of_a_reduction_is_halved_when_memory_runs_out(self, cupy, backend):
-        cupy.memory, cupy.hidden = 8 * ROW_BYTES, 1 << 30
-        check_statistics(backend, [Member([field]) for field in BATCH], POINTS, STATISTICS[:2])
-        assert len(sizes(cupy, "reduce_members")) == 4
+    def test_chunks_are_compressed_one_by_one_where_memory_is_short(self, cupy, backend):
+        expected = [bytes(frame) for (frame,) in compress(backend)]
+        cupy.memory, cupy.hidden = 5 * ROW_BYTES, 1 << 30
+        cupy.log.clear()
+        assert [bytes(frame) for (frame,) in compress(backend)] == expected
+        assert fields_per_piece(cupy) == [1] * 8
 
     def test_threads_take_turns_where_there_is_room_for_one_field(self, cupy, backend):
         cupy.memory = 3 * ROW_BYTES // 2
@@ -190,12 +222,13 @@ class TestMemory:
             lambda backend: backend.decode_on_device(BATCH, POINTS, np.float32),
             lambda backend: backend.reduce([Member(BATCH)], STATISTICS[:1], np.empty((1, POINTS), "f4")),
             lambda backend: backend.upload(np.zeros(POINTS)),
+            compress,
         ],
-        ids=["decode", "decode_on_device", "reduce", "upload"],
+        ids=["decode", "decode_on_device", "reduce", "upload", "compress"],
     )
     def test_too_little_memory_is_an_error_that_does_no_lasting_harm(self, cupy, backend, call):
         cupy.memory = ROW_BYTES // 2
-        with pytest.raises(BackendError, match="CUDA device 1 has too little free memory"):
+        with pytest.raises(DeviceError, match="CUDA device 1 has too little free memory"):
             call(backend)
         cupy.memory = 1 << 30
         assert_decodes(backend)
@@ -203,7 +236,8 @@ class TestMemory:
     def test_a_call_keeps_no_device_memory(self, cupy, backend):
         assert_decodes(backend)
         check_statistics(backend, [Member(BATCH)], POINTS, STATISTICS[:1])
-        with backend.current():
+        compress(backend)
+        with backend.device.current():
             assert cupy.used_bytes() == 0
 
 
@@ -244,47 +278,67 @@ class TestOpening:
         ],
     )
     def test_without_cupy_the_error_says_what_to_install(self, monkeypatch, error, message):
-        monkeypatch.setattr(device_module, "import_cupy", raising(error))
-        monkeypatch.setattr(device_module, "has_driver", lambda: True)
-        assert device_count() == 0
+        monkeypatch.setattr(driver, "import_cupy", raising(error))
+        monkeypatch.setattr(driver, "has_driver", lambda: True)
         with pytest.raises(BackendError, match=message):
             open_backend()
 
     @pytest.mark.parametrize(
-        ("status", "driver", "message"),
+        ("status", "version", "message"),
         [
             (35, 0, "^no NVIDIA driver; install version 525"),
             (35, 11080, "^the NVIDIA driver is too old"),
             (100, 12090, r"^there is no CUDA device 0 \(the driver shows none\)"),
+            (802, 12090, "^the GPUs are not ready; .* nvidia-fabricmanager"),
+            (803, 12090, "^the NVIDIA kernel module and libcuda have different versions; reboot"),
             (3, 12090, r"^CUDA does not start \(cudaError 3\)"),
         ],
     )
-    def test_without_a_working_driver_the_error_says_why(self, cupy, status, driver, message):
+    def test_without_a_working_driver_the_error_says_why(self, cupy, status, version, message):
         cupy.cuda.runtime.getDeviceCount = raising(CUDARuntimeError(status))
-        cupy.cuda.runtime.driverGetVersion = lambda: driver
-        assert device_count() == 0
+        cupy.cuda.runtime.driverGetVersion = lambda: version
         with pytest.raises(BackendError, match=message):
             open_backend()
 
     def test_the_real_cupy_without_a_driver_says_just_that(self):
         if pytest.importorskip("cupy").cuda.runtime.driverGetVersion():
             pytest.skip("this machine has a driver")
-        assert device_count() == 0
         with pytest.raises(BackendError, match=r"^no NVIDIA driver;[^\n]*$"):
             open_backend()
 
     @pytest.mark.parametrize("index", [2, -1])
     def test_a_device_that_is_not_there_is_named(self, cupy, index):
-        assert device_count() == 2
+        assert driver.count_devices() == 2
         with pytest.raises(BackendError, match=rf"no CUDA device {index} \(the driver shows 2,"):
             open_backend(index)
 
     def test_a_compiler_log_is_cut_to_its_error(self, cupy):
         cupy.edit = lambda source: source + "nonsense;"
-        with pytest.raises(BackendError, match=r"^the kernels do not compile [^\n]*ensemble.cu[^\n]*cuda12[^\n]*$"):
+        with pytest.raises(BackendError, match=r"^the kernels do not compile [^\n]*blosc.cu[^\n]*cuda12[^\n]*$"):
             open_backend()
 
     def test_a_device_that_is_busy_is_an_error_of_the_back_end(self, cupy):
         cupy.cuda.runtime.memGetInfo = raising(CUDARuntimeError(46))
-        with pytest.raises(BackendError, match=r"device 0 cannot run the kernels \(cudaError 46\)"):
+        with pytest.raises(BackendError, match=r"device 0 has failed \(cudaError 46\)") as caught:
             open_backend()
+        assert not isinstance(caught.value, DeviceError)
+
+    def test_kernels_that_were_compiled_ahead_are_not_compiled_again(self, cupy, monkeypatch, tmp_path):
+        monkeypatch.setattr(compiler, "AHEAD_FOLDER", tmp_path)
+        monkeypatch.setattr(compiler, "machine_code", lambda source, architecture: source.encode())
+        cupy.cuda.nvrtc = SimpleNamespace(getSupportedArchs=lambda: [70, 75, 90])
+        compiler.compile_ahead()
+        assert sorted(path.suffixes[0] for path in tmp_path.iterdir()) == [".sm_75", ".sm_90"]
+        open_backend(0)
+        assert not sizes(cupy, "compile")
+
+    @pytest.mark.parametrize("fault", ["damaged", "of another release"])
+    def test_unfit_machine_code_is_passed_over(self, cupy, monkeypatch, tmp_path, fault):
+        monkeypatch.setattr(compiler, "AHEAD_FOLDER", tmp_path)
+        source = gpudecode_kernels.source()
+        if fault == "damaged":
+            compiler._path_for(source, 75).write_text("")
+        else:
+            compiler._path_for(source + " ", 75).write_text(source)
+        open_backend(0)
+        assert len(sizes(cupy, "compile")) == 1

@@ -5,12 +5,13 @@ import inspect
 import random
 import re
 from importlib import resources
+from pathlib import Path
 
 import gpudecode_kernels
 import pytest
 
-from gpudecode.backends.cuda import backend as backend_module
-from gpudecode.backends.cuda import launches, open_backend, streams
+from gpudecode.backends import cuda
+from gpudecode.backends.cuda import open_backend
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.protocol import Member
 from tests.backends import test_cuda_host
@@ -22,14 +23,19 @@ BARRIERS = [
     (name, number)
     for name in gpudecode_kernels.FILES
     for number, line in enumerate((resources.files(gpudecode_kernels) / name).read_text().splitlines(), 1)
-    if "__syncthreads()" in line
+    if "__sync" in line
 ]
 WAITS = [
-    (module.__file__, node.lineno)
-    for module in (backend_module, launches, streams)
-    for node in ast.walk(ast.parse(inspect.getsource(module)))
+    (str(path), node.lineno)
+    for path in sorted(Path(cuda.__file__).parent.glob("*.py"))
+    for node in ast.walk(ast.parse(path.read_text()))
     if isinstance(node, ast.Call) and re.search(r"\.synchronize\(\)$|\bblocking=True\)$", ast.unparse(node))
 ]
+
+
+def use_every_barrier(backend):
+    check(backend, *taken(backend, assorted(random.Random(0), 3 * TILE)))
+    test_cuda_host.compress(backend)
 
 
 @pytest.mark.parametrize("barrier", BARRIERS, ids="{0[0]}:{0[1]}".format)
@@ -38,7 +44,14 @@ def test_without_any_one_barrier_the_sanitizer_finds_a_race(barrier):
         backend = open_backend()
         cupy.skipped_barrier = barrier
         with pytest.raises(EmulatorError, match=r"race in|unwritten shared"):
-            check(backend, *taken(backend, assorted(random.Random(0), 3 * TILE)))
+            use_every_barrier(backend)
+
+
+def test_with_every_barrier_it_finds_none():
+    with emulated_cupy(sanitize=True):
+        backend = open_backend()
+        use_every_barrier(backend)
+    assert len(BARRIERS) == gpudecode_kernels.source().count("__sync") > 0
 
 
 def use_every_wait(cupy, backend, monkeypatch):
@@ -80,7 +93,6 @@ def test_without_any_one_wait_a_test_fails(wait, monkeypatch):
 
 
 def test_with_every_wait_the_same_tests_pass(monkeypatch):
-    assert len(BARRIERS) == gpudecode_kernels.source().count("__sync") > 0
     assert WAITS
     with emulated_cupy() as cupy:
         skip_wait(monkeypatch, None)

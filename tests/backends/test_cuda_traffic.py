@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from gpudecode.backends.cuda import open_backend
+from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, open_backend
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.protocol import Member
 from tests.backends.cases import KELVIN, STATISTICS, check, check_statistics, ragged, weather
@@ -35,14 +35,25 @@ def test_loads_and_stores_are_coalesced():
     integers = [rng.getrandbits(28) for _ in range(size)]
     cases = [
         packer.simple(integers, 32, KELVIN),
+        packer.jma(weather(rng, size), KELVIN),
         *(packer.grouped(integers, n) for n in (32, ragged(rng, size))),
     ]
     with emulated_cupy(sanitize=True) as cupy:
         backend = open_backend()
         cupy.requests = {}
         check(backend, *cases)
+        backend.compress([Chunk([Quantity([Member([cases[1].packed])])], [0])], Points(size), Cut(1, (size,), (size,)))
         check_statistics(backend, [Member([case.packed]) for case in cases], size, STATISTICS[:3])
     # 32 words in a row span 5 sectors where they are not aligned; scattered, they would take 32.
-    for kernel in ("sum_groups", "sum_tiles", "write_float32", "reduce_members"):
+    for kernel in (
+        "sum_groups",
+        "sum_tiles",
+        "write_float32",
+        "sum_strips",
+        "write_strips",
+        "reduce_members",
+        "shuffle_blocks",
+        "write_frames",
+    ):
         assert cupy.requests[kernel] <= 5, kernel
     assert cupy.requests["write_float64"] <= 9

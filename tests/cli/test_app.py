@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 
 import gpudecode
-from gpudecode.backends import cuda
+from gpudecode.backends.cuda import driver
 from gpudecode.cli.flags import parse_storage_options
 from tests.support.command import cli, spawn
 
@@ -96,7 +96,7 @@ def test_wrong_usage_exits_with_2_and_writes_nothing(flags, message, sample, tmp
 
 
 def test_without_a_gpu_doctor_and_cuda_give_the_same_reason(sample, tmp_path):
-    if cuda.device_count():
+    if driver.has_driver():
         pytest.skip("this machine has a GPU")
     lines = cli("doctor").stdout.splitlines()
     assert lines[2].startswith("cpu    works")

@@ -9,11 +9,13 @@ standin.py, memory.py   what the host code takes for CuPy
 from contextlib import contextmanager
 from unittest import mock
 
-from gpudecode.backends.cuda import device
+import pytest
+
+from gpudecode.backends.cuda import driver, open_backend
 from tests.emulator.library import EmulatorError, require_tools
 from tests.emulator.standin import StandIn
 
-__all__ = ["EmulatorError", "emulated_cupy"]
+__all__ = ["EmulatorError", "emulated_cupy", "on_emulator_and_device", "real_device"]
 
 
 @contextmanager
@@ -25,8 +27,27 @@ def emulated_cupy(*, sanitize=False, devices=1, faulty=False):
     """
     require_tools()
     cupy = StandIn(sanitize=sanitize, devices=devices, edit=_flush_subnormals if faulty else str)
-    with mock.patch.multiple(device, import_cupy=lambda: cupy, has_driver=lambda: True):
+    with mock.patch.multiple(driver, import_cupy=lambda: cupy, has_driver=lambda: True):
         yield cupy
+
+
+def real_device():
+    if not driver.has_driver() or not driver.count_devices():
+        pytest.skip("there is no CUDA device")
+    return open_backend()
+
+
+def on_emulator_and_device():
+    """A fixture that gives the cuda back end: on the emulator with every check on, and on a real device."""
+
+    @pytest.fixture(scope="module", params=["emulator", pytest.param("device", marks=pytest.mark.gpu)])
+    def backend(request):
+        if request.param == "device":
+            return real_device()
+        with emulated_cupy(sanitize=True):
+            return open_backend()
+
+    return backend
 
 
 def _flush_subnormals(source):

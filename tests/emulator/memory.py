@@ -9,7 +9,10 @@ from tests.emulator.library import EmulatorError, Region
 
 POISON = 0xCB
 ALIGNMENT = 512  # as in CuPy's pool
-SHADOW = np.dtype([("written", "u4"), ("read", "u4"), ("writer", "u2"), ("reader", "u2")])
+SHADOW = np.dtype(
+    [("written", "u4"), ("read", "u4"), ("writer", "u2"), ("reader", "u2"), ("valid", "u2"), ("fresh", "u2")]
+)
+WRITTEN_BY_THE_HOST = (1, 0, 0, 0, 0xF, 0)
 
 
 def address(array):
@@ -108,6 +111,10 @@ class ndarray:
         shadow = address(self.storage.shadow_of(self._values)) if shadowed else None
         return Region(address(self._values), self.nbytes, shadow)
 
+    def as_bytes(self):
+        """The memory itself, for a kernel that is interpreted."""
+        return self._values.reshape(-1).view(np.uint8)
+
     def reshape(self, *shape):
         values = self._values.reshape(*shape)
         if self._is_view(values):
@@ -142,7 +149,7 @@ class ndarray:
         self._queue([self], lambda: np.copyto(values, host), stream, storage, ("upload", self.nbytes))
         if self.storage.shadow is not None:
             shadow = self.storage.shadow_of(values)
-            self._queue([self], lambda: shadow.fill((1, 0, 0, 0)), stream)
+            self._queue([self], lambda: shadow.fill(WRITTEN_BY_THE_HOST), stream)
 
     def get(self, stream=None, order="C", out=None, blocking=True):
         values, stream = self._values, stream or self._cupy.current_stream(self._allocation.device)

@@ -9,7 +9,7 @@ import gpudecode_kernels
 import numpy as np
 
 from gpudecode.backends.cuda import open_backend
-from gpudecode.backends.cuda.device import OPTIONS
+from gpudecode.backends.cuda.compiler import OPTIONS
 from tests.emulator import emulated_cupy, nvrtc
 from tests.support.packed import packed_fields
 

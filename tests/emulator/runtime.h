@@ -10,6 +10,7 @@ namespace emulator {
 struct Shadow {
   uint32_t written, read;
   uint16_t writer, reader;
+  uint16_t valid, fresh;  // a bit for each byte that was ever written, and that was in the launch of `written`
 };
 
 // The memory that one pointer argument may reach.
@@ -36,8 +37,9 @@ struct Launch {
   uint64_t arguments[16];
 };
 
-// Time moves on at every barrier and between blocks. The host writes at time 1.
-extern uint32_t now, block_began, launch_began;
+// Time moves on at every barrier, of a warp or a block, and between blocks. The host writes at time 1.
+// A phase is the time between two barriers of a block.
+extern uint32_t now, phase_began, block_began, launch_began;
 extern Launch* launch;
 
 // Ends the launch. Python raises the message.

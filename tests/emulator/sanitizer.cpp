@@ -6,7 +6,7 @@
 //
 //   - touches global memory outside the arrays that were passed to the kernel,
 //   - reads global or shared memory that nothing has written,
-//   - touches a word that another thread writes, with no barrier between or in another block, or
+//   - touches a byte that another thread writes, with no barrier between or in another block, or
 //   - does something undefined: a misaligned access, a shift too far, an index past an array's end.
 
 #include <map>
@@ -22,33 +22,58 @@ __attribute__((visibility("hidden"))) extern char __ehdr_start[], _end[];
 namespace emulator {
 namespace {
 
-constexpr unsigned WORD = 4, SECTOR = 32;
-constexpr uint16_t SEVERAL = 0xffff, OTHER_BLOCKS = 0xfffe;  // in place of a thread
+constexpr unsigned WORD = 4, SECTOR = 32, LANES = 32;
+constexpr uint16_t ALL_BYTES = 0xf;
+
+// In place of a thread. The first two are added to a thread of the warp.
+constexpr uint16_t SEVERAL_LANES = 0x1000, ATOMIC = 0x2000, SEVERAL_WARPS = 0xffff, OTHER_BLOCKS = 0xfffe;
 
 std::vector<Shadow> shared_shadow((__stop_shared_memory - __start_shared_memory) / WORD);
 
-// Whether nothing orders an earlier access before what this thread does now.
-bool races(uint32_t time, uint16_t thread, bool global) {
-  if (global && time >= launch_began && (time < block_began || thread == OTHER_BLOCKS)) return true;
-  return time == now && thread != threadIdx.x;
+bool is_of_own_warp(uint16_t who) { return who % SEVERAL_LANES / LANES == threadIdx.x / LANES; }
+
+bool is_of_other_blocks(uint32_t time, uint16_t who, bool global) {
+  return global && time >= launch_began && (time < block_began || who == OTHER_BLOCKS);
 }
 
-void check_word(Shadow& word, bool write, bool global) {
+// Whether nothing orders an earlier access before what this thread does now. Within a phase a warp runs
+// without a break, so time has moved on for it only if it has met a barrier of its own.
+bool races(uint32_t time, uint16_t who, bool global) {
+  if (is_of_other_blocks(time, who, global)) return true;
+  if (time < phase_began) return false;
+  return !is_of_own_warp(who) || (time == now && who != threadIdx.x);
+}
+
+// Who has touched a word once this thread has, in so far as later accesses can race with them.
+uint16_t joined(uint32_t time, uint16_t who, bool global) {
+  if (is_of_other_blocks(time, who, global)) return OTHER_BLOCKS;
+  if (!races(time, who, global)) return threadIdx.x;
+  return is_of_own_warp(who) ? SEVERAL_LANES + threadIdx.x : SEVERAL_WARPS;
+}
+
+// `bytes` has a bit for each that is touched. Threads may write different bytes of one word.
+void check_word(Shadow& word, uint16_t bytes, bool write, bool global) {
   const char* space = global ? "global" : "shared";
-  if (races(word.written, word.writer, global)) {
-    fail("race in %s memory with a write by thread %u", space, word.writer);
-  }
+  if (!global && word.written < block_began) word.valid = 0;
+  const uint16_t fresh = word.written >= (global ? launch_began : block_began) ? word.fresh : 0;
+  if ((fresh & bytes) && races(word.written, word.writer, global)) fail("race in %s memory with a write", space);
   if (write) {
     if (races(word.read, word.reader, global)) fail("race in %s memory with a read", space);
+    word.writer = fresh & ~bytes ? joined(word.written, word.writer, global) : threadIdx.x;
     word.written = now;
-    word.writer = threadIdx.x;
+    word.valid |= bytes;
+    word.fresh = fresh | bytes;
     return;
   }
-  if (word.written < (global ? 1 : block_began)) fail("read of unwritten %s memory", space);
-  const bool other_blocks =
-      global && word.read >= launch_began && (word.read < block_began || word.reader == OTHER_BLOCKS);
-  word.reader = other_blocks ? OTHER_BLOCKS : races(word.read, word.reader, global) ? SEVERAL : threadIdx.x;
+  if (bytes & ~word.valid) fail("read of unwritten %s memory", space);
+  word.reader = joined(word.read, word.reader, global);
   word.read = now;
+}
+
+Shadow* shared_shadow_of(const void* place) {
+  const char* address = static_cast<const char*>(place);
+  if (address < __start_shared_memory || address >= __stop_shared_memory) return nullptr;
+  return &shared_shadow[(address - __start_shared_memory) / WORD];
 }
 
 // Allocations are whole sectors, so the sector's other words have shadows too.
@@ -85,26 +110,38 @@ Shadow* global_shadow(const char* address, size_t size) {
 
 void check(const void* place, size_t size, bool write, const void* instruction) {
   const char* address = static_cast<const char*>(place);
-  if (address >= __start_shared_memory && address < __stop_shared_memory) {
-    Shadow* words = &shared_shadow[(address - __start_shared_memory) / WORD];
-    for (size_t i = 0; i < size / WORD; ++i) check_word(words[i], write, false);
+  const uint16_t bytes = size == 1 ? 1 << reinterpret_cast<uintptr_t>(address) % WORD : ALL_BYTES;
+  const size_t count = size == 1 ? 1 : size / WORD;
+  if (Shadow* words = shared_shadow_of(address)) {
+    for (size_t i = 0; i < count; ++i) check_word(words[i], bytes, write, false);
     return;
   }
   const bool own = address >= __ehdr_start && address < _end;
   if (own) return;
   Shadow* words = global_shadow(address, size);
   if (launch->trace_requests) trace_request(address, instruction);
-  for (size_t i = 0; i < size / WORD; ++i) {
+  for (size_t i = 0; i < count; ++i) {
     count_traffic(address + i * WORD, &words[i], write);
-    check_word(words[i], write, true);
+    check_word(words[i], bytes, write, true);
   }
 }
 
 }  // namespace
 
+// In shared memory an atomic counts as a write, with which other atomics do not race.
 void check_atomic(const void* address) {
-  const Shadow* word = global_shadow(static_cast<const char*>(address), WORD);
-  if (launch->regions[0].shadow && word->written == 0) fail("atomic on unwritten global memory");
+  if (!launch->regions[0].shadow) return;  // the kernel's other accesses are not checked
+  Shadow* word = shared_shadow_of(address);
+  if (!word) {
+    if (global_shadow(static_cast<const char*>(address), WORD)->valid != ALL_BYTES) {
+      fail("atomic on unwritten global memory");
+    }
+    return;
+  }
+  if (word->written < block_began) fail("atomic on unwritten shared memory");
+  if (word->writer / SEVERAL_LANES == ATOMIC / SEVERAL_LANES) word->writer = threadIdx.x;
+  check_word(*word, ALL_BYTES, true, false);
+  word->writer = ATOMIC + threadIdx.x;
 }
 
 }  // namespace emulator
@@ -120,9 +157,10 @@ void check_atomic(const void* address) {
     emulator::fail("undefined: " #name " at %s:%d", site->file, site->line); \
   }
 
-// There are no hooks for less than a word, so a kernel that needs them does not link.
+// There are no hooks for two bytes, so a kernel that needs them does not link.
 extern "C" {
 void __tsan_init() {}
+ACCESS_HOOKS(1)
 ACCESS_HOOKS(4)
 ACCESS_HOOKS(8)
 ACCESS_HOOKS(16)

@@ -21,7 +21,7 @@ emulator::Index threadIdx, blockIdx, gridDim;
 
 namespace emulator {
 
-uint32_t now = 1, block_began, launch_began;
+uint32_t now = 1, phase_began, block_began, launch_began;
 Launch* launch;
 
 namespace {
@@ -60,7 +60,7 @@ void prepare(Context* context, char* stack, void (*entry)()) {
 }
 #endif
 
-enum class Wait { SHUFFLE, BARRIER, EXIT };
+enum class Wait { SHUFFLE, BALLOT, WARP_BARRIER, BARRIER, EXIT };
 
 struct Fiber {
   Context context;
@@ -68,7 +68,7 @@ struct Fiber {
   Wait wait;
   Site site;
   uint64_t offered, received;
-  unsigned distance;
+  unsigned source;  // the lane that it receives from
 };
 
 alignas(64) char stacks[MAX_THREADS][STACK_BYTES];
@@ -99,7 +99,7 @@ bool wait_together(const Fiber& one, const Fiber& other) {
   return false;
 }
 
-// Runs a warp to its next barrier, or to its end.
+// Runs a warp to the next barrier of its block, or to its end.
 bool run_warp(Fiber* lanes) {
   for (;;) {
     // Any odd step visits all 32 lanes.
@@ -110,13 +110,31 @@ bool run_warp(Fiber* lanes) {
     threadIdx.x = &lanes[first] - fibers;
     switch_context(&scheduler, &lanes[first].context);
     if (*failure) return false;
+    const Wait wait = lanes[0].wait;
+    unsigned votes = 0;
     for (unsigned lane = 0; lane < LANES; ++lane) {
-      Fiber& fiber = lanes[lane];
-      if (!wait_together(fiber, lanes[0])) return false;
-      fiber.received = lanes[lane >= fiber.distance ? lane - fiber.distance : lane].offered;
+      if (!wait_together(lanes[lane], lanes[0])) return false;
+      votes |= (lanes[lane].offered & 1) << lane;
     }
-    if (lanes[0].wait != Wait::SHUFFLE) return true;
+    if (wait == Wait::BARRIER || wait == Wait::EXIT) return true;
+    if (wait == Wait::WARP_BARRIER) ++now;  // a shuffle or a ballot orders no access to memory
+    for (unsigned lane = 0; lane < LANES; ++lane) {
+      lanes[lane].received = wait == Wait::BALLOT ? votes : lanes[lanes[lane].source].offered;
+    }
   }
+}
+
+bool is_skipped(Site site) {
+  return site.line == launch->skipped_line && strcmp(site.file, launch->skipped_file) == 0;
+}
+
+uint64_t exchange(Wait wait, unsigned mask, uint64_t value, unsigned source, Site site) {
+  if (mask != 0xffffffff) fail("only shuffles and ballots of a whole warp are emulated");
+  Fiber& self = fibers[threadIdx.x];
+  self.offered = value;
+  self.source = source % LANES;
+  wait_at(wait, site);
+  return self.received;
 }
 
 std::vector<uint64_t> shuffled(uint64_t count) {
@@ -133,6 +151,7 @@ bool run_block() {
     prepare(&fibers[thread].context, stacks[thread], run_thread);
   }
   do {
+    phase_began = now;
     for (const uint64_t warp : shuffled(launch->threads / LANES)) {
       if (!run_warp(&fibers[warp * LANES])) return false;
     }
@@ -158,22 +177,32 @@ void fail(const char* format, ...) {
 }
 
 void barrier(Site site) {
-  if (site.line == launch->skipped_line && strcmp(site.file, launch->skipped_file) == 0) return;
-  wait_at(Wait::BARRIER, site);
+  if (!is_skipped(site)) wait_at(Wait::BARRIER, site);
+}
+
+void warp_barrier(Site site) {
+  if (!is_skipped(site)) wait_at(Wait::WARP_BARRIER, site);
+}
+
+uint64_t shuffle(unsigned mask, uint64_t value, unsigned lane, Site site) {
+  return exchange(Wait::SHUFFLE, mask, value, lane, site);
 }
 
 uint64_t shuffle_up(unsigned mask, uint64_t value, unsigned distance, Site site) {
-  if (mask != 0xffffffff) fail("only shuffles of a whole warp are emulated");
-  Fiber& self = fibers[threadIdx.x];
-  self.offered = value;
-  self.distance = distance;
-  wait_at(Wait::SHUFFLE, site);
-  return self.received;
+  const unsigned lane = threadIdx.x % LANES;
+  return shuffle(mask, value, lane >= distance ? lane - distance : lane, site);
 }
+
+unsigned ballot(unsigned mask, bool vote, Site site) { return exchange(Wait::BALLOT, mask, vote, 0, site); }
 
 void atomic_min(unsigned* address, unsigned value) {
   check_atomic(address);
   *address = std::min(*address, value);
+}
+
+void atomic_max(unsigned* address, unsigned value) {
+  check_atomic(address);
+  *address = std::max(*address, value);
 }
 
 // Returns what went wrong, or null. Only one launch may run at a time.

@@ -10,14 +10,18 @@ import math
 import random
 import threading
 from collections import deque
+from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpudecode.backends.cuda.compiler import OPTIONS
 from tests.emulator import library
 from tests.emulator.library import EmulatorError, Launch, Region
 from tests.emulator.memory import Allocation, PinnedMemory, Storage, ndarray
+
+ILLEGAL_ADDRESS = 700
 
 # By the letters of cuda.h: what must be passed, and what NVRTC may call it.
 PARAMETERS = {"P": (ndarray, {"u64", "b64"}), "I": (np.uint32, {"u32", "b32"})}
@@ -29,20 +33,41 @@ class CUDARuntimeError(RuntimeError):
         self.status = status
 
 
+class CUDADriverError(RuntimeError):
+    pass
+
+
 class OutOfMemoryError(MemoryError):
     pass
 
 
 class Record(NamedTuple):
-    """One thing that the host asked for: an upload, a download, a wait, or a kernel by name."""
+    """One thing that the host asked for: an upload, a download, a wait, to compile, or a kernel by name."""
 
     what: str
     size: int  # bytes copied, or blocks launched
     stream: object
 
 
-class Scope:
-    """Makes itself the calling thread's current device or stream."""
+class Device:
+    """As in CuPy, leaving it selects the device that was current, which is 0 in a thread that had none."""
+
+    def __init__(self, cupy, device=None):
+        self._cupy, self.id = cupy, cupy.current_device() if device is None else device
+
+    def __enter__(self):
+        self._earlier = self._cupy.current_device()
+        self._cupy.set_device(self.id)
+        return self
+
+    def __exit__(self, *exception):
+        self._cupy.set_device(self._earlier)
+
+
+class Stream:
+    def __init__(self, cupy, *, non_blocking=False):
+        self._cupy, self.device = cupy, cupy.current_device()
+        self.pending = deque()
 
     def __enter__(self):
         self._cupy.scopes().append(self)
@@ -51,21 +76,11 @@ class Scope:
     def __exit__(self, *exception):
         self._cupy.scopes().pop()
 
-
-class Device(Scope):
-    def __init__(self, cupy, device=None):
-        self._cupy, self.id = cupy, cupy.current_device() if device is None else device
-
-
-class Stream(Scope):
-    def __init__(self, cupy, *, non_blocking=False):
-        self._cupy, self.device = cupy, cupy.current_device()
-        self.pending = deque()
-
     def queue(self, action, storages=(), record=None):
         devices = {self.device, self._cupy.current_device(), *(s.stream.device for s in storages if s.stream)}
         if len(devices) > 1:
             raise EmulatorError("the current device, the stream and the arrays do not belong together")
+        self._cupy.contexts.add(self.device)
         if record:
             self._cupy.log.append(Record(*record, self))
         self.pending.append((action, storages))
@@ -81,6 +96,9 @@ class Stream(Scope):
     def run_until(self, condition):
         self._cupy.log.append(Record("wait", 0, self))
         with self._cupy.executing:
+            if self._cupy.has_failed():
+                self.pending.clear()
+                raise CUDARuntimeError(ILLEGAL_ADDRESS)
             while not condition():
                 action, storages = self.pending.popleft()
                 try:
@@ -102,10 +120,18 @@ class Event:
 
 
 class RawModule:
-    def __init__(self, cupy, code=None, *, options=()):
-        self._cupy, self._code, self._options = cupy, code, options
+    """Machine code cannot be emulated here, so a file at `path` must hold source text."""
+
+    def __init__(self, cupy, code=None, *, path=None, options=()):
+        self._cupy, self._code, self._path, self._options = cupy, code, path, options
 
     def compile(self):
+        if self._path:
+            self._code, self._options = Path(self._path).read_text("latin-1"), OPTIONS
+            if "KERNEL" not in self._code:
+                raise CUDADriverError("CUDA_ERROR_INVALID_IMAGE")
+        else:
+            self._cupy.log.append(Record("compile", 0, None))
         self._library = library.load(self._cupy.edit(self._code), self._options, self._cupy.sanitize)
 
     def get_function(self, name):
@@ -162,7 +188,9 @@ class StandIn:
 
     memory           bytes that each device has; `hidden` more are reported free but cannot be had
     pinnable         the largest pinned allocation that succeeds
-    skipped_barrier  (file, line) of a `__syncthreads()` that does nothing
+    skipped_barrier  (file, line) of a `__syncthreads()` or `__syncwarp()` that does nothing
+    fails_after      the length of the log from which on every wait fails, as after a fault of the device
+    contexts         the devices on which a context has been opened
     log              a Record of each copy, launch and wait, in the order in which they were asked for
     traffic          bytes of global memory that kernels have touched; counted only with `sanitize`
     requests         set it to {} for the most sectors that one load or store of a warp touches, by kernel
@@ -177,6 +205,7 @@ class StandIn:
         self.log, self.traffic, self.requests = [], SimpleNamespace(per_launch=0, per_block=0), None
         self.random, self.pinned, self.executing = random.Random(0), PinnedMemory(), threading.RLock()
         self._local, self._default_streams, self._allocated = threading.local(), {}, {}
+        self.fails_after, self.contexts = None, set()
         self.RawModule = functools.partial(RawModule, self)
         self.cuda = SimpleNamespace(
             Device=functools.partial(Device, self),
@@ -184,7 +213,13 @@ class StandIn:
             Event=Event,
             alloc_pinned_memory=self._alloc_pinned_memory,
             get_current_stream=lambda: self.current_stream(),
+            driver=SimpleNamespace(
+                CUDADriverError=CUDADriverError,
+                ctxGetCurrent=lambda: getattr(self._local, "context", 0),
+                ctxSetCurrent=lambda context: setattr(self._local, "context", context),
+            ),
             runtime=SimpleNamespace(
+                setDevice=self.set_device,
                 CUDARuntimeError=CUDARuntimeError,
                 driverGetVersion=lambda: 12090,
                 getDeviceCount=lambda: devices,
@@ -232,13 +267,22 @@ class StandIn:
     def scopes(self):
         return vars(self._local).setdefault("scopes", [])
 
+    def has_failed(self):
+        return self.fails_after is not None and len(self.log) > self.fails_after
+
+    def set_device(self, device):
+        """Since CUDA 12, this opens the device's context at once. A context is named by its device, plus 1."""
+        self.contexts.add(device)
+        self._local.context = device + 1
+
     def current_device(self):
-        return next((scope.id for scope in reversed(self.scopes()) if isinstance(scope, Device)), 0)
+        return max(self.cuda.driver.ctxGetCurrent() - 1, 0)
 
     def current_stream(self, device=None):
         device = self.current_device() if device is None else device
         for scope in reversed(self.scopes()):
-            if isinstance(scope, Stream) and scope.device == device:
+            if scope.device == device:
                 return scope
-        with Device(self, device):
-            return self._default_streams.setdefault(device, Stream(self))
+        stream = Stream(self)
+        stream.device = device
+        return self._default_streams.setdefault(device, stream)

@@ -66,7 +66,7 @@ PACKED = 18
 def test_the_footprint_of_a_new_shard(footprints, flaky, inbox, tmp_path, output, fixed, a_chunk):
     deliver(inbox / "a", variables=["wind_u"])
     gpudecode.run(inbox, output.format(local=tmp_path, remote=flaky.url), chunks="lead_time=1", backend="cpu")
-    a_core = PACKED + 4 * 2**20 + 2 * 12
+    a_core = PACKED + CHUNK + 2 * 12
     assert footprints == [Footprint(fixed, a_core, a_chunk, chunks=1, batches_a_chunk=1)]
 
 

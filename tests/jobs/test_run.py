@@ -112,19 +112,9 @@ def test_under_cuda_the_summary_counts_what_the_host_decoded(tmp_path):
     assert_store_holds(tmp_path / "out.zarr", path)
 
 
-def test_a_gpu_that_fails_its_self_check_is_refused_by_name_and_passed_over_by_auto(sample, tmp_path):
-    with emulated_cupy(faulty=True):
-        with pytest.raises(gpudecode.BackendError, match="self-check"):
-            gpudecode.run(sample("gsm"), tmp_path / "out.zarr", backend="cuda")
-        report = gpudecode.run(sample("gsm"), tmp_path / "out.zarr")
-    assert report.backend == "cpu"
-    assert "self-check" in report.notices[0]
-
-
 def test_without_the_extension_auto_says_that_it_runs_on_numpy(sample, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(cpu, "_LOAD_ERROR", "no compiler")
     monkeypatch.setattr(choice, "_on_host", choice._on_host.__wrapped__)
-    monkeypatch.setattr(choice.cuda, "device_count", lambda: 0)
     with caplog.at_level(logging.WARNING, "gpudecode"):
         assert gpudecode.run(sample("gsm"), tmp_path / "out.zarr").backend == "numpy"
     assert "running on NumPy" in caplog.text

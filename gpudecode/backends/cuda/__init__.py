@@ -4,12 +4,15 @@ import os
 import threading
 from typing import Any
 
-from gpudecode.backends.cuda.backend import CudaBackend
-from gpudecode.backends.cuda.device import Device, device_count, gist, load_cupy
+from gpudecode.backends.cuda.backend import Chunk, CudaBackend
+from gpudecode.backends.cuda.device import Device
+from gpudecode.backends.cuda.driver import gist, load_cupy
+from gpudecode.backends.cuda.frames import Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.cuda.selfcheck import find_mismatch
-from gpudecode.errors import BackendError
+from gpudecode.errors import BackendError, DeviceError
 
-__all__ = ["CudaBackend", "SelfCheckError", "device_count", "open_backend"]
+__all__ = ["Chunk", "CudaBackend", "Cut", "Points", "Quantity", "SelfCheckError", "open_backend"]
 
 
 class SelfCheckError(BackendError):
@@ -41,6 +44,8 @@ def _open_and_check(cupy: Any, index: int) -> tuple[CudaBackend, str | None]:
     try:
         backend = CudaBackend(Device(cupy, index))
         return backend, find_mismatch(backend)
+    except DeviceError as error:
+        raise BackendError(*error.args) from error  # no work has begun
     except BackendError:
         raise
     except Exception as error:  # whatever a first run meets, `auto` must be able to go on without the GPU

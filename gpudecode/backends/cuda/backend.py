@@ -1,164 +1,184 @@
-"""The back end: cuts a batch into pieces, and keeps several of them in flight."""
+"""The back end: what can be asked of a device, and the piece of work that each request makes."""
 
-from collections import deque
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from itertools import cycle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate, islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.cuda.device import Device, DeviceArray, Stream
-from gpudecode.backends.cuda.launches import DeviceBatch, Download, Reduction
+from gpudecode.backends.cuda.device import Device, DeviceArray
+from gpudecode.backends.cuda.frames import Compression, Cut
+from gpudecode.backends.cuda.pieces import Piece, Pipeline
+from gpudecode.backends.cuda.quantities import Computation, Points, Quantity
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES, TILE
 from gpudecode.backends.cuda.streams import STREAMS_PER_CALL, Streams
+from gpudecode.backends.cuda.transfers import Download
+from gpudecode.backends.cuda.unpacking import Unpacking
 from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.errors import BackendError, UsageError
-from gpudecode.statistics import Statistic
+from gpudecode.statistics import Kind, Statistic, Values
 
-# Neither has been tuned on a device. A piece is some thousands of blocks, so that it fills a large one.
+# It has not been tuned on a device. A piece is some thousands of warps, so that a few fill a large one.
 PIECE_POINTS = 1 << 22
-WINDOW_VALUES = 1 << 25  # that a reduction holds unpacked at once
+
+# Roughly what a piece takes of the device's memory, in bytes a point, beside its packed fields.
+_COMPUTING_BYTES = 8
+_COMPRESSING_BYTES = 20
 
 
-class _Piece(NamedTuple):
-    """Some fields of a batch, queued on one stream."""
+class Chunk(NamedTuple):
+    """What one Zarr chunk of some arrays is made of."""
 
-    rows: slice
-    batch: DeviceBatch
-    download: Download | None
-    done: Any  # an event
+    quantities: Sequence[Quantity]
+    rows: Sequence[int | None]  # for each slot of each array, one of the rows of all quantities; None is NaN
 
 
 class CudaBackend:
-    """Made by `open_backend`. Every method returns only when the device has finished its work."""
+    """Made by `open_backend`. Every method returns only when the device has finished, or raises DeviceError."""
 
     name = "cuda"
     templates = TEMPLATES
-    batch_points = PIECE_POINTS * (STREAMS_PER_CALL + 1)
+    batch_points = PIECE_POINTS * STREAMS_PER_CALL
     working_bytes_a_point = 8
-    runs_on_host = False
     is_reference = False
 
     def __init__(self, device: Device) -> None:
         self.device = device
         self.description = (
-            f"{device.name} (device {device.index}, {device.architecture}), CuPy {device.cupy.__version__}"
+            f"{device.name} (device {device.index}, sm_{device.architecture}), CuPy {device.cupy.__version__}"
         )
         self._streams = Streams(device)
 
-    def current(self) -> AbstractContextManager[object]:
-        """Makes this back end's device current, as CuPy needs for work on the arrays that it returns."""
-        return self.device.current()
-
     def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
         _check_dtype(out.dtype)
-        return self._streams.run(lambda streams: self._decode(batch, out, streams))
+        faults: dict[int, Fault] = {}
+
+        def piece_of(rows: slice) -> Piece:
+            values = self.device.cupy.empty(out[rows].shape, out.dtype)
+            download = Download(self.device, values)
+            unpacking = Unpacking(self.device, batch[rows], values)
+            unpacking.queue()
+            download.queue()
+            yield
+            out[rows] = download.arrived
+            faults.update(_renumbered(unpacking.faults(), rows))
+
+        self._run([max(out.shape[1], TILE)] * len(batch), out.itemsize, piece_of)
+        return faults
 
     def decode_on_device(
         self, batch: Sequence[Packed], points: int, dtype: DTypeLike
     ) -> tuple[DeviceArray, dict[int, Fault]]:
         """Like `decode`, into a new CuPy array that any stream or library may use at once."""
         _check_dtype(np.dtype(dtype))
-        cupy = self.device.cupy
+        faults: dict[int, Fault] = {}
+        # The array is the caller's, so it comes from the pool of the caller's stream. Work that is still
+        # queued there may be using the same memory under an earlier name.
+        with self.on_callers_stream():
+            out = self.device.cupy.empty((len(batch), points), dtype)
 
-        def work(streams: Sequence[Stream]) -> tuple[DeviceArray, dict[int, Fault]]:
-            # The array is the caller's, so it comes from the pool of the caller's stream. Work that is
-            # still queued there may be using the same memory under an earlier name.
-            out = cupy.empty((len(batch), points), dtype)
-            cupy.cuda.get_current_stream().synchronize()
-            return out, self._decode(batch, out, streams)
+        def piece_of(rows: slice) -> Piece:
+            unpacking = Unpacking(self.device, batch[rows], out[rows])
+            unpacking.queue()
+            yield
+            faults.update(_renumbered(unpacking.faults(), rows))
 
-        return self._streams.run(work)
+        self._run([max(points, TILE)] * len(batch), 1, piece_of)
+        return out, faults
+
+    def compute(self, quantities: Sequence[Quantity], points: Points) -> list[Values | None]:
+        """The rows of each quantity, in pinned memory, or None if one of its fields has a fault."""
+        results: list[Values | None] = [None] * len(quantities)
+
+        def piece_of(items: slice) -> Piece:
+            computation = Computation(self.device, quantities[items], points)
+            download = Download(self.device, computation.results)
+            computation.queue()
+            download.queue()
+            yield
+            faulty = computation.faulty()
+            for number, (start, stop) in enumerate(pairwise(computation.first_rows)):
+                results[items.start + number] = None if number in faulty else download.arrived[start:stop]
+
+        self._run([_points_of([quantity], points) for quantity in quantities], _COMPUTING_BYTES, piece_of)
+        return results
+
+    def compress(self, chunks: Sequence[Chunk], points: Points, cut: Cut) -> list[list[memoryview] | None]:
+        """The frames of each chunk, in pinned memory, or None if one of its fields has a fault.
+
+        They come array by array, and within one tile by tile. A chunk may have up to 2^29 values.
+        """
+        results: list[list[memoryview] | None] = [None] * len(chunks)
+
+        def piece_of(items: slice) -> Piece:
+            own = chunks[items]
+            firsts = [0, *accumulate(len(chunk.quantities) for chunk in own)]
+            computation = Computation(self.device, [quantity for chunk in own for quantity in chunk.quantities], points)
+            rows = [
+                None if row is None else computation.first_rows[first] + row
+                for chunk, first in zip(own, firsts, strict=False)
+                for row in chunk.rows
+            ]
+            compression = Compression(self.device, computation.results, rows, cut)
+            computation.queue()
+            compression.queue()
+            yield
+            frames = iter(compression.queue_download())
+            yield
+            faulty = computation.faulty()
+            for number, chunk in enumerate(own):
+                of_chunk = list(islice(frames, len(chunk.rows) // cut.slots * cut.tiles))
+                is_sound = faulty.isdisjoint(range(firsts[number], firsts[number + 1]))
+                results[items.start + number] = of_chunk if is_sound else None
+
+        values_a_row = cut.tiles * cut.frame_values // cut.slots
+        sizes = [max(_points_of(chunk.quantities, points), len(chunk.rows) * values_a_row) for chunk in chunks]
+        self._run(sizes, _COMPRESSING_BYTES, piece_of)
+        return results
+
+    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
+        quantity = Quantity(members, statistics or [Statistic(Kind.COUNT)])
+        (values,) = self.compute([quantity], Points(out.shape[1]))
+        if values is not None:
+            out[...] = values[: len(statistics)]
+        return values is not None
 
     def upload(self, values: NDArray[Any]) -> DeviceArray:
         """A copy on the device, which any stream or library may use at once."""
-        return self._streams.run(lambda _: self.device.cupy.asarray(values, order="C", blocking=True))
+        with self.on_callers_stream():
+            return self.device.cupy.asarray(values, order="C")
 
-    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
-        fields = sum(len(member.added) + len(member.subtracted) for member in members)
-        if fields > MAX_FIELDS:
-            raise BackendError(f"an ensemble of {fields} fields; the kernels take at most {MAX_FIELDS}")
-        points, tile_values = out.shape[1], TILE * max(fields + len(members), 1)
+    @contextmanager
+    def on_callers_stream(self) -> Iterator[None]:
+        """For CuPy's own work on arrays of this device. That work is complete when the block ends."""
+        with self.device.current(), self._streams.naming_lack_of_memory():
+            yield
+            self.device.cupy.cuda.get_current_stream().synchronize()
 
-        def prepare() -> Reduction:
-            values = min(WINDOW_VALUES, self._share_of_memory() // out.itemsize)
-            window = max(min(values // tile_values, ceil_div(points, TILE)), 1)
-            while window > 1:
-                try:
-                    return Reduction(self.device, members, statistics, points, window)
-                except MemoryError:
-                    window //= 2
-            return Reduction(self.device, members, statistics, points, window)
+    def _run(self, points_of_each: Sequence[int], bytes_a_point: int, piece_of: Callable[[slice], Piece]) -> None:
+        """Carry out the pieces of a call. They leave half of the free memory to other calls and libraries."""
 
-        def work(streams: Sequence[Stream]) -> bool:
-            with streams[0]:
-                reduction = prepare()
-                reduction.start()
-                done = self._mark(streams[0])
-            done.synchronize()
-            out[...] = reduction.result.arrived
-            return not reduction.batch.faults()
+        def work(streams: Sequence[Any]) -> None:
+            share = self.device.free_bytes() // (2 * len(streams))
+            limit = min(PIECE_POINTS, share // bytes_a_point)
+            Pipeline(self.device, streams).run(points_of_each, limit, piece_of)
 
-        return self._streams.run(work)
-
-    def _decode(
-        self, batch: Sequence[Packed], out: NDArray[Any] | DeviceArray, streams: Sequence[Stream]
-    ) -> dict[int, Fault]:
-        """Each piece has a stream to itself, so it overlaps with the others and never waits for them."""
-        faults: dict[int, Fault] = {}
-        in_flight: deque[_Piece] = deque()
-        start, step, turns = 0, self._fields_per_piece(batch, out), cycle(streams)
-        while start < len(batch) or in_flight:
-            if start < len(batch) and len(in_flight) < len(streams):
-                rows = slice(start, min(start + step, len(batch)))
-                try:
-                    in_flight.append(self._start(batch, rows, out, next(turns)))
-                    start = rows.stop
-                    continue
-                except MemoryError:
-                    if rows.stop - start == 1 and not in_flight:
-                        raise
-                    step = max((rows.stop - start) // 2, 1)
-            if in_flight:
-                faults |= _finish(in_flight[0], out)
-                in_flight.popleft()
-        return faults
-
-    def _start(self, batch: Sequence[Packed], rows: slice, out: NDArray[Any] | DeviceArray, stream: Stream) -> _Piece:
-        shape = (rows.stop - rows.start, out.shape[1])
-        with stream:
-            download = Download(self.device, shape, out.dtype) if isinstance(out, np.ndarray) else None
-            fields = DeviceBatch(self.device, batch[rows], out.shape[1])
-            fields.upload()
-            fields.index()
-            fields.write(download.rows if download else out[rows])
-            fields.download_status()
-            if download:
-                download.start()
-            return _Piece(rows, fields, download, self._mark(stream))
-
-    def _mark(self, stream: Stream) -> Any:
-        """An event after all that is queued. A thread that waits for it sleeps, and leaves its core free."""
-        return stream.record(self.device.cupy.cuda.Event(block=True, disable_timing=True))
-
-    def _fields_per_piece(self, batch: Sequence[Packed], out: NDArray[Any] | DeviceArray) -> int:
-        points: int = max(out.shape[1], TILE)  # a smaller field takes a whole block all the same
-        field_bytes: int = points * out.dtype.itemsize + max((len(field.data) for field in batch), default=0)
-        return max(min(PIECE_POINTS // points, self._share_of_memory() // field_bytes), 1)
-
-    def _share_of_memory(self) -> int:
-        """The bytes that one stream may take, leaving half of what is free to other calls and libraries."""
-        return self.device.free_bytes() // (2 * STREAMS_PER_CALL)
+        self._streams.run(work)
 
 
-def _finish(piece: _Piece, out: NDArray[Any] | DeviceArray) -> dict[int, Fault]:
-    piece.done.synchronize()
-    if piece.download:
-        out[piece.rows] = piece.download.arrived
-    return {piece.rows.start + index: fault for index, fault in piece.batch.faults().items()}
+def _points_of(quantities: Sequence[Quantity], points: Points) -> int:
+    """The size of the work on some quantities. A field that is smaller than a tile takes a whole block."""
+    fields = sum(len(quantity.fields) for quantity in quantities)
+    if fields > MAX_FIELDS:
+        raise BackendError(f"an ensemble of {fields} fields; the kernels take at most {MAX_FIELDS}")
+    rows = sum(quantity.rows for quantity in quantities)
+    return max(fields, rows) * max(points.total, points.size, TILE)
+
+
+def _renumbered(faults: dict[int, Fault], rows: slice) -> dict[int, Fault]:
+    return {rows.start + index: fault for index, fault in faults.items()}
 
 
 def _check_dtype(dtype: np.dtype[Any]) -> None:

@@ -1,7 +1,7 @@
-"""Lays a batch out as the one run of bytes that is uploaded: status words, fields, bitmaps and data.
+"""Lays a batch out as the one run of bytes that is uploaded: status words, routes, fields, bitmaps and data.
 
-The host reads only section 5 and the few descriptors at the head of section 7. The structures written
-here are declared in field.cuh and ensemble.cu.
+The host reads only section 5 and the few descriptors at the head of section 7. The structure that is
+written here is declared in field.cuh.
 """
 
 import struct
@@ -11,34 +11,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.protocol import Bytes, Fault, Member, Packed
+from gpudecode.backends.cuda.routes import SHARE, STRIP, Route, is_regular, route_of, scales_in_float32
+from gpudecode.backends.protocol import Bytes, Fault, Packed
 from gpudecode.grib.octets import from_sign_and_magnitude
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Groups, Packing
-from gpudecode.statistics import Kind, Statistic
 
 TEMPLATES = frozenset({SIMPLE, COMPLEX, DIFFERENCED})
 TILE = 2048  # points
 CHUNK = 32  # groups from one checkpoint to the next
 MAX_FIELDS = 65_535  # the most that gridDim.y can be
 
-_REGULAR_LENGTH = 32
 _SOUND = _NO_BITMAP = 0xFFFFFFFF
-_SPARE_BYTES = 8  # `read_bits` may look this far past the data
+_SPARE_BYTES = 128  # a warp may read this far past the data
 _ALIGNMENT = 128
-_FIELD = struct.Struct("<3d5Q2Qq14I")
-_MEMBER = struct.Struct("<IId")
-_STATISTIC = struct.Struct("<Qd")
+_FIELD = struct.Struct("<3d5Q2Qq18I2f")
 _NO_GROUPS = Groups(0, 0, 0, 0, 0, 0, 0, 0)
 
 
-class Layout:
-    """Where each part of a batch lies in the upload, and how much scratch its kernels need."""
+def takes(packing: Packing) -> bool:
+    """Whether the kernels decode this packing. A constant field is first restated as simple packing."""
+    return packing.template in TEMPLATES or packing.constant
 
-    def __init__(self, batch: Sequence[Packed], points: int) -> None:
-        self.points, self.tiles, self.field_count = points, ceil_div(points, TILE), len(batch)
-        self.checkpoint_count = self.most_chunks = 0
+
+class Layout:
+    """Where each part of a batch lies in the upload, and how much scratch its kernels need.
+
+    The fast path makes float32 only. Without `may_go_fast`, every field takes the general one.
+    """
+
+    def __init__(self, batch: Sequence[Packed], points: int, *, may_go_fast: bool) -> None:
+        self.points = points
+        self.tiles = ceil_div(points, TILE)
+        self.field_count = len(batch)
+        self.first_routes: list[Route] = []
         self.differenced = False
+        # The entries of each table on the device, over all fields:
+        self.checkpoint_count = self.strip_run_count = self.listed_group_count = self.bookmark_count = 0
+        # The most that one field has, which gives the size of a launch:
+        self.most_chunks = self.most_strips = self.most_listed_groups = 0
+
         self._batch = batch
+        self._may_go_fast = may_go_fast
         self._data_bytes = 0
         self._bitmaps: dict[int, tuple[int, Bytes]] = {}  # by identity: its index, and itself
         self._status: list[int] = []
@@ -49,13 +62,15 @@ class Layout:
         self.size = 0
         self.bitmap_count = len(self._bitmaps)
         self.status = self._reserve(4 * self.field_count)
+        self.routes = self._reserve(4 * self.field_count)
         self.fields = self._reserve(_FIELD.size * self.field_count)
         self.bitmaps = self._reserve(self.tiles * TILE // 8 * self.bitmap_count)
         self.data = self._reserve(self._data_bytes + _SPARE_BYTES)
 
     def write(self, buffer: NDArray[np.uint8]) -> None:
-        """Fills `size` bytes. Padding is left as it is: no result depends on it."""
+        """Fill `size` bytes. Padding is left as it is: no result depends on it."""
         buffer[self.status].view("<u4")[: self.field_count] = self._status
+        buffer[self.routes].view("<u4")[: self.field_count] = self.first_routes
         _put(buffer, self.fields.start, b"".join(self._fields))
         for index, bitmap in self._bitmaps.values():
             start = self.bitmaps.start + index * self.tiles * TILE // 8
@@ -66,7 +81,7 @@ class Layout:
             start += len(field.data)
 
     def faults(self, status: NDArray[np.uint8]) -> dict[int, Fault]:
-        """Reads the status words that have come back."""
+        """Read the status words that have come back."""
         words = status.view("<u4")[: self.field_count]
         return {int(index): Fault(words[index]) for index in np.flatnonzero(words != _SOUND)}
 
@@ -88,13 +103,17 @@ class Layout:
             bitmap_index = _NO_BITMAP
         else:
             bitmap_index, _ = self._bitmaps.setdefault(id(bitmap), (len(self._bitmaps), bitmap))
+        *first_values, minimum = _descriptors(groups, data)
+        route = route_of(packing, minimum) if self._may_go_fast and not fault else Route.GENERAL
 
         self._status.append(fault or _SOUND)
+        self.first_routes.append(route)
         self._fields.append(
             _FIELD.pack(
                 *_scaling(packing),
                 *[8 * (self._data_bytes + start) for start in (*starts, len(data))],
-                *_descriptors(groups, data),
+                *first_values,
+                minimum,
                 packing.size,
                 bitmap_index,
                 0 if packing.constant else packing.bits,
@@ -107,15 +126,33 @@ class Layout:
                 groups.length_bits,
                 groups.missing_management,
                 groups.order,
-                _is_regular(groups, packing.size),
+                is_regular(groups, packing.size),
                 self.checkpoint_count,
+                self.strip_run_count,
+                self.listed_group_count,
+                self.bookmark_count,
+                *_narrow_scaling(packing),
             )
         )
+        self._data_bytes += len(data)
+        self._make_room(groups, route, min(packing.size, self.points))
+
+    def _make_room(self, groups: Groups, route: Route, size: int) -> None:
+        """Count the entries that a field takes in each table."""
         chunks = ceil_div(groups.number, CHUNK)
         self.checkpoint_count += chunks + 1
         self.most_chunks = max(self.most_chunks, chunks)
         self.differenced |= groups.order > 0
-        self._data_bytes += len(data)
+        if route == Route.GENERAL:
+            return
+        strips = size // STRIP + 1
+        self.strip_run_count += 1 + strips
+        self.most_strips = max(self.most_strips, strips)
+        if route == Route.FAST_LISTED:
+            listed = min(groups.number, size) + 1  # with more groups than values, one is empty and none is listed
+            self.listed_group_count += listed
+            self.most_listed_groups = max(self.most_listed_groups, listed)
+            self.bookmark_count += strips * STRIP // SHARE + 1
 
     def _plain_fault(self, field: Packed, values_start: int) -> Fault | None:
         """A fault that shows in the sizes alone. The kernels find the others, and keep the lowest."""
@@ -129,18 +166,6 @@ class Layout:
         return None
 
 
-def pack_members(members: Sequence[Member]) -> bytes:
-    return b"".join(_MEMBER.pack(len(m.added), len(m.subtracted), m.tolerance) for m in members)
-
-
-def pack_statistics(statistics: Sequence[Statistic]) -> bytes:
-    with np.errstate(over="ignore"):
-        return b"".join(
-            _STATISTIC.pack(kind, parameter / 100 if kind == Kind.PERCENTILE else np.float32(parameter))
-            for kind, parameter in statistics
-        )
-
-
 def _part_starts(packing: Packing, groups: Groups) -> list[int]:
     """The octets at which the references, the widths, the lengths and the values begin."""
     starts = [(groups.order + 1) * groups.descriptor_octets]
@@ -150,9 +175,18 @@ def _part_starts(packing: Packing, groups: Groups) -> list[int]:
 
 
 def _scaling(packing: Packing) -> tuple[float, float, float]:
+    """The reference, the binary factor and the decimal factor."""
     if packing.constant:
         return packing.reference, -0.0, 1.0  # adding -0.0 changes nothing, not even the sign of a zero
     return packing.reference, packing.binary_factor, packing.decimal_factor
+
+
+def _narrow_scaling(packing: Packing) -> tuple[bool, float, float]:
+    """Whether float32 will do, and if so the reference and the binary factor."""
+    if not scales_in_float32(packing):
+        return False, 0.0, 0.0
+    reference, binary_factor, _ = _scaling(packing)
+    return True, reference, binary_factor
 
 
 def _descriptors(groups: Groups, data: Bytes) -> tuple[int, int, int]:
@@ -162,15 +196,6 @@ def _descriptors(groups: Groups, data: Bytes) -> tuple[int, int, int]:
         return 0, 0, 0
     *first, minimum = (int.from_bytes(data[n * octets : (n + 1) * octets]) for n in range(groups.order + 1))
     return first[0], first[-1], from_sign_and_magnitude(minimum, octets)
-
-
-def _is_regular(groups: Groups, size: int) -> bool:
-    """Whether every group but the last has 32 values, provided that the lengths add up to `size`.
-
-    None is shorter than the length reference, so if the size leaves no value over, none is longer.
-    """
-    full_groups = _REGULAR_LENGTH * (groups.number - 1)
-    return groups.length_reference == _REGULAR_LENGTH and full_groups + groups.last_length == size
 
 
 def _put(buffer: NDArray[np.uint8], start: int, content: Bytes) -> None:

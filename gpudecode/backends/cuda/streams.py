@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
-from gpudecode.backends.cuda.device import Device, Stream, gist
-from gpudecode.errors import BackendError
+from gpudecode.backends.cuda.device import Device, Stream
+from gpudecode.backends.cuda.driver import gist
+from gpudecode.errors import DeviceError
 
 CALLS = 4  # that use the device at once; further threads wait, which bounds pinned and device memory
 STREAMS_PER_CALL = 3  # one can upload while one computes and one downloads
@@ -27,19 +28,22 @@ class Streams:
                 self._idle.put([device.cupy.cuda.Stream(non_blocking=True) for _ in range(STREAMS_PER_CALL)])
 
     def run(self, work: Callable[[Sequence[Stream]], Result]) -> Result:
-        """Calls `work` with streams of its own. If memory runs out, calls it again once it is alone."""
+        """Call `work` with streams of its own. If memory runs out, call it again once it is alone."""
         with self._device.current():
             try:
                 with self._borrow() as streams:
                     return work(streams)
             except MemoryError:
                 pass  # the exception holds the attempt's memory until this block ends
-            try:
-                with self._borrow_all() as streams:
-                    return work(streams)
-            except MemoryError as error:
-                cause = gist(error)
-        raise BackendError(f"CUDA device {self._device.index} has too little free memory ({cause})")
+            with self.naming_lack_of_memory(), self._borrow_all() as streams:
+                return work(streams)
+
+    @contextmanager
+    def naming_lack_of_memory(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            raise DeviceError(f"CUDA device {self._device.index} has too little free memory ({gist(error)})") from None
 
     @contextmanager
     def _borrow(self) -> Iterator[list[Stream]]:

@@ -1,0 +1,69 @@
+"""Reaches CUDA through CuPy, and says what is wrong where it cannot."""
+
+import ctypes
+import importlib
+from typing import Any
+
+from gpudecode.errors import BackendError
+
+INSTALL = "`pip install '.[cuda12]'` in gpudecode's checkout (or `[cuda13]`, with driver 580 or later)"
+
+# Of cudaError_t.
+OUT_OF_MEMORY = 2
+OLD_OR_NO_DRIVER = 35
+NO_DEVICE = 100
+NOT_READY = 802
+MISMATCHED_DRIVER = 803
+
+_NEEDED_DRIVER = "install version 525 or later (580 for CUDA 13), and start containers with `--gpus all`"
+_CAUSES: dict[int | None, str] = {
+    NOT_READY: "the GPUs are not ready; on a node with NVSwitch, start nvidia-fabricmanager in the driver's version",
+    MISMATCHED_DRIVER: (
+        "the NVIDIA kernel module and libcuda have different versions; "
+        "reboot after an upgrade of the driver, and take any cuda-compat folder out of LD_LIBRARY_PATH"
+    ),
+}
+
+
+def import_cupy() -> Any:
+    """The only way from this package to CUDA. The tests' emulator takes its place."""
+    return importlib.import_module("cupy")
+
+
+def has_driver() -> bool:
+    """Whether NVIDIA's driver is installed. To ask this first spares other machines the import of CuPy."""
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def load_cupy() -> Any:
+    try:
+        return import_cupy()
+    except Exception as error:  # a broken installation raises more than ImportError
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise BackendError(f"CuPy is not installed; add it with {INSTALL}") from None
+        raise BackendError(f"CuPy does not load ({gist(error)}); reinstall it with {INSTALL}") from error
+
+
+def count_devices() -> int:
+    """How many CUDA devices there are. Raises BackendError if CuPy or the driver does not work."""
+    runtime = load_cupy().cuda.runtime
+    try:
+        return int(runtime.getDeviceCount())
+    except Exception as error:
+        status = getattr(error, "status", None)
+        if status == NO_DEVICE:
+            return 0
+        if status == OLD_OR_NO_DRIVER:
+            cause = "the NVIDIA driver is too old" if runtime.driverGetVersion() else "no NVIDIA driver"
+            raise BackendError(f"{cause}; {_NEEDED_DRIVER}") from None
+        raise BackendError(_CAUSES.get(status, f"CUDA does not start ({gist(error)})")) from error
+
+
+def gist(error: Exception) -> str:
+    """The most telling line of a message that may be a whole compiler log."""
+    lines = [line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line))]
+    return next((line for line in lines if "error" in line.lower()), lines[0] if lines else repr(error))

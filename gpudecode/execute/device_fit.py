@@ -1,0 +1,43 @@
+"""What a GPU can do of a task, as far as the headers of its fields tell. The host does the rest."""
+
+from math import prod
+
+from gpudecode.backends.cuda import Cut
+from gpudecode.backends.cuda.staging import MAX_FIELDS, TILE, takes
+from gpudecode.execute.arrangement import has_order_of
+from gpudecode.grib.field import Field
+from gpudecode.grib.grid import Grid
+from gpudecode.model.cell import Cell
+from gpudecode.model.task import Shard
+from gpudecode.products.extraction import Extraction
+from gpudecode.sinks.protocol import Sink
+
+MOST_CHUNK_POINTS = 1 << 25  # of a chunk that is compressed on the device, where all of it lies at once
+_MOST_GRID_POINTS = 1 << 26  # the host keeps a larger field on disk, which pinned memory cannot be
+
+
+def field_fits(field: Field, grid: Grid) -> bool:
+    """Whether the device can decode a field of the group that has this grid."""
+    return takes(field.packing) and grid.points <= _MOST_GRID_POINTS and has_order_of(grid, field.grid)
+
+
+def cell_fits(cell: Cell, grid: Grid) -> bool:
+    """Whether the device can compute all of a cell. It compares no duplicates, and turns no winds."""
+    inputs = cell.inputs
+    if len(inputs) > MAX_FIELDS or any(amount.partner for amount in cell.members):
+        return False
+    return all(len(copies) == 1 and field_fits(copies[0], grid) for copies in inputs)
+
+
+def cut_for(shard: Shard, extraction: Extraction, sink: Sink) -> Cut | None:
+    """How the device cuts the chunks of a shard into frames, or None if it cannot encode them."""
+    if not sink.stores_lz4_frames or extraction.is_sites:
+        return None
+    cut = Cut(shard.chunk_shape.slots, extraction.geometry.shape, shard.group.tile)
+    values = prod((len(shard.arrays), cut.tiles, cut.frame_values))
+    return cut if values <= MOST_CHUNK_POINTS else None
+
+
+def fields_within(points: int, grid: Grid) -> int:
+    """How many fields are so much work. One that is smaller than a tile is as much as a tile."""
+    return points // max(grid.points, TILE)

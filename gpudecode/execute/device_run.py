@@ -1,0 +1,134 @@
+"""Runs a task with a GPU.
+
+The threads that fetch ahead hand many fields at a time to the device, and sleep until it has finished. They hold
+no core meanwhile. The cores take what has come back, and compute what the device has left.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from gpudecode.backends.cuda.staging import takes
+from gpudecode.errors import DeviceError
+from gpudecode.execute.chunks import Batch, ChunkBuilder, ReadStored
+from gpudecode.execute.device_fit import MOST_CHUNK_POINTS, cut_for, fields_within
+from gpudecode.execute.device_work import DeviceWork
+from gpudecode.execute.evaluate import SUCCESS, CellResult
+from gpudecode.execute.gpu_choice import FAILED
+from gpudecode.execute.loading import FieldBytes
+from gpudecode.execute.memory import PREFETCHES, Footprint, footprint_of
+from gpudecode.execute.task import TaskRun
+from gpudecode.model import codec
+from gpudecode.model.layout import VALUE_BYTES
+from gpudecode.products.thresholds import Extremes
+from gpudecode.sinks.protocol import Encoder
+from gpudecode.sinks.zarr_shards import Tiles, tiles_of_frames
+
+
+class DeviceRun(TaskRun):
+    """One task while it runs on a GPU."""
+
+    fetches_in_bulk = True
+
+    def _prepare(self) -> None:
+        assert self._choice.gpu
+        shard = self._task.shard
+        grid = shard.group.parsed_grid
+        self._cut = cut_for(shard, self.extraction, self._runtime.conversion.sink)
+        self._work = DeviceWork(self._choice.gpu, shard, self.extraction, self._cut, self.meter)
+        self._fields_a_call = fields_within(self._choice.gpu.batch_points, grid)
+        self._fields_a_whole_chunk = fields_within(MOST_CHUNK_POINTS, grid) if self._cut else 0
+
+    def _batches_of(self, chunk: ChunkBuilder) -> list[Batch]:
+        fields = [field for update in chunk.updates for field in update.cell.fields]
+        if not any(takes(field.packing) for field in fields):
+            return super()._batches_of(chunk)
+        return chunk.cut(len(fields) if len(fields) <= self._fields_a_whole_chunk else self._fields_a_call)
+
+    def _footprint(self) -> Footprint:
+        """Beside the host's own needs, the calls that are under way and the one whose results are being used."""
+        on_host = footprint_of(self._task, self._batches, self.extraction, self._runtime, prefetches=False)
+        calls = [sum(map(self._bytes_of, batches)) for batches in self._fetches()]
+        held = min(sum(calls), (PREFETCHES + 1) * max(calls))
+        waiting = max(map(self._bytes_of, self._batches), default=0)
+        return replace(on_host, fixed=on_host.fixed + held, a_core=on_host.a_core + waiting)
+
+    def _useful_batches_ahead(self) -> int:
+        if all(self._work.encodes(batch) or not batch.updates for batch in self._batches):
+            return 1  # only checksums are left to do
+        return super()._useful_batches_ahead()
+
+    def _bytes_of(self, batch: Batch) -> int:
+        """The packed fields, their copy in pinned memory, and the results if they do not compress at all."""
+        if self.extraction.is_sites:
+            assert self.extraction.points is not None
+            values = len(batch.fields) * self.extraction.points.size
+        else:
+            rows = sum(len(self._task.shard.rows_of(update.cell.key)) for update in batch.updates)
+            values = rows * self.extraction.size
+        return 2 * batch.packed_bytes + VALUE_BYTES * values
+
+    def _fetches(self) -> Iterator[list[Batch]]:
+        """The batches, in runs that are each fetched in one go and make one call."""
+        batches = []
+        fields = 0
+        for batch in self._batches:
+            batches.append(batch)
+            fields += len(batch.fields)
+            if fields >= self._fields_a_call:
+                yield batches
+                batches = []
+                fields = 0
+        yield batches
+
+    def _prefetch(self, batches: list[Batch]) -> list[Batch]:
+        fields = [field for batch in batches for field in batch.fields]
+        packed = self._load(fields)
+        batches = [batch._replace(packed=packed) for batch in batches]
+        self.meter.count(fields_decoded_on_host=sum(not takes(field.packing) for field in fields))
+        gpus = self._runtime.gpus
+        if not gpus.has_failed:
+            try:
+                with self.meter.timing("decode"):
+                    return self._work.carry_out(batches, packed)
+            except DeviceError as error:
+                gpus.give_up(error)
+        self._choice = FAILED
+        return batches
+
+    def _compute(self, batch: Batch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
+        if batch.frames is None:
+            return super()._compute(batch, encoder, read_stored)
+        chunk = batch.chunk
+        chunk.add_results(batch, [SUCCESS] * len(batch.updates))
+        chunk.finish_without_encoding(read_stored)
+        self._note_progress(batch)
+        with self.meter.timing("encode"):
+            encoded = tiles_of_frames(batch.frames, len(self._task.shard.arrays))
+            self._note_shares(chunk, encoded)
+        return chunk, encoded
+
+    def _evaluate(self, batch: Batch, packed: FieldBytes) -> list[CellResult]:
+        """What is left is computed cell by cell, as a batch for the device is too large for a core's scratch."""
+        out = batch.chunk.rows()
+        results = []
+        for update in batch.updates:
+            cell = update.cell
+            if cell.key in batch.values:
+                out[self._task.shard.rows_of(cell.key)] = batch.values[cell.key]
+                results.append(SUCCESS)
+            else:
+                results += self._evaluator.evaluate([cell], packed, out)
+        return results
+
+    def _note_shares(self, chunk: ChunkBuilder, encoded: list[Tiles]) -> None:
+        """Note the extremes of each probability. Only its frames are at hand, whose padding is NaN."""
+        assert self._cut
+        for array, tiles in zip(self._task.shard.arrays, encoded, strict=True):
+            if not array.is_probability:
+                continue
+            extremes = Extremes()
+            for tile in filter(None, tiles):
+                shares = codec.decode(tile.data, "fast", self._cut.frame_values)
+                extremes = extremes.with_those_of(Extremes.of(shares))
+            chunk.shares[array.name] = extremes

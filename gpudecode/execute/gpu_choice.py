@@ -1,0 +1,130 @@
+"""Decides for each task whether it runs on a GPU, and says why.
+
+`auto` takes the GPU only where less comes back from it than the decoded values, and the job repays its start.
+The figures that this rests on are estimates, as no GPU has been timed.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpudecode.backends import cuda
+from gpudecode.backends.choice import asks_for_gpu
+from gpudecode.backends.cuda import CudaBackend, driver
+from gpudecode.errors import BackendError, DeviceError
+from gpudecode.execute.device_fit import cell_fits, cut_for, field_fits
+from gpudecode.model.task import Task
+from gpudecode.products.extraction import Extraction
+from gpudecode.request.resources import Resources
+from gpudecode.sinks.protocol import Sink
+
+START_SECONDS = 5.0  # to import CuPy, open a context, load the kernels and check them
+FEWEST_POINTS = 1 << 15  # on a smaller grid, a field costs more in Python than in decoding
+_SHRINKING = 4  # at least so many values are decoded for each that is downloaded
+
+# What the host is spared, in seconds of one core for each unit of a task's weight.
+_SAVED_BY_COMPRESSING = 2e-9
+_SAVED_BY_SHRINKING = 0.3e-9
+
+PickDevice = Callable[[int], int]  # from the number of GPUs, the one to take
+
+
+def first_device(devices: int) -> int:
+    return 0
+
+
+class Choice(NamedTuple):
+    """Where one task runs."""
+
+    gpu: CudaBackend | None = None
+    reason: str = ""  # empty if the user has chosen
+
+
+FAILED = Choice(None, "the GPU has failed")
+
+
+class GpuChoice:
+    """Opens the GPU of one process when a task first needs it. One that is asked for by name is opened at once."""
+
+    def __init__(self, resources: Resources, sink: Sink, pick_device: PickDevice) -> None:
+        self.is_demanded = asks_for_gpu(resources.backend, resources.device)
+        self.notice = ""  # for the user, once a GPU that was wanted has turned out not to work
+        self.has_failed = False  # in the middle of its work
+        self._is_free = resources.backend == "auto" and not self.is_demanded
+        self._resources = resources
+        self._sink = sink
+        self._pick_device = pick_device
+        self._weight = 0
+        self._lock = threading.Lock()
+        self._gpu = self._open() if self.is_demanded else None
+        self._obstacle = "there is no NVIDIA driver" if self._is_free and not driver.has_driver() else ""
+
+    def expect(self, weight: int) -> None:
+        """Take note of more work for this process. That of a service adds up, until it repays the start."""
+        self._weight += weight
+
+    def for_task(self, task: Task, extraction: Extraction) -> Choice:
+        if not self._is_free:
+            return Choice(self._gpu)
+        if self._obstacle:
+            return Choice(None, self._obstacle)
+        saving, reason = _saving_of(task, extraction, self._sink)
+        if not saving:
+            return Choice(None, reason)
+        if self._gpu is None and self._weight * saving / self._resources.threads < START_SECONDS:
+            return Choice(None, "the job is too short to repay the start of a GPU")
+        with self._lock:
+            if self._gpu is None and not self._obstacle:
+                self._try_to_open()
+            return Choice(None, self._obstacle) if self._obstacle else Choice(self._gpu, reason)
+
+    def give_up(self, error: DeviceError) -> None:
+        """Go on without a GPU that has failed, or end the job if the user has asked for it."""
+        if self.is_demanded:
+            raise DeviceError(f"{error}; the same command takes up what is left") from None
+        with self._lock:
+            self.has_failed = True
+            self._obstacle = FAILED.reason
+            self.notice = self.notice or f"the GPU is given up, and the host does the rest: {error}"
+
+    def _try_to_open(self) -> None:
+        try:
+            if driver.count_devices():
+                self._gpu = self._open()
+            else:
+                self._obstacle = "the NVIDIA driver shows no GPU"
+        except BackendError as error:
+            self._obstacle = "the GPU does not work"
+            self.notice = f"the GPU is not used: {error}"
+
+    def _open(self) -> CudaBackend:
+        if self._resources.device is not None:
+            return cuda.open_backend(self._resources.device)
+        devices = driver.count_devices()
+        return cuda.open_backend(self._pick_device(devices) if devices > 1 else 0)
+
+
+def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, str]:
+    """What a GPU spares the host on a task, if anything, and the reason."""
+    shard = task.shard
+    grid = shard.group.parsed_grid
+    cells = [update.cell for update in task.updates]
+    if sink.is_packed(shard.group, shard.arrays[0]) or not cells:
+        return 0, "there is nothing to decode"
+    if grid.points < FEWEST_POINTS:
+        return 0, "the fields are too small for a GPU"
+
+    if extraction.is_sites:
+        fitting = [cell for cell in cells if all(field_fits(field, grid) for field in cell.fields)]
+    else:
+        fitting = [cell for cell in cells if cell_fits(cell, grid)]
+    if 2 * len(fitting) <= len(cells):
+        return 0, "most fields need the host, for their packing, their duplicates or the turning of winds"
+
+    decoded = grid.points * sum(len(cell.inputs) for cell in fitting)
+    written = extraction.size * sum(len(shard.rows_of(cell.key)) for cell in fitting)
+    if decoded >= _SHRINKING * written:
+        return _SAVED_BY_SHRINKING, "only a small part of what is decoded leaves the GPU"
+    if cut_for(shard, extraction, sink):
+        return _SAVED_BY_COMPRESSING * written / decoded, "only compressed chunks leave the GPU"
+    return 0, "all values would have to come back from a GPU, which costs more than to decode them here"

@@ -1,0 +1,38 @@
+"""`gpudecode doctor`: which back ends work here, and what `auto` will do."""
+
+import time
+from typing import NamedTuple
+
+from gpudecode.backends.choice import NAMES, open_backend
+from gpudecode.backends.protocol import Backend
+from gpudecode.errors import BackendError
+
+
+class Finding(NamedTuple):
+    """A back end, or else the reason that it does not work."""
+
+    name: str
+    backend: Backend | None
+    text: str
+    seconds: float  # that it took to open
+
+
+def examine(device: int | None) -> list[Finding]:
+    return [_examine(name, device if name == "cuda" else None) for name in NAMES]
+
+
+def what_auto_takes(findings: list[Finding]) -> str:
+    working = [finding.name for finding in findings if finding.backend]
+    on_host = next(name for name in working if name != "cuda")
+    if "cuda" in working:
+        return f"cuda for long jobs whose results shrink on the GPU, and otherwise {on_host}"
+    return on_host
+
+
+def _examine(name: str, device: int | None) -> Finding:
+    start = time.perf_counter()
+    try:
+        backend, _ = open_backend(name, device)
+    except BackendError as error:
+        return Finding(name, None, f"unavailable: {error}", time.perf_counter() - start)
+    return Finding(name, backend, f"works: {backend.description}", time.perf_counter() - start)

@@ -1,0 +1,241 @@
+"""Conversions on the emulated GPU: what they store, and what comes down from the device."""
+
+import shutil
+import threading
+from datetime import timedelta
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+import tensorstore
+import xarray as xr
+
+import gpudecode
+from gpudecode.backends.cuda import CudaBackend, open_backend
+from gpudecode.backends.cuda import backend as backend_module
+from gpudecode.execute.runtime import Runtime
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.samples import write_sample
+from tests.backends.cases import DAMAGED
+from tests.emulator import emulated_cupy
+from tests.support import messages as m
+from tests.support import packer
+from tests.support.command import cli
+from tests.support.forecasts import RAIN, assert_holds, data_objects, deliver, hourly
+from tests.support.reference import assert_store_holds, open_store
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SITES = ["35.69,139.75", "34.7,135.5", "23,121", "0,0"]
+PRODUCTS = {"accumulate": "3h", "ensemble": "mean,spread,max,p90", "probability": "precipitation_3h>=5"}
+SOME = {"variable": "temperature_1p5m,precipitation_accum", "member": "-1,0,1,2"}
+
+
+@pytest.fixture(scope="module")
+def standin():
+    with emulated_cupy() as cupy:
+        open_backend()
+        yield cupy
+
+
+@pytest.fixture
+def cupy(standin):
+    standin.log.clear()
+    standin.fails_after = None
+    return standin
+
+
+@pytest.fixture(scope="module")
+def leps(tmp_path_factory):
+    return write_sample("leps", tmp_path_factory.mktemp("leps"), lead_times=[timedelta(hours=n) for n in (3, 6)])
+
+
+def downloaded(cupy):
+    return sum(record.size for record in cupy.log if record.what == "download")
+
+
+def has_run(cupy, kernel):
+    return any(record.what == kernel for record in cupy.log)
+
+
+def assert_same_stores(one, other):
+    ours, theirs = open_store(one), open_store(other)
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        xr.testing.assert_identical(ours[name], theirs[name])
+
+
+def test_only_the_stored_bytes_come_down_and_two_readers_take_them(cupy, leps, tmp_path):
+    output = tmp_path / "out.zarr"
+    report = gpudecode.run(leps[0], output, backend="cuda")
+    assert (report.ok, report.backend, report.fields_decoded, report.fields_written) == (True, "cuda", 126, 126)
+    assert_store_holds(output, leps[0])
+    assert downloaded(cupy) == pytest.approx(report.bytes_written, rel=0.02)
+
+    place = {"driver": "file", "path": str(output / "surface/temperature_1p5m")}
+    array = tensorstore.open({"driver": "zarr3", "kvstore": place}).result()
+    np.testing.assert_array_equal(array.read().result(), open_store(output)["surface"].temperature_1p5m)
+
+
+@pytest.mark.parametrize(
+    ("options", "compresses"),
+    [
+        (PRODUCTS, True),
+        (PRODUCTS | {"keep_members": True, "bbox": "130,30,140,38"}, True),
+        ({"accumulate": "3h", "compression": "grib"}, True),
+        ({"chunks": "lead_time=2,member=3,latitude=50,longitude=64"}, True),
+        ({"compression": "small", "bbox": "130,30,140,38"}, False),
+        (PRODUCTS | {"compression": "none"}, False),
+        ({"points": SITES}, False),
+        (PRODUCTS | {"points": SITES, "interpolate": "bilinear"}, False),
+    ],
+    ids=lambda value: "+".join(value) if isinstance(value, dict) else "",
+)
+def test_every_kind_of_output_is_that_of_the_cpu(cupy, leps, tmp_path, options, compresses):
+    reports = [
+        gpudecode.run(leps, tmp_path / f"{name}.zarr", backend=name, **SOME, **options) for name in ("cpu", "cuda")
+    ]
+    assert_same_stores(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
+    assert reports[0].notices == reports[1].notices
+    assert reports[0].fields_written == reports[1].fields_written
+    assert has_run(cupy, "write_strips")
+    assert has_run(cupy, "write_frames") == compresses
+
+
+@pytest.mark.parametrize(
+    "options", [{"bbox": "135,33,138,36"}, {"points": SITES}, PRODUCTS | {"bbox": "130,30,140,38"}]
+)
+def test_regions_sites_and_statistics_are_taken_before_the_download(cupy, leps, tmp_path, options):
+    tables = [gpudecode.to_arrow(leps, backend=name, **SOME, **options).read_all() for name in ("cpu", "cuda")]
+    assert tables[0].equals(tables[1])
+    whole = gpudecode.decode(gpudecode.scan(leps).select(**SOME))
+    assert 0 < downloaded(cupy) < whole.nbytes / 4
+
+
+def test_parquet_is_that_of_the_cpu(cupy, inbox, tmp_path):
+    fields = deliver(inbox / "a", steps=(1, 2), members=(-1, 0, 1))
+    assert gpudecode.run(inbox, tmp_path / "out.parquet", backend="cuda").fields_decoded == 12
+    assert_holds(tmp_path / "out.parquet", fields)
+    assert pq.read_metadata(data_objects(tmp_path / "out.parquet")[0]).num_rows == 6 * 12
+
+
+def test_a_probability_that_is_always_0_gets_its_notice(cupy, leps, tmp_path):
+    report = gpudecode.run(leps, tmp_path / "out.zarr", backend="cuda", probability="temperature_1p5m>=999", **SOME)
+    assert has_run(cupy, "write_frames")
+    assert any("is 0 wherever it was just computed" in notice for notice in report.notices)
+
+
+@pytest.mark.parametrize("scan", [0x10, 0x20, 0x30])
+@pytest.mark.parametrize("options", [{}, {"bbox": "131,38.5,133,40"}, {"points": ["39,131"]}])
+def test_points_in_any_order_come_out_in_rows(cupy, tmp_path, scan, options):
+    path = m.write(tmp_path, m.message(m.field(), grid=m.latlon(scan=scan)))
+    for name in ("numpy", "cuda"):
+        assert gpudecode.run(path, tmp_path / f"{name}.zarr", backend=name, **options).ok
+    assert has_run(cupy, "take_points")
+    assert_same_stores(tmp_path / "numpy.zarr", tmp_path / "cuda.zarr")
+
+
+def test_an_array_on_the_device_is_complete_on_return_whatever_it_took(cupy, tmp_path):
+    fields = [m.field(), m.field(m.product(time=1), packer.ieee(list(range(12)), 32))]
+    catalog = gpudecode.scan(m.write(tmp_path, m.message(*fields, grid=m.latlon(scan=0x10))))
+    expected = [[[0, 1, 2, 3], [7, 6, 5, 4], [8, 9, 10, 11]]] * 2
+    assert np.from_dlpack(gpudecode.decode(catalog, device=True)).tolist() == expected
+
+
+@pytest.mark.parametrize("options", [{}, {"points": ["39,131"]}, {"compression": "none"}])
+def test_a_damaged_field_is_named_as_on_the_cpu_and_its_neighbours_are_stored(cupy, tmp_path, options):
+    sound = packer.simple(list(range(200)), 8)
+    damaged = sound._replace(packed=DAMAGED["last group too long"][0])
+    fields = [m.field(m.product(time=hour), case) for hour, case in enumerate([sound, damaged, sound])]
+    path = m.write(tmp_path, m.message(*fields, grid=m.latlon(10, 20, last=(31, 149))))
+    on_cpu, on_gpu = (
+        gpudecode.run(path, tmp_path / f"{name}.zarr", backend=name, **options) for name in ("cpu", "cuda")
+    )
+    assert on_gpu.failures == on_cpu.failures != []
+    assert on_gpu.fields_written == 2
+    assert_same_stores(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
+
+
+def test_duplicates_are_compared(cupy, inbox, tmp_path):
+    fields = deliver(inbox / "a")
+    deliver(inbox / "b", variables=["wind_u"], seed=1)
+    (failure,) = gpudecode.run(inbox, tmp_path / "out.zarr", backend="cuda").failures
+    assert "its values differ" in failure.cause
+    assert_holds(tmp_path / "out.zarr", fields)
+
+
+@pytest.mark.parametrize("chunks", [None, "lead_time=1"])
+def test_the_back_ends_take_turns_at_one_store(cupy, inbox, tmp_path, chunks):
+    output, fields = tmp_path / "out.zarr", {}
+    for step, name in enumerate(["cuda", "cpu", "cuda", "numpy", "cuda"], 1):
+        fields |= deliver(inbox / f"{step}", steps=[step], variables=[RAIN], shape=(30, 40))
+        assert gpudecode.run(inbox, output, backend=name, chunks=chunks, accumulate="1h").ok
+    assert_holds(output, fields | hourly(fields))
+    cli("status", output, "--verify")
+
+
+@pytest.mark.parametrize(("first", "second"), [("cuda", "cpu"), ("cpu", "cuda")])
+def test_a_task_that_died_after_its_upload_is_taken_up_by_the_other_back_end(
+    cupy, inbox, tmp_path, monkeypatch, first, second
+):
+    output = tmp_path / "out.zarr"
+    fields = deliver(inbox / "a", steps=[1], shape=(30, 40))
+    gpudecode.run(inbox, output, chunks="lead_time=1")
+    fields |= deliver(inbox / "b", steps=[2], shape=(30, 40))
+    with monkeypatch.context() as patch:
+        patch.setattr(Ledger, "write_receipt", lambda *arguments: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            gpudecode.run(inbox, output, backend=first, chunks="lead_time=1")
+    assert gpudecode.run(inbox, output, backend=second, chunks="lead_time=1").failures == []
+    assert_holds(output, fields)
+
+
+def test_an_object_with_other_values_is_still_refused(cupy, inbox, tmp_path):
+    for name, seed in (("out", 0), ("other", 1)):
+        deliver(inbox / name / "a", steps=[1], seed=seed, shape=(30, 40))
+        gpudecode.run(inbox / name, tmp_path / f"{name}.zarr", chunks="lead_time=1")
+    shutil.copy(data_objects(tmp_path / "other.zarr")[0], data_objects(tmp_path / "out.zarr")[0])
+    (inbox / "out/a").unlink()
+    deliver(inbox / "out/b", steps=[2], shape=(30, 40))
+    assert not gpudecode.run(inbox / "out", tmp_path / "out.zarr", backend="cuda", chunks="lead_time=1").ok
+
+
+def test_a_fault_of_the_device_is_a_named_failure_and_a_rerun_takes_up_the_rest(cupy, inbox, tmp_path, small_objects):
+    output = tmp_path / "out.zarr"
+    fields = {slot: values for run in range(6) for slot, values in deliver(inbox / str(run), run=run).items()}
+    cupy.fails_after = 120
+    result = cli("run", inbox, "-o", output, "--backend", "cuda", "--threads", 1, status=1)
+    assert result.stderr.endswith(
+        "error: CUDA device 0 has failed (cudaError 700); the same command takes up what is left\n"
+    )
+    cupy.fails_after = None
+    assert 0 < gpudecode.run(inbox, output, backend="cuda").fields_written < len(fields)
+    assert_holds(output, fields)
+
+
+def test_large_fields_overlap_on_several_streams_and_no_core_waits_for_them(cupy, inbox, tmp_path, monkeypatch):
+    fields = deliver(inbox / "a", steps=range(1, 7), variables=["wind_u"], shape=(50, 50))
+    monkeypatch.setattr(backend_module, "PIECE_POINTS", 2500)
+    monkeypatch.setattr(CudaBackend, "batch_points", 6 * 2500)
+    on_cores, on_device = set(), set()
+
+    def noting(threads, method):
+        return lambda *arguments: threads.add(threading.current_thread()) or method(*arguments)
+
+    monkeypatch.setattr(Runtime, "core", noting(on_cores, Runtime.core))
+    monkeypatch.setattr(CudaBackend, "compress", noting(on_device, CudaBackend.compress))
+    gpudecode.run(inbox, tmp_path / "out.zarr", backend="cuda", chunks="lead_time=1")
+    assert_holds(tmp_path / "out.zarr", fields)
+    steps = [record for record in cupy.log if record.what in ("write_frames", "wait")]
+    assert [step.what for step in steps[:4]] == ["write_frames"] * 3 + ["wait"]
+    assert len({step.stream for step in steps[:3]}) == 3
+    assert on_device
+    assert on_device.isdisjoint(on_cores)
+
+
+def test_a_task_reserves_what_its_fields_need_however_many_threads_there_are(cupy, leps, tmp_path, monkeypatch):
+    reserved, reserve = [], Runtime.reserve
+    monkeypatch.setattr(Runtime, "reserve", lambda self, size: reserved.append(size) or reserve(self, size))
+    gpudecode.run(leps[0], tmp_path / "out.zarr", backend="cuda", threads=96, variable="temperature_1p5m")
+    values = gpudecode.decode(gpudecode.scan(leps[0]).select(variable="temperature_1p5m"))
+    assert values.nbytes < max(reserved) < 8 * values.nbytes
