@@ -22,6 +22,7 @@ T = TypeVar("T")
 LEDGER = "_gpudecode"  # the folder that marks an output; Parquet readers pass over names with such a beginning
 DRAFTS = f"{LEDGER}/drafts"
 
+_LARGE_OBJECT = 8 << 20  # bytes
 _RENAMES = 3
 _PRECONDITION_FAILED = 412
 _NOT_IMPLEMENTED = 501
@@ -158,6 +159,7 @@ class Store:
             else:
                 file.flush()
                 os.fsync(file.fileno())
+                _release_cache(file)
                 file.close()
                 self._put_in_place(path, key)
 
@@ -346,6 +348,16 @@ class Draft:
         size = self.file.seek(0, os.SEEK_END)
         self._publish()
         return size
+
+
+def _release_cache(file: IO[bytes]) -> None:
+    """Let the system drop a large object from its cache, once it is on the disk.
+
+    The next object then takes the same pages, which costs less than fresh ones, and the sources stay cached.
+    """
+    if hasattr(os, "posix_fadvise") and os.fstat(file.fileno()).st_size >= _LARGE_OBJECT:
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _sync_folder(path: str) -> None:

@@ -65,13 +65,14 @@ KERNEL shuffle_blocks(const u32* __restrict__ values, const u32* __restrict__ ro
 }
 
 // A warp for each Blosc block, and ENCODERS_A_BLOCK warps a block. Writes the size that each will have.
-KERNEL encode_blocks(const u8* __restrict__ shuffled, u32 frame_values, u32 blocks, u8* __restrict__ encoded,
-                     u32* __restrict__ sizes) {
+KERNEL_OF_4_WARPS encode_blocks(const u8* __restrict__ shuffled, u32 frame_values, u32 blocks,
+                                u8* __restrict__ encoded, u32* __restrict__ sizes) {
   __shared__ History histories[ENCODERS_A_BLOCK];
   const u32 index = blockIdx.x * ENCODERS_A_BLOCK + warp();
   if (index >= blocks) return;
   const BloscBlock block = blosc_block(index, frame_values);
-  const u32 size = encode_lz4(shuffled + block.shuffled_at, block.bytes, histories[warp()], encoded + block.encoded_at);
+  const u8* bytes = shuffled + block.shuffled_at;
+  const u32 size = encode_lz4(bytes, block.bytes, histories[warp()], encoded + block.encoded_at);
   if (lane() == 0) sizes[index] = min(size, block.bytes);
 }
 
@@ -109,5 +110,6 @@ KERNEL write_frames(const u8* __restrict__ shuffled, const u8* __restrict__ enco
   const u32 size = sums[block.number + 1] - sums[block.number];
   Output body = {frame, start};
   write_number(body, size, 4);
-  copy_bytes(size == block.bytes ? shuffled + block.shuffled_at : encoded + block.encoded_at, size, frame + body.size);
+  const u8* content = size == block.bytes ? shuffled + block.shuffled_at : encoded + block.encoded_at;
+  copy_bytes(content, size, frame + body.size);
 }

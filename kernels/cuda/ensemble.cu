@@ -38,9 +38,11 @@ DEVICE Moments moments_of(Column column, Summary summary, bool wants_spread) {
   const bool is_unbounded_below = __float_as_uint(value_of(summary.lowest)) == (SIGN | INFINITE_32);
   const bool is_unbounded_above = __float_as_uint(value_of(summary.highest)) == INFINITE_32;
   if (is_unbounded_below || is_unbounded_above) {
-    // The definition leaves out deviations that are NaN. All are, unless a member is finite and the mean is not NaN.
+    // The definition leaves out deviations that are NaN. All are, unless a member is finite and the mean
+    // is not NaN.
     const bool are_all_nan = summary.lowest == summary.highest || (is_unbounded_below && is_unbounded_above);
-    return {add(value_of(summary.lowest), value_of(summary.highest)), __uint_as_float(are_all_nan ? 0 : INFINITE_32)};
+    const float mean = add(value_of(summary.lowest), value_of(summary.highest));
+    return {mean, __uint_as_float(are_all_nan ? 0 : INFINITE_32)};
   }
 
   double sum = 0;
@@ -60,7 +62,8 @@ DEVICE Moments moments_of(Column column, Summary summary, bool wants_spread) {
 // Any thread. Up to MOST_SORTED members must have been sorted.
 DEVICE float percentile(Column column, Summary summary, double fraction) {
   const auto member_at = [&](u32 rank) {
-    return widen(value_of(column.members <= MOST_SORTED ? key_at(column, rank) : bisect_members(column, summary, rank)));
+    const bool is_sorted = column.members <= MOST_SORTED;
+    return widen(value_of(is_sorted ? key_at(column, rank) : bisect_members(column, summary, rank)));
   };
   const double rank = (summary.count - 1) * fraction;
   const u32 whole = u32(rank);
@@ -117,6 +120,7 @@ KERNEL reduce_members(const Quantity* __restrict__ quantities, const Member* __r
 #pragma unroll 1
   for (u32 index = 0; index < quantity.statistics; ++index) {
     const Statistic statistic = statistics[quantity.first_statistic + index];
-    results[u64(index) * size] = summary.count ? stored_bits(evaluate(column, summary, moments, statistic)) : NAN_32;
+    u32& result = results[u64(index) * size];
+    result = summary.count ? stored_bits(evaluate(column, summary, moments, statistic)) : NAN_32;
   }
 }

@@ -38,17 +38,18 @@ DEVICE ShortRun run_of_strip(ShortRun own) {
 
 // A warp for each strip, and STRIPS_A_BLOCK warps a block; blockIdx.y is the field. A field's `runs`
 // begin with its origin, and go on with the Run of each strip.
-KERNEL sum_strips(const Field* __restrict__ fields, const u32* __restrict__ routes,
-                  const u32* __restrict__ data, const Extent* __restrict__ checkpoints,
-                  const ListedGroup* __restrict__ groups, const Bookmark* __restrict__ bookmarks,
-                  ShortRun* __restrict__ runs) {
+KERNEL_OF_4_WARPS sum_strips(const Field* __restrict__ fields, const u32* __restrict__ routes,
+                             const u32* __restrict__ data, const Extent* __restrict__ checkpoints,
+                             const ListedGroup* __restrict__ groups, const Bookmark* __restrict__ bookmarks,
+                             ShortRun* __restrict__ runs) {
   __shared__ Scratch scratch[STRIPS_A_BLOCK];
   const Field& field = fields[blockIdx.y];
   const u32 route = routes[blockIdx.y];
   const u32 strip = blockIdx.x * STRIPS_A_BLOCK + warp();
   if (route == GENERAL || field.order == 0 || strip >= strips_of(field)) return;
 
-  const Share share = unpack_strip(field, route, data, {checkpoints, groups, bookmarks}, strip, scratch[warp()]);
+  const Tables tables = {checkpoints, groups, bookmarks};
+  const Share share = unpack_strip(field, route, data, tables, strip, scratch[warp()]);
   const ShortRun run = run_of_strip(run_of(share));
   if (lane() != 0) return;
   runs += field.first_strip;
@@ -118,11 +119,11 @@ DEVICE void scale_share(const Field& field, const Share& share, Scratch& scratch
 }
 
 // A warp for each strip, and STRIPS_A_BLOCK warps a block; blockIdx.y is the field, and its row of `out`.
-KERNEL write_strips(const Field* __restrict__ fields, u32* routes, const u32* __restrict__ data,
-                    const Extent* __restrict__ checkpoints, const ListedGroup* __restrict__ groups,
-                    const Bookmark* __restrict__ bookmarks, const ShortRun* __restrict__ runs,
-                    const Line* __restrict__ lines, const u32* __restrict__ first_lines, u32 points,
-                    u32* __restrict__ out) {
+KERNEL_OF_4_WARPS write_strips(const Field* __restrict__ fields, u32* routes, const u32* __restrict__ data,
+                               const Extent* __restrict__ checkpoints, const ListedGroup* __restrict__ groups,
+                               const Bookmark* __restrict__ bookmarks, const ShortRun* __restrict__ runs,
+                               const Line* __restrict__ lines, const u32* __restrict__ first_lines,
+                               u32 points, u32* __restrict__ out) {
   __shared__ Scratch all_scratch[STRIPS_A_BLOCK];
   Scratch& scratch = all_scratch[warp()];
   const Field& field = fields[blockIdx.y];

@@ -36,7 +36,8 @@ struct Group {
 
 // Any thread.
 DEVICE u64 width_of(const Field& field, const u32* data, u32 group) {
-  return field.width_reference + u64(read_bits(data, field.widths_at + u64(group) * field.width_bits, field.width_bits));
+  const u64 stored = read_bits(data, field.widths_at + u64(group) * field.width_bits, field.width_bits);
+  return field.width_reference + stored;
 }
 
 // Any thread. Groups past the last are empty.

@@ -17,6 +17,8 @@ constexpr u32 ALL_LANES = 0xffffffffu;
 #define DEVICE static __device__ __forceinline__
 // Four blocks a multiprocessor allow 64 registers a thread. Left to itself, ptxas aims lower and spills.
 #define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 4)
+// For kernels whose warps each need much shared memory. That limits their blocks before 80 registers do.
+#define KERNEL_OF_4_WARPS extern "C" __global__ void __launch_bounds__(4 * LANES, 6)
 
 // Any thread.
 DEVICE u32 lane() { return threadIdx.x % LANES; }

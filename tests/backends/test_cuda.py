@@ -167,3 +167,18 @@ def test_other_libraries_take_the_array_by_dlpack(library):
     case = packer.jma(weather(random.Random(4), 5000), KELVIN)
     values, _ = backend.decode_on_device([case.packed], 5000, np.float32)
     assert pytest.importorskip(library).from_dlpack(values).tolist() == [case.expected.astype("f4").tolist()]
+
+
+@pytest.mark.parametrize("count", [31, 32, 33])
+def test_percentiles_hold_on_both_sides_of_what_a_thread_can_sort(backend, count):
+    rng = random.Random(count)
+    fields = [packer.simple([rng.randrange(64) for _ in range(90)], 6, Scaling(-20.0)) for _ in range(count)]
+    check_statistics(backend, [Member([field.packed]) for field in fields], 90)
+
+
+def test_members_may_be_infinite(backend):
+    rng = random.Random(5)
+    scalings = [Scaling(0.0, 127), Scaling(-(2.0**129), 127), Scaling()]
+    fields = [packer.simple([rng.randrange(4) for _ in range(300)], 2, scaling) for scaling in scalings]
+    for count in (1, 2, 3):
+        check_statistics(backend, [Member([field.packed]) for field in fields[:count]], 300)

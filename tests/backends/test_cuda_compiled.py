@@ -40,10 +40,10 @@ METHODS = {
 def test_the_kernels_compile_without_warnings_spills_or_local_memory(architecture):
     kernels, warnings = nvrtc.usage(SOURCE, compiler.OPTIONS, architecture)
     assert not warnings
-    assert set(kernels) == set(re.findall(r"^KERNEL (\w+)", SOURCE, re.M))
+    assert set(kernels) == set(re.findall(r"^KERNEL\w* (\w+)", SOURCE, re.M))
     for name, usage in kernels.items():
         assert (usage.local_bytes, usage.spilled_bytes) == (0, 0), name
-        assert usage.registers <= 64, name
+        assert usage.registers <= 80, name
         assert usage.shared_bytes <= 24 * 1024, name
 
 

@@ -21,7 +21,7 @@ from gpudecode.errors import BackendError, UsageError
 from gpudecode.statistics import Kind, Statistic, Values
 
 # It has not been tuned on a device. A piece is some thousands of warps, so that a few fill a large one.
-PIECE_POINTS = 1 << 22
+PIECE_POINTS = 1 << 23
 
 # Roughly what a piece takes of the device's memory, in bytes a point, beside its packed fields.
 _COMPUTING_BYTES = 8

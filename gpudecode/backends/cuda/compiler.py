@@ -24,7 +24,7 @@ _ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 def load_kernels(cupy: Any, architecture: int) -> dict[str, Any]:
     """Each kernel by its name, for the current device."""
     source = gpudecode_kernels.source()
-    names = re.findall(r"^KERNEL (\w+)", source, re.M)
+    names = re.findall(r"^KERNEL\w* (\w+)", source, re.M)
     ahead = _path_for(source, architecture)
     if ahead.exists():
         with suppress(cupy.cuda.driver.CUDADriverError):  # the source is still there
