@@ -4,10 +4,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD := pyproject.toml setup.py $(wildcard kernels/cpu/*)
 
+# The tests of the cuda back end need CuPy and NVRTC, but no GPU. With CUDA=13 they use the other extra.
+CUDA ?= 12
+COMMA := ,
+EXTRAS_test := $(if $(filter Linux,$(shell uname)),test$(COMMA)cuda$(CUDA))
+
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench check-readers
+.PHONY: demo test lint bench bench-machine-code check-readers
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -31,6 +36,11 @@ lint: $(VENV)/with-test
 bench: $(VENV)/with-bench
 	$(BIN)/python -m bench $(ARGS)
 
+# The compiler is pinned, since another may use instructions that the interpreter does not know.
+bench-machine-code: $(VENV)/with-test
+	$(BIN)/python -m pip install --quiet nvidia-cuda-nvrtc-cu12==12.9.86 nvidia-cuda-nvdisasm==13.5.76 pyelftools
+	$(BIN)/python -m bench.machine_code $(ARGS)
+
 check-readers: $(VENV)/with-test
 	$(BIN)/python -m pip install --quiet 'pyspark==3.5.*' rasterio
 	$(BIN)/python tools/check_readers.py
@@ -40,5 +50,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/with-%: $(BUILD) | $(BIN)/python
-	tools/install.sh $(BIN)/python $*
+	tools/install.sh $(BIN)/python $(or $(EXTRAS_$*),$*)
 	@touch $@
