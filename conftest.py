@@ -5,9 +5,9 @@ import os
 
 import pytest
 
-from gpudecode.cli import _tune_process
+from gpudecode.cli import tune_process
 
-_tune_process()  # as the command does: fewer garbage collections, and buffers that are not paged in again
+tune_process()  # as the command does: fewer garbage collections, and buffers that are not paged in again
 
 
 def pytest_collection_finish():

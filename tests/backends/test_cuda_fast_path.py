@@ -1,15 +1,18 @@
 """Which fields the fast kernels keep, which their guards hand to the general ones, and that all get the right bits."""
 
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gpudecode.backends.cuda import routes
 from gpudecode.backends.cuda.check_fields import POINTS, check_fields
 from gpudecode.backends.cuda.routes import STRIP, Route, scales_in_float32
 from gpudecode.backends.cuda.unpacking import Unpacking
+from gpudecode.backends.protocol import Fault
 from gpudecode.grib.packing import SIMPLE, Packing
 from tests.backends.cases import KELVIN, SCALINGS, assert_same_bits, ragged, weather
 from tests.emulator import on_emulator_and_device
@@ -104,6 +107,29 @@ def test_groups_may_be_28_bits_wide(backend, width, route):
     assert route_of(backend, packer.from_groups(groups)) == route
 
 
+def test_a_minimum_beyond_28_bits_is_not_left_to_the_guard():
+    packing = packer.jma([1, 2, 3]).packed.packing
+    assert [routes.route_of(packing, minimum) == Route.GENERAL for minimum in (1 - 2**28, -(2**28))] == [False, True]
+
+
+def test_bits_that_wrap_in_32_bits_are_still_too_many(backend):
+    """32 groups of 2^23 values, 16 bits wide, have 2^32 bits. No device array of that size is needed to see it."""
+    size = 1 << 28
+    field = packer.altered(
+        packer.from_groups([Group(0, 16, [0])] * 32).packed,
+        size=size,
+        length_reference=size // 32,
+        last_length=size // 32,
+    )
+    device = backend.device
+    with backend.on_callers_stream():
+        unpacking = Unpacking(device, [field], SimpleNamespace(shape=(1, size), dtype=np.float64))
+        unpacking._uploaded.set(unpacking._staged)
+        unpacking._queue_checks()
+        unpacking._returned_status.queue()
+    assert unpacking.faults() == {0: Fault.SHORT}
+
+
 def test_missing_values_and_empty_groups_take_the_general_path(backend):
     assert route_of(backend, packer.grouped([1, MISSING, 3, 4], management=1)) == Route.GENERAL
     assert route_of(backend, packer.grouped(list(range(50)), [20, 0, 30])) == Route.GENERAL
@@ -149,7 +175,7 @@ def test_float32_is_used_only_where_it_is_enough(scaling, is_enough):
 
 def test_the_self_check_takes_every_route(backend):
     fields = check_fields()
-    routes = dict(zip(fields, unpack(backend, list(fields.values()), POINTS)[1], strict=True))
-    assert routes["groups of 32 under a bitmap"] == routes["subnormal steps"] == Route.FAST_EVEN
-    assert routes["groups of any length"] == Route.FAST_LISTED
-    assert routes["sums that outgrow 32 bits"] == routes["a truncated field"] == Route.GENERAL
+    taken = dict(zip(fields, unpack(backend, list(fields.values()), POINTS)[1], strict=True))
+    assert taken["groups of 32 under a bitmap"] == taken["subnormal steps"] == Route.FAST_EVEN
+    assert taken["groups of any length"] == Route.FAST_LISTED
+    assert taken["sums that outgrow 32 bits"] == taken["a truncated field"] == Route.GENERAL

@@ -13,11 +13,14 @@ import xarray as xr
 import gpudecode
 from gpudecode.backends.cuda import CudaBackend, open_backend
 from gpudecode.backends.cuda import backend as backend_module
+from gpudecode.backends.cuda.staging import TILE
+from gpudecode.execute import device_run
 from gpudecode.execute.runtime import Runtime
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.samples import write_sample
 from tests.backends.cases import DAMAGED
 from tests.emulator import emulated_cupy
+from tests.support import labelled as lab
 from tests.support import messages as m
 from tests.support import packer
 from tests.support.command import cli
@@ -156,6 +159,40 @@ def test_a_damaged_field_is_named_as_on_the_cpu_and_its_neighbours_are_stored(cu
     assert_same_stores(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
 
 
+@pytest.mark.parametrize("options", [{}, {"points": ["34.5,-117.5"], "interpolate": "bilinear"}])
+def test_winds_are_turned(cupy, tmp_path, options):
+    path = m.write(tmp_path, lab.wind("u", 4) + lab.wind("v", -3))
+    for name in ("cpu", "cuda"):
+        assert gpudecode.run(path, tmp_path / f"{name}.zarr", backend=name, earth_winds=True, **options).ok
+    assert_same_stores(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
+
+
+def test_a_field_that_starts_from_another_corner_is_flipped(cupy, tmp_path):
+    from_south = m.latlon(first=(38, 130), last=(40, 133), scan=0x40)
+    path = m.write(tmp_path, m.message(m.field()) + m.message(m.field(m.product(time=1)), grid=from_south))
+    assert gpudecode.run(path, tmp_path / "out.zarr", backend="cuda").ok
+    ((first, second),) = open_store(tmp_path / "out.zarr")["surface"].temperature.values
+    np.testing.assert_array_equal(second, first[::-1])
+
+
+def test_a_source_that_goes_after_the_plan_is_a_failure_and_the_rest_is_stored(cupy, inbox, tmp_path):
+    fields = deliver(inbox / "a", steps=[1])
+    deliver(inbox / "b", steps=[2])
+    cli("plan", inbox, "-o", tmp_path / "out.zarr")
+    (inbox / "b").unlink()
+    assert str(inbox / "b") in cli("worker", tmp_path / "out.zarr", "--backend", "cuda", status=1).stderr
+    assert_holds(tmp_path / "out.zarr", fields)
+
+
+def test_a_chunk_of_more_fields_than_the_device_takes_at_once_is_put_together_here(cupy, inbox, tmp_path, monkeypatch):
+    monkeypatch.setattr(device_run, "MOST_CHUNK_POINTS", 2 * TILE)
+    monkeypatch.setattr(CudaBackend, "batch_points", 2 * TILE)
+    fields = deliver(inbox / "a", steps=range(1, 6))
+    assert gpudecode.run(inbox, tmp_path / "out.zarr", backend="cuda").ok
+    assert_holds(tmp_path / "out.zarr", fields)
+    assert not has_run(cupy, "write_frames")
+
+
 def test_duplicates_are_compared(cupy, inbox, tmp_path):
     fields = deliver(inbox / "a")
     deliver(inbox / "b", variables=["wind_u"], seed=1)
@@ -181,6 +218,7 @@ def test_a_task_that_died_after_its_upload_is_taken_up_by_the_other_back_end(
     output = tmp_path / "out.zarr"
     fields = deliver(inbox / "a", steps=[1], shape=(30, 40))
     gpudecode.run(inbox, output, chunks="lead_time=1")
+    (inbox / "a").unlink()  # so only the stored object has its values
     fields |= deliver(inbox / "b", steps=[2], shape=(30, 40))
     with monkeypatch.context() as patch:
         patch.setattr(Ledger, "write_receipt", lambda *arguments: 1 / 0)
@@ -194,10 +232,10 @@ def test_an_object_with_other_values_is_still_refused(cupy, inbox, tmp_path):
     for name, seed in (("out", 0), ("other", 1)):
         deliver(inbox / name / "a", steps=[1], seed=seed, shape=(30, 40))
         gpudecode.run(inbox / name, tmp_path / f"{name}.zarr", chunks="lead_time=1")
-    shutil.copy(data_objects(tmp_path / "other.zarr")[0], data_objects(tmp_path / "out.zarr")[0])
-    (inbox / "out/a").unlink()
     deliver(inbox / "out/b", steps=[2], shape=(30, 40))
-    assert not gpudecode.run(inbox / "out", tmp_path / "out.zarr", backend="cuda", chunks="lead_time=1").ok
+    cli("plan", inbox / "out", "-o", tmp_path / "out.zarr", "--chunks", "lead_time=1")
+    shutil.copy(data_objects(tmp_path / "other.zarr")[0], data_objects(tmp_path / "out.zarr")[0])
+    cli("worker", tmp_path / "out.zarr", "--backend", "cuda", status=1)
 
 
 def test_a_fault_of_the_device_is_a_named_failure_and_a_rerun_takes_up_the_rest(cupy, inbox, tmp_path, small_objects):
