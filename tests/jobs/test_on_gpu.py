@@ -220,11 +220,12 @@ def test_a_task_that_died_after_its_upload_is_taken_up_by_the_other_back_end(
     gpudecode.run(inbox, output, chunks="lead_time=1")
     (inbox / "a").unlink()  # so only the stored object has its values
     fields |= deliver(inbox / "b", steps=[2], shape=(30, 40))
+    cli("plan", inbox, "-o", output, "--chunks", "lead_time=1")
     with monkeypatch.context() as patch:
         patch.setattr(Ledger, "write_receipt", lambda *arguments: 1 / 0)
         with pytest.raises(ZeroDivisionError):
-            gpudecode.run(inbox, output, backend=first, chunks="lead_time=1")
-    assert gpudecode.run(inbox, output, backend=second, chunks="lead_time=1").failures == []
+            cli("worker", output, "--backend", first)
+    cli("worker", output, "--backend", second)
     assert_holds(output, fields)
 
 
