@@ -116,8 +116,10 @@ def sizes_of(file: Path, folder: Path) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--leps", type=int, default=6, help="the number of full-size files")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--leps", type=int, default=18, help="the number of full-size files; `auto` takes a GPU from 17"
+    )
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--measure", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
