@@ -10,6 +10,7 @@ the start of the GPU, and CuPy's own time for each launch.
 
 import argparse
 import hashlib
+import inspect
 import json
 import shutil
 import statistics
@@ -32,15 +33,18 @@ from bench.replay import recording, replaying
 from bench.timing import print_table
 from gpudecode.backends.cuda.backend import PIECE_POINTS
 from gpudecode.cli import tune_process
+from gpudecode.execute import device_run
 from gpudecode.jobs.run import run
+from gpudecode.parallel import usable_cores
 
 _DATE = struct.Struct(">HBB")
 _SECTIONS_WITH_DATES = (1, 4)
 
 
 def recorded_for(file: Path) -> Path:
-    """The emulator's results for a file. They are kept for as long as the kernels stay the same."""
-    digest = hashlib.sha256(f"{file.name}{PIECE_POINTS}{gpudecode_kernels.source()}".encode()).hexdigest()
+    """The emulator's results for a file. They are kept for as long as the kernels and the cut into pieces stay."""
+    inputs = (file.name, gpudecode_kernels.source(), PIECE_POINTS, inspect.getsource(device_run), usable_cores())
+    digest = hashlib.sha256(repr(inputs).encode()).hexdigest()
     path = DATA / f"recording-{digest[:12]}.npz"
     if not path.exists():
         with tempfile.TemporaryDirectory() as folder, recording() as recorded:

@@ -111,6 +111,7 @@ class ReplayingCupy:
             alloc_pinned_memory=self._pool.take,
         )
         self.RawModule = lambda **source: SimpleNamespace(compile=_nothing, get_function=lambda name: _nothing)
+        self.get_default_pinned_memory_pool = lambda: SimpleNamespace(free_all_blocks=_nothing)
         self.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
 
     def empty(self, shape: int | tuple[int, ...], dtype: Any) -> "_Array":

@@ -2,11 +2,13 @@
 
 import platform
 
+from gpudecode.errors import DeviceError
 from gpudecode.jobs.doctor import Finding, examine, what_auto_takes
 from gpudecode.parallel import usable_cores
 from gpudecode.version import VERSION
 
 _WRONG = "WRONG"
+_START = "Seconds to start"
 
 
 def show_findings(device: int | None) -> list[Finding]:
@@ -28,20 +30,29 @@ def show_benchmark(findings: list[Finding]) -> bool:
     print("Millions of decoded values a second, with one thread of the host:\n", flush=True)
 
     columns: dict[str, dict[str, str]] = {}
-    for name, backend, _, seconds in findings:
-        if backend:
-            columns[name] = {
-                work: f"{rate / 1e6:,.0f}" if is_right else _WRONG for work, is_right, rate in measure(backend, sample)
-            }
-            columns[name]["Seconds to start"] = f"{seconds:.1f}"
+    errors = []
+    for name, backend, _, seconds, _ in findings:
+        if not backend:
+            continue
+        column = columns[name] = {_START: f"{seconds:.1f}"}
+        try:
+            for work, is_right, rate in measure(backend, sample):
+                column[work] = f"{rate / 1e6:,.0f}" if is_right else _WRONG
+        except DeviceError as error:
+            failed = next(work for work in WORKS if work not in column)
+            column[failed] = "FAILED"
+            errors.append(f"{failed}: {error}")
 
     _print_row("Result", list(columns))
     _print_row("-" * 34, ["-" * 7 + ":"] * len(columns))
-    for work in (*WORKS, "Seconds to start"):
+    for work in (*WORKS, _START):
         cells = [column.get(work, "") for column in columns.values()]
         if any(cells):
             _print_row(work, cells)
-    return not any(_WRONG in column.values() for column in columns.values())
+    for line in errors:
+        print(line)
+    has_wrong_results = any(_WRONG in column.values() for column in columns.values())
+    return not (errors or has_wrong_results or any(finding.is_wrong for finding in findings))
 
 
 def _print_row(title: str, cells: list[str]) -> None:

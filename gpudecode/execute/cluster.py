@@ -1,14 +1,16 @@
 """Runs tasks on a Dask cluster."""
 
+import threading
 import uuid
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpudecode.backends.cuda.claims import claim_device
 from gpudecode.errors import Failure, GpudecodeError, OutputError, UsageError
+from gpudecode.execute.gpu_choice import GpuChoice
 from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
 from gpudecode.ledger.ledger import Ledger
@@ -38,16 +40,37 @@ class _Parcel:
     format_version: int
     conversion: Conversion
     resources: Resources
-    weight_a_thread: int  # of the whole job, by which a worker judges whether to start a GPU
+    job: "_Job"
+
+
+class _Job(NamedTuple):
+    """The tasks that are handed to the cluster together."""
+
+    name: str
+    weight_a_thread: int  # by which a worker judges whether to start a GPU
+
+
+_latest_choice: dict[str, GpuChoice] = {}  # of this worker, by the name of the job
+_choosing = threading.Lock()
 
 
 def _run_on_worker(parcel: _Parcel) -> Outcome:
     store = Store(parcel.output, parcel.resources.output_storage)
     ledger = Ledger(store, parcel.conversion, parcel.generation, parcel.format_version)
-    runtime = Runtime(parcel.conversion, parcel.resources, uploads=store.remote, pick_device=claim_device)
+    runtime = Runtime(parcel.conversion, parcel.resources, uploads=store.remote, gpus=_gpus_for(parcel))
     with closing(runtime):
-        runtime.gpus.expect(parcel.weight_a_thread)
         return run_task(parcel.task, runtime, ledger)
+
+
+def _gpus_for(parcel: _Parcel) -> GpuChoice:
+    """A worker keeps its choice for the whole job, so that a GPU which does not work is tried only once."""
+    name, weight = parcel.job
+    with _choosing:
+        if name not in _latest_choice:
+            _latest_choice.clear()
+            _latest_choice[name] = GpuChoice(parcel.resources, parcel.conversion.sink, claim_device)
+            _latest_choice[name].expect(weight)
+        return _latest_choice[name]
 
 
 def connect(address: str) -> Any:
@@ -76,6 +99,7 @@ class DaskExecutor:
         from distributed import as_completed
 
         self._weight += weight
+        name = uuid.uuid4().hex
         waiting = iter(tasks)
         running = as_completed(loop=self._client.loop)
         submitted: dict[Any, tuple[ShardKey, int]] = {}  # each future, with the key and the weight of its task
@@ -84,7 +108,7 @@ class DaskExecutor:
             threads = self._count_threads()
             wanted = max(_TASKS_A_THREAD * threads, _FEWEST_SUBMITTED)
             for task in islice(waiting, max(wanted - len(submitted), 0)):
-                future = self._submit(task, ledger, self._weight // max(threads, 1))
+                future = self._submit(task, ledger, _Job(name, self._weight // max(threads, 1)))
                 submitted[future] = task.key, task.weight
                 running.add(future)
 
@@ -106,10 +130,10 @@ class DaskExecutor:
             for future in submitted:
                 future.release()
 
-    def _submit(self, task: Task, ledger: Ledger, weight_a_thread: int) -> Any:
+    def _submit(self, task: Task, ledger: Ledger, job: _Job) -> Any:
         output = ledger.store.folder or self._output  # a worker has another working directory
         parcel = _Parcel(
-            task, output, ledger.generation, ledger.format_version, ledger.conversion, self._resources, weight_a_thread
+            task, output, ledger.generation, ledger.format_version, ledger.conversion, self._resources, job
         )
         with self._cluster_errors():
             return self._client.submit(_run_on_worker, parcel, key=f"gpudecode-{uuid.uuid4().hex}")

@@ -38,6 +38,14 @@ def cut_for(shard: Shard, extraction: Extraction, sink: Sink) -> Cut | None:
     return cut if values <= MOST_CHUNK_POINTS else None
 
 
+def downloaded_values(shard: Shard, extraction: Extraction, cells: list[Cell]) -> int:
+    """How many values come back for some cells, before any compression. For sites, some of every input do."""
+    if extraction.is_sites:
+        assert extraction.points is not None
+        return extraction.points.size * sum(len(cell.inputs) for cell in cells)
+    return extraction.size * sum(len(shard.rows_of(cell.key)) for cell in cells)
+
+
 def fields_within(points: int, grid: Grid) -> int:
     """How many fields are so much work. One that is smaller than a tile is as much as a tile."""
     return points // max(grid.points, TILE)

@@ -11,18 +11,22 @@ from typing import Any
 from gpudecode.backends.cuda.staging import takes
 from gpudecode.errors import DeviceError
 from gpudecode.execute.chunks import Batch, ChunkBuilder, ReadStored
-from gpudecode.execute.device_fit import MOST_CHUNK_POINTS, cut_for, fields_within
-from gpudecode.execute.device_work import DeviceWork
+from gpudecode.execute.device_fit import MOST_CHUNK_POINTS, cut_for, downloaded_values, fields_within
+from gpudecode.execute.device_work import DeviceWork, cells_of
 from gpudecode.execute.evaluate import SUCCESS, CellResult
 from gpudecode.execute.gpu_choice import FAILED
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.memory import PREFETCHES, Footprint, footprint_of
 from gpudecode.execute.task import TaskRun
 from gpudecode.model import codec
+from gpudecode.model.cell import Cell
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.products.thresholds import Extremes
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sinks.zarr_shards import Tiles, tiles_of_frames
+
+_MOST_TASKS = 8  # that share the memory; more would only wait for the device
+_CALLS_HELD = PREFETCHES + 1  # those that are under way, and the one whose results are being used
 
 
 class DeviceRun(TaskRun):
@@ -36,8 +40,16 @@ class DeviceRun(TaskRun):
         grid = shard.group.parsed_grid
         self._cut = cut_for(shard, self.extraction, self._runtime.conversion.sink)
         self._work = DeviceWork(self._choice.gpu, shard, self.extraction, self._cut, self.meter)
-        self._fields_a_call = fields_within(self._choice.gpu.batch_points, grid)
+        self._fields_a_call = min(fields_within(self._choice.gpu.batch_points, grid), self._fields_that_fit())
         self._fields_a_whole_chunk = fields_within(MOST_CHUNK_POINTS, grid) if self._cut else 0
+
+    def _fields_that_fit(self) -> int:
+        """The most fields that a call may have, if each task that runs is to stay within its share of the memory."""
+        resources = self._runtime.resources
+        share = resources.task_memory // min(resources.threads + 1, _MOST_TASKS)
+        cells = [update.cell for update in self._task.updates]
+        fields = sum(len(cell.fields) for cell in cells)
+        return fields * share // (_CALLS_HELD * max(self._bytes_of(cells), 1))
 
     def _batches_of(self, chunk: ChunkBuilder) -> list[Batch]:
         fields = [field for update in chunk.updates for field in update.cell.fields]
@@ -46,11 +58,10 @@ class DeviceRun(TaskRun):
         return chunk.cut(len(fields) if len(fields) <= self._fields_a_whole_chunk else self._fields_a_call)
 
     def _footprint(self) -> Footprint:
-        """Beside the host's own needs, the calls that are under way and the one whose results are being used."""
         on_host = footprint_of(self._task, self._batches, self.extraction, self._runtime, prefetches=False)
-        calls = [sum(map(self._bytes_of, batches)) for batches in self._fetches()]
-        held = min(sum(calls), (PREFETCHES + 1) * max(calls))
-        waiting = max(map(self._bytes_of, self._batches), default=0)
+        calls = [self._bytes_of(cells_of(batches)) for batches in self._fetches()]
+        held = min(sum(calls), _CALLS_HELD * max(calls))
+        waiting = max((self._bytes_of(cells_of([batch])) for batch in self._batches), default=0)
         return replace(on_host, fixed=on_host.fixed + held, a_core=on_host.a_core + waiting)
 
     def _useful_batches_ahead(self) -> int:
@@ -58,27 +69,22 @@ class DeviceRun(TaskRun):
             return 1  # only checksums are left to do
         return super()._useful_batches_ahead()
 
-    def _bytes_of(self, batch: Batch) -> int:
+    def _bytes_of(self, cells: list[Cell]) -> int:
         """The packed fields, their copy in pinned memory, and the results if they do not compress at all."""
-        if self.extraction.is_sites:
-            assert self.extraction.points is not None
-            values = len(batch.fields) * self.extraction.points.size
-        else:
-            rows = sum(len(self._task.shard.rows_of(update.cell.key)) for update in batch.updates)
-            values = rows * self.extraction.size
-        return 2 * batch.packed_bytes + VALUE_BYTES * values
+        packed = sum(field.data.length for cell in cells for field in cell.fields)
+        return 2 * packed + VALUE_BYTES * downloaded_values(self._task.shard, self.extraction, cells)
 
     def _fetches(self) -> Iterator[list[Batch]]:
         """The batches, in runs that are each fetched in one go and make one call."""
-        batches = []
+        batches: list[Batch] = []
         fields = 0
         for batch in self._batches:
-            batches.append(batch)
-            fields += len(batch.fields)
-            if fields >= self._fields_a_call:
+            if batches and fields + len(batch.fields) > self._fields_a_call:
                 yield batches
                 batches = []
                 fields = 0
+            batches.append(batch)
+            fields += len(batch.fields)
         yield batches
 
     def _prefetch(self, batches: list[Batch]) -> list[Batch]:

@@ -51,12 +51,12 @@ class DeviceWork:
     def carry_out(self, batches: list[Batch], packed: FieldBytes) -> list[Batch]:
         """The same batches, with what the device has made of them. Raises DeviceError."""
         if self._extraction.is_sites:
-            self._extract_fields(_cells_of(batches), packed)
+            self._extract_fields(cells_of(batches), packed)
             return batches
-        whole = [batch for batch in batches if self.encodes(batch) and _are_loaded(_cells_of([batch]), packed)]
+        whole = [batch for batch in batches if self.encodes(batch) and _are_loaded(cells_of([batch]), packed)]
         frames = dict(zip((batch.chunk for batch in whole), self._compress(whole, packed), strict=True))
 
-        others = _cells_of(batch for batch in batches if batch.chunk not in frames)
+        others = cells_of(batch for batch in batches if batch.chunk not in frames)
         cells = [cell for cell in others if cell_fits(cell, self._grid) and _are_loaded([cell], packed)]
         results = self._compute([self._quantity_of(cell, packed) for cell in cells])
         values = {cell.key: rows for cell, rows in zip(cells, results, strict=True) if rows is not None}
@@ -92,7 +92,7 @@ class DeviceWork:
                 packed.set_extracted(field, values)
 
     def _chunk_of(self, batch: Batch, packed: FieldBytes) -> Chunk:
-        cells = _cells_of([batch])
+        cells = cells_of([batch])
         rows: list[int | None] = [None] * (len(self._shard.arrays) * self._shard.chunk_shape.slots)
         for result, row in enumerate(row for cell in cells for row in self._shard.rows_of(cell.key)):
             rows[row] = result
@@ -116,7 +116,7 @@ class DeviceWork:
             return self._points
 
 
-def _cells_of(batches: Iterable[Batch]) -> list[Cell]:
+def cells_of(batches: Iterable[Batch]) -> list[Cell]:
     return [update.cell for batch in batches for update in batch.updates]
 
 

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from typing import Protocol
 
 from gpudecode.execute.cluster import DaskExecutor, connect
-from gpudecode.execute.gpu_choice import PickDevice, first_device
+from gpudecode.execute.gpu_choice import GpuChoice, PickDevice, first_device
 from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
 from gpudecode.ledger.ledger import Ledger
@@ -43,7 +43,8 @@ def open_threads(
     request: OutputRequest, conversion: Conversion, observer: Observer, pick_device: PickDevice = first_device
 ) -> Iterator["ThreadExecutor"]:
     is_remote = local_path(request.output) is None
-    with closing(Runtime(conversion, request.resources, uploads=is_remote, pick_device=pick_device)) as runtime:
+    gpus = GpuChoice(request.resources, conversion.sink, pick_device)
+    with closing(Runtime(conversion, request.resources, uploads=is_remote, gpus=gpus)) as runtime:
         runtime.report_to(observer)
         yield ThreadExecutor(runtime)
 
@@ -69,6 +70,7 @@ class ThreadExecutor:
             except BaseException:
                 self._runtime.stop.set()
                 raise
+        self._runtime.gpus.rest()
 
     def _tasks_at_once(self, ledger: Ledger) -> int:
         """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""

@@ -6,13 +6,15 @@ The figures that this rests on are estimates, as no GPU has been timed.
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from gpudecode.backends import cuda
 from gpudecode.backends.choice import asks_for_gpu
 from gpudecode.backends.cuda import CudaBackend, driver
 from gpudecode.errors import BackendError, DeviceError
-from gpudecode.execute.device_fit import cell_fits, cut_for, field_fits
+from gpudecode.execute.device_fit import cell_fits, cut_for, downloaded_values, field_fits
+from gpudecode.model.cell import Cell
 from gpudecode.model.task import Task
 from gpudecode.products.extraction import Extraction
 from gpudecode.request.resources import Resources
@@ -20,6 +22,7 @@ from gpudecode.sinks.protocol import Sink
 
 START_SECONDS = 5.0  # to import CuPy, open a context, load the kernels and check them
 FEWEST_POINTS = 1 << 15  # on a smaller grid, a field costs more in Python than in decoding
+MOST_THREADS = 16  # more could outrun a small GPU, or its bus
 _SHRINKING = 4  # at least so many values are decoded for each that is downloaded
 
 # What the host is spared, in seconds of one core for each unit of a task's weight.
@@ -43,10 +46,34 @@ class Choice(NamedTuple):
 FAILED = Choice(None, "the GPU has failed")
 
 
+class _Forecast:
+    """The seconds of one core that a GPU would save from now on, if the tasks to come are like those so far.
+
+    A service gets its tasks in rounds. It is expected to gain as much again as it could have in the earlier ones.
+    """
+
+    def __init__(self) -> None:
+        self._weight_seen = 0
+        self._weight_left = 0
+        self._seconds_seen = 0.0
+        self._seconds_of_earlier_rounds = 0.0
+
+    def begin(self, weight: int) -> None:
+        self._weight_left = weight
+        self._seconds_of_earlier_rounds = self._seconds_seen
+
+    def with_task(self, weight: int, saving: float) -> float:
+        self._weight_seen += weight
+        self._seconds_seen += weight * saving
+        seconds = max(self._weight_left, weight) * self._seconds_seen / self._weight_seen
+        self._weight_left -= weight
+        return seconds + self._seconds_of_earlier_rounds
+
+
 class GpuChoice:
     """Opens the GPU of one process when a task first needs it. One that is asked for by name is opened at once."""
 
-    def __init__(self, resources: Resources, sink: Sink, pick_device: PickDevice) -> None:
+    def __init__(self, resources: Resources, sink: Sink, pick_device: PickDevice = first_device) -> None:
         self.is_demanded = asks_for_gpu(resources.backend, resources.device)
         self.notice = ""  # for the user, once a GPU that was wanted has turned out not to work
         self.has_failed = False  # in the middle of its work
@@ -54,34 +81,45 @@ class GpuChoice:
         self._resources = resources
         self._sink = sink
         self._pick_device = pick_device
-        self._weight = 0
+        self._forecast = _Forecast()
         self._lock = threading.Lock()
         self._gpu = self._open() if self.is_demanded else None
         self._obstacle = "there is no NVIDIA driver" if self._is_free and not driver.has_driver() else ""
 
     def expect(self, weight: int) -> None:
-        """Take note of more work for this process. That of a service adds up, until it repays the start."""
-        self._weight += weight
+        """Take note of the tasks that this process is given next."""
+        with self._lock:
+            self._forecast.begin(weight)
 
     def for_task(self, task: Task, extraction: Extraction) -> Choice:
         if not self._is_free:
             return Choice(self._gpu)
         if self._obstacle:
             return Choice(None, self._obstacle)
+        threads = self._resources.threads
         saving, reason = _saving_of(task, extraction, self._sink)
-        if not saving:
-            return Choice(None, reason)
-        if self._gpu is None and self._weight * saving / self._resources.threads < START_SECONDS:
-            return Choice(None, "the job is too short to repay the start of a GPU")
         with self._lock:
+            seconds = self._forecast.with_task(task.weight, saving) / threads
+            if not saving:
+                return Choice(None, reason)
+            if threads > MOST_THREADS:
+                return Choice(None, f"{threads} threads may well be faster than a GPU")
             if self._gpu is None and not self._obstacle:
+                if seconds < START_SECONDS:
+                    return Choice(None, "the job is too short to repay the start of a GPU")
                 self._try_to_open()
             return Choice(None, self._obstacle) if self._obstacle else Choice(self._gpu, reason)
+
+    def rest(self) -> None:
+        """All tasks are done for now, so their pinned memory is given back."""
+        if self._gpu:
+            with suppress(DeviceError):
+                self._gpu.device.release_pinned()
 
     def give_up(self, error: DeviceError) -> None:
         """Go on without a GPU that has failed, or end the job if the user has asked for it."""
         if self.is_demanded:
-            raise DeviceError(f"{error}; the same command takes up what is left") from None
+            raise error
         with self._lock:
             self.has_failed = True
             self._obstacle = FAILED.reason
@@ -121,10 +159,21 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
     if 2 * len(fitting) <= len(cells):
         return 0, "most fields need the host, for their packing, their duplicates or the turning of winds"
 
-    decoded = grid.points * sum(len(cell.inputs) for cell in fitting)
-    written = extraction.size * sum(len(shard.rows_of(cell.key)) for cell in fitting)
-    if decoded >= _SHRINKING * written:
+    fields = sum(len(cell.inputs) for cell in fitting)
+    decoded = fields * grid.points
+    if decoded >= _SHRINKING * downloaded_values(shard, extraction, fitting):
         return _SAVED_BY_SHRINKING, "only a small part of what is decoded leaves the GPU"
-    if cut_for(shard, extraction, sink):
-        return _SAVED_BY_COMPRESSING * written / decoded, "only compressed chunks leave the GPU"
+    compressed = _in_new_chunks(task, fitting) if cut_for(shard, extraction, sink) else []
+    if 2 * len(compressed) > len(cells):
+        share = downloaded_values(shard, extraction, compressed) / decoded
+        return _SAVED_BY_COMPRESSING * share, "only compressed chunks leave the GPU"
     return 0, "all values would have to come back from a GPU, which costs more than to decode them here"
+
+
+def _in_new_chunks(task: Task, cells: list[Cell]) -> list[Cell]:
+    """Those of some cells whose chunks keep no stored values, and so can be compressed on the device."""
+    shape = task.shard.chunk_shape
+    replaced = {update.cell.key for update in task.updates if not update.comparison}
+    replaced.update(task.withdrawn, task.blanked)
+    keeping = {key.slot.divided_by(shape) for key in task.stored.cells if key not in replaced}
+    return [cell for cell in cells if cell.key.slot.divided_by(shape) not in keeping]

@@ -11,6 +11,7 @@
 from contextlib import ExitStack, closing
 from typing import IO
 
+from gpudecode.errors import DeviceError
 from gpudecode.execute.runs import start_run
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.task import TaskRun
@@ -32,6 +33,8 @@ def run_task(task: Task, runtime: Runtime, ledger: Ledger) -> Outcome:
             outcome = run.outcome(_Replacement(task, run, runtime, ledger).carry_out())
     except DamagedObjectError as error:
         outcome = run.outcome_of_damage(error.key, ledger.damage_to(error.key))
+    except DeviceError as error:
+        raise DeviceError(f"{error}; the same command takes up what is left") from None
     ledger.write_receipt(outcome.receipt)
     return outcome
 

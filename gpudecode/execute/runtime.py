@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from gpudecode.backends.choice import open_backend
-from gpudecode.execute.gpu_choice import GpuChoice, PickDevice, first_device
+from gpudecode.execute.gpu_choice import GpuChoice
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.parallel import map_ahead
 from gpudecode.report import Observer
@@ -36,12 +36,12 @@ class Runtime:
         resources: Resources,
         *,
         uploads: bool = False,
-        pick_device: PickDevice = first_device,
+        gpus: GpuChoice | None = None,
     ) -> None:
         self.conversion = conversion
         self.resources = resources
         self.uploads = uploads  # a remote object is held in memory while it is sent
-        self.gpus = GpuChoice(resources, conversion.sink, pick_device)
+        self.gpus = gpus or GpuChoice(resources, conversion.sink)
         # This one runs on the host, where there is work even with a GPU.
         self.backend, self._backend_warning = open_backend("auto" if self.gpus.is_demanded else resources.backend)
         self.stop = threading.Event()

@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 
 from gpudecode.backends.choice import NAMES, open_backend
+from gpudecode.backends.cuda import SelfCheckError
 from gpudecode.backends.protocol import Backend
 from gpudecode.errors import BackendError
 
@@ -15,6 +16,7 @@ class Finding(NamedTuple):
     backend: Backend | None
     text: str
     seconds: float  # that it took to open
+    is_wrong: bool = False  # it runs, but has failed its self-check
 
 
 def examine(device: int | None) -> list[Finding]:
@@ -34,5 +36,5 @@ def _examine(name: str, device: int | None) -> Finding:
     try:
         backend, _ = open_backend(name, device)
     except BackendError as error:
-        return Finding(name, None, f"unavailable: {error}", time.perf_counter() - start)
+        return Finding(name, None, f"unavailable: {error}", 0, is_wrong=isinstance(error, SelfCheckError))
     return Finding(name, backend, f"works: {backend.description}", time.perf_counter() - start)

@@ -32,6 +32,7 @@ METHODS = {
     "get": [cupy.ndarray.get],
     "record": [cupy.cuda.Stream.record],
     "synchronize": [cupy.cuda.Stream.synchronize, cupy.cuda.Event.synchronize],
+    "free_all_blocks": [cupy.cuda.PinnedMemoryPool.free_all_blocks],
     "free_bytes": [cupy.cuda.MemoryPool.free_bytes],
 }
 

@@ -131,7 +131,15 @@ class TestTransfers:
             list(pool.map(lambda case: check(backend, case), CASES))
         assert backend.upload(np.zeros(1)).device.id == 1
         assert cupy.contexts == {1}
-        assert cupy.current_device() == 0
+
+    def test_a_thread_that_had_no_device_can_go_on_with_the_array(self, backend):
+        def script():
+            values, _ = backend.decode_on_device(BATCH, POINTS, np.float32)
+            values[0] = 7
+            return values.get()[0, 0]
+
+        with ThreadPoolExecutor(1) as pool:
+            assert pool.submit(script).result() == 7
 
     def test_a_thread_keeps_the_device_that_it_had_chosen(self, cupy):
         backend = open_backend(0)

@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 from gpudecode.backends.cpu import CpuBackend
+from gpudecode.backends.cuda import open_backend
 from gpudecode.jobs import benchmark
 from tests.emulator import emulated_cupy
 from tests.support.command import cli
@@ -49,3 +50,20 @@ def test_a_wrong_result_gets_no_figure(monkeypatch, method, works):
     monkeypatch.setattr(CpuBackend, method, wrong)
     table = table_of(cli("doctor", "--benchmark", status=1).stdout)
     assert {work for work, cells in table.items() if cells["cpu"] == "WRONG"} == works
+
+
+def test_a_gpu_that_fails_its_self_check_fails_the_benchmark():
+    with emulated_cupy(faulty=True):
+        assert "the self-check failed" in cli("doctor", "--benchmark", status=1).stdout
+
+
+def test_a_gpu_that_fails_in_the_middle_leaves_the_other_figures():
+    with emulated_cupy() as cupy:
+        open_backend()
+        cupy.fails_after = len(cupy.log) + 20
+        text = cli("doctor", "--benchmark", status=1).stdout
+    table = table_of(text)
+    assert table[benchmark.VALUES]["cuda"][0].isdigit()
+    assert table[benchmark.STATISTICS]["cuda"] == "FAILED"
+    assert table[benchmark.CHUNKS]["cpu"][0].isdigit()
+    assert f"{benchmark.STATISTICS}: CUDA device 0 has failed" in text

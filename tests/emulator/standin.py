@@ -42,7 +42,7 @@ class OutOfMemoryError(MemoryError):
 
 
 class Record(NamedTuple):
-    """One thing that the host asked for: an upload, a download, a wait, to compile, or a kernel by name."""
+    """One thing that the host asked for: an upload, a download, a wait, to compile, to unpin, or a kernel by name."""
 
     what: str
     size: int  # bytes copied, or blocks launched
@@ -80,7 +80,7 @@ class Stream:
         devices = {self.device, self._cupy.current_device(), *(s.stream.device for s in storages if s.stream)}
         if len(devices) > 1:
             raise EmulatorError("the current device, the stream and the arrays do not belong together")
-        self._cupy.contexts.add(self.device)
+        self._cupy.ensure_context()
         if record:
             self._cupy.log.append(Record(*record, self))
         self.pending.append((action, storages))
@@ -250,6 +250,9 @@ class StandIn:
     def get_default_memory_pool(self):
         return SimpleNamespace(free_bytes=lambda: 0)
 
+    def get_default_pinned_memory_pool(self):
+        return SimpleNamespace(free_all_blocks=lambda: self.log.append(Record("unpin", 0, None)))
+
     def _alloc_pinned_memory(self, size):
         if size > self.pinnable:
             raise CUDARuntimeError(2)
@@ -269,6 +272,14 @@ class StandIn:
 
     def has_failed(self):
         return self.fails_after is not None and len(self.log) > self.fails_after
+
+    def ensure_context(self):
+        """As CuPy does, bind a context only at a thread's first use of the device."""
+        if not getattr(self._local, "has_bound", False):
+            self._local.has_bound = True
+            self.set_device(self.current_device())
+        if not self.cuda.driver.ctxGetCurrent():
+            raise CUDADriverError("CUDA_ERROR_INVALID_CONTEXT")
 
     def set_device(self, device):
         """Since CUDA 12, this opens the device's context at once. A context is named by its device, plus 1."""

@@ -9,6 +9,7 @@ from distributed import Client
 import gpudecode
 from gpudecode.backends.cuda import claims, open_backend
 from gpudecode.execute import cluster, gpu_choice
+from gpudecode.request import resources
 from tests.emulator import emulated_cupy
 from tests.emulator.standin import CUDARuntimeError
 from tests.jobs.test_dask import local_cluster
@@ -21,7 +22,9 @@ LARGE = (182, 181)  # just enough points
 
 
 @pytest.fixture
-def cupy():
+def cupy(monkeypatch):
+    monkeypatch.setattr(cluster, "claim_device", lambda devices: devices - 1)
+    monkeypatch.setattr(resources, "usable_cores", lambda: 2)
     with emulated_cupy(devices=3) as standin:
         yield standin
 
@@ -30,6 +33,7 @@ def cupy():
 def long_job(monkeypatch):
     """Any job repays the start."""
     monkeypatch.setattr(gpu_choice, "START_SECONDS", 1e-9)
+    monkeypatch.setattr(resources, "usable_cores", lambda: 2)
 
 
 @pytest.fixture
@@ -76,6 +80,33 @@ def test_with_more_threads_a_job_has_to_be_longer(cupy, fields, inbox, tmp_path,
     weight = 3 * 2.5 * LARGE[0] * LARGE[1]  # a point and 12 bits a value
     monkeypatch.setattr(gpu_choice, "START_SECONDS", weight * 2e-9 / 2)
     assert gpudecode.run(inbox, tmp_path / "out.zarr", threads=threads).backend == backend
+
+
+def test_very_many_threads_keep_the_work(cupy, long_job, fields, inbox, tmp_path):
+    assert gpudecode.run(inbox, tmp_path / "out.zarr", threads=17).backend_reason.startswith("17 threads may")
+
+
+def test_an_append_to_a_stored_chunk_stays_on_the_cpu(cupy, long_job, inbox, tmp_path):
+    for step, backend in ((1, "cuda"), (2, "cpu")):
+        deliver(inbox / f"{step}", steps=[step], shape=LARGE)
+        assert gpudecode.run(inbox, tmp_path / "out.zarr", chunks="lead_time=24").backend == backend
+
+
+def test_the_neighbours_of_bilinear_sites_count_as_coming_back(cupy, long_job, fields, inbox, tmp_path):
+    sites = [(f"{n}", 39 + n / 9000, 135.5) for n in range(4000)]
+    for interpolate, backend in (("nearest", "cuda"), ("bilinear", "cpu")):
+        output = tmp_path / f"{interpolate}.zarr"
+        assert gpudecode.run(inbox, output, points=sites, interpolate=interpolate).backend == backend
+
+
+def test_the_forecast_counts_only_what_is_left_at_the_rate_of_all_tasks_so_far():
+    forecast = gpu_choice._Forecast()
+    forecast.begin(100)
+    assert forecast.with_task(10, 2.0) == 200
+    assert forecast.with_task(70, 0) == 90 * 20 / 80
+    assert forecast.with_task(20, 2.0) == 20 * 60 / 100
+    forecast.begin(20)
+    assert forecast.with_task(20, 0) == 60 + 20 * 60 / 120
 
 
 def test_small_fields_and_foreign_packings_stay_on_the_cpu(cupy, long_job, inbox, tmp_path, monkeypatch):
@@ -156,12 +187,21 @@ def test_a_worker_on_auto_goes_on_without_its_gpu(long_job, fields, inbox, tmp_p
     assert_holds(tmp_path / "out.zarr", fields)
 
 
-def test_a_dask_worker_takes_the_gpu_that_it_has_claimed(cupy, long_job, fields, inbox, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "claim_device", lambda devices: devices - 1)
+def test_a_dask_worker_takes_the_gpu_that_it_has_claimed(cupy, long_job, fields, inbox, tmp_path):
     with local_cluster(n_workers=1, processes=False) as here, Client(here, set_as_default=False) as client:
         report = gpudecode.run(inbox, tmp_path / "out.zarr", scheduler=client.scheduler.address)
     assert (report.backend, cupy.contexts) == ("cuda", {2})
     assert_holds(tmp_path / "out.zarr", fields)
+
+
+def test_a_dask_worker_tries_a_broken_gpu_once(cupy, long_job, inbox, tmp_path):
+    deliver(inbox / "a", shape=LARGE)
+    cupy.edit = lambda source: 1 / 0
+    with local_cluster(n_workers=1, processes=False) as here, Client(here, set_as_default=False) as client:
+        report = gpudecode.run(inbox, tmp_path / "out.zarr", scheduler=client.scheduler.address)
+    assert (report.tasks_done, report.backend) == (2, "cpu")
+    assert "the kernels do not compile" in report.notices[0]
+    assert [record.what for record in cupy.log] == ["compile"]
 
 
 def claim_and_wait(folder, devices, together):

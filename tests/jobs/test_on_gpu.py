@@ -278,3 +278,13 @@ def test_a_task_reserves_what_its_fields_need_however_many_threads_there_are(cup
     gpudecode.run(leps[0], tmp_path / "out.zarr", backend="cuda", threads=96, variable="temperature_1p5m")
     values = gpudecode.decode(gpudecode.scan(leps[0]).select(variable="temperature_1p5m"))
     assert values.nbytes < max(reserved) < 8 * values.nbytes
+
+
+def test_calls_shrink_to_fit_the_memory_and_it_is_unpinned_at_the_end(cupy, inbox, tmp_path, monkeypatch):
+    reserved, reserve = [], Runtime.reserve
+    monkeypatch.setattr(Runtime, "reserve", lambda self, size: reserved.append(size) or reserve(self, size))
+    fields = deliver(inbox / "a", steps=range(1, 41), variables=["wind_u"], shape=(100, 100))
+    gpudecode.run(inbox, tmp_path / "out.zarr", backend="cuda", threads=1, chunks="lead_time=1", max_memory="4MiB")
+    assert_holds(tmp_path / "out.zarr", fields)
+    assert max(reserved) < 1.5 * 2**20  # of the 2 MiB for tasks; all 40 fields at once would take 2.8 MB
+    assert cupy.log[-1].what == "unpin"

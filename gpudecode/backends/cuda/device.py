@@ -45,8 +45,8 @@ class Device:
     def current(self) -> Iterator[None]:
         """Make this the calling thread's device for a while. An error of CUDA becomes a DeviceError.
 
-        The thread gets its earlier context back, or none. To leave CuPy's own `Device` would select
-        device 0 in a new thread, and so open a context on a GPU that may be someone else's.
+        The thread gets its earlier context back. One that had none keeps this device's: CuPy binds a context
+        only once, and to leave its own `Device` would open one on GPU 0, which may be someone else's.
         """
         cuda = self.cupy.cuda
         try:
@@ -55,7 +55,8 @@ class Device:
             try:
                 yield
             finally:
-                cuda.driver.ctxSetCurrent(earlier)
+                if earlier:
+                    cuda.driver.ctxSetCurrent(earlier)
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
             raise DeviceError(f"CUDA device {self.index} has failed ({gist(error)})") from error
 
@@ -77,6 +78,11 @@ class Device:
                 raise MemoryError(f"cannot pin {size} bytes of host memory") from error
             raise
         return np.frombuffer(memory, np.uint8, size)
+
+    def release_pinned(self) -> None:
+        """Give the system back the pinned memory that CuPy's pool holds unused."""
+        with self.current():
+            self.cupy.get_default_pinned_memory_pool().free_all_blocks()
 
     def launch(self, kernel: str, grid: tuple[int, ...], *arguments: DeviceArray | int, warps: int = WARPS) -> None:
         """Queue a kernel on the current stream. Every number that a kernel takes is a u32."""
