@@ -268,7 +268,8 @@ def test_the_requests_of_a_plan_grow_linearly_and_those_of_an_append_not_at_all(
         return counts
 
     (small, append), (medium, _), (large, append_to_large) = map(requests, (7, 14, 28))  # all in one page
-    assert abs(large - medium - 2 * (medium - small)) <= 2  # a document whose size stays the same is read back
+    # Each count is 1 higher if the root happens to keep its size, and so is read back. `medium` counts three times.
+    assert abs(large - medium - 2 * (medium - small)) <= 3
     assert abs(append_to_large - append) <= 2 * 4  # a document whose size stays the same is read back
 
 
