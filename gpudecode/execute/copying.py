@@ -15,7 +15,7 @@ from gpudecode.backends.dispatch import find_faults
 from gpudecode.backends.protocol import Packed
 from gpudecode.errors import Failure
 from gpudecode.execute.chunks import Batch, ReadStored
-from gpudecode.execute.evaluate import CellResult
+from gpudecode.execute.evaluate import SUCCESS, CellResult
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.task import TaskRun
 from gpudecode.grib.field import Field, failure
@@ -66,7 +66,7 @@ class CopyRun(TaskRun):
 
     def _check(self, fields: list[Field], packed: FieldBytes) -> list[CellResult]:
         """The result that decoding each field would have."""
-        results = [CellResult(has_values=True)] * len(fields)
+        results = [SUCCESS] * len(fields)
         readable: dict[int, Packed] = {}
         for number, field in enumerate(fields):
             found = packed[field]

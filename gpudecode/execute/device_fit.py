@@ -1,7 +1,5 @@
 """What a GPU can do of a task, as far as the headers of its fields tell. The host does the rest."""
 
-from math import prod
-
 from gpudecode.backends.cuda import Cut
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TILE, takes
 from gpudecode.execute.arrangement import has_order_of
@@ -34,7 +32,7 @@ def cut_for(shard: Shard, extraction: Extraction, sink: Sink) -> Cut | None:
     if not sink.stores_lz4_frames or extraction.is_sites:
         return None
     cut = Cut(shard.chunk_shape.slots, extraction.geometry.shape, shard.group.tile)
-    values = prod((len(shard.arrays), cut.tiles, cut.frame_values))
+    values = len(shard.arrays) * cut.tiles * cut.frame_values
     return cut if values <= MOST_CHUNK_POINTS else None
 
 
@@ -47,5 +45,5 @@ def downloaded_values(shard: Shard, extraction: Extraction, cells: list[Cell]) -
 
 
 def fields_within(points: int, grid: Grid) -> int:
-    """How many fields are so much work. One that is smaller than a tile is as much as a tile."""
+    """How many fields of a grid fit in so many points. A field that is smaller than a tile takes a whole one."""
     return points // max(grid.points, TILE)

@@ -55,7 +55,9 @@ class DeviceRun(TaskRun):
         fields = [field for update in chunk.updates for field in update.cell.fields]
         if not any(takes(field.packing) for field in fields):
             return super()._batches_of(chunk)
-        return chunk.cut(len(fields) if len(fields) <= self._fields_a_whole_chunk else self._fields_a_call)
+        if len(fields) <= self._fields_a_whole_chunk:
+            return chunk.cut(len(fields))  # one batch, so that the device can compress it
+        return chunk.cut(self._fields_a_call)
 
     def _footprint(self) -> Footprint:
         on_host = footprint_of(self._task, self._batches, self.extraction, self._runtime, prefetches=False)
@@ -115,7 +117,7 @@ class DeviceRun(TaskRun):
         return chunk, encoded
 
     def _evaluate(self, batch: Batch, packed: FieldBytes) -> list[CellResult]:
-        """What is left is computed cell by cell, as a batch for the device is too large for a core's scratch."""
+        """Take the device's values, and compute the other cells one by one, as a core's scratch holds few."""
         out = batch.chunk.rows()
         results = []
         for update in batch.updates:

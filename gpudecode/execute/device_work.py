@@ -81,7 +81,7 @@ class DeviceWork:
         return results
 
     def _extract_fields(self, cells: list[Cell], packed: FieldBytes) -> None:
-        """Interpolation comes before sums and statistics, so those are left to the host. The values are few."""
+        """Take each field's values at the sites. Sums and statistics come after that, and so on the host."""
         assert self._extraction.points is not None
         firsts = {(first.file, first.offset): first for cell in cells for first, *_ in cell.inputs}.values()
         fields = [field for field in firsts if field_fits(field, self._grid) and isinstance(packed[field], Packed)]

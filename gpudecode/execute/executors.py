@@ -70,7 +70,7 @@ class ThreadExecutor:
             except BaseException:
                 self._runtime.stop.set()
                 raise
-        self._runtime.gpus.rest()
+        self._runtime.gpus.release_memory()
 
     def _tasks_at_once(self, ledger: Ledger) -> int:
         """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""

@@ -76,15 +76,19 @@ class GpuChoice:
     def __init__(self, resources: Resources, sink: Sink, pick_device: PickDevice = first_device) -> None:
         self.is_demanded = asks_for_gpu(resources.backend, resources.device)
         self.notice = ""  # for the user, once a GPU that was wanted has turned out not to work
-        self.has_failed = False  # in the middle of its work
-        self._is_free = resources.backend == "auto" and not self.is_demanded
+        self._may_choose = resources.backend == "auto" and not self.is_demanded
         self._resources = resources
         self._sink = sink
         self._pick_device = pick_device
         self._forecast = _Forecast()
         self._lock = threading.Lock()
         self._gpu = self._open() if self.is_demanded else None
-        self._obstacle = "there is no NVIDIA driver" if self._is_free and not driver.has_driver() else ""
+        self._obstacle = "there is no NVIDIA driver" if self._may_choose and not driver.has_driver() else ""
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the GPU was given up in the middle of its work."""
+        return self._obstacle == FAILED.reason
 
     def expect(self, weight: int) -> None:
         """Take note of the tasks that this process is given next."""
@@ -92,7 +96,7 @@ class GpuChoice:
             self._forecast.begin(weight)
 
     def for_task(self, task: Task, extraction: Extraction) -> Choice:
-        if not self._is_free:
+        if not self._may_choose:
             return Choice(self._gpu)
         if self._obstacle:
             return Choice(None, self._obstacle)
@@ -110,8 +114,8 @@ class GpuChoice:
                 self._try_to_open()
             return Choice(None, self._obstacle) if self._obstacle else Choice(self._gpu, reason)
 
-    def rest(self) -> None:
-        """All tasks are done for now, so their pinned memory is given back."""
+    def release_memory(self) -> None:
+        """Give back the pinned memory of the tasks, once all are done for now."""
         if self._gpu:
             with suppress(DeviceError):
                 self._gpu.device.release_pinned()
@@ -121,7 +125,6 @@ class GpuChoice:
         if self.is_demanded:
             raise error
         with self._lock:
-            self.has_failed = True
             self._obstacle = FAILED.reason
             self.notice = self.notice or f"the GPU is given up, and the host does the rest: {error}"
 
@@ -173,7 +176,5 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
 def _in_new_chunks(task: Task, cells: list[Cell]) -> list[Cell]:
     """Those of some cells whose chunks keep no stored values, and so can be compressed on the device."""
     shape = task.shard.chunk_shape
-    replaced = {update.cell.key for update in task.updates if not update.comparison}
-    replaced.update(task.withdrawn, task.blanked)
-    keeping = {key.slot.divided_by(shape) for key in task.stored.cells if key not in replaced}
+    keeping = {key.slot.divided_by(shape) for key in task.kept_cells}
     return [cell for cell in cells if cell.key.slot.divided_by(shape) not in keeping]

@@ -83,7 +83,8 @@ def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtim
 
     # A core's scratch holds one batch of whole grids, or the statistics of one cell.
     statistics = min(fields, len(task.shard.arrays))
-    values = max(min(backend.batch_points, fields * points), statistics * points)
+    one_batch = min(backend.batch_points, fields * points)
+    values = max(one_batch, statistics * points)
     packings = (field.packing for batch in batches for field in batch.fields)
     is_turned = any(task.shard.group.series[array.series].is_turned for array in task.shard.arrays)
     if is_turned or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):

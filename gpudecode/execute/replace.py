@@ -113,6 +113,4 @@ class _Replacement:
 
 def _keeps_values(task: Task) -> bool:
     """Whether the new objects are to have values that only the stored ones can give."""
-    changing = {update.cell.key for update in task.updates if not update.comparison}
-    changing.update(task.withdrawn, task.blanked)
-    return any(provenance.is_confirmed and key not in changing for key, provenance in task.stored.cells.items())
+    return any(task.stored.cells[key].is_confirmed for key in task.kept_cells)

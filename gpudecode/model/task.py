@@ -134,6 +134,13 @@ class Task(NamedTuple):
         return self.shard.key
 
     @property
+    def kept_cells(self) -> list[CellKey]:
+        """The stored cells whose values stay as they are."""
+        changing = {update.cell.key for update in self.updates if not update.comparison}
+        changing.update(self.withdrawn, self.blanked)
+        return [key for key in self.stored.cells if key not in changing]
+
+    @property
     def weight(self) -> int:
         """What the task costs, in bytes read and points decoded. It is never 0."""
         fields = (copy for update in self.updates for copy in update.cell.fields)

@@ -10,10 +10,10 @@ import numpy as np
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda.device import WARPS, Device, DeviceArray
 from gpudecode.backends.cuda.transfers import Download, Upload
+from gpudecode.model.layout import VALUE_BYTES
 
 BLOCK_VALUES = 8192
 
-_VALUE_BYTES = 4
 _BLOCK_SLACK = 160
 _ENCODERS_A_BLOCK = 4
 _HEADER_BYTES = 16
@@ -54,7 +54,7 @@ class Compression:
         self._blocks = frames * self._blocks_a_frame
         self._overhead = _HEADER_BYTES + _BYTES_A_BLOCK * self._blocks_a_frame  # of one frame
 
-        size = _VALUE_BYTES * frames * cut.frame_values
+        size = VALUE_BYTES * frames * cut.frame_values
         self._shuffled = device.empty(size)
         self._encoded = device.empty(size + _BLOCK_SLACK * self._blocks)
         self._frames = device.empty(size + frames * self._overhead)
