@@ -2,11 +2,12 @@
  *
  * Random headers seldom add up, so the counts are derived from the data, and only sometimes spoiled. Every
  * buffer has its exact size, for ASan. Each instruction set, on one thread and on three, must give the fault
- * or the bits of the 64-bit path; and the instruction sets must agree on ensemble statistics.
+ * or the bits of the 64-bit path, for the whole field and for parts of it; and the instruction sets must agree on
+ * ensemble statistics.
  */
 #include <stdlib.h>
 
-#include "decoder.h"
+#include "points.h"
 
 enum { MOST_VALUES = 6 * BLOCK, PATTERN = 16 };
 
@@ -57,13 +58,15 @@ static void add_up_runs(Field *field)
 
 static Field make_field(const Recipe *r, Bytes source)
 {
-    static const uint32_t templates[] = {SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH};
+    static const uint32_t templates[] = {SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH, IEEE};
     Field field = {
-        .template = templates[r->template % 4], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
+        .template = templates[r->template % 5], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
     field.reference = r->reference;
     field.binary_scale = r->binary_scale * (r->scaled & 1 ? 7 : 1);
     field.decimal_scale = r->scaled & 2 ? r->decimal_scale : 0;
     field.data = source;
+    if (field.template == IEEE)
+        field.bits = 32 << r->bits % 2;
     uint64_t bits = (uint64_t)field.size * field.bits;
     if (field.template == RUN_LENGTH) {
         field.level_count = r->level_count % 300;
@@ -72,7 +75,7 @@ static Field make_field(const Recipe *r, Bytes source)
             field.levels[i] = (uint16_t)(i * 211);
         add_up_runs(&field);
         bits = 8 * source.size;
-    } else if (field.template != SIMPLE) {
+    } else if (field.template == COMPLEX || field.template == DIFFERENCED) {
         field.groups =
             (Groups){r->management % 3,   r->number % 1024,    r->width_reference % 34, r->width_bits % 33,
                      r->length_reference, r->length_increment, r->last_length,          r->length_bits % 33,
@@ -117,14 +120,51 @@ static void spoil(Field *field, const Recipe *r)
         field->bitmap.size--;
 }
 
-static Fault compare_decoding(const Field *field, size_t points, size_t item_size, size_t most_threads)
+/* The pattern gives the gap before each stretch, and its length. */
+static void compare_parts(const Field *field, size_t points, const Recipe *r, const float *whole, Fault fault)
+{
+    uint32_t starts[PATTERN / 2], lengths[PATTERN / 2];
+    size_t count = 0, size = 0;
+    for (size_t end = 0; count < PATTERN / 2; count++) {
+        size_t gap = r->pattern[2 * count], length = r->pattern[2 * count + 1];
+        starts[count] = (uint32_t)(end + gap * gap / 32);
+        if (starts[count] >= points)
+            break;
+        size += lengths[count] = (uint32_t)least(1 + length * length / 32, points - starts[count]);
+        end = starts[count] + lengths[count];
+    }
+    Ensemble one = {field, &(Member){1, 0, 0}, 1, 1};
+    float *singles = malloc(size * sizeof *singles);
+    uint16_t *halves = malloc(size * sizeof *halves), *expected_halves = malloc(size * sizeof *halves);
+    for (size_t set = 0; instruction_set(set); set++) {
+        Fault other;
+        bool overflows;
+        Kept *kept = keep_fields(instruction_set(set), one, points, (r->percent + set) & 1, &other);
+        REQUIRE(other == fault);
+        decode_kept(kept, (Parts){starts, lengths, count}, NULL, (Output){singles, 1, size, 4}, &overflows);
+        decode_kept(kept, (Parts){starts, lengths, count}, NULL, (Output){halves, 1, size, 2}, &overflows);
+        free_kept(kept);
+        if (fault)
+            continue;
+        for (size_t i = 0, done = 0; i < count; done += lengths[i++])
+            REQUIRE(memcmp(singles + done, whole + starts[i], lengths[i] * sizeof(float)) == 0);
+        REQUIRE(portable_kernels.halve(singles, size, expected_halves) == overflows);
+        for (size_t i = 0; i < size; i++)
+            REQUIRE(halves[i] == expected_halves[i] || isnan(singles[i]));
+    }
+    free(singles);
+    free(halves);
+    free(expected_halves);
+}
+
+static Fault compare_decoding(const Field *field, size_t points, const Recipe *r, size_t item_size, size_t most_threads)
 {
     void *expected = malloc(points * item_size), *actual = malloc(points * item_size);
     Decoder wide;
     Fault fault = open_decoder(&wide, &portable_kernels, field, points, item_size, &(Census){0}), other;
     wide.narrow = false;
     for (size_t first = 0; !fault && first < points; first += BLOCK)
-        next_points(&wide, first, least(BLOCK, points - first), item(expected, first, item_size), NULL);
+        next_points(&wide, (Block){first, least(BLOCK, points - first)}, item(expected, first, item_size), NULL);
 
     for (size_t set = 0; instruction_set(set); set++)
         for (size_t threads = 1; threads <= most_threads; threads += 2) {
@@ -134,6 +174,8 @@ static Fault compare_decoding(const Field *field, size_t points, size_t item_siz
             REQUIRE(other == fault);
             REQUIRE(fault || memcmp(actual, expected, points * item_size) == 0);
         }
+    if (item_size == sizeof(float))
+        compare_parts(field, points, r, expected, fault);
     free(expected);
     free(actual);
     return fault;
@@ -160,9 +202,9 @@ static void compare_statistics(const Field *field, size_t points, const Recipe *
     float *results[2];
     for (size_t i = 0; i < 2; i++) {
         Output out = {results[i] = malloc(KINDS * points * sizeof(float)), KINDS, points, sizeof(float)};
-        Outcome outcome =
-            reduce_ensemble(i ? instruction_set(0) : &portable_kernels, ensemble, statistics, out);
-        REQUIRE(outcome == (fault ? DAMAGED : REDUCED));
+        Parts whole = {&(uint32_t){0}, &(uint32_t){(uint32_t)points}, points > 0};
+        const Kernels *kernels = i ? instruction_set(0) : &portable_kernels;
+        REQUIRE(reduce_ensemble(kernels, ensemble, points, whole, statistics, out) == (fault ? DAMAGED : DONE));
     }
     for (size_t i = 0; !fault && i < KINDS * points; i++) {
         float a = results[0][i], b = results[1][i];
@@ -185,8 +227,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
     if (within_limits(&field)) {
         size_t item_size = recipe.doubles & 1 ? sizeof(double) : sizeof(float);
         size_t threads = recipe.doubles >> 4 == 5 ? 3 : 1; /* seldom, as starting one is slow under ASan */
-        Fault fault = compare_decoding(&field, points, item_size, threads);
-        if (recipe.doubles % 8 == 2)
+        Fault fault = compare_decoding(&field, points, &recipe, item_size, threads);
+        if (recipe.doubles % 8 == 2 && field.template != IEEE)
             compare_statistics(&field, points, &recipe, fault);
     }
     free(field.levels);

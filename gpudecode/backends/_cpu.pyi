@@ -1,9 +1,12 @@
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.backends.protocol import Packed
+from gpudecode.backends.protocol import Normalisation, Packed
 from gpudecode.statistics import Statistic
+
+_Members = tuple[tuple[int, int, float], ...]  # how many fields each adds and subtracts; its tolerance
 
 def instruction_sets() -> list[str]: ...
 def decode(
@@ -13,8 +16,16 @@ def check(instruction_set: str, fields: tuple[Packed, ...], points: int, /) -> l
 def reduce(
     instruction_set: str,
     fields: tuple[Packed, ...],
-    members: tuple[tuple[int, int, float], ...],  # how many fields each adds and subtracts; its tolerance
+    members: _Members,
+    points: int,
+    stretches: NDArray[np.uint32],
     statistics: tuple[Statistic, ...],
     out: NDArray[Any],
     /,
 ) -> bool: ...
+def keep(
+    instruction_set: str, fields: tuple[Packed, ...], members: _Members, points: int, with_waypoints: bool, /
+) -> tuple[object, int, list[tuple[int, int]]]: ...
+def decode_kept(
+    kept: object, stretches: NDArray[np.uint32], normalisations: tuple[Normalisation, ...], out: NDArray[Any], /
+) -> bytes: ...

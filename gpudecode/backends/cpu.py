@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.backends.protocol import Fault, Member, Packed
+from gpudecode.backends.parts import Parts
+from gpudecode.backends.protocol import Fault, Kept, Member, Normalisation, Packed, packed_bytes
 from gpudecode.errors import BackendError
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, RUN_LENGTH, SIMPLE
+from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH, SIMPLE
 from gpudecode.statistics import Statistic
 
 try:
@@ -27,7 +29,7 @@ class CpuBackend:
     """Decodes fields and takes ensemble statistics with the C kernels, by default in the best instruction set."""
 
     name = "cpu"
-    templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH})
+    templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH})
     batch_points = 1 << 20
     working_bytes_a_point = 2
     is_reference = False
@@ -53,11 +55,41 @@ class CpuBackend:
         faults = _cpu.check(self.instruction_set, tuple(batch), points)
         return {index: Fault(fault) for index, fault in faults}
 
-    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
-        # The kernel takes the fields of all members in one row, and is told how many belong to each.
-        fields: list[Packed] = []
-        for member in members:
-            fields += member.added
-            fields += member.subtracted
-        shapes = tuple((len(member.added), len(member.subtracted), member.tolerance) for member in members)
-        return _cpu.reduce(self.instruction_set, tuple(fields), shapes, tuple(statistics), out)
+    def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
+        kept = self.keep([Member([field]) for field in batch], parts.points, for_parts=False)
+        kept.decode(parts, out)
+        return kept.faults
+
+    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+        return _KeptMembers(self.instruction_set, members, points, for_parts)
+
+    def reduce(
+        self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any], parts: Parts | None = None
+    ) -> bool:
+        parts = parts or Parts.whole(out.shape[-1])
+        fields, shapes = _flattened(members)
+        with parts.decoding_for(out) as rows:
+            return _cpu.reduce(
+                self.instruction_set, fields, shapes, parts.points, parts.stretches, tuple(statistics), rows
+            )
+
+
+class _KeptMembers:
+    """What `CpuBackend.keep` returns. The kernels hold the fields' bytes, their opened decoders and waypoints."""
+
+    def __init__(self, instruction_set: str, members: Sequence[Member], points: int, with_waypoints: bool) -> None:
+        fields, shapes = _flattened(members)
+        self._handle, own_bytes, faults = _cpu.keep(instruction_set, fields, shapes, points, with_waypoints)
+        self.size = own_bytes + packed_bytes(fields)
+        self.faults = {index: Fault(fault) for index, fault in faults}
+
+    def decode(self, parts: Parts, out: Any, normalisations: Sequence[Normalisation] = ()) -> list[int]:
+        with parts.decoding_for(out) as rows:
+            overflows = _cpu.decode_kept(self._handle, parts.stretches, tuple(normalisations), rows)
+        return [row for row, has_overflowed in enumerate(overflows) if has_overflowed]
+
+
+def _flattened(members: Sequence[Member]) -> tuple[tuple[Packed, ...], tuple[tuple[int, int, float], ...]]:
+    """The kernels take the fields of all members in one row, and are told how many belong to each."""
+    fields = tuple(field for member in members for field in member.fields)
+    return fields, tuple((len(member.added), len(member.subtracted), member.tolerance) for member in members)

@@ -11,16 +11,18 @@ from gpudecode.backends import codecs
 from gpudecode.backends.choice import open_backend
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Backend, DamagedDataError, Fault, Packed
 from gpudecode.grib.packing import IEEE, SIMPLE, Packing
+from gpudecode.model.layout import VALUE_BYTES
 
 
 def is_native(backend: Backend, packing: Packing) -> bool:
-    """Whether the back end decodes this packing itself, once the field is `normalised`."""
+    """Whether the back end decodes this packing itself, once the field is `canonical`."""
     return packing.template in backend.templates or packing.constant
 
 
-def normalised(field: Packed) -> Packed:
+def canonical(field: Packed) -> Packed:
     """Restate a constant field as simple packing of no bits, which every back end takes. Others stay as they are."""
     packing = field.packing
     if not packing.constant:
@@ -38,7 +40,7 @@ def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], t
         fields = list(neighbours)
         end = start + len(fields)
         if native:
-            found = backend.decode([normalised(field) for field in fields], out[start:end], threads)
+            found = backend.decode([canonical(field) for field in fields], out[start:end], threads)
             for index in found:
                 faults[start + index] = found[index]
         else:
@@ -48,6 +50,49 @@ def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], t
                     faults[index] = fault
         start = end
     return faults
+
+
+def decode_parts(backend: Backend, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
+    """Decode as `Backend.decode_parts` does, but fields of any packing. An image has to be decompressed whole."""
+    if all(is_native(backend, field.packing) for field in batch):
+        return backend.decode_parts([canonical(field) for field in batch], parts, out)
+    faults = {}
+    for index, field in enumerate(batch):
+        decoder = backend if is_native(backend, field.packing) else _host_for(backend)
+        try:
+            found = decoder.decode_parts([restated(decoder, field, parts.points)], parts, out[index : index + 1])
+        except DamagedDataError as error:
+            found = {0: error.fault}
+        if found:
+            faults[index] = found[0]
+    return faults
+
+
+def restated(backend: Backend, field: Packed, points: int) -> Packed:
+    """The same values in a packing that `backend.keep` takes. Raises DamagedDataError."""
+    if is_native(backend, field.packing):
+        return canonical(field)
+    if field.packing.template in codecs.TEMPLATES:
+        return codecs.to_simple_packing(field)
+    values = np.empty((1, points), np.float32)
+    fault = _decode_on_host(backend, field, values)
+    if fault is not None:
+        raise DamagedDataError(fault)
+    return as_floats(values)
+
+
+def as_floats(values: NDArray[np.float32]) -> Packed:
+    """Decoded values as a field, which any back end keeps."""
+    return Packed(Packing(IEEE, values.size, bits=32), values.astype(">f4").tobytes())
+
+
+def restated_bytes(backend: Backend, packing: Packing, data_bytes: int, points: int) -> int:
+    """About how many bytes of data a field has once it is `restated`."""
+    if is_native(backend, packing):
+        return data_bytes
+    if packing.template in codecs.TEMPLATES:
+        return packing.size * next(octets for octets in (1, 2, 4) if packing.bits <= 8 * octets)
+    return VALUE_BYTES * points
 
 
 def host_backend() -> Backend:
@@ -62,7 +107,7 @@ def find_faults(host: Backend, batch: Sequence[Packed], points: int) -> dict[int
     checked: list[int] = []
     if isinstance(host, CpuBackend):
         checked = [index for index, field in enumerate(batch) if is_native(host, field.packing)]
-        for place, fault in host.check([normalised(batch[index]) for index in checked], points).items():
+        for place, fault in host.check([canonical(batch[index]) for index in checked], points).items():
             faults[checked[place]] = fault
     for index in set(range(len(batch))).difference(checked):
         for fault in decode_batch(host, [batch[index]], np.empty((1, points), np.float32)).values():
@@ -75,7 +120,7 @@ def decode_on_device(
 ) -> tuple[Any, dict[int, Fault]]:
     """Decode as `CudaBackend.decode_on_device` does, but fields of any packing."""
     foreign = [index for index, field in enumerate(batch) if not is_native(backend, field.packing)]
-    native = [normalised(field) for field in batch]
+    native = [canonical(field) for field in batch]
     for index in foreign:
         native[index] = Packed(Packing(SIMPLE, points), b"")  # a constant keeps the row free until it is uploaded
     values, faults = backend.decode_on_device(native, points, dtype)
@@ -97,7 +142,8 @@ def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault
             field = codecs.to_simple_packing(field)
         except DamagedDataError as error:
             return error.fault
-    use_c_kernels = not backend.is_reference and field.packing.template != IEEE and instruction_sets()
-    host, _ = open_backend("cpu" if use_c_kernels else "numpy")
-    faults = host.decode([field], out)
-    return faults.get(0)
+    return _host_for(backend).decode([field], out).get(0)
+
+
+def _host_for(backend: Backend) -> Backend:
+    return backend if backend.is_reference else host_backend()

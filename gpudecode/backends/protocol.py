@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.backends.parts import Parts
 from gpudecode.grib.packing import Packing
 from gpudecode.statistics import Statistic
 
@@ -18,6 +20,12 @@ class Packed(NamedTuple):
     packing: Packing
     data: Bytes  # section 7 from octet 6
     bitmap: Bytes | None = None  # section 6 from octet 7; fields that share a bitmap share the object
+
+
+def packed_bytes(fields: Sequence[Packed]) -> int:
+    """The bytes of some fields, with each shared bitmap once."""
+    bitmaps = {id(field.bitmap): len(field.bitmap) for field in fields if field.bitmap is not None}
+    return sum(len(field.data) for field in fields) + sum(bitmaps.values())
 
 
 class Fault(IntEnum):
@@ -55,6 +63,44 @@ class DamagedDataError(Exception):
         self.fault = fault
 
 
+class Member(NamedTuple):
+    """One ensemble member, or one channel of a sample: the sum of some fields less the sum of others.
+
+    The fields' float32 values are added in float64, in order, and rounded to float32 once. A result
+    from -tolerance up to 0 becomes 0.
+    """
+
+    added: Sequence[Packed]
+    subtracted: Sequence[Packed] = ()
+    tolerance: float = 0.0
+
+    @property
+    def fields(self) -> list[Packed]:
+        return [*self.added, *self.subtracted]
+
+
+class Normalisation(NamedTuple):
+    """A value becomes (value - mean) / deviation, with both numbers and both operations in float32."""
+
+    mean: float
+    deviation: float
+
+
+class Kept(Protocol):
+    """Members that stay packed, in the memory of their back end. Any number of threads may decode parts of them."""
+
+    size: int  # bytes, with the packed ones
+    faults: dict[int, Fault]  # by field, counted through all members
+
+    def decode(self, parts: Parts, out: Any, normalisations: Sequence[Normalisation] = ()) -> list[int]:
+        """Decode the wanted points of member i into out[i]. The row of a member with a fault is undefined.
+
+        `out` is C-contiguous float32 or float16 of shape (members, parts.size), and on the device if the members
+        are. Returns the members of which a finite value is too large for float16, and has become infinite.
+        """
+        ...
+
+
 class Backend(Protocol):
     """Turns packed fields into values.
 
@@ -76,25 +122,26 @@ class Backend(Protocol):
         """
         ...
 
+    def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
+        """As `decode`, but only some points of each field, into (len(batch), parts.size). No whole field is held."""
+        ...
 
-class Member(NamedTuple):
-    """One ensemble member: the sum of some fields less the sum of others, as in de-accumulation.
+    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+        """Check the fields of some members, and note their waypoints. They may also be IEEE float32.
 
-    The fields' float32 values are added in float64, in order, and rounded to float32 once. A result
-    from -tolerance up to 0 becomes 0.
-    """
-
-    added: Sequence[Packed]
-    subtracted: Sequence[Packed] = ()
-    tolerance: float = 0.0
+        Without `for_parts` the waypoints may be left out. A part then costs more the later it lies in its field.
+        """
+        ...
 
 
 @runtime_checkable
 class Reducer(Protocol):
     """A back end that takes ensemble statistics while it decodes, so that members never reach the caller."""
 
-    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
-        """Write statistic k, as `statistics.summarise` defines it, into out[k].
+    def reduce(
+        self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any], parts: Parts | None = None
+    ) -> bool:
+        """Write statistic k, as `statistics.summarise` defines it, into out[k]: at all points, or the wanted ones.
 
         `out` is C-contiguous float32 of shape (len(statistics), points). The fields are in packings 5.0,
         5.2 or 5.3. Returns False, with `out` undefined, if any of them has a fault.

@@ -1,13 +1,18 @@
 """Puts decoded fields in the order of their group's grid, though their own headers list its points otherwise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gpudecode.backends.parts import Parts
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.same_points import reversed_axes, same_points
+from gpudecode.products.extraction import Extraction
 from gpudecode.statistics import Values
 
 
@@ -29,8 +34,36 @@ def arrange(values: Values, fields: Sequence[Field], grid: Grid) -> None:
         values[row] = flipped_for(grid, field.grid, values[row].reshape(grid.shape)).ravel()
 
 
-def flipped_for(grid: Grid, own: Grid, values: Values) -> Values:
+def flipped_for(grid: Grid, own: Grid, values: NDArray[Any]) -> NDArray[Any]:
     """One field in the rows of its `own` grid, with those running the way that its group's `grid` has them."""
     if has_order_of(grid, own):
         return values.reshape(grid.shape)
     return np.flip(values, reversed_axes(grid, own) or ()).copy()
+
+
+def runs_of_one_grid(fields: Sequence[Field]) -> Iterator[tuple[Grid, slice]]:
+    """The places of neighbouring fields that have the same grid, with that grid."""
+    start = 0
+    for grid, neighbours in groupby(fields, lambda field: field.grid):
+        stop = start + len(list(neighbours))
+        yield grid, slice(start, stop)
+        start = stop
+
+
+def parts_for(points: NDArray[np.intp], grid: Grid, own: Grid) -> Parts:
+    """What to decode of a field on its `own` grid, for some points that are numbered in the rows of its group's."""
+    points = points.ravel()
+    if not has_order_of(grid, own):
+        places = list(np.unravel_index(points, grid.shape))
+        for axis in reversed_axes(grid, own) or ():
+            places[axis] = grid.shape[axis] - 1 - places[axis]
+        points = np.ravel_multi_index(places, grid.shape)
+    return Parts.of_points(own.points, own.file_order_of(points))
+
+
+@lru_cache(maxsize=16)
+def extracted_parts(extraction: Extraction, grid: Grid, own: Grid) -> Parts:
+    """What to decode of a field for an output, in the order of `extraction.points` or else of the grid's rows."""
+    if extraction.points is None and own.in_row_order and has_order_of(grid, own):
+        return Parts.whole(grid.points)
+    return parts_for(np.arange(grid.points) if extraction.points is None else extraction.points, grid, own)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.errors import Failure
-from gpudecode.execute.evaluate import CellResult, conflict
+from gpudecode.execute.duplicates import conflict
+from gpudecode.execute.evaluate import CellResult
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field

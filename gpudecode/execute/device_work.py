@@ -12,11 +12,10 @@ import threading
 from collections.abc import Iterable
 from typing import cast
 
-import numpy as np
-
 from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity
-from gpudecode.backends.dispatch import normalised
+from gpudecode.backends.dispatch import canonical
 from gpudecode.backends.protocol import Member, Packed
+from gpudecode.execute.arrangement import extracted_parts
 from gpudecode.execute.chunks import Batch
 from gpudecode.execute.device_fit import cell_fits, field_fits
 from gpudecode.execute.evaluate import members_of
@@ -85,7 +84,7 @@ class DeviceWork:
         assert self._extraction.points is not None
         firsts = {(first.file, first.offset): first for cell in cells for first, *_ in cell.inputs}.values()
         fields = [field for field in firsts if field_fits(field, self._grid) and isinstance(packed[field], Packed)]
-        quantities = [Quantity([Member([normalised(cast(Packed, packed[field]))])]) for field in fields]
+        quantities = [Quantity([Member([canonical(cast(Packed, packed[field]))])]) for field in fields]
         for field, row in zip(fields, self._compute(quantities), strict=True):
             if row is not None:
                 (values,) = self._extraction.from_points(row.reshape(1, *self._extraction.points.shape))
@@ -106,13 +105,7 @@ class DeviceWork:
         """The points of the output, as the file numbers them. They are uploaded once."""
         with self._uploading:
             if self._points is None:
-                wanted = self._extraction.points
-                if wanted is None and self._grid.in_row_order:
-                    self._points = Points(self._grid.points)
-                else:
-                    in_rows = np.arange(self._grid.points) if wanted is None else wanted.ravel()
-                    in_file = self._grid.file_order_of(in_rows).astype(np.uint32)
-                    self._points = Points(self._grid.points, self._gpu.upload(in_file))
+                self._points = self._gpu.points_of(extracted_parts(self._extraction, self._grid, self._grid))
             return self._points
 
 

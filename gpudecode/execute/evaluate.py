@@ -1,18 +1,19 @@
 """From the bytes of fields to the values of cells: decode, compare duplicates, extract and derive."""
 
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpudecode.backends.dispatch import decode_batch, normalised
-from gpudecode.backends.protocol import Backend, Member, Packed, Reducer
+from gpudecode.backends.dispatch import canonical, decode_batch, decode_parts
+from gpudecode.backends.numpy.amounts import combine
+from gpudecode.backends.protocol import Backend, Fault, Member, Packed, Reducer
 from gpudecode.errors import Failure
-from gpudecode.execute.arrangement import arrange, has_order_of
-from gpudecode.execute.constants import extract_constant, is_huge_constant
+from gpudecode.execute.arrangement import arrange, extracted_parts, has_order_of, runs_of_one_grid
+from gpudecode.execute.duplicates import conflict, same_bytes
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field, failure
@@ -21,13 +22,14 @@ from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.model.cell import Amount, Cell, Copies
 from gpudecode.model.task import Shard, StoredField
-from gpudecode.products.accumulation import combine
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.winds import north_of
 from gpudecode.report import Meter
 from gpudecode.statistics import Values, summarise
 
 _REDUCIBLE = (SIMPLE, COMPLEX, DIFFERENCED)
+
+_Decoding = Callable[[Sequence[Field], list[Packed], Values], dict[int, Fault]]
 
 _local = threading.local()
 
@@ -44,14 +46,6 @@ class CellResult(NamedTuple):
 SUCCESS = CellResult(has_values=True)
 
 
-def conflict(duplicate: Field, first: Field) -> Failure:
-    """The failure of a duplicate whose values differ from those of the first copy."""
-    return failure(
-        duplicate,
-        f"its values differ from those of the same field in {first.source}, offset {first.offset}, which are kept",
-    )
-
-
 def backend_takes_statistics(backend: Backend, extraction: Extraction, packings: Iterable[Packing]) -> bool:
     """Whether the back end can take the statistics while it decodes. Otherwise all members are held in memory.
 
@@ -66,7 +60,7 @@ def members_of(cell: Cell, packed: FieldBytes) -> list[Member]:
     """The members of a cell as a back end takes them. The bytes of all its inputs must have been read."""
 
     def loaded(terms: tuple[Copies, ...]) -> list[Packed]:
-        return [normalised(cast(Packed, packed[first])) for first, *_ in terms]
+        return [canonical(cast(Packed, packed[first])) for first, *_ in terms]
 
     return [Member(loaded(amount.added), loaded(amount.subtracted), amount.tolerance) for amount in cell.members]
 
@@ -108,8 +102,8 @@ class Evaluator:
     def _evaluate_fields(self, cells: list[Cell], packed: FieldBytes, out: Values) -> list[CellResult]:
         fields = [field for cell in cells for field in cell.fields]
         rows = [row for cell in cells for row in self._shard.rows_of(cell.key)]
-        with self._whole_grids(out, rows) as values:
-            failures = self._decode(fields, packed, values)
+        with self._adjacent(out, rows) as values:
+            failures = self._decode(fields, packed, values, self._decode_extraction)
         results = [SUCCESS] * len(cells)
         for number, cause in failures.items():
             results[number] = CellResult(has_values=False, failures=[cause])
@@ -178,24 +172,12 @@ class Evaluator:
         found = packed[field]
         if isinstance(found, StoredField):
             return packed.stored_values(found)
-        if isinstance(found, Packed) and self._is_huge_constant(field, found):
-            self._meter.count(fields_decoded=1)
-            return extract_constant(found, self._grid, self._extraction)
-        whole_grid = self._scratch(1)
-        failures = self._decode([field], packed, whole_grid)
-        if failures:
-            return failures[0]
-        values: Values = self._extraction.take(whole_grid)[0].copy()
-        return values
+        values = np.empty((1, self._extraction.size), np.float32)
+        failures = self._decode([field], packed, values, self._decode_extraction)
+        return failures[0] if failures else cast(Values, values[0])
 
     def _is_for_backend(self, field: Field, packed: FieldBytes) -> bool:
-        found = packed[field]
-        if not isinstance(found, Packed) or packed.extracted(field) is not None:
-            return False
-        return not self._is_huge_constant(field, found)
-
-    def _is_huge_constant(self, field: Field, found: Packed) -> bool:
-        return is_huge_constant(found, self._grid, self._extraction) and has_order_of(self._grid, field.grid)
+        return isinstance(packed[field], Packed) and packed.extracted(field) is None
 
     def _reduce_on_backend(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
         """Have the back end take the statistics of a cell. Returns whether it did."""
@@ -209,10 +191,12 @@ class Evaluator:
 
         members = members_of(cell, packed)
         statistics = self._shard.statistics_of(cell.key.series)
-        with self._whole_grids(out, self._shard.rows_of(cell.key)) as values:
-            if not cast(Reducer, self._backend).reduce(members, statistics, values):
+        parts = None if self._extraction.is_whole_grid else extracted_parts(self._extraction, self._grid, self._grid)
+        with self._adjacent(out, self._shard.rows_of(cell.key)) as values:
+            if not cast(Reducer, self._backend).reduce(members, statistics, values, parts):
                 return False
-            self._grid.put_in_row_order(values)
+            if parts is None:
+                self._grid.put_in_row_order(values)
         self._meter.count(fields_decoded=len(first_copies))
         return True
 
@@ -220,55 +204,63 @@ class Evaluator:
         """The failures of the duplicates of a field that differ from its first copy, or cannot be read."""
         first, *duplicates = copies
         for duplicate in duplicates:
-            if has_order_of(first.grid, duplicate.grid) and _same_bytes(packed[first], packed[duplicate]):
+            if has_order_of(first.grid, duplicate.grid) and same_bytes(packed[first], packed[duplicate]):
                 continue
-            values = self._scratch(2)
-            failures = self._decode([first, duplicate], packed, values)
+            values = self._scratch(2, self._grid.points)
+            failures = self._decode([first, duplicate], packed, values, self._decode_whole)
             if failures:
                 yield from failures.values()
             elif not np.array_equal(values[0], values[1], equal_nan=True):
                 yield conflict(duplicate, first)
 
-    def _decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values) -> dict[int, Failure]:
-        """Decode whole grids into `out`, and return the failures by row. If any field is unread, none is decoded."""
+    def _decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values, how: _Decoding) -> dict[int, Failure]:
+        """Decode into `out`, and return the failures by row. If any field is unread, none is decoded."""
         loaded = [packed[field] for field in fields]
         unread = {row: found for row, found in enumerate(loaded) if isinstance(found, Failure)}
         if unread:
             return unread
-        batch = cast(list[Packed], loaded)
-        faults = decode_batch(self._backend, batch, out)
-        arrange(out, fields, self._grid)
-        self._meter.count(fields_decoded=len(batch))
+        faults = how(fields, cast(list[Packed], loaded), out)
+        self._meter.count(fields_decoded=len(fields))
         return {row: failure(fields[row], fault.cause) for row, fault in faults.items()}
 
+    def _decode_whole(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
+        faults = decode_batch(self._backend, batch, out)
+        arrange(out, fields, self._grid)
+        return faults
+
+    def _decode_extraction(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
+        """Decode what the output takes of each field, and of a region or sites no more than that."""
+        extraction = self._extraction
+        if extraction.points is None:
+            return self._decode_whole(fields, batch, out)
+        taken = np.empty((len(batch), extraction.points.size), np.float32) if extraction.is_sites else out
+        faults: dict[int, Fault] = {}
+        for own, rows in runs_of_one_grid(fields):
+            found = decode_parts(self._backend, batch[rows], extracted_parts(extraction, self._grid, own), taken[rows])
+            faults |= {rows.start + index: fault for index, fault in found.items()}
+        if extraction.is_sites:
+            taken[list(faults)] = np.nan  # such a row holds anything, over which NumPy might warn
+            out[:] = extraction.from_points(taken.reshape(len(batch), *extraction.points.shape))
+        return faults
+
     @contextmanager
-    def _whole_grids(self, out: Values, rows: list[int]) -> Iterator[Values]:
-        """Where to decode for these rows: straight into them, if they are adjacent and hold the whole grid."""
+    def _adjacent(self, out: Values, rows: list[int]) -> Iterator[Values]:
+        """Where to decode for these rows: straight into them, if they are adjacent."""
         start = rows[0]
         stop = start + len(rows)
-        if self._extraction.is_whole_grid and rows == list(range(start, stop)):
+        if rows == list(range(start, stop)):
             yield out[start:stop]
         else:
-            values = self._scratch(len(rows))
+            values = self._scratch(len(rows), self._extraction.size)
             yield values
-            out[rows] = self._extraction.take(values)
+            out[rows] = values
 
-    def _scratch(self, rows: int) -> Values:
-        """This thread's buffer for whole grids, which is in cache and has been paged in. A huge one lies on disk."""
-        size = rows * self._grid.points
+    def _scratch(self, rows: int, columns: int) -> Values:
+        """This thread's buffer, which is in cache and has been paged in. A huge one lies on disk."""
+        size = rows * columns
         if size > self._backend.batch_points and not self._runtime.fits_in_memory(size):
-            return self._runtime.take_buffer((rows, self._grid.points))
+            return self._runtime.take_buffer((rows, columns))
         if len(getattr(_local, "values", ())) < size:
             _local.values = np.empty(size, np.float32)
         values: Values = _local.values[:size].reshape(rows, -1)
         return values
-
-
-def _same_bytes(one: object, other: object) -> bool:
-    if not isinstance(one, Packed) or not isinstance(other, Packed):
-        return False
-    return (
-        one.packing == other.packing
-        and bytes(one.data) == bytes(other.data)
-        and bytes(one.bitmap or b"") == bytes(other.bitmap or b"")
-    )

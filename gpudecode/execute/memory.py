@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import prod
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.execute.arrangement import extracted_parts
 from gpudecode.execute.chunks import Batch, buffer_shape
 from gpudecode.execute.evaluate import backend_takes_statistics
 from gpudecode.execute.runtime import Runtime
@@ -78,13 +79,15 @@ def useful_batches_ahead(batches: list[Batch], extraction: Extraction, runtime: 
 
 def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtime: Runtime) -> int:
     backend = runtime.backend
-    points = task.shard.group.parsed_grid.points
+    grid = task.shard.group.parsed_grid
+    points = grid.points
     fields = _most_fields(batches)
 
-    # A core's scratch holds one batch of whole grids, or the statistics of one cell.
+    # A core's scratch holds what is decoded of one batch, or of the statistics of one cell.
+    decoded = points if extraction.is_whole_grid else extracted_parts(extraction, grid, grid).decoded
     statistics = min(fields, len(task.shard.arrays))
-    one_batch = min(backend.batch_points, fields * points)
-    values = max(one_batch, statistics * points)
+    one_batch = min(backend.batch_points, fields * decoded)
+    values = max(one_batch, statistics * decoded)
     packings = (field.packing for batch in batches for field in batch.fields)
     is_turned = any(task.shard.group.series[array.series].is_turned for array in task.shard.arrays)
     if is_turned or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):

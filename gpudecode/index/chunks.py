@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from gpudecode.errors import Failure
-from gpudecode.execute.evaluate import conflict
+from gpudecode.execute.duplicates import conflict
 from gpudecode.grib.field import Field, Source, Span, failure, shares_bitmap
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.places import Places

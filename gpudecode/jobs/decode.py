@@ -42,9 +42,7 @@ def decode(
     grid = _common_grid(chosen)
     float_type = _float_type(dtype)
     shape = (len(chosen), *grid.shape)
-    if any(field.packing.ignores_decimal_scale for field in chosen):
-        message = "a constant field has a decimal scale; its value is the unscaled reference, as in ecCodes"
-        warnings.warn(message, stacklevel=2)
+    warn_of_scales(chosen)
     if device is not False and device is not None:  # 0 is the first GPU
         if out is not None:
             raise UsageError("out is an array on the host, and does not go with device")
@@ -60,6 +58,12 @@ def decode(
         warnings.warn(warning, stacklevel=2)
     _on_host(engine, chosen, out.reshape(len(chosen), grid.points), parse_threads(threads))
     return out
+
+
+def warn_of_scales(fields: list[Field]) -> None:
+    if any(field.packing.ignores_decimal_scale for field in fields):
+        message = "a constant field has a decimal scale; its value is the unscaled reference, as in ecCodes"
+        warnings.warn(message, stacklevel=3)
 
 
 def _can_receive(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:

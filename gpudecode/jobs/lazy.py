@@ -1,6 +1,9 @@
 """The xarray engine's work: GRIB files as lazy datasets, with the layout and description of a Zarr store."""
 
+import warnings
 from collections import defaultdict
+from collections.abc import Callable
+from functools import cache
 from itertools import groupby, product
 from typing import Any
 
@@ -10,20 +13,23 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
+from gpudecode.backends.dispatch import decode_parts
 from gpudecode.errors import InputError, warn_of
-from gpudecode.execute.arrangement import flipped_for
-from gpudecode.execute.evaluate import conflict
+from gpudecode.execute.arrangement import flipped_for, parts_for, runs_of_one_grid
+from gpudecode.execute.duplicates import check_duplicates
+from gpudecode.execute.loading import load_all
 from gpudecode.grib.doubts import Doubts
-from gpudecode.grib.field import Field
+from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grid_templates import geometry_of
-from gpudecode.jobs.decode import decode
+from gpudecode.jobs.decode import decode, warn_of_scales
 from gpudecode.model.cell import Copies
 from gpudecode.model.layout import Group, Slot
+from gpudecode.parallel import share_out, usable_cores
 from gpudecode.plan.cells import cells_of
-from gpudecode.plan.unstored import survey_blocks
-from gpudecode.report import Observer
+from gpudecode.plan.unstored import QuietObserver, survey_blocks
 from gpudecode.request.conversion import Conversion
 from gpudecode.sinks import cf
 from gpudecode.sources.listing import Sources
@@ -70,22 +76,47 @@ class _LazyFields(_LazyArray):
         window = indices[axes:]
         is_whole_grid = all(map(np.array_equal, window, map(np.arange, self._grid.shape)))
         rows = out.reshape(-1, *out.shape[axes:])
+        decode = self._decode if is_whole_grid else self._decoder_of(window)
 
         slots = product(*(index.tolist() for index in indices[:axes]))
         found = [(row, self._slots[slot]) for row, slot in enumerate(slots) if slot in self._slots]
         for start in range(0, len(found), self._fields_at_once):
             batch = found[start : start + self._fields_at_once]
-            decoded = self._decode([copies[0] for _, copies in batch])
+            decoded = decode([copies[0] for _, copies in batch])
             for (row, copies), values in zip(batch, decoded, strict=True):
-                self._check_duplicates(copies, values)
-                rows[row] = values if is_whole_grid else values[np.ix_(*window)]
+                check_duplicates(copies, self._grid)
+                rows[row] = values
         return out
 
-    def _check_duplicates(self, copies: Copies, values: NDArray[Any]) -> None:
-        first, *duplicates = copies
-        for duplicate in duplicates:
-            if not np.array_equal(values, self._decode([duplicate])[0], equal_nan=True):
-                raise InputError(conflict(duplicate, first))
+    def _decoder_of(self, window: list[NDArray[np.intp]]) -> Callable[[list[Field]], list[NDArray[Any]]]:
+        """A function that decodes a window of some fields, and not the rest of them."""
+        points = np.ravel_multi_index(np.ix_(*window), self._grid.shape)
+        parts_of = cache(lambda own: parts_for(points, self._grid, own))
+        backend, warning = open_backend(self._backend)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+
+        def decode_window(fields: list[Field]) -> list[NDArray[Any]]:
+            out = np.empty((len(fields), points.size), np.float32)
+
+            def decode_some(rows: slice) -> None:
+                some = fields[rows]
+                faults = decode_parts(backend, load_all(some), parts_of(some[0].grid), out[rows])
+                if faults:
+                    raise InputError(*(failure(some[index], fault.cause) for index, fault in faults.items()))
+
+            threads = usable_cores()
+            share = ceil_div(len(fields), threads)
+            shares = [
+                slice(start, min(start + share, rows.stop))
+                for _, rows in runs_of_one_grid(fields)
+                for start in range(rows.start, rows.stop, share)
+            ]
+            warn_of_scales(fields)
+            share_out(decode_some, shares, threads)
+            return list(out.reshape(len(fields), *points.shape))
+
+        return decode_window
 
     def _decode(self, fields: list[Field]) -> list[NDArray[Any]]:
         values: list[NDArray[Any]] = []
@@ -110,18 +141,11 @@ class _LazyPositions(_LazyArray):
         return latitude if self._name == "latitude" else longitude
 
 
-class _QuietObserver(Observer):
-    """Logs nothing: failures come as one warning, and most notices are about storing."""
-
-    def show(self, level: int, text: str) -> None:
-        pass
-
-
 def open_groups(sources: Sources, backend: str, storage: Options) -> dict[str, xr.Dataset]:
     """Each group, as it would be stored: not yet decoded by CF's conventions."""
     if backend != "auto":  # a named one that cannot run is an error now, not at the first read
         open_backend(backend)
-    observer = _QuietObserver()
+    observer = QuietObserver()
     groups, blocks = survey_blocks(sources, Conversion.parse({}), options_for("source", storage), observer)
     fields: dict[str, _FieldsBySeries] = {group.name: defaultdict(dict) for group in groups}
     doubts = Doubts()

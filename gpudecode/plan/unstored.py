@@ -1,4 +1,4 @@
-"""Plans for an output that is not stored, and so has no ledger: a stream, or a lazy dataset."""
+"""Plans for an output that is not stored, and so has no ledger: a stream, a lazy dataset or a loader."""
 
 from collections.abc import Generator
 from contextlib import closing
@@ -15,6 +15,13 @@ from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options
+
+
+class QuietObserver(Observer):
+    """Logs nothing: failures come as one warning, and most notices are about storing."""
+
+    def show(self, level: int, text: str) -> None:
+        pass
 
 
 def survey_blocks(

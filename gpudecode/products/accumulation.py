@@ -5,10 +5,7 @@ walked back. One search then covers totals since the initial time, fixed interva
 """
 
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Iterable
 
 Interval = tuple[int, int]  # start and end
 
@@ -45,20 +42,3 @@ class Intervals:
                 subtracted.append((time, origin))
             time = origin
         return sorted(added), sorted(subtracted)
-
-
-def combine(
-    added: Sequence[NDArray[np.float32]], subtracted: Sequence[NDArray[np.float32]], tolerance: float
-) -> NDArray[np.float32]:
-    """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0.
-
-    It gives the bits that a back end gives for a `Member`.
-    """
-    total = np.zeros(added[0].shape)
-    for values in added:
-        total += values
-    for values in subtracted:
-        total -= values
-    amounts = total.astype(np.float32)
-    amounts[(amounts <= 0) & (amounts >= np.float64(-tolerance))] = 0
-    return amounts

@@ -79,12 +79,6 @@ class Extraction:
     def site_names(self, chosen: NDArray[np.bool_]) -> list[str]:
         return list(self.geometry.axes[0].values[chosen])
 
-    def take(self, values: Values) -> Values:
-        """Extract the output's values from whole fields: (n, grid points) becomes (n, size)."""
-        if self.points is None:
-            return values
-        return self.from_points(values.take(self.points, axis=1))
-
     def from_points(self, taken: Values) -> Values:
         """The output's values, from those of n fields at `points`."""
         if self.weights is not None:  # a neighbour without weight must not bring its NaN along

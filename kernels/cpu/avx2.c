@@ -51,10 +51,10 @@ static void build_tables(void)
 }
 
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,fma,bmi2,popcnt"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,fma,f16c,bmi2,popcnt"))), apply_to = function)
 #else
 #pragma GCC push_options
-#pragma GCC target("avx2,fma,bmi2,popcnt")
+#pragma GCC target("avx2,fma,f16c,bmi2,popcnt")
 #endif
 
 typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
@@ -253,6 +253,20 @@ static size_t compact(uint32_t *y, size_t n, uint8_t *bitmap)
     return kept;
 }
 
+static bool halve(const float *values, size_t n, uint16_t *out)
+{
+    Counts overflows = {0};
+    size_t whole = n / 8 * 8;
+    for (size_t i = 0; i < whole; i += 8) {
+        Floats eight = *(const Floats *)(values + i);
+        Floats size = (Floats)((Counts)eight & INT32_MAX);
+        overflows |= (size >= HALF_OVERFLOW) & (size < INFINITY);
+        _mm_storeu_si128((void *)(out + i), _mm256_cvtps_ph(eight, _MM_FROUND_TO_NEAREST_INT));
+    }
+    bool in_rest = whole < n && portable_kernels.halve(values + whole, n - whole, out + whole);
+    return in_rest || _mm256_movemask_ps((__m256)overflows);
+}
+
 #ifdef __clang__
 #pragma clang attribute pop
 #else
@@ -273,9 +287,12 @@ const Kernels *avx2_kernels(void)
         .expand = expand,
         .fill = fill,
         .subtract = subtract,
+        .normalise = normalise,
+        .halve = halve,
         .summarise = summarise,
     };
     static pthread_once_t once = PTHREAD_ONCE_INIT;
+    /* Every processor with these has F16C too. */
     if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2")))
         return NULL;
     pthread_once(&once, build_tables);

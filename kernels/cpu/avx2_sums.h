@@ -133,22 +133,44 @@ static bool integrate(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling,
     }
 }
 
-/* The second sum of N values weighs y[i] by N - i. Summing whole vectors twice weighs it by the number of
- * vectors from its own to the last, which is (N - i + its lane) / 8. */
-static void skim(uint32_t *y, size_t n, Sums *sums)
+typedef int64_t Longs __attribute__((vector_size(32)));
+
+/* The sums of lanes 0 to 3 and of lanes 4 to 7, given those of the upper bits and those modulo 2^32. */
+static inline void join_sums(Counts upper, Words wrapped, unsigned shift, Longs halves[2])
 {
+    __m256i lower = (__m256i)(wrapped - ((Words)upper << shift));
+    __m256i uppers[] = {_mm256_cvtepi32_epi64(_mm256_castsi256_si128((__m256i)upper)),
+                        _mm256_cvtepi32_epi64(_mm256_extracti128_si256((__m256i)upper, 1))};
+    halves[0] = (Longs)_mm256_slli_epi64(uppers[0], (int)shift) +
+                (Longs)_mm256_cvtepu32_epi64(_mm256_castsi256_si128(lower));
+    halves[1] = (Longs)_mm256_slli_epi64(uppers[1], (int)shift) +
+                (Longs)_mm256_cvtepu32_epi64(_mm256_extracti128_si256(lower, 1));
+}
+
+/* The second sum of N values weighs y[i] by N - i. Summing whole vectors twice weighs it by the number of
+ * vectors from its own to the last, which is (N - i + its lane) / 8.
+ *
+ * Those weights add up to less than 2^14 in a lane, so the sums of the upper 16 bits of Y cannot wrap, and
+ * nor can those of the lower 16. The latter are what is left of the sums modulo 2^32. */
+static Moments skim(uint32_t *y, size_t n)
+{
+    enum { LOWER_BITS = 16 };
     size_t padded = round_up(n, 8);
     Words once = {0}, twice = {0};
+    Counts upper_once = {0}, upper_twice = {0};
     pad(y + n, 8, 0);
 #pragma GCC unroll 4
-    for (size_t i = 0; i < padded; i += 8)
-        twice += once += *(Words *)(y + i);
-    twice = 8 * twice - (LANE + (uint32_t)(padded - n)) * once;
-    uint32_t first = 0, second = 0;
-    for (size_t lane = 0; lane < 8; lane++) {
-        first += once[lane];
-        second += twice[lane];
+    for (size_t i = 0; i < padded; i += 8) {
+        Words eight = *(Words *)(y + i);
+        twice += once += eight;
+        upper_twice += upper_once += (Counts)eight >> LOWER_BITS;
     }
-    sums->x += sums->order == 1 ? first : sums->slope * (uint32_t)n + second;
-    sums->slope += sums->order == 1 ? 0 : first;
+    Longs first[2], second[2];
+    join_sums(upper_once, once, LOWER_BITS, first);
+    join_sums(upper_twice, twice, LOWER_BITS, second);
+    Longs sums = first[0] + first[1];
+    Longs weighted = 8 * (second[0] + second[1]) - 4 * first[1];
+    int64_t sum = sums[0] + sums[1] + sums[2] + sums[3];
+    int64_t by_lane = sums[1] + 2 * sums[2] + 3 * sums[3] + (int64_t)(padded - n) * sum;
+    return (Moments){sum, weighted[0] + weighted[1] + weighted[2] + weighted[3] - by_lane};
 }

@@ -1,13 +1,12 @@
 /* Decodes whole fields, a large one on several threads.
  *
  * Differencing makes each value depend on all before it. A thread therefore skims from the start of the field
- * to its own part, which is several times quicker than decoding; later parts are shorter to make up for it,
- * and no thread waits for another. Skimming guesses the sums from their low 32 bits. Each guess is compared
- * afterwards with where the part before really ended, and a part that guessed wrong is decoded again.
+ * to its own share, which is several times quicker than decoding; later shares are shorter to make up for it,
+ * and no thread waits for another.
  */
 #include <pthread.h>
 
-#include "decoder.h"
+#include "points.h"
 
 enum {
     MOST_THREADS = 8,
@@ -24,65 +23,51 @@ typedef struct {
     Decoder decoder;
     size_t first, end;
     void *row;
-    Cursor guess;
-} Part;
+} Share;
 
 /* Writes exactly the points from `first` up to `end` of the row. */
 static void decode_points(Decoder *decoder, size_t first, size_t end, void *row)
 {
     for (; first < end; first += BLOCK) {
         void *out = item(row, first, item_size_of(&decoder->scaling));
-        next_points(decoder, first, least(BLOCK, end - first), out, out);
+        next_points(decoder, (Block){first, least(BLOCK, end - first)}, out, out);
     }
 }
 
-static void *decode_part(void *argument)
+static void *decode_share(void *argument)
 {
-    Part *part = argument;
-    Decoder *decoder = &part->decoder;
-    const Field *field = decoder->field;
-    size_t points = part->first;
-    skip_values(decoder, field->has_bitmap ? decoder->kernels->count(field->bitmap.at, points) : points);
-    part->guess = decoder->cursor;
-    decode_points(decoder, part->first, part->end, part->row);
+    Share *share = argument;
+    decode_points(&share->decoder, share->first, share->end, share->row);
     return NULL;
 }
 
-/* Where a part starts, if all are to end at the same time: each is 1 - cost times as long as the last. */
-static size_t start_of_part(size_t index, size_t parts, size_t points, double cost)
+/* Where a share starts, if all are to end at the same time: each is 1 - cost times as long as the last. */
+static size_t start_of_share(size_t index, size_t shares, size_t points, double cost)
 {
     double before = 0, total = 0, length = 1;
-    for (size_t i = 0; i < parts; i++, length *= 1 - cost) {
+    for (size_t i = 0; i < shares; i++, length *= 1 - cost) {
         before += i < index ? length : 0;
         total += length;
     }
-    return index == parts ? points : (size_t)((double)points * before / total) / BLOCK * BLOCK;
+    return index == shares ? points : (size_t)((double)points * before / total) / BLOCK * BLOCK;
 }
 
-static void decode_in_parts(const Decoder *decoder, size_t points, void *row, size_t count)
+static void decode_in_shares(const Decoder *decoder, size_t points, void *row, size_t count)
 {
-    Part parts[MOST_THREADS];
+    Share shares[MOST_THREADS];
     pthread_t threads[MOST_THREADS];
     bool started[MOST_THREADS];
     double cost = decoder->groups.order ? SKIMMING_COST : 0;
     for (size_t i = count; i-- > 0;) {
-        Part *part = &parts[i];
-        part->decoder = *decoder;
-        part->first = start_of_part(i, count, points, cost);
-        part->end = start_of_part(i + 1, count, points, cost);
-        part->row = row;
-        started[i] = i > 0 && pthread_create(&threads[i], NULL, decode_part, part) == 0;
+        size_t first = start_of_share(i, count, points, cost);
+        shares[i] = (Share){*decoder, first, start_of_share(i + 1, count, points, cost), row};
+        started[i] = i > 0 && pthread_create(&threads[i], NULL, decode_share, &shares[i]) == 0;
     }
-    decode_part(&parts[0]);
-    for (size_t i = 1; i < count; i++) {
-        Part *part = &parts[i];
-        const Cursor *truth = &parts[i - 1].decoder.cursor;
+    for (size_t i = 0; i < count; i++) {
         if (started[i])
             pthread_join(threads[i], NULL);
-        if (!started[i] || part->guess.x != truth->x || part->guess.slope != truth->slope) {
-            part->decoder.cursor = *truth;
-            decode_points(&part->decoder, part->first, part->end, row);
-        }
+        else
+            decode_share(&shares[i]);
     }
 }
 
@@ -96,7 +81,7 @@ void check_fields(const Kernels *kernels, const Field *fields, size_t count, siz
 
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults)
 {
-    size_t parts = least(least(threads, MOST_THREADS), out.points / POINTS_A_THREAD);
+    size_t shares = least(least(threads, MOST_THREADS), out.points / POINTS_A_THREAD);
     Census census = {0};
     Decoder decoder;
     for (size_t i = 0; i < out.rows; i++) {
@@ -104,8 +89,8 @@ void decode_fields(const Kernels *kernels, const Field *fields, Output out, size
         faults[i] = open_decoder(&decoder, kernels, &fields[i], out.points, out.item_size, &census);
         if (faults[i])
             continue;
-        if (parts > 1 && decoder.form == GROUPED && (decoder.narrow || decoder.groups.order == 0))
-            decode_in_parts(&decoder, out.points, row, parts);
+        if (shares > 1 && decoder.form == GROUPED && (decoder.narrow || decoder.groups.order == 0))
+            decode_in_shares(&decoder, out.points, row, shares);
         else
             decode_points(&decoder, 0, out.points, row);
     }

@@ -1,4 +1,4 @@
-/* Decodes one block: unpack, drop the missing, sum, scale, put back the missing, apply the bitmap.
+/* Decodes one block: unpack, drop the missing, sum, scale, and put back the missing.
  *
  * X is defined modulo 2^64, but the kernels work modulo 2^32, and check that each X they get lies in
  * [0, 2^24). That proves them right, by induction: if the sums so far are true and below 2^25 and
@@ -7,11 +7,7 @@
  */
 #include "decoder.h"
 
-/* Values on their way to `expand`, of either type. */
-typedef union {
-    ALIGNED float singles[ROOM];
-    double doubles[ROOM];
-} Values;
+enum { FEW_VALUES = 8 }; /* fewer are quicker one at a time, as around a site */
 
 /* The next values that share a group: at most n of them, and none if the group is empty. */
 typedef struct {
@@ -120,45 +116,75 @@ static bool decode_narrow(Decoder *decoder, size_t n, void *out, Hint hint)
     return true;
 }
 
+/* Template 5.4. Writes exactly n items. */
+static void next_floats(Decoder *decoder, size_t n, void *out)
+{
+    const Field *field = decoder->field;
+    for (size_t i = 0; i < n; i++, decoder->cursor.bit += field->bits) {
+        double value;
+        if (field->bits == 64) {
+            uint64_t word = load_word(field->data.at + decoder->cursor.bit / 8);
+            memcpy(&value, &word, sizeof value);
+        } else {
+            uint32_t word = read_bits(field->data, decoder->cursor.bit, 32);
+            float single;
+            memcpy(&single, &word, sizeof single);
+            value = single;
+        }
+        store(out, i, item_size_of(&decoder->scaling), value);
+    }
+}
+
 void next_values(Decoder *decoder, size_t n, void *out, Hint hint)
 {
     if (decoder->form == CONSTANT) {
         decoder->kernels->fill(decoder->scaling.reference, n, item_size_of(&decoder->scaling), out);
     } else if (decoder->form == RUNS) {
         next_runs(decoder, n, out);
+    } else if (decoder->form == FLOATS) {
+        next_floats(decoder, n, out);
     } else {
         Cursor start = decoder->cursor;
-        if (!decode_narrow(decoder, n, out, hint)) {
+        if (n < FEW_VALUES || !decode_narrow(decoder, n, out, hint)) {
             decoder->cursor = start;
             decode_wide(decoder, n, out);
         }
     }
 }
 
-void next_points(Decoder *decoder, size_t first, size_t n, void *out, Hint hint)
+/* Advances the running sums over n values, at most a block. */
+static void skim_block(Decoder *decoder, size_t n)
 {
-    const Field *field = decoder->field;
-    size_t marked = field->has_bitmap ? decoder->kernels->count(field->bitmap.at + first / 8, n) : n;
-    if (marked == n) {
-        next_values(decoder, n, out, hint);
+    Values values;
+    if (!decoder->narrow) {
+        decode_wide(decoder, n, &values);
         return;
     }
-    Values values;
-    next_values(decoder, marked, &values, hint);
-    decoder->kernels->expand(field->bitmap.at + first / 8, n, &values, item_size_of(&decoder->scaling), out);
+    ALIGNED uint32_t room[ROOM];
+    uint8_t present[BLOCK / 8];
+    Cursor *cursor = &decoder->cursor;
+    uint32_t *y = room + cursor->used % 8;
+    size_t kept = next_differences(decoder, n, y, present, decoder); /* nothing needs prefetching */
+    Moments moments = decoder->kernels->skim(y, kept);
+    if (decoder->groups.order == 1) {
+        cursor->x += (uint64_t)moments.sum;
+    } else {
+        cursor->x += cursor->slope * kept + (uint64_t)moments.sum_of_sums;
+        cursor->slope += (uint64_t)moments.sum;
+    }
 }
 
 void skip_values(Decoder *decoder, size_t n)
 {
-    if (decoder->groups.order == 0) {
+    if (decoder->form == RUNS) {
+        skip_runs(decoder, n);
+    } else if (decoder->form == FLOATS) {
+        decoder->cursor.bit += (uint64_t)n * decoder->field->bits;
+    } else if (decoder->form == GROUPED && decoder->groups.order == 0) {
         while (n)
             n -= next_piece(decoder, load_group(decoder), n).n;
-        return;
+    } else if (decoder->form == GROUPED) {
+        for (size_t done = 0; done < n; done += BLOCK)
+            skim_block(decoder, least(BLOCK, n - done));
     }
-    ALIGNED uint32_t y[ROOM];
-    uint8_t present[BLOCK / 8];
-    Sums sums = sums_of(decoder);
-    for (size_t done = 0; done < n; done += BLOCK)
-        decoder->kernels->skim(y, next_differences(decoder, least(BLOCK, n - done), y, present, y), &sums);
-    set_sums(&decoder->cursor, sums);
 }

@@ -4,7 +4,7 @@
 
 #include "kernels.h"
 
-/* Where decoding stands in template 5.0, 5.2 or 5.3. */
+/* Where decoding stands in template 5.0, 5.2, 5.3 or 5.4. */
 typedef struct {
     uint32_t group, used; /* the next value is this group's, after that many */
     uint64_t bit;
@@ -19,12 +19,21 @@ typedef struct {
     uint32_t level;
 } Run;
 
+/* Either of them at every WAYPOINT_SPACING-th point, from where the field decodes without what came before. */
+enum { WAYPOINT_SPACING = 512 };
+typedef union {
+    Cursor cursor;
+    Run run;
+} Waypoint;
+
 /* Holds no resources. A copy goes on from the same place, independently. */
 typedef struct {
     const Kernels *kernels;
     const Field *field;
-    enum { CONSTANT, GROUPED, RUNS } form;
+    enum { CONSTANT, GROUPED, FLOATS, RUNS } form;
     Scaling scaling;
+    size_t point;              /* the next one */
+    const Waypoint *waypoints; /* or NULL */
 
     Groups groups;
     uint64_t references_bit, widths_bit, lengths_bit;
@@ -36,6 +45,12 @@ typedef struct {
     Run run;
     Table table;
 } Decoder;
+
+/* Values on their way to `expand`, of either type. */
+typedef union {
+    ALIGNED float singles[ROOM];
+    double doubles[ROOM];
+} Values;
 
 /* Remembers the last bitmap counted, as the fields of a batch mostly share one. Starts zeroed. */
 typedef struct {
@@ -53,15 +68,12 @@ size_t load_group(Decoder *decoder);
 /* Writes exactly the next n values, at most a block, taking no notice of the bitmap. */
 void next_values(Decoder *decoder, size_t n, void *out, Hint hint);
 
-/* Writes exactly n points, at most a block. `first` is the next point, and a multiple of 8. */
-void next_points(Decoder *decoder, size_t first, size_t n, void *out, Hint hint);
-
-/* Passes over n values of a narrow, grouped field at a fraction of the cost of decoding them. The
- * cursor's sums are then a guess, which is right if they fit in 32 bits. */
+/* Passes over any number of values, at a fraction of the cost of decoding them. */
 void skip_values(Decoder *decoder, size_t n);
 
-/* Template 5.200: whether the runs add up, and exactly the next n values. */
+/* Template 5.200: whether the runs add up, exactly the next n values, and passing over n. */
 Fault check_runs(const Field *field);
 void next_runs(Decoder *decoder, size_t n, void *out);
+void skip_runs(Decoder *decoder, size_t n);
 
 #endif

@@ -7,7 +7,7 @@
  *     X = Y, its running sum, or the running sum of that, for order 0, 1 or 2
  *     value = (R + X * 2^E) * 10^-D
  *
- * Template 5.0 is the same with one group and no table.
+ * Template 5.0 is the same with one group and no table. Template 5.4 holds the values themselves.
  */
 #ifndef GPUDECODE_FIELD_H
 #define GPUDECODE_FIELD_H
@@ -24,7 +24,7 @@ typedef struct {
     size_t size;
 } Bytes;
 
-enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3, RUN_LENGTH = 200 };
+enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3, IEEE = 4, RUN_LENGTH = 200 };
 
 /* The numbers of backends.protocol.Fault. */
 typedef enum { SOUND, FAULT_BITMAP, FAULT_TABLE, FAULT_WIDTH, FAULT_LENGTHS, FAULT_SHORT, FAULT_RUNS } Fault;
@@ -67,7 +67,18 @@ typedef struct {
     size_t field_count, member_count;
 } Ensemble;
 
-/* Rows of float32 or float64, one after another. */
+/* As backends.parts.Parts: stretches of a field's points, which ascend and do not overlap. */
+typedef struct {
+    const uint32_t *starts, *lengths;
+    size_t count;
+} Parts;
+
+/* A value becomes (value - mean) / deviation. */
+typedef struct {
+    float mean, deviation;
+} Normalisation;
+
+/* Rows of float16, float32 or float64, one after another. */
 typedef struct {
     void *at;
     size_t rows, points, item_size;
@@ -86,8 +97,24 @@ void check_fields(const Kernels *kernels, const Field *fields, size_t count, siz
 /* Decodes field i into row i and sets faults[i]. */
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults);
 
-/* Writes statistic i into row i, which is float32. */
-typedef enum { REDUCED, DAMAGED, NO_MEMORY } Outcome;
-Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, const Statistic *statistics, Output out);
+/* Writes statistic i into row i, which is float32 and has the parts one after another. */
+typedef enum { DONE, DAMAGED, NO_MEMORY } Outcome;
+Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, size_t points, Parts parts,
+                        const Statistic *statistics, Output out);
+
+/* Fields that have been checked, and of which any part can be decoded. It points to the fields themselves. */
+typedef struct Kept Kept;
+
+/* Sets faults[i] as decoding field i would, and returns NULL if memory runs out. With waypoints, a part
+ * costs the same wherever it lies. Without them, all that comes before it is skimmed. */
+Kept *keep_fields(const Kernels *kernels, Ensemble ensemble, size_t points, bool with_waypoints, Fault *faults);
+size_t kept_bytes(const Kept *kept);
+void free_kept(Kept *kept);
+
+/* Writes the parts of member i into row i, which is float16 or float32, unless one of its fields has a fault.
+ * There is a normalisation for each member, or NULL. Sets overflows[i] if a finite value is too large for
+ * float16. Any number of threads may call it at once. */
+Outcome decode_kept(const Kept *kept, Parts parts, const Normalisation *normalisations, Output out,
+                    bool *overflows);
 
 #endif

@@ -24,6 +24,7 @@ enum {
 /* Stands for a missing Y. No Y that the kernels are given comes near it. */
 #define ABSENT 0x80000000u
 #define NO_MARKS UINT64_MAX
+#define HALF_OVERFLOW 65520.0f /* the least float32 that rounds to an infinite float16 */
 
 /* Memory that the values will end up in. A block's output is written in one short burst, during which the
  * processor would wait for memory. So `unpack_groups` and `integrate` may each prefetch HINT_BYTES for each
@@ -62,6 +63,11 @@ typedef struct {
     uint32_t x, slope;
     unsigned order;
 } Sums;
+
+/* The sum of some Y, and the sum of their running sums. */
+typedef struct {
+    int64_t sum, sum_of_sums;
+} Moments;
 
 typedef enum {
     SINGLE,         /* float32 arithmetic, where it gives the bits of the next */
@@ -105,8 +111,8 @@ struct Kernels {
      * Reads and writes up to n + 64 items of y; writes exactly n items of `out`. */
     bool (*integrate)(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling, void *out, Hint hint);
 
-    /* Advances the sums as `integrate` does, for order 1 or 2. Reads and writes up to n + 64 items. */
-    void (*skim)(uint32_t *y, size_t n, Sums *sums);
+    /* What n signed Y add to the running sums, exactly. Reads and writes up to n + 8 items. */
+    Moments (*skim)(uint32_t *y, size_t n);
 
     /* The number of bits set among the first n. Reads ceil(n / 8) bytes. */
     size_t (*count)(const uint8_t *bitmap, size_t n);
@@ -121,6 +127,12 @@ struct Kernels {
     /* values -= others, unless that is NULL; then results from `lowest` up to 0 become 0. Reads n
      * items of each and writes n. */
     void (*subtract)(float *values, const float *others, float lowest, size_t n);
+
+    /* Reads and writes n items. */
+    void (*normalise)(float *values, size_t n, Normalisation by);
+
+    /* Rounds to float16, and returns whether a finite value has become infinite. Reads n items and writes n. */
+    bool (*halve)(const float *values, size_t n, uint16_t *out);
 
     /* Takes the statistics of n points, and may reorder the members. Reads and writes up to n + 31
      * items of each row. */

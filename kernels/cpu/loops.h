@@ -30,9 +30,10 @@ static size_t count(const uint8_t *bitmap, size_t n)
         memcpy(&word, bitmap + 8 * i, sizeof word);
         total += (size_t)__builtin_popcountll(word);
     }
-    for (size_t point = 64 * words; point < n; point++)
-        total += is_set(bitmap, point);
-    return total;
+    uint64_t rest = 0;
+    for (size_t octet = 8 * words; octet < (n + 7) / 8; octet++)
+        rest = rest << 8 | bitmap[octet];
+    return total + (size_t)__builtin_popcountll(rest >> (round_up(n, 8) - n));
 }
 
 static inline void fill(double value, size_t n, size_t item_size, void *out)
@@ -92,6 +93,12 @@ static void subtract(float *restrict values, const float *restrict others, float
 {
     for (size_t i = 0; i < n; i++) {
         float value = others ? values[i] - others[i] : values[i];
-        values[i] = ((value < 0) & (value >= lowest)) ? 0 : value;
+        values[i] = ((value <= 0) & (value >= lowest)) ? 0 : value;
     }
+}
+
+static void normalise(float *values, size_t n, Normalisation by)
+{
+    for (size_t i = 0; i < n; i++)
+        values[i] = (values[i] - by.mean) / by.deviation;
 }

@@ -1,151 +1,5 @@
 /* gpudecode.backends._cpu: reads the named tuples of a batch, then decodes it without the GIL. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
-#include "kernels.h"
-
-/* The fields of one call, and the buffers that keep their bytes alive. */
-typedef struct {
-    Field *fields;
-    Py_buffer *buffers; /* two a field */
-    size_t count;
-} Batch;
-
-static bool refuse(const char *message)
-{
-    PyErr_SetString(PyExc_ValueError, message);
-    return false;
-}
-
-static void *allocate(size_t count, size_t size)
-{
-    void *memory = PyMem_Calloc(count, size);
-    return memory ? memory : PyErr_NoMemory();
-}
-
-/* These converters are for PyArg_ParseTuple's "O&"; its own unsigned formats let numbers wrap. */
-static int to_uint32(PyObject *object, void *out)
-{
-    long long number = PyLong_AsLongLong(object);
-    if (number == -1 && PyErr_Occurred())
-        return false;
-    *(uint32_t *)out = (uint32_t)number;
-    return (0 <= number && number <= UINT32_MAX) || refuse("a count is negative or needs more than 32 bits");
-}
-
-static int to_kernels(PyObject *object, void *out)
-{
-    const Kernels **kernels = out;
-    for (size_t i = 0; PyUnicode_Check(object) && (*kernels = instruction_set(i)); i++)
-        if (PyUnicode_CompareWithASCIIString(object, (*kernels)->name) == 0)
-            return true;
-    return refuse("this processor has no such instruction set");
-}
-
-static int to_groups(PyObject *object, void *out)
-{
-    Groups *g = out;
-    uint32_t *parts[] = {
-        &g->missing_management, &g->number,      &g->width_reference, &g->width_bits, &g->length_reference,
-        &g->length_increment,   &g->last_length, &g->length_bits,     &g->order,      &g->descriptor_octets};
-    for (size_t i = 0; object != Py_None && i < sizeof parts / sizeof *parts; i++) {
-        PyObject *part = PyTuple_GetItem(object, (Py_ssize_t)i);
-        if (!part || !to_uint32(part, parts[i]))
-            return false;
-    }
-    return true;
-}
-
-static int to_levels(PyObject *object, void *out)
-{
-    Field *field = out;
-    Py_ssize_t count = PyTuple_Size(object);
-    if (count <= 0)
-        return count == 0;
-    if (!(field->levels = allocate((size_t)count, sizeof *field->levels)))
-        return false;
-    for (Py_ssize_t i = 0; i < count; i++) {
-        long level = PyLong_AsLong(PyTuple_GetItem(object, i));
-        if (level == -1 && PyErr_Occurred())
-            return false;
-        if (level < INT16_MIN || level > UINT16_MAX)
-            return refuse("a run-length level needs more than 16 bits");
-        field->levels[field->level_count++] = (int32_t)level;
-    }
-    return true;
-}
-
-static bool borrow(PyObject *object, Py_buffer *buffer, Bytes *bytes)
-{
-    if (PyObject_GetBuffer(object, buffer, PyBUF_SIMPLE) < 0)
-        return false;
-    *bytes = (Bytes){buffer->buf, (size_t)buffer->len};
-    return true;
-}
-
-static int to_packing(PyObject *object, void *out)
-{
-    Field *field = out;
-    PyObject *ccsds;
-    if (!PyTuple_Check(object))
-        return refuse("a field's packing is not a Packing");
-    return PyArg_ParseTuple(object, "O&O&diiO&O&OO&:Packing", to_uint32, &field->template, to_uint32,
-                            &field->size, &field->reference, &field->binary_scale, &field->decimal_scale,
-                            to_uint32, &field->bits, to_groups, &field->groups, &ccsds, to_levels, field);
-}
-
-static bool read_field(PyObject *packed, Field *field, Py_buffer buffers[2])
-{
-    PyObject *data, *bitmap;
-    if (!PyTuple_Check(packed))
-        return refuse("a field is not a Packed");
-    if (!PyArg_ParseTuple(packed, "O&OO:Packed", to_packing, field, &data, &bitmap))
-        return false;
-    if (!within_limits(field))
-        return refuse("the cpu back end does not take this packing, or it is outside GRIB's limits");
-    field->has_bitmap = bitmap != Py_None;
-    return borrow(data, &buffers[0], &field->data) &&
-           (!field->has_bitmap || borrow(bitmap, &buffers[1], &field->bitmap));
-}
-
-/* Call close_batch afterwards, whether this succeeds or not. */
-static bool open_batch(PyObject *tuple, Batch *batch)
-{
-    size_t count = (size_t)PyTuple_Size(tuple);
-    if (!(batch->fields = allocate(count, sizeof(Field))) ||
-        !(batch->buffers = allocate(2 * count, sizeof(Py_buffer))))
-        return false;
-    while (batch->count < count) {
-        size_t i = batch->count++;
-        if (!read_field(PyTuple_GetItem(tuple, (Py_ssize_t)i), &batch->fields[i], &batch->buffers[2 * i]))
-            return false;
-    }
-    return true;
-}
-
-static void close_batch(Batch *batch)
-{
-    for (size_t i = 0; i < batch->count; i++) {
-        PyMem_Free(batch->fields[i].levels);
-        PyBuffer_Release(&batch->buffers[2 * i]);
-        PyBuffer_Release(&batch->buffers[2 * i + 1]);
-    }
-    PyMem_Free(batch->fields);
-    PyMem_Free(batch->buffers);
-}
-
-/* Release the buffer afterwards, whether this succeeds or not. */
-static bool open_output(PyObject *array, Py_ssize_t rows, bool doubles, Py_buffer *buffer, Output *out)
-{
-    if (PyObject_GetBuffer(array, buffer, PyBUF_WRITABLE | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0)
-        return false;
-    if (strcmp(buffer->format, "f") && (!doubles || strcmp(buffer->format, "d")))
-        return refuse(doubles ? "out must be aligned float32 or float64" : "out must be aligned float32");
-    if (buffer->ndim != 2 || buffer->shape[0] != rows)
-        return refuse("out must have two axes, and one row for each result");
-    *out = (Output){buffer->buf, (size_t)rows, (size_t)buffer->shape[1], (size_t)buffer->itemsize};
-    return (uintptr_t)out->at % out->item_size == 0 || refuse("out must be aligned");
-}
+#include "arguments.h"
 
 static PyObject *list_faults(const Fault *faults, size_t count)
 {
@@ -173,7 +27,7 @@ static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *arguments)
     Py_buffer buffer = {0};
     Output out;
     Fault *faults = NULL;
-    if (open_output(array, PyTuple_Size(fields), true, &buffer, &out) && open_batch(fields, &batch) &&
+    if (open_batch(fields, &batch) && open_output(array, batch.count, "fd", &buffer, &out) &&
         (faults = allocate(batch.count, sizeof *faults))) {
         Py_BEGIN_ALLOW_THREADS
         decode_fields(kernels, batch.fields, out, threads > 1 ? (size_t)threads : 1, faults);
@@ -206,66 +60,115 @@ static PyObject *check(PyObject *Py_UNUSED(module), PyObject *arguments)
     return result;
 }
 
-static bool read_members(PyObject *tuple, size_t field_count, Member *members)
-{
-    uint64_t total = 0;
-    for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); i++) {
-        uint32_t added, subtracted;
-        double tolerance;
-        if (!PyArg_Parse(PyTuple_GetItem(tuple, i), "(O&O&d)", to_uint32, &added, to_uint32, &subtracted,
-                         &tolerance))
-            return false;
-        members[i] = (Member){added, subtracted, tolerance};
-        total += (uint64_t)added + subtracted;
-    }
-    return total == field_count || refuse("the members do not add up to the fields");
-}
-
-static bool read_statistics(PyObject *tuple, Statistic *statistics)
-{
-    for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); i++) {
-        int kind;
-        double parameter;
-        if (!PyArg_Parse(PyTuple_GetItem(tuple, i), "(id)", &kind, &parameter))
-            return false;
-        if (kind < 0 || kind >= KINDS)
-            return refuse("unknown kind of statistic");
-        if (kind == PERCENTILE && !(parameter >= 0 && parameter <= 100))
-            return refuse("a percentile runs from 0 to 100");
-        statistics[i] = (Statistic){(Kind)kind, parameter};
-    }
-    return true;
-}
-
 static PyObject *reduce(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     const Kernels *kernels;
-    PyObject *fields, *member_tuple, *statistic_tuple, *array, *result = NULL;
-    if (!PyArg_ParseTuple(arguments, "O&O!O!O!O", to_kernels, &kernels, &PyTuple_Type, &fields, &PyTuple_Type,
-                          &member_tuple, &PyTuple_Type, &statistic_tuple, &array))
+    PyObject *fields, *members, *stretches, *statistic_tuple, *array, *result = NULL;
+    uint32_t points;
+    if (!PyArg_ParseTuple(arguments, "O&O!O!O&OO!O", to_kernels, &kernels, &PyTuple_Type, &fields, &PyTuple_Type,
+                          &members, to_uint32, &points, &stretches, &PyTuple_Type, &statistic_tuple, &array))
         return NULL;
-    size_t member_count = (size_t)PyTuple_Size(member_tuple);
     Batch batch = {0};
-    Py_buffer buffer = {0};
+    Py_buffer out_buffer = {0}, parts_buffer = {0};
     Output out;
-    Member *members = NULL;
+    Parts parts;
     Statistic *statistics = NULL;
-    if (open_output(array, PyTuple_Size(statistic_tuple), false, &buffer, &out) &&
-        open_batch(fields, &batch) && (members = allocate(member_count, sizeof *members)) &&
-        read_members(member_tuple, batch.count, members) &&
-        (statistics = allocate(out.rows, sizeof *statistics)) &&
+    if (open_output(array, (size_t)PyTuple_Size(statistic_tuple), "f", &out_buffer, &out) &&
+        open_parts(stretches, points, out, &parts_buffer, &parts) && open_batch(fields, &batch) &&
+        read_members(members, &batch) && (statistics = allocate(out.rows, sizeof *statistics)) &&
         read_statistics(statistic_tuple, statistics)) {
         Outcome outcome;
         Py_BEGIN_ALLOW_THREADS
-        outcome = reduce_ensemble(kernels, (Ensemble){batch.fields, members, batch.count, member_count},
-                                  statistics, out);
+        outcome = reduce_ensemble(kernels, ensemble_of(&batch), points, parts, statistics, out);
         Py_END_ALLOW_THREADS
-        result = outcome == NO_MEMORY ? PyErr_NoMemory() : PyBool_FromLong(outcome == REDUCED);
+        result = outcome == NO_MEMORY ? PyErr_NoMemory() : PyBool_FromLong(outcome == DONE);
     }
-    PyMem_Free(members);
     PyMem_Free(statistics);
     close_batch(&batch);
-    PyBuffer_Release(&buffer);
+    PyBuffer_Release(&parts_buffer);
+    PyBuffer_Release(&out_buffer);
+    return result;
+}
+
+/* What Python holds in a capsule. */
+typedef struct {
+    Batch batch;
+    Kept *kept;
+    size_t points;
+} Holder;
+
+static const char HOLDER[] = "gpudecode.kept";
+
+static void free_holder(Holder *holder)
+{
+    if (holder->kept)
+        free_kept(holder->kept);
+    close_batch(&holder->batch);
+    PyMem_Free(holder);
+}
+
+static void free_capsule(PyObject *capsule) { free_holder(PyCapsule_GetPointer(capsule, HOLDER)); }
+
+static PyObject *keep(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const Kernels *kernels;
+    PyObject *fields, *members, *capsule = NULL, *result = NULL;
+    uint32_t points;
+    int with_waypoints;
+    Holder *holder;
+    if (!PyArg_ParseTuple(arguments, "O&O!O!O&p", to_kernels, &kernels, &PyTuple_Type, &fields, &PyTuple_Type,
+                          &members, to_uint32, &points, &with_waypoints) ||
+        !(holder = allocate(1, sizeof *holder)))
+        return NULL;
+    Batch *batch = &holder->batch;
+    Fault *faults = NULL;
+    holder->points = points;
+    if (open_batch(fields, batch) && read_members(members, batch) &&
+        (faults = allocate(batch->count, sizeof *faults))) {
+        Py_BEGIN_ALLOW_THREADS
+        holder->kept = keep_fields(kernels, ensemble_of(batch), points, with_waypoints, faults);
+        Py_END_ALLOW_THREADS
+        capsule = holder->kept ? PyCapsule_New(holder, HOLDER, free_capsule) : PyErr_NoMemory();
+    }
+    if (capsule)
+        result = Py_BuildValue("NnN", capsule, (Py_ssize_t)kept_bytes(holder->kept),
+                               list_faults(faults, batch->count));
+    else
+        free_holder(holder);
+    PyMem_Free(faults);
+    return result;
+}
+
+static PyObject *decode_parts_of_kept(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    PyObject *capsule, *stretches, *pairs, *array, *result = NULL;
+    const Holder *holder;
+    if (!PyArg_ParseTuple(arguments, "OOO!O", &capsule, &stretches, &PyTuple_Type, &pairs, &array) ||
+        !(holder = PyCapsule_GetPointer(capsule, HOLDER)))
+        return NULL;
+    size_t rows = holder->batch.member_count;
+    bool normalises = PyTuple_Size(pairs) > 0;
+    Py_buffer out_buffer = {0}, parts_buffer = {0};
+    Output out;
+    Parts parts;
+    Normalisation *normalisations = NULL;
+    bool *overflows = NULL;
+    if (open_output(array, rows, "ef", &out_buffer, &out) &&
+        open_parts(stretches, holder->points, out, &parts_buffer, &parts) &&
+        (overflows = allocate(rows, sizeof *overflows)) &&
+        (!normalises || ((normalisations = allocate(rows, sizeof *normalisations)) &&
+                         read_normalisations(pairs, rows, normalisations)))) {
+        Outcome outcome;
+        Py_BEGIN_ALLOW_THREADS
+        outcome = decode_kept(holder->kept, parts, normalisations, out, overflows);
+        Py_END_ALLOW_THREADS
+        result = outcome == DONE ? PyBytes_FromStringAndSize((const char *)overflows, (Py_ssize_t)rows)
+                                 : PyErr_NoMemory();
+    }
+    PyMem_Free(normalisations);
+    PyMem_Free(overflows);
+    PyBuffer_Release(&parts_buffer);
+    PyBuffer_Release(&out_buffer);
     return result;
 }
 
@@ -285,6 +188,8 @@ static PyMethodDef methods[] = {
     {"decode", decode, METH_VARARGS, "Decode a batch; returns (index, fault) for each damaged field."},
     {"check", check, METH_VARARGS, "Find the faults of a batch as decode does, without decoding it."},
     {"reduce", reduce, METH_VARARGS, "Take ensemble statistics; returns False if a field is damaged."},
+    {"keep", keep, METH_VARARGS, "Keep members ready; returns them, their bytes and the faults of their fields."},
+    {"decode_kept", decode_parts_of_kept, METH_VARARGS, "Decode parts; returns 1 for each member that overflows."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "The instruction sets that run here, best first."},
     {0},
 };

@@ -6,12 +6,13 @@ enum { MAX_BITS = 32, SMALL_BITS = 28 };
 bool within_limits(const Field *field)
 {
     const Groups *groups = &field->groups;
+    bool is_floats = field->template == IEEE && (field->bits == 32 || field->bits == 64);
     bool known = field->template == SIMPLE || field->template == COMPLEX || field->template == DIFFERENCED ||
-                 (field->template == RUN_LENGTH && field->bits <= 16);
+                 (field->template == RUN_LENGTH && field->bits <= 16) || is_floats;
     bool scales = isfinite(field->reference) && field->binary_scale >= -900 && field->binary_scale <= 900 &&
                   field->decimal_scale >= -300 && field->decimal_scale <= 300;
-    bool widths =
-        field->bits <= MAX_BITS && groups->width_bits <= MAX_BITS && groups->length_bits <= MAX_BITS;
+    bool widths = (field->bits <= MAX_BITS || is_floats) && groups->width_bits <= MAX_BITS &&
+                  groups->length_bits <= MAX_BITS;
     bool table = groups->number <= (uint64_t)field->size + 1 && groups->length_increment <= UINT8_MAX;
     bool codes = groups->missing_management <= 2 && groups->order <= 2 && groups->descriptor_octets <= 4;
     return known && scales && widths && table && codes;
@@ -159,6 +160,13 @@ Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field,
     decoder->kernels = kernels;
     decoder->field = field;
     decoder->scaling = scaling_of(field, item_size);
+    decoder->point = 0;
+    decoder->waypoints = NULL;
+    if (field->template == IEEE) {
+        decoder->form = FLOATS;
+        decoder->cursor = (Cursor){0};
+        return (uint64_t)field->size * field->bits <= 8 * (uint64_t)field->data.size ? SOUND : FAULT_SHORT;
+    }
     if ((tabled ? field->groups.number : field->bits) == 0) {
         decoder->form = CONSTANT;
         return SOUND;

@@ -90,8 +90,17 @@ static size_t compact(uint32_t *y, size_t n, uint8_t *bitmap)
     return kept;
 }
 
+static Moments skim(uint32_t *y, size_t n)
+{
+    Moments moments = {0};
+#pragma GCC unroll 4
+    for (size_t i = 0; i < n; i++)
+        moments.sum_of_sums += moments.sum += (int32_t)y[i];
+    return moments;
+}
+
 /* Leaves X in y. */
-static void skim(uint32_t *y, size_t n, Sums *sums)
+static void add_up(uint32_t *y, size_t n, Sums *sums)
 {
     uint32_t x = sums->x, slope = sums->slope, order = sums->order;
 #pragma GCC unroll 4
@@ -104,7 +113,7 @@ static bool integrate(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling,
 {
     (void)hint;
     if (sums->order)
-        skim(y, n, sums);
+        add_up(y, n, sums);
     const Scaling by = *scaling;
     uint32_t seen = 0;
     for (size_t i = 0; i < n; i++) {
@@ -115,6 +124,38 @@ static bool integrate(uint32_t *y, size_t n, Sums *sums, const Scaling *scaling,
             store(out, i, item_size_of(&by), scaled((int32_t)y[i], &by));
     }
     return seen >> NARROW_BITS == 0;
+}
+
+static inline uint32_t bits_of_float(float value)
+{
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+/* Rounds to nearest, and a tie to even. */
+static inline uint16_t half_of(float value)
+{
+    enum { DROPPED = 13, REBIAS = (127 - 15) << 23, INFINITE = 0x7c00, NOT_A_NUMBER = 0x7e00 };
+    float size = fabsf(value);
+    uint32_t bits = bits_of_float(size);
+    uint32_t half = (bits - REBIAS + (1 << (DROPPED - 1)) - 1 + (bits >> DROPPED & 1)) >> DROPPED;
+    /* The last bit of 0.5f is worth that of a subnormal float16, so the addition does the rounding. */
+    uint32_t subnormal = bits_of_float(size + 0.5f) - bits_of_float(0.5f);
+    half = size < 0x1p-14f ? subnormal : half;
+    half = size >= HALF_OVERFLOW ? INFINITE : half;
+    half = isnan(size) ? NOT_A_NUMBER : half;
+    return (uint16_t)(half | (bits_of_float(value) >> 16 & 0x8000));
+}
+
+static bool halve(const float *values, size_t n, uint16_t *out)
+{
+    int overflows = 0;
+    for (size_t i = 0; i < n; i++) {
+        out[i] = half_of(values[i]);
+        overflows |= (fabsf(values[i]) >= HALF_OVERFLOW) & (fabsf(values[i]) < INFINITY);
+    }
+    return overflows;
 }
 
 const Kernels portable_kernels = {
@@ -129,6 +170,8 @@ const Kernels portable_kernels = {
     .expand = expand,
     .fill = fill,
     .subtract = subtract,
+    .normalise = normalise,
+    .halve = halve,
     .summarise = summarise,
 };
 

@@ -1,7 +1,7 @@
 /* Ensemble statistics while decoding: one decoder a field, all advanced a block at a time. */
 #include <stdlib.h>
 
-#include "decoder.h"
+#include "points.h"
 
 typedef struct {
     const Kernels *kernels;
@@ -30,93 +30,51 @@ static const uint8_t *common_bitmap(Ensemble ensemble, size_t points)
     return first;
 }
 
-/* The least float32 that is not below -tolerance. */
-static float lowest_forgiven(double tolerance)
-{
-    float lowest = (float)-tolerance;
-    return lowest < -tolerance ? nextafterf(lowest, 0) : lowest;
-}
-
-/* Writes exactly n items. */
-static void next_field(const Reduction *reduction, Decoder *decoder, size_t first, size_t n, float *out)
-{
-    /* The first few fields each prefetch one row of the statistics. */
-    size_t index = (size_t)(decoder - reduction->decoders);
-    Hint hint = index < reduction->out.rows ? row_at(reduction->out, index, first) : out;
-    if (reduction->bitmap)
-        next_values(decoder, n, out, hint);
-    else
-        next_points(decoder, first, n, out, hint);
-}
-
-/* Writes exactly n items. */
-static void next_member(const Reduction *reduction, const Member *member, Decoder *decoders, size_t first,
-                        size_t n, float *out)
-{
-    ALIGNED float values[BLOCK];
-    const float *others = NULL;
-    if (member->added == 1 && member->subtracted <= 1) {
-        /* One float32 subtraction gives the bits of a float64 one that is then rounded. */
-        next_field(reduction, &decoders[0], first, n, out);
-        if (member->subtracted) {
-            next_field(reduction, &decoders[1], first, n, values);
-            others = values;
-        }
-    } else {
-        double totals[BLOCK] = {0};
-        for (size_t k = 0; k < member->added + member->subtracted; k++) {
-            next_field(reduction, &decoders[k], first, n, values);
-            for (size_t i = 0; i < n; i++)
-                totals[i] += k < member->added ? values[i] : -values[i];
-        }
-        for (size_t i = 0; i < n; i++)
-            out[i] = (float)totals[i];
-    }
-    if (others || member->tolerance > 0)
-        reduction->kernels->subtract(out, others, lowest_forgiven(member->tolerance), n);
-}
-
-/* Writes exactly n points of each row, from `first` on. */
-static void reduce_block(const Reduction *reduction, size_t first, size_t n)
+/* Writes exactly the points of one block into each row, from `column` on. */
+static void reduce_block(const Reduction *reduction, Block block, size_t column)
 {
     const Kernels *kernels = reduction->kernels;
     const Panel *panel = &reduction->panel;
-    size_t marked = reduction->bitmap ? kernels->count(reduction->bitmap + first / 8, n) : n;
+    Marks marks;
+    read_marks(kernels, reduction->bitmap, block, &marks);
     Decoder *decoders = reduction->decoders;
     for (size_t m = 0; m < panel->member_count; m++) {
         const Member *member = &reduction->ensemble.members[m];
-        next_member(reduction, member, decoders, first, marked, panel->members + m * ROOM);
+        float *values = panel->members + m * ROOM;
+        /* The first few members each prefetch one row of the statistics. */
+        Hint hint = m < reduction->out.rows ? row_at(reduction->out, m, column) : values;
+        next_member(member, decoders, block, reduction->bitmap ? &marks : NULL, values, hint);
         decoders += member->added + member->subtracted;
     }
-    kernels->summarise(panel, marked);
+    kernels->summarise(panel, marks.marked);
     for (size_t k = 0; k < panel->statistic_count; k++) {
-        float *to = row_at(reduction->out, k, first);
-        if (marked == n)
-            memcpy(to, panel->results + k * ROOM, n * sizeof(float));
+        float *to = row_at(reduction->out, k, column);
+        if (marks.marked == block.n)
+            memcpy(to, panel->results + k * ROOM, block.n * sizeof(float));
         else
-            kernels->expand(reduction->bitmap + first / 8, n, panel->results + k * ROOM, sizeof(float), to);
+            kernels->expand(marks.at, block.n, panel->results + k * ROOM, sizeof(float), to);
     }
 }
 
-static Outcome run_reduction(Reduction *reduction)
+static Outcome run_reduction(Reduction *reduction, size_t points, Parts parts)
 {
-    Output out = reduction->out;
     Census census = {0};
     for (size_t i = 0; i < reduction->ensemble.field_count; i++)
-        if (open_decoder(&reduction->decoders[i], reduction->kernels, &reduction->ensemble.fields[i],
-                         out.points, sizeof(float), &census))
+        if (open_decoder(&reduction->decoders[i], reduction->kernels, &reduction->ensemble.fields[i], points,
+                         sizeof(float), &census))
             return DAMAGED;
-    reduction->bitmap = common_bitmap(reduction->ensemble, out.points);
-    for (size_t first = 0; first < out.points; first += BLOCK)
-        reduce_block(reduction, first, least(BLOCK, out.points - first));
-    return REDUCED;
+    reduction->bitmap = common_bitmap(reduction->ensemble, points);
+    for (Walk walk = {.parts = parts}; next_block(&walk);)
+        reduce_block(reduction, walk.block, walk.column);
+    return DONE;
 }
 
-Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, const Statistic *statistics, Output out)
+Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, size_t points, Parts parts,
+                        const Statistic *statistics, Output out)
 {
     if (ensemble.member_count == 0) {
         kernels->fill(NAN, out.rows * out.points, sizeof(float), out.at);
-        return REDUCED;
+        return DONE;
     }
     size_t bytes = (ensemble.member_count + out.rows) * ROOM * sizeof(float);
     float *rows = aligned_alloc(64, bytes);
@@ -126,7 +84,7 @@ Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, const Statist
         memset(rows, 0, bytes);
         Panel panel = {rows, rows + ensemble.member_count * ROOM, statistics, ensemble.member_count,
                        out.rows};
-        outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel, out});
+        outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel, out}, points, parts);
     }
     free(rows);
     free(decoders);

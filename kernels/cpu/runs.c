@@ -52,3 +52,13 @@ void next_runs(Decoder *decoder, size_t n, void *out)
     }
     decoder->run = run;
 }
+
+void skip_runs(Decoder *decoder, size_t n)
+{
+    Run *run = &decoder->run;
+    while (n > run->left) {
+        n -= run->left;
+        read_code(decoder->field, run);
+    }
+    run->left -= n;
+}

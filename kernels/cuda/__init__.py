@@ -17,10 +17,15 @@ FILES = (
     "fast_unpack.cu",
     "fast_marks.cu",
     "fast_values.cu",
+    # Parts of fields.
+    "walker.cuh",
+    "waypoints.cu",
+    "parts.cu",
     # What is done with the values before they are downloaded.
     "regions.cu",
     "members.cuh",
     "ensemble.cu",
+    "channels.cu",
     "lz4.cuh",
     "blosc.cu",
 )

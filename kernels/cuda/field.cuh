@@ -40,8 +40,10 @@ struct Field {
   u32 first_strip, first_listed_group, first_bookmark;  // as first_checkpoint
   u32 scales_in_float32;                                // whether that gives the same bits as float64
   float narrow_reference, narrow_factor;                // if so, the reference and the binary factor
+
+  u32 holds_floats;  // whether it is 5.4, whose 32 bits are the value. Only parts.cu takes that
 };
-static_assert(sizeof(Field) == 168, "staging.py writes 168 bytes a field");
+static_assert(sizeof(Field) == 176, "staging.py writes 176 bytes a field");
 
 // Any thread. A word of the stream, with its first bit highest.
 DEVICE u32 in_stream_order(u32 word) { return __byte_perm(word, 0, 0x0123); }

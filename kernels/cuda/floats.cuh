@@ -28,7 +28,15 @@ DEVICE float divide(float dividend, float divisor) {
   asm("div.rn.f32 %0, %1, %2;" : "=f"(result) : "f"(dividend), "f"(divisor));
   return result;
 }
+
+// The bits of the float16.
+DEVICE u16 halve(float value) {
+  u16 result;
+  asm("cvt.rn.f16.f32 %0, %1;" : "=h"(result) : "f"(value));
+  return result;
+}
 #else
+DEVICE u16 halve(float value) { return __builtin_bit_cast(u16, _Float16(value)); }
 DEVICE float narrow(double value) { return float(value); }
 DEVICE double widen(float value) { return value; }
 DEVICE float multiply_add(float left, float right, float addend) { return __builtin_fmaf(left, right, addend); }

@@ -5,6 +5,7 @@
 // says otherwise. No block ever waits for another, so the order in which blocks run does not matter.
 
 using u8 = unsigned char;
+using u16 = unsigned short;
 using u32 = unsigned int;
 using u64 = unsigned long long;
 using i64 = long long;

@@ -8,9 +8,10 @@ import pytest
 from gpudecode.backends import cpu
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.backends.numpy import NumpyBackend
+from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Fault, Member, Packed, Reducer
 from gpudecode.errors import BackendError
-from gpudecode.grib.packing import DIFFERENCED, IEEE, SIMPLE, Groups, Packing
+from gpudecode.grib.packing import DIFFERENCED, IEEE, PNG, SIMPLE, Groups, Packing
 from gpudecode.statistics import Kind, Statistic
 from tests.backends.cases import (
     KELVIN,
@@ -24,6 +25,7 @@ from tests.backends.cases import (
     weather,
 )
 from tests.backends.conformance import Conformance, ReducerConformance
+from tests.backends.conformance_of_parts import PartsConformance
 from tests.support import packer
 from tests.support.corpus import corpus_file
 from tests.support.packed import packed_fields
@@ -39,6 +41,10 @@ def backend(request):
 
 
 class TestDecoding(Conformance):
+    pass
+
+
+class TestParts(PartsConformance):
     pass
 
 
@@ -183,6 +189,7 @@ def test_a_huge_claim_is_a_fault_before_any_work(backend):
     "changes",
     [
         {"template": IEEE},
+        {"template": PNG},
         {"bits": 33},
         {"size": -1},
         {"size": 2**32 + 3},
@@ -232,12 +239,37 @@ def test_an_impossible_statistic_is_refused(backend, statistic):
         backend.reduce([Member([SMALL])], [Statistic(*statistic)], np.empty((1, 3), np.float32))
 
 
+@pytest.mark.parametrize(
+    "stretches",
+    [
+        [[0], [4]],
+        [[1], [3]],
+        [[0], [2]],
+        [[1, 0], [2, 1]],
+        [[0, 1], [2, 1]],
+        [[0, 0], [0, 3]],
+        [[2**32 - 1], [3]],
+        [[3]],
+    ],
+    ids=str,
+)
+def test_parts_that_do_not_fit_the_field_or_the_output_are_refused(backend, stretches):
+    parts, out = Parts(3, np.array(stretches, np.uint32), 3), np.empty((1, 3), np.float32)
+    with pytest.raises(ValueError, match="parts must"):
+        backend.decode_parts([SMALL], parts, out)
+    with pytest.raises(ValueError, match="parts must"):
+        backend.reduce([Member([SMALL])], [Statistic(Kind.MEAN)], out, parts)
+
+
 def test_buffers_are_released_after_success_and_after_refusal(backend):
     data, out = bytearray(SMALL.data), np.empty((2, 3), np.float32)
     field = SMALL._replace(data=data)
     before = sys.getrefcount(data), sys.getrefcount(out)
     backend.decode([field, field], out)
     backend.reduce([Member([field], [field])], [Statistic(Kind.MIN)] * 2, out)
+    backend.decode_parts([field, field], Parts.whole(3), out)
+    with pytest.raises(TypeError):
+        backend.keep([Member([field, field._replace(bitmap="not bytes")])], 3)
     with pytest.raises(TypeError):
         backend.decode([field, field._replace(bitmap="not bytes")], out)
     assert (sys.getrefcount(data), sys.getrefcount(out)) == before

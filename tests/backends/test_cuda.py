@@ -27,6 +27,7 @@ from tests.backends.cases import (
     weather,
 )
 from tests.backends.conformance import Conformance, ReducerConformance
+from tests.backends.conformance_of_parts import PartsConformance
 from tests.emulator import on_emulator_and_device, real_device
 from tests.support import packer
 from tests.support.corpus import MEPS, corpus_file
@@ -36,7 +37,7 @@ from tests.support.packer import MISSING, Group, Scaling
 backend = on_emulator_and_device()
 
 
-class TestConformance(Conformance, ReducerConformance):
+class TestConformance(Conformance, PartsConformance, ReducerConformance):
     pass
 
 

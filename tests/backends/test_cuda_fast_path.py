@@ -1,7 +1,6 @@
 """Which fields the fast kernels keep, which their guards hand to the general ones, and that all get the right bits."""
 
 import random
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,9 @@ from hypothesis import strategies as st
 
 from gpudecode.backends.cuda import routes
 from gpudecode.backends.cuda.check_fields import POINTS, check_fields
+from gpudecode.backends.cuda.checking import Checking
 from gpudecode.backends.cuda.routes import STRIP, Route, scales_in_float32
+from gpudecode.backends.cuda.staging import Layout
 from gpudecode.backends.cuda.unpacking import Unpacking
 from gpudecode.backends.protocol import Fault
 from gpudecode.grib.packing import SIMPLE, Packing
@@ -31,7 +32,7 @@ def unpack(backend, fields, points):
         out = backend.device.cupy.empty((len(fields), points), np.float32)
         unpacking = Unpacking(backend.device, fields, out)
         unpacking.queue()
-        return out.get(), [Route(word) for word in unpacking._routes.get().view("<u4")[: len(fields)]]
+        return out.get(), [Route(word) for word in unpacking._checking.routes.get().view("<u4")[: len(fields)]]
 
 
 def route_of(backend, case):
@@ -123,11 +124,11 @@ def test_bits_that_wrap_in_32_bits_are_still_too_many(backend):
     )
     device = backend.device
     with backend.on_callers_stream():
-        unpacking = Unpacking(device, [field], SimpleNamespace(shape=(1, size), dtype=np.float64))
-        unpacking._uploaded.set(unpacking._staged)
-        unpacking._queue_checks()
-        unpacking._returned_status.queue()
-    assert unpacking.faults() == {0: Fault.SHORT}
+        checking = Checking(device, Layout([field], size, may_go_fast=False))
+        checking.queue_upload()
+        checking.queue_kernels()
+        checking.queue_download()
+    assert checking.faults() == {0: Fault.SHORT}
 
 
 def test_missing_values_and_empty_groups_take_the_general_path(backend):

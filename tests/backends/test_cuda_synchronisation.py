@@ -16,6 +16,7 @@ from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.protocol import Member
 from tests.backends import test_cuda_host
 from tests.backends.cases import STATISTICS, assorted, check, check_statistics, taken
+from tests.backends.conformance_of_parts import check_parts
 from tests.emulator import EmulatorError, emulated_cupy
 from tests.emulator.standin import Event, Stream
 
@@ -36,6 +37,7 @@ WAITS = [
 def use_every_barrier(backend):
     check(backend, *taken(backend, assorted(random.Random(0), 3 * TILE)))
     test_cuda_host.compress(backend)
+    check_parts(backend, taken(backend, assorted(random.Random(0), TILE)), range(500, 600))
 
 
 @pytest.mark.parametrize("barrier", BARRIERS, ids="{0[0]}:{0[1]}".format)

@@ -7,8 +7,10 @@ import numpy as np
 
 from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, open_backend
 from gpudecode.backends.cuda.staging import TILE
+from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Member
 from tests.backends.cases import KELVIN, STATISTICS, check, check_statistics, ragged, weather
+from tests.backends.conformance_of_parts import from_kept
 from tests.emulator import emulated_cupy
 from tests.emulator.report import traffic
 from tests.support import packer
@@ -57,3 +59,14 @@ def test_loads_and_stores_are_coalesced():
     ):
         assert cupy.requests[kernel] <= 5, kernel
     assert cupy.requests["write_float64"] <= 9
+
+
+def test_a_crop_of_kept_fields_moves_little_more_than_its_own_values():
+    rows, columns, side = 100, 2401, 64
+    field = packer.jma(weather(random.Random(2), rows * columns)).packed
+    with emulated_cupy(sanitize=True) as cupy:
+        backend = open_backend()
+        kept = backend.keep([Member([field])], rows * columns)
+        before = cupy.traffic.per_launch
+        from_kept(backend, kept, Parts.of_rows(rows * columns, 30 * columns + 999, columns, (side, side)), 1)
+    assert 0 < cupy.traffic.per_launch - before < 6 * 4 * side * side < len(field.data)

@@ -6,10 +6,11 @@ from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED
 from tests.backends.cases import assorted, check
 from tests.backends.conformance import Conformance
+from tests.backends.conformance_of_parts import PartsConformance
 from tests.support import packer
 
 
-class TestNumpy(Conformance):
+class TestNumpy(Conformance, PartsConformance):
     @pytest.fixture(scope="class")
     @classmethod
     def backend(cls):
@@ -21,6 +22,6 @@ class TestNumpy(Conformance):
 
     @pytest.mark.parametrize("slab", [1, 2, 7, 32, 100])
     def test_groups_gaps_and_sums_carry_across_slabs(self, backend, slab, monkeypatch):
-        monkeypatch.setattr("gpudecode.backends.numpy._SLAB", slab)
+        monkeypatch.setattr("gpudecode.backends.numpy.packings.SLAB", slab)
         late = packer.grouped([packer.MISSING] * 297 + [5, 9, 7], 32, management=1)
         check(backend, late, *assorted(random.Random(slab), 300))

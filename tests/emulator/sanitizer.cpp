@@ -110,8 +110,8 @@ Shadow* global_shadow(const char* address, size_t size) {
 
 void check(const void* place, size_t size, bool write, const void* instruction) {
   const char* address = static_cast<const char*>(place);
-  const uint16_t bytes = size == 1 ? 1 << reinterpret_cast<uintptr_t>(address) % WORD : ALL_BYTES;
-  const size_t count = size == 1 ? 1 : size / WORD;
+  const uint16_t bytes = size < WORD ? ((1 << size) - 1) << reinterpret_cast<uintptr_t>(address) % WORD : ALL_BYTES;
+  const size_t count = size < WORD ? 1 : size / WORD;
   if (Shadow* words = shared_shadow_of(address)) {
     for (size_t i = 0; i < count; ++i) check_word(words[i], bytes, write, false);
     return;
@@ -157,10 +157,10 @@ void check_atomic(const void* address) {
     emulator::fail("undefined: " #name " at %s:%d", site->file, site->line); \
   }
 
-// There are no hooks for two bytes, so a kernel that needs them does not link.
 extern "C" {
 void __tsan_init() {}
 ACCESS_HOOKS(1)
+ACCESS_HOOKS(2)
 ACCESS_HOOKS(4)
 ACCESS_HOOKS(8)
 ACCESS_HOOKS(16)

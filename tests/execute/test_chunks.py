@@ -79,9 +79,13 @@ class Spy(CpuBackend):
         self.calls.append(len(batch))
         return super().decode(batch, out, threads)
 
-    def reduce(self, members, statistics, out):
-        self.calls.append("reduce")
-        return super().reduce(members, statistics, out)
+    def decode_parts(self, batch, parts, out):
+        self.calls.append(f"{len(batch)} in part")
+        return super().decode_parts(batch, parts, out)
+
+    def reduce(self, members, statistics, out, parts=None):
+        self.calls.append("reduce in part" if parts else "reduce")
+        return super().reduce(members, statistics, out, parts)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +96,7 @@ class Spy(CpuBackend):
         ({}, "deletion", [1], [True, False]),
         ({"ensemble": "max"}, None, ["reduce"], [True]),
         ({"ensemble": "max"}, "deletion", [], [False]),  # never the statistics of fewer members
-        ({"ensemble": "max", "points": [("a", 40, 135)]}, None, [1, 1], [True]),
+        ({"ensemble": "max", "points": [("a", 40, 135)]}, None, ["1 in part", "1 in part"], [True]),
     ],
 )
 def test_the_way_that_cells_are_computed(inbox, options, event, calls, have_values):

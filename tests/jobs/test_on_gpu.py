@@ -101,7 +101,8 @@ def test_every_kind_of_output_is_that_of_the_cpu(cupy, leps, tmp_path, options, 
     assert_same_stores(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
     assert reports[0].notices == reports[1].notices
     assert reports[0].fields_written == reports[1].fields_written
-    assert has_run(cupy, "write_strips")
+    is_partial = "bbox" in options or "points" in options
+    assert (has_run(cupy, "write_parts"), has_run(cupy, "write_strips")) == (is_partial, not is_partial)
     assert has_run(cupy, "write_frames") == compresses
 
 
@@ -134,7 +135,7 @@ def test_points_in_any_order_come_out_in_rows(cupy, tmp_path, scan, options):
     path = m.write(tmp_path, m.message(m.field(), grid=m.latlon(scan=scan)))
     for name in ("numpy", "cuda"):
         assert gpudecode.run(path, tmp_path / f"{name}.zarr", backend=name, **options).ok
-    assert has_run(cupy, "take_points")
+    assert has_run(cupy, "write_parts" if "points" in options else "take_points")
     assert_same_stores(tmp_path / "numpy.zarr", tmp_path / "cuda.zarr")
 
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import gpudecode
-from gpudecode.products.accumulation import Intervals, combine
+from gpudecode.backends.numpy.amounts import combine
+from gpudecode.products.accumulation import Intervals
 from tests.support.reference import open_store, read_expected
 
 PRECIPITATION = (0, 1, 8)

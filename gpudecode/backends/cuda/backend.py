@@ -10,18 +10,23 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpudecode.backends.cuda.device import Device, DeviceArray
 from gpudecode.backends.cuda.frames import Compression, Cut
+from gpudecode.backends.cuda.kept import KeptMembers
+from gpudecode.backends.cuda.partial import stretch_table
 from gpudecode.backends.cuda.pieces import Piece, Pipeline
 from gpudecode.backends.cuda.quantities import Computation, Points, Quantity
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES, TILE
 from gpudecode.backends.cuda.streams import STREAMS_PER_CALL, Streams
 from gpudecode.backends.cuda.transfers import Download
 from gpudecode.backends.cuda.unpacking import Unpacking
-from gpudecode.backends.protocol import Fault, Member, Packed
+from gpudecode.backends.parts import Parts
+from gpudecode.backends.protocol import Fault, Kept, Member, Packed
 from gpudecode.errors import BackendError, UsageError
 from gpudecode.statistics import Kind, Statistic, Values
 
 # It has not been tuned on a device. A piece is some thousands of warps, so that a few fill a large one.
 PIECE_POINTS = 1 << 23
+
+_MOST_FOR_PARTS = 0.25  # of a field's points
 
 # Roughly what a piece takes of the device's memory, in bytes a point, beside its packed fields.
 _COMPUTING_BYTES = 8
@@ -88,6 +93,36 @@ class CudaBackend:
         self._run([max(points, TILE)] * len(batch), 1, piece_of)
         return out, faults
 
+    def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
+        points = self.points_of(parts)
+        quantities = [Quantity([Member([field])]) for field in batch]
+        faults: dict[int, Fault] = {}
+
+        def piece_of(rows: slice) -> Piece:
+            computation = Computation(self.device, quantities[rows], points)
+            download = Download(self.device, computation.results)
+            computation.queue()
+            download.queue()
+            yield
+            out[rows] = download.arrived
+            faults.update(_renumbered(computation.faults(), rows))
+
+        self._run([_points_of([quantity], points) for quantity in quantities], _COMPUTING_BYTES, piece_of)
+        return faults
+
+    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+        return KeptMembers(self.device, self._streams, members, points)
+
+    def points_of(self, parts: Parts) -> Points:
+        """Upload which points are wanted. Where that is most of them, the kernels for whole fields have less to do."""
+        if parts.decoded <= _MOST_FOR_PARTS * parts.points:
+            order = None if parts.order is None else self.upload(parts.order.astype(np.uint32))
+            return Points(parts.points, order, self.upload(stretch_table(parts)), parts.decoded)
+        if parts.order is None and parts.decoded == parts.points:
+            return Points(parts.points)
+        wanted = parts.decoded_points()[slice(None) if parts.order is None else parts.order]
+        return Points(parts.points, self.upload(wanted.astype(np.uint32)))
+
     def compute(self, quantities: Sequence[Quantity], points: Points) -> list[Values | None]:
         """The rows of each quantity, in pinned memory, or None if one of its fields has a fault."""
         results: list[Values | None] = [None] * len(quantities)
@@ -138,9 +173,11 @@ class CudaBackend:
         self._run(sizes, _COMPRESSING_BYTES, piece_of)
         return results
 
-    def reduce(self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any]) -> bool:
+    def reduce(
+        self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any], parts: Parts | None = None
+    ) -> bool:
         quantity = Quantity(members, statistics or [Statistic(Kind.COUNT)])
-        (values,) = self.compute([quantity], Points(out.shape[1]))
+        (values,) = self.compute([quantity], self.points_of(parts) if parts else Points(out.shape[1]))
         if values is not None:
             out[...] = values[: len(statistics)]
         return values is not None

@@ -12,9 +12,10 @@ import numpy as np
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda.device import THREADS, Device, DeviceArray
+from gpudecode.backends.cuda.partial import PartUnpacking
 from gpudecode.backends.cuda.transfers import Upload
 from gpudecode.backends.cuda.unpacking import Unpacking
-from gpudecode.backends.protocol import Member, Packed
+from gpudecode.backends.protocol import Fault, Member, Packed
 from gpudecode.statistics import Kind, Statistic
 
 _MEMBER = struct.Struct("<IIf")
@@ -30,7 +31,7 @@ class Quantity(NamedTuple):
 
     @property
     def fields(self) -> list[Packed]:
-        return [field for member in self.members for field in (*member.added, *member.subtracted)]
+        return [field for member in self.members for field in member.fields]
 
     @property
     def rows(self) -> int:
@@ -46,14 +47,20 @@ class Quantity(NamedTuple):
 
 
 class Points(NamedTuple):
-    """The points of a field, and those of them that are wanted."""
+    """The points of a field, and those of them that are wanted. `CudaBackend.points_of` makes one from Parts."""
 
     total: int
-    taken: DeviceArray | None = None  # uint32, in the order of the result; None for all, in the file's order
+    taken: DeviceArray | None = None  # uint32: which of the decoded points, in the order of the result; None for all
+    stretches: DeviceArray | None = None  # a `stretch_table`, if only those are decoded
+    in_stretches: int = 0  # points
+
+    @property
+    def decoded(self) -> int:
+        return self.total if self.stretches is None else self.in_stretches
 
     @property
     def size(self) -> int:
-        return self.total if self.taken is None else int(self.taken.size)
+        return self.decoded if self.taken is None else int(self.taken.size)
 
 
 class Computation:
@@ -70,32 +77,41 @@ class Computation:
         self._owners = [number for number, own in enumerate(fields_of_each) for _ in own]
 
         # Each of these is the one before it, where there is nothing to do between them.
-        self._whole = self._taken = self.results = self._rows(len(fields), points.total)
+        self._decoded = self._taken = self.results = self._rows(len(fields), points.decoded)
         if points.taken is not None:
             self._taken = self.results = self._rows(len(fields), points.size)
         self._tables: list[Upload] = []
         if not all(quantity.is_plain for quantity in quantities):
             self.results = self._rows(self.first_rows[-1], points.size)
             self._tables = [Upload(device, table) for table in _tables_of(quantities)]
-        self._unpacking = Unpacking(device, fields, self._whole)
+        self._unpacking: Unpacking | PartUnpacking
+        if points.stretches is None:
+            self._unpacking = Unpacking(device, fields, self._decoded)
+        else:
+            self._unpacking = PartUnpacking(device, fields, points.total, points.stretches, self._decoded)
 
     def queue(self) -> None:
         launch = self._device.launch
-        total, taken = self._points
+        taken = self._points.taken
         size = self._points.size
         blocks = ceil_div(size, THREADS)
         for table in self._tables:
             table.queue()
         self._unpacking.queue()
         if taken is not None:
-            launch("take_points", (blocks, len(self._whole)), self._whole, total, taken, size, self._taken)
+            rows = self._decoded
+            launch("take_points", (blocks, len(rows)), rows, self._points.decoded, taken, size, self._taken)
         if self._tables:
             tables = (table.array for table in self._tables)
             launch("reduce_members", (blocks, self._count), *tables, size, self._taken, self.results)
 
+    def faults(self) -> dict[int, Fault]:
+        """By field, counted through all quantities. Valid once the stream has done the work."""
+        return self._unpacking.faults()
+
     def faulty(self) -> set[int]:
         """The quantities that have a field with a fault. Valid once the stream has done the work."""
-        return {self._owners[field] for field in self._unpacking.faults()}
+        return {self._owners[field] for field in self.faults()}
 
     def _rows(self, count: int, size: int) -> DeviceArray:
         return self._device.cupy.empty((count, size), np.float32)
@@ -112,14 +128,14 @@ def _tables_of(quantities: Sequence[Quantity]) -> tuple[bytes, bytes, bytes]:
         kinds = sum({1 << statistic.kind for statistic in quantity.statistics})
         counts = (len(quantity.members), len(quantity.statistics))
         entries.append(_QUANTITY.pack(*starts, *counts, kinds, quantity.is_plain))
-        members += map(_pack_member, quantity.members)
+        members += map(pack_member, quantity.members)
         statistics += map(_pack_statistic, quantity.statistics)
         fields += len(quantity.fields)
         rows += quantity.rows
     return b"".join(entries), b"".join(members), b"".join(statistics)
 
 
-def _pack_member(member: Member) -> bytes:
+def pack_member(member: Member) -> bytes:
     with np.errstate(over="ignore"):
         tolerance = np.float32(member.tolerance)
     if float(tolerance) > member.tolerance:

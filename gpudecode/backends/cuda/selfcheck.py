@@ -7,11 +7,13 @@ from gpudecode.backends.cuda.check_fields import POINTS, check_fields
 from gpudecode.backends.cuda.frames import Cut
 from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.numpy import NumpyBackend
-from gpudecode.backends.protocol import Member, Packed
+from gpudecode.backends.parts import Parts
+from gpudecode.backends.protocol import Member, Normalisation, Packed
 from gpudecode.model import codec
 from gpudecode.statistics import Kind, Statistic, Values, agree, summarise
 
 _REGION = np.arange(POINTS - 1, 2000, -1, dtype=np.uint32)
+_PARTS = np.r_[2580:2540:-1, 0:3]  # the first stretch crosses a waypoint
 
 
 def find_mismatch(backend: CudaBackend) -> str | None:
@@ -31,7 +33,29 @@ def find_mismatch(backend: CudaBackend) -> str | None:
     sound = [index for index in range(len(batch)) if index not in faults]
     members = [Member([batch[index]]) for index in sound]
     values = expected[sound].astype(np.float32)
-    return _statistics_mismatch(backend, members, values) or _frame_mismatch(backend, batch[0], values[0])
+    return (
+        _parts_mismatch(backend, members, values)
+        or _statistics_mismatch(backend, members, values)
+        or _frame_mismatch(backend, batch[0], values[0])
+    )
+
+
+def _parts_mismatch(backend: CudaBackend, members: list[Member], values: Values) -> str | None:
+    """Decode two short stretches of each field as they are, and then normalised to float16."""
+    parts = Parts.of_points(POINTS, _PARTS)
+    kept = backend.keep(members, POINTS)
+    normalisation = Normalisation(-250, 3)
+    wanted = values[:, _PARTS]
+    with np.errstate(over="ignore"):
+        halves = ((wanted - np.float32(normalisation.mean)) / np.float32(normalisation.deviation)).astype(np.float16)
+    for expected, normalisations in ((wanted, []), (halves, [normalisation] * len(members))):
+        with backend.on_callers_stream():
+            out = backend.device.cupy.empty(expected.shape, expected.dtype)
+        kept.decode(parts, out, normalisations)
+        with backend.on_callers_stream():
+            if not np.array_equal(out.get(), expected, equal_nan=True):
+                return f"parts of fields in {expected.dtype}"
+    return None
 
 
 def _statistics_mismatch(backend: CudaBackend, members: list[Member], values: Values) -> str | None:

@@ -14,7 +14,7 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda.routes import SHARE, STRIP, Route, is_regular, route_of, scales_in_float32
 from gpudecode.backends.protocol import Bytes, Fault, Packed
 from gpudecode.grib.octets import from_sign_and_magnitude
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Groups, Packing
+from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, SIMPLE, Groups, Packing
 
 TEMPLATES = frozenset({SIMPLE, COMPLEX, DIFFERENCED})
 TILE = 2048  # points
@@ -24,7 +24,7 @@ MAX_FIELDS = 65_535  # the most that gridDim.y can be
 _SOUND = _NO_BITMAP = 0xFFFFFFFF
 _SPARE_BYTES = 128  # a warp may read this far past the data
 _ALIGNMENT = 128
-_FIELD = struct.Struct("<3d5Q2Qq18I2f")
+_FIELD = struct.Struct("<3d5Q2Qq18I2fI4x")
 _NO_GROUPS = Groups(0, 0, 0, 0, 0, 0, 0, 0)
 
 
@@ -36,10 +36,11 @@ def takes(packing: Packing) -> bool:
 class Layout:
     """Where each part of a batch lies in the upload, and how much scratch its kernels need.
 
-    The fast path makes float32 only. Without `may_go_fast`, every field takes the general one.
+    The fast path makes float32 only. Without `may_go_fast`, every field takes the general one. A batch that is
+    `for_parts` takes neither, and may also have fields of IEEE float32.
     """
 
-    def __init__(self, batch: Sequence[Packed], points: int, *, may_go_fast: bool) -> None:
+    def __init__(self, batch: Sequence[Packed], points: int, *, may_go_fast: bool, for_parts: bool = False) -> None:
         self.points = points
         self.tiles = ceil_div(points, TILE)
         self.field_count = len(batch)
@@ -52,6 +53,7 @@ class Layout:
 
         self._batch = batch
         self._may_go_fast = may_go_fast
+        self._for_parts = for_parts
         self._data_bytes = 0
         self._bitmaps: dict[int, tuple[int, Bytes]] = {}  # by identity: its index, and itself
         self._status: list[int] = []
@@ -92,7 +94,8 @@ class Layout:
 
     def _add(self, field: Packed) -> None:
         packing, data, bitmap = field
-        if packing.template not in TEMPLATES:
+        holds_floats = self._for_parts and packing.template == IEEE and packing.bits == 32
+        if packing.template not in TEMPLATES and not holds_floats:
             raise ValueError(f"the kernels do not take packing 5.{packing.template}")
         groups = packing.groups if packing.groups and not packing.constant else _NO_GROUPS
         starts = _part_starts(packing, groups)
@@ -132,6 +135,7 @@ class Layout:
                 self.listed_group_count,
                 self.bookmark_count,
                 *_narrow_scaling(packing),
+                holds_floats,
             )
         )
         self._data_bytes += len(data)

@@ -24,6 +24,7 @@ class Streams:
         self._idle: queue.LifoQueue[list[Stream]] = queue.LifoQueue()
         self._gathering = threading.Lock()
         with device.current():
+            self._keeping = device.cupy.cuda.Stream(non_blocking=True)
             for _ in range(CALLS):
                 self._idle.put([device.cupy.cuda.Stream(non_blocking=True) for _ in range(STREAMS_PER_CALL)])
 
@@ -37,6 +38,11 @@ class Streams:
                 pass  # the exception holds the attempt's memory until this block ends
             with self.naming_lack_of_memory(), self._borrow_all() as streams:
                 return work(streams)
+
+    def run_for_keeping(self, work: Callable[[Sequence[Stream]], None]) -> None:
+        """Call `work` with the one stream for memory that is kept. In one pool, what a cache frees is used again."""
+        with self._device.current(), self.naming_lack_of_memory(), _finishing_on_error([self._keeping]):
+            work([self._keeping])
 
     @contextmanager
     def naming_lack_of_memory(self) -> Iterator[None]:
@@ -62,10 +68,17 @@ class Streams:
     @contextmanager
     def _returning(self, streams: list[Stream]) -> Iterator[list[Stream]]:
         try:
-            yield streams
-        except BaseException:
-            for stream in streams:
-                stream.synchronize()  # queued copies finish before the traceback lets go of their buffers
-            raise
+            with _finishing_on_error(streams):
+                yield streams
         finally:
             self._idle.put(streams)
+
+
+@contextmanager
+def _finishing_on_error(streams: Sequence[Stream]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        for stream in streams:
+            stream.synchronize()  # queued copies finish before the traceback lets go of their buffers
+        raise

@@ -5,17 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.backends.cuda.checking import Checking
 from gpudecode.backends.cuda.device import LANES, WARPS, Device, DeviceArray
 from gpudecode.backends.cuda.routes import STRIP
 from gpudecode.backends.cuda.staging import CHUNK, TILE, Layout
-from gpudecode.backends.cuda.transfers import Download
 from gpudecode.backends.protocol import Fault, Packed
 
 _STRIPS_A_BLOCK = 4
 
 # The bytes of the kernels' structures.
 _WORD = 4
-_CHECKPOINT = 16
 _LINE = _LISTED_GROUP = _BOOKMARK = 8
 _SHORT_RUN = 12
 _RUN = 24
@@ -30,18 +29,8 @@ class Unpacking:
         self._out = out
         self._layout = layout = Layout(batch, out.shape[1], may_go_fast=out.dtype == np.float32)
 
-        self._staged = device.pinned(layout.size)
-        self._uploaded = device.empty(layout.size)
-        self._status = self._uploaded[layout.status]
-        self._routes = self._uploaded[layout.routes]
-        self._fields = self._uploaded[layout.fields]
-        self._bitmaps = self._uploaded[layout.bitmaps]
-        self._data = self._uploaded[layout.data]
-        self._returned_status = Download(device, self._status)
+        self._checking = Checking(device, layout)
 
-        # What both paths need.
-        self._ranks = device.empty(_WORD * layout.bitmap_count * (layout.tiles + 1))
-        self._checkpoints = device.empty(_CHECKPOINT * layout.checkpoint_count)
         # The fast path.
         self._lines = device.empty(_LINE * layout.bitmap_count * layout.tiles * TILE // LANES)
         self._first_lines = device.empty(_WORD * layout.bitmap_count * (layout.points // STRIP + 1))
@@ -53,63 +42,53 @@ class Unpacking:
         self._heads = device.empty(_HEADS * layout.field_count * layout.tiles)
         self._origins = device.empty(_RUN * layout.field_count)
 
-        layout.write(self._staged)
-
     def queue(self) -> None:
-        self._uploaded.set(self._staged)
+        self._checking.queue_upload()
         self.queue_kernels()
-        self._returned_status.queue()
+        self._checking.queue_download()
 
     def queue_kernels(self) -> None:
         """The general path always comes last, as only the device knows which fields the fast one has given up."""
-        self._queue_checks()
+        self._checking.queue_kernels()
         if self._layout.most_strips:
             self._queue_fast_path()
         self._queue_general_path()
 
     def faults(self) -> dict[int, Fault]:
         """Valid once the stream has done the work."""
-        return self._layout.faults(self._returned_status.arrived)
-
-    def _queue_checks(self) -> None:
-        launch = self._device.launch
-        layout = self._layout
-        tile_warps = (ceil_div(layout.tiles, WARPS), layout.bitmap_count)
-        launch("count_marks", tile_warps, self._bitmaps, layout.points, self._ranks)
-        launch("scan_marks", (layout.bitmap_count,), layout.points, self._ranks)
-
-        chunk_warps = (ceil_div(layout.most_chunks, WARPS), layout.field_count)
-        findings = (self._checkpoints, self._status, self._routes)
-        launch("sum_groups", chunk_warps, self._fields, self._data, *findings)
-        launch("scan_groups", (layout.field_count,), self._fields, self._ranks, layout.points, *findings)
+        return self._checking.faults()
 
     def _queue_fast_path(self) -> None:
         launch = self._device.launch
         layout = self._layout
+        checked = self._checking
         tile_warps = (ceil_div(layout.tiles, WARPS), layout.bitmap_count)
         marks = (self._lines, self._first_lines)
-        launch("list_marks", tile_warps, self._bitmaps, self._ranks, layout.points, *marks)
+        launch("list_marks", tile_warps, checked.bitmaps, checked.ranks, layout.points, *marks)
 
         chunk_warps = (ceil_div(layout.most_listed_groups, CHUNK * WARPS), layout.field_count)
-        inputs = (self._fields, self._routes, self._data, self._checkpoints, self._groups, self._bookmarks)
+        inputs = (checked.fields, checked.routes, checked.data, checked.checkpoints, self._groups, self._bookmarks)
         launch("list_groups", chunk_warps, *inputs)
 
         strip_warps = (ceil_div(layout.most_strips, _STRIPS_A_BLOCK), layout.field_count)
         runs = self._strip_runs
         if layout.differenced:
             launch("sum_strips", strip_warps, *inputs, runs, warps=_STRIPS_A_BLOCK)
-            launch("scan_strips", (layout.field_count,), self._fields, self._routes, runs)
+            launch("scan_strips", (layout.field_count,), checked.fields, checked.routes, runs)
         launch("write_strips", strip_warps, *inputs, runs, *marks, layout.points, self._out, warps=_STRIPS_A_BLOCK)
 
     def _queue_general_path(self) -> None:
         launch = self._device.launch
         layout = self._layout
+        checked = self._checking
         tile_blocks = (layout.tiles, layout.field_count)
-        fields = (self._fields, self._status, self._routes)
-        tables = (self._ranks, self._checkpoints)
+        fields = (checked.fields, checked.status, checked.routes)
+        tables = (checked.ranks, checked.checkpoints)
         sums = (self._tile_runs, self._origins)
         if layout.differenced:
-            launch("sum_tiles", tile_blocks, *fields, self._data, *tables, layout.points, self._tile_runs, self._heads)
+            launch(
+                "sum_tiles", tile_blocks, *fields, checked.data, *tables, layout.points, self._tile_runs, self._heads
+            )
             launch("scan_tiles", (layout.field_count,), *fields, self._heads, layout.tiles, *sums)
         write = f"write_{self._out.dtype.name}"
-        launch(write, tile_blocks, *fields, self._data, self._bitmaps, *tables, *sums, layout.points, self._out)
+        launch(write, tile_blocks, *fields, checked.data, checked.bitmaps, *tables, *sums, layout.points, self._out)

@@ -1,6 +1,6 @@
-"""The reference back end: each packing written down as array operations."""
+"""Each packing written down as array operations. Whatever finds a fault raises DamagedDataError."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from gpudecode.backends.protocol import Bytes, DamagedDataError, Fault, Packed
 from gpudecode.grib.octets import from_sign_and_magnitude
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, MAX_BITS, RUN_LENGTH, SIMPLE, Groups, Packing
+from gpudecode.grib.packing import IEEE, MAX_BITS, RUN_LENGTH, Groups, Packing
 
 Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
+Unpacked = tuple[Integers, NDArray[np.bool_] | None]  # some values, and which are not missing, if any may be
 
-_SLAB = 1 << 16  # values at a time, so that the temporaries stay in cache
+SLAB = 1 << 16  # values at a time, so that the temporaries stay in cache
 _MAX_DIGIT_PLACE = 40  # of a run length; 2^40 exceeds any field, and the cap keeps the powers finite
 
 # A window of 64 bits begins at every 32nd bit of the data.
@@ -24,41 +25,29 @@ _STRIDE_SHIFT = 5  # bit offset >> 5 is the number of its window
 _STRIDE_MASK = 31  # bit offset & 31 is its place in that window
 
 
-class NumpyBackend:
-    """Decodes with NumPy alone. It is the reference for the other back ends, and the fallback where none works."""
-
-    name = "numpy"
-    description = f"NumPy {np.__version__}"
-    templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH})
-    batch_points = 1 << 20
-    working_bytes_a_point = 56
-    is_reference = True
-
-    def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
-        faults = {}
-        for index, field in enumerate(batch):
-            try:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    _decode(field, out[index])
-            except DamagedDataError as error:
-                faults[index] = error.fault
-        return faults
-
-
-def _decode(field: Packed, out: NDArray[Any]) -> None:
+def decode_field(field: Packed, out: NDArray[Any]) -> None:
     """Decode one field, and spread its values over the points that its bitmap marks."""
     packing, data, bitmap = field
+    check_marks(field, out.size)
     if bitmap is None:
-        _check(packing.size == out.size, Fault.BITMAP)
         _values(packing, data, out)
         return
-    _check(8 * len(bitmap) >= out.size, Fault.BITMAP)
-    present = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=out.size).view(bool)
-    _check(np.count_nonzero(present) == packing.size, Fault.BITMAP)
     values = np.empty(packing.size, out.dtype)
     _values(packing, data, values)
     out[:] = np.nan
-    out[present] = values
+    out[np.unpackbits(np.frombuffer(bitmap, np.uint8), count=out.size).view(bool)] = values
+
+
+def check_marks(field: Packed, points: int) -> None:
+    """Check that a field has a value for each point that its bitmap marks, or for all if it has none."""
+    marked = points
+    if field.bitmap is not None:
+        _check(8 * len(field.bitmap) >= points, Fault.BITMAP)
+        octets = np.frombuffer(field.bitmap, np.uint8)
+        whole_octets, further_bits = divmod(points, 8)
+        in_last_octet = np.unpackbits(octets[whole_octets : whole_octets + 1])[:further_bits]
+        marked = int(np.bitwise_count(octets[:whole_octets]).sum(dtype=np.int64)) + int(in_last_octet.sum())
+    _check(marked == field.packing.size, Fault.BITMAP)
 
 
 def _values(packing: Packing, data: Bytes, out: NDArray[Any]) -> None:
@@ -68,43 +57,67 @@ def _values(packing: Packing, data: Bytes, out: NDArray[Any]) -> None:
     elif packing.groups:
         _grouped(packing, packing.groups, data, out)
     elif packing.template == RUN_LENGTH:
-        out[:] = _run_length(packing, data)
+        out[:] = np.repeat(*runs_of(packing, data))
     else:
-        _check(packing.size * packing.bits <= 8 * len(data), Fault.SHORT)
-        if packing.template == IEEE:
-            out[:] = np.frombuffer(data, f">f{packing.bits // 8}", packing.size)
-        else:
-            out[:] = _scale(packing, _fixed_width(data, packing.size, packing.bits))
+        out[:] = fixed_width_values(packing, data)(np.arange(packing.size))
+
+
+def fixed_width_values(packing: Packing, data: Bytes) -> Callable[[Integers], NDArray[Any]]:
+    """Templates 5.0 and 5.4, as a function from the numbers of some values to those values."""
+    _check(packing.size * packing.bits <= 8 * len(data), Fault.SHORT)
+    if packing.template == IEEE:
+        return np.frombuffer(data, f">f{packing.bits // 8}", packing.size).take
+    windows = _windows(data)
+    return lambda numbers: scale(packing, _bits(windows, numbers * packing.bits, np.int64(packing.bits)))
 
 
 def _grouped(packing: Packing, groups: Groups, data: Bytes, out: NDArray[Any]) -> None:
-    """Unpack templates 5.2 and 5.3, in which each group of values has a reference and a width of its own."""
-    differences = _Differences(groups, data)
-    references, widths, lengths, position = _group_table(packing, groups, data)
-    # The marks of missing values are the highest codes; a group with no codes is marked by its reference.
-    headroom = np.where(widths > 0, 1 << widths, (1 << packing.bits) - references)
-    lowest_marks = headroom - groups.missing_management
-    references += differences.minimum
-    ends = np.cumsum(lengths)
-    starts = ends - lengths
-    # Value n, counted from the start of the field, begins at bit origin + n * width of its group.
-    origins = np.cumsum(widths * lengths) - widths * ends
-    windows = _windows(data[position:])
-    for start in range(0, packing.size, _SLAB):
-        end = min(start + _SLAB, packing.size)
-        slab = slice(ends.searchsorted(start, "right"), starts.searchsorted(end))  # the groups that it touches
-        counts = np.minimum(ends[slab], end) - np.maximum(starts[slab], start)  # its values from each
-        value_widths = widths[slab].repeat(counts)
-        offsets = np.arange(start, end, dtype=np.int64)
-        offsets *= value_widths
-        offsets += origins[slab].repeat(counts)
-        integers = _bits(windows, offsets, value_widths)
-        present: slice | NDArray[np.bool_] = slice(None)
-        if groups.missing_management:
-            present = integers < lowest_marks[slab].repeat(counts)
+    table = GroupTable(packing, groups, data)
+    for start in range(0, packing.size, SLAB):
+        end = min(start + SLAB, packing.size)
+        integers, is_present = table.unpack_range(start, end)
+        if is_present is None:
+            out[start:end] = scale(packing, table.differences.undo(integers))
+        else:
             out[start:end] = np.nan
-        integers += references[slab].repeat(counts)
-        out[start:end][present] = _scale(packing, differences.undo(integers[present]))
+            out[start:end][is_present] = scale(packing, table.differences.undo(integers[is_present]))
+
+
+class GroupTable:
+    """Unpacks templates 5.2 and 5.3, in which each group of values has a reference and a width of its own."""
+
+    def __init__(self, packing: Packing, groups: Groups, data: Bytes) -> None:
+        self.differences = Differences(groups, data)
+        references, self._widths, lengths, position = _group_table(packing, groups, data)
+        # The marks of missing values are the highest codes; a group with no codes is marked by its reference.
+        headroom = np.where(self._widths > 0, 1 << self._widths, (1 << packing.bits) - references)
+        self._lowest_marks = headroom - groups.missing_management if groups.missing_management else None
+        self._references = references + self.differences.minimum
+        self._ends = np.cumsum(lengths)
+        self._starts = self._ends - lengths
+        # Value n, counted from the start of the field, begins at bit origin + n * width of its group.
+        self._origins = np.cumsum(self._widths * lengths) - self._widths * self._ends
+        self._windows = _windows(data[position:])
+
+    def unpack(self, numbers: Integers) -> Unpacked:
+        """The values that have these numbers, with their differences not yet undone."""
+        groups = self._ends.searchsorted(numbers, "right")
+        return self._unpack(numbers, lambda column: column[groups])
+
+    def unpack_range(self, start: int, end: int) -> Unpacked:
+        """The same for consecutive values, which need no search."""
+        touched = slice(self._ends.searchsorted(start, "right"), self._starts.searchsorted(end))
+        counts = np.minimum(self._ends[touched], end) - np.maximum(self._starts[touched], start)
+        return self._unpack(np.arange(start, end, dtype=np.int64), lambda column: column[touched].repeat(counts))
+
+    def _unpack(self, numbers: Integers, for_each_value: Callable[[Integers], Integers]) -> Unpacked:
+        widths = for_each_value(self._widths)
+        offsets = numbers * widths
+        offsets += for_each_value(self._origins)
+        integers = _bits(self._windows, offsets, widths)
+        is_present = None if self._lowest_marks is None else integers < for_each_value(self._lowest_marks)
+        integers += for_each_value(self._references)
+        return integers, is_present
 
 
 def _group_table(packing: Packing, groups: Groups, data: Bytes) -> tuple[Integers, Integers, Integers, int]:
@@ -126,7 +139,7 @@ def _group_table(packing: Packing, groups: Groups, data: Bytes) -> tuple[Integer
     return references, widths, lengths, position
 
 
-class _Differences:
+class Differences:
     """Undoes the spatial differencing of template 5.3, a slab at a time.
 
     Each order of differencing takes one running sum. The data section opens with the field's first values, from
@@ -158,8 +171,8 @@ class _Differences:
         return integers
 
 
-def _run_length(packing: Packing, data: Bytes) -> Floats:
-    """Unpack template 5.200, which holds runs of levels. Level 0 is missing.
+def runs_of(packing: Packing, data: Bytes) -> tuple[Floats, Integers]:
+    """Unpack template 5.200 into values, and how often each is repeated. It holds runs of levels; 0 is missing.
 
     A code up to the highest level starts a run. The higher codes that follow are the digits of its length less
     one, low digit first.
@@ -180,12 +193,12 @@ def _run_length(packing: Packing, data: Bytes) -> Floats:
         used_codes = int(np.searchsorted(np.cumsum(counts), packing.size)) + 1
     padding_bits = 8 * len(data) - used_codes * packing.bits
     _check(counts[:used_codes].sum() == packing.size and padding_bits < 8, Fault.RUNS)
-    value_of_level = np.concatenate([[np.nan], _scale(packing, np.array(packing.levels, np.int64))])
+    value_of_level = np.concatenate([[np.nan], scale(packing, np.array(packing.levels, np.int64))])
     value_of_code = value_of_level[codes[run_starts[run_of_code[:used_codes]]]]
-    return np.repeat(value_of_code, counts[:used_codes].astype(np.int64))
+    return value_of_code, counts[:used_codes].astype(np.int64)
 
 
-def _scale(packing: Packing, integers: Integers) -> Floats:
+def scale(packing: Packing, integers: Integers) -> Floats:
     values = integers.astype(np.float64)
     values *= packing.binary_factor
     values += packing.reference

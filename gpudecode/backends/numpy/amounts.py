@@ -1,0 +1,20 @@
+"""Sums and differences of decoded fields, as a `Member` defines them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def combine(
+    added: Sequence[NDArray[np.float32]], subtracted: Sequence[NDArray[np.float32]], tolerance: float
+) -> NDArray[np.float32]:
+    """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
+    total = np.zeros(added[0].shape)
+    for values in added:
+        total += values
+    for values in subtracted:
+        total -= values
+    amounts = total.astype(np.float32)
+    amounts[(amounts <= 0) & (amounts >= np.float64(-tolerance))] = 0
+    return amounts

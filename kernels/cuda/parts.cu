@@ -1,0 +1,76 @@
+// Decodes some stretches of each field, and nothing else of it.
+//
+// A thread takes one stretch of one field. It starts at the waypoint before the stretch, and skims the
+// values in between. The host cuts long stretches at the waypoints, so that no thread has much more to do
+// than another. The threads of a warp write to places far apart, so they pass their values through shared
+// memory, 32 each at a time, and the warp then stores those of one thread after another.
+
+constexpr u32 PARTS_WARPS = 4;
+constexpr u32 FLOAT32_INTEGERS = 1 << 24;  // those below it are exact
+
+// Written by partial.py.
+struct Stretch {
+  u32 first, count;  // points
+  u32 column;        // where they go in the field's row
+};
+
+// Any thread. The bits of the float32 value of an integer.
+DEVICE u32 value_bits(const Field& field, u64 integer) {
+  if (field.holds_floats) return u32(integer);
+  if (field.scales_in_float32 && integer < FLOAT32_INTEGERS) {
+    return __float_as_uint(multiply_add(float(u32(integer)), field.narrow_factor, field.narrow_reference));
+  }
+  return __float_as_uint(narrow(__longlong_as_double(i64(scale(field, integer)))));
+}
+
+// A thread for each stretch; blockIdx.y is the field. Its row has `size` values, all NaN if it has a fault.
+KERNEL_OF_4_WARPS write_parts(const Field* __restrict__ fields, const u32* __restrict__ status,
+                              const u32* __restrict__ data, const u32* __restrict__ bitmaps,
+                              const Place* __restrict__ places, const Run* __restrict__ runs,
+                              const Run* __restrict__ origins, u32 points,
+                              const Stretch* __restrict__ stretches, u32 stretch_count, u32 size,
+                              u32* __restrict__ out) {
+  __shared__ u32 staged[PARTS_WARPS][LANES][LANES + 1];  // the odd length spreads a column over the banks
+  const Field& field = fields[blockIdx.y];
+  const u32 index = blockIdx.x * PARTS_WARPS * LANES + threadIdx.x;
+  const Stretch stretch = index < stretch_count ? stretches[index] : Stretch{};
+  const bool has_values = stretch.count && status[blockIdx.y] == SOUND;
+  const u32 order = field.order;
+  const u64 minimum = field.minimum;
+  out += u64(blockIdx.y) * size;
+
+  Walker walker = {};
+  Run run = {};
+  if (has_values) {
+    const u32 leg = stretch.first / WAYPOINT_SPACING;
+    const u64 waypoint = u64(blockIdx.y) * ceil_div(points, WAYPOINT_SPACING) + leg;
+    walker = walker_at(field, data, places[waypoint]);
+    if (order) run = origins[blockIdx.y] + runs[waypoint];
+    skim(field, data, count_marked(field, bitmaps, points, leg * WAYPOINT_SPACING, stretch.first), walker, run);
+  }
+
+  for (u32 done = 0; __ballot_sync(ALL_LANES, done < stretch.count); done += LANES) {
+    const u32 count = done < stretch.count ? min(LANES, stretch.count - done) : 0;
+    u32 marks = has_values ? marks_from(field, bitmaps, points, stretch.first + done, count) : 0;
+#pragma unroll 1
+    for (u32 i = 0; i < count; ++i, marks <<= 1) {
+      u32 bits = NAN_32;
+      u64 unpacked;
+      if (marks >> 31 && next_value(field, data, walker, unpacked)) {
+        run.sum += unpacked + minimum;
+        run.sum_of_sums += run.sum;
+        bits = value_bits(field, order == 2 ? run.sum_of_sums : order == 1 ? run.sum : unpacked);
+      }
+      staged[warp()][lane()][i] = bits;
+    }
+    __syncwarp();  // every thread's values are written before the others read them
+
+#pragma unroll 4
+    for (u32 owner = 0; owner < LANES; ++owner) {
+      const u32 column = __shfl_sync(ALL_LANES, stretch.column + done, owner);
+      const u32 owned = __shfl_sync(ALL_LANES, count, owner);
+      if (lane() < owned) out[column + lane()] = staged[warp()][owner][lane()];
+    }
+    __syncwarp();  // they are read before the next round writes over them
+  }
+}
