@@ -12,7 +12,7 @@ EXTRAS_test := $(if $(filter Linux,$(shell uname)),test$(COMMA)cuda$(CUDA))
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench bench-machine-code check-readers
+.PHONY: demo test lint test-frameworks bench bench-loader bench-machine-code check-readers
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -27,6 +27,15 @@ demo: $(VENV)/with-plot
 
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not gpu"
+
+# These two install PyTorch, which can be several GB. To choose its build, install that into .venv first.
+test-frameworks: $(VENV)/with-test
+	$(BIN)/python -m pip install --quiet torch jax
+	$(BIN)/python -m pytest -q tests/loader/test_frameworks.py
+
+bench-loader: $(VENV)/with-bench
+	$(BIN)/python -m pip install --quiet torch
+	$(BIN)/python -m bench.loader
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gpudecode.jobs.run import run
     from gpudecode.jobs.scan import scan
     from gpudecode.jobs.stream import to_arrow
+    from gpudecode.loader.loader import Loader
     from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
     from gpudecode.report import Report
     from gpudecode.sources.catalog import Catalog
@@ -29,6 +30,7 @@ __all__ = [
     "Field",
     "GpudecodeError",
     "InputError",
+    "Loader",
     "OutputError",
     "Report",
     "UsageError",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "Catalog": "sources.catalog",
     "Field": "grib.field",
+    "Loader": "loader.loader",
     "Report": "report",
     "decode": "jobs.decode",
     "earth_relative_winds": "products.datasets",

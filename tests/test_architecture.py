@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "gpudecode"
 LAYERS = [
     {"__init__", "__main__"},
     {"cli", "engine"},
-    {"jobs"},
+    {"jobs", "loader"},
     {"index"},
     {"plan", "execute", "report_file"},
     {"ledger"},

@@ -9,6 +9,7 @@ import typer
 import gpudecode
 from gpudecode.cli.app import app
 from gpudecode.engine import GribBackend
+from gpudecode.loader.options import SourceOptions
 from gpudecode.request.request import RunOptions, StreamOptions
 
 SIGNATURES = {
@@ -55,7 +56,9 @@ def spelled(function):
 
 
 def test_names():
-    assert set(gpudecode.__all__) == {*SIGNATURES, *ERRORS, "Catalog", "Field", "Failure", "Report"} - {"open"}
+    assert set(gpudecode.__all__) == {*SIGNATURES, *ERRORS, "Catalog", "Field", "Failure", "Loader", "Report"} - {
+        "open"
+    }
     assert all(getattr(gpudecode, name).__doc__ for name in gpudecode.__all__)
     assert all(issubclass(getattr(gpudecode, name), base) for name, base in ERRORS.items())
 
@@ -77,6 +80,21 @@ def test_keyword_options():
     assert set(RunOptions.__annotations__) == set(f"{stream} {OUTPUT} scheduler report".split())
     assert list(inspect.signature(gpudecode.Catalog.select).parameters) == ["self", *SELECTION.split()]
     assert {"group", "backend", "storage_options"} <= set(inspect.signature(GribBackend.open_dataset).parameters)
+
+
+def test_the_loader(sample):
+    assert spelled(gpudecode.Loader) == (
+        "sources, channels, *, batch_size=1, steps=1, crop=None, shuffle=False, seed=0, normalize=None, "
+        "dtype='float32', device=False, cache='4GiB', rank=0, world_size=1, interval=None, crops=None, "
+        "avoid_nan=False, threads=None, backend='auto', **options"
+    )
+    assert set(SourceOptions.__annotations__) == set(f"{SELECTION} {LABELS} bbox storage_options".split())
+    loader = gpudecode.Loader(sample("gsm"), "pressure_msl")
+    assert " ".join(name for name in dir(loader) if name[0] != "_") == (
+        "channels crops failures interval left_out load_state_dict samples set_epoch state_dict statistics"
+    )
+    assert " ".join(vars(loader[0])) == "values init_time lead_time member row column"
+    assert list(inspect.signature(gpudecode.Catalog.sorted).parameters) == ["self"]
 
 
 def test_records(sample):

@@ -61,6 +61,14 @@ class Catalog(Sequence[Field]):
             raise Inventory().add(self).no_match(selection.describe())
         return Catalog(fields, self.failures)
 
+    def sorted(self) -> "Catalog":
+        """The same fields in an order that does not depend on the files, whose own may change from run to run.
+
+        It is by model, group, variable, initial time, lead time, window, member and level, each ascending.
+        Fields that agree in all of those keep their order.
+        """
+        return Catalog(sorted(self, key=_labels), self.failures)
+
     def to_arrow(self) -> "pyarrow.Table":
         """A table with one row for each field: what it is and where it lies. No data is read.
 
@@ -88,3 +96,9 @@ class Catalog(Sequence[Field]):
         columns = {name: [getattr(field, name) for field in self] for name in column_types}
         columns["source"] = list(map(encodable, columns["source"]))
         return pa.table(columns, pa.schema(column_types))
+
+
+def _labels(field: Field) -> tuple[Any, ...]:
+    """What a field lacks comes before any value of it."""
+    optional = [() if label is None else (label,) for label in (field.window, field.member, field.level)]
+    return field.model, field.group, field.variable, field.init_time, field.lead_time, *optional

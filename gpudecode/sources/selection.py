@@ -66,7 +66,7 @@ class Selection:
                 raise UsageError(f"--{name} is empty, and would select nothing; leave it out to take everything")
         return cls(
             variable=tuple(sorted({str(name) for name in terms["variable"]})),
-            level=_ranges(terms["level"], _parse_level),
+            level=_ranges(terms["level"], parse_level),
             member=_ranges(terms["member"], lambda text: parse_number(text, "--member")),
             lead_time=_ranges(terms["lead-time"], lambda text: parse_duration(text, "--lead-time")),
             init_time=_ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
@@ -187,9 +187,9 @@ class Inventory:
         return UsageError(*lines)
 
 
-def _parse_level(value: Any) -> float:
+def parse_level(value: Any, name: str = "--level") -> float:
     without_unit = re.sub("(?i)hpa$", "", str(value))
-    return parse_number(without_unit, "--level")
+    return parse_number(without_unit, name)
 
 
 def _ranges(terms: list[Any], parse: Callable[[Any], T]) -> Ranges[T]:

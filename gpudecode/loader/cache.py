@@ -1,0 +1,55 @@
+"""Holds packed steps within a number of bytes, and lets go of those that were used longest ago."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from gpudecode.loader.steps import Step
+
+
+@dataclass
+class _Entry:
+    size: int = 0  # what is expected, until the step is there
+    step: Step | None = None
+    users: int = 0
+    fetching: threading.Lock = field(default_factory=threading.Lock)
+
+
+class StepCache:
+    """Room is made before a step is fetched. Only steps that are in use at that moment can exceed the limit."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._size = 0
+        self._entries: OrderedDict[int, _Entry] = OrderedDict()
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def using(self, key: int, expected_size: int, fetch: Callable[[int], Step]) -> Iterator[Step]:
+        """A step, which one thread fetches however many ask for it."""
+        with self._lock:
+            entry = self._entries.get(key) or self._entries.setdefault(key, _Entry())
+            self._entries.move_to_end(key)
+            entry.users += 1
+        try:
+            with entry.fetching:
+                if entry.step is None:
+                    self._resize(entry, expected_size)
+                    entry.step = fetch(key)
+                    self._resize(entry, entry.step.size)
+            yield entry.step
+        finally:
+            with self._lock:
+                entry.users -= 1
+
+    def _resize(self, entry: _Entry, size: int) -> None:
+        with self._lock:
+            self._size += size - entry.size
+            entry.size = size
+            while self._size > self._limit:
+                oldest = next((key for key, other in self._entries.items() if not other.users), None)
+                if oldest is None:
+                    return
+                self._size -= self._entries.pop(oldest).size

@@ -1,0 +1,154 @@
+"""The arguments of a Loader, checked and parsed once."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypedDict
+
+import numpy as np
+
+from gpudecode.backends.protocol import Normalisation
+from gpudecode.errors import UsageError
+from gpudecode.loader.channels import Channel, parse_channels
+from gpudecode.model.layout import seconds
+from gpudecode.parsing import parse_duration, parse_size
+from gpudecode.storage.options import Options
+
+STATISTICS_VERSION = 1
+
+
+class SourceOptions(TypedDict, total=False):
+    """The keyword arguments that a Loader shares with `run`."""
+
+    variable: Any
+    level: Any
+    member: Any
+    lead_time: Any
+    init_time: Any
+    model: Any
+    bbox: Any
+    plain_as_control: bool
+    join_codes: bool
+    join_models: bool
+    storage_options: Options | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that the user asks of a Loader, but for its sources. None leaves the choice to the loader."""
+
+    channels: tuple[Channel, ...]
+    batch_size: int
+    steps: int
+    interval: int | None  # seconds from one step of a sample to the next
+    crop: tuple[int, int] | None  # rows and columns
+    crops: int | None  # that an epoch draws from each sample
+    avoid_nan: bool
+    shuffle: bool
+    seed: int
+    normalisations: tuple[Normalisation, ...]  # one for each channel, or none
+    dtype: np.dtype[Any]
+    backend: str
+    device: int | None
+    cache: int  # bytes
+    threads: int | None
+    rank: int
+    world_size: int
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> "Settings":
+        channels = parse_channels(given["channels"])
+        settings = cls(
+            channels=channels,
+            batch_size=whole_number(given["batch_size"], "batch_size", least=1),
+            steps=whole_number(given["steps"], "steps", least=1),
+            interval=_interval(given["interval"]),
+            crop=_crop(given["crop"]),
+            crops=None if given["crops"] is None else whole_number(given["crops"], "crops", least=1),
+            avoid_nan=bool(given["avoid_nan"]),
+            shuffle=bool(given["shuffle"]),
+            seed=whole_number(given["seed"], "seed"),
+            normalisations=_normalisations(given["normalize"], channels),
+            dtype=_dtype(given["dtype"]),
+            backend=given["backend"],
+            device=_device(given["device"]),
+            cache=0 if given["cache"] in (0, "0") else parse_size(given["cache"], "cache"),
+            threads=None if given["threads"] is None else whole_number(given["threads"], "threads", least=1),
+            rank=whole_number(given["rank"], "rank"),
+            world_size=whole_number(given["world_size"], "world_size", least=1),
+        )
+        if settings.rank >= settings.world_size:
+            raise UsageError(
+                f"rank counts from 0, so with world_size={settings.world_size} it cannot be {settings.rank}"
+            )
+        if settings.crop is None and (settings.avoid_nan or (settings.crops or 1) > 1):
+            raise UsageError("crops and avoid_nan go with crop")
+        if settings.backend == "cuda" and settings.device is None:
+            raise UsageError("backend='cuda' leaves the batches on the GPU; ask for that with device=True")
+        return settings
+
+
+def whole_number(value: Any, name: str, *, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise UsageError(f"{name} must be a whole number from {least} up, not {value!r}")
+    return int(value)
+
+
+def _device(value: Any) -> int | None:
+    if value is False or value is None:  # 0 is the first GPU
+        return None
+    return 0 if value is True else whole_number(value, "device")
+
+
+def _interval(value: Any) -> int | None:
+    if value is None:
+        return None
+    interval = seconds(parse_duration(value, "interval"))
+    if interval <= 0:
+        raise UsageError(f"interval must be longer than 0, not {value!r}")
+    return interval
+
+
+def _crop(value: Any) -> tuple[int, int] | None:
+    if value is None:
+        return None
+    sides = list(value) if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str) else [value, value]
+    if len(sides) != 2:
+        raise UsageError(f"crop is (rows, columns), or one number for both, not {value!r}")
+    rows, columns = (whole_number(side, "crop", least=1) for side in sides)
+    return rows, columns
+
+
+def _dtype(value: Any) -> np.dtype[Any]:
+    with suppress(TypeError):
+        dtype: np.dtype[Any] = np.dtype(value)
+        if dtype in (np.float32, np.float16):
+            return dtype
+    raise UsageError(f"dtype must be 'float32' or 'float16', not {value!r}")
+
+
+def _normalisations(statistics: Any, channels: Sequence[Channel]) -> tuple[Normalisation, ...]:
+    if statistics is None:
+        return ()
+    if not isinstance(statistics, Mapping):
+        raise UsageError("normalize takes what Loader.statistics() returns: {channel: {'mean': ..., 'std': ...}}")
+    absent = [channel.text for channel in channels if channel.text not in statistics]
+    if absent:
+        raise UsageError(f"normalize has no statistics of {', '.join(absent)}")
+    return tuple(_normalisation(statistics[channel.text], channel.text) for channel in channels)
+
+
+def _normalisation(entry: Any, name: str) -> Normalisation:
+    """A channel that never varies is only centred."""
+    if isinstance(entry, Mapping) and entry.get("version", STATISTICS_VERSION) != STATISTICS_VERSION:
+        raise UsageError(f"normalize: the statistics of {name} are of version {entry['version']!r}; upgrade gpudecode")
+    try:
+        with np.errstate(over="ignore"):
+            mean, deviation = (float(np.float32(entry[key])) for key in ("mean", "std"))
+    except (LookupError, TypeError, ValueError, OverflowError):
+        raise UsageError(f"normalize: {name} needs a number for each of 'mean' and 'std', and has {entry!r}") from None
+    if not (math.isfinite(mean) and 0 <= deviation < math.inf):
+        raise UsageError(f"normalize: {name} cannot be normalised by a mean of {mean} and a deviation of {deviation}")
+    return Normalisation(mean, deviation or 1.0)

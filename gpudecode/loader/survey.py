@@ -1,0 +1,114 @@
+"""Scans the sources of a Loader, and notes for each channel the runs, members and lead times that have it."""
+
+from array import array
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpudecode.errors import Failure, UsageError
+from gpudecode.grib.doubts import Doubts
+from gpudecode.grib.grid import Grid
+from gpudecode.loader.channels import Channel, Home, find_homes, options_for_channels
+from gpudecode.loader.records import Records
+from gpudecode.model.cell import Amount, Cell
+from gpudecode.model.layout import Group
+from gpudecode.plan.cells import cells_of
+from gpudecode.plan.unstored import QuietObserver, survey_blocks
+from gpudecode.products.extraction import Extraction
+from gpudecode.request.conversion import Conversion, parse_selection
+from gpudecode.sources.fetch import is_remote
+from gpudecode.sources.listing import Sources
+from gpudecode.storage.options import options_for
+
+Integers = NDArray[np.int64]
+
+
+class Found(NamedTuple):
+    """Where one channel is found. Each array has an entry for each run, member and lead time that has it."""
+
+    run: Integers  # seconds since 1970
+    member: Integers | None  # None if the channel has no members, and so belongs to each
+    lead_time: Integers  # seconds
+    record: Integers  # its key in the `Records`
+    size: Integers  # the bytes that it takes in the cache
+
+
+@dataclass
+class Survey:
+    """What the sources have of some channels."""
+
+    grid: Grid
+    extraction: Extraction
+    runs: list[int]
+    members: list[int]  # with those that should have come; [0] if no channel has members
+    lead_times: list[int]
+    found: list[Found]  # for each channel
+    records: Records
+    failures: list[Failure]
+    is_remote: bool
+
+
+def survey(
+    sources: Sources, channels: Sequence[Channel], options: Mapping[str, Any], size_of: Callable[[Amount], int]
+) -> Survey:
+    """Read the headers of the sources. `options` are the `SourceOptions`."""
+    selection = parse_selection(options)
+    for channel in channels:
+        if not selection.wants_name(channel.name):
+            raise UsageError(
+                f"variable= leaves out the channel {channel.text}; the channels alone choose the variables"
+            )
+    conversion = Conversion.parse({**options, **options_for_channels(channels)})
+    storage = options_for("source", options.get("storage_options") or {})
+    observer = QuietObserver()
+    groups, blocks = survey_blocks(sources, conversion, storage, observer)
+    homes = find_homes(channels, groups, has_chosen_level=bool(selection.level))
+
+    records = Records()
+    doubts = Doubts()
+    entries = {(home.group.name, home.series, home.level): array("q") for home in homes}
+    has_remote_fields = False
+    for block in blocks:
+        group = block.group
+        for cell in cells_of(block):
+            own = entries.get((group.name, cell.key.series, cell.key.slot.level))
+            if own is not None:
+                doubts.add(cell.fields)
+                has_remote_fields = has_remote_fields or is_remote(cell.fields[0])
+                (amount,) = cell.members
+                own.extend((*_labels_of(cell, group), records.add(amount), size_of(amount)))
+    doubts.log()
+
+    used = [home.group for home in homes]
+    found = [_found(entries[home.group.name, home.series, home.level], home) for home in homes]
+    return Survey(
+        grid=used[0].parsed_grid,
+        extraction=conversion.extraction_of(used[0]),
+        runs=sorted({run for group in used for run in group.init_time}),
+        members=sorted({member for home in homes if home.has_members for member in home.group.member}) or [0],
+        lead_times=sorted(set().union(*map(_lead_times_of, homes, found))),
+        found=found,
+        records=records,
+        failures=observer.report.failures,
+        is_remote=has_remote_fields,
+    )
+
+
+def _labels_of(cell: Cell, group: Group) -> tuple[int, int, int]:
+    slot = cell.key.slot
+    member = group.member[slot.member] if group.member else 0
+    return group.init_time[slot.init_time], member, group.lead_time[slot.lead_time]
+
+
+def _lead_times_of(home: Home, found: Found) -> set[int]:
+    """Those at which some run has a channel, or would have it if all the terms of its amount had come."""
+    windows = home.group.series[home.series].windows or {}
+    return {*np.unique(found.lead_time).tolist(), *(windows.keys() & home.group.lead_time)}
+
+
+def _found(entries: "array[int]", home: Home) -> Found:
+    run, member, lead_time, record, size = np.array(entries, np.int64).reshape(-1, len(Found._fields)).T
+    return Found(run, member if home.has_members else None, lead_time, record, size)
