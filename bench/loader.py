@@ -35,8 +35,9 @@ def mebibytes(name):
     return int(next(line for line in open("/proc/self/status") if line.startswith(name)).split()[1]) // 1024
 loader = gpudecode.Loader(sys.argv[2:], {channels}, crop=eval(sys.argv[1]), batch_size=4, shuffle=True, cache="64MiB")
 before = mebibytes("VmRSS")
-for batch in loader:
-    pass
+for epoch in range(3):
+    for batch in loader:
+        pass
 print(before, mebibytes("VmHWM"), batch.values[0].nbytes * 4 >> 20)
 """
 

@@ -27,12 +27,14 @@ from gpudecode.backends.cuda.backend import PIECE_POINTS
 from gpudecode.backends.cuda.frames import BLOCK_VALUES
 from gpudecode.backends.cuda.staging import TEMPLATES
 from gpudecode.backends.numpy import NumpyBackend
+from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Member, Packed
 from gpudecode.execute.loading import load_all
 from gpudecode.jobs.benchmark import FIVE_STATISTICS, Sample
 from gpudecode.model import codec
 from gpudecode.statistics import Values, agree, summarise
 
+CROP = 256
 COMPRESSED_BLOCKS = 8
 COMPRESSING = ("shuffle_blocks", "encode_blocks", "scan_blocks", "write_frames")
 
@@ -41,13 +43,14 @@ class Input(NamedTuple):
     title: str
     fields: list[Packed]
     values: Values  # NumPy's
+    shape: tuple[int, ...] = ()  # of the grid
 
 
 def as_input(title: str, fields: list[gpudecode.Field]) -> Input:
     packed = load_all(fields)
     values = np.empty((len(fields), fields[0].grid.points), np.float32)
     NumpyBackend().decode(packed, values)
-    return Input(title, packed, values)
+    return Input(title, packed, values, fields[0].shape)
 
 
 def first_piece(title: str, path: Path) -> Input:
@@ -63,6 +66,20 @@ def decoding(backend: CudaBackend, counts: Counts, given: Input) -> list[str]:
     faults = backend.decode(given.fields, out)
     require(not faults and out.tobytes() == given.values.tobytes(), given.title)
     return row(f"Decoding {given.title}", counts, tuple(counts), out.size)
+
+
+def parts(backend: CudaBackend, counts: Counts, given: Input) -> Iterator[list[str]]:
+    """Finding the waypoints of some fields, and then decoding a crop from the middle of each."""
+    count, points = given.values.shape
+    kept = backend.keep([Member([field]) for field in given.fields], points)
+    yield row(f"Finding the waypoints of {given.title}", counts, tuple(counts), given.values.size)
+
+    rows, columns = given.shape
+    crop = Parts.of_rows(points, rows // 2 * columns + columns // 2, columns, (CROP, CROP))
+    out = backend.upload(np.zeros((count, crop.size), np.float32))
+    kept.decode(crop, out)
+    require(out.get().tobytes() == given.values[:, crop.decoded_points()].tobytes(), "a crop")
+    yield row(f"Then a crop of {CROP} x {CROP}, for each of its values", counts, tuple(counts), out.size)
 
 
 def statistics(backend: CudaBackend, counts: Counts, ensemble: Input) -> list[str]:
@@ -102,6 +119,7 @@ def rows_for(architecture: int, inputs: list[Input], ensemble: Input) -> Iterato
     with interpreted(architecture) as (backend, counts):
         for given in inputs:
             yield decoding(backend, counts, given)
+        yield from parts(backend, counts, inputs[0])
         yield statistics(backend, counts, ensemble)
         for given in inputs[:2]:
             yield compressing(backend, counts, given)

@@ -12,8 +12,10 @@ import numpy as np
 
 from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity, open_backend
 from gpudecode.backends.numpy import NumpyBackend
+from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Member, Packed
 from tests.backends import cases
+from tests.backends.conformance_of_parts import from_kept, scattered
 from tests.emulator import emulated_cupy
 from tests.support import packer
 
@@ -44,6 +46,12 @@ def check(backend: CudaBackend, seed: int) -> None:
     assert faults == expected_faults
     sound = [index for index in range(len(fields)) if index not in faults]
     cases.assert_same_bits(values[sound], expected[sound])
+
+    chosen = scattered(rng, points)
+    kept = backend.keep([Member([field]) for field in fields], points)
+    assert kept.faults == faults
+    values, _ = from_kept(backend, kept, Parts.of_points(points, chosen), len(fields))
+    cases.assert_same_bits(values[sound], expected[sound][:, chosen])
 
     index = rng.randrange(len(fields))
     chunk = Chunk([Quantity([Member([fields[index]])])], [0])

@@ -62,8 +62,21 @@ def select(threads: Threads, instruction: Instruction) -> None:
 
 def from_float(threads: Threads, instruction: Instruction) -> None:
     target, source = instruction.operands
+    if instruction.has("F16"):
+        threads.set_word(target, _half_bits(threads, instruction, source))
+        return
     to_kind, from_kind = ({"F32": np.float32, "F64": np.float64}[name] for name in instruction.modifiers[-2:])
     _write(threads, target, _flushed(instruction, _read(threads, instruction, source, from_kind).astype(to_kind)))
+
+
+def to_halves(threads: Threads, instruction: Instruction) -> None:
+    """Two float32 become the upper and the lower float16 of one word."""
+    target, upper, lower = instruction.operands
+    threads.set_word(target, _half_bits(threads, instruction, upper) << 16 | _half_bits(threads, instruction, lower))
+
+
+def _half_bits(threads: Threads, instruction: Instruction, operand: str) -> NDArray[np.uint64]:
+    return _read(threads, instruction, operand, np.float32).astype(np.float16).view(np.uint16).astype(np.uint64)
 
 
 def from_integer(threads: Threads, instruction: Instruction) -> None:
@@ -161,6 +174,7 @@ INSTRUCTIONS = {
     **dict.fromkeys(("I2F", "I2FP"), from_integer),
     "FSEL": select,
     "F2F": from_float,
+    "F2FP": to_halves,
     "F2I": to_integer,
     "MUFU": approximate,
     "FCHK": check_division,

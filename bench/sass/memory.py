@@ -12,6 +12,7 @@ from bench.sass.threads import WORD, Numbers, Threads, UnknownCodeError, Words, 
 OPCODES = {"LDG", "LDS", "STG", "STS", "RED", "REDG", "ATOMS"}
 
 _SHARED = {"LDS", "STS", "ATOMS"}
+_SIZES = {"U8": 1, "U16": 2, "64": 8, "128": 16}  # in bytes, by modifier; otherwise 4
 _ARRAY_BITS = 40  # of an address; the higher ones number the kernel's arguments, from 1
 _POISON = 0xCB
 
@@ -33,10 +34,11 @@ class Memory:
         threads = self._threads
         is_load = instruction.opcode.startswith("LD")
         register = instruction.operands[0 if is_load else -1]
-        size = 1 if instruction.has("U8") else 8 if instruction.has("64") else 16 if instruction.has("128") else 4
+        size = next((size for modifier, size in _SIZES.items() if instruction.has(modifier)), 4)
         registers = [following(register, number) for number in range(max(size // 4, 1))]
         for array, offsets in self._places(instruction, size):
-            items = array if size == 1 else array[: len(array) // 4 * 4].view(np.uint32)
+            item_size = min(size, 4)
+            items = array[: len(array) // item_size * item_size].view(f"u{item_size}")
             for name, number in zip(registers, count()):
                 index = offsets // items.itemsize + number
                 if is_load:

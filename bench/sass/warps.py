@@ -5,6 +5,8 @@ import numpy as np
 from bench.sass.disassembly import Instruction
 from bench.sass.threads import LANES, WORD, Threads, UnknownCodeError
 
+_REDUCTIONS = {("MIN",): (np.minimum, WORD), ("MAX",): (np.maximum, 0), ("SUM",): (np.add, 0)}
+
 
 def shuffle(threads: Threads, instruction: Instruction) -> None:
     in_range, target, source, which, _ = instruction.operands
@@ -29,7 +31,7 @@ def vote(threads: Threads, instruction: Instruction) -> None:
 
 
 def reduce(threads: Threads, instruction: Instruction) -> None:
-    join, neutral = {("MIN",): (np.minimum, WORD), ("SUM",): (np.add, 0)}[instruction.modifiers]
+    join, neutral = _REDUCTIONS[instruction.modifiers]
     target, source = instruction.operands
     results = np.full(threads.count // LANES, neutral, np.uint64)
     join.at(results, threads.active // LANES, threads.word(source))

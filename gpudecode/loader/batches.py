@@ -112,8 +112,13 @@ class BatchMaker:
 
     def _fetch(self, row: int) -> Step:
         amounts = [self._records[key] for key in self._samples.records[row].tolist()]
-        for_parts = not self._crops.is_whole_grid
-        return fetch_step(self._backend, amounts, for_parts=for_parts, with_domain=self._settings.avoid_nan)
+        return fetch_step(
+            self._backend,
+            amounts,
+            for_parts=not self._crops.is_whole_grid,
+            is_cached=self._settings.cache > 0,
+            with_domain=self._settings.avoid_nan,
+        )
 
     def _crop(self, sample: int, steps: list[Step], chance: float, out: Any) -> Corner:
         corner = self._crops.corner(chance, frozenset(step.domain for step in steps if step.domain))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import as_floats, decode_batch, host_backend, restated, restated_bytes
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING
 from gpudecode.backends.protocol import Backend, DamagedDataError, Kept, Member, Packed
@@ -16,6 +17,7 @@ from gpudecode.execute.loading import load_all
 from gpudecode.grib.field import Field, failure, shares_bitmap
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
+from gpudecode.loader.buffers import in_own_pages
 from gpudecode.loader.crops import Domain
 from gpudecode.model.cell import Amount
 from gpudecode.statistics import Values
@@ -47,7 +49,9 @@ def expected_bytes(backend: Backend, channels: int, amount: Amount) -> int:
     return size
 
 
-def fetch_step(backend: Backend, amounts: Sequence[Amount], *, for_parts: bool, with_domain: bool = False) -> Step:
+def fetch_step(
+    backend: Backend, amounts: Sequence[Amount], *, for_parts: bool, is_cached: bool = False, with_domain: bool = False
+) -> Step:
     """Raises InputError if a field cannot be read, is damaged, or differs from its duplicate."""
     terms = [copies for amount in amounts for copies in amount.terms]
     fields = [first for first, *_ in terms]
@@ -56,6 +60,8 @@ def fetch_step(backend: Backend, amounts: Sequence[Amount], *, for_parts: bool, 
         check_duplicates(copies, grid)
     packed = [_for_keeping(backend, field, own, grid) for field, own in zip(fields, load_all(fields), strict=True)]
 
+    if is_cached and not isinstance(backend, CudaBackend):
+        packed = in_own_pages(packed)
     remaining = iter(packed)
     members = [
         Member([next(remaining) for _ in amount.added], [next(remaining) for _ in amount.subtracted], amount.tolerance)

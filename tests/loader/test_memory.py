@@ -1,15 +1,18 @@
 """What a loader holds, and that it never takes back what its user still has."""
 
 import gc
+import mmap
 import threading
 import tracemalloc
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from gpudecode import Loader
 from gpudecode.loader.cache import StepCache
+from tests.support.batches import Reference
 from tests.support.forecasts import deliver
 
 
@@ -58,6 +61,16 @@ def test_memory_stays_within_the_cache_and_the_batches_in_flight(archive):
     finally:
         tracemalloc.stop()
     assert 200_000 < peak < 600_000
+
+
+def test_large_steps_are_cached_in_pages_of_their_own(sample, monkeypatch):
+    monkeypatch.setattr("gpudecode.loader.buffers._LEAST_FOR_OWN_PAGES", 1)
+    paths = sample("leps", (3, 6))
+    with mock.patch("mmap.mmap", wraps=mmap.mmap) as pages:
+        loader = Loader(paths, ["precipitation_3h", "pressure_msl"], member=0, crop=30)
+        pages.reset_mock()
+        Reference(paths).assert_gives(loader)
+    assert pages.call_count == 2
 
 
 @pytest.mark.parametrize("hold", [lambda values: values[0, 0, 0, 5:], np.from_dlpack, memoryview])
