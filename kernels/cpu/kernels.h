@@ -8,6 +8,8 @@
 
 #if defined(__x86_64__)
 #define HAVE_AVX2 1
+#elif defined(__aarch64__) && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define HAVE_NEON 1
 #endif
 
 #define ALIGNED _Alignas(64)
@@ -140,7 +142,9 @@ struct Kernels {
 };
 
 extern const Kernels portable_kernels;
-const Kernels *avx2_kernels(void); /* NULL where the processor lacks it */
+/* NULL where the processor lacks them. */
+const Kernels *avx2_kernels(void);
+const Kernels *neon_kernels(void);
 
 static inline Coding coding_of(const Table *table, size_t index)
 {

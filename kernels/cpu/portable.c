@@ -1,5 +1,5 @@
 /* The kernels for any processor; kernels.h says what each reads and writes. The compiler maps the 16-byte
- * vectors onto SSE2, NEON or scalar code. */
+ * vectors onto whatever the processor has. */
 #include "kernels.h"
 
 typedef float Floats __attribute__((vector_size(16), aligned(4), may_alias));
@@ -177,7 +177,7 @@ const Kernels portable_kernels = {
 
 const Kernels *instruction_set(size_t index)
 {
-    const Kernels *sets[] = {avx2_kernels(), &portable_kernels};
+    const Kernels *sets[] = {avx2_kernels() ? avx2_kernels() : neon_kernels(), &portable_kernels};
     index += !sets[0];
     return index < 2 ? sets[index] : NULL;
 }

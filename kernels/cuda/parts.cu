@@ -14,12 +14,18 @@ struct Stretch {
   u32 column;        // where they go in the field's row
 };
 
+// How a field's integers become values, in registers.
+struct Scaling {
+  u32 below;  // the integers that `factor` and `reference` will do for
+  float factor, reference;
+};
+
 // Any thread. The bits of the float32 value of an integer.
-DEVICE u32 value_bits(const Field& field, u64 integer) {
-  if (field.holds_floats) return u32(integer);
-  if (field.scales_in_float32 && integer < FLOAT32_INTEGERS) {
-    return __float_as_uint(multiply_add(float(u32(integer)), field.narrow_factor, field.narrow_reference));
+DEVICE u32 value_bits(const Field& field, Scaling scaling, u64 integer) {
+  if (integer < scaling.below) {
+    return __float_as_uint(multiply_add(float(u32(integer)), scaling.factor, scaling.reference));
   }
+  if (field.holds_floats) return u32(integer);
   return __float_as_uint(narrow(__longlong_as_double(i64(scale(field, integer)))));
 }
 
@@ -36,7 +42,8 @@ KERNEL_OF_4_WARPS write_parts(const Field* __restrict__ fields, const u32* __res
   const Stretch stretch = index < stretch_count ? stretches[index] : Stretch{};
   const bool has_values = stretch.count && status[blockIdx.y] == SOUND;
   const u32 order = field.order;
-  const u64 minimum = field.minimum;
+  const bool is_narrow = field.scales_in_float32 && !field.holds_floats;
+  const Scaling scaling = {is_narrow ? FLOAT32_INTEGERS : 0, field.narrow_factor, field.narrow_reference};
   out += u64(blockIdx.y) * size;
 
   Walker walker = {};
@@ -46,20 +53,28 @@ KERNEL_OF_4_WARPS write_parts(const Field* __restrict__ fields, const u32* __res
     const u64 waypoint = u64(blockIdx.y) * ceil_div(points, WAYPOINT_SPACING) + leg;
     walker = walker_at(field, data, places[waypoint]);
     if (order) run = origins[blockIdx.y] + runs[waypoint];
-    skim(field, data, count_marked(field, bitmaps, points, leg * WAYPOINT_SPACING, stretch.first), walker, run);
+    const u32 between = count_marked(field, bitmaps, points, leg * WAYPOINT_SPACING, stretch.first);
+    run = run + skim(field, data, between, walker);
   }
 
-  for (u32 done = 0; __ballot_sync(ALL_LANES, done < stretch.count); done += LANES) {
-    const u32 count = done < stretch.count ? min(LANES, stretch.count - done) : 0;
+  for (u32 done = 0; __ballot_sync(ALL_LANES, done < stretch.count);) {
+    // A round takes up to 32 points, and no more than the group has values for.
+    u32 count = min(LANES, stretch.count - done);
     u32 marks = has_values ? marks_from(field, bitmaps, points, stretch.first + done, count) : 0;
+    if (marks) find_group(field, data, walker);
+    if (u32(__popc(marks)) > walker.left) count = walker.left;
+    const u64 base = walker.reference + field.minimum;
 #pragma unroll 1
     for (u32 i = 0; i < count; ++i, marks <<= 1) {
       u32 bits = NAN_32;
-      u64 unpacked;
-      if (marks >> 31 && next_value(field, data, walker, unpacked)) {
-        run.sum += unpacked + minimum;
-        run.sum_of_sums += run.sum;
-        bits = value_bits(field, order == 2 ? run.sum_of_sums : order == 1 ? run.sum : unpacked);
+      if (marks >> 31) {
+        --walker.left;
+        const u32 code = next_code(walker);
+        if (code < walker.lowest_missing) {
+          run.sum = (order ? run.sum : 0) + base + code;
+          run.sum_of_sums += run.sum;
+          bits = value_bits(field, scaling, order == 2 ? run.sum_of_sums : run.sum);
+        }
       }
       staged[warp()][lane()][i] = bits;
     }
@@ -72,5 +87,6 @@ KERNEL_OF_4_WARPS write_parts(const Field* __restrict__ fields, const u32* __res
       if (lane() < owned) out[column + lane()] = staged[warp()][owner][lane()];
     }
     __syncwarp();  // they are read before the next round writes over them
+    done += count;
   }
 }

@@ -6,6 +6,7 @@
 
 constexpr u32 WAYPOINT_SPACING = 512;  // points. Those from one waypoint to the next are a leg
 static_assert(TILE % WAYPOINT_SPACING == 0, "a leg lies within one tile");
+constexpr u32 MAX_SKIMMED_WIDTH = 22;  // the running sums of 32 such codes add up to less than 2^32
 
 // Where the first value of a leg is packed.
 struct alignas(16) Place {
@@ -51,10 +52,16 @@ DEVICE Walker walker_at(const Field& field, const u32* data, Place place) {
   return walker;
 }
 
-// Any thread, if the field has another value. Unpacks it without its minimum, and returns false if it is missing.
-DEVICE bool next_value(const Field& field, const u32* data, Walker& walker, u64& unpacked) {
+// Any thread, if the field has another value. Goes on to the group that has it.
+//
+// The threads of a warp reach the ends of their groups at different values, and all wait while one reads the
+// table. So loops over values stay within a group, and this is called between them.
+DEVICE void find_group(const Field& field, const u32* data, Walker& walker) {
   while (walker.left == 0) enter_group(field, data, walker.group + 1, walker);
-  --walker.left;
+}
+
+// Any thread, if its group has another value. The caller counts it off.
+DEVICE u32 next_code(Walker& walker) {
   const u32 code = __funnelshift_lc(__funnelshift_l(walker.low, walker.high, walker.shift), 0, walker.width);
   walker.shift += walker.width;
   if (walker.shift >= 32) {
@@ -62,23 +69,41 @@ DEVICE bool next_value(const Field& field, const u32* data, Walker& walker, u64&
     walker.high = walker.low;
     walker.low = in_stream_order((++walker.words)[1]);
   }
-  unpacked = u64(walker.reference) + code;
-  return code < walker.lowest_missing;
+  return code;
 }
 
-// Any thread. Passes over some values, and adds them to a Run.
-DEVICE void skim(const Field& field, const u32* data, u32 values, Walker& walker, Run& run) {
-  const u64 minimum = field.minimum;
-  u32 present = 0;
-#pragma unroll 1
-  for (; values; --values) {
-    u64 unpacked;
-    if (!next_value(field, data, walker, unpacked)) continue;
-    ++present;
-    run.sum += unpacked + minimum;
-    run.sum_of_sums += run.sum;
+// Any thread. The Run of the next few values of its group, at most 32.
+DEVICE Run skim_within_group(const Field& field, u32 count, Walker& walker) {
+  const u64 base = walker.reference + field.minimum;
+  walker.left -= count;
+  if (field.missing_codes == 0 && walker.width <= MAX_SKIMMED_WIDTH) {
+    u32 sum = 0, sum_of_sums = 0;
+#pragma unroll 4
+    for (u32 i = 0; i < count; ++i) {
+      sum += next_code(walker);
+      sum_of_sums += sum;
+    }
+    return {count, sum + count * base, sum_of_sums + count * (count + 1) / 2 * base};
   }
-  run.count += present;
+  Run run = {};
+#pragma unroll 1
+  for (u32 i = 0; i < count; ++i) {
+    const u32 code = next_code(walker);
+    if (code < walker.lowest_missing) run = run + Run{1, base + code, base + code};
+  }
+  return run;
+}
+
+// Any thread. Passes over some values, and returns their Run.
+DEVICE Run skim(const Field& field, const u32* data, u32 values, Walker& walker) {
+  Run run = {};
+  while (values) {
+    find_group(field, data, walker);
+    const u32 count = min(min(values, walker.left), 32);
+    run = run + skim_within_group(field, count, walker);
+    values -= count;
+  }
+  return run;
 }
 
 // Any thread. The marks of up to 32 points, with the first in the highest bit and none past the last.

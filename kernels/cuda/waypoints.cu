@@ -45,9 +45,7 @@ KERNEL sum_legs(const Field* __restrict__ fields, const u32* __restrict__ status
 
   const u32 end = first + min(WAYPOINT_SPACING, points - first);
   Walker walker = walker_at(field, data, place);
-  Run run = {};
-  skim(field, data, count_marked(field, bitmaps, points, first, end), walker, run);
-  runs[index] = run;
+  runs[index] = skim(field, data, count_marked(field, bitmaps, points, first, end), walker);
 }
 
 // A block for each field. Replaces each leg's Run by that of the legs before it, and finds the origin.
@@ -68,9 +66,9 @@ KERNEL scan_legs(const Field* __restrict__ fields, const u32* __restrict__ statu
     if (rank >= present) return 0;
     const u32 leg = last_at_most(rank, legs, [&](u32 other) { return runs[other].count; });
     Walker walker = walker_at(field, data, places[leg]);
-    u64 unpacked = 0;
-    for (u64 count = runs[leg].count; count <= rank;) count += next_value(field, data, walker, unpacked);
-    return unpacked + field.minimum;
+    Run last = {};
+    for (u64 count = runs[leg].count; count <= rank; count += last.count) last = skim(field, data, 1, walker);
+    return last.sum;
   };
   origins[blockIdx.x] = origin_of(field, placeholder(0), placeholder(1));
 }

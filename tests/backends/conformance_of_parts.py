@@ -116,7 +116,7 @@ class PartsConformance:
         size, bits, octets = 2500, rng.choice([0, 9, 27, 28, 32]), rng.randint(1, 4)
         lengths = ragged(rng, size, rng.choice([[32], [1, 2, 3], range(70), [0, 5, 1500]]))
         case = packer.from_groups(
-            noisy_groups(rng, lengths, rng.choice([[0, 3], [15, 16], [0, 28], [1, 32]]), bits),
+            noisy_groups(rng, lengths, rng.choice([[0, 3], [15, 16], [22, 23, 24], [0, 28], [1, 32]]), bits),
             [rng.getrandbits(min(8 * octets, 26)) for _ in range(rng.randrange(3))],
             rng.choice([-1, 1]) * rng.getrandbits(min(8 * octets - 1, rng.choice([27, 31]))),
             descriptor_octets=octets,

@@ -1,0 +1,1 @@
+"""Checks the NEON kernels on a machine that lacks them."""
