@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BUILD := pyproject.toml setup.py $(wildcard kernels/cpu/*)
+BUILD := pyproject.toml setup.py $(wildcard kernels/cpu/* kernels/headers/*)
 
 # The tests of the cuda back end need CuPy and NVRTC, but no GPU. With CUDA=13 they use the other extra.
 CUDA ?= 12

@@ -1,4 +1,4 @@
-"""The C extension. Everything else is in pyproject.toml."""
+"""The C extensions. Everything else is in pyproject.toml."""
 
 from glob import glob
 
@@ -14,19 +14,25 @@ FLAGS = [
     "-fno-trapping-math",
 ]
 
+
+def extension(name: str, folder: str) -> Extension:
+    return Extension(
+        name,
+        sources=sorted(glob(f"{folder}/*.c")),
+        depends=sorted(glob(f"{folder}/*.h")),
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        extra_compile_args=FLAGS,
+        extra_link_args=["-pthread"],
+        libraries=["m"],
+        py_limited_api=True,
+        optional=True,  # with no compiler, NumPy decodes and Python scans
+    )
+
+
 setup(
     ext_modules=[
-        Extension(
-            "gpudecode.backends._cpu",
-            sources=sorted(glob("kernels/cpu/*.c")),
-            depends=sorted(glob("kernels/cpu/*.h")),
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
-            extra_compile_args=FLAGS,
-            extra_link_args=["-pthread"],
-            libraries=["m"],
-            py_limited_api=True,
-            optional=True,  # with no compiler, the NumPy back end takes over
-        )
+        extension("gpudecode.backends._cpu", "kernels/cpu"),
+        extension("gpudecode.sources._walk", "kernels/headers"),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -64,8 +64,12 @@ def share_out(function: Callable[[T], None], items: Iterable[T], threads: int) -
         finally:
             waiting.clear()  # after an error, the others stop too
 
-    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-        helpers = [pool.submit(work) for _ in range(min(threads, len(waiting)) - 1)]
+    helper_count = min(threads, len(waiting)) - 1
+    if helper_count <= 0:
+        work()
+        return
+    with ThreadPoolExecutor(helper_count) as pool:
+        helpers = [pool.submit(work) for _ in range(helper_count)]
         work()
         for helper in helpers:
             helper.result()

@@ -14,7 +14,7 @@ TIME_RANGE_OCTETS = 12
 PARAMETER_END = 11  # every template has the same first octets, up to the parameter's number
 LARGE = 4  # the forms for large ensembles count their members in so many octets
 
-_COMMON_OCTETS = 23  # of template 4.0, from the type of process to the second surface
+COMMON_OCTETS = 23  # of template 4.0, from the type of process to the second surface
 _INTERVAL_OCTETS = 12 + TIME_RANGE_OCTETS  # its end and two counts, then the first time range
 
 
@@ -70,7 +70,7 @@ MODEL_VERSION = Part(7)
 @lru_cache(maxsize=512)
 def lay_out(template: Template) -> Layout:
     process = PARAMETER_END + sum(part.octets for part in template.before)
-    after = process + _COMMON_OCTETS
+    after = process + COMMON_OCTETS
     if template.member_octets:
         after += 1 + 2 * template.member_octets  # the member's type and number, and the ensemble's size
     version = after + sum(part.octets for part in template.after)

@@ -6,6 +6,7 @@ from gpudecode.grib.octets import HeaderError, timestamp, unsigned
 from gpudecode.grib.parameters import ECMWF, JMA
 from gpudecode.grib.product_parts import (
     CHEMICAL,
+    COMMON_OCTETS,
     DERIVED,
     LARGE,
     LARGE_DERIVED,
@@ -141,6 +142,16 @@ def find_layout(number: int, centre: int, section: bytes) -> tuple[Layout | None
     if number in IRREGULAR:
         return rearrange(number, section)
     return _LAYOUTS.get(number), section
+
+
+def member_octets(number: int, centre: int) -> tuple[int, int]:
+    """Where the member lies in every section of a template, on which nothing else depends. Otherwise (0, 0)."""
+    if number >= _FIRST_LOCAL_TEMPLATE:
+        number = _LOCAL.get((centre, number), number)
+    layout = None if number in _WITH_TWO_FORMS or number in IRREGULAR else _LAYOUTS.get(number)
+    if layout is None or not layout.template.member_octets:
+        return 0, 0
+    return layout.process + COMMON_OCTETS, layout.after
 
 
 def extended_by_jma(number: int, centre: int, section: bytes) -> Layout | None:

@@ -85,7 +85,9 @@ def _homes_of(channel: Channel, groups: list[Group], has_chosen_level: bool) -> 
     with_name = [group for group in groups if channel.name in group.series and channel.group in (None, group.name)]
     if not with_name:
         names = sorted(f"{group.name}/{name}" for group in groups for name in group.series)
-        raise UsageError(f"the sources have no channel {channel.text}; they have {brief_list(names) or 'none'}")
+        raise UsageError(
+            f"{channel.text} is not the full name of a channel; those that match are {brief_list(names) or 'none'}"
+        )
     homes = []
     for group in with_name:
         if channel.level in group.level:

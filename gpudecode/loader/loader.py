@@ -5,7 +5,7 @@ import logging
 import operator
 import os
 import warnings
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Container, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import astuple, replace
 from datetime import timedelta
@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 
 from gpudecode.backends.choice import open_backend
 from gpudecode.errors import UsageError, warn_of
+from gpudecode.grib.labels import duration_label
 from gpudecode.loader.batches import Batch, BatchMaker
 from gpudecode.loader.crops import Crops
 from gpudecode.loader.moments import Moments, moments_of
@@ -36,6 +37,7 @@ STATE_VERSION = 1
 _MOST_LOCAL_THREADS = 8  # by default; each has a sample in hand, and a node runs a loader for each of its GPUs
 _REMOTE_THREADS = 16  # most of them wait
 _ALONE = Worker(0, 1)
+_POOR_MIXING = "the cache holds so few samples that a batch has many crops of the same; raise cache, or pass crops=1"
 
 _logger = logging.getLogger("gpudecode")
 
@@ -132,7 +134,8 @@ class Loader:
 
     def __repr__(self) -> str:
         shape = (self._settings.steps, len(self.channels), *self._crops.shape)
-        return f"<Loader of {counted(self.samples, 'sample')} {shape}, {self.left_out:,} left out>"
+        spacing = f", steps {duration_label(self.interval)} apart" if self.interval else ""
+        return f"<Loader of {counted(self.samples, 'sample')} {shape}{spacing}, {self.left_out:,} left out>"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_own": None, "_draws": None}
@@ -147,6 +150,7 @@ class Loader:
         worker = self._worker()
         if worker:
             numbers = range(first + worker.number, len(self), worker.workers)
+            self._warn_of_repeat(epoch, numbers)
             return self._batches(epoch, numbers, worker)
         self._next.set(epoch + 1, 0)
         self._reached = epoch, first
@@ -155,7 +159,11 @@ class Loader:
     def __getitem__(self, number: int) -> Batch:
         """One batch of the epoch that comes next. This is how a PyTorch DataLoader takes them."""
         number = range(len(self))[operator.index(number)]
-        epoch, _ = self._next.get()
+        epoch, first = self._next.get()
+        if number < first:
+            advice = f"give the DataLoader sampler=range({first}, {len(self)})"
+            raise UsageError(f"the state that was loaded has had batch {number}; {advice}")
+        self._warn_of_repeat(epoch, [number])
         (batch,) = self._batches(epoch, range(number, number + 1), self._worker())
         return batch
 
@@ -178,7 +186,7 @@ class Loader:
         if state.get("order") != self._digest():
             raise UsageError(
                 "the state is of a loader with other samples, or with another batch_size, seed, shuffle, world_size, "
-                "crops or cache. To go on from the start of its epoch, use set_epoch(state['epoch'])"
+                "crops, cache or device. To go on from the start of its epoch, use set_epoch(state['epoch'])"
             )
         batch = whole_number(state.get("batch"), "the state's batch")
         if batch >= len(self):
@@ -208,6 +216,12 @@ class Loader:
         """Which worker of a DataLoader this is. A loader that was made in one is that worker's alone."""
         return pytorch_worker() if os.getpid() != self._made_in else None
 
+    def _warn_of_repeat(self, epoch: int, numbers: Container[int]) -> None:
+        """A DataLoader cannot move on to the next epoch. The second batch tells, as users look at the first often."""
+        is_random = self._settings.shuffle or not self._crops.is_whole_area
+        if is_random and min(1, len(self) - 1) in numbers and self._next.note_use():
+            _logger.warning("%s", f"epoch {epoch} comes again, in the same order; call set_epoch before each epoch")
+
     def _counting(self, epoch: int, first: int) -> Iterator[Batch]:
         numbers = range(first, len(self))
         with closing(self._batches(epoch, numbers, None)) as batches:
@@ -221,14 +235,13 @@ class Loader:
         settings = self._settings
         if worker and settings.device is not None:
             raise UsageError("a loader with device=True has threads of its own; give the DataLoader num_workers=0")
-        is_random = settings.shuffle or not self._crops.is_whole_area
-        if worker and is_random and 0 in numbers and self._next.begin_in_worker():
-            _logger.warning("%s", f"epoch {epoch} comes again, in the same order; call set_epoch before each epoch")
 
         workers = (worker or _ALONE).workers
         if self._own is None or self._own.process != os.getpid():
             maker = BatchMaker(settings, self._samples, self._records, self._crops, settings.cache // workers)
             self._own = _InProcess(os.getpid(), maker)
+            if self._order.mixes_poorly(workers) and (worker or _ALONE).number == 0:
+                _logger.warning(_POOR_MIXING)
         known = self._draws
         if known is None or known[0] != (epoch, workers):
             known = self._draws = (epoch, workers), self._order.draws(settings.rank, epoch, workers)

@@ -99,6 +99,8 @@ def whole_number(value: Any, name: str, *, least: int = 0) -> int:
 def _device(value: Any) -> int | None:
     if value is False or value is None:  # 0 is the first GPU
         return None
+    if isinstance(value, str):
+        raise UsageError(f"device is False for the CPU, and True or a number for a GPU, not {value!r}")
     return 0 if value is True else whole_number(value, "device")
 
 

@@ -48,6 +48,11 @@ class Order:
     def batches(self) -> int:
         return ceil_div(self.samples_a_rank * self.crops, self.batch_size)
 
+    def mixes_poorly(self, workers: int) -> bool:
+        """Whether a small cache keeps shuffled batches from having mostly different samples."""
+        wanted = min(self.batch_size, self.samples_a_rank) // 2
+        return self.shuffle and self.crops > 1 and self.span < self.samples and self.span // workers < wanted
+
     def draws(self, rank: int, epoch: int, workers: int = 1) -> Draws:
         """All draws of a rank. Its cache is shared out among so many `workers`.
 

@@ -6,7 +6,7 @@ import sys
 from multiprocessing.context import get_spawning_popen
 from typing import Any, NamedTuple
 
-_EPOCH, _BATCH, _BEGUN = range(3)
+_EPOCH, _BATCH, _USED = range(3)
 
 
 class Worker(NamedTuple):
@@ -44,8 +44,8 @@ class Position:
             self._numbers: Any = multiprocessing.RawArray("q", 3)
         self._numbers[:] = [epoch, batch, 0]
 
-    def begin_in_worker(self) -> bool:
-        """Note that workers begin the epoch, and return whether they have done so before since it was set."""
-        had_begun = bool(self._numbers[_BEGUN])
-        self._numbers[_BEGUN] = 1
-        return had_begun
+    def note_use(self) -> bool:
+        """Note that a DataLoader uses the epoch, and return whether one has done so before since it was set."""
+        was_used = bool(self._numbers[_USED])
+        self._numbers[_USED] = 1
+        return was_used

@@ -64,7 +64,10 @@ def survey(
     conversion = Conversion.parse({**options, **options_for_channels(channels)})
     storage = options_for("source", options.get("storage_options") or {})
     observer = QuietObserver()
-    groups, blocks = survey_blocks(sources, conversion, storage, observer)
+    try:
+        groups, blocks = survey_blocks(sources, conversion, storage, observer)
+    except UsageError as error:
+        raise UsageError(*_without_flags(error.args)) from None
     homes = find_homes(channels, groups, has_chosen_level=bool(selection.level))
 
     records = Records()
@@ -95,6 +98,11 @@ def survey(
         failures=observer.report.failures,
         is_remote=has_remote_fields,
     )
+
+
+def _without_flags(lines: Sequence[str]) -> list[str]:
+    """A message of `run`, for one who has given channels. Those name their amounts without --accumulate."""
+    return [line.replace("--variable", "the channels") for line in lines if "--accumulate" not in line]
 
 
 def _labels_of(cell: Cell, group: Group) -> tuple[int, int, int]:

@@ -1,5 +1,6 @@
 """Fetches the data and bitmaps of fields, in few requests and without the bytes between them."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,9 @@ _HEADERS = 1 << 9  # bytes; a gap this small lies between neighbouring fields, a
 _MANY_RANGES = 128  # beyond so many in a remote file, larger gaps are read too
 _MAX_GAP = 1 << 18  # bytes; a gap that is larger still is never read
 _MAX_REQUEST = 1 << 22  # bytes, unless a single span is longer
+_MOST_BITMAP_KEPT = 1 << 21  # bytes
 
+_last_bitmap = threading.local()
 
 Fetched = tuple[memoryview, memoryview | None]  # the data and the bitmap
 
@@ -31,6 +34,10 @@ def is_remote(field: Field) -> bool:
 
 def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
     """The bytes of each field, or why they could not be read."""
+    neighbours = _fetch_neighbours(fields) if fields else None
+    if neighbours is not None:
+        return neighbours
+
     wanted: dict[Source, set[Span]] = defaultdict(set)
     file = None
     for field in fields:
@@ -59,6 +66,41 @@ def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
             bitmap = parts[field.bitmap] if field.bitmap else None
             fetched.append((parts[field.data], bitmap))
     return fetched
+
+
+def _fetch_neighbours(fields: Sequence[Field]) -> list[Fetched | Failure] | None:
+    """The common case, with little work for each field: they lie together in one local file. None if they do not."""
+    file = fields[0].file
+    if file.is_shard or file.member is not None or local_path(file.access.url) is None:
+        return None
+    spans = [field.data for field in fields if field.file is file]
+    start = min(spans).offset
+    end = sum(max(spans))
+    wanted_bytes = sum([length for _, length in spans])
+    is_one_read = end - start <= min(wanted_bytes + _HEADERS * len(spans), _MAX_REQUEST) or len(spans) == 1
+    if len(spans) < len(fields) or not is_one_read:
+        return None
+    try:
+        with open_stored(file) as reader:
+            block = memoryview(reader.read(start, end - start))
+            bitmaps = {span: _read_bitmap(reader, file, span) for span in {field.bitmap for field in fields} if span}
+    except StorageError as error:
+        return [Failure(str(file), None, str(error))] * len(fields)
+    return [
+        (block[offset - start : offset - start + length], bitmaps[field.bitmap] if field.bitmap else None)
+        for field, (offset, length) in zip(fields, spans, strict=True)
+    ]
+
+
+def _read_bitmap(reader: Reader, file: Source, span: Span) -> memoryview:
+    """Each thread keeps its last bitmap, which is a fifth of what a field of LEPS needs."""
+    if span.length > _MOST_BITMAP_KEPT:
+        return memoryview(reader.read(*span))
+    if getattr(_last_bitmap, "place", None) != (file, span):
+        _last_bitmap.content = memoryview(reader.read(*span))
+        _last_bitmap.place = (file, span)
+    content: memoryview = _last_bitmap.content
+    return content
 
 
 def fetch_bitmaps(fields: Sequence[Field]) -> list[memoryview | Failure]:

@@ -44,6 +44,11 @@ class LocalReader:
         self._start = start
         self.size = size
 
+    @property
+    def stretch(self) -> tuple[int, int, int]:
+        """The descriptor, the start and the size, for C code that reads by itself while this reader lives."""
+        return self._descriptor, self._start, self.size
+
     def read(self, offset: int, length: int) -> bytes:
         length = min(length, self.size - offset)
         try:

@@ -15,6 +15,7 @@ from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads, usable_cores
 from gpudecode.sources.containers import SNIFF_BYTES, Unpacked, is_container, unpack
 from gpudecode.sources.hopping import HOP, MAX_SCOUTS, Hopper
 from gpudecode.sources.readers import Reader, open_stored
+from gpudecode.sources.walking import walk_for
 from gpudecode.storage.filesystems import CONNECTIONS
 from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
@@ -69,7 +70,7 @@ def _scan_file(source: Source, all_wanted: bool, scouts: int) -> ScannedFile:
                     read = _reading_ahead(reader)
                 if not is_container(read(0, SNIFF_BYTES)):
                     tally = Tally(reader.size, partial(_count_file, source, reader, read))
-                    scanned = scan_fields(source, reader.size, read, tally)
+                    scanned = scan_fields(source, reader.size, read, tally, walk_for(reader))
                     return ScannedFile(source, scanned.fields, scanned.failures, scanned.unfinished)
         except NoRangesError:
             pass  # the whole file is downloaded, as a container is
@@ -89,7 +90,9 @@ def _scan_container(source: Source) -> ScannedFile:
     tally = Tally(size, lambda _field_size: _count_members(source, unpacked))
     for name in unpacked.members:
         reader = unpacked.reader(name)
-        scanned = scan_fields(replace(source, member=name), reader.size, _reading_ahead(reader), tally)
+        scanned = scan_fields(
+            replace(source, member=name), reader.size, _reading_ahead(reader), tally, walk_for(reader)
+        )
         tally.member_start += reader.size
         fields += scanned.fields
         failures += scanned.failures

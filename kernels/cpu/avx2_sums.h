@@ -104,6 +104,9 @@ SPECIALISED bool integrate_as(Precision precision, uint32_t *y, size_t n, Sums *
     Sums at = *sums;
     Words seen = {0};
     if (at.order == 0) {
+        /* There is too little to compute to hide the wait for this block's memory, so the next one's is asked for. */
+        for (size_t byte = 0; byte < n * size; byte += 64)
+            prefetch(out, n * size + byte);
         seen = scale_segment(y, n, (Sums){0}, by, out);
     } else {
         Segments segments;

@@ -199,15 +199,32 @@ def test_workers_do_not_each_fetch_the_samples_of_several_crops(make):
     assert SAMPLES <= fetches < 1.3 * SAMPLES
 
 
-def test_workers_that_repeat_an_epoch_say_so(make, monkeypatch, caplog):
+def test_a_dataloader_that_repeats_an_epoch_is_told(make, caplog):
     loader = make()
-    monkeypatch.setattr(loader, "_made_in", -1)
-    info = SimpleNamespace(id=0, num_workers=2)
-    monkeypatch.setitem(sys.modules, "torch.utils.data", SimpleNamespace(get_worker_info=lambda: info))
     for _ in range(2):
         loader.set_epoch(4)
-        loader[0]
+        loader[0], loader[0], loader[1]
     assert not caplog.messages
-    loader[0]
+    loader[1]
     assert caplog.messages == ["epoch 4 comes again, in the same order; call set_epoch before each epoch"]
-    assert len(labels_of(make())) == SAMPLES  # one that is made in a worker is not shared out
+
+
+def test_a_dataloader_cannot_repeat_what_a_loaded_state_has_had(make):
+    loader = make()
+    expected = labels_of([loader[3]])
+    loader.load_state_dict(loader.state_dict() | {"batch": 3})
+    assert labels_of([loader[3]]) == expected
+    with pytest.raises(UsageError, match=r"sampler=range\(3, 15\)"):
+        loader[0]
+
+
+def test_a_loader_that_is_made_in_a_worker_is_not_shared_out(make, monkeypatch):
+    info = SimpleNamespace(id=0, num_workers=2)
+    monkeypatch.setitem(sys.modules, "torch.utils.data", SimpleNamespace(get_worker_info=lambda: info))
+    assert len(labels_of(make())) == SAMPLES
+
+
+@pytest.mark.parametrize(("samples", "is_told"), [(3, True), (20, False), (SAMPLES, False)])
+def test_a_cache_that_is_too_small_to_mix_crops_is_told(make, caplog, samples, is_told):
+    next(iter(make(crop=3, crops=8, cache=f"{samples * STEP_BYTES / 1000}kB")))
+    assert any("raise cache" in message for message in caplog.messages) == is_told

@@ -24,7 +24,7 @@ def test_samples_that_lack_a_field_are_left_out_and_counted(tmp_path, caplog):
     loader = Loader(tmp_path, BOTH, steps=2)
     assert (hours_of(loader), loader.samples, loader.left_out) == ([1, 4], 2, 2)
     assert caplog.messages == ["2 of 4 samples are left out: 2 lack wind_u"]
-    assert repr(loader) == "<Loader of 2 samples (2, 2, 3, 4), 2 left out>"
+    assert repr(loader) == "<Loader of 2 samples (2, 2, 3, 4), steps 1h apart, 2 left out>"
 
 
 def test_a_step_that_no_run_has_is_not_stepped_over(tmp_path):
@@ -125,8 +125,8 @@ def source(tmp_path_factory):
         ({"channels": {"temperature"}}, "a set has no order"),
         ({"channels": ["temp*"]}, "write a channel as"),
         ({"channels": [7]}, "write a channel as"),
-        ({"channels": ["humidity"]}, "(?s)no field matches.*temperature, wind_u"),
-        ({"channels": ["TMP"]}, "no channel TMP; they have surface/temperature"),
+        ({"channels": ["humidity"]}, "(?s)no field matches the channels humidity.*temperature, wind_u(?!.*--)"),
+        ({"channels": ["TMP"]}, "TMP is not the full name.*are surface/temperature"),
         ({"channels": ["temperature_3h"]}, "no field matches"),
         ({"channels": ["precipitation_30min"]}, "none is whole: 2 lack precipitation_30min"),
         ({"channels": ["wind_u"]}, "name one level, as in 'wind_u@850'. There are 500, 850"),
@@ -153,6 +153,7 @@ def source(tmp_path_factory):
         ({"cache": "lots"}, "not a size"),
         ({"rank": 2, "world_size": 2}, "counts from 0"),
         ({"world_size": 3}, "2 samples cannot be shared among 3 ranks"),
+        ({"device": "cuda"}, "True or a number for a GPU"),
         ({"backend": "cuda"}, "device=True"),
         ({"backend": "cpu", "device": True}, "chooses a GPU"),
         ({"normalize": [1, 2]}, "normalize takes"),
