@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from gpudecode.cli import tune_process
+from gpudecode.tuning import tune_process
 
 tune_process()  # as the command does: fewer garbage collections, and buffers that are not paged in again
 

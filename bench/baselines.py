@@ -1,4 +1,4 @@
-"""What a user would write with ecCodes for LEPS: `python -m bench.baselines JOB OUT FILE...`, one process a core."""
+"""What a user would write with ecCodes: `python -m bench.baselines JOB OUT FILE...`, one process a core."""
 
 import csv
 import os
@@ -22,6 +22,7 @@ NAMES = {
     (4, 7): "shortwave_down_avg",
 }
 RAIN = "precipitation_accum"
+MOST_FIELDS = 100_000
 
 
 def handles(path: str) -> Iterator[tuple[str, int, Any]]:
@@ -77,8 +78,6 @@ def to_statistics(output: str, files: list[str], step: int) -> None:
 
 
 def to_parquet(output: str, files: list[str], step: int) -> None:
-    import pyarrow.parquet as pq
-
     latitude, longitude = np.meshgrid(np.linspace(47.6, 22.4, SHAPE[0]), np.linspace(120, 150, SHAPE[1]), indexing="ij")
     members: dict[int, dict[str, Any]] = defaultdict(dict)
     for name, member, handle in handles(files[step]):
@@ -88,7 +87,38 @@ def to_parquet(output: str, files: list[str], step: int) -> None:
             kept = ~np.isnan(columns[name])
             columns = {"latitude": latitude, "longitude": longitude, **members.pop(member)}
             table = _table(step, member, {name: column[kept] for name, column in columns.items()})
-            pq.write_table(table, f"{output}/{step}-{member:02}.parquet")
+            _write_parquet(table, f"{output}/{step}-{member:02}.parquet")
+
+
+def _write_parquet(table: Any, path: str) -> None:
+    """With gpudecode's encodings, compression, checksums and statistics, and columns that are never null said so."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    keys = [field.name for field in table.schema if field.type != pa.float32()]
+    schema = pa.schema(field.with_nullable(field.name not in keys) for field in table.schema)
+    options = {"compression": "zstd", "compression_level": 1, "use_dictionary": False, "write_page_checksum": True}
+    pq.write_table(pa.table(table.columns, schema=schema), path, 1 << 18, write_statistics=keys, **options)
+
+
+def to_plain_zarr(output: str, files: list[str], step: int) -> None:
+    """Any product. It is spared the labels: the fields of a file go into one array, in their order."""
+    import zarr
+
+    eccodes.codes_grib_multi_support_on()
+    codec = zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    array, count = None, 0
+    with open(files[step], "rb") as file:
+        while (handle := eccodes.codes_grib_new_from_file(file)) is not None:
+            if array is None:
+                grid = (eccodes.codes_get_long(handle, "Nj"), eccodes.codes_get_long(handle, "Ni"))
+                options = {"chunks": (1, *grid), "dtype": "f4", "fill_value": np.nan, "compressors": codec}
+                array = zarr.create_array(f"{output}/{step}", shape=(MOST_FIELDS, *grid), **options)
+            eccodes.codes_set(handle, "missingValue", np.nan)
+            array[count] = eccodes.codes_get_values(handle).astype(np.float32).reshape(grid)
+            eccodes.codes_release(handle)
+            count += 1
+    array.update_attributes({"fields": count})
 
 
 def to_sites(output: str, files: list[str], step: int) -> None:
@@ -129,7 +159,9 @@ def main(job: str, output: str, *files: str) -> None:
             f"{name}_{kind}" for name in (*NAMES.values(), "precipitation_3h") for kind in ("mean", "spread", "max")
         ]
         create_store(output, [*names, "precipitation_3h_prob_ge_50"], (len(files),))
-    work = {"zarr": to_zarr, "ensemble": to_statistics, "parquet": to_parquet, "sites": to_sites}[job]
+    work = {"zarr": to_zarr, "ensemble": to_statistics, "parquet": to_parquet, "sites": to_sites}.get(
+        job, to_plain_zarr
+    )
     with get_context("fork").Pool(len(os.sched_getaffinity(0))) as pool:
         pool.starmap(work, [(output, list(files), step) for step in range(len(files))], 1)
 

@@ -1,13 +1,15 @@
-"""Whole processes, from full-size LEPS files to an output, on two cores."""
+"""Whole processes, from full-size files to an output, on two cores."""
 
 import os
 import shutil
 import subprocess
 import sys
+import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.dataset as ds
@@ -35,11 +37,14 @@ class Job(NamedTuple):
     files: int
     suffix: str
     flags: tuple[str, ...] = ()
+    sources: Callable[[int], list[Path]] = inputs.leps
 
 
 _PRODUCTS = ("--accumulate", "3h", "--ensemble", "mean,spread,max", "--probability", "precipitation_3h>=50")
 JOBS = {
     "zarr": Job("Zarr", "ecCodes, zarr-python", 6, "zarr"),
+    "meps": Job("MEPS to Zarr", "ecCodes, zarr-python", 6, "zarr", sources=inputs.meps),
+    "weekly": Job("Weekly ensemble to Zarr", "ecCodes, zarr-python", 2, "zarr", sources=inputs.weekly),
     "parquet": Job("Parquet", "ecCodes, pyarrow", 2, "parquet"),
     "sites": Job("1,000 sites", "ecCodes, NumPy indexing", 6, "parquet", ("--points", str(SITES))),
     "ensemble": Job("Ensemble products", "ecCodes, NumPy, zarr-python", 6, "zarr", _PRODUCTS),
@@ -47,26 +52,25 @@ JOBS = {
 
 
 def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
-    """Prints the times, and returns the ratio of each job."""
+    """Prints the times, and returns the ratio of each job on LEPS."""
     ratios = {}
 
     def rows() -> Iterator[list[str]]:
         for name in names:
-            job, files = JOBS[name], inputs.leps(JOBS[name].files)
+            job, files = JOBS[name], JOBS[name].sources(JOBS[name].files)
             baseline = [sys.executable, "-m", "bench.baselines", name, str(OUT / "theirs"), *map(str, files)]
-            turns = {"theirs": _process(baseline), "ours": _process(_command(job, files))}
+            turns = {"theirs": _process(baseline), "ours": _process(command_of(job, files))}
             _clear()
             for turn in turns.values():
                 turn()
             _compare(job)
-            sizes = [
-                f"{sum(path.stat().st_size for path in (OUT / side).rglob('*') if path.is_file()) / 1e6:,.0f}"
-                for side in turns
-            ]
-            if name == "zarr":
+            sizes = [sum(path.stat().st_size for path in (OUT / side).rglob("*") if path.is_file()) for side in turns]
+            turns["disk"] = _disk_alone(sizes[1])
+            if job.suffix == "zarr" and not job.flags:
                 turns["codec"] = _codec_alone(files)
             spent = race(turns, rounds, _clear)
-            ratios[job.label] = spent["theirs"] / spent["ours"]
+            if job.sources is inputs.leps:
+                ratios[job.label] = spent["theirs"] / spent["ours"]
             codec = f"{spent['codec']:.2f} s, {spent['codec'] / spent['ours']:.0%}" if "codec" in spent else ""
             yield [
                 job.label,
@@ -74,9 +78,10 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
                 job.baseline,
                 f"{spent['theirs']:.1f}",
                 f"{spent['ours']:.2f}",
-                times(ratios[job.label]),
-                " / ".join(sizes),
+                times(spent["theirs"] / spent["ours"]),
+                " / ".join(f"{size / 1e6:,.0f}" for size in sizes),
                 codec,
+                f"{spent['disk']:.2f}",
             ]
 
     header = [
@@ -88,6 +93,7 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
         "Ratio",
         "MB written, baseline / ours",
         "Codec alone, and our share of its rate",
+        "Seconds to write and sync our bytes alone",
     ]
     print_table(f"Whole processes on {len(CORES)} cores", header, rows())
     _clear()
@@ -98,15 +104,15 @@ def peak_memory() -> None:
     def peak(job: Job, files: int) -> str:
         _clear()
         # From a small parent, since a child's peak starts at the size of the process that forks it.
-        command = [sys.executable, "-c", _PEAK, *_command(job, inputs.leps(files))]
+        command = [sys.executable, "-c", _PEAK, *command_of(job, inputs.leps(files))]
         return f"{int(subprocess.check_output(command)) / 1024:.0f}"
 
-    rows = ([job.label, peak(job, 1), peak(job, 10)] for job in JOBS.values())
+    rows = ([job.label, peak(job, 1), peak(job, 10)] for job in JOBS.values() if job.sources is inputs.leps)
     print_table("Peak resident memory at the default settings, in MiB", ["Job", "One LEPS file", "Ten"], rows)
     _clear()
 
 
-def _command(job: Job, files: list[Path]) -> list[str]:
+def command_of(job: Job, files: list[Path]) -> list[str]:
     if not SITES.exists():
         places = np.random.default_rng(0).uniform((26, 124), (44, 146), (1000, 2))
         SITES.write_text("name,lat,lon\n" + "".join(f"s{n:03},{lat},{lon}\n" for n, (lat, lon) in enumerate(places)))
@@ -135,7 +141,32 @@ def _codec_alone(files: list[Path]) -> Callable[[], object]:
     return compress
 
 
+def _disk_alone(size: int) -> Callable[[], object]:
+    block = np.random.default_rng(0).bytes(1 << 20)
+
+    def write() -> None:
+        OUT.mkdir()
+        with (OUT / "plain").open("wb", buffering=0) as file:
+            for _ in range(0, size, len(block)):
+                file.write(block)
+            os.fsync(file.fileno())
+
+    return write
+
+
+def _checksums(fields: Any) -> Counter[int]:
+    maps = np.nan_to_num(fields, nan=np.inf).reshape(-1, *fields.shape[-2:])
+    return Counter(zlib.crc32(values) for values in maps if not np.isinf(values).all())
+
+
 def _compare(job: Job) -> None:
+    if job.sources is not inputs.leps:  # that baseline has no labels
+        groups = xr.open_datatree(OUT / "ours", engine="zarr", chunks=None).children.values()
+        stored = (_checksums(array.values) for group in groups for array in group.data_vars.values() if array.ndim > 2)
+        arrays = (zarr.open_array(path, mode="r") for path in (OUT / "theirs").iterdir())
+        if sum(stored, Counter()) != sum((_checksums(array[: array.attrs["fields"]]) for array in arrays), Counter()):
+            raise SystemExit(f"{job.label}: the fields differ from the baseline's")
+        return
     if job.suffix == "zarr":
         ours = xr.open_zarr(OUT / "ours", group="surface", chunks=None).isel(init_time=0)
         for name, theirs in zarr.open_group(OUT / "theirs", mode="r").arrays():

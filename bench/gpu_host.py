@@ -32,10 +32,10 @@ from bench.inputs import DATA, leps
 from bench.replay import recording, replaying
 from bench.timing import print_table
 from gpudecode.backends.cuda.backend import PIECE_POINTS
-from gpudecode.cli import tune_process
 from gpudecode.execute import device_run
 from gpudecode.jobs.run import run
 from gpudecode.parallel import usable_cores
+from gpudecode.tuning import tune_process
 
 _DATE = struct.Struct(">HBB")
 _SECTIONS_WITH_DATES = (1, 4)

@@ -25,6 +25,15 @@ def leps(count: int) -> list[Path]:
     ]
 
 
+def meps(count: int) -> list[Path]:
+    return [full_size("meps-surface", 3 + 3 * n) for n in range(count)]
+
+
+def weekly(count: int) -> list[Path]:
+    """Whole runs, a day apart."""
+    return [full_size("weekly-global", None, datetime(2026, 7, 14 + n, 12)) for n in range(count)]
+
+
 def split(data: bytes) -> Iterator[bytes]:
     """Each field as a message of its own, with its bitmap written out."""
     start = data.find(b"GRIB")

@@ -1,4 +1,4 @@
-"""Fuzzes the scanner, the quick count, the templates and the coordinates. Needs atheris.
+"""Fuzzes the scanner and its walk in C, the quick count, the templates and the coordinates. Needs atheris.
 
 Usage, from the root of the checkout: python -m fuzz.headers [SECONDS [FOLDER]]
 The folder keeps the corpus and any findings.
@@ -71,6 +71,7 @@ def check_count(data: bytes) -> None:
 def check(data: bytes) -> None:
     data = as_file(data)
     check_count(data)
+    m.scan_both_ways(data)
     fields, failures, _ = m.scan_bytes(data)
     assert fields or failures
     assert len({field.offset for field in fields}) == len(fields)
@@ -148,6 +149,7 @@ def seeds() -> list[bytes]:
     products += [m.with_coefficients(m.product(level=(105, 0, 1)), [0, 1, 0, 1])]
     return [
         m.every_packing()[0],
+        m.message(*(m.field(m.product(1, time=n // 2, after=bytes([3, n % 2, 2]))) for n in range(5))),
         b"ZCZC\r\r\n" + m.message(m.field(), m.latlon(4, 3), m.field()) + bytes(9) + m.message(),
         m.message()[:-9] + m.message(m.field()[:-1], m.field()) + m.message(m.message()) + m.message(),
         *(section[4:] for section in grids + products),

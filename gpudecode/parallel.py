@@ -1,4 +1,4 @@
-"""Threads that work ahead of their consumer, but not far."""
+"""What the machine lets a process use, and threads that work ahead of their consumer, but not far."""
 
 import os
 from collections import deque
@@ -15,14 +15,40 @@ R = TypeVar("R")
 
 REQUESTS_AT_ONCE = 32
 
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+
 
 def usable_cores() -> int:
     """The cores that this process may run on, within its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        quota, period = map(int, (_CGROUPS / "cpu.max").read_text().split())
         cores = min(cores, ceil_div(quota, period))
     return cores
+
+
+def usable_memory() -> int:
+    """The bytes that this process may have: the machine's, within the limits of its container or its batch job."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for path in _memory_limit_files():
+        with suppress(OSError, ValueError):  # it is absent, or says "max"
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def _memory_limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of the groups above it, in both versions of the interface."""
+    try:
+        lines = _OWN_CGROUPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            own = Path(group.lstrip("/"))
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            yield from (_CGROUPS / controllers / folder / name for folder in (own, *own.parents))
 
 
 def map_ahead(pool: Executor, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:

@@ -24,7 +24,7 @@ LAYERS = [
     {"grib"},
     {"storage"},
     {"parallel", "parsing"},
-    {"arithmetic", "errors", "phrases", "statistics", "version"},
+    {"arithmetic", "errors", "phrases", "statistics", "tuning", "version"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}

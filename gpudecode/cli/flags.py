@@ -102,7 +102,7 @@ BACKEND = _panel(
     _Flag("backend", Text, "NAME", "auto (default), cuda, cpu or numpy."),
     _Flag("device", int | None, "N", "The GPU to use, from 0."),
     _Flag("threads", int | None, "N", "By default, one a core."),
-    _Flag("max-memory", Text, "SIZE", "By default, 1GiB."),
+    _Flag("max-memory", Text, "SIZE", "By default, 256MiB a thread within half of the memory, and at least 1GiB."),
 )
 STORAGE = _panel(
     "Resources",

@@ -1,21 +1,27 @@
-"""Where tasks run: on this process's threads, or on a Dask cluster."""
+"""Where tasks run: on this process's threads, in processes that it starts, or on a Dask cluster."""
 
+import sys
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from itertools import chain, groupby, islice
 from typing import Protocol
 
 from gpudecode.execute.cluster import DaskExecutor, connect
 from gpudecode.execute.gpu_choice import GpuChoice, PickDevice, first_device
 from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
+from gpudecode.execute.spreading import can_go, is_portable, shares_of
 from gpudecode.ledger.ledger import Ledger
-from gpudecode.model.task import Task
+from gpudecode.model.task import ShardKey, Task
 from gpudecode.report import Observer, Outcome
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import OutputRequest, Request
+from gpudecode.request.resources import Resources
 from gpudecode.storage.urls import local_path
 
+_WAITING_TASKS = 3  # for a disk to sync their objects
 _REMOTE_TASKS = 16  # at least so many at once where they wait for a store, as far as memory allows
 
 
@@ -34,50 +40,100 @@ def open_executor(request: Request, observer: Observer) -> Iterator[Executor]:
         with connect(request.cluster.address) as client:
             yield DaskExecutor(client, request.cluster, request, observer)
     else:
-        with open_threads(request, request.conversion, observer) as executor:
+        with open_local(request, request.conversion, observer) as executor:
             yield executor
 
 
 @contextmanager
-def open_threads(
+def open_local(
     request: OutputRequest, conversion: Conversion, observer: Observer, pick_device: PickDevice = first_device
-) -> Iterator["ThreadExecutor"]:
+) -> Iterator[Executor]:
+    """The executor for this machine."""
     is_remote = local_path(request.output) is None
     gpus = GpuChoice(request.resources, conversion.sink, pick_device)
     with closing(Runtime(conversion, request.resources, uploads=is_remote, gpus=gpus)) as runtime:
         runtime.report_to(observer)
-        yield ThreadExecutor(runtime)
+        yield LocalExecutor(runtime, request.output)
 
 
-class ThreadExecutor:
-    """Runs tasks in this process, each on a thread of its own. They share the cores of one runtime."""
+class LocalExecutor:
+    """Spreads a long job on many cores over processes. Any other job, or task, runs on this process's threads."""
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, output: str) -> None:
         self._runtime = runtime
+        self._output = output
 
     def run(self, tasks: Iterable[Task], weight: int, ledger: Ledger) -> Generator[Outcome, None, None]:
-        self._runtime.gpus.expect(weight)
-        at_once = self._tasks_at_once(ledger)
-        running: set[Future[Outcome]] = set()
-        with ThreadPoolExecutor(at_once, "gpudecode-task") as pool:
-            try:
-                for task in tasks:
-                    if len(running) == at_once:
-                        yield from _take_finished(running)
-                    running.add(pool.submit(run_task, task, self._runtime, ledger))
-                while running:
-                    yield from _take_finished(running)
-            except BaseException:
-                self._runtime.stop.set()
-                raise
-        self._runtime.gpus.release_memory()
+        runtime = self._runtime
+        runtime.gpus.expect(weight)
+        waiting = iter(tasks)
+        first = list(islice(waiting, runtime.resources.threads)) if self._may_spread(weight) else []
+        shares = shares_of(runtime.resources, weight, len(first))
 
-    def _tasks_at_once(self, ledger: Ledger) -> int:
-        """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""
-        at_once = self._runtime.resources.threads + 1
-        if ledger.store.remote or ledger.index.has_remote_files:
-            return max(at_once, _REMOTE_TASKS)
-        return at_once
+        def goes(task: Task) -> bool:
+            return bool(shares) and can_go(task, runtime.conversion, shares[0])
+
+        for are_going, neighbours in groupby(chain(first, waiting), goes):
+            if are_going:
+                yield from self._run_in_processes(neighbours, shares, ledger)
+            else:
+                yield from _run_on_threads(neighbours, runtime, ledger)
+        runtime.gpus.release_memory()
+
+    def _may_spread(self, weight: int) -> bool:
+        """A process has one GPU, and the others would not share it."""
+        resources = self._runtime.resources
+        if not shares_of(resources, weight, resources.threads) or self._runtime.gpus.may_take_gpu:
+            return False
+        return bool(sys.executable) and is_portable(self._output, resources.output_storage)
+
+    def _run_in_processes(self, tasks: Iterable[Task], shares: list[Resources], ledger: Ledger) -> Iterator[Outcome]:
+        from gpudecode.execute.child import Assignment
+        from gpudecode.execute.processes import run_in_processes
+
+        runtime = self._runtime
+        job = (ledger.store.folder or self._output, ledger.generation, ledger.format_version, ledger.conversion)
+        assignments = [
+            Assignment(*job, replace(share, backend=runtime.backend.name), _tasks_at_once(share, ledger))
+            for share in shares
+        ]
+        notes: dict[ShardKey, tuple[int, str]] = {}  # the weight of each task under way, and why it has no GPU
+
+        def noted(task: Task) -> Task:
+            choice = runtime.gpus.for_task(task, runtime.conversion.extraction_of(task.shard.group))
+            notes[task.key] = task.weight, choice.reason
+            return task
+
+        with closing(run_in_processes(map(noted, tasks), assignments)) as outcomes:
+            for outcome in outcomes:
+                weight, reason = notes.pop(outcome.receipt.key)
+                runtime.progress(weight)
+                yield outcome._replace(backend_reason=reason, backend_notice=runtime.gpus.notice)
+
+
+def _run_on_threads(tasks: Iterable[Task], runtime: Runtime, ledger: Ledger) -> Iterator[Outcome]:
+    """Each task has a thread of its own. They share the cores of one runtime."""
+    at_once = _tasks_at_once(runtime.resources, ledger)
+    running: set[Future[Outcome]] = set()
+    with ThreadPoolExecutor(at_once, "gpudecode-task") as pool:
+        try:
+            for task in tasks:
+                if len(running) == at_once:
+                    yield from _take_finished(running)
+                running.add(pool.submit(run_task, task, runtime, ledger))
+            while running:
+                yield from _take_finished(running)
+        except BaseException:
+            runtime.stop.set()
+            raise
+
+
+def _tasks_at_once(resources: Resources, ledger: Ledger) -> int:
+    """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""
+    at_once = resources.threads + _WAITING_TASKS
+    if ledger.store.remote or ledger.index.has_remote_files:
+        return max(at_once, _REMOTE_TASKS)
+    return at_once
 
 
 def _take_finished(running: set[Future[Outcome]]) -> Iterator[Outcome]:

@@ -28,6 +28,7 @@ _SHRINKING = 4  # at least so many values are decoded for each that is downloade
 # What the host is spared, in seconds of one core for each unit of a task's weight.
 _SAVED_BY_COMPRESSING = 2e-9
 _SAVED_BY_SHRINKING = 0.3e-9
+_SAVED_ON_PARTS = 0.1e-9  # the host only skims what lies outside a region or between sites
 
 PickDevice = Callable[[int], int]  # from the number of GPUs, the one to take
 
@@ -89,6 +90,11 @@ class GpuChoice:
     def has_failed(self) -> bool:
         """Whether the GPU was given up in the middle of its work."""
         return self._obstacle == FAILED.reason
+
+    @property
+    def may_take_gpu(self) -> bool:
+        """Whether any task could run on a GPU."""
+        return self.is_demanded or (self._may_choose and not self._obstacle and self._resources.threads <= MOST_THREADS)
 
     def expect(self, weight: int) -> None:
         """Take note of the tasks that this process is given next."""
@@ -165,7 +171,8 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
     fields = sum(len(cell.inputs) for cell in fitting)
     decoded = fields * grid.points
     if decoded >= _SHRINKING * downloaded_values(shard, extraction, fitting):
-        return _SAVED_BY_SHRINKING, "only a small part of what is decoded leaves the GPU"
+        saving = _SAVED_BY_SHRINKING if extraction.is_whole_grid else _SAVED_ON_PARTS
+        return saving, "only a small part of what is decoded leaves the GPU"
     compressed = _in_new_chunks(task, fitting) if cut_for(shard, extraction, sink) else []
     if 2 * len(compressed) > len(cells):
         share = downloaded_values(shard, extraction, compressed) / decoded

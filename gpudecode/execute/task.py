@@ -32,6 +32,9 @@ from gpudecode.sinks.protocol import Encoder
 from gpudecode.sources.fetch import is_remote
 from gpudecode.storage.store import Store
 
+# Of a region or sites, few values are made. A batch then has so many times the fields, for less Python on each.
+_LARGER_FOR_PARTS = 6
+
 
 class TaskRun:
     """One task while it runs: spreads its batches over the cores, and gives its chunks in order."""
@@ -118,7 +121,10 @@ class TaskRun:
         """Set up what another kind of run needs before its batches are cut."""
 
     def _batches_of(self, chunk: ChunkBuilder) -> list[Batch]:
-        return chunk.cut(self._runtime.backend.batch_points // self._points)
+        points = self._runtime.backend.batch_points
+        if self.extraction.size < self._points // _LARGER_FOR_PARTS:
+            points *= _LARGER_FOR_PARTS
+        return chunk.cut(points // self._points)
 
     def _footprint(self) -> Footprint:
         return footprint_of(self._task, self._batches, self.extraction, self._runtime, prefetches=self._prefetches)

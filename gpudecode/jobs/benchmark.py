@@ -6,7 +6,7 @@ results are the reference.
 
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from statistics import median
@@ -107,7 +107,7 @@ def _trials(backend: Backend, sample: Sample) -> Iterator[_Trial]:
         backend.reduce(members, FIVE_STATISTICS, rows)
         return rows
 
-    def compress() -> list[bytes] | list[memoryview]:
+    def compress() -> Sequence[bytes | memoryview]:
         if isinstance(backend, CudaBackend):
             chunks = [Chunk([Quantity([member])], [0]) for member in members]
             results = backend.compress(chunks, Points(sample.points), Cut(1, (sample.points,), (sample.points,)))

@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from gpudecode.execute.executors import open_threads
+from gpudecode.execute.executors import open_local
 from gpudecode.plan.planner import reopen_planner
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
@@ -23,7 +23,7 @@ def drop(request: OutputRequest, ranges: list[range], observer: Observer) -> int
             observer.begin("drop", weight)
             tasks = (task._replace(compacts=True) for task in planner.tasks())
             with (
-                open_threads(request, planner.ledger.conversion, observer) as executor,
+                open_local(request, planner.ledger.conversion, observer) as executor,
                 closing(executor.run(tasks, weight, planner.ledger)) as outcomes,
             ):
                 for outcome in outcomes:

@@ -4,7 +4,7 @@ import os
 from contextlib import closing
 from functools import partial
 
-from gpudecode.execute.executors import open_threads
+from gpudecode.execute.executors import open_local
 from gpudecode.execute.worker_part import WorkerPart
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_planned
@@ -24,7 +24,7 @@ def work(request: OutputRequest, part: WorkerPart, observer: Observer) -> None:
     pending = PendingTasks(ledger, SourceFiles(request.resources.source_storage).resolve)
     weights = ledger.index.pending
     own_gpu = partial(part.device, environment=os.environ)  # so that the workers of a node do not all take the first
-    with reporting(request, observer), open_threads(request, ledger.conversion, observer, own_gpu) as executor:
+    with reporting(request, observer), open_local(request, ledger.conversion, observer, own_gpu) as executor:
         pending.look_for_receipts()
         own = part.of(weights)
         keys = pending.unfinished(own)

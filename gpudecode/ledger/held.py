@@ -7,7 +7,7 @@ from gpudecode.grib.field import Field, Span
 from gpudecode.ledger.block import HeldCopy
 from gpudecode.ledger.format_v1 import content_name, identity_of
 from gpudecode.ledger.format_v2 import HELD_HEADER, held_key
-from gpudecode.model.checksum import CRC_BYTES, with_crc, without_crc
+from gpudecode.model.checksum import CRC_BYTES, crc_of, encode_crc, without_crc
 from gpudecode.model.task import HeldField
 from gpudecode.sources.fetch import Fetched, coalesce, fetch
 from gpudecode.storage.store import Store
@@ -28,7 +28,7 @@ def write_copy(store: Store, fields: Sequence[Field]) -> HeldCopy | Failure:
                 for span, content in zip((field.data, field.bitmap), fetched, strict=True):
                     if span and content is not None and span.offset not in places:
                         places[span.offset] = draft.file.tell()
-                        draft.file.write(with_crc(bytes(content)))
+                        draft.file.writelines([content, encode_crc(crc_of(content))])
         draft.publish()
     return HeldCopy(name, places)
 

@@ -1,7 +1,6 @@
 """The bytes of a Zarr v3 chunk, and the description of its codecs that goes into `zarr.json`."""
 
 import struct
-import threading
 from collections.abc import Iterator
 from itertools import product
 from typing import Any, NamedTuple
@@ -28,8 +27,6 @@ _BLOSC = {"fast": _FAST, "small": _Blosc("zstd", 3, "bitshuffle"), PACKED: _FAST
 _SHUFFLES = {"shuffle": 1, "bitshuffle": 2}
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _BLOSC_HEADER = 16
-
-_local = threading.local()
 
 
 def is_shuffled_lz4(compression: str) -> bool:
@@ -69,11 +66,11 @@ def sharded(chunk: list[int], inner: list[dict[str, Any]]) -> list[dict[str, Any
     return [{"name": "sharding_indexed", "configuration": configuration}]
 
 
-def encode(values: NDArray[Any], compression: str) -> bytes:
+def encode(values: NDArray[Any], compression: str) -> bytes | memoryview:
     if values.dtype.kind == "O":
         return _encode_texts(values)
     if compression == "none":
-        return values.tobytes()
+        return values.copy().reshape(-1).view(np.uint8).data  # unlike `tobytes`, this lets go of the GIL
     import imagecodecs
 
     blosc = _BLOSC[compression]
@@ -84,9 +81,9 @@ def encode(values: NDArray[Any], compression: str) -> bytes:
         shuffle=_SHUFFLES[blosc.shuffle],
         typesize=values.itemsize,
         numthreads=1,
-        out=_scratch(values.nbytes + _BLOSC_HEADER),
+        out=np.empty(values.nbytes + _BLOSC_HEADER, np.uint8),  # only the pages that are written take memory
     )
-    return bytes(encoded)
+    return memoryview(encoded)
 
 
 def decode(data: bytes | memoryview, compression: str, count: int) -> NDArray[np.float32]:
@@ -125,11 +122,3 @@ def _encode_texts(values: NDArray[Any]) -> bytes:
     texts = [text.encode() for text in values.flat]
     items = (struct.pack("<I", len(text)) + text for text in texts)
     return struct.pack("<I", len(texts)) + b"".join(items)
-
-
-def _scratch(size: int) -> NDArray[np.uint8]:
-    """This thread's buffer to compress into. A fresh one would cost a page fault every 4 KiB."""
-    if len(getattr(_local, "buffer", b"")) < size:
-        _local.buffer = np.empty(size, np.uint8)
-    buffer: NDArray[np.uint8] = _local.buffer
-    return buffer

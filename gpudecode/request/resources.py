@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
 from gpudecode.errors import UsageError
-from gpudecode.parallel import usable_cores
+from gpudecode.parallel import usable_cores, usable_memory
 from gpudecode.parsing import parse_size
 from gpudecode.storage.options import Options, options_for
 
-DEFAULT_MEMORY = 1 << 30
+_LEAST_DEFAULT_MEMORY = 1 << 30
+_DEFAULT_MEMORY_A_THREAD = 256 << 20
 _INTERPRETER_BYTES = 256 << 20  # Python, its libraries, and the fields that a plan holds
 
 
@@ -36,11 +37,12 @@ class Resources:
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Resources":
         memory = options.get("max_memory")
+        threads = parse_threads(options.get("threads"))
         return cls(
             backend=options.get("backend") or "auto",
             device=options.get("device"),
-            threads=parse_threads(options.get("threads")),
-            max_memory=DEFAULT_MEMORY if memory is None else parse_size(memory, "--max-memory"),
+            threads=threads,
+            max_memory=default_memory(threads) if memory is None else parse_size(memory, "--max-memory"),
             storage=options.get("storage_options") or {},
         )
 
@@ -56,6 +58,11 @@ class Resources:
     @property
     def output_storage(self) -> Options:
         return options_for("output", self.storage)
+
+
+def default_memory(threads: int) -> int:
+    """Enough to keep every thread at work, if that is at most half of what the process may have."""
+    return max(min(threads * _DEFAULT_MEMORY_A_THREAD, usable_memory() // 2), _LEAST_DEFAULT_MEMORY)
 
 
 def memory_for(task_memory: int) -> int:

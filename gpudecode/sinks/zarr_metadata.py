@@ -169,7 +169,7 @@ class _Band:
 
 
 def _encode_chunk(group: Group, values: NDArray[Any], shape: tuple[int, ...]) -> bytes:
-    data = codec.encode(codec.padded(values, shape, 0), _COORDINATE_COMPRESSION)
+    data = bytes(codec.encode(codec.padded(values, shape, 0), _COORDINATE_COMPRESSION))
     return with_crc(data) if group.has_checksums else data
 
 

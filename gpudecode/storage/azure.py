@@ -4,7 +4,6 @@ adlfs's own listings take the empty blob that many tools put in a folder, such a
 leave out all that the folder holds.
 """
 
-import asyncio
 from typing import Any
 
 from gpudecode.storage.versions import Info
@@ -38,6 +37,8 @@ class AzureFileSystem:
                 list_blobs = client.list_blobs if deep else client.walk_blobs
                 blobs = list_blobs(name_starts_with=prefix, include=["metadata"])
                 return [_describe(container, blob) async for blob in blobs]
+
+        import asyncio  # which no job on local files needs
 
         return asyncio.run_coroutine_threadsafe(request(), self._system.loop).result()
 

@@ -3,6 +3,7 @@
 import atexit
 import logging
 import os
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -98,6 +99,12 @@ def _fsspec() -> Any:
     return fsspec
 
 
+# A forked child must never drop the file systems of its parent, which would then close the parent's sessions.
+_with_sessions: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_of_parent: list[Any] = []
+os.register_at_fork(after_in_child=lambda: _of_parent.extend(_with_sessions))
+
+
 def _of_fsspec(url: str, protocol: str, options: Options) -> tuple[Any, str]:
     if protocol in S3:
         # One layer of retries, ours: botocore's and s3fs's would multiply with it.
@@ -108,6 +115,8 @@ def _of_fsspec(url: str, protocol: str, options: Options) -> tuple[Any, str]:
     if protocol in (*S3, *GCS, *AZURE):  # or they tell the size and version that a file had when it was listed
         options = {**options, "use_listings_cache": False}
     system, path = _fsspec().core.url_to_fs(url, **options)
+    if getattr(system, "async_impl", False):
+        _with_sessions.add(system)
     if protocol in S3:
         system.retries = 1
     if protocol in AZURE:

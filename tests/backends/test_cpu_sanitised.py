@@ -1,4 +1,4 @@
-"""Runs the cpu back end's tests again on a build with ASan and UBSan."""
+"""Runs the tests of the C extensions again on builds with ASan and UBSan."""
 
 import os
 import shutil
@@ -14,14 +14,16 @@ HEADERS = Path(sysconfig.get_path("include"))
 SANITISERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 RUN_TESTS = """
 import importlib.util, sys, pytest
-spec = importlib.util.spec_from_file_location("gpudecode.backends._cpu", sys.argv[1])
-sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+name, library, tests = sys.argv[1:]
+spec = importlib.util.spec_from_file_location(name, library)
+sys.modules[name] = module = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(module)
 from gpudecode.backends import cpu
-assert cpu._cpu is module
+from gpudecode.sources import walking
+assert module in (cpu._cpu, walking._walk)
 # ecCodes is not under test, and its libraries do not all load beside the sanitisers.
 options = ["-qx", "--capture=sys", "-p", "no:cacheprovider", "-k", "not eccodes and not without_the_extension"]
-sys.exit(pytest.main([*options, "tests/backends/test_cpu.py"]))
+sys.exit(pytest.main([*options, tests]))
 """
 
 
@@ -46,16 +48,23 @@ def runtime():
     return asan
 
 
-def test_the_kernels_stay_within_their_buffers_and_defined_behaviour(runtime, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "folder", "tests"),
+    [
+        ("gpudecode.backends._cpu", "kernels/cpu", "tests/backends/test_cpu.py"),
+        ("gpudecode.sources._walk", "kernels/headers", "tests/sources/test_walking.py"),
+    ],
+)
+def test_the_kernels_stay_within_their_buffers_and_defined_behaviour(runtime, tmp_path, name, folder, tests):
     # Not through setup.py: it is slower at -O3, and Python's flags include -fwrapv, which would blind UBSan.
     flags = [*SANITISERS, "-std=c11", "-O1", "-g1", "-ffp-contract=off", "-pthread", "-shared", "-fPIC"]
     flags += ["-DPy_LIMITED_API=0x030B0000", "-isystem", HEADERS]
-    library = tmp_path / "_cpu.abi3.so"
-    build = run("gcc", *flags, *sorted(ROOT.glob("kernels/cpu/*.c")), "-lm", "-o", library)
+    library = tmp_path / "extension.abi3.so"
+    build = run("gcc", *flags, *sorted(ROOT.glob(f"{folder}/*.c")), "-lm", "-o", library)
     assert build.returncode == 0, build.stderr
 
     result = run(
-        *(sys.executable, "-c", RUN_TESTS, library),
+        *(sys.executable, "-c", RUN_TESTS, name, library, tests),
         LD_PRELOAD=runtime,
         ASAN_OPTIONS="detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16",
         PYTEST_DISABLE_PLUGIN_AUTOLOAD="1",

@@ -1,7 +1,9 @@
 """Builds GRIB2 messages octet by octet from the WMO manual, with no help from the product."""
 
 import struct
+import tempfile
 import warnings
+from dataclasses import astuple
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -9,6 +11,9 @@ import numpy as np
 import gpudecode
 from gpudecode.grib.field import Access, Source
 from gpudecode.grib.scanner import scan_fields
+from gpudecode.sources.readers import LocalReader
+from gpudecode.sources.scan import _reading_ahead
+from gpudecode.sources.walking import walk_for
 from tests.support import packer
 
 INIT = datetime(2026, 7, 14, 12)
@@ -159,6 +164,30 @@ def scan_bytes(data):
     """The scanner's result, without a file."""
     source = Source("memory", len(data), "", Access("memory", {}))
     return scan_fields(source, len(data), lambda offset, length: data[offset : offset + length])
+
+
+def scan_both_ways(data):
+    """What the scanner finds with the walk in C, and how many fields that has taken. Python alone must agree."""
+    source = Source("memory", len(data), "", Access("memory", {}))
+    taken = []
+    with tempfile.TemporaryFile() as file:
+        file.write(b"before" + data + b"\0\0\0\x22\4 and after")
+        file.flush()
+        reader = LocalReader(file, len(b"before"), len(data))
+        walk = walk_for(reader)
+
+        def counted_walk(*place):
+            for fields in walk(*place):
+                taken.extend(fields)
+                yield fields
+
+        found = scan_fields(source, len(data), _reading_ahead(reader), None, counted_walk)
+        expected = scan_fields(source, len(data), _reading_ahead(reader))
+    assert found == expected
+    assert [repr(astuple(field)[3:]) for field in found.fields[-3:]] == [
+        repr(astuple(field)[3:]) for field in expected.fields[-3:]
+    ]  # which also tells a tuple from a named one, and 0 from 0.0
+    return found, len(taken)
 
 
 def only_field(data):

@@ -64,7 +64,7 @@ def _differenced(integers: Integers, lengths: Integers, order: int, decimal_scal
     return field._replace(packing=field.packing._replace(decimal_scale=decimal_scale))
 
 
-def _noise(random: np.random.Generator, lengths: Integers, order: int, missing: int, widest: int) -> Packed:
+def _noise(random: "np.random.Generator", lengths: Integers, order: int, missing: int, widest: int) -> Packed:
     """Any bytes are valid packed values, so only the group table needs care."""
     widths = random.integers(0, widest + 1, lengths.size)
     references = random.integers(0, 1 << _REFERENCE_BITS, lengths.size)

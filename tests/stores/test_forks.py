@@ -1,0 +1,29 @@
+"""A forked process, such as a worker of a DataLoader, leaves its parent's sessions alone."""
+
+import gc
+import multiprocessing
+import weakref
+
+import pytest
+
+import gpudecode
+from gpudecode.storage.filesystems import file_system
+from tests.support.forecasts import forecast
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_a_child_reads_with_a_session_of_its_own_and_keeps_that_of_its_parent(bucket):
+    bucket.put("a.grib2", forecast())
+    fields = gpudecode.scan(f"{bucket.url}/a.grib2", storage_options=bucket.options)
+    parents = weakref.ref(file_system(*fields[0].file.access)[0]._system)
+
+    def read():
+        gpudecode.decode(fields)
+        gc.collect()
+        assert parents() not in (None, file_system(*fields[0].file.access)[0]._system)
+
+    child = multiprocessing.get_context("fork").Process(target=read)
+    child.start()
+    child.join(50)
+    assert child.exitcode == 0
+    assert gpudecode.decode(fields).shape == (2, 3, 4)
