@@ -16,6 +16,7 @@ import numpy as np
 import gpudecode
 from bench import inputs, peers
 from bench.timing import print_table, race, times
+from gpudecode.parallel import share_out
 
 _MOST_POINTS = 64_000_000  # of one input; several times any cache
 
@@ -132,12 +133,15 @@ def two_threads(rounds: int) -> None:
         if not np.array_equal(out, gpudecode.decode(fields, "cpu", 2), equal_nan=True):
             raise SystemExit(f"{label}: one thread and two disagree")
         turns = {str(n): partial(gpudecode.decode, fields, "cpu", n, out=out) for n in (1, 2)}
+        halves = np.array_split(out.reshape(-1), 2)
+        turns |= {f"fill {n}": partial(share_out, lambda half: half.fill(1), halves, n) for n in (1, 2)}
         spent = race(turns, rounds * (5 if len(fields) > 1 else 50))
-        return [label, *(f"{out.size / spent[n] / 1e6:,.0f}" for n in "12"), times(spent["1"] / spent["2"])]
+        rates = (f"{out.size / spent[n] / 1e6:,.0f}" for n in "12")
+        return [label, *rates, times(spent["1"] / spent["2"]), times(spent["fill 1"] / spent["fill 2"])]
 
     files = jma_inputs()
     cases = {"LEPS, 126 fields": gpudecode.scan(files["LEPS"])}
     for name in ("LFM 1 km", "LFM model levels"):
         cases[f"{name}, one field"] = gpudecode.scan(files[name]).select(variable="temperature*")[:1]
-    header = ["Input", "One thread", "Two threads", "Ratio"]
+    header = ["Input", "One thread", "Two threads", "Ratio", "That of a plain fill"]
     print_table("Decoding on two threads, in millions of points a second", header, starmap(row, cases.items()))

@@ -11,14 +11,15 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
-import gpudecode, gpudecode_kernels, os, pathlib, sys
+import gpudecode, gpudecode_kernels, pathlib, sys
 from gpudecode.cli.app import app
 assert gpudecode.__file__.startswith(sys.argv[1]) and gpudecode_kernels.__file__.startswith(sys.argv[1])
 assert list(pathlib.Path(gpudecode_kernels.__file__).parent.glob("*.cu"))
 for name in ("py.typed", "products/lfm_levels.tsv"):
     assert pathlib.Path(gpudecode.__file__).parent.joinpath(name).exists()
+from gpudecode.backends.cpu import instruction_sets
 from gpudecode.sources.walking import IS_BUILT
-assert IS_BUILT == (os.environ.get("CC") != "false")
+assert IS_BUILT == bool(instruction_sets())
 app(["sample", "gsm", "-o", "in"], standalone_mode=False)
 app(["run", "in", "-o", "out.zarr"], standalone_mode=False)
 """

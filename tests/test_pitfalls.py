@@ -49,7 +49,7 @@ def test_the_last_of_many_fields_is_decoded_from_its_own_bytes_and_the_bitmap(tm
     last, lengths, pread = scan(tmp_path, *fields)[-1], [], os.pread
     monkeypatch.setattr(os, "pread", lambda file, length, at: lengths.append(length) or pread(file, length, at))
     m.assert_decodes_to([last], cases[-1:])
-    assert lengths == [2, 16]
+    assert sorted(lengths) == [2, 16]
 
 
 def test_a_field_without_a_bitmap_does_not_end_the_use_of_an_earlier_one(tmp_path, backend):

@@ -1,6 +1,5 @@
 """A process that runs tasks for the one that has started it, until that closes the socket or dies."""
 
-import signal
 import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
@@ -32,8 +31,6 @@ class Assignment(NamedTuple):
 
 
 def main(descriptor: int) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # a terminal sends them to the whole group; the parent decides
-        signal.signal(number, signal.SIG_IGN)
     tune_process()
     with Connection(descriptor) as connection, suppress(EOFError, OSError):
         _serve(connection, connection.recv())

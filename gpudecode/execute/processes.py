@@ -5,11 +5,12 @@ processes are plain interpreters on a socket. Those of `multiprocessing` would r
 """
 
 import os
+import signal
 import socket
 import subprocess
 import sys
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from typing import cast
 
@@ -29,7 +30,7 @@ class _Child:
         self.tasks = 0
         self.most_tasks = assignment.tasks_at_once
         ours, theirs = socket.socketpair()
-        with ours, theirs:
+        with ours, theirs, _without_stop_signals():
             command = [sys.executable, "-c", _PROGRAM, str(theirs.fileno()), *map(str, sys.path)]
             self._process = subprocess.Popen(
                 command,
@@ -67,6 +68,16 @@ class _Child:
         """Wait for its end, so that it writes nothing once the job has let go of the output."""
         self.connection.close()
         self._process.wait()
+
+
+@contextmanager
+def _without_stop_signals() -> Iterator[None]:
+    """A process that is started meanwhile never gets them. A terminal sends them to all, and this one decides."""
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def run_in_processes(tasks: Iterable[Task], assignments: Sequence[Assignment]) -> Generator[Outcome, None, None]:

@@ -5,6 +5,7 @@ import gc
 import json
 import os
 import shutil
+import sys
 from collections import Counter
 
 import pytest
@@ -281,8 +282,8 @@ def test_a_plan_does_not_hold_the_fields_of_all_files(inbox, tmp_path, monkeypat
         alive, write_block = [], Ledger.write_block
 
         def count(ledger, block):
-            if block.number in (0, runs - 1):
-                alive.append(sum(type(item) is gpudecode.Field for item in gc.get_objects()))
+            if block.number in (0, runs - 1):  # each field refers to its class
+                alive.append(sys.getrefcount(gpudecode.Field))
             return write_block(ledger, block)
 
         for run in range(runs):

@@ -29,8 +29,7 @@ def ensemble(rng):
         packer.masked(packer.grouped(integers[4:], [3, 5], 1), present),
     ]
     fields = [m.field(case=cases[-1])]
-    for _ in range(8):
-        case = rng.choice(cases)
+    for case in rng.sample(2 * cases, 8):
         member = bytes([rng.choice([1, 2, 3]), rng.randrange(2), rng.choice([3, 21])])
         hours = rng.randint(1, 2)
         product = rng.choice(
