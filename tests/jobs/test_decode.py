@@ -3,6 +3,8 @@ import pytest
 
 import gpudecode
 from tests.emulator import emulated_cupy
+from tests.support import messages as m
+from tests.support import packer
 from tests.support.counting import Counting, counted
 from tests.support.reference import read_expected
 
@@ -75,3 +77,12 @@ def test_a_file_that_changed_after_the_scan_is_not_decoded(sample, tmp_path):
     path.write_bytes(b"\0" + data)
     with pytest.raises(gpudecode.InputError, match="changed since it was scanned"):
         gpudecode.decode(catalog[:1])
+
+
+def test_one_thread_takes_no_bitmap_for_that_of_another_field_or_file(tmp_path):
+    cases = [packer.masked(m.counting(0, 6), [(n // step) % 2 for n in range(12)]) for step in (1, 2, 3)]
+    files = [m.message(m.field(case=cases[0]), m.field(case=cases[1])), m.message(m.field(case=cases[2]))]
+    first, second, other = gpudecode.scan([m.write(tmp_path, data, f"{n}.grib2") for n, data in enumerate(files)])
+    assert first.bitmap == other.bitmap
+    for field, case in zip((second, first, other), (cases[1], cases[0], cases[2]), strict=True):
+        m.assert_decodes_to([field], [case], threads=1)

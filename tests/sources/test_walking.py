@@ -68,8 +68,8 @@ def test_any_one_changed_octet_gives_what_python_gives():
     data = ensemble(random.Random(3))
     rng = random.Random(0)
     fields, _, _ = m.scan_bytes(data)
-    of_each_packing = {field.packing.template: field for field in fields[1:]}
-    assert len(of_each_packing) == 3
+    of_each_packing = {(field.packing.template, field.bitmap): field for field in fields[1:]}
+    assert len(of_each_packing) == 4
     for offset in (n for field in of_each_packing.values() for n in range(field.offset, field.data.offset)):
         for value in {0, 0xFF, 0x7F, 33, data[offset] + 1 & 0xFF, rng.randrange(256)}:
             m.scan_both_ways(m.patched(data, offset, bytes([value])))
