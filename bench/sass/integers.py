@@ -109,6 +109,12 @@ def least_or_greatest(threads: Threads, instruction: Instruction) -> None:
     threads.set_word(target, np.where(threads.flag(wants_least), np.minimum(left, right), np.maximum(left, right)))
 
 
+def least_or_greatest_of_three(threads: Threads, instruction: Instruction) -> None:
+    target, *sources, wants_least = instruction.operands
+    numbers = np.array([_typed(threads, instruction, source) for source in sources])
+    threads.set_word(target, np.where(threads.flag(wants_least), numbers.min(axis=0), numbers.max(axis=0)))
+
+
 def permute_bytes(threads: Threads, instruction: Instruction) -> None:
     low, selector, high = map(threads.word, instruction.operands[1:])
     if instruction.modifiers or (selector & 0x8888).any():
@@ -174,6 +180,7 @@ INSTRUCTIONS = {
     **dict.fromkeys(("MOV", "LDC", "S2R", "S2UR", "CS2R"), move),
     **dict.fromkeys(("IADD3", "VIADD"), add),
     **dict.fromkeys(("IMNMX", "VIMNMX", "VIADDMNMX"), least_or_greatest),
+    "VIMNMX3": least_or_greatest_of_three,
     "SEL": select,
     "IMAD": multiply_add,
     "LEA": shift_and_add,
