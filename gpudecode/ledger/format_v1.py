@@ -480,7 +480,7 @@ def decode_failures(records: list[list[Any]]) -> list[Failure]:
 
 
 def to_text(version: int, /, **record: Any) -> bytes:
-    return json.dumps({"format_version": version, **record}, separators=(",", ":")).encode()
+    return json.dumps({"format_version": version, **record}, separators=(",", ":"), check_circular=False).encode()
 
 
 def known(record: Record, keys: str, what: str = "key") -> Record:
