@@ -66,7 +66,7 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
             _compare(job)
             sizes = [sum(path.stat().st_size for path in (OUT / side).rglob("*") if path.is_file()) for side in turns]
             turns["disk"] = _disk_alone(sizes[1])
-            if job.suffix == "zarr" and not job.flags:
+            if name == "zarr":
                 turns["codec"] = _codec_alone(files)
             spent = race(turns, rounds, _clear)
             if job.sources is inputs.leps:

@@ -4,6 +4,7 @@ The job has one thread, so that py-spy has a core and nobody waits for the GIL. 
 pays for them once.
 """
 
+import re
 import shutil
 import subprocess
 import sys
@@ -55,11 +56,13 @@ measured_job()
 def sampled(*arguments: str) -> tuple[float, float, float]:
     """Seconds: of the command's CPU time, of planning, and of the GIL from the start of Python."""
     shutil.rmtree(OUT, ignore_errors=True)
-    with tempfile.NamedTemporaryFile("r") as samples:
+    with tempfile.NamedTemporaryFile() as samples:
         options = ["--gil", "--nonblocking", "--rate", str(RATE), "--format", "raw", "--output", samples.name]
         command = [Path(sys.executable).with_name("py-spy"), "record", *options, "--", sys.executable, "-c", _PROGRAM]
         output = subprocess.run([*command, *arguments], capture_output=True, text=True, check=False).stdout
-        held = sum(int(line.rpartition(" ")[2]) for line in samples)
+        held = sum(
+            map(int, re.findall(rb" (\d+)\n", samples.read()))
+        )  # a stack that was read in motion may hold anything
     if "seconds " not in output or not held:
         sys.exit(f"gpudecode {arguments[:1]} has failed, or py-spy has: {output}")
     total, planning = map(float, output.rpartition("seconds ")[2].split()[:2])

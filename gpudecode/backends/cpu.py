@@ -25,6 +25,11 @@ def instruction_sets() -> list[str]:
     return [] if _LOAD_ERROR else _cpu.instruction_sets()
 
 
+def reverse_odd_rows(values: NDArray[np.float32]) -> None:
+    """Undo alternating rows in a C-contiguous map, in place. It needs the extension."""
+    _cpu.reverse_odd_rows(instruction_sets()[0], values, len(values))
+
+
 class CpuBackend:
     """Decodes fields and takes ensemble statistics with the C kernels, by default in the best instruction set."""
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.backends.cpu import instruction_sets, reverse_odd_rows
 from gpudecode.backends.parts import Parts
 from gpudecode.grib.field import Field
-from gpudecode.grib.grid import Grid
+from gpudecode.grib.grid import COLUMN_MAJOR, Grid
 from gpudecode.grib.same_points import reversed_axes, same_points
 from gpudecode.products.extraction import Extraction
 from gpudecode.statistics import Values
@@ -24,10 +25,20 @@ def has_order_of(grid: Grid, own: Grid) -> bool:
     return own.scan_mode == grid.scan_mode and same_points(grid, own)
 
 
+def put_in_row_order(values: NDArray[Any], grid: Grid) -> None:
+    """As `Grid.put_in_row_order`, on the host. NumPy takes as long to turn NBM's rows round as C to decode them."""
+    only_alternates = not grid.in_row_order and not grid.scan_mode & COLUMN_MAJOR
+    if only_alternates and values.dtype == np.float32 and instruction_sets():
+        for field in values:
+            reverse_odd_rows(field.reshape(grid.shape))
+    else:
+        grid.put_in_row_order(values)
+
+
 def arrange(values: Values, fields: Sequence[Field], grid: Grid) -> None:
     """Bring fields, which are decoded to (n, points) in the order of their files, into the rows of a group's grid."""
     if all(has_order_of(grid, field.grid) for field in fields):
-        grid.put_in_row_order(values)
+        put_in_row_order(values, grid)
         return
     for row, field in enumerate(fields):
         field.grid.put_in_row_order(values[row : row + 1])

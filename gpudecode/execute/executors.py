@@ -130,7 +130,8 @@ def _run_on_threads(tasks: Iterable[Task], runtime: Runtime, ledger: Ledger) -> 
 
 def _tasks_at_once(resources: Resources, ledger: Ledger) -> int:
     """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""
-    at_once = resources.threads + _WAITING_TASKS
+    # A table's tasks mostly compress, so more of them would only hold memory.
+    at_once = resources.threads + (1 if ledger.conversion.sink.encodes_while_appending else _WAITING_TASKS)
     if ledger.store.remote or ledger.index.has_remote_files:
         return max(at_once, _REMOTE_TASKS)
     return at_once

@@ -13,7 +13,7 @@ from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
 from gpudecode.backends.protocol import Backend, Fault
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.execute.arrangement import has_order_of
+from gpudecode.execute.arrangement import has_order_of, put_in_row_order
 from gpudecode.execute.loading import load_all
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
@@ -84,7 +84,7 @@ def _on_host(backend: Backend, fields: list[Field], out: NDArray[Any], threads: 
         found = decode_batch(backend, load_all(batch), rows, threads_a_batch)
         for index, fault in found.items():
             faults[start + index] = fault
-        grid.put_in_row_order(rows)
+        put_in_row_order(rows, grid)
 
     share_out(decode_from, starts, threads)
     if faults:

@@ -175,6 +175,7 @@ const Kernels *avx2_kernels(void)
         .expand = expand,
         .fill = fill,
         .subtract = subtract,
+        .reverse = reverse,
         .normalise = normalise,
         .halve = halve,
         .summarise = summarise,

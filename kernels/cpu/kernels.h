@@ -130,7 +130,8 @@ struct Kernels {
      * items of each and writes n. */
     void (*subtract)(float *values, const float *others, float lowest, size_t n);
 
-    /* Reads and writes n items. */
+    /* Each reads and writes n items. */
+    void (*reverse)(float *values, size_t n);
     void (*normalise)(float *values, size_t n, Normalisation by);
 
     /* Rounds to float16, and returns whether a finite value has become infinite. Reads n items and writes n. */

@@ -102,3 +102,13 @@ static void normalise(float *values, size_t n, Normalisation by)
     for (size_t i = 0; i < n; i++)
         values[i] = (values[i] - by.mean) / by.deviation;
 }
+
+static void reverse(float *values, size_t n)
+{
+    float *restrict first = values, *restrict last = values + n - n / 2;
+    for (size_t i = 0, half = n / 2; i < half; i++) {
+        float value = first[i];
+        first[i] = last[half - 1 - i];
+        last[half - 1 - i] = value;
+    }
+}

@@ -172,6 +172,26 @@ static PyObject *decode_parts_of_kept(PyObject *Py_UNUSED(module), PyObject *arg
     return result;
 }
 
+static PyObject *reverse_odd_rows(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const Kernels *kernels;
+    PyObject *array, *result = NULL;
+    uint32_t rows;
+    if (!PyArg_ParseTuple(arguments, "O&OO&", to_kernels, &kernels, &array, to_uint32, &rows))
+        return NULL;
+    Py_buffer buffer = {0};
+    Output out;
+    if (open_output(array, rows, "f", &buffer, &out)) {
+        Py_BEGIN_ALLOW_THREADS
+        for (size_t row = 1; row < out.rows; row += 2)
+            kernels->reverse((float *)out.at + row * out.points, out.points);
+        Py_END_ALLOW_THREADS
+        result = Py_NewRef(Py_None);
+    }
+    PyBuffer_Release(&buffer);
+    return result;
+}
+
 static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments))
 {
     PyObject *list = PyList_New(0);
@@ -190,6 +210,7 @@ static PyMethodDef methods[] = {
     {"reduce", reduce, METH_VARARGS, "Take ensemble statistics; returns False if a field is damaged."},
     {"keep", keep, METH_VARARGS, "Keep members ready; returns them, their bytes and the faults of their fields."},
     {"decode_kept", decode_parts_of_kept, METH_VARARGS, "Decode parts; returns 1 for each member that overflows."},
+    {"reverse_odd_rows", reverse_odd_rows, METH_VARARGS, "Turn rows 1, 3, 5 and so on round, in place."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "The instruction sets that run here, best first."},
     {0},
 };

@@ -172,6 +172,7 @@ const Kernels *neon_kernels(void)
         .expand = expand,
         .fill = fill,
         .subtract = subtract,
+        .reverse = reverse,
         .normalise = normalise,
         .halve = halve,
         .summarise = summarise,

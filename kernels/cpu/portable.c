@@ -170,6 +170,7 @@ const Kernels portable_kernels = {
     .expand = expand,
     .fill = fill,
     .subtract = subtract,
+    .reverse = reverse,
     .normalise = normalise,
     .halve = halve,
     .summarise = summarise,

@@ -275,6 +275,14 @@ def test_buffers_are_released_after_success_and_after_refusal(backend):
     assert (sys.getrefcount(data), sys.getrefcount(out)) == before
 
 
+@pytest.mark.parametrize("columns", [1, 2, 3, 16, 17, 70, 71])
+def test_odd_rows_are_turned_round(backend, columns):
+    values = np.arange(5 * columns, dtype=np.float32).reshape(5, columns)
+    expected = [row[:: -1 if number % 2 else 1] for number, row in enumerate(values.tolist())]
+    cpu._cpu.reverse_odd_rows(backend.instruction_set, values, 5)
+    assert values.tolist() == expected
+
+
 def test_the_best_instruction_set_is_the_default(backend):
     assert instruction_sets()[-1] == "portable"
     assert CpuBackend().instruction_set == instruction_sets()[0]
