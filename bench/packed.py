@@ -26,6 +26,7 @@ from gpudecode.jobs.index import index
 from gpudecode.packed.chunk import span_in_file
 from gpudecode.report import Observer
 from gpudecode.request.request import Request
+from gpudecode.sources import walking
 
 MEMBERS = range(-10, 11)
 STEPS = range(0, 18, 3)
@@ -66,8 +67,11 @@ def write_index(files: list[Path], output: Path) -> None:
 
 
 def bytes_read_by_index(files: list[Path], output: Path) -> int:
-    """What gpudecode reads of the sources. Icechunk's own look at each file adds 512 bytes."""
-    with mock.patch("os.pread", side_effect=os.pread) as pread:
+    """What gpudecode reads of the sources. Icechunk's own look at each file adds 512 bytes.
+
+    Python does the scan, as the reads of the walk in C cannot be counted. That takes the same bytes of each field.
+    """
+    with mock.patch("os.pread", side_effect=os.pread) as pread, mock.patch.object(walking, "IS_BUILT", False):
         write_index(files, output)
     return sum(call.args[1] for call in pread.call_args_list) + 512 * len(files)
 

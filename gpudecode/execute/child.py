@@ -15,6 +15,8 @@ from gpudecode.model.task import Task
 from gpudecode.report import Outcome
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
+from gpudecode.storage.filesystems import set_default_options
+from gpudecode.storage.options import Options
 from gpudecode.storage.store import Store
 from gpudecode.tuning import tune_process
 
@@ -26,6 +28,7 @@ class Assignment(NamedTuple):
     generation: str | None
     format_version: int
     conversion: Conversion
+    default_options: Options
     resources: Resources  # its own share
     tasks_at_once: int
 
@@ -37,6 +40,7 @@ def main(descriptor: int) -> None:
 
 
 def _serve(connection: Connection, assignment: Assignment) -> None:
+    set_default_options(assignment.default_options)
     store = Store(assignment.output, assignment.resources.output_storage)
     ledger = Ledger(store, assignment.conversion, assignment.generation, assignment.format_version)
     runtime = Runtime(assignment.conversion, assignment.resources, uploads=store.remote)

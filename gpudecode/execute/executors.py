@@ -1,6 +1,5 @@
 """Where tasks run: on this process's threads, in processes that it starts, or on a Dask cluster."""
 
-import sys
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
@@ -12,13 +11,14 @@ from gpudecode.execute.cluster import DaskExecutor, connect
 from gpudecode.execute.gpu_choice import GpuChoice, PickDevice, first_device
 from gpudecode.execute.replace import run_task
 from gpudecode.execute.runtime import Runtime
-from gpudecode.execute.spreading import can_go, is_portable, shares_of
+from gpudecode.execute.spreading import can_go, can_start_processes, is_portable, shares_of
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.task import ShardKey, Task
 from gpudecode.report import Observer, Outcome
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import OutputRequest, Request
 from gpudecode.request.resources import Resources
+from gpudecode.storage.filesystems import default_options
 from gpudecode.storage.urls import local_path
 
 _WAITING_TASKS = 3  # for a disk to sync their objects
@@ -69,9 +69,13 @@ class LocalExecutor:
         waiting = iter(tasks)
         first = list(islice(waiting, runtime.resources.threads)) if self._may_spread(weight) else []
         shares = shares_of(runtime.resources, weight, len(first))
+        is_spread = bool(shares)
 
         def goes(task: Task) -> bool:
-            return bool(shares) and can_go(task, runtime.conversion, shares[0])
+            """After one that cannot, none does, or the processes might be started over and over."""
+            nonlocal is_spread
+            is_spread = is_spread and can_go(task, runtime.conversion, shares[0])
+            return is_spread
 
         for are_going, neighbours in groupby(chain(first, waiting), goes):
             if are_going:
@@ -85,14 +89,15 @@ class LocalExecutor:
         resources = self._runtime.resources
         if not shares_of(resources, weight, resources.threads) or self._runtime.gpus.may_take_gpu:
             return False
-        return bool(sys.executable) and is_portable(self._output, resources.output_storage)
+        return can_start_processes(resources) and is_portable(self._output, resources.output_storage)
 
     def _run_in_processes(self, tasks: Iterable[Task], shares: list[Resources], ledger: Ledger) -> Iterator[Outcome]:
         from gpudecode.execute.child import Assignment
         from gpudecode.execute.processes import run_in_processes
 
         runtime = self._runtime
-        job = (ledger.store.folder or self._output, ledger.generation, ledger.format_version, ledger.conversion)
+        output = ledger.store.folder or self._output
+        job = (output, ledger.generation, ledger.format_version, ledger.conversion, default_options())
         assignments = [
             Assignment(*job, replace(share, backend=runtime.backend.name), _tasks_at_once(share, ledger))
             for share in shares

@@ -1,5 +1,7 @@
 """Decides whether a job is spread over processes, with which shares of the machine, and which tasks may go to them."""
 
+import pickle
+import sys
 from dataclasses import replace
 from math import prod
 
@@ -9,6 +11,7 @@ from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.model.task import Task
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
+from gpudecode.storage.filesystems import default_options
 from gpudecode.storage.options import LIMITS, Options
 from gpudecode.storage.urls import AZURE, GCS, S3, local_path, split_url
 
@@ -31,6 +34,15 @@ def shares_of(resources: Resources, weight: int, tasks: int) -> list[Resources]:
     threads, spare = divmod(resources.threads, count)
     share = replace(resources, max_memory=resources.task_memory // count)
     return [replace(share, threads=threads + 1 if number < spare else threads) for number in range(count)]
+
+
+def can_start_processes(resources: Resources) -> bool:
+    """Whether there is an interpreter to start, and it can be sent the storage options. Those may hold any object."""
+    try:
+        pickle.dumps((resources.storage, default_options()))
+    except Exception:
+        return False
+    return bool(sys.executable) and not getattr(sys, "frozen", False)
 
 
 def is_portable(url: str, options: Options) -> bool:

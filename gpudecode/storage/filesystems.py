@@ -3,6 +3,7 @@
 import atexit
 import logging
 import os
+import sys
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -64,6 +65,16 @@ def file_system(url: str, options: Options) -> tuple[Any, str]:
     except Exception as error:
         raise UsageError(f"{redact(url)}: {_why_not_opened(error, url, options)}") from None
     return Paced(system, pace, limits), path
+
+
+def default_options() -> Options:
+    """The options by protocol that fsspec has been configured with in this process, if it is in use."""
+    return dict(_fsspec().config.conf) if "fsspec" in sys.modules else {}
+
+
+def set_default_options(options: Options) -> None:
+    if options:
+        _fsspec().config.conf.update(options)
 
 
 def protocols(system: Any) -> set[str]:

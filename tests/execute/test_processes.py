@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import nullcontext
 
+import fsspec
 import pytest
 
 import gpudecode
@@ -64,6 +65,14 @@ def test_processes_read_from_a_bucket_and_write_to_one(children, fields, inbox, 
     assert_holds(f"{bucket.url}/out.zarr", fields, storage_options=bucket.options)
 
 
+def test_what_fsspec_was_configured_with_reaches_them(children, fields, inbox, bucket, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"{bucket.front.url}/not-configured")  # so that no request leaves loopback
+    monkeypatch.setitem(fsspec.config.conf, "s3", bucket.options)
+    assert gpudecode.run(inbox, f"{bucket.url}/out.zarr", **MANY).ok
+    assert len(children) == 2
+    assert_holds(f"{bucket.url}/out.zarr", fields)
+
+
 def test_workers_spread_too(children, fields, inbox, tmp_path):
     cli("plan", inbox, "-o", output := tmp_path / "out.zarr")
     cli("worker", output, "--part", "0/1", "--threads", 8, "--max-memory", "4GiB")
@@ -78,9 +87,11 @@ def test_tasks_with_files_that_only_this_process_can_read_stay_here(children, fi
     assert_holds(tmp_path / "out.zarr", fields)
 
 
-@pytest.mark.parametrize("case", ["a GPU", "an output in memory", "little memory", "archives"])
+@pytest.mark.parametrize("case", ["a GPU", "an output in memory", "little memory", "archives", "an odd option"])
 def test_jobs_that_stay_on_threads(children, fields, inbox, tmp_path, case):
     options = MANY | {"a GPU": {"backend": "cuda"}, "little memory": {"max_memory": "1GiB"}}.get(case, {})
+    if case == "an odd option":
+        options["storage_options"] = {"credentials": lambda: None}
     output = f"memory://{tmp_path.name}.zarr" if case == "an output in memory" else tmp_path / "out.zarr"
     if case == "archives":
         subprocess.run(["gzip", *inbox.iterdir()], check=True)
