@@ -55,7 +55,9 @@ def file_system(url: str, options: Options) -> tuple[Any, str]:
         if is_http(url):
             from gpudecode.storage.web import WebFileSystem, session_options
 
-            return WebFileSystem(_fsspec().filesystem("http", **session_options(options)), pace, limits), url
+            system = _fsspec().filesystem("http", **session_options(options))
+            _with_sessions.add(system)
+            return WebFileSystem(system, pace, limits), url
         if protocol in ("ftp", *SFTP):
             system, path = _with_login(url, options)
             if limits.max_connections == Limits.max_connections:
@@ -110,7 +112,8 @@ def _fsspec() -> Any:
     return fsspec
 
 
-# A forked child must never drop the file systems of its parent, which would then close the parent's sessions.
+# A forked child must never drop the file systems of its parent. That would close their sessions, and take their
+# sockets out of the poll that both processes share.
 _with_sessions: "weakref.WeakSet[Any]" = weakref.WeakSet()
 _of_parent: list[Any] = []
 os.register_at_fork(after_in_child=lambda: _of_parent.extend(_with_sessions))

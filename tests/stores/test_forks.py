@@ -5,6 +5,7 @@ import multiprocessing
 import weakref
 
 import pytest
+from fsspec.implementations.http import HTTPFileSystem
 
 import gpudecode
 from gpudecode.storage.filesystems import file_system
@@ -27,3 +28,23 @@ def test_a_child_reads_with_a_session_of_its_own_and_keeps_that_of_its_parent(bu
     child.join(50)
     assert child.exitcode == 0
     assert gpudecode.decode(fields).shape == (2, 3, 4)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_a_child_keeps_the_web_sessions_of_its_parent(places):
+    """To close them would take their sockets out of the poll that both share, and the parent's next request hangs."""
+    site = places("http")
+    site.put("a.grib2", forecast())
+    (field, _) = gpudecode.scan(f"{site.url}/a.grib2")
+    sessions = [weakref.ref(system) for system in HTTPFileSystem._cache.values()]
+
+    def read():
+        gpudecode.decode(field)
+        gc.collect()
+        assert sessions
+        assert any(session() for session in sessions)
+
+    child = multiprocessing.get_context("fork").Process(target=read)
+    child.start()
+    child.join(50)
+    assert child.exitcode == 0
