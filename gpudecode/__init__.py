@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gpudecode.jobs.stream import to_arrow
     from gpudecode.loader.loader import Loader
     from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
+    from gpudecode.products.latest import latest_forecast
     from gpudecode.report import Report
     from gpudecode.sources.catalog import Catalog
 
@@ -37,6 +38,7 @@ __all__ = [
     "decode",
     "earth_relative_winds",
     "lagged_ensemble",
+    "latest_forecast",
     "model_level_heights",
     "run",
     "scan",
@@ -51,6 +53,7 @@ _HOMES = {
     "decode": "jobs.decode",
     "earth_relative_winds": "products.datasets",
     "lagged_ensemble": "products.datasets",
+    "latest_forecast": "products.latest",
     "model_level_heights": "products.datasets",
     "open": "jobs.open",
     "run": "jobs.run",

@@ -23,7 +23,7 @@ LAYERS = [
     {"model"},
     {"grib"},
     {"storage"},
-    {"parallel", "parsing"},
+    {"parallel", "parsing", "zones"},
     {"arithmetic", "errors", "phrases", "statistics", "tuning", "version"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

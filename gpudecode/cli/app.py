@@ -64,13 +64,16 @@ def run(
     watch: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Keep running, and look for new files this often.")
     ] = None,
+    latest: Annotated[
+        bool, typer.Option("--latest", help="Only the newest forecast for each valid time. For .csv, .nc and -o -.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout."""
     from gpudecode.cli.progress import Display
     from gpudecode.request.request import STDOUT, Request
 
-    options |= {"scheduler": scheduler, "watch": watch}
+    options |= {"scheduler": scheduler, "watch": watch, "latest": latest}
     with closing(Display()) as display:
         if output == STDOUT:
             from gpudecode.jobs.stream import write_stream
@@ -241,10 +244,13 @@ def inspect(
 
 
 @app.command()
-@with_flags(flags.SELECTION, flags.STORAGE)
+@with_flags(flags.SELECTION, flags.PICTURE, flags.STORAGE)
 def plot(
     sources: Annotated[
-        list[str], typer.Argument(metavar="SOURCE...", help="GRIB files, a Zarr store or an index.", show_default=False)
+        list[str],
+        typer.Argument(
+            metavar="SOURCE...", help="GRIB files, a Zarr store, an index or a .nc file.", show_default=False
+        ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PNG", help="The picture.", show_default=False)],
     group: Annotated[str | None, typer.Option(metavar="NAME", help="Look only in this group.")] = None,
@@ -252,13 +258,14 @@ def plot(
     caption: Annotated[str | None, typer.Option(metavar="TEXT", help="By default, the name of the source.")] = None,
     **options: Any,
 ) -> None:
-    """Draw a map of the first field that the selection matches."""
+    """Draw the first field that the selection matches as a map, or at sites as a time series."""
+    from gpudecode.cli.progress import Display
     from gpudecode.jobs.plot import plot
-    from gpudecode.request.conversion import parse_selection
+    from gpudecode.request.picture import PictureRequest
 
-    selection = parse_selection(options)
-    storage = options["storage_options"]
-    drawn = plot(sources, output, selection, storage, group=group, all_members=all_members, caption=caption)
+    options |= {"group": group, "all_members": all_members, "caption": caption}
+    with closing(Display()) as display:
+        drawn = plot(PictureRequest.parse(sources, output, options), display)
     print(printable(f"{output}: {drawn}"))
 
 

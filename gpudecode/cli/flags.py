@@ -64,16 +64,30 @@ SELECTION = _panel(
     _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
     _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
 )
+_TIMEZONE = _Flag(
+    "timezone", Text, "ZONE", "For the times of tables and plots: Asia/Tokyo, or +09:00. By default, UTC."
+)
 PRODUCTS = _panel(
     "Products",
     _Flag("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
     _Flag("points", Texts, "SITES", "Only these sites: a CSV, Excel or GeoJSON file, or a place: 35.69,139.75."),
-    _Flag("interpolate", Text, "METHOD", "To the sites: nearest (default) or bilinear."),
-    _Flag("accumulate", Texts, "WINDOW", "Add amounts over this window: 3h gives precipitation_3h."),
+    _Flag("regrid", Text, "STEP", "Onto latitudes and longitudes, so many degrees apart: 0.02, or 0.02,0.025."),
+    _Flag("interpolate", Text, "METHOD", "To the sites or the new grid: nearest (default) or bilinear."),
+    _Flag("accumulate", Texts, "WINDOW", "Add rain and mean radiation over this window: 3h gives precipitation_3h."),
+    _Flag("derive", Texts, "NAME", "Add wind_speed or wind_direction, computed for each member."),
+    _Flag("units", Texts, "UNIT", "degC or degF, hPa, knots or km/h, mm. Thresholds are read in them too."),
     _Flag("ensemble", Texts, "STATISTIC", "mean, spread, min, max, median or a percentile such as p90."),
     _Flag("probability", Texts, "EVENT", "The share of members with, say, 'precipitation_3h>=50'."),
     _Flag("keep-members", bool, "", "Store the members beside their statistics."),
     _Flag("earth-winds", bool, "", "Turn winds that follow the grid's axes to east and north."),
+)
+PICTURE = _panel(
+    "Picture",
+    _Flag("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
+    _Flag("points", Texts, "SITES", "A time series at these sites, in place of a map: a file, or 35.69,139.75."),
+    _Flag("site", Texts, "NAME", "Of an output that has sites, only this one. Repeat the flag for more."),
+    _Flag("units", Texts, "UNIT", "degC or degF, hPa, knots or km/h, mm."),
+    _TIMEZONE,
 )
 LABELS = _panel(
     "Labels",
@@ -89,8 +103,9 @@ _OVERWRITE = _Flag("overwrite", bool, "", "Replace an earlier output instead of 
 OUTPUT = _panel(
     "Output",
     _Flag("format", Text, "FORMAT", f"{format_names()}. By default, the ending of OUT."),
-    _Flag("chunks", Text, "SIZES", "Zarr: maps (default), timeseries, or sizes such as lead_time=all,y=64,x=64."),
+    _Flag("chunks", Text, "SIZES", "Zarr, NetCDF: maps (default), timeseries, or sizes: lead_time=all,y=64,x=64."),
     _Flag("compression", Text, "LEVEL", "fast (default), small, none, or for Zarr grib: as packed. All are lossless."),
+    _TIMEZONE,
     _RESERVE,
     _EXPECT,
     _Flag("keep", Text, "AGE", "Drop the runs that are older than the newest by more than this: 30d."),

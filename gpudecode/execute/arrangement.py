@@ -41,7 +41,7 @@ def arrange(values: Values, fields: Sequence[Field], grid: Grid) -> None:
         put_in_row_order(values, grid)
         return
     for row, field in enumerate(fields):
-        field.grid.put_in_row_order(values[row : row + 1])
+        put_in_row_order(values[row : row + 1], field.grid)
         values[row] = flipped_for(grid, field.grid, values[row].reshape(grid.shape)).ravel()
 
 

@@ -20,16 +20,17 @@ def field_fits(field: Field, grid: Grid) -> bool:
 
 
 def cell_fits(cell: Cell, grid: Grid) -> bool:
-    """Whether the device can compute all of a cell. It compares no duplicates, and turns no winds."""
+    """Whether the device can compute all of a cell. It compares no duplicates, pairs no winds, weights no means."""
     inputs = cell.inputs
-    if len(inputs) > MAX_FIELDS or any(amount.partner for amount in cell.members):
+    if len(inputs) > MAX_FIELDS or not all(amount.is_plain_sum for amount in cell.members):
         return False
     return all(len(copies) == 1 and field_fits(copies[0], grid) for copies in inputs)
 
 
 def cut_for(shard: Shard, extraction: Extraction, sink: Sink) -> Cut | None:
     """How the device cuts the chunks of a shard into frames, or None if it cannot encode them."""
-    if not sink.stores_lz4_frames or extraction.is_sites:
+    changes_units = any(shard.group.series[array.series].units for array in shard.arrays)
+    if not sink.stores_lz4_frames or extraction.is_resampled or changes_units:
         return None
     cut = Cut(shard.chunk_shape.slots, extraction.geometry.shape, shard.group.tile)
     values = len(shard.arrays) * cut.tiles * cut.frame_values
@@ -37,10 +38,10 @@ def cut_for(shard: Shard, extraction: Extraction, sink: Sink) -> Cut | None:
 
 
 def downloaded_values(shard: Shard, extraction: Extraction, cells: list[Cell]) -> int:
-    """How many values come back for some cells, before any compression. For sites, some of every input do."""
-    if extraction.is_sites:
+    """How many values come back for some cells, before any compression. To be resampled, every input does."""
+    if extraction.is_resampled:
         assert extraction.points is not None
-        return extraction.points.size * sum(len(cell.inputs) for cell in cells)
+        return max(extraction.points.size, extraction.size) * sum(len(cell.inputs) for cell in cells)
     return extraction.size * sum(len(shard.rows_of(cell.key)) for cell in cells)
 
 

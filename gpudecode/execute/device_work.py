@@ -3,7 +3,7 @@
 | The batch                                          | What comes back                                       |
 |----------------------------------------------------|-------------------------------------------------------|
 | is a whole Zarr chunk, with new values only        | its compressed frames                                 |
-| is of sites                                        | each field around the sites, to be interpolated here  |
+| is of sites, or of a new grid                      | each field around them, to be interpolated here       |
 | is anything else                                   | the values of each cell                               |
 | has a cell that does not fit, or a damaged field   | nothing for that cell; the host names the fault       |
 """
@@ -49,7 +49,7 @@ class DeviceWork:
 
     def carry_out(self, batches: list[Batch], packed: FieldBytes) -> list[Batch]:
         """The same batches, with what the device has made of them. Raises DeviceError."""
-        if self._extraction.is_sites:
+        if self._extraction.is_resampled:
             self._extract_fields(cells_of(batches), packed)
             return batches
         whole = [batch for batch in batches if self.encodes(batch) and _are_loaded(cells_of([batch]), packed)]
@@ -80,7 +80,7 @@ class DeviceWork:
         return results
 
     def _extract_fields(self, cells: list[Cell], packed: FieldBytes) -> None:
-        """Take each field's values at the sites. Sums and statistics come after that, and so on the host."""
+        """Take each field's values at the sites or on the new grid. Sums and statistics follow, on the host."""
         assert self._extraction.points is not None
         firsts = {(first.file, first.offset): first for cell in cells for first, *_ in cell.inputs}.values()
         fields = [field for field in firsts if field_fits(field, self._grid) and isinstance(packed[field], Packed)]

@@ -12,7 +12,7 @@ from gpudecode.backends.dispatch import canonical, decode_batch, decode_parts
 from gpudecode.backends.numpy.amounts import combine
 from gpudecode.backends.protocol import Backend, Fault, Member, Packed, Reducer
 from gpudecode.errors import Failure
-from gpudecode.execute.arrangement import arrange, extracted_parts, has_order_of, runs_of_one_grid
+from gpudecode.execute.arrangement import arrange, extracted_parts, has_order_of, put_in_row_order, runs_of_one_grid
 from gpudecode.execute.duplicates import conflict, same_bytes
 from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
@@ -23,9 +23,9 @@ from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.model.cell import Amount, Cell, Copies
 from gpudecode.model.task import Shard, StoredField
 from gpudecode.products.extraction import Extraction
-from gpudecode.products.winds import north_of
+from gpudecode.products.winds import DIRECTION, SPEED, direction_of, north_of, speed_of
 from gpudecode.report import Meter
-from gpudecode.statistics import Values, summarise
+from gpudecode.statistics import Kind, Values, summarise
 
 _REDUCIBLE = (SIMPLE, COMPLEX, DIFFERENCED)
 
@@ -49,9 +49,9 @@ SUCCESS = CellResult(has_values=True)
 def backend_takes_statistics(backend: Backend, extraction: Extraction, packings: Iterable[Packing]) -> bool:
     """Whether the back end can take the statistics while it decodes. Otherwise all members are held in memory.
 
-    Sites have to be interpolated before any statistic, but they are few.
+    Sites and a new grid have to be interpolated before any statistic.
     """
-    if extraction.is_sites or not isinstance(backend, Reducer):
+    if extraction.is_resampled or not isinstance(backend, Reducer):
         return False
     return all(packing.constant or packing.template in _REDUCIBLE for packing in packings)
 
@@ -118,10 +118,11 @@ class Evaluator:
         if cell.key.is_statistic and self._reduce_on_backend(cell, packed, out):
             return CellResult(has_values=True, failures=failures)
 
+        derived = self._shard.group.series[cell.key.series].derived
         members = np.empty((len(cell.members), self._extraction.size), np.float32)
         sound: list[Amount] = []
         for amount in cell.members:
-            values = self._evaluate_amount(amount, packed)
+            values = self._evaluate_amount(amount, derived, packed)
             if not isinstance(values, Failure):
                 members[len(sound)] = values
                 sound.append(amount)
@@ -134,23 +135,51 @@ class Evaluator:
 
         rows = self._shard.rows_of(cell.key)
         if cell.key.is_statistic:
-            out[rows] = summarise(members[: len(sound)], self._shard.statistics_of(cell.key.series))
+            statistics = self._shard.statistics_of(cell.key.series)
+            out[rows] = summarise(members[: len(sound)], statistics)
+            for row, statistic in zip(rows, statistics, strict=True):
+                if derived == DIRECTION and statistic.kind is Kind.MEAN:
+                    out[row] = self._direction_of_mean(sound, packed)
         else:
             out[rows] = members
         if len(sound) == len(cell.members):
             return CellResult(has_values=True, failures=failures)
         return CellResult(True, failures, sound_inputs=[first for amount in sound for first, *_ in amount.terms])
 
-    def _evaluate_amount(self, amount: Amount, packed: FieldBytes) -> Values | Failure:
+    def _evaluate_amount(self, amount: Amount, derived: str, packed: FieldBytes) -> Values | Failure:
         own = self._add_up(amount, packed)
         if amount.partner is None or isinstance(own, Failure):
             return own
         other = self._add_up(amount.partner, packed)
         if isinstance(other, Failure):
             return other
+        if derived == SPEED:
+            return speed_of(own, other)
+        if derived == DIRECTION:
+            return direction_of(*self._on_earth(own, other))
         north = north_of(geometry_of(self._grid), self._extraction.geometry)
         partner = partner_of(amount.added[0][0].product.variable.key)
         return north.eastward(own, other) if partner and partner.is_v else north.northward(other, own)
+
+    def _on_earth(self, u: Values, v: Values) -> tuple[Values, Values]:
+        """The eastward and the northward component of a wind, whichever axes the file gives it along."""
+        whole = geometry_of(self._grid)
+        if not whole.winds_follow_grid:
+            return u, v
+        north = north_of(whole, self._extraction.geometry)
+        return north.eastward(u, v), north.northward(u, v)
+
+    def _direction_of_mean(self, members: list[Amount], packed: FieldBytes) -> Values:
+        """The direction of the mean vector of some winds, which have been decoded once and found sound."""
+        total = np.zeros((2, self._extraction.size))
+        has_a_member = np.zeros(self._extraction.size, bool)
+        for amount in members:
+            vector = np.array([self._add_up(component, packed) for component in (amount, amount.partner) if component])
+            is_whole = ~np.isnan(vector).any(axis=0)
+            np.add(total, vector, out=total, where=is_whole)
+            has_a_member |= is_whole
+        total[:, ~has_a_member] = np.nan
+        return direction_of(*self._on_earth(*total.astype(np.float32)))
 
     def _add_up(self, amount: Amount, packed: FieldBytes) -> Values | Failure:
         terms: list[Values] = []
@@ -162,6 +191,9 @@ class Evaluator:
         if len(terms) == 1:
             return terms[0]
         added = len(amount.added)
+        if amount.weights:
+            weighted = [term * np.float64(weight) for term, weight in zip(terms, amount.weights, strict=True)]
+            return combine(weighted[:added], weighted[added:], amount.tolerance)
         return combine(terms[:added], terms[added:], amount.tolerance)
 
     def _evaluate_field(self, field: Field, packed: FieldBytes) -> Values | Failure:
@@ -182,7 +214,9 @@ class Evaluator:
     def _reduce_on_backend(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
         """Have the back end take the statistics of a cell. Returns whether it did."""
         first_copies = [first for first, *_ in cell.inputs]
-        if cell.members[0].partner or not all(has_order_of(self._grid, field.grid) for field in first_copies):
+        if not all(amount.is_plain_sum for amount in cell.members):
+            return False
+        if not all(has_order_of(self._grid, field.grid) for field in first_copies):
             return False
         if not all(self._is_for_backend(field, packed) for field in first_copies):
             return False
@@ -196,7 +230,7 @@ class Evaluator:
             if not cast(Reducer, self._backend).reduce(members, statistics, values, parts):
                 return False
             if parts is None:
-                self._grid.put_in_row_order(values)
+                put_in_row_order(values, self._grid)
         self._meter.count(fields_decoded=len(first_copies))
         return True
 
@@ -233,12 +267,12 @@ class Evaluator:
         extraction = self._extraction
         if extraction.points is None:
             return self._decode_whole(fields, batch, out)
-        taken = np.empty((len(batch), extraction.points.size), np.float32) if extraction.is_sites else out
+        taken = np.empty((len(batch), extraction.points.size), np.float32) if extraction.is_resampled else out
         faults: dict[int, Fault] = {}
         for own, rows in runs_of_one_grid(fields):
             found = decode_parts(self._backend, batch[rows], extracted_parts(extraction, self._grid, own), taken[rows])
             faults |= {rows.start + index: fault for index, fault in found.items()}
-        if extraction.is_sites:
+        if extraction.is_resampled:
             taken[list(faults)] = np.nan  # such a row holds anything, over which NumPy might warn
             out[:] = extraction.from_points(taken.reshape(len(batch), *extraction.points.shape))
         return faults

@@ -161,12 +161,12 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
     if grid.points < FEWEST_POINTS:
         return 0, "the fields are too small for a GPU"
 
-    if extraction.is_sites:
+    if extraction.is_resampled:
         fitting = [cell for cell in cells if all(field_fits(field, grid) for field in cell.fields)]
     else:
         fitting = [cell for cell in cells if cell_fits(cell, grid)]
     if 2 * len(fitting) <= len(cells):
-        return 0, "most fields need the host, for their packing, their duplicates or the turning of winds"
+        return 0, "most fields need the host, for their packing, their duplicates or what is derived"
 
     fields = sum(len(cell.inputs) for cell in fitting)
     decoded = fields * grid.points

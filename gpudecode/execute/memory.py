@@ -16,6 +16,7 @@ from gpudecode.products.extraction import Extraction
 
 PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
 PREFETCHES = 2  # under way at a time
+_NUMPY_TEMPORARIES = 8  # fields' worth that it takes to derive one wind or one mean, part of it in float64
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,10 @@ def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtim
     one_batch = min(backend.batch_points, fields * decoded)
     values = max(one_batch, statistics * decoded)
     packings = (field.packing for batch in batches for field in batch.fields)
-    is_turned = any(task.shard.group.series[array.series].is_turned for array in task.shard.arrays)
-    if is_turned or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
+    needs_numpy = not all(amount.is_plain_sum for update in task.updates for amount in update.cell.members)
+    if needs_numpy:
+        values += _NUMPY_TEMPORARIES * extraction.size
+    if needs_numpy or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
         values += fields * extraction.size  # all members are held
 
     packed = max((batch.packed_bytes for batch in batches), default=0)

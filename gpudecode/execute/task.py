@@ -27,6 +27,7 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.state import LOST, ObjectRecord, ShardState
 from gpudecode.model.task import Receipt, Task
 from gpudecode.parallel import map_ahead
+from gpudecode.products.units import UNITS
 from gpudecode.report import Meter, Outcome
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sources.fetch import is_remote
@@ -167,6 +168,7 @@ class TaskRun:
         packed = batch.packed or self._load(batch.fields)
         with self.meter.timing("decode"):
             results = self._evaluate(batch, packed)
+            self._convert_units(batch, results)
         self._note_progress(batch)
 
         if not chunk.add_results(batch, results):
@@ -176,6 +178,18 @@ class TaskRun:
 
     def _evaluate(self, batch: Batch, packed: FieldBytes) -> list[CellResult]:
         return self._evaluator.evaluate([update.cell for update in batch.updates], packed, batch.chunk.rows())
+
+    def _convert_units(self, batch: Batch, results: list[CellResult]) -> None:
+        """Give the new values in the units of --units. Every back end computes them in those of the files."""
+        if not self._runtime.conversion.derivation.units:
+            return
+        shard = self._task.shard
+        for update, result in zip(batch.updates, results, strict=True):
+            cell = update.cell.key
+            units = shard.group.series[cell.series].units
+            if units and result.has_values:
+                for array, row in zip(shard.arrays_of(cell), shard.rows_of(cell), strict=True):
+                    UNITS[units].convert_statistic(batch.chunk.rows()[row], array.statistic)
 
     def _note_progress(self, batch: Batch) -> None:
         self._runtime.progress(batch.packed_bytes + len(batch.fields) * self._points)

@@ -26,6 +26,18 @@ _PRECIPITATION_INTENSITY = _counted("no_precipitation light moderate heavy")  # 
 
 # JMA renamed its two highest levels of risk in June 2022. These words fit both sets of names.
 _JMA_RISK = _counted("below_advisory advisory warning danger extreme_danger")
+_MRMS = 161
+_MRMS_PRECIPITATION = {
+    -3: "no_coverage",
+    0: "no_precipitation",
+    1: "warm_stratiform_rain",
+    3: "snow",
+    6: "convective_rain",
+    7: "rain_and_hail",
+    10: "cold_stratiform_rain",
+    91: "tropical_stratiform_rain",
+    96: "tropical_convective_rain",
+}
 
 _FLAGS: dict[tuple[int | None, Code], dict[int, str]] = {
     (None, (0, 1, 19)): _PRECIPITATION_TYPE,
@@ -47,6 +59,7 @@ _FLAGS: dict[tuple[int | None, Code], dict[int, str]] = {
     (JMA, (0, 191, 192)): _counted("clear cloudy rain rain_or_snow snow", first=1),
     (JMA, (0, 193, 0)): _counted("none likelihood_1 likelihood_2", first=1),
     (JMA, (0, 193, 1)): _counted("none activity_1 activity_2 activity_3 activity_4", first=1),
+    (_MRMS, (209, 6, 0)): _MRMS_PRECIPITATION,
 }
 
 

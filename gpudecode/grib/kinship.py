@@ -22,6 +22,8 @@ _LINEAR = {"process=0", "process=1", "process=4", "derived=0", "derived=1", "der
 _LINEAR_KINDS = ("post=", "tile=", "cluster=", "relation=0/", "relation=3/")
 _MAXIMUM = "process=2"
 _PLAIN_WINDS = ("0.2.2", "0.2.3")
+_RADIATION = {(0, 4), (0, 5)}  # short and long waves, by discipline and category
+_MEANS = {"process=0", "derived=0", "derived=1", "derived=6"}  # over time, and over members
 
 
 class Partner(NamedTuple):
@@ -55,6 +57,19 @@ def can_be_turned(key: str) -> bool:
     code, _, *terms = key.split(" ")
     linear = _LINEAR if code in _PLAIN_WINDS else _LINEAR | {_MAXIMUM}
     return all(term in linear or term.startswith(_LINEAR_KINDS) for term in terms)
+
+
+def is_plain_wind_u(key: str) -> bool:
+    """Whether a variable is the u of the wind at an instant. The speed of a mean wind would be no mean speed."""
+    code, _, *terms = key.split(" ")
+    return code == _PLAIN_WINDS[0] and not terms
+
+
+def is_mean_radiation(variable: Variable) -> bool:
+    """Whether a variable is the mean of a flux of radiation over an interval, and no statistic of such means."""
+    _, _, *terms = variable.key.split(" ")
+    is_radiation = variable.code[:2] in _RADIATION and variable.units == "W m-2"
+    return is_radiation and "process=0" in terms and all(term in _MEANS for term in terms)
 
 
 def could_be_member(key: str) -> bool:

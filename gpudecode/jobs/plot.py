@@ -1,113 +1,138 @@
-"""Finds the field that `gpudecode plot` is asked for, in GRIB or in a store, and saves its map."""
+"""Finds the field that `gpudecode plot` is asked for, and saves its map or its time series."""
 
-import os
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import product
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
-from gpudecode.errors import OutputError, UsageError, printable
-from gpudecode.jobs.lazy import open_groups
-from gpudecode.jobs.open import open as open_store
-from gpudecode.ledger.format_v1 import ROOT
+from gpudecode.errors import OutputError, UsageError
+from gpudecode.jobs.plot_sources import open_for_plotting
 from gpudecode.model.layout import AXES
+from gpudecode.phrases import brief_list
+from gpudecode.products.latest import latest_forecast
+from gpudecode.products.views import at_nearest_points, in_units, within
+from gpudecode.report import Observer
+from gpudecode.request.picture import PictureRequest
 from gpudecode.sources.selection import Inventory, Selection
-from gpudecode.storage.icechunk import is_repository
-from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
-from gpudecode.storage.store import Store
-from gpudecode.storage.urls import is_http, redact
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CENTRES = ("_mean", "_vector_mean", "_median")  # the statistics that stand for a variable whose members are not stored
 
 
-def plot(
-    sources: list[str],
-    output: Path,
-    selection: Selection,
-    storage: Options,
-    *,
-    group: str | None,
-    all_members: bool,
-    caption: str | None,
-) -> str:
-    """Draw the first field that the options match and that has values. Returns what was drawn."""
+def plot(request: PictureRequest, observer: Observer) -> str:
+    """Draw the first field that the options match and that has values. Returns the name of its variable."""
     if not find_spec("matplotlib"):
-        raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib")
-    from gpudecode.products.picture import draw, save
+        raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib basemap-data")
+    from gpudecode.products.picture_words import save
 
-    if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise UsageError(f"{output}: end the picture's name in .png, .pdf, .svg or .jpg")
-    groups = _open(sources, storage)
-    if group:
-        if group not in groups:
-            raise UsageError(f"--group: there is no {group!r}, only {', '.join(groups)}")
-        groups = {group: groups[group]}
-    field = _first(groups, selection, all_members)
-    if "latitude" not in field.coords and "x" not in field.dims:
-        raise UsageError(f"{field.name} cannot be mapped: its grid has indices for coordinates")
-    caption = caption or printable(os.path.basename(redact(sources[0]).rstrip("/")))
+    groups = _chosen_groups(open_for_plotting(request.sources, request.storage), request)
+    dataset, field = _first(groups, request)
+    figure = _series(dataset, field, request, observer) if "site" in field.dims else _map(field, request, observer)
     try:
-        save(draw(field, caption), output.expanduser())
+        has_all_letters = save(figure, request.output.expanduser())
     except OSError as error:
-        raise OutputError(f"{output}: cannot write: {explain(error, {})}") from None
+        raise OutputError(f"{request.output}: cannot write: {explain(error, {})}") from None
+    if not has_all_letters:
+        observer.notice("some letters show as boxes, as no font has them; for Japanese, install Noto Sans CJK")
     return str(field.name)
 
 
-def _open(sources: list[str], storage: Options) -> dict[str, xr.Dataset]:
-    """The groups of a Zarr store or an index, or else of GRIB files."""
-    if len(sources) == 1:
-        groups = _open_store(sources[0], options_for("source", storage))
-        if groups is not None:
-            return groups
-    return {name: xr.decode_cf(group) for name, group in open_groups(sources, "auto", storage).items()}
+def _map(field: xr.DataArray, request: PictureRequest, observer: Observer) -> "Figure":
+    from gpudecode.products import coastlines
+    from gpudecode.products.picture import draw
+
+    if "latitude" not in field.coords and "x" not in field.dims:
+        raise UsageError(f"{field.name} cannot be mapped: its grid has indices for coordinates")
+    if not coastlines.are_installed():
+        observer.notice("the map has no coastlines: install the plot extra, or pip install basemap-data")
+    return draw(in_units(field, request.units), request.caption, request.timezone)
 
 
-def _open_store(url: str, options: Options) -> dict[str, xr.Dataset] | None:
-    """The groups of the Zarr store or the index at a URL, or None if no output is there."""
-    store = Store(url, options)
-    if store.folder and not os.path.isdir(store.folder):
-        return None
-    if is_http(url) and ".zarr" not in url:
-        return None
-    if store.read("zarr.json"):
-        tree = open_store(url, storage_options=options)
-    elif store.read(ROOT):
-        raise UsageError(f"{store.name} holds tables; plot reads GRIB files, Zarr stores and indexes")
-    elif (store.folder or url.rstrip("/").endswith(".icechunk")) and is_repository(store):
-        from gpudecode.storage.icechunk.repository import Repository
+def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, observer: Observer) -> "Figure":
+    """Draw the variable of a field at all chosen times and members, with the statistics that are stored beside it."""
+    from gpudecode.products.time_series import MOST_SITES, STATISTIC, draw_series
 
-        # To name an index as a source is to have its files read.
-        tree = open_store(url, allow=Repository(url, options).folders, storage_options=options)
-    else:
-        return None
-    return {node.name or "": node.to_dataset() for node in tree.leaves}
+    if dataset.sizes["site"] > MOST_SITES:
+        observer.notice(f"only the first {MOST_SITES} of {dataset.sizes['site']:,} sites are drawn; choose with --site")
+    name = str(field.name)
+    series = STATISTIC.sub("", name)
+    beside = [other for other in map(str, dataset.data_vars) if STATISTIC.sub("", other) == series != other]
+    dataset = dataset[beside if name.endswith(_CENTRES) else [name]].isel(site=slice(MOST_SITES))
+    dataset = dataset.isel(_matching(dataset, request.selection))
+    if "level" in dataset.dims:
+        dataset = dataset.sel(level=field["level"])
+    if dataset.sizes.get("member") == 1:
+        dataset = dataset.squeeze("member")
+    dataset = dataset.load()
+    if "on_grid" in dataset.coords:
+        dataset = dataset.where(dataset["on_grid"])
+    if "lead_time" in dataset.dims:
+        dataset = latest_forecast(dataset)
+    dataset = dataset.assign({other: in_units(values, request.units) for other, values in dataset.data_vars.items()})
+    return draw_series(dataset, name, request.caption, request.timezone)
 
 
-def _first(groups: dict[str, xr.Dataset], selection: Selection, all_members: bool) -> xr.DataArray:
-    """The first field that matches and has values."""
+def _chosen_groups(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:
+    """The groups to look in, cut to the region or the sites that are asked for."""
+    if request.group and request.group not in groups:
+        raise UsageError(f"--group: there is no {request.group!r}, only {', '.join(groups)}")
+    chosen: list[xr.Dataset | None] = [group for name, group in groups.items() if request.group in (None, name)]
+    if request.bbox:
+        chosen = [within(group, request.bbox) for group in chosen if group is not None]
+    if request.points:
+        chosen = [at_nearest_points(group, request.points) for group in chosen if group is not None]
+    found = [group for group in chosen if group is not None]
+    if not found:
+        raise UsageError(f"no point of the grid lies {'at --points' if request.points else 'in --bbox'}")
+    return [_at_named_sites(group, request.site_names) for group in found] if request.site_names else found
+
+
+def _at_named_sites(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
+    if "site" not in dataset.dims:
+        raise UsageError("--site chooses among the sites of an output; take sites from a grid with --points")
+    known = dataset["site"].values.tolist()
+    for name in names:
+        if name not in known:
+            raise UsageError(f"--site: there is no {name!r}, only {brief_list(known, 50)}")
+    return dataset.isel(site=[known.index(name) for name in names])
+
+
+def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Dataset, xr.DataArray]:
+    """The first field that matches and has values, behind its group."""
+    selection = request.selection
     inventory = Inventory()
     matched = False
-    for dataset in groups.values():
-        labels = {axis: _labels(dataset[axis]) for axis in AXES if axis in dataset.dims}
+    for dataset in groups:
         inventory.variable.update(map(str, dataset.data_vars))
-        for axis, values in labels.items():
-            getattr(inventory, axis).update(values)
+        for axis in AXES:
+            getattr(inventory, axis).update(_labels(dataset[axis]) if axis in dataset.coords else ())
         models = dataset.attrs.get("grib_model", "").split(",")
         inventory.model.update(models)
         if not any(map(selection.wants_model, models)):
             continue
-        for name in sorted(map(str, dataset.data_vars)):
-            if not (selection.wants_name(name) or _is_named(dataset[name], selection)):
-                continue
-            for field in _fields(dataset[name], labels, selection, all_members):
+        for name in _matching_names(dataset, selection):
+            for field in _fields(dataset[name], selection, request.all_members):
                 matched = True
                 if field.notnull().any():
-                    return field
+                    return dataset, field
     if matched:
         raise UsageError("the chosen field has no values: it is absent, or missing everywhere")
-    raise inventory.no_match(selection.describe() | ({"all_members": "(which needs members)"} if all_members else {}))
+    members = {"all_members": "(which needs members)"} if request.all_members else {}
+    raise inventory.no_match(selection.describe() | members)
+
+
+def _matching_names(dataset: xr.Dataset, selection: Selection) -> list[str]:
+    """The variables that are asked for. Where there are only statistics of one, its mean or median stands for it."""
+    names = sorted(map(str, dataset.data_vars))
+    matching = [name for name in names if selection.wants_name(name) or _is_named(dataset[name], selection)]
+    centres = (f"{series}{centre}" for series in selection.variable for centre in _CENTRES)
+    return matching or [name for name in centres if name in names]
 
 
 def _is_named(variable: xr.DataArray, selection: Selection) -> bool:
@@ -115,33 +140,41 @@ def _is_named(variable: xr.DataArray, selection: Selection) -> bool:
     return variable.name in selection.variable or not selection.short_names.isdisjoint(short_names)
 
 
-def _fields(
-    variable: xr.DataArray, labels: dict[str, list[Any]], selection: Selection, all_members: bool
-) -> Iterator[xr.DataArray]:
+def _fields(variable: xr.DataArray, selection: Selection, all_members: bool) -> Iterator[xr.DataArray]:
     """Each field that matches: the earliest first, and of the members the control."""
     if all_members and "member" not in variable.dims:
         return
     lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.dims for axis in ("level", "member"))
     if lacks_a_chosen_axis and not _is_named(variable, selection):
         return
-    choices: dict[str, list[Any]] = {
-        axis: _matching_indices(axis, labels[axis], selection) for axis in AXES if axis in variable.dims
-    }
+    choices: dict[str, list[Any]] = _matching(variable, selection)
+    if "member" in choices:
+        members = _labels(variable["member"])
+        choices["member"].sort(key=lambda index: abs(members[index]))
     if all_members and choices["member"]:
         choices["member"] = [choices["member"]]  # one choice, which is all of them
     for chosen in product(*choices.values()):
         yield variable.isel(dict(zip(choices, chosen, strict=True)))
 
 
-def _matching_indices(axis: str, labels: list[Any], selection: Selection) -> list[int]:
-    indices = [index for index, label in enumerate(labels) if selection.wants_label(axis, label)]
-    if axis == "member":
-        return sorted(indices, key=lambda index: abs(labels[index]))
-    return sorted(indices, key=lambda index: labels[index])
+def _matching(data: xr.Dataset | xr.DataArray, selection: Selection) -> dict[str, list[int]]:
+    """The indices that the selection lets through along each axis, in the order of their labels."""
+
+    def is_wanted(axis: str) -> xr.DataArray:
+        wanted = [selection.wants_label(axis, label) for label in _labels(data[axis])]
+        return data[axis].copy(data=np.reshape(wanted, data[axis].shape))
+
+    masks = {axis: is_wanted(axis) for axis in AXES if axis in data.dims}
+    if "valid_time" in data.dims:  # of a NetCDF file, where both of these label it
+        masks = {"valid_time": is_wanted("init_time") & is_wanted("lead_time")} | masks
+    return {
+        axis: [index for index in np.argsort(data[axis].values).tolist() if mask.values[index]]
+        for axis, mask in masks.items()
+    }
 
 
 def _labels(axis: xr.DataArray) -> list[Any]:
     kind = axis.dtype.kind
     is_time = kind in "mM"
     values = axis.values.astype(f"{kind}8[s]") if is_time else axis.values  # seconds become Python's own types
-    return list(values.tolist())
+    return list(values.ravel().tolist())

@@ -5,6 +5,7 @@ from contextlib import closing
 from typing import Unpack
 
 from gpudecode.execute.executors import open_executor
+from gpudecode.jobs.export import export
 from gpudecode.plan.planner import open_planner
 from gpudecode.report import Observer, Report
 from gpudecode.report_file import reporting
@@ -26,6 +27,9 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
 
 def convert(request: Request, observer: Observer) -> None:
     """Bring the output up to date with the sources."""
+    if request.is_whole_file:
+        export(request, observer)
+        return
     with (
         reporting(request, observer),
         open_executor(request, observer) as executor,

@@ -1,24 +1,16 @@
 """`to_arrow` and `run -o -`: the plan and tasks of a table, with no store and no ledger."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
+from functools import partial
 from typing import IO, TYPE_CHECKING, Unpack
 
 from gpudecode.errors import UsageError, warn_of
-from gpudecode.execute.runs import start_run
-from gpudecode.execute.runtime import Runtime
-from gpudecode.ledger.block import Block
-from gpudecode.model.layout import Slot
-from gpudecode.model.task import Task
-from gpudecode.plan.cells import cells_of
-from gpudecode.plan.diff import diff
-from gpudecode.plan.gaps import gaps_of
-from gpudecode.plan.unstored import survey_blocks
+from gpudecode.jobs.one_pass import OnePass
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request, StreamOptions, check_names
 from gpudecode.sources.listing import Sources
-from gpudecode.statistics import Values
 
 if TYPE_CHECKING:
     import pyarrow
@@ -67,42 +59,17 @@ def _open_stream(request: Request, observer: Observer) -> tuple["pyarrow.Schema"
     from gpudecode.sinks.table_schema import metadata_by_group, schema_of
 
     conversion = request.conversion
-    runtime = Runtime(conversion, request.resources)
-    runtime.report_to(observer)
-    groups, blocks = survey_blocks(request.sources, conversion, request.resources.source_storage, observer)
-    schema = schema_of(conversion.with_geometry(groups))
-    schema = schema.with_metadata({**schema.metadata, **metadata_by_group(groups)})
-    return schema, _batches_of_blocks(blocks, schema, runtime, observer)
+    one_pass = OnePass(request, observer)
+    schema = schema_of(conversion.with_geometry(one_pass.groups), conversion.timezone)
+    schema = schema.with_metadata({**schema.metadata, **metadata_by_group(one_pass.surveyed_groups)})
+    return schema, _batches(one_pass, schema)
 
 
-def _batches_of_blocks(
-    blocks: Generator[Block, None, None], schema: "pyarrow.Schema", runtime: Runtime, observer: Observer
-) -> Batches:
-    with closing(runtime), closing(blocks):
-        for block in blocks:
-            tasks = diff(block, list(cells_of(block)), runtime.conversion.sink).tasks
-            observer.note_absent(block.group.name, block.absent_members())
-            observer.note_gaps(gaps_of(block, runtime.conversion))
-            runtime.gpus.expect(sum(task.weight for task in tasks))
-            for task in tasks:
-                yield from _batches_of_task(task, schema, runtime, observer)
-    observer.conclude()
-
-
-def _batches_of_task(
-    task: Task, schema: "pyarrow.Schema", runtime: Runtime, observer: Observer
-) -> Iterator["pyarrow.RecordBatch"]:
+def _batches(one_pass: OnePass, schema: "pyarrow.Schema") -> Batches:
     from gpudecode.sinks.rows import RowEncoder
 
-    run = start_run(task, runtime)
-    encoder = RowEncoder(schema, task.shard, run.extraction.geometry)
     # The batches point into the values of their chunk, and the reader may keep them.
-    with run.reserve_memory(), closing(run.encoded_chunks(encoder, _nothing_stored, reuse=False)) as chunks:
-        for _, encoded in chunks:
+    with closing(one_pass.chunks(partial(RowEncoder, schema), reuse=False)) as chunks:
+        for _, _, encoded in chunks:
             for rows in encoded:
                 yield rows.batch
-    observer.enter(run.outcome(objects={}))
-
-
-def _nothing_stored(position: Slot, out: Values) -> bool:
-    return False

@@ -44,7 +44,7 @@ COMMIT_KEY = "gpudecode_ledger"
 STAGING = f"{LEDGER}/sorted"
 HELD_HEADER = b"gpudecode held inputs, format version 2\n"
 
-OPTIONS = f"{v1.OPTIONS} model earth_winds plain_as_control join_codes join_models"
+OPTIONS = f"{v1.OPTIONS} model earth_winds plain_as_control join_codes join_models derive units regrid timezone"
 _INDEX_KEYS = (
     "groups reserved expected dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
@@ -233,7 +233,7 @@ def _decode_origin(record: list[Any]) -> Origin:
 
 
 def _encode_series(series: Series) -> Record:
-    """A series. Only one of a packed store or an index can have the key `bitmap`."""
+    """A series. The keys `bitmap`, `averaged`, `derived` and `units` are there only where they apply."""
     record = {
         **v1.encode_series(series),
         "other_windows": [[run, end, length] for (run, end), length in series.other_windows.items()],
@@ -241,14 +241,28 @@ def _encode_series(series: Series) -> Record:
     }
     if series.deflated_bitmap is not None:
         record["bitmap"] = series.deflated_bitmap.hex()
-    return record
+    computed = {"averaged": series.is_averaged, "derived": series.derived, "units": series.units}
+    return record | {key: value for key, value in computed.items() if value}
 
 
 def _decode_series(record: Record) -> Series:
     other_windows = {(run, end): length for run, end, length in record.pop("other_windows")}
     is_turned = record.pop("turned")
     bitmap = bytes.fromhex(record.pop("bitmap")) if "bitmap" in record else None
-    return replace(v1.decode_series(record), other_windows=other_windows, is_turned=is_turned, deflated_bitmap=bitmap)
+    is_averaged = record.pop("averaged", False)
+    derived = record.pop("derived", "")
+    units = record.pop("units", "")
+    if derived not in ("", "wind_speed", "wind_direction") or units not in ("", "degC", "degF", "hPa", "knots", "km/h"):
+        raise ValueError("the series is computed in an unknown way")
+    return replace(
+        v1.decode_series(record),
+        other_windows=other_windows,
+        is_turned=is_turned,
+        deflated_bitmap=bitmap,
+        is_averaged=is_averaged,
+        derived=derived,
+        units=units,
+    )
 
 
 def _encode_times(times: Sequence[int]) -> list[list[int]]:

@@ -1,5 +1,6 @@
 """A cell: one slot of a series, and the fields that its values are computed from."""
 
+from operator import mul
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field
@@ -22,7 +23,8 @@ class Amount(NamedTuple):
 
     added: tuple[Copies, ...]
     subtracted: tuple[Copies, ...] = ()
-    partner: "Amount | None" = None  # the other component, if this is one of a vector that is turned
+    partner: "Amount | None" = None  # the other component, if this is one of a vector that is turned or derived from
+    weights: tuple[float, ...] = ()  # one for each of its own terms, if those are means and not amounts
 
     @property
     def own_terms(self) -> tuple[Copies, ...]:
@@ -33,11 +35,17 @@ class Amount(NamedTuple):
         return self.own_terms + self.partner.own_terms if self.partner else self.own_terms
 
     @property
+    def is_plain_sum(self) -> bool:
+        """Whether it takes only to add and subtract, which every back end can do while it decodes."""
+        return not (self.partner or self.weights)
+
+    @property
     def tolerance(self) -> float:
         """How far below 0 the packing of the terms can bring a difference that is 0."""
         if not self.subtracted:
             return 0.0
-        return sum(first.packing.step for first, *_ in self.own_terms)
+        steps = [first.packing.step for first, *_ in self.own_terms]
+        return sum(map(mul, steps, self.weights) if self.weights else steps)
 
 
 class Cell(NamedTuple):

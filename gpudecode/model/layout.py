@@ -126,11 +126,23 @@ class Series:
     other_windows: dict[tuple[int, int], int] = field(default_factory=dict)  # by run and lead time, where they differ
     is_turned: bool = False  # a component of a vector, from the grid's axes to east or north
     deflated_bitmap: bytes | None = None  # the one that its packed chunks share
+    is_averaged: bool = False  # its intervals hold means, which are weighted by their lengths where they are summed
+    derived: str = ""  # what is computed from a wind, as --derive names it. The key is then that of the wind's u
+    units: str = ""  # as --units names them, where they are not those of the files
+
+    @property
+    def is_added(self) -> bool:
+        """Whether an option has added it to the series that the files have."""
+        return bool(self.summed_over or self.derived)
+
+    @property
+    def takes_both_components(self) -> bool:
+        return self.is_turned or bool(self.derived)
 
     @property
     def is_as_delivered(self) -> bool:
         """Whether each of its members is a field as it came, and not computed from some."""
-        return not self.summed_over and not self.is_turned
+        return not (self.is_added or self.is_turned or self.units)
 
     def window_at(self, run: int, lead_time: int) -> int | None:
         """The length of the interval that a run has in this series at a lead time, in seconds."""
@@ -206,7 +218,7 @@ class Group:
         if not series.suffix:
             return series
         kind = (series.key, series.has_members)
-        delivered = (other for other in self.series.values() if not other.summed_over)
+        delivered = (other for other in self.series.values() if not other.is_added)
         return next(other for other in delivered if (other.key, other.has_members) == kind)
 
     def has_fields_in(self, array: Array) -> bool:
@@ -234,6 +246,16 @@ class Group:
         for array in self.arrays.values():
             arrays[array.series, array.is_statistic].append(array)
         return dict(arrays)
+
+
+@dataclass
+class LatestGroup(Group):
+    """The newest forecast of a group for each valid time. It is never stored.
+
+    It is laid out as one run that starts in 1970, so its lead times are the valid times.
+    """
+
+    runs: list[int] = field(default_factory=list)  # the true initial time at each of those
 
 
 def seconds(value: datetime | timedelta) -> int:

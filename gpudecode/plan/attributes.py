@@ -1,11 +1,22 @@
 """The attributes of an array that say what its values are."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from gpudecode.grib.descriptions import long_name_of
+from gpudecode.grib.effects import Effect
 from gpudecode.grib.flags import flags_of
 from gpudecode.grib.short_names import short_names_of
 from gpudecode.grib.variable import Variable
+from gpudecode.products.units import unit_for
+from gpudecode.products.winds import DIRECTION, SPEED
+
+# The parameters that a producer would have given to what --derive computes.
+_DERIVED = {
+    SPEED: {"code": (0, 2, 1), "units": "m s-1", "standard_name": "wind_speed"},
+    DIRECTION: {"code": (0, 2, 0), "units": "degree", "standard_name": "wind_from_direction"},
+}
+_SUMS = {1, 11}  # of code table 4.10
 
 
 def attributes_of(variable: Variable, name: str) -> dict[str, Any]:
@@ -30,3 +41,17 @@ def attributes_of(variable: Variable, name: str) -> dict[str, Any]:
         "grib_key": variable.key,
         "long_name": long_name_of(variable, name),
     }
+
+
+def attributes_of_wind(u: Variable, derived: str, name: str) -> dict[str, Any]:
+    """The attributes of the speed or the direction of a wind, given its u."""
+    parameter: dict[str, Any] = _DERIVED[derived]
+    key = u.key.replace("0.2.2", "{}.{}.{}".format(*parameter["code"]), 1)
+    about = attributes_of(u._replace(name=name, key=key, **parameter), name)
+    return about | {"comment": f"computed from {u.name} and {u.name.replace('wind_u', 'wind_v', 1)}"}
+
+
+def unit_of(variable: Variable, about: dict[str, Any], units: Sequence[str]) -> str:
+    """Which of the units of --units is for an array that is made from a variable; empty if none is."""
+    is_the_quantity = variable.effect <= Effect.BLENDS and _SUMS.isdisjoint(variable.processes)
+    return unit_for(about, units, is_the_quantity=is_the_quantity)

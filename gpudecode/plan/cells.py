@@ -21,7 +21,7 @@ def cells_of(block: Block) -> Iterator[Cell]:
     arrays = group.arrays_by_series()
     for name, series in group.series.items():
         amounts = list(_amounts_of(series, timelines[series.key, series.has_members], group))
-        partner = partner_of(series.key) if series.is_turned else None
+        partner = partner_of(series.key) if series.takes_both_components else None
         if partner:
             others = dict(_amounts_of(series, timelines[partner.key, series.has_members], group))
             amounts = [(slot, amount._replace(partner=others[slot])) for slot, amount in amounts if slot in others]
@@ -65,7 +65,7 @@ def _amounts_of(series: Series, timelines: _Timelines, group: Group) -> Iterator
     plain = group.plain_series_of(series)
     for (run, member, level), timeline in sorted(timelines.items()):
         if series.summed_over:
-            amounts = _summed_amounts(timeline, series.windows)
+            amounts = _summed_amounts(timeline, series)
         else:
             amounts = _delivered_amounts(timeline, series, plain, group.init_time[run])
         for end, amount in amounts:
@@ -82,13 +82,14 @@ def _delivered_amounts(timeline: _Timeline, series: Series, plain: Series, run: 
             yield end, Amount((copies,))
 
 
-def _summed_amounts(timeline: _Timeline, windows: dict[int, int] | None) -> Iterator[tuple[int, Amount]]:
+def _summed_amounts(timeline: _Timeline, series: Series) -> Iterator[tuple[int, Amount]]:
     intervals = Intervals(timeline)
-    for end, length in (windows or {}).items():
+    for end, length in (series.windows or {}).items():
         terms = intervals.terms(end - length, end)
         if terms:
             added, subtracted = (tuple(timeline[interval] for interval in side) for side in terms)
-            yield end, Amount(added, subtracted)
+            weights = [(stop - start) / length for side in terms for start, stop in side] if series.is_averaged else []
+            yield end, Amount(added, subtracted, weights=tuple(weights) if len(weights) > 1 else ())
 
 
 def _ensembles(amounts: list[tuple[Slot, Amount]], members: list[int]) -> Iterator[tuple[Slot, tuple[Amount, ...]]]:

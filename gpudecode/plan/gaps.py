@@ -63,21 +63,28 @@ def _open_windows(block: Block) -> Iterator[str]:
 
 
 def _lone_components(block: Block) -> Iterator[str]:
-    """A sentence for each run of a turned series that has fields without the other component."""
-    turned = {series.key: name for name, series in reversed(block.group.series.items()) if series.is_turned}
-    if not turned:
+    """A sentence for each run of a turned or derived series that has fields without the other component."""
+    names: dict[str, str] = {}  # of the first series that takes each component
+    for name, series in block.group.series.items():
+        if series.takes_both_components:
+            names.setdefault(series.key, name)
+        other = partner_of(series.key)
+        if series.derived and other:
+            names.setdefault(other.key, name)
+    if not names:
         return
     labels = set(map(label_of, block.fields))
     lone: dict[tuple[str, datetime], set[timedelta]] = defaultdict(set)
     for field in block.fields:
         key = field.product.variable.key
         partner = partner_of(key)
-        if key in turned and partner and label_of(field, partner.key) not in labels:
-            lone[turned[key], field.init_time].add(field.lead_time)
+        if key in names and partner and label_of(field, partner.key) not in labels:
+            lone[names[key], field.init_time].add(field.lead_time)
     for (name, init_time), lead_times in sorted(lone.items()):
         steps = brief_list(map(duration_label, sorted(lead_times)))
         run = init_time.isoformat(timespec="minutes")
-        yield f"{name} is missing at {steps} of the run of {run}: --earth-winds needs the other component too"
+        option = "--derive" if block.group.series[name].derived else "--earth-winds"
+        yield f"{name} is missing at {steps} of the run of {run}: {option} needs the other component too"
 
 
 def ends_without_a_window(delivered: set[Interval], length: int, wanted_ends: set[int]) -> list[int]:

@@ -2,9 +2,9 @@
 
 | A field                                                   | Is held |
 |-----------------------------------------------------------|---------|
-| is stored as a cell of its own                            | no      |
-| is an accumulation, and --accumulate is given             | yes     |
-| is turned, and its partner is not in the same file        | yes     |
+| is stored as a cell of its own, in its own units          | no      |
+| is a term of the windows of --accumulate                  | yes     |
+| is turned or derived from, and its partner is elsewhere   | yes     |
 | is a member of an ensemble that came whole, in one file   | no      |
 | is a member of any other ensemble that has statistics     | yes     |
 
@@ -43,19 +43,21 @@ def inputs_to_hold(block: Block, cells: list[Cell], conversion: Conversion) -> s
     """The fields of a block that a later delivery may need, and that are stored nowhere else."""
     derivation = conversion.derivation
     turns = conversion.turns(block.group.parsed_grid)
-    if not (derivation.accumulate or derivation.reduces or turns):
+    takes_partners = turns or bool(derivation.derive)
+    if not (derivation.accumulate or derivation.reduces or takes_partners):
         return set()
-    first_copies = _first_copies(block) if derivation.accumulate or turns else {}
+    first_copies = _first_copies(block) if derivation.accumulate or takes_partners else {}
     needed: set[Address] = set()
     if derivation.accumulate:
-        needed.update(address_of(field) for field in first_copies.values() if field.product.variable.accumulated)
-    if turns:
+        terms = (field for field in first_copies.values() if derivation.windows_of(field.product.variable))
+        needed.update(map(address_of, terms))
+    if takes_partners:
         needed.update(map(address_of, _components_apart(first_copies)))
 
     stored = set()
     for cell in cells:
         copies = cell.plain_copies
-        if copies:
+        if copies and not block.group.series[cell.key.series].units:
             stored.add(address_of(copies[0]))
         elif cell.key.is_statistic and not _came_whole(cell, block.group):
             needed.update(address_of(first) for first, *_ in cell.inputs)

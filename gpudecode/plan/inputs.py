@@ -4,7 +4,7 @@
 |------------------------------------------|-----------------------------------|
 | has its file                             | that file                         |
 | is held by the output, packed            | the held copy                     |
-| is stored as a cell of its own           | that cell                         |
+| is a cell of its own, in its own units   | that cell                         |
 | has a duplicate whose file is there      | the duplicate                     |
 | has none of these                        | nowhere: its cell cannot be made  |
 """
@@ -60,7 +60,7 @@ class Inputs:
 
         def readable_amount(amount: Amount) -> Amount:
             partner = readable_amount(amount.partner) if amount.partner else None
-            return Amount(readable_terms(amount.added), readable_terms(amount.subtracted), partner)
+            return Amount(readable_terms(amount.added), readable_terms(amount.subtracted), partner, amount.weights)
 
         return Cell(cell.key, tuple(map(readable_amount, cell.members)))
 
@@ -109,7 +109,7 @@ class Inputs:
         stored: dict[Address, CellKey] = {}
         for cell in self._cells:
             copies = cell.plain_copies
-            if not copies or copies[0].file not in self._gone:
+            if not copies or copies[0].file not in self._gone or self._block.group.series[cell.key.series].units:
                 continue
             state = self._block.shards.get(self._sharding.key_of(cell.key))
             provenance = state.cells.get(cell.key) if state and not state.damaged else None

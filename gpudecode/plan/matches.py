@@ -1,5 +1,6 @@
 """Holds the options against what the sources have, so that a slip does not pass for an empty result."""
 
+from collections.abc import Iterator
 from datetime import timedelta
 from fnmatch import fnmatchcase
 
@@ -7,6 +8,8 @@ from gpudecode.errors import UsageError
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.plan.survey import Survey
+from gpudecode.products.winds import DIRECTION, SPEED
+from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Selection, matches_model
 
 
@@ -21,10 +24,17 @@ def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -
         if not (more_may_come or only_step_0):
             raise UsageError(*unmet)
         notices.append(" ".join(unmet))
-    has_amounts = any(series.summed_over for group in groups for series in group.series.values())
-    if survey.conversion.derivation.accumulate and not has_amounts:
-        notices.append("--accumulate: no chosen variable is an accumulation, so far")
-    return notices
+    return notices + list(_idle_options(groups, survey.conversion.derivation))
+
+
+def _idle_options(groups: list[Group], derivation: Derivation) -> Iterator[str]:
+    """A sentence for each option that has found nothing to work on."""
+    all_series = [series for group in groups for series in group.series.values()]
+    if derivation.accumulate and not any(series.summed_over for series in all_series):
+        yield "--accumulate: no chosen variable is an accumulation, so far"
+    for derived in derivation.derive:
+        if all(series.derived != derived for series in all_series):
+            yield f"--derive {derived}: no chosen variable gives it, so far. It takes a wind, or a name: {derived}_10m"
 
 
 def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
@@ -53,6 +63,7 @@ def _computed_names(groups: list[Group], survey: Survey) -> set[str]:
     for facts in survey.facts.values():
         for variable in facts.variables:
             names.update(survey.conversion.derivation.windows_of(variable))
+            names.update(survey.conversion.derivation.winds_of(variable))
     return names
 
 
@@ -85,6 +96,10 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
 
 def _hints(survey: Survey) -> list[str]:
     derivation = survey.conversion.derivation
+    asked = [*survey.conversion.selection.variable, *(event.variable for event in derivation.probability)]
+    for derived in (SPEED, DIRECTION):
+        if derived not in derivation.derive and any(name.startswith(derived) for name in asked):
+            return [f"{derived}_10m and its like are computed only with --derive {derived}"]
     if not derivation.accumulate and any(name.endswith("_accum") for name in survey.inventory.variable):
         return ["Amounts such as precipitation_3h exist only with --accumulate 3h"]
     if derivation.reduces:

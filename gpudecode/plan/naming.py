@@ -1,19 +1,20 @@
 """Gives the variables of a group their series and arrays, each under a name of its own."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
 from itertools import chain, count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpudecode.grib.kinship import can_be_turned
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.variable import ACCUMULATION, Variable
 from gpudecode.model.layout import AXES, Array, Group, Series, seconds
 from gpudecode.phrases import brief_list
-from gpudecode.plan.attributes import attributes_of
+from gpudecode.plan.attributes import attributes_of, attributes_of_wind, unit_of
 from gpudecode.plan.intervals import RunIntervals, may_stand_for
 from gpudecode.plan.survey import Step, Steps
+from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
 
@@ -37,11 +38,13 @@ class _Quantity(NamedTuple):
 class Namer:
     """Adds series and arrays to one group for the variables that arrive, and notes which names had to give way."""
 
-    def __init__(self, group: Group, conversion: Conversion, arriving: Iterable[Variable], runs: RunIntervals) -> None:
+    def __init__(self, group: Group, conversion: Conversion, arriving: Sequence[Variable], runs: RunIntervals) -> None:
         self._group = group
         self._conversion = conversion
         self._runs = runs
         self._arriving_names = {variable.name for variable in arriving}  # which no statistic may take
+        accumulations = (variable for variable in arriving if variable.accumulated)
+        self._arriving_amounts = set(chain(*map(conversion.derivation.windows_of, accumulations)))  # nor a mean
         self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
         self._names_before: dict[tuple[str, bool], list[str]] = defaultdict(list)
         for name, series in group.series.items():
@@ -74,6 +77,7 @@ class Namer:
                 self._add_interval(quantity, lead_time, window, steps)
         if steps:
             self._add_amounts(quantity, [lead_time for lead_time, _ in steps])
+            self._add_winds(quantity)
         self._describe_again(quantity)
         return bool(self._series_of(quantity))
 
@@ -92,8 +96,8 @@ class Namer:
         return self._series[quantity.variable.key, quantity.has_members]
 
     def _delivered_series_of(self, quantity: _Quantity) -> list[Series]:
-        """The series that hold fields as they come, and not amounts that are computed."""
-        return [series for series in self._series_of(quantity) if not series.summed_over]
+        """The series that hold fields as they come, and not what is computed from several."""
+        return [series for series in self._series_of(quantity) if not series.is_added]
 
     def _add_instant(self, quantity: _Quantity) -> None:
         if not self._delivered_series_of(quantity):
@@ -130,40 +134,63 @@ class Namer:
 
     def _add_amounts(self, quantity: _Quantity, lead_times: list[timedelta]) -> None:
         """Give each window of --accumulate a series that ends at these lead times."""
+        is_averaged = not quantity.variable.accumulated
+        if is_averaged and self._group.format_version == 1:
+            return  # its stored runs would lack the means, and their files may be gone
         for name, window in self._conversion.derivation.windows_of(quantity.variable).items():
             length = seconds(window)
             series = next((series for series in self._series_of(quantity) if series.summed_over == length), None)
             if series is None:
                 series = Series(quantity.variable.key, quantity.has_members, windows={}, summed_over=length)
+                series.is_averaged = is_averaged
                 self._start(name, series, quantity)
             if series.windows is not None:
                 series.windows.update((seconds(lead_time), length) for lead_time in lead_times)
 
+    def _add_winds(self, quantity: _Quantity) -> None:
+        """Give each term of --derive a series, if this is the u of a wind."""
+        for name, derived in self._conversion.derivation.winds_of(quantity.variable).items():
+            if all(series.derived != derived for series in self._series_of(quantity)):
+                series = Series(quantity.variable.key, quantity.has_members, windows=None, derived=derived)
+                self._start(name, series, quantity)
+
     def _start(self, wanted: str, series: Series, quantity: _Quantity) -> None:
         """Add a series and its arrays to the group, unless the options ask for no array of it."""
         group = self._group
-        name = free_name([wanted], _COORDINATES, group.series, group.arrays)
+        amounts = self._arriving_amounts if series.is_averaged else ()
+        name = free_name([wanted], _COORDINATES, group.series, group.arrays, amounts)
+        about, units = self._described(name, series, quantity.variable)
+        if units and UNITS[units].changes_values:
+            series.units = units
         selected = self._conversion.is_selected(wanted, quantity.variable)
-        outputs = self._outputs_of(name, quantity, selected=selected)
+        outputs = self._conversion.derivation.outputs_of(name, series, about, selected=selected)
         if not outputs:
             if selected:
                 self._left_out.add(name)
             return
-        series.is_turned = self._conversion.turns(group.parsed_grid) and can_be_turned(series.key)
+        if not series.derived:
+            series.is_turned = self._conversion.turns(group.parsed_grid) and can_be_turned(series.key)
         group.series[name] = series
         self._series_of(quantity).append(series)
         for output in outputs:
             self._add_array(name, wanted, output)
 
-    def _outputs_of(self, name: str, quantity: _Quantity, *, selected: bool) -> list[Output]:
-        about = attributes_of(quantity.variable, name)
-        return self._conversion.derivation.outputs_of(name, about, has_members=quantity.has_members, selected=selected)
+    def _described(self, name: str, series: Series, variable: Variable) -> tuple[dict[str, Any], str]:
+        """The attributes of a series, and the one of --units that they give, if any."""
+        about = attributes_of_wind(variable, series.derived, name) if series.derived else attributes_of(variable, name)
+        units = unit_of(variable, about, self._conversion.derivation.units)
+        only_relabels = bool(units) and not UNITS[units].changes_values
+        if name in self._group.series and not only_relabels:
+            units = series.units  # stored values stay in the units that they have
+        return (described_in(about, UNITS[units]) if units else about), units
 
     def _describe_again(self, quantity: _Quantity) -> None:
         """Give the arrays of a variable today's attributes. An earlier release may have had wrong ones, or none."""
         group = self._group
         for name in self._names_before[quantity.variable.key, quantity.has_members]:
-            outputs = self._outputs_of(name, quantity, selected=True)
+            series = group.series[name]
+            about, _ = self._described(name, series, quantity.variable)
+            outputs = self._conversion.derivation.outputs_of(name, series, about, selected=True)
             for array in self._arrays_before[name]:
                 fitting = [output.attributes for output in outputs if output.statistic == array.statistic]
                 if fitting and array.attributes not in fitting:

@@ -13,7 +13,10 @@ from gpudecode.model.layout import Group, Series, run_label
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.origins import misfit
 from gpudecode.plan.survey import Survey
+from gpudecode.products.units import UNITS
+from gpudecode.products.winds import DIRECTION
 from gpudecode.request.conversion import Conversion
+from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.shapes import WHOLE
 
 _CATEGORIES = ("weather", "categorical_", "tornado_likelihood", "lightning_activity", "precipitation_flag")
@@ -37,7 +40,9 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
     if ("lead_time", WHOLE) in conversion.chunks and len(group.lead_time) == 1:
         yield f"{group.name}: its chunks will always span one step, the only one so far; for more, give lead_time=N"
     categories = [name for name in group.series if _is_category(group, name)]
-    if categories and extraction.weights is not None:
+    if conversion.timezone and not FORMATS[conversion.format].takes_timezone:
+        yield "--timezone is for tables and plots. The times of this output are in UTC, as its readers expect"
+    if categories and conversion.interpolate == "bilinear":
         yield f"{brief_list(categories)}: these are categories, which bilinear interpolation blends into fractions"
 
 
@@ -52,6 +57,8 @@ def of_arrivals(
     if members and min(members) == 0 and max(members) > -min(group.member) > 0:
         yield f"{group.name}: its members count from 0. The negative ones were laid out too early, and stay NaN"
     yield from _of_winds(group, arriving, conversion)
+    yield from _of_directions(group, arriving, conversion)
+    yield from _of_units(group, arriving, conversion)
     yield from _of_controls(group, arriving)
     yield from _of_short_intervals(group, arriving, conversion)
     if not conversion.labelling.join_codes:
@@ -110,11 +117,41 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
     extraction = conversion.extraction_of(group)
     if not extraction.geometry.winds_follow_grid:
         return
-    names = brief_list(name for name, series in arriving.items() if partner_of(series.key) and not series.is_turned)
-    if names and conversion.derivation.earth_winds:
+    components = {name: series for name, series in arriving.items() if partner_of(series.key) and not series.derived}
+    turned = brief_list(name for name, series in components.items() if series.is_turned)
+    if turned and not conversion.derivation.earth_winds:
+        yield f"{turned}: turned to east and north, as the axes that they followed are gone after --regrid"
+    names = brief_list(name for name, series in components.items() if not series.is_turned)
+    if names and conversion.turns(group.parsed_grid):
         yield f"{names}: these make no vector, so they still follow the grid's axes"
     elif names and extraction.is_sites:
         yield f"{names}: these follow the grid's axes, not east and north; --earth-winds turns them"
+
+
+def _of_directions(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
+    """Say what becomes of angles, which have no order and no plain mean."""
+    ensemble = conversion.derivation.ensemble
+    derived = [name for name, series in arriving.items() if series.derived == DIRECTION and series.has_members]
+    if derived and ensemble:
+        yield (
+            f"{brief_list(derived)}: a direction has no plain statistics. With --ensemble mean it gets "
+            "_vector_mean, the direction of the members' mean wind"
+        )
+    delivered = {name: series for name, series in arriving.items() if not series.derived and "_direction" in name}
+    with_members = [name for name, series in delivered.items() if series.has_members]
+    if with_members and ensemble:
+        yield f"{brief_list(with_members)}: these are angles, whose statistics mislead where members cross north"
+    if delivered and conversion.interpolate == "bilinear":
+        yield f"{brief_list(delivered)}: these are angles, which bilinear interpolation gets wrong around north"
+
+
+def _of_units(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
+    for name in conversion.derivation.units:
+        source = UNITS[name].source
+        arrays = (array for array in group.arrays.values() if array.series in arriving)
+        unchanged = dict.fromkeys(array.series for array in arrays if array.attributes.get("units") == source)
+        if unchanged:
+            yield f"{brief_list(unchanged)}: these stay in {source}, as {name} does not suit what they measure"
 
 
 def _of_controls(group: Group, arriving: dict[str, Series]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Plans for an output that is not stored, and so has no ledger: a stream, a lazy dataset or a loader."""
+"""Plans for an output that has no ledger: a stream, one file, a lazy dataset, a loader."""
 
 from collections.abc import Generator
 from contextlib import closing
@@ -25,10 +25,10 @@ class QuietObserver(Observer):
 
 
 def survey_blocks(
-    sources: Sources, conversion: Conversion, storage: Options, observer: Observer
+    sources: Sources, conversion: Conversion, storage: Options, observer: Observer, exclude: str | None = None
 ) -> tuple[list[Group], Generator[Block, None, None]]:
     """The layout that the sources give, and its blocks one at a time. Raises InputError if no field can be read."""
-    intake = take_in(sources, storage, all_wanted=not conversion.selection)
+    intake = take_in(sources, storage, exclude, all_wanted=not conversion.selection)
     listing = intake.listing
     files = SourceFiles(storage)
     files.note_listing(listing.files)

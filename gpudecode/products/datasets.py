@@ -45,7 +45,7 @@ def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
     A wind follows the grid if its `standard_name` is `x_wind` or `y_wind`; where that does not tell, if the
     dataset's `winds` is `grid_relative`. Any other comes back as it is.
     """
-    dataset = _as_dataset(dataset)
+    dataset = as_dataset(dataset)
     suffixes = _grid_relative_suffixes(dataset)
     for suffix in sorted(suffixes):
         if _NOT_A_VECTOR.search(suffix):
@@ -103,7 +103,7 @@ def lagged_ensemble(dataset: xr.Dataset | xr.DataTree, runs: int = 2, *, init_ti
     between the runs, such as totals since the initial time, are left out; so are statistics over members, and
     runs that are only reserved.
     """
-    members = _members(_as_dataset(dataset))
+    members = _members(as_dataset(dataset))
     latest = _latest_runs(members, runs, init_time)
     if not 1 <= runs <= len(latest):
         raise UsageError(f"{runs} runs cannot be joined: {len(latest)} with values were found")
@@ -166,7 +166,7 @@ def _has_values(run: xr.Dataset) -> bool:
     return False
 
 
-def _as_dataset(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
+def as_dataset(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
     if not isinstance(dataset, xr.DataTree):
         return dataset
     if dataset.children:

@@ -55,6 +55,14 @@ class UnplacedError(Exception):
     """The grid cannot give what was asked for."""
 
 
+class Sampling(NamedTuple):
+    """Where some places get their values from."""
+
+    points: Indices  # the nearest to each; with `fractions` (4, places): two in one row, and two in the next
+    fractions: Floats | None  # (2, places): how far each lies towards the next row, and towards the next column
+    outside: NDArray[np.bool_]
+
+
 @dataclass(frozen=True, eq=False)
 class Extraction:
     """Which points of a decoded field go into the output, and the geometry that they have there."""
@@ -75,6 +83,11 @@ class Extraction:
     @property
     def is_sites(self) -> bool:
         return self.geometry.axes[0].name == "site"
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether the values at `points` are not yet those of the output, which `from_points` makes of them."""
+        return self.is_sites
 
     def site_names(self, chosen: NDArray[np.bool_]) -> list[str]:
         return list(self.geometry.axes[0].values[chosen])
@@ -118,13 +131,23 @@ def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Ex
     names = Axis("site", np.array([site.name for site in sites], object), {})
     result = Reduced((names,), geometry.crs, geometry.winds_follow_grid, latitude=latitude, longitude=longitude)
     result = replace(result, assumptions=geometry.assumptions)
+    points, fractions, outside = sampling_at(geometry, latitude, longitude, bilinear=bilinear)
+    if fractions is None:
+        return Extraction(result, points, None, outside)
+    down, across = fractions
+    weights = [along_y * along_x for along_y in (1 - down, down) for along_x in (1 - across, across)]
+    return Extraction(result, points, np.array(weights), outside)
+
+
+def sampling_at(geometry: Geometry, latitude: Floats, longitude: Floats, *, bilinear: bool) -> Sampling:
+    """The points from which some places get their values. Raises UnplacedError."""
     if isinstance(geometry, Reduced) and not bilinear:
         (south, north), (west, east) = geometry.extent()
         outside = ~BoundingBox(west, south, east, north).contains(latitude, longitude)
-        return Extraction(result, nearest_in_rows(geometry, latitude, longitude), None, outside)
+        return Sampling(nearest_in_rows(geometry, latitude, longitude), None, outside)
     if isinstance(geometry, Scattered) and not bilinear:
         points, outside = nearest_anywhere(geometry, latitude, longitude)
-        return Extraction(result, points, None, outside)
+        return Sampling(points, None, outside)
     if not geometry.located:
         raise UnplacedError(geometry.why_unlocated)
     if not isinstance(geometry, Rectangular):
@@ -139,20 +162,10 @@ def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Ex
         return rows.astype(np.intp) * width + columns.astype(np.intp) % width
 
     if not bilinear:
-        return Extraction(result, index(np.round(row), np.round(column)), None, outside)
-    corners = []
-    weights = []
-    for corner_row, row_weight in _neighbours(row):
-        for corner_column, column_weight in _neighbours(column):
-            corners.append(index(corner_row, corner_column))
-            weights.append(row_weight * column_weight)
-    return Extraction(result, np.array(corners), np.array(weights), outside)
-
-
-def _neighbours(position: Floats) -> list[tuple[Floats, Floats]]:
-    """The whole rows or columns on either side of fractional ones, each with its weight."""
-    fraction = position % 1
-    return [(np.floor(position), 1 - fraction), (np.ceil(position), fraction)]
+        return Sampling(index(np.round(row), np.round(column)), None, outside)
+    sides = (np.floor, np.ceil)
+    corners = [index(side_of_row(row), side_of_column(column)) for side_of_row in sides for side_of_column in sides]
+    return Sampling(np.array(corners), np.array([row % 1, column % 1]), outside)
 
 
 def _columns(longitudes: Floats, box: BoundingBox) -> tuple[Indices, Floats]:

@@ -16,13 +16,25 @@ def nearest_in_rows(geometry: Reduced, latitude: Floats, longitude: Floats) -> I
     stops = np.append(starts[1:], geometry.latitude.size)
     parallels = geometry.latitude[starts]
     points = np.empty(latitude.size, np.intp)
-    for site, (north, east) in enumerate(zip(np.radians(latitude), np.radians(longitude), strict=True)):
-        row = int(abs(parallels - latitude[site]).argmin())
-        near = np.arange(starts[max(row - 1, 0)], stops[min(row + 1, stops.size - 1)])
+    for parallel in np.unique(latitude):
+        sites = np.flatnonzero(latitude == parallel)
+        nearest_row = int(abs(parallels - parallel).argmin())
+        rows = range(max(nearest_row - 1, 0), min(nearest_row + 2, starts.size))
+        beside = [starts[row] + _beside(geometry.longitude[starts[row] : stops[row]], longitude[sites]) for row in rows]
+        near = np.sort(np.concatenate(beside), axis=0)  # of points that are equally near, the first counts
+        north = np.radians(parallel)
         their_north, their_east = np.radians(geometry.positions(near))
-        cosine = np.sin(north) * np.sin(their_north) + np.cos(north) * np.cos(their_north) * np.cos(east - their_east)
-        points[site] = near[cosine.argmax()]
+        cosine = np.cos(north) * np.cos(their_north) * np.cos(np.radians(longitude[sites]) - their_east)
+        cosine += np.sin(north) * np.sin(their_north)
+        points[sites] = near[cosine.argmax(axis=0), np.arange(sites.size)]
     return points
+
+
+def _beside(row: Floats, longitude: Floats) -> Indices:
+    """The point of a row to the west of each longitude, and the one to the east, as (2, longitudes)."""
+    order = np.argsort(row % 360, kind="stable")
+    to_the_east = np.searchsorted(row[order] % 360, longitude % 360)
+    return order.take([to_the_east - 1, to_the_east], mode="wrap")
 
 
 def nearest_anywhere(geometry: Scattered, latitude: Floats, longitude: Floats) -> tuple[Indices, NDArray[np.bool_]]:

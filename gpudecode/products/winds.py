@@ -1,15 +1,20 @@
-"""Turns vectors from the axes of a projected grid to east and north."""
+"""Turns vectors from the axes of a projected grid to east and north, and gives their speed and direction."""
 
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Floats, Geometry, Projected, Scattered
 from gpudecode.statistics import Values
 
 Project = Callable[[Floats, Floats], Any]  # from longitudes and latitudes to x and y
+
+# What --derive takes. The names of the variables begin with them.
+SPEED = "wind_speed"
+DIRECTION = "wind_direction"
 
 _NORTHWARD_STEP = 1e-4  # degrees
 _POINTS_AT_ONCE = 1 << 18
@@ -26,6 +31,22 @@ class North(NamedTuple):
 
     def northward(self, along_x: Values, along_y: Values) -> Values:
         return along_x * self.x + along_y * self.y
+
+
+def speed_of(along_x: Values, along_y: Values) -> Values:
+    squares = np.square(along_x, dtype=np.float64)
+    squares += np.square(along_y, dtype=np.float64)
+    speed: Values = np.sqrt(squares, out=squares).astype(np.float32)
+    return speed
+
+
+def direction_of(eastward: NDArray[np.floating], northward: NDArray[np.floating]) -> Values:
+    """Where the wind comes from, in degrees clockwise from north: at least 0 and below 360. A calm has 0."""
+    blows_to = np.arctan2(eastward, northward, dtype=np.float64)
+    direction: Values = (np.degrees(blows_to, out=blows_to) + 180).astype(np.float32)
+    is_calm = (eastward == 0) & (northward == 0)
+    direction[is_calm | (direction == 360)] = 0
+    return direction
 
 
 @lru_cache(maxsize=2)

@@ -4,11 +4,12 @@ import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from functools import cached_property, lru_cache
 from typing import Any, TypedDict
 
 from gpudecode.errors import UsageError
+from gpudecode.grib.earth import geographic_crs
 from gpudecode.grib.field import Field
 from gpudecode.grib.geometry import Geometry
 from gpudecode.grib.grid import Grid
@@ -18,15 +19,17 @@ from gpudecode.grib.variable import Variable
 from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import Group
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
+from gpudecode.products.regridding import Spacing, regridded
 from gpudecode.products.sites import Site
 from gpudecode.request.chunks import parse_chunks
 from gpudecode.request.derivation import Derivation
 from gpudecode.request.labelling import Labelling
-from gpudecode.request.places import parse_bbox, parse_sites
+from gpudecode.request.places import parse_bbox, parse_sites, parse_spacing
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.protocol import Sink
 from gpudecode.sinks.shapes import ChunkSizes, is_of_one_field
 from gpudecode.sources.selection import Selection
+from gpudecode.zones import parse_timezone
 
 # The first of each is the default.
 COMPRESSIONS = ("fast", "small", "none", PACKED)
@@ -50,6 +53,10 @@ class ContentOptions(TypedDict, total=False):
     probability: Any
     keep_members: bool
     earth_winds: bool
+    derive: Any
+    units: Any
+    regrid: Any
+    timezone: str | tzinfo | None
     plain_as_control: bool
     join_codes: bool
     join_models: bool
@@ -73,7 +80,9 @@ class Conversion:
     derivation: Derivation
     bbox: BoundingBox | None
     sites: tuple[Site, ...]
+    regrid: Spacing | None
     interpolate: str
+    timezone: str  # as `parse_timezone` spells it; empty for UTC
     chunks: ChunkSizes
     compression: str
 
@@ -83,6 +92,8 @@ class Conversion:
         conversion = cls(
             bbox=parse_bbox(options.get("bbox")),
             sites=parse_sites(options.get("points")),
+            regrid=parse_spacing(options.get("regrid")),
+            timezone=parse_timezone(options.get("timezone")),
             format=_choice(options, "format", list(FORMATS)),
             chunks=parse_chunks(options.get("chunks")),
             selection=parse_selection(options),
@@ -93,10 +104,12 @@ class Conversion:
         )
         if conversion.bbox and conversion.sites:
             raise UsageError("--bbox and --points exclude each other")
-        if conversion.interpolate == "bilinear" and not conversion.sites:
-            raise UsageError("--interpolate goes with --points")
+        if conversion.regrid and conversion.sites:
+            raise UsageError("--regrid and --points exclude each other")
+        if conversion.interpolate == "bilinear" and not (conversion.sites or conversion.regrid):
+            raise UsageError("--interpolate goes with --points or --regrid")
         if conversion.chunks and not FORMATS[conversion.format].takes_chunks:
-            raise UsageError(f"--chunks lays out a Zarr store, and has no meaning for {conversion.format}")
+            raise UsageError(f"--chunks lays out Zarr and NetCDF, and has no meaning for {conversion.format}")
         if conversion.keeps_fields_packed:
             _check_fields_stay_whole(conversion)
         return conversion
@@ -110,7 +123,9 @@ class Conversion:
             **self.derivation.describe(),
             "bbox": ",".join(repr(edge).removesuffix(".0") for edge in self.bbox or ()),
             "points": [[site.name, site.latitude, site.longitude] for site in self.sites],
-            "interpolate": self.interpolate if self.sites else None,
+            "regrid": str(self.regrid or ""),
+            "interpolate": self.interpolate if self.sites or self.regrid else None,
+            "timezone": self.timezone if FORMATS[self.format].takes_timezone else None,
             "chunks": ",".join(f"{name}={size}" for name, size in self.chunks),
             "compression": self.compression,
         }
@@ -132,7 +147,7 @@ class Conversion:
 
     @cached_property
     def sink(self) -> Sink:
-        return FORMATS[self.format].open_sink(self.compression)
+        return FORMATS[self.format].open_sink(self.compression, self.timezone)
 
     @property
     def keeps_fields_packed(self) -> bool:
@@ -140,7 +155,7 @@ class Conversion:
 
     def extraction(self, grid: Grid) -> Extraction | None:
         """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
-        return _extraction(grid, self.bbox, self.sites, self.interpolate)
+        return _extraction(grid, self.bbox, self.sites, self.regrid, self.interpolate)
 
     def extraction_of(self, group: Group) -> Extraction:
         extraction = self.extraction(group.parsed_grid)
@@ -156,7 +171,7 @@ class Conversion:
         return [step for step in lead_times if self.selection.wants_label("lead_time", timedelta(seconds=step))]
 
     def is_selected(self, name: str, variable: Variable) -> bool:
-        """Whether --variable chooses a series. To choose an accumulation is to choose the amounts made from it."""
+        """Whether --variable chooses a series. To choose a variable is to choose the series made from it."""
         return self.selection.wants_name(name) or self.selection.wants_variable(variable)
 
     def is_wanted(self, name: str, variable: Variable) -> bool:
@@ -165,32 +180,39 @@ class Conversion:
         return has_probability or self.is_selected(name, variable)
 
     def turns(self, grid: Grid) -> bool:
-        """Whether the vectors on a grid are turned to east and north."""
-        return self.derivation.earth_winds and geometry_of(grid).winds_follow_grid
+        """Whether the vectors on a grid are turned to east and north. --regrid leaves no other axes to follow."""
+        return (self.derivation.earth_winds or bool(self.regrid)) and geometry_of(grid).winds_follow_grid
 
     @property
     def takes_unstored_inputs(self) -> bool:
         """Whether a field may be needed though no array holds its step or its variable."""
         if self.derivation.accumulate and self.selection.lead_time:
             return True
-        return self.derivation.earth_winds and bool(self.selection.variable)
+        takes_both_components = self.derivation.earth_winds or self.derivation.derive or self.regrid
+        return bool(takes_both_components and self.selection.variable)
 
     def needs(self, field: Field) -> bool:
-        """Whether a field goes into the output: itself, as a term of a window, or to turn its partner."""
+        """Whether a field goes into the output: itself, as a term of a window, or as the other component of a wind."""
         if not self.selection:
             return True
         variable = field.product.variable
-        if self._needs_as(field, variable):
+        if self._needs_as(field, variable, [variable.name, *self.derivation.winds_of(variable)]):
             return True
         partner = partner_of(variable.key)
-        if partner and self.turns(field.grid) and can_be_turned(variable.key):
-            return self._needs_as(field, recoded(field, partner.code))
-        return False
+        if partner is None:
+            return False
+        is_turned = self.turns(field.grid) and can_be_turned(variable.key)
+        if not (is_turned or self.derivation.derive):
+            return False
+        other = recoded(field, partner.code)
+        names = list(self.derivation.winds_of(other))
+        return self._needs_as(field, other, [other.name, *names] if is_turned else names)
 
-    def _needs_as(self, field: Field, variable: Variable) -> bool:
+    def _needs_as(self, field: Field, variable: Variable, names_at_its_step: list[str]) -> bool:
+        """Whether one of these series of a variable is wanted where the field lies, or a window of it anywhere."""
         names = list(self.derivation.windows_of(variable))
         if self.selection.wants_label("lead_time", field.lead_time):
-            names.append(variable.name)
+            names += names_at_its_step
         wanted = [name for name in names if self.is_wanted(name, variable)]
         if not wanted:
             return False
@@ -213,8 +235,8 @@ def _check_fields_stay_whole(conversion: Conversion) -> None:
     """Refuse the options that would have a packed field cut up."""
     reason = f"--compression {PACKED} copies each field whole, as one chunk of a Zarr store"
     if not FORMATS[conversion.format].takes_packed:
-        raise UsageError(f"{reason}, and {conversion.format} holds rows of values; choose another compression")
-    for flag, value in (("--bbox", conversion.bbox), ("--points", conversion.sites)):
+        raise UsageError(f"{reason}, and {conversion.format} holds values; choose another compression")
+    for flag, value in (("--bbox", conversion.bbox), ("--points", conversion.sites), ("--regrid", conversion.regrid)):
         if value:
             raise UsageError(
                 f"{reason}, and {flag} would cut it. Leave out one of them; a packed store can be cut later"
@@ -224,8 +246,12 @@ def _check_fields_stay_whole(conversion: Conversion) -> None:
 
 
 @lru_cache(maxsize=16)
-def _extraction(grid: Grid, bbox: BoundingBox | None, sites: tuple[Site, ...], interpolate: str) -> Extraction | None:
+def _extraction(
+    grid: Grid, bbox: BoundingBox | None, sites: tuple[Site, ...], regrid: Spacing | None, interpolate: str
+) -> Extraction | None:
     geometry = geometry_of(grid)
+    if regrid:
+        return regridded(geometry, regrid, bbox, geographic_crs(grid.section), bilinear=interpolate == "bilinear")
     if sites:
         return at_sites(geometry, sites, bilinear=interpolate == "bilinear")
     if bbox:

@@ -1,4 +1,4 @@
-"""What is computed from the fields: amounts over windows, turned winds, statistics and probabilities."""
+"""What is computed from the fields: amounts over windows, winds, other units, statistics and probabilities."""
 
 import re
 from collections.abc import Mapping
@@ -8,9 +8,13 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
+from gpudecode.grib.kinship import is_mean_radiation, is_plain_wind_u
 from gpudecode.grib.labels import duration_label, number_label
 from gpudecode.grib.variable import Variable
+from gpudecode.model.layout import Series
 from gpudecode.parsing import parse_duration, parse_number, split_terms
+from gpudecode.products.units import UNITS, parse_units
+from gpudecode.products.winds import DIRECTION, SPEED
 from gpudecode.statistics import Kind, Statistic
 
 _STATISTICS = {
@@ -52,6 +56,8 @@ class Derivation:
     probability: tuple[Threshold, ...] = ()
     keep_members: bool = False
     earth_winds: bool = False
+    derive: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Derivation":
@@ -63,7 +69,15 @@ class Derivation:
         keep_members = bool(options.get("keep_members"))
         if keep_members and not (statistics or thresholds):
             raise UsageError("--keep-members goes with --ensemble or --probability; without them, members are kept")
-        return cls(tuple(windows), tuple(statistics), tuple(thresholds), keep_members, bool(options.get("earth_winds")))
+        return cls(
+            accumulate=tuple(windows),
+            ensemble=tuple(statistics),
+            probability=tuple(thresholds),
+            keep_members=keep_members,
+            earth_winds=bool(options.get("earth_winds")),
+            derive=tuple(sorted({_derived_name(term) for term in split_terms(options.get("derive"))})),
+            units=parse_units(options.get("units")),
+        )
 
     @property
     def reduces(self) -> bool:
@@ -77,44 +91,69 @@ class Derivation:
             "probability": ",".join(map(str, self.probability)),
             "keep_members": self.keep_members,
             "earth_winds": self.earth_winds,
+            "derive": ",".join(self.derive),
+            "units": ",".join(self.units),
         }
 
     def windows_of(self, variable: Variable) -> dict[str, timedelta]:
-        """The names and lengths of the amounts that are computed from a variable."""
-        if not variable.accumulated:
+        """The names and lengths of the amounts, or the means of radiation, that are computed from a variable."""
+        if not self.accumulate or not (variable.accumulated or is_mean_radiation(variable)):
             return {}
-        quantity, _, rest = variable.name.partition("_accum")
+        quantity, _, rest = variable.name.partition("_accum" if variable.accumulated else "_avg")
         return {f"{quantity}_{duration_label(window)}{rest}": window for window in self.accumulate}
 
-    def outputs_of(self, name: str, about: dict[str, Any], *, has_members: bool, selected: bool) -> list[Output]:
+    def winds_of(self, variable: Variable) -> dict[str, str]:
+        """The names of the variables that are derived from a wind, given its u, each with what --derive calls it."""
+        if not self.derive or not is_plain_wind_u(variable.key):
+            return {}
+        return {derived + variable.name.removeprefix("wind_u"): derived for derived in self.derive}
+
+    def outputs_of(self, name: str, series: Series, about: dict[str, Any], *, selected: bool) -> list[Output]:
         """The arrays that are made from a series.
 
         `selected` is false for a series that is only there because a probability is taken of it.
         """
         members = [Output("", None, about)] if selected else []
-        if not (has_members and self.reduces):
+        if not (series.has_members and self.reduces):
             return members
         statistics = []
-        if selected:
+        if selected and series.derived != DIRECTION:
             statistics += [_statistic_output(name, statistic, about) for statistic in self.ensemble]
-        statistics += [_probability_output(event, about) for event in self.probability if event.variable == name]
+        elif selected and "mean" in self.ensemble:
+            statistics.append(_vector_mean_output(name, about))
+        events = [event for event in self.probability if event.variable == name]
+        statistics += [_probability_output(event, about, series.units) for event in events]
         if statistics:
             count = _dimensionless(f"number of members in the statistics of {name}", about)
             statistics.append(Output("_member_count", Statistic(Kind.COUNT), count))
         return members + statistics if self.keep_members else statistics
 
 
-def _probability_output(event: Threshold, about: dict[str, Any]) -> Output:
+def _probability_output(event: Threshold, about: dict[str, Any], units: str) -> Output:
     kind = _COMPARISONS[event.comparison]
     meaning = f"share of members with {event.variable} {event.comparison} {event.value:g} {about.get('units', '')}"
     suffix = f"_prob_{kind.name.lower()}_{number_label(event.value)}"
-    return Output(suffix, Statistic(kind, event.value), _dimensionless(meaning.strip(), about))
+    threshold = UNITS[units].threshold_in_source(kind, event.value) if units else event.value
+    return Output(suffix, Statistic(kind, threshold), _dimensionless(meaning.strip(), about))
+
+
+def _vector_mean_output(series: str, about: dict[str, Any]) -> Output:
+    """What stands for the mean of a direction, since the plain mean of 350 and 10 degrees would be south."""
+    long_name = f"{series} of the ensemble's mean wind vector"
+    return Output("_vector_mean", Statistic(Kind.MEAN), about | {"long_name": long_name})
 
 
 def _dimensionless(long_name: str, about: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a share or a count, which keeps only the GRIB codes of its series."""
     codes = {key: value for key, value in about.items() if key.startswith("grib_")}
     return {"long_name": long_name, "units": "1", **codes}
+
+
+def _derived_name(term: Any) -> str:
+    name = str(term).lower()
+    if name not in (SPEED, DIRECTION):
+        raise UsageError(f"--derive: {term!r} is neither {SPEED} nor {DIRECTION}; --variable chooses the height")
+    return name
 
 
 def _statistic_name(term: Any) -> str:
@@ -130,6 +169,8 @@ def _statistic_output(series: str, name: str, about: dict[str, Any]) -> Output:
     statistic = _STATISTICS.get(name) or Statistic(Kind.PERCENTILE, float(name[1:]))
     about = {key: value for key, value in about.items() if not key.startswith("flag_")}
     about["long_name"] = f"ensemble {name} of {series}"
+    if name == "spread" and about.get("units") in ("degC", "degF"):
+        about["units_metadata"] = "temperature: difference"
     if name in _CELL_METHODS:
         about["cell_methods"] = f"{about.get('cell_methods', '')} realization: {_CELL_METHODS[name]}".strip()
     return Output(f"_{name.replace('.', 'p')}", statistic, about)

@@ -1,4 +1,4 @@
-"""Parses --bbox and --points."""
+"""Parses --bbox, --regrid and --points."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,12 @@ import numpy as np
 from gpudecode.errors import UsageError, encodable
 from gpudecode.parsing import parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox
+from gpudecode.products.regridding import Spacing
 from gpudecode.products.sites import Site, read_sites
 from gpudecode.products.sites.typed import looks_like_places, typed_site, typed_sites
 
+_FINEST_STEP = 0.0001
+_COARSEST_STEP = 90
 _POINTS_USAGE = (
     "points is the path of a file, a place such as (35.69, 139.75), a list of paths or of places, "
     "or one or more rows of (name, latitude, longitude)"
@@ -35,6 +38,18 @@ def parse_bbox(value: Any) -> BoundingBox | None:
     if max(abs(box.west), abs(box.east)) > 360:
         raise UsageError("--bbox: longitudes lie between -360 and 360")
     return box
+
+
+def parse_spacing(value: Any) -> Spacing | None:
+    if value is None:
+        return None
+    steps = [parse_number(step, "--regrid") for step in split_terms(value)]
+    if len(steps) not in (1, 2) or not all(_FINEST_STEP <= step <= _COARSEST_STEP for step in steps):
+        raise UsageError(
+            f"--regrid takes a step from {_FINEST_STEP} to {_COARSEST_STEP} degrees, such as 0.02, or one for "
+            f"latitude and one for longitude, such as 0.02,0.025; not {value!r}"
+        )
+    return Spacing(latitude=steps[0], longitude=steps[-1])
 
 
 def parse_sites(value: Any) -> tuple[Site, ...]:

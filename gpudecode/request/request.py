@@ -14,7 +14,7 @@ from gpudecode.model.codec import PACKED
 from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
 from gpudecode.request.resources import ResourceOptions, Resources
 from gpudecode.request.times import parse_age, parse_expected, parse_reserved
-from gpudecode.sinks.formats import FORMATS, format_names
+from gpudecode.sinks.formats import FORMATS, OTHER_NAMES, format_names
 from gpudecode.sources.listing import Sources, as_patterns
 from gpudecode.storage.urls import display_name, is_http, lies_in, redact
 
@@ -26,6 +26,8 @@ _MAX_WATCH_SECONDS = 1e7
 
 class StreamOptions(ContentOptions, ResourceOptions, total=False):
     """The keyword arguments of `to_arrow`. Each takes what its flag takes, or the natural Python value."""
+
+    latest: bool
 
 
 class RunOptions(StreamOptions, EncodingOptions, total=False):
@@ -76,6 +78,11 @@ class Request(OutputRequest):
     keep: int | None = None  # the seconds by which a run may be older than the newest
     overwrite: bool = False
     cluster: Cluster | None = None
+    latest: bool = False  # whether to give only the newest forecast for each valid time
+
+    @property
+    def is_whole_file(self) -> bool:
+        return FORMATS[self.conversion.format].whole_file is not None
 
     @classmethod
     def parse(cls, sources: Sources, output: str, options: Mapping[str, Any]) -> "Request":
@@ -92,9 +99,17 @@ class Request(OutputRequest):
             keep=parse_age(options.get("keep"), "--keep"),
             overwrite=bool(options.get("overwrite")),
             cluster=_cluster(options),
+            latest=bool(options.get("latest")),
             output=output,
             report=_report(options, output),
         )
+        if request.is_whole_file:
+            _refuse_options_of_stores(options, f"a .{request.conversion.format} file, which is written whole")
+        elif request.latest:
+            raise UsageError(
+                "--latest goes with .csv, .nc and -o -, which are written whole. A store keeps every run: "
+                "read its newest forecast with gpudecode.latest_forecast()"
+            )
         _check_writable(output)
         if not request.sources:
             raise UsageError("no source is given")
@@ -117,16 +132,15 @@ class Request(OutputRequest):
     def for_stream(cls, sources: Sources, options: Mapping[str, Any]) -> "Request":
         """The request for a stream of Arrow batches, which is compressed only if that is asked for."""
         _check_watch(options.get("watch"))
-        for name in ("scheduler", "watch", "overwrite", "reserve", "expect", "keep"):
-            if options.get(name):
-                raise UsageError(f"--{name} needs a stored output, and does not go with -o -")
+        _refuse_options_of_stores(options, "-o -", "overwrite")
         if options.get("format") not in (None, "arrow"):
-            raise UsageError(f"-o - streams Arrow; {options['format']} needs a folder")
+            raise UsageError(f"-o - streams Arrow; {options['format']} needs a path")
         encoding = {"format": "arrow", "compression": options.get("compression") or "none"}
         return cls(
             conversion=Conversion.parse({**options, **encoding}),
             resources=Resources.parse(options),
             sources=as_patterns(sources),
+            latest=bool(options.get("latest")),
             output=STDOUT,
             report=_report(options, STDOUT),
         )
@@ -139,9 +153,15 @@ def check_names(options: Mapping[str, Any], known: Mapping[str, Any], function: 
         raise TypeError(f"{function}() got an unexpected keyword argument {name!r}{suggestion}")
 
 
+def _refuse_options_of_stores(options: Mapping[str, Any], output: str, *others: str) -> None:
+    for name in ("scheduler", "watch", *others, "reserve", "expect", "keep"):
+        if options.get(name):
+            raise UsageError(f"--{name} needs a stored output, and does not go with {output}")
+
+
 def _format(output: str, stated: str | None) -> str:
     if stated:
-        return stated
+        return OTHER_NAMES.get(stated, stated)
     ending = _ending(output)
     if ending == _INDEX_ENDING:
         raise UsageError(f"{redact(output)}: an index is written by gpudecode index")
@@ -152,7 +172,8 @@ def _format(output: str, stated: str | None) -> str:
 
 def _ending(output: str) -> str:
     _, extension = os.path.splitext(output.rstrip("/"))
-    return extension.removeprefix(".").lower()
+    ending = extension.removeprefix(".").lower()
+    return OTHER_NAMES.get(ending, ending)
 
 
 def _check_writable(output: str) -> None:

@@ -50,15 +50,15 @@ POSITION_ATTRIBUTES = {"latitude": LATITUDE, "longitude": LONGITUDE}
 
 
 def root_attributes(groups: Iterable[str], format_version: int) -> dict[str, Any]:
-    return _conventions(format_version) | {"comment": f"The data is in the groups: {', '.join(groups)}"}
+    return conventions(format_version) | {"comment": f"The data is in the groups: {', '.join(groups)}"}
 
 
-def _conventions(format_version: int) -> dict[str, Any]:
+def conventions(format_version: int) -> dict[str, Any]:
     return {"Conventions": "CF-1.11", "gpudecode_format_version": format_version}
 
 
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
-    attributes = _conventions(group.format_version) | {"grib_grid": str(group.parsed_grid)}
+    attributes = conventions(group.format_version) | {"grib_grid": str(group.parsed_grid)}
     models = list(dict.fromkeys(origin.model for origin in group.origins if origin.model))
     if models:
         attributes["grib_model"] = ",".join(models)

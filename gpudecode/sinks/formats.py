@@ -1,52 +1,83 @@
-"""The output formats. To add one, write its `Sink` and give it a row in FORMATS.
+"""The output formats. To add one, write its `Sink` or its `WholeFile`, and give it a row in FORMATS.
 
-A sink's module is imported only when it is used, as its libraries are slow to load.
+Their modules are imported only when they are used, as their libraries are slow to load.
 """
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, NamedTuple
 
+from gpudecode.errors import UsageError
+
 if TYPE_CHECKING:
-    from gpudecode.sinks.protocol import Sink
+    from gpudecode.sinks.protocol import Sink, WholeFile
 
 
 class Format(NamedTuple):
-    """What is known of a format before its sink is loaded."""
+    """What is known of a format before its code is loaded."""
 
-    open_sink: Callable[[str], "Sink"]  # given --compression
+    open_sink: Callable[[str, str], "Sink"]  # given --compression and --timezone
+    # Of a format that is one file without a ledger. Its sink then only cuts the work into tasks.
+    whole_file: Callable[[], type["WholeFile"]] | None = None
     takes_chunks: bool = False  # whether --chunks applies
     takes_packed: bool = False  # whether --compression grib does
+    takes_timezone: bool = False
 
 
-def _zarr(compression: str) -> "Sink":
+def _zarr(compression: str, timezone: str) -> "Sink":
     from gpudecode.sinks.zarr import ZarrSink
 
     return ZarrSink(compression)
 
 
-def _parquet(compression: str) -> "Sink":
+def _plain_arrays(compression: str, timezone: str) -> "Sink":
+    return _zarr("none", timezone)
+
+
+def _parquet(compression: str, timezone: str) -> "Sink":
     from gpudecode.sinks.table_files import ParquetFile
     from gpudecode.sinks.tables import TableSink
 
-    return TableSink(ParquetFile, compression)
+    return TableSink(ParquetFile, compression, timezone)
 
 
-def _arrow(compression: str) -> "Sink":
+def _arrow(compression: str, timezone: str) -> "Sink":
     from gpudecode.sinks.table_files import ArrowFile
     from gpudecode.sinks.tables import TableSink
 
-    return TableSink(ArrowFile, compression)
+    return TableSink(ArrowFile, compression, timezone)
+
+
+def _csv() -> type["WholeFile"]:
+    from gpudecode.sinks.csv import CsvFile
+
+    return CsvFile
+
+
+def need_netcdf() -> None:
+    if not find_spec("netCDF4"):
+        raise UsageError("NetCDF needs netCDF4: install the netcdf extra, or pip install netCDF4")
+
+
+def _netcdf() -> type["WholeFile"]:
+    need_netcdf()
+    from gpudecode.sinks.netcdf import NetcdfFile
+
+    return NetcdfFile
 
 
 # By the name that --format takes, which is also the ending of an output. The first is the default.
 FORMATS = {
     "zarr": Format(_zarr, takes_chunks=True, takes_packed=True),
-    "parquet": Format(_parquet),
-    "arrow": Format(_arrow),
+    "parquet": Format(_parquet, takes_timezone=True),
+    "arrow": Format(_arrow, takes_timezone=True),
+    "csv": Format(_arrow, _csv, takes_timezone=True),
+    "nc": Format(_plain_arrays, _netcdf, takes_chunks=True),
 }
+OTHER_NAMES = {"netcdf": "nc", "nc4": "nc"}
 
 
 def format_names(prefix: str = "") -> str:
-    """The formats as help texts and messages list them: `zarr, parquet or arrow`."""
+    """The formats as help texts and messages list them: `zarr, parquet, ... or nc`."""
     *others, last = (prefix + name for name in FORMATS)
     return f"{', '.join(others)} or {last}"

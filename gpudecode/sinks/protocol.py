@@ -148,3 +148,28 @@ class Sink(Protocol):
         With `compact`, it need not keep anything in place for the readers of those.
         """
         ...
+
+
+class WholeFile(Protocol):
+    """Writes a format that is one local file, from start to end. It has no ledger, and cannot be added to."""
+
+    def __init__(
+        self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str
+    ) -> None: ...
+
+    @staticmethod
+    def is_own(file: IO[bytes]) -> bool:
+        """Whether gpudecode wrote a file, which may then be replaced without asking."""
+        ...
+
+    def encoder(self, shard: Shard, geometry: Geometry) -> Encoder: ...
+
+    def append(self, shard: Shard, position: Slot, encoded: Any) -> None:
+        """Add a chunk. One thread calls this."""
+        ...
+
+    def notices(self) -> Iterator[str]:
+        """What the user should know before opening the file."""
+        ...
+
+    def close(self) -> None: ...

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.layout import Slot
+from gpudecode.model.layout import LatestGroup, Slot
 from gpudecode.model.task import Shard
-from gpudecode.sinks.table_schema import KEY_COLUMNS, place_column
+from gpudecode.sinks.table_schema import place_column
 from gpudecode.statistics import Values
 
 # A batch, and with it a row group, is at most a band of one field, so that a reader can skip by latitude.
@@ -47,6 +47,7 @@ class RowEncoder:
         arrays, slots, points = values.shape
         band_length = _band_length(arrays, slots, points)
         keys = _keys_of_slots(self.shard, position)
+        types = {name: self.schema.field(name).type for name in keys}
         for start in range(0, slots * points, band_length):
             places = slice(start, start + band_length)
             band = values.reshape(arrays, -1)[:, places]
@@ -60,7 +61,7 @@ class RowEncoder:
             if not size:
                 continue
             chosen: _Chosen = slice(None) if size == kept.size else kept
-            columns = {name: _wrap(KEY_COLUMNS[name], _repeat(key, rows_a_slot)) for name, key in keys.items()}
+            columns = {name: _wrap(types[name], _repeat(key, rows_a_slot)) for name, key in keys.items()}
             columns |= _place_columns(self._geometry, start, kept.size, chosen)
             for array, column, valid in zip(self.shard.arrays, band, has_value, strict=True):
                 has_nulls = np.count_nonzero(valid) < size
@@ -91,18 +92,20 @@ def _keys_of_slots(shard: Shard, position: Slot) -> dict[str, NDArray[Any]]:
     shape = shard.chunk_shape
     offsets = dict(zip(shape._fields, np.unravel_index(np.arange(shape.slots), shape), strict=True))
 
-    def labels(axis: str, dtype: type) -> NDArray[Any]:
+    def labels(axis: str, dtype: type, values: list[int] | None = None) -> NDArray[Any]:
         size = getattr(shape, axis)
         first = getattr(position, axis) * size
-        in_chunk: NDArray[Any] = np.array(getattr(group, axis)[first : first + size], dtype)
+        in_chunk: NDArray[Any] = np.array((values or getattr(group, axis))[first : first + size], dtype)
         return in_chunk.take(offsets[axis], mode="clip")  # slots past the end of the axis get no rows
 
     init_time = labels("init_time", np.int64)
-    lead_time = labels("lead_time", np.int64)
+    valid_time = init_time + labels("lead_time", np.int64)
+    if isinstance(group, LatestGroup):
+        init_time = labels("lead_time", np.int64, group.runs)
     keys = {
         "init_time": init_time * _MICROSECONDS,
-        "valid_time": (init_time + lead_time) * _MICROSECONDS,
-        "lead_minutes": (lead_time // 60).astype(np.int32),
+        "valid_time": valid_time * _MICROSECONDS,
+        "lead_minutes": ((valid_time - init_time) // 60).astype(np.int32),
     }
     if shard.has_members:
         keys["member"] = labels("member", np.int32)

@@ -12,24 +12,16 @@ from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.model.layout import Group, run_label
 from gpudecode.sinks import cf
 
-_TIME = pa.timestamp("us", "UTC")
-KEY_COLUMNS = {
-    "init_time": _TIME,
-    "valid_time": _TIME,
-    "lead_minutes": pa.int32(),
-    "member": pa.int32(),
-    "level": pa.float64(),
-}
 _PLACE_COLUMNS = {"site": pa.string(), "point": pa.int32()}
 
 
-def schema_of(groups: Sequence[tuple[Group, Geometry]]) -> pa.Schema:
+def schema_of(groups: Sequence[tuple[Group, Geometry]], timezone: str) -> pa.Schema:
     """The schema of one group; of several, the union behind a `group` column.
 
     A column that cannot be null is declared so, which Parquet writes more than twice as fast.
     """
     columns = [
-        *_key_columns([group for group, _ in groups]),
+        *_key_columns([group for group, _ in groups], timezone),
         *_place_columns([geometry for _, geometry in groups]),
         *_value_columns(groups),
     ]
@@ -82,19 +74,20 @@ def _window_minutes(group: Group) -> dict[str, dict[str, float]]:
     return minutes
 
 
-def _key_columns(groups: Sequence[Group]) -> Iterator[pa.Field]:
+def _key_columns(groups: Sequence[Group], timezone: str) -> Iterator[pa.Field]:
     if len(groups) > 1:
         yield pa.field("group", pa.string(), nullable=False)
-    for name in ("init_time", "valid_time", "lead_minutes"):
-        yield pa.field(name, KEY_COLUMNS[name], nullable=False)
+    for name in ("init_time", "valid_time"):
+        yield pa.field(name, pa.timestamp("us", timezone or "UTC"), nullable=False)
+    yield pa.field("lead_minutes", pa.int32(), nullable=False)
 
     all_have_members = all(array.has_members for group in groups for array in group.arrays.values())
-    yield pa.field("member", KEY_COLUMNS["member"], nullable=not all_have_members)
+    yield pa.field("member", pa.int32(), nullable=not all_have_members)
 
     all_have_levels = all(group.level for group in groups)
     units = {AXIS_UNITS[group.vertical] for group in groups if group.level}
     metadata = {"units": units.pop()} if len(units) == 1 else None
-    yield pa.field("level", KEY_COLUMNS["level"], nullable=not all_have_levels, metadata=metadata)
+    yield pa.field("level", pa.float64(), nullable=not all_have_levels, metadata=metadata)
 
 
 def _place_columns(geometries: Sequence[Geometry]) -> Iterator[pa.Field]:

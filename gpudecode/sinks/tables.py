@@ -39,9 +39,10 @@ class TableSink:
     encodes_while_appending = True
     stores_lz4_frames = False
 
-    def __init__(self, file_type: type[ParquetFile | ArrowFile], compression: str) -> None:
+    def __init__(self, file_type: type[ParquetFile | ArrowFile], compression: str, timezone: str) -> None:
         self.file_type = file_type
         self.compression = compression
+        self.timezone = timezone
 
     def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes, steps_at_once: int) -> None:
         slot_bytes = VALUE_BYTES * prod(grid) * len(group.arrays)
@@ -114,7 +115,7 @@ class _TableWriter(RowEncoder):
     """
 
     def __init__(self, sink: TableSink, shard: Shard, geometry: Geometry, file: IO[bytes]) -> None:
-        super().__init__(schema_of([(shard.group, geometry)]), shard, geometry)
+        super().__init__(schema_of([(shard.group, geometry)], sink.timezone), shard, geometry)
         self._file = file
         self._table = sink.file_type(file, self.schema, sink.compression)
 

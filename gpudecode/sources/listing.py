@@ -56,7 +56,7 @@ def as_patterns(sources: Sources) -> list[str]:
 def list_sources(sources: Sources, options: Options, exclude: str | None = None) -> Listing:
     """Find the files that the sources stand for. Sources keep their order, and the files of each are sorted.
 
-    Nothing under `exclude` is listed, nor anything in an output of gpudecode that lies among the sources.
+    Nothing at or under `exclude` is listed, nor anything in an output of gpudecode that lies among the sources.
     """
     patterns = as_patterns(sources)
     files: dict[str, Source] = {}
@@ -76,7 +76,7 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
                 failures.append(failure)
             continue
         if exclude:
-            found = [entry for entry in found if not entry.source.url.startswith(f"{exclude}/")]
+            found = [entry for entry in found if not f"{entry.source.url}/".startswith(f"{exclude}/")]
         # A file that is the only source is read whatever it is called.
         named_alone = len(patterns) == 1 and len(found) == 1 and not found[0].relative_path
         for relative_path, source in found:

@@ -7,7 +7,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 
 from gpudecode.errors import OutputError
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
@@ -44,7 +44,7 @@ class Store:
         if self.folder is None:
             self._system, root = file_system(url, options)
             self._root = root.rstrip("/")
-            self._atomic = not _ATOMIC_PROTOCOLS.isdisjoint(protocols(self._system))
+            self._atomic = has_atomic_writes(self._system)
             self.creates_exclusively = "ftp" not in protocols(self._system)
         else:
             self._root = self.folder
@@ -348,6 +348,11 @@ class Draft:
         size = self.file.seek(0, os.SEEK_END)
         self._publish()
         return size
+
+
+def has_atomic_writes(system: Any) -> bool:
+    """Whether a remote file system shows an object only once all of it has come."""
+    return not _ATOMIC_PROTOCOLS.isdisjoint(protocols(system))
 
 
 def _release_cache(file: IO[bytes]) -> None:

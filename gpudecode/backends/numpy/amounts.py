@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 
 def combine(
-    added: Sequence[NDArray[np.float32]], subtracted: Sequence[NDArray[np.float32]], tolerance: float
+    added: Sequence[NDArray[np.floating]], subtracted: Sequence[NDArray[np.floating]], tolerance: float
 ) -> NDArray[np.float32]:
     """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
     total = np.zeros(added[0].shape)

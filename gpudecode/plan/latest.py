@@ -1,0 +1,91 @@
+"""Picks the newest forecast for each valid time, and lays those out as one series.
+
+All variables of a group come from one run at each time: the newest of the runs that have the most of them there.
+So the start of a run, which has no rain yet, does not take the place of an earlier run's forecast that has.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+from gpudecode.errors import UsageError
+from gpudecode.ledger.block import Block
+from gpudecode.model.cell import Cell
+from gpudecode.model.layout import Group, LatestGroup, Series
+from gpudecode.phrases import brief_list
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
+
+BlockWithCells = tuple[Block, list[Cell]]
+
+
+class _Forecast(NamedTuple):
+    """What one run has for one valid time."""
+
+    run: int
+    cells: list[Cell]
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        return len({cell.key.series for cell in self.cells}), self.run
+
+
+def newest_cells(
+    blocks: Iterable[BlockWithCells], conversion: Conversion, observer: Observer
+) -> Iterator[BlockWithCells]:
+    """One block for each group that has any cell, with a `LatestGroup`. The blocks must come group by group."""
+    has_cells = False
+    for _, of_one_group in groupby(blocks, lambda found: found[0].group.name):
+        newest: dict[int, _Forecast] = {}
+        for block, cells in of_one_group:
+            for valid_time, forecast in _forecasts(block.group, cells):
+                if valid_time not in newest or forecast.rank > newest[valid_time].rank:
+                    newest[valid_time] = forecast
+        if newest:
+            has_cells = True
+            yield _as_one_run(block.group, dict(sorted(newest.items())), conversion, observer)
+    if not has_cells:
+        raise UsageError("--latest: no run has the chosen variables at any time")
+
+
+def _forecasts(group: Group, cells: list[Cell]) -> Iterator[tuple[int, _Forecast]]:
+    by_step = defaultdict(list)
+    for cell in cells:
+        by_step[group.init_time[cell.key.slot.init_time], group.lead_time[cell.key.slot.lead_time]].append(cell)
+    for (run, lead_time), found in by_step.items():
+        yield run + lead_time, _Forecast(run, found)
+
+
+def _as_one_run(
+    group: Group, forecasts: dict[int, _Forecast], conversion: Conversion, observer: Observer
+) -> BlockWithCells:
+    runs = {valid_time: forecast.run for valid_time, forecast in forecasts.items()}
+    series = {name: _by_valid_time(series, runs) for name, series in group.series.items()}
+    as_one_run = replace(group, init_time=[0], lead_time=list(runs), series=series)
+    latest = LatestGroup(**vars(as_one_run), runs=list(runs.values()))
+    grid = conversion.extraction_of(group).geometry.shape
+    conversion.sink.choose_shapes(latest, grid, conversion.chunks, steps_at_once=len(runs))
+
+    uneven = [name for name, each in series.items() if len(set((each.windows or {}).values())) > 1]
+    if uneven and len(set(runs.values())) > 1:
+        observer.notice(
+            f"{brief_list(uneven)}: these cover intervals of different lengths, such as totals since each run's "
+            "start, so they make no even series. --accumulate 1h adds one that is"
+        )
+    cells = [
+        cell._replace(key=cell.key._replace(slot=cell.key.slot._replace(init_time=0, lead_time=step)))
+        for step, forecast in enumerate(forecasts.values())
+        for cell in forecast.cells
+    ]
+    return Block(latest, 0), cells
+
+
+def _by_valid_time(series: Series, runs: dict[int, int]) -> Series:
+    """The series with the lengths of its intervals under their valid times."""
+    if series.windows is None:
+        return series
+    lengths = {valid_time: series.window_at(run, valid_time - run) for valid_time, run in runs.items()}
+    windows = {valid_time: length for valid_time, length in lengths.items() if length is not None}
+    return replace(series, windows=windows, other_windows={})

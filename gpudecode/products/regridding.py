@@ -1,0 +1,190 @@
+"""Puts fields on a regular grid of latitudes and longitudes.
+
+The new grid's points are whole multiples of its step, so all grids that are given one step share their coordinates.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpudecode.grib.geometry import (
+    LATITUDE,
+    LONGITUDE,
+    Axis,
+    Floats,
+    Geometry,
+    Indices,
+    LatLon,
+    Rectangular,
+    Reduced,
+    Scattered,
+    SpaceView,
+)
+from gpudecode.products.extraction import BoundingBox, Extraction, UnplacedError, sampling_at
+from gpudecode.statistics import Values
+
+MOST_POINTS = 1 << 25  # of a new grid, for each of which up to 28 bytes are held
+
+_POINTS_AT_ONCE = 1 << 16  # so that the temporaries stay in cache
+_ON_EDGE = 1e-4  # of a step, by which a multiple may lie beyond an edge and still be on it
+_DECIMALS = 10  # as in the coordinates of the grids that files have
+_LATTICE_POINTS = 1 << 18  # of a grid, whose places tell the area that it covers
+_GLOBAL_GAP = 10  # degrees: points that leave no wider gap in longitude go round the earth
+
+
+class Spacing(NamedTuple):
+    """The steps of a new grid, in degrees."""
+
+    latitude: float
+    longitude: float
+
+    def __str__(self) -> str:
+        return ",".join(repr(step).removesuffix(".0") for step in dict.fromkeys(self))
+
+
+class _Stretch(NamedTuple):
+    """Some points of the new grid that lie within the old one, and where their values come from."""
+
+    targets: NDArray[np.int32]
+    corners: NDArray[np.int32]  # (1, targets) for the nearest point, or else (4, targets), as in `Sampling`
+    fractions: Values | None
+
+
+@dataclass(frozen=True, eq=False)
+class Regridding(Extraction):
+    """An extraction onto a new grid. Its `points` are those of the old grid that it needs, each once."""
+
+    stretches: list[_Stretch] = field(default_factory=list)  # whose corners count among `points`
+
+    @property
+    def is_resampled(self) -> bool:
+        return True
+
+    def from_points(self, taken: Values) -> Values:
+        out = np.full((len(taken), self.size), np.nan, np.float32)
+        for old, new in zip(taken, out, strict=True):
+            for targets, corners, fractions in self.stretches:
+                values = old.take(corners)
+                new[targets] = values[0] if fractions is None else _blended(values, *fractions)
+        return out
+
+
+def regridded(
+    geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any], *, bilinear: bool
+) -> Regridding | None:
+    """The new grid over a box, or over all of the old one. None if the box misses that. Raises UnplacedError."""
+    if not geometry.located:
+        raise UnplacedError(geometry.why_unlocated)
+    axes = _axes_over(box or _area_of(geometry), spacing)
+    new = LatLon(axes, crs, geometry.winds_follow_grid, assumptions=geometry.assumptions)
+    stretches = list(_stretches(geometry, new, bilinear=bilinear))
+    if not stretches:
+        if box:
+            return None
+        raise UnplacedError(f"no point of --regrid {spacing} lies on it; choose a smaller step")
+
+    is_needed = np.zeros(math.prod(geometry.shape), bool)
+    for stretch in stretches:
+        is_needed[stretch.corners] = True
+    numbers = np.cumsum(is_needed, dtype=np.int32) - 1
+    for stretch in stretches:
+        stretch.corners[:] = numbers[stretch.corners]
+    return Regridding(new, np.flatnonzero(is_needed), stretches=stretches)
+
+
+def _blended(corners: Values, down: Values, across: Values) -> Values:
+    """Bilinear interpolation, in a form that is exact on a point and in a constant field."""
+    first, beside, below, opposite = corners
+    in_first_row = first + (beside - first) * across
+    in_second_row = below + (opposite - below) * across
+    blended: Values = in_first_row + (in_second_row - in_first_row) * down
+    return blended
+
+
+def _stretches(old: Geometry, new: LatLon, *, bilinear: bool) -> Iterator[_Stretch]:
+    size = math.prod(new.shape)
+    at_once = size if isinstance(old, Scattered) else _POINTS_AT_ONCE  # whose points are sorted for every search
+    for start in range(0, size, max(at_once, 1)):
+        targets = np.arange(start, min(start + at_once, size))
+        sampling = sampling_at(old, *new.positions(targets), bilinear=bilinear)
+        inside = ~sampling.outside
+        if inside.any():
+            corners = np.atleast_2d(sampling.points)[:, inside].astype(np.int32, order="C")
+            fractions = None if sampling.fractions is None else sampling.fractions[:, inside].astype(np.float32, "C")
+            yield _Stretch(targets[inside].astype(np.int32), corners, fractions)
+
+
+def _axes_over(area: BoundingBox, spacing: Spacing) -> tuple[Axis, Axis]:
+    """The multiples of the steps within an area: from north to south, as JMA's grids run, and from west to east."""
+    rows = _multiples(area.south, area.north, spacing.latitude)
+    columns = _multiples(area.west, area.west + area.width, spacing.longitude)
+    columns = columns[: math.ceil(360 / spacing.longitude - _ON_EDGE)]  # no meridian comes twice
+    if len(rows) * len(columns) > MOST_POINTS:
+        raise UnplacedError(
+            f"--regrid {spacing} would give {len(rows):,} x {len(columns):,} points, and the most is "
+            f"{MOST_POINTS:,}; choose a larger step, or a region with --bbox"
+        )
+    latitudes = (np.array(rows[::-1], np.float64) * spacing.latitude).round(_DECIMALS)
+    longitudes = (np.array(columns, np.float64) * spacing.longitude).round(_DECIMALS)
+    return Axis("latitude", latitudes, LATITUDE), Axis("longitude", longitudes, LONGITUDE)
+
+
+def _multiples(low: float, high: float, step: float) -> range:
+    return range(math.ceil(low / step - _ON_EDGE), math.floor(high / step + _ON_EDGE) + 1)
+
+
+def _area_of(geometry: Geometry) -> BoundingBox:
+    """The smallest box around a grid."""
+    if isinstance(geometry, LatLon):
+        latitude, longitude = (axis.values for axis in geometry.axes)
+        east = longitude.min() + 360 if geometry.wraps else longitude.max()
+        return BoundingBox(longitude.min(), latitude.min(), east, latitude.max())
+    if isinstance(geometry, Reduced):
+        (south, north), (west, east) = geometry.extent()
+        return BoundingBox(west, south, east, north)
+
+    latitude, longitude = _telling_places(geometry)
+    if not latitude.size:
+        raise UnplacedError("none of its points is on the earth")
+    meridians = np.sort((longitude + 180) % 360 - 180)
+    gaps = np.diff(meridians, prepend=meridians[-1] - 360)
+    poles = _poles_on(geometry)
+    latitude = np.append(latitude, poles)
+    if poles.size or gaps.max() < _GLOBAL_GAP:
+        return BoundingBox(0, latitude.min(), 360, latitude.max())
+    west = meridians[gaps.argmax()]
+    return BoundingBox(west, latitude.min(), west + 360 - gaps.max(), latitude.max())
+
+
+def _telling_places(geometry: Geometry) -> tuple[Floats, Floats]:
+    """The places of a grid's rim and of a lattice within it; of a mere list of points, all."""
+    points: Indices
+    if len(geometry.shape) == 2:
+        rows, columns = geometry.shape
+        first_row = np.arange(columns)
+        first_column = np.arange(rows) * columns
+        rim = [first_row, first_row + first_column[-1], first_column, first_column + columns - 1]
+        stride = math.isqrt(rows * columns // _LATTICE_POINTS) + 1
+        points = np.concatenate([*rim, (first_column[::stride, None] + first_row[::stride]).ravel()])
+    else:
+        points = np.arange(geometry.shape[0])
+    latitude, longitude = geometry.positions(points)
+    if isinstance(geometry, SpaceView):
+        is_seen = ~np.isnan(sum(geometry.locate(*geometry.horizon)))
+        latitude = np.append(latitude, geometry.horizon[0][is_seen])
+        longitude = np.append(longitude, geometry.horizon[1][is_seen])
+    on_earth = ~np.isnan(latitude)
+    return latitude[on_earth], longitude[on_earth]
+
+
+def _poles_on(geometry: Geometry) -> Floats:
+    frame = geometry.frame if isinstance(geometry, Scattered) else geometry
+    if not isinstance(frame, Rectangular):
+        return np.zeros(0)
+    poles = np.array([-90.0, 90.0])
+    rows, columns = frame.locate(poles, np.zeros(2))
+    return poles[~np.isnan(rows + columns)]

@@ -1,0 +1,155 @@
+"""A picture of one variable over time, with a panel for each site and the range of the ensemble."""
+
+import math
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from gpudecode.arithmetic import ceil_div
+from gpudecode.errors import printable, printable_lines
+from gpudecode.products import picture_words as words
+from gpudecode.products.colours import categories_of
+from gpudecode.zones import in_zone, zone_of
+
+MOST_SITES = 12
+
+STATISTIC = re.compile(r"_(vector_mean|mean|median|spread|min|max|p\d[\dp]*)$")  # as --ensemble names them
+_INNER_PERCENTILES = (10, 90)
+_COLOUR = "#1f5fa8"
+_SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
+_COMPASS = {0: "N", 90: "E", 180: "S", 270: "W", 360: "N"}
+_MOST_MARKED_STEPS = 48
+# Inches
+_WIDTH = 10
+_PANEL_HEIGHT = 2.3
+_TITLES_HEIGHT = 1.6
+
+
+class Band(NamedTuple):
+    label: str
+    low: xr.DataArray
+    high: xr.DataArray
+
+
+class Plume(NamedTuple):
+    """What is drawn of a variable. Each part has the dimensions `valid_time` and `site`."""
+
+    lines: dict[str, xr.DataArray]  # by their labels, the main one first
+    bands: list[Band]  # the widest first
+
+
+def plume_of(dataset: xr.Dataset, name: str) -> Plume:
+    """The lines and ranges of a variable: from its members, or from the statistics that are stored beside it."""
+    field = dataset[name]
+    if "member" in field.dims and not _is_drawn_as_dots(field):
+        return _plume_of_members(field)
+    match = STATISTIC.search(name)
+    if not match or match[1] not in ("mean", "median"):
+        return Plume({"": field}, [])
+
+    series = name[: match.start()]
+    beside = {str(other).removeprefix(f"{series}_"): dataset[other] for other in dataset.data_vars}
+    beside = {key: values for key, values in beside.items() if STATISTIC.fullmatch(f"_{key}")}
+    percentiles = sorted((key for key in beside if key[0] == "p"), key=lambda key: float(key[1:].replace("p", ".")))
+    bands = []
+    if {"min", "max"} <= beside.keys():
+        bands.append(Band("all members", beside["min"], beside["max"]))
+    if len(percentiles) > 1:
+        bands.append(Band(f"{percentiles[0]} to {percentiles[-1]}", beside[percentiles[0]], beside[percentiles[-1]]))
+    if not bands and "spread" in beside:
+        bands.append(Band(f"{match[1]} ± spread", field - beside["spread"], field + beside["spread"]))
+    return Plume({match[1]: field}, bands)
+
+
+def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = "") -> Figure:
+    """Draw a variable whose dimensions are `valid_time`, `site` and perhaps `member`."""
+    field = dataset[name]
+    plume = plume_of(dataset, name)
+    sites = field.sizes["site"]
+    columns = math.ceil(sites / 4)
+    rows = ceil_div(sites, columns)
+    size = (_WIDTH * math.sqrt(columns), rows * _PANEL_HEIGHT + _TITLES_HEIGHT)
+    figure = Figure(size, dpi=110, layout="constrained")
+    axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for site, plot in enumerate(axes[:sites]):
+        _draw_site(plot, field, plume, site)
+        _label_axes(plot, field, timezone, is_lowest=site + columns >= sites, is_leftmost=site % columns == 0)
+    for plot in axes[sites:]:
+        plot.set_visible(False)
+    if plume.bands:
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize=9, frameon=False)
+    figure.suptitle(_title(field, timezone), parse_math=False)
+    words.add_caption(figure, caption)
+    return figure
+
+
+def _plume_of_members(field: xr.DataArray) -> Plume:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN")  # a site outside the grid
+        low, median, high = field.quantile([_INNER_PERCENTILES[0] / 100, 0.5, _INNER_PERCENTILES[1] / 100], "member")
+        bands = [Band("all members", field.min("member"), field.max("member")), Band("p10 to p90", low, high)]
+    control = {"control": field.sel(member=0)} if 0 in field["member"] else {}
+    return Plume({"median": median, **control}, bands)
+
+
+def _is_drawn_as_dots(field: xr.DataArray) -> bool:
+    """Whether a line between two values, or a range of members, would mean nothing."""
+    return field.attrs.get("units") == "degree" or bool(categories_of(field))
+
+
+def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
+    times = field["valid_time"].values
+    here = field.isel(site=site)
+    place = (
+        f"{words.north_label(round(float(here['latitude']), 3))} {words.east_label(round(float(here['longitude']), 3))}"
+    )
+    title = f"{printable(str(here['site'].values))}  ({place}){'' if here.notnull().any() else ': no values'}"
+    plot.set_title(title, fontsize=10, loc="left", family=words.font_families(), parse_math=False)
+    if _is_drawn_as_dots(field):
+        plot.plot(times, here.transpose("valid_time", ...).values, "o", color=_COLOUR, markersize=3, alpha=0.6)
+        return
+    for band, shade in zip(plume.bands, _SHADES, strict=False):
+        low, high = (edge.isel(site=site).values for edge in (band.low, band.high))
+        plot.fill_between(times, low, high, color=shade, linewidth=0, label=band.label)
+    marker = "o" if times.size <= _MOST_MARKED_STEPS else ""
+    styles = ({"color": _COLOUR, "marker": marker, "markersize": 3}, {"color": "0.15", "linestyle": "--", "lw": 1})
+    for (label, line), style in zip(plume.lines.items(), styles, strict=False):
+        plot.plot(times, line.isel(site=site).values, label=label, **style)
+
+
+def _label_axes(plot: Any, field: xr.DataArray, timezone: str, *, is_lowest: bool, is_leftmost: bool) -> None:
+    zone = zone_of(timezone)
+    locator = AutoDateLocator(tz=zone)
+    plot.xaxis.set_major_locator(locator)
+    plot.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=False))
+    plot.grid(color="0.85", linewidth=0.5)
+    plot.tick_params(labelsize=9, labelbottom=is_lowest)
+    if is_lowest:
+        first = field["valid_time"].values[0].astype("datetime64[s]").item()
+        plot.set_xlabel(f"valid time ({timezone or 'UTC'}), from {in_zone(first, timezone):%Y-%m-%d}", fontsize=9)
+    if is_leftmost:
+        plot.set_ylabel(words.units_label(field), parse_math=False)
+    ticks = _COMPASS if field.attrs.get("units") == "degree" else categories_of(field)
+    if ticks:
+        plot.set_yticks(list(ticks), list(ticks.values()))
+
+
+def _title(field: xr.DataArray, timezone: str) -> str:
+    subject = words.subject_of(field)
+    window = field.attrs.get("window")
+    if window:
+        lengths = np.unique(field[window].values[~np.isnat(field[window].values)])
+        is_since_start = (field[window] == field["lead_time"]).all()
+        if lengths.size == 1:
+            subject += f", over the {words.length_label(lengths[0])} before each time"
+        elif is_since_start:
+            subject += ", since the start of the run"
+    runs = np.unique(field["init_time"].values)
+    last = words.time_label(runs[-1], timezone)
+    origin = f"run {last}" if runs.size == 1 else f"the newest forecast of {runs.size} runs, the last of {last}"
+    return printable_lines([subject, origin])

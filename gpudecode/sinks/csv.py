@@ -1,0 +1,120 @@
+"""CSV that Excel opens rightly by a double click, in any language. It has the columns of Parquet.
+
+| Excel would                                   | So the file has                               |
+|-----------------------------------------------|-----------------------------------------------|
+| read it in the code page of its Windows       | a byte order mark, which says UTF-8           |
+| leave a time with a `T` or a zone as text     | `2026-07-14 21:00:00`, in the chosen zone     |
+| run `=1+1`, and make a date of `1-2`          | an apostrophe before such a name of a site    |
+"""
+
+import re
+import unicodedata
+from codecs import BOM_UTF8
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from gpudecode.grib.geometry import Geometry
+from gpudecode.model.layout import Group, Slot, from_seconds
+from gpudecode.model.task import Shard
+from gpudecode.phrases import brief_list
+from gpudecode.sinks.rows import RowEncoder, Rows
+from gpudecode.sinks.table_schema import schema_of
+from gpudecode.zones import in_zone
+
+EXCEL_ROWS = 1 << 20  # with the header
+
+_HEADER = re.compile(re.escape(BOM_UTF8) + rb"(group,)?init_time,valid_time,lead_minutes,member,level,[\w,]+\r\n")
+_FIRST_ROW = re.compile(rb'("\w+",)?-?\d+-\d\d-\d\d \d\d:\d\d:\d\d,|$')  # Excel saves times in another form
+_LONGEST_HEADER = 1 << 20
+_ROWS_AT_ONCE = 1 << 14  # whose text is held
+_MICROSECONDS = 10**6
+
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_IS_RUN = re.compile(r"\s*[-=+@'\u2212]|[\t\r\n]")
+_IS_CONVERTED = re.compile(
+    rf"true|false|#[a-z0/]+[!?]?|(?=.*\d)([mtshr]|令和|平成|昭和)?([-+\d\s.,:/%()$¥\\€£年月日時分秒]|e|[ap]m|{_MONTH})+"
+)
+_IS_KEPT_NUMBER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)  # such as that of a station, which Excel shows as it is
+
+
+class CsvFile:
+    """Writes one CSV file, as `WholeFile` describes it."""
+
+    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
+        self._schema = schema_of(groups, timezone)
+        self._timezone = timezone
+        self._rows = 0
+        self._guarded: set[str] = set()
+        self._options = pyarrow.csv.WriteOptions(include_header=False, eol="\r\n")
+        self._file = open(path, "wb")  # noqa: SIM115
+        self._file.write(BOM_UTF8 + ",".join(self._schema.names).encode() + b"\r\n")
+
+    @staticmethod
+    def is_own(file: IO[bytes]) -> bool:
+        start = file.read(_LONGEST_HEADER)
+        header = _HEADER.match(start)
+        return bool(header and _FIRST_ROW.match(start, header.end()))
+
+    def encoder(self, shard: Shard, geometry: Geometry) -> RowEncoder:
+        return RowEncoder(self._schema, shard, geometry)
+
+    def append(self, shard: Shard, position: Slot, encoded: Iterator[Rows]) -> None:
+        for rows in encoded:
+            for start in range(0, rows.batch.num_rows, _ROWS_AT_ONCE):
+                self._write(rows.batch.slice(start, _ROWS_AT_ONCE))
+            self._rows += rows.batch.num_rows
+
+    def notices(self) -> Iterator[str]:
+        if not self._timezone:
+            yield "the times in the file are in UTC; --timezone Asia/Tokyo would give Japan's"
+        if self._guarded:
+            names = brief_list(sorted(self._guarded), 5)
+            yield f"written with an apostrophe in front, so that Excel keeps them as text: {names}"
+        if self._rows >= EXCEL_ROWS:
+            yield (
+                f"the file has {self._rows:,} rows, and Excel shows only {EXCEL_ROWS - 1:,}; "
+                "--points, --bbox or --lead-time make it smaller"
+            )
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _write(self, batch: pa.RecordBatch) -> None:
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        for name in ("init_time", "valid_time"):
+            columns[name] = self._clock_times(columns[name])
+        if "site" in columns:
+            columns["site"] = self._as_text(columns["site"])
+        pyarrow.csv.write_csv(pa.record_batch(columns), self._file, self._options)
+
+    def _clock_times(self, times: pa.Array) -> pa.Array:
+        distinct = pc.dictionary_encode(times.cast(pa.int64()))
+        utc = (from_seconds(time // _MICROSECONDS) for time in distinct.dictionary.to_pylist())
+        shown = [in_zone(time, self._timezone).replace(tzinfo=None) for time in utc]
+        return pa.array(shown, pa.timestamp("s")).take(distinct.indices)
+
+    def _as_text(self, sites: pa.Array) -> pa.Array:
+        distinct = pc.dictionary_encode(sites)
+        names = distinct.dictionary.to_pylist()
+        changing = set(filter(excel_would_change, names))
+        if not changing:
+            return sites
+        self._guarded |= changing
+        return pa.array([f"'{name}" if name in changing else name for name in names]).take(distinct.indices)
+
+
+@lru_cache(maxsize=1 << 16)
+def excel_would_change(name: str) -> bool:
+    """Whether Excel takes a name for a formula, a date or a number that it shows otherwise.
+
+    A name that begins with an apostrophe counts too, so that to remove one always gives the name back.
+    """
+    if _IS_KEPT_NUMBER.fullmatch(name):
+        return False
+    plain = unicodedata.normalize("NFKC", name).lower()  # Japanese Excel reads full-width signs as the plain ones
+    return bool(_IS_RUN.match(plain) or _IS_CONVERTED.fullmatch(plain.strip()))

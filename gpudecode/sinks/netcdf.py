@@ -1,0 +1,195 @@
+"""One NetCDF-4 file that follows CF, written with the netCDF library.
+
+It has the variables of a Zarr store. One group lies at the root, and several are NetCDF groups. Where a group has one
+run, or the newest forecast of several, a plain `time` axis takes the place of `init_time` and `lead_time`.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from math import prod
+from typing import IO, Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from gpudecode.grib.geometry import Geometry
+from gpudecode.model.layout import Array, Group, Slot
+from gpudecode.model.task import Shard
+from gpudecode.sinks import cf, time_axis
+from gpudecode.statistics import Values
+from gpudecode.version import FORMAT_VERSION, VERSION
+
+_DEFLATE_LEVELS = {"fast": 1, "small": 6, "none": 0}
+_POSITIONS_A_CHUNK = 1 << 18
+_NO_CACHE = 1  # bytes. Each chunk is written once and whole, and the default is 64 MB for every variable
+_MOST_DIMENSIONS_IN_CDO = 4
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MARK = b"gpudecode_format_version"
+_HEAD_BYTES = 1 << 16  # the root's attributes lie within them
+
+
+class _AsTheyAre:
+    """An `Encoder` that leaves the values of a chunk to the library."""
+
+    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Values:
+        return values
+
+    def stored_encoding(self, position: Slot) -> None:
+        return None
+
+
+class NetcdfFile:
+    """Writes one NetCDF file, as `WholeFile` describes it."""
+
+    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
+        self._groups = groups
+        self._level = _DEFLATE_LEVELS[compression]
+        self._variables: dict[tuple[str, str], Any] = {}
+        with _as_os_error():
+            self._root = netCDF4.Dataset(path, "w", format="NETCDF4")
+            self._root.setncatts(cf.conventions(FORMAT_VERSION) | {"history": f"gpudecode {VERSION}, from GRIB2"})
+            if len(groups) > 1:
+                self._root.setncatts(cf.root_attributes([group.name for group, _ in groups], FORMAT_VERSION))
+            for group, geometry in groups:
+                self._lay_out(self._root.createGroup(group.name) if len(groups) > 1 else self._root, group, geometry)
+
+    @staticmethod
+    def is_own(file: IO[bytes]) -> bool:
+        head = file.read(_HEAD_BYTES)
+        return head.startswith(_SIGNATURE) and _MARK in head
+
+    def encoder(self, shard: Shard, geometry: Geometry) -> _AsTheyAre:
+        return _AsTheyAre()
+
+    def append(self, shard: Shard, position: Slot, encoded: Values) -> None:
+        group = shard.group
+        axes = _axes_of(group, shard.arrays[0])
+        shape = shard.chunk_shape
+        in_file = []
+        in_chunk = dict.fromkeys(shape._fields, slice(0, 1))
+        for axis, number, size in zip(axes, position.along(axes), shape.along(axes), strict=True):
+            stop = min((number + 1) * size, len(getattr(group, axis)))  # a chunk may reach past the end of an axis
+            in_file.append(slice(number * size, stop))
+            in_chunk[axis] = slice(stop - number * size)
+        for array, values in zip(shard.arrays, encoded, strict=True):
+            variable = self._variables[group.name, array.name]
+            part = values.reshape(*shape, -1)[tuple(in_chunk.values())]
+            sizes = [window.stop - window.start for window in in_file]
+            with _as_os_error():
+                variable[tuple(in_file)] = part.reshape(*sizes, *variable.shape[len(axes) :])
+
+    def notices(self) -> Iterator[str]:
+        if len(self._groups) > 1:
+            yield (
+                f"the file has the groups {', '.join(group.name for group, _ in self._groups)}. cdo reads only a file "
+                "of one: choose it with --variable, --level or --model"
+            )
+            return
+        ((group, geometry),) = self._groups
+        dimensions = max(len(_axes_of(group, array)) for array in group.arrays.values()) + len(geometry.shape)
+        if dimensions > _MOST_DIMENSIONS_IN_CDO:
+            yield (
+                f"the file has variables of {dimensions} dimensions, which cdo skips. It takes one run, with either "
+                "members or levels: choose with --init-time, --latest, --member, --level or --ensemble"
+            )
+
+    def close(self) -> None:
+        with _as_os_error():
+            self._root.close()
+
+    def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
+        """Write all that describes a group, and create its variables."""
+        home.setncatts(cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()})
+        for coordinate in time_axis.coordinates(group, geometry):
+            _write_coordinate(home, coordinate)
+        positions = cf.positions(geometry)
+        if positions:
+            self._write_positions(home, positions)
+        for array in group.arrays.values():
+            dimensions = time_axis.dimensions(group, array, geometry)
+            chunk = [*group.chunk_of(array).along(_axes_of(group, array)), *group.tile]
+            variable = self._create(home, array.name, np.float32, dimensions, chunk)
+            variable.setncatts(_typed(time_axis.array_attributes(group, array, geometry)))
+            if len(geometry.shape) == 1:  # or cdo would take members or levels for the rows of a grid
+                variable.setncattr("CDI_grid_type", "unstructured")
+            self._variables[group.name, array.name] = variable
+
+    def _write_positions(self, home: Any, positions: cf.Positions) -> None:
+        rows, *columns = positions.shape
+        band = max(_POSITIONS_A_CHUNK // prod(columns), 1)
+        variables = []
+        for name, attributes in cf.POSITION_ATTRIBUTES.items():
+            variables.append(self._create(home, name, np.float64, positions.dimensions, [band, *columns]))
+            variables[-1].setncatts(attributes)
+        for start in range(0, rows, band):
+            stop = min(start + band, rows)
+            points = np.arange(start * prod(columns), stop * prod(columns)).reshape(-1, *columns)
+            for variable, values in zip(variables, positions.compute(points), strict=True):
+                variable[start:stop] = values
+
+    def _create(self, home: Any, name: str, dtype: Any, dimensions: Sequence[str], chunk: list[int]) -> Any:
+        variable = home.createVariable(
+            name,
+            dtype,
+            dimensions,
+            compression="zlib" if self._level else None,
+            complevel=self._level,
+            shuffle=bool(self._level),
+            fletcher32=True,
+            chunksizes=[min(size, len(home.dimensions[axis])) for axis, size in zip(dimensions, chunk, strict=True)],
+            fill_value=dtype(np.nan),
+            chunk_cache=_NO_CACHE,
+        )
+        variable.set_auto_maskandscale(False)
+        return variable
+
+
+def _axes_of(group: Group, array: Array) -> list[str]:
+    """The axes of the layout that an array has a dimension for."""
+    axes = group.axes_of(array)
+    return axes[1:] if time_axis.applies_to(group) else axes
+
+
+def _write_coordinate(home: Any, coordinate: cf.Coordinate) -> None:
+    for dimension, size in coordinate.sizes.items():
+        if dimension not in home.dimensions:
+            home.createDimension(dimension, size)
+    values = coordinate.values
+    if values.dtype.kind == "O":
+        _write_texts(home, coordinate)
+        return
+    fill_value = None
+    if values.dtype == np.int64:  # times, which more programs read as doubles. Those hold every second exactly
+        is_missing = values == cf.NOT_A_TIME
+        values = np.where(is_missing, np.nan, values)
+        fill_value = np.nan if is_missing.any() else None
+    variable = home.createVariable(coordinate.name, values.dtype, coordinate.dimensions, fill_value=fill_value)
+    variable.setncatts(coordinate.attributes)
+    variable[...] = values
+
+
+def _write_texts(home: Any, coordinate: cf.Coordinate) -> None:
+    """Write names as characters, which xarray joins again. An axis of strings makes cdo skip a variable."""
+    texts = np.array([text.encode() for text in coordinate.values], "S")
+    length = home.createDimension(f"{coordinate.name}_name_length", texts.itemsize)
+    variable = home.createVariable(coordinate.name, "S1", (*coordinate.dimensions, length))
+    variable[...] = texts.view("S1").reshape(len(texts), -1)
+    variable.setncatts(coordinate.attributes | {"_Encoding": "utf-8"})
+
+
+def _typed(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a variable in the types that CF asks for, and that older readers know."""
+    typed = {key: np.int32(value) if isinstance(value, int) else value for key, value in attributes.items()}
+    if "flag_values" in typed:
+        typed["flag_values"] = np.array(typed["flag_values"], np.float32)
+    return typed
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    """The library reports a full disk, like every failure within HDF5, as a RuntimeError that names no cause."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(f"{error}; is the disk full?") from None
