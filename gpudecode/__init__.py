@@ -1,4 +1,10 @@
-"""Fast, exact GRIB2 decoding on GPUs and CPUs, to Zarr, Parquet and Arrow.
+"""Fast, exact GRIB2 decoding on GPUs and CPUs, to Zarr, Parquet, Arrow, NetCDF and CSV.
+
+    run, to_arrow      convert files, into an output or into Arrow batches
+    scan, decode       list the fields of files, and decode some into an array
+    open               a Zarr store or an index as an xarray tree
+    Loader             batches for training
+    latest_forecast, lagged_ensemble, earth_relative_winds, model_level_heights      work on datasets
 
 The names in `__all__` are the public interface, and so is `open`. That is not among them, so that
 `from gpudecode import *` does not hide Python's own. They load on first use, so that the command line starts fast.

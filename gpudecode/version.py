@@ -1,6 +1,6 @@
 """The versions of the package, of what it stores, and of what it prints."""
 
-VERSION = "1.0.0"
+VERSION = "1.1.0"
 
 # Written into every store, table and ledger. It changes only together with a tested migration.
 FORMAT_VERSION = 2

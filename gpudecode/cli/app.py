@@ -11,6 +11,7 @@ import typer
 from gpudecode.cli import flags
 from gpudecode.cli.ending import FAILED, Signalled
 from gpudecode.cli.flags import with_flags
+from gpudecode.cli.help import Command, Commands
 from gpudecode.errors import printable, printable_lines
 from gpudecode.sinks.formats import format_names
 from gpudecode.version import VERSION
@@ -19,7 +20,11 @@ if TYPE_CHECKING:
     from gpudecode.report import Report
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+    cls=Commands,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
 )
 
 Output = Annotated[
@@ -47,13 +52,21 @@ def _root(
         bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Convert GRIB2 forecasts to Zarr, Parquet or Arrow, on a GPU or a CPU.
+    """Convert GRIB2 forecasts to Zarr, Parquet, Arrow, NetCDF or CSV, on a GPU or a CPU.
 
     Exit status: 0 all done; 1 some input failed, and the rest is written; 2 wrong usage.
+
+    Example, on made-up weather:
+
+    ```
+    gpudecode sample msm -o msm
+    gpudecode inspect msm
+    gpudecode run msm -o tokyo.csv --points 35.69,139.75 --units degC
+    ```
     """
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(*_JOB_FLAGS)
 def run(
     sources: flags.Sources,
@@ -69,7 +82,16 @@ def run(
     ] = False,
     **options: Any,
 ) -> None:
-    """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout."""
+    """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout.
+
+    Examples:
+
+    ```
+    gpudecode run leps -o leps.zarr
+    gpudecode run leps -o rain.nc --accumulate 3h --probability 'precipitation_3h>=50'
+    gpudecode run msm -o tokyo.csv --points 35.69,139.75 --derive wind_speed --latest
+    ```
+    """
     from gpudecode.cli.progress import Display
     from gpudecode.request.request import STDOUT, Request
 
@@ -92,10 +114,17 @@ def run(
     _conclude(display.report, to_stderr=output == STDOUT)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(*_JOB_FLAGS)
 def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
-    """Scan files and plan the tasks that workers will do: the first half of run."""
+    """Scan files and plan the tasks that workers will do: the first half of run.
+
+    Example:
+
+    ```
+    gpudecode plan leps -o leps.zarr
+    ```
+    """
     from gpudecode.cli.progress import Display
     from gpudecode.jobs.plan import plan
     from gpudecode.request.request import Request
@@ -105,7 +134,7 @@ def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
     _conclude(display.report, planned_only=True)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.SELECTION, flags.LABELS, flags.INDEX, flags.STORAGE, flags.REPORT)
 def index(
     sources: Annotated[
@@ -118,7 +147,14 @@ def index(
     ],
     **options: Any,
 ) -> None:
-    """Make GRIB files readable as Zarr where they lie, through an Icechunk index. Only new files are scanned."""
+    """Make GRIB files readable as Zarr where they lie, through an Icechunk index. Only new files are scanned.
+
+    Example:
+
+    ```
+    gpudecode index leps -o leps.icechunk
+    ```
+    """
     from gpudecode.cli.progress import Display, index_summary
     from gpudecode.jobs.index import index
     from gpudecode.request.request import Request
@@ -130,7 +166,7 @@ def index(
         raise typer.Exit(FAILED)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.BACKEND, flags.STORAGE, flags.REPORT)
 def worker(
     output: flags.Stored,
@@ -140,7 +176,14 @@ def worker(
     ] = None,
     **options: Any,
 ) -> None:
-    """Do the planned tasks, or one part of them. In an array job, the part is read from the environment."""
+    """Do the planned tasks, or one part of them. In an array job, the part is read from the environment.
+
+    Example:
+
+    ```
+    gpudecode worker leps.zarr --part 0/2
+    ```
+    """
     from gpudecode.cli.progress import Display
     from gpudecode.execute.worker_part import WorkerPart
     from gpudecode.jobs.worker import work
@@ -151,7 +194,7 @@ def worker(
     _conclude(display.report)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.STORAGE)
 def status(
     output: flags.Stored,
@@ -162,7 +205,14 @@ def status(
     ] = None,
     **options: Any,
 ) -> None:
-    """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed."""
+    """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed.
+
+    Example:
+
+    ```
+    gpudecode status leps.zarr --verify
+    ```
+    """
     from gpudecode.cli.listings import status_json, status_lines
     from gpudecode.jobs.status import read_status
     from gpudecode.request.request import OutputRequest
@@ -175,7 +225,7 @@ def status(
         raise typer.Exit(FAILED)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.STORAGE)
 def drop(
     output: flags.Stored,
@@ -184,7 +234,14 @@ def drop(
     ],
     **options: Any,
 ) -> None:
-    """Delete runs from an output, to free their room or to accept their loss."""
+    """Delete runs from an output, to free their room or to accept their loss.
+
+    Example:
+
+    ```
+    gpudecode drop leps.zarr --init-time 2026-07-01..2026-07-13T18
+    ```
+    """
     from gpudecode.cli.progress import Display
     from gpudecode.jobs.drop import drop
     from gpudecode.phrases import counted
@@ -199,10 +256,17 @@ def drop(
         raise typer.Exit(FAILED)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.STORAGE)
 def sort(output: flags.Stored, **options: Any) -> None:
-    """Put the axes of a Zarr store in ascending order. If it is stopped, run it again."""
+    """Put the axes of a Zarr store in ascending order. If it is stopped, run it again.
+
+    Example:
+
+    ```
+    gpudecode sort leps.zarr
+    ```
+    """
     from gpudecode.cli.progress import Display
     from gpudecode.jobs.sort import sort
     from gpudecode.request.request import OutputRequest
@@ -213,7 +277,7 @@ def sort(output: flags.Stored, **options: Any) -> None:
     print(printable(f"{display.report.output}: {outcome}"))
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.SELECTION, flags.STORAGE)
 def inspect(
     sources: flags.Sources,
@@ -221,7 +285,15 @@ def inspect(
     as_json: flags.AsJson = False,
     **options: Any,
 ) -> None:
-    """Show what files hold, from their headers."""
+    """Show what files hold, from their headers.
+
+    Examples:
+
+    ```
+    gpudecode inspect leps
+    gpudecode inspect leps --fields --variable TMP --member 0
+    ```
+    """
     from gpudecode.cli.listings import inspection, inspection_json
     from gpudecode.grib.doubts import Doubts
     from gpudecode.jobs.scan import read_catalog
@@ -243,7 +315,7 @@ def inspect(
         raise typer.Exit(FAILED)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(flags.SELECTION, flags.PICTURE, flags.STORAGE)
 def plot(
     sources: Annotated[
@@ -258,7 +330,15 @@ def plot(
     caption: Annotated[str | None, typer.Option(metavar="TEXT", help="By default, the name of the source.")] = None,
     **options: Any,
 ) -> None:
-    """Draw the first field that the selection matches as a map, or at sites as a time series."""
+    """Draw the first field that the selection matches as a map, or at sites as a time series.
+
+    Examples:
+
+    ```
+    gpudecode plot leps -o rain.png --variable precipitation_accum --bbox 128,30,143,42
+    gpudecode plot leps -o tokyo.png --variable TMP --points 35.69,139.75 --units degC
+    ```
+    """
     from gpudecode.cli.progress import Display
     from gpudecode.jobs.plot import plot
     from gpudecode.request.picture import PictureRequest
@@ -269,7 +349,7 @@ def plot(
     print(printable(f"{output}: {drawn}"))
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags()
 def sample(
     product: Annotated[
@@ -277,35 +357,46 @@ def sample(
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.")] = Path(),
     full_size: Annotated[bool, typer.Option("--full-size", help="The real grid, not a coarse one.")] = False,
-    init_time: Annotated[str, typer.Option(metavar="TIME", help="UTC.")] = "2026-07-14T12",
+    init_time: Annotated[
+        str, typer.Option(metavar="TIME", help="UTC. For several runs: 2026-07-14T00..2026-07-15T00, perhaps with /6h.")
+    ] = "2026-07-14T12",
     lead_time: Annotated[
-        flags.Texts, typer.Option(metavar="TIME", help="Such as 3h,6h. By default, one file's worth.")
+        flags.Texts,
+        typer.Option(metavar="TIME", help="Such as 3h,6h or 0h..6h or 0h..12h/6h. By default, one file's worth."),
     ] = None,
-    absent_member: Annotated[flags.Texts, typer.Option(metavar="N", help="Leave these members out.")] = None,
+    absent_member: Annotated[flags.Texts, typer.Option(metavar="N", help="Leave these out: 0, 1..3.")] = None,
     test_product: Annotated[bool, typer.Option("--test-product", help="Mark the file as a test run.")] = False,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="For other weather.")] = 0,
 ) -> None:
-    """Write a file shaped like one of JMA's products, with made-up weather."""
-    from gpudecode.parsing import parse_duration, parse_number, parse_time, split_terms
-    from gpudecode.samples import PRODUCTS, write_sample
+    """Write a file shaped like one of JMA's products, with made-up weather.
+
+    Example:
+
+    ```
+    gpudecode sample leps --lead-time 0h..6h -o leps
+    ```
+    """
+    from gpudecode.samples import PRODUCTS, ranges, write_sample
+    from gpudecode.samples.plan import product_named
 
     if product is None:
         print("\n".join(f"{name:24}{item.description}" for name, item in PRODUCTS.items()))
         return
-    paths = write_sample(
-        product,
-        output.expanduser(),
-        full_size=full_size,
-        init_time=parse_time(init_time, "--init-time"),
-        lead_times=[parse_duration(term, "--lead-time") for term in split_terms(lead_time)] or None,
-        absent_members=[int(parse_number(term, "--absent-member")) for term in split_terms(absent_member)],
-        test_product=test_product,
-        seed=seed,
-    )
-    print(printable_lines(map(str, paths)))
+    for run in ranges.init_times_in(init_time, product_named(product)):
+        paths = write_sample(
+            product,
+            output.expanduser(),
+            full_size=full_size,
+            init_time=run,
+            lead_times=ranges.lead_times_in(lead_time, product_named(product)) or None,
+            absent_members=ranges.members_in(absent_member),
+            test_product=test_product,
+            seed=seed,
+        )
+        print(printable_lines(map(str, paths)))
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags()
 def doctor(
     benchmark: Annotated[
@@ -313,7 +404,14 @@ def doctor(
     ] = False,
     device: Annotated[int | None, typer.Option(metavar="N", help="The GPU to try, from 0.", show_default=False)] = None,
 ) -> None:
-    """Show which back ends work here, and why the others do not."""
+    """Show which back ends work here, and why the others do not.
+
+    Example:
+
+    ```
+    gpudecode doctor
+    ```
+    """
     from gpudecode.cli.doctor import show_benchmark, show_findings
 
     findings = show_findings(device)

@@ -78,7 +78,7 @@ def connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise UsageError("--scheduler needs Dask: pip install 'gpudecode[dask]'") from None
+        raise UsageError("--scheduler needs Dask: install the dask extra, or pip install 'dask[distributed]'") from None
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

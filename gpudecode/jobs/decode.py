@@ -35,8 +35,18 @@ def decode(
 ) -> Any:
     """Decode fields of one grid into an array (n, rows, columns), or (n, points), with NaN where missing.
 
-    `out` is an array of that shape and of `dtype` to decode into. With `device=True`, or the number of a
-    GPU, the result is a CuPy array that never left it. Raises InputError if a field cannot be read.
+    Raises InputError if a field cannot be read.
+
+    fields    one field, or several from `scan`
+    backend   "auto", "cuda", "cpu" or "numpy"; all give the same values
+    threads   by default one a core
+    dtype     float32 or float64
+    out       an array of that shape and of `dtype` to decode into, which is faster in a loop
+    device    True, or the number of a GPU, gives a CuPy array that never left it
+
+    Example:
+        fields = gpudecode.scan("leps").select(variable="temperature_1p5m", lead_time="3h").sorted()
+        members = gpudecode.decode(fields)
     """
     chosen = [fields] if isinstance(fields, Field) else list(fields)
     grid = _common_grid(chosen)

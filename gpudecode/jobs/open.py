@@ -27,9 +27,15 @@ def open(
     Initial times, lead times, members and levels ascend, in whatever order they are stored.
 
     An index could point at any file, and have your credentials sent for it. So it reads only from the folders or
-    S3 prefixes that `allow` names. Its sources get the storage options too.
+    S3 prefixes that `allow` names.
 
-        tree = gpudecode.open("leps.icechunk", allow="/data/leps")
+    output            the path or the URL of the store or the index
+    allow             for an index: the folder of its GRIB files, or a list of them
+    storage_options   for the output and an index's sources, such as {"anon": True}
+
+    Example:
+        surface = gpudecode.open("leps.zarr")["surface"]
+        tree = gpudecode.open("leps.icechunk", allow="leps")
     """
     url = os.fspath(output)
     store = Store(url, options_for("output", storage_options or {}))

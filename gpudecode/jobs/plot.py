@@ -144,8 +144,11 @@ def _fields(variable: xr.DataArray, selection: Selection, all_members: bool) -> 
     """Each field that matches: the earliest first, and of the members the control."""
     if all_members and "member" not in variable.dims:
         return
-    lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.dims for axis in ("level", "member"))
+    lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.coords for axis in ("level", "member"))
     if lacks_a_chosen_axis and not _is_named(variable, selection):
+        return
+    scalars = (axis for axis in ("level", "member") if axis in variable.coords and axis not in variable.dims)
+    if not all(selection.wants_label(axis, variable[axis].item()) for axis in scalars):  # a NetCDF file may have such
         return
     choices: dict[str, list[Any]] = _matching(variable, selection)
     if "member" in choices:

@@ -14,10 +14,60 @@ from gpudecode.sources.listing import Sources
 
 
 def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunOptions]) -> Report:
-    """Convert GRIB2 files into a Zarr store, or Parquet or Arrow files, adding to what is there.
+    """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF or CSV file.
 
-    The options are those of `gpudecode run`. Input that fails does not raise: the rest is written, and
-    the report names each failure.
+    `sources` is a path, a folder, a glob or a URL, or a list of them. The ending of `output` chooses the format:
+    .zarr, .parquet and .arrow are added to, and .nc and .csv are written whole. Input that fails does not raise: the
+    rest is written, and the report names each failure.
+
+    Each option takes the text that its flag takes, a list, or the natural Python value.
+
+    Which fields:
+        variable          "temperature_1p5m", a pattern such as "wind_*", or a short name such as "TMP"
+        level             850, or "500..850"
+        member            0 for the control, or "1..10"
+        lead_time         "3h", or "0h..6h"
+        init_time         "2026-07-14T12", or "FIRST..LAST"; in UTC
+        model             "MSM"
+        latest            True for only the newest forecast of each valid time; for .csv and .nc
+    Where:
+        bbox              (west, south, east, north)
+        points            a file of sites, (latitude, longitude), or rows of (name, latitude, longitude)
+        regrid            0.02: onto latitudes and longitudes that are so many degrees apart
+        interpolate       "nearest" or "bilinear", to the sites or the new grid
+    What to compute:
+        accumulate        "3h" adds precipitation_3h, and the mean radiation shortwave_down_3h
+        derive            "wind_speed", "wind_direction"
+        earth_winds       True turns winds that follow the grid's axes to east and north
+        units             "degC" or "degF", "hPa", "knots" or "km/h", "mm"
+        ensemble          "mean", "spread", "min", "max", "median", "p90"
+        probability       "precipitation_3h>=50", in the units of the output
+        keep_members      True stores the members beside their statistics
+    Labels:
+        plain_as_control  True takes the fields that have no member as member 0
+        join_models       True puts the models that share a grid into one group
+        join_codes        True makes one variable of a quantity that comes under two codes
+    The output:
+        format            "zarr", "parquet", "arrow", "csv" or "nc", where the ending does not say
+        chunks            "maps", "timeseries" or "lead_time=all,y=64,x=64"; for Zarr and NetCDF
+        compression       "fast", "small", "none", or for Zarr "grib"
+        timezone          "Asia/Tokyo", for the times of tables
+        expect            "0h..21h/3h": the steps of a whole run
+        reserve           "2025-01-01..2025-12-31T18/6h": runs to keep room for
+        keep              "30d" drops the runs that are older than the newest by more than this
+        overwrite         True replaces an earlier output
+    Resources:
+        backend           "auto", "cuda", "cpu" or "numpy"
+        device            the number of the GPU to use
+        threads           by default one a core
+        max_memory        "2GiB"
+        scheduler         the address of a Dask cluster
+        storage_options   for fsspec, such as {"anon": True}
+        report            a file to write the report to, as JSON
+
+    Example:
+        report = gpudecode.run("leps", "tokyo.csv", points=(35.69, 139.75), ensemble=["mean", "p90"], units="degC")
+        assert report.ok, report.failures
     """
     check_names(options, RunOptions.__annotations__, "run")
     observer = Observer()

@@ -24,6 +24,13 @@ def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog
 
     What cannot be read is named in a warning and in `Catalog.failures`. If that leaves no field at all,
     InputError is raised instead.
+
+    sources           a path, a folder, a glob or a URL, or a list of them
+    storage_options   for fsspec, such as {"anon": True}
+
+    Example:
+        catalog = gpudecode.scan("leps")
+        fields = catalog.select(variable="temperature_1p5m", lead_time="3h").sorted()
     """
     catalog, _, notices = read_catalog(sources, storage_options)
     if catalog.failures and not catalog:

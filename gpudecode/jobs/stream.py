@@ -23,6 +23,16 @@ def to_arrow(sources: Sources, **options: Unpack[StreamOptions]) -> "pyarrow.Rec
 
     Several groups come under one schema, with a `group` column. Input that fails is named in a warning
     after the last batch. If no field can be read at all, InputError is raised.
+
+    The options are described by `help(gpudecode.run)`:
+        which fields      variable, level, member, lead_time, init_time, model, latest
+        where             bbox, points, regrid, interpolate
+        what to compute   accumulate, derive, earth_winds, units, ensemble, probability, keep_members
+        labels and times  plain_as_control, join_models, join_codes, timezone
+        resources         backend, device, threads, max_memory, storage_options
+
+    Example:
+        table = gpudecode.to_arrow("leps", points=(35.69, 139.75), derive="wind_speed").read_all()
     """
     import pyarrow as pa
 

@@ -52,13 +52,11 @@ class _InProcess(NamedTuple):
 class Loader:
     """Batches for training, from GRIB files, a packed store or an index. Fields stay packed until they are cropped.
 
-        loader = gpudecode.Loader("leps", ["temperature_1p5m", "precipitation_3h"], batch_size=8, crop=64, shuffle=True)
-        for batch in loader:
-            batch.values  # (sample, step, channel, y, x)
+    A batch has `values`, and for each sample `init_time`, `lead_time`, `member`, `row` and `column`.
 
-    A batch also has `init_time`, `lead_time`, `member`, `row` and `column` for each sample.
-
+    sources     a path, a folder, a glob or a URL, or a list of them
     channels    in this order: a variable, one at a level (`wind_u@850`), or an amount (`precipitation_3h`)
+    batch_size  the samples in a batch; the last may have fewer
     steps       a sample is one run and member at so many lead times, which are `interval` apart
     interval    by default the shortest between two lead times of the sources
     crop        (rows, columns) of a random crop, or one number for both; with `avoid_nan`, of one without NaN
@@ -69,12 +67,19 @@ class Loader:
     device      True, or the number of a GPU, keeps the cache there and gives CuPy arrays
     cache       the most memory for packed fields
     rank        of `world_size` processes, which get different samples and equal numbers of batches
+    threads     that work ahead; by default one a core
+    backend     "auto", "cuda", "cpu" or "numpy"
 
     The other keywords are those of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `bbox`,
     `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
 
     `samples` counts the samples of all ranks, and `left_out` those that lack a field. `failures` names the input
     that could not be scanned. A field that turns out to be damaged raises InputError when its batch is due.
+
+    Example:
+        loader = gpudecode.Loader("leps", ["temperature_1p5m", "precipitation_3h"], batch_size=8, crop=64, shuffle=True)
+        for batch in loader:
+            batch.values  # (sample, step, channel, y, x)
     """
 
     def __init__(

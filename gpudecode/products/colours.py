@@ -27,9 +27,17 @@ _SENTINEL_COLOURS = {"no coverage": "#b3b3b3", "missing": "#f0f0f0"}
 # The categories that call for a colour. Others take those of _CATEGORY_COLOURS in turn.
 _COLOURS_OF_WORDS = _SENTINEL_COLOURS | {
     **dict.fromkeys(("no", "none", "not present", "no precipitation", "no thunderstorm", "below advisory"), "#ffffff"),
-    "clear": "#ffb347", "cloudy": "#a6a6a6", "rain": "#2166d9", "rain or snow": "#8f6bd1", "snow": "#9fe3f5",
-    "advisory": "#f2e700", "warning": "#ff2800", "danger": "#aa00aa", "extreme danger": "#0c000c",
-    "sea": "#dcebfa", "not assessed": "#b3b3b3",
+    "clear": "#ffb347",
+    "cloudy": "#a6a6a6",
+    "rain": "#2166d9",
+    "rain or snow": "#8f6bd1",
+    "snow": "#9fe3f5",
+    "advisory": "#f2e700",
+    "warning": "#ff2800",
+    "danger": "#aa00aa",
+    "extreme danger": "#0c000c",
+    "sea": "#dcebfa",
+    "not assessed": "#b3b3b3",
 }
 _CATEGORY_COLOURS = ("#2ca02c", "#ff7f0e", "#d62728", "#1f77b4", "#9467bd", "#e377c2", "#8c564b", "#bcbd22", "#17becf")
 _MOST_CATEGORIES = 32

@@ -25,6 +25,10 @@ def model_level_heights(terrain_height: xr.DataArray, levels: Any = None) -> xr.
     """The geopotential height, in metres, of LFM's model levels: zeta(k) + terrain_height * f(k).
 
     `levels` are numbers from 1 to 76, all by default. The terrain's time dimensions are dropped.
+
+    Example:
+        lfm = xarray.open_datatree("lfm", engine="gpudecode")
+        heights = gpudecode.model_level_heights(lfm["surface"]["terrain_height"], levels=[1, 2, 3])
     """
     number, zeta, factor = np.loadtxt(Path(__file__).with_name("lfm_levels.tsv"), skiprows=1, unpack=True)
     wanted = number if levels is None else np.atleast_1d(np.asarray(levels, np.float64))
@@ -44,6 +48,10 @@ def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
 
     A wind follows the grid if its `standard_name` is `x_wind` or `y_wind`; where that does not tell, if the
     dataset's `winds` is `grid_relative`. Any other comes back as it is.
+
+    Example:
+        lfm = xarray.open_dataset("lfm", engine="gpudecode", group="hybrid")
+        winds = gpudecode.earth_relative_winds(lfm[["wind_u", "wind_v"]])
     """
     dataset = as_dataset(dataset)
     suffixes = _grid_relative_suffixes(dataset)
@@ -102,6 +110,10 @@ def lagged_ensemble(dataset: xr.Dataset | xr.DataTree, runs: int = 2, *, init_ti
     the coordinates `init_time` and `source_member` tell where each came from. Variables whose intervals differ
     between the runs, such as totals since the initial time, are left out; so are statistics over members, and
     runs that are only reserved.
+
+    Example:
+        surface = gpudecode.open("msm.zarr")["surface"]
+        ensemble = gpudecode.lagged_ensemble(surface, runs=2, init_time="2026-07-14T15")
     """
     members = _members(as_dataset(dataset))
     latest = _latest_runs(members, runs, init_time)

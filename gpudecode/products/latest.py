@@ -21,7 +21,7 @@ def latest_forecast(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
     Every value is read to see which steps are there, so choose the variables, runs and region of a large store first.
 
     Example:
-        surface = gpudecode.open("sites.zarr")["surface"]
+        surface = gpudecode.open("msm.zarr")["surface"]
         series = gpudecode.latest_forecast(surface)["temperature_1p5m"]
     """
     dataset = as_dataset(dataset)

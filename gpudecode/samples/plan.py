@@ -35,12 +35,16 @@ class Request(NamedTuple):
     seed: int = 0
 
 
+def product_named(name: str) -> Product:
+    if name not in PRODUCTS:
+        raise UsageError(f"there is no sample product {name!r}; choose from {', '.join(PRODUCTS)}")
+    return PRODUCTS[name]
+
+
 def plan_files(request: Request) -> list[SampleFile]:
-    if request.product not in PRODUCTS:
-        raise UsageError(f"there is no sample product {request.product!r}; choose from {', '.join(PRODUCTS)}")
+    product = product_named(request.product)
     if request.seed < 0:
         raise UsageError(f"the seed must be 0 or more, not {request.seed}")
-    product = PRODUCTS[request.product]
     run = Run(product.model, _init_time(request, product), request.test_product, request.seed)
     members = _members(request, product)
     lead_times = _lead_times(request, product)
@@ -92,7 +96,7 @@ def _members(request: Request, product: Product) -> Sequence[int | None]:
 
 
 def _lead_times(request: Request, product: Product) -> list[timedelta]:
-    steps = [index * product.step for index in range(product.last_step // product.step + 1)]
+    steps = product.lead_times
     if request.lead_times is None:
         return _default_lead_times(product, steps, full_size=request.full_size)
 

@@ -27,9 +27,9 @@ HALF_HOUR = 30 * MINUTE
 
 LEPS = Model(process=62, time_unit=MINUTE, time_step=HALF_HOUR, pairs=10)
 MEPS = Model(process=61, time_unit=HOUR, time_step=HOUR, pairs=10)
-LFM = Model(process=41, time_unit=MINUTE, time_step=HALF_HOUR)
-MSM = Model(process=31, time_unit=HOUR, time_step=HOUR)
-WEEKLY = Model(process=12, time_unit=HOUR, time_step=6 * HOUR, pairs=13, control_type=1)
+LFM = Model(process=41, time_unit=MINUTE, time_step=HALF_HOUR, cycle=HOUR)
+MSM = Model(process=31, time_unit=HOUR, time_step=HOUR, cycle=3 * HOUR)
+WEEKLY = Model(process=12, time_unit=HOUR, time_step=6 * HOUR, pairs=13, control_type=1, cycle=12 * HOUR)
 GSM = Model(process=2, time_unit=HOUR, time_step=3 * HOUR)
 
 

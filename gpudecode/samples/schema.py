@@ -99,6 +99,7 @@ class Model:
     time_step: timedelta  # at which the made-up rain is summed; divides every step of its products
     pairs: int = 0  # of positive and negative perturbations
     control_type: int = 0  # code table 4.6
+    cycle: timedelta = 6 * HOUR  # from one run to the next
 
     @property
     def members(self) -> range:
@@ -129,6 +130,10 @@ class Product:
     simple_bits: int | None = None  # of packing 5.0; None for 5.3
     small_last_step: timedelta | None = None  # where a whole file is too long to make a small sample
     full_size_series: int | None = None  # how many to write, where all of them would take gigabytes
+
+    @property
+    def lead_times(self) -> list[timedelta]:
+        return [index * self.step for index in range(self.last_step // self.step + 1)]
 
 
 class SampleField(NamedTuple):

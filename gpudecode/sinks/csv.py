@@ -71,7 +71,7 @@ class CsvFile:
 
     def notices(self) -> Iterator[str]:
         if not self._timezone:
-            yield "the times in the file are in UTC; --timezone Asia/Tokyo would give Japan's"
+            yield "the times in the file are in UTC; --timezone gives those of another zone, such as Asia/Tokyo"
         if self._guarded:
             names = brief_list(sorted(self._guarded), 5)
             yield f"written with an apostrophe in front, so that Excel keeps them as text: {names}"

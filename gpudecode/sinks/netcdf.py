@@ -1,7 +1,7 @@
 """One NetCDF-4 file that follows CF, written with the netCDF library.
 
-It has the variables of a Zarr store. One group lies at the root, and several are NetCDF groups. Where a group has one
-run, or the newest forecast of several, a plain `time` axis takes the place of `init_time` and `lead_time`.
+It has the variables of a Zarr store, on the axes of `netcdf_axes`. One group lies at the root, and several are
+NetCDF groups.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,16 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.layout import Array, Group, Slot
+from gpudecode.model.layout import Group, Slot
 from gpudecode.model.task import Shard
-from gpudecode.sinks import cf, time_axis
+from gpudecode.sinks import cf, netcdf_axes
 from gpudecode.statistics import Values
 from gpudecode.version import FORMAT_VERSION, VERSION
 
 _DEFLATE_LEVELS = {"fast": 1, "small": 6, "none": 0}
 _POSITIONS_A_CHUNK = 1 << 18
 _NO_CACHE = 1  # bytes. Each chunk is written once and whole, and the default is 64 MB for every variable
-_MOST_DIMENSIONS_IN_CDO = 4
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MARK = b"gpudecode_format_version"
 _HEAD_BYTES = 1 << 16  # the root's attributes lie within them
@@ -64,7 +63,7 @@ class NetcdfFile:
 
     def append(self, shard: Shard, position: Slot, encoded: Values) -> None:
         group = shard.group
-        axes = _axes_of(group, shard.arrays[0])
+        axes = netcdf_axes.axes_of(group, shard.arrays[0])
         shape = shard.chunk_shape
         in_file = []
         in_chunk = dict.fromkeys(shape._fields, slice(0, 1))
@@ -86,12 +85,12 @@ class NetcdfFile:
                 "of one: choose it with --variable, --level or --model"
             )
             return
-        ((group, geometry),) = self._groups
-        dimensions = max(len(_axes_of(group, array)) for array in group.arrays.values()) + len(geometry.shape)
-        if dimensions > _MOST_DIMENSIONS_IN_CDO:
+        ((group, _),) = self._groups
+        axes = max((netcdf_axes.axes_of(group, array) for array in group.arrays.values()), key=len)
+        if len(axes) > netcdf_axes.MOST_AXES_IN_CDO:
             yield (
-                f"the file has variables of {dimensions} dimensions, which cdo skips. It takes one run, with either "
-                "members or levels: choose with --init-time, --latest, --member, --level or --ensemble"
+                f"cdo skips variables that have all of {', '.join(axes)}. It takes one run, with either members or "
+                "levels: choose with --init-time, --latest, --member, --level or --ensemble"
             )
 
     def close(self) -> None:
@@ -101,16 +100,16 @@ class NetcdfFile:
     def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
         """Write all that describes a group, and create its variables."""
         home.setncatts(cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()})
-        for coordinate in time_axis.coordinates(group, geometry):
+        for coordinate in netcdf_axes.coordinates(group, geometry):
             _write_coordinate(home, coordinate)
         positions = cf.positions(geometry)
         if positions:
             self._write_positions(home, positions)
         for array in group.arrays.values():
-            dimensions = time_axis.dimensions(group, array, geometry)
-            chunk = [*group.chunk_of(array).along(_axes_of(group, array)), *group.tile]
+            dimensions = netcdf_axes.dimensions(group, array, geometry)
+            chunk = [*group.chunk_of(array).along(netcdf_axes.axes_of(group, array)), *group.tile]
             variable = self._create(home, array.name, np.float32, dimensions, chunk)
-            variable.setncatts(_typed(time_axis.array_attributes(group, array, geometry)))
+            variable.setncatts(_typed(netcdf_axes.array_attributes(group, array, geometry)))
             if len(geometry.shape) == 1:  # or cdo would take members or levels for the rows of a grid
                 variable.setncattr("CDI_grid_type", "unstructured")
             self._variables[group.name, array.name] = variable
@@ -143,12 +142,6 @@ class NetcdfFile:
         )
         variable.set_auto_maskandscale(False)
         return variable
-
-
-def _axes_of(group: Group, array: Array) -> list[str]:
-    """The axes of the layout that an array has a dimension for."""
-    axes = group.axes_of(array)
-    return axes[1:] if time_axis.applies_to(group) else axes
 
 
 def _write_coordinate(home: Any, coordinate: cf.Coordinate) -> None:

@@ -54,6 +54,16 @@ class Catalog(Sequence[Field]):
         """The fields that match every argument. Each takes a value, a list, or a range such as "0h..6h".
 
         Raises UsageError, which lists what there is, if no field matches.
+
+        variable    "temperature_1p5m", a pattern such as "wind_*", or a short name such as "TMP"
+        level       850, or "500..850"
+        member      0 for the control, or "1..10"
+        lead_time   "3h", or "0h..6h"
+        init_time   "2026-07-14T12", or "FIRST..LAST"; in UTC
+        model       "MSM"
+
+        Example:
+            control = gpudecode.scan("leps").select(variable="wind_*", member=0)
         """
         selection = Selection.parse(variable, level, member, lead_time, init_time, model)
         fields = [field for field in self if selection.wants(field)]

@@ -6,7 +6,10 @@ from typing import Any
 
 from gpudecode.errors import BackendError
 
-INSTALL = "`pip install '.[cuda12]'` in gpudecode's checkout (or `[cuda13]`, with driver 580 or later)"
+INSTALL = (
+    "the cuda12 extra, or `pip install cupy-cuda12x 'cuda-toolkit[cudart,nvrtc]==12.*'` "
+    "(13 in place of 12 needs driver 580 or later)"
+)
 
 # Of cudaError_t.
 OUT_OF_MEMORY = 2

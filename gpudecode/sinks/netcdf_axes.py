@@ -1,6 +1,9 @@
-"""A group as `cf` describes it, but with a plain `time` axis where it has one value for each valid time.
+"""A group as `cf` describes it, but with the axes that cdo, GDAL and most viewers understand.
 
-That is the only kind of time that cdo, GDAL and most viewers understand.
+| Where a group has                                           | The file has                               |
+|-------------------------------------------------------------|--------------------------------------------|
+| one run, or the newest forecast of several                  | `time`, for `init_time` and `lead_time`    |
+| too many dimensions for cdo, and one member or one level    | a scalar coordinate, for that dimension    |
 """
 
 from collections.abc import Iterator
@@ -12,19 +15,29 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Array, Group, LatestGroup
 from gpudecode.sinks import cf
 
+MOST_AXES_IN_CDO = 2  # beside those of the grid: one for time, and one for levels
 
-def applies_to(group: Group) -> bool:
+
+def has_time_axis(group: Group) -> bool:
     return len(group.init_time) == 1
 
 
+def axes_of(group: Group, array: Array) -> list[str]:
+    """The axes of the layout that an array has a dimension for. `lead_time` may go by the name `time`."""
+    left_out = _scalar_axes(group) + (["init_time"] if has_time_axis(group) else [])
+    return [axis for axis in group.axes_of(array) if axis not in left_out]
+
+
 def dimensions(group: Group, array: Array, geometry: Geometry) -> list[str]:
-    names = list(cf.dimensions(group, array, geometry))
-    return ["time", *names[2:]] if applies_to(group) else names
+    names = axes_of(group, array) + [axis.name for axis in geometry.axes]
+    return ["time", *names[1:]] if has_time_axis(group) else names
 
 
 def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
     by_name = {coordinate.name: coordinate for coordinate in cf.coordinates(group, geometry)}
-    if not applies_to(group):
+    for axis in _scalar_axes(group):
+        by_name[axis] = by_name[axis]._replace(dimensions=(), values=by_name[axis].values.reshape(()))
+    if not has_time_axis(group):
         yield from by_name.values()
         return
 
@@ -49,8 +62,18 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
 
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
     attributes = cf.array_attributes(group, array, geometry)
-    if applies_to(group):
+    for axis in _scalar_axes(group):
+        if axis in group.axes_of(array):
+            attributes["coordinates"] += f" {axis}"
+    if has_time_axis(group):
         attributes["coordinates"] = attributes["coordinates"].replace("valid_time", "init_time lead_time")
         if "cell_methods" in attributes:
             attributes["cell_methods"] = attributes["cell_methods"].replace("lead_time:", "time:")
     return attributes
+
+
+def _scalar_axes(group: Group) -> list[str]:
+    sizes = {"member": len(group.member) if group.has_members else 0, "level": len(group.level)}
+    times = 1 if has_time_axis(group) else 2
+    excess = times + np.count_nonzero(list(sizes.values())) - MOST_AXES_IN_CDO
+    return [axis for axis, size in sizes.items() if size == 1][: max(int(excess), 0)]
