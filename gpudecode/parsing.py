@@ -2,13 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpudecode.errors import UsageError
+
+T = TypeVar("T", timedelta, datetime)
+
+MOST_IN_A_RANGE = 10_000  # that has a step
 
 _SECONDS = {"d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|m|s)\s*"
@@ -65,6 +69,23 @@ def parse_time(value: Any, option: str) -> datetime:
         return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
     except (ValueError, OverflowError):
         raise UsageError(f"{option}: {value!r} is not a time; write it as 2026-07-14T12:00") from None
+
+
+def parse_range(term: str, option: str, parse: Callable[[str, str], T]) -> tuple[T, T, timedelta | None]:
+    """The ends of `FIRST..LAST/STEP` and its step, if it has one. A single value is both ends."""
+    span, has_step, step_text = term.partition("/") if ".." in term else (term, "", "")
+    ends = [parse(end, option) for end in span.split("..", 1)]
+    step = parse_duration(step_text, option) if has_step else None
+    if step is not None and step <= timedelta(0):
+        raise UsageError(f"{option}: the step of {term} must be longer than 0")
+    return min(ends), max(ends), step
+
+
+def stepped(first: T, last: T, step: timedelta, option: str) -> list[T]:
+    count = (last - first) // step + 1
+    if count > MOST_IN_A_RANGE:
+        raise UsageError(f"{option}: a range may have at most {MOST_IN_A_RANGE:,} values, and one has {count:,}")
+    return [first + number * step for number in range(count)]
 
 
 def parse_number(value: Any, option: str) -> float:

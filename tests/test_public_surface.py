@@ -20,6 +20,7 @@ SIGNATURES = {
     "to_arrow": "sources, **options",
     "model_level_heights": "terrain_height, levels=None",
     "earth_relative_winds": "dataset",
+    "latest_forecast": "dataset",
     "lagged_ensemble": "dataset, runs=2, *, init_time=None",
 }
 ERRORS = {
@@ -32,11 +33,12 @@ ERRORS = {
 SELECTION = "variable level member lead_time init_time model"
 LABELS = "plain_as_control join_models join_codes"
 PRODUCTS = f"bbox points interpolate accumulate ensemble probability keep_members earth_winds {LABELS}"
+PRODUCTS += " derive units regrid timezone"
 OUTPUT = "format chunks compression reserve expect keep overwrite"
 BACKEND = "backend device threads max_memory"
 JOB = f"sources o output {SELECTION} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
 COMMANDS = {
-    "run": f"{JOB} scheduler watch",
+    "run": f"{JOB} scheduler watch latest",
     "plan": JOB,
     "index": f"sources o output {SELECTION} {LABELS} reserve expect overwrite storage_option report",
     "worker": f"output part parts {BACKEND} storage_option report",
@@ -44,7 +46,7 @@ COMMANDS = {
     "drop": "output init_time storage_option",
     "sort": "output storage_option",
     "inspect": f"sources fields json {SELECTION} storage_option",
-    "plot": f"sources o output group all_members caption {SELECTION} storage_option",
+    "plot": f"sources o output group all_members caption bbox points site units timezone {SELECTION} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
     "doctor": "benchmark device",
 }
@@ -75,7 +77,7 @@ def test_functions(name):
 
 
 def test_keyword_options():
-    stream = f"{SELECTION} {PRODUCTS} {BACKEND} storage_options"
+    stream = f"{SELECTION} {PRODUCTS} {BACKEND} latest storage_options"
     assert set(StreamOptions.__annotations__) == set(stream.split())
     assert set(RunOptions.__annotations__) == set(f"{stream} {OUTPUT} scheduler report".split())
     assert list(inspect.signature(gpudecode.Catalog.select).parameters) == ["self", *SELECTION.split()]

@@ -3,7 +3,7 @@
 import platform
 
 from gpudecode.errors import DeviceError
-from gpudecode.jobs.doctor import Finding, examine, what_auto_takes
+from gpudecode.jobs.doctor import Finding, examine, missing_extras, what_auto_takes
 from gpudecode.parallel import usable_cores
 from gpudecode.version import VERSION
 
@@ -17,6 +17,8 @@ def show_findings(device: int | None) -> list[Finding]:
     for finding in findings:
         print(f"{finding.name:7}{finding.text}")
     print(f"--backend auto takes {what_auto_takes(findings)}")
+    if missing_extras():
+        print(f"Extras that are not installed: {', '.join(missing_extras())}")
     return findings
 
 

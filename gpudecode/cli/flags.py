@@ -60,7 +60,7 @@ SELECTION = _panel(
     _Flag("variable", Texts, "NAME", "A name or short name as inspect shows it, or a pattern: 'wind_*'."),
     _Flag("level", Texts, "LEVEL", "hPa or the level's number: 850, or 500..850."),
     _Flag("member", Texts, "N", "0 is the control: 0, -3 or 1..10."),
-    _Flag("lead-time", Texts, "TIME", "3h, 30min or 0h..6h."),
+    _Flag("lead-time", Texts, "TIME", "3h, 30min, 0h..6h, or whole hours only: 0h..6h/1h."),
     _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
     _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
 )

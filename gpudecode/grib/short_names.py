@@ -14,6 +14,9 @@ _CONCEPTS = ("short", "cf")  # ecCodes' shortName and cfVarName
 _CONCEPTS_AT_ECMWF = ("short", "older", "cf", "s2s", "s2s_cf")
 
 _SCREEN_AT_1P5M = {"first=103", "first_value=1.5"}
+_GROUND_AND_SEA_LEVEL = ("1", "101")
+_ALSO_ALOFT = ((0, 0, 0), (0, 3, 5))  # temperature and height, which files give at the ground too
+_ISOBARIC = "100"
 _AT_2M = {"first_value=2.0"}
 _PRECIPITATION_AMOUNT = (0, 1, 8)
 _PRECIPITATION_RATES = ((0, 1, 7), (0, 1, 52))
@@ -46,6 +49,14 @@ def short_names_of(variable: Variable) -> tuple[str, ...]:
         for code in twin_codes(variable):
             names += short_names_of(variable._replace(code=code, is_joined=False))
     return tuple(name for name in dict.fromkeys(names) if name)
+
+
+@lru_cache(maxsize=8192)
+def short_names_at_its_level(variable: Variable) -> set[str]:
+    """Those of its short names that tell its level too, as `t2m` and `APCP` do, and `TMP` does not."""
+    if variable.level_code in _GROUND_AND_SEA_LEVEL and variable.code not in _ALSO_ALOFT:
+        return set(short_names_of(variable))
+    return set(short_names_of(variable)).difference(short_names_of(variable._replace(level_code=_ISOBARIC)))
 
 
 def _is_total_precipitation(variable: Variable) -> bool:

@@ -1,12 +1,25 @@
 """`gpudecode doctor`: which back ends work here, and what `auto` will do."""
 
 import time
+from importlib.util import find_spec
 from typing import NamedTuple
 
 from gpudecode.backends.choice import NAMES, open_backend
 from gpudecode.backends.cuda import SelfCheckError
 from gpudecode.backends.protocol import Backend
 from gpudecode.errors import BackendError
+
+# A module that each extra brings, but for those of the GPU.
+_EXTRAS = {
+    "azure": "adlfs",
+    "dask": "distributed",
+    "gcs": "gcsfs",
+    "icechunk": "icechunk",
+    "netcdf": "netCDF4",
+    "plot": "matplotlib",
+    "sftp": "paramiko",
+    "xlsx": "openpyxl",
+}
 
 
 class Finding(NamedTuple):
@@ -29,6 +42,10 @@ def what_auto_takes(findings: list[Finding]) -> str:
     if "cuda" in working:
         return f"cuda for long jobs whose results shrink on the GPU, and otherwise {on_host}"
     return on_host
+
+
+def missing_extras() -> list[str]:
+    return [extra for extra, module in _EXTRAS.items() if find_spec(module) is None]
 
 
 def _examine(name: str, device: int | None) -> Finding:

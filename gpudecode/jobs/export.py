@@ -11,6 +11,8 @@ from gpudecode.request.request import Request
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.storage.one_file import OneFile
 
+_HEAD_BYTES = 1 << 20  # which tell whether a file is gpudecode's
+
 
 def export(request: Request, observer: Observer) -> None:
     """Write the file anew. An earlier one stays as it is until the new one is complete."""
@@ -20,8 +22,8 @@ def export(request: Request, observer: Observer) -> None:
     file_type = load_type()
     target = OneFile(request.output, request.resources.output_storage)
     with reporting(request, observer):
-        earlier_is_own = None if request.overwrite else target.passes(file_type.is_own)
-        if earlier_is_own is False:
+        earlier = b"" if request.overwrite else target.head(_HEAD_BYTES)
+        if earlier and not file_type.is_own(earlier):
             raise UsageError(f"{target.name} exists, and is not as gpudecode wrote it; --overwrite replaces it")
         with target.draft() as path:
             one_pass = OnePass(request, observer)
@@ -34,7 +36,7 @@ def export(request: Request, observer: Observer) -> None:
                         file.append(shard, position, encoded)
             size = os.path.getsize(path)
         observer.add({"objects_written": 1, "bytes_written": size}, {})
-        if earlier_is_own:
+        if earlier:
             observer.notice(f"{target.name} has replaced the earlier file; only Zarr, Parquet and Arrow are added to")
         for notice in file.notices():
             observer.notice(notice)

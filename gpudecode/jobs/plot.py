@@ -124,12 +124,13 @@ def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Datase
     if matched:
         raise UsageError("the chosen field has no values: it is absent, or missing everywhere")
     members = {"all_members": "(which needs members)"} if request.all_members else {}
-    raise inventory.no_match(selection.describe() | members)
+    lines = inventory.no_match(selection.describe() | members).args
+    raise UsageError(*lines, "plot computes no variables. For wind speed or rain over a window, plot an output of run")
 
 
 def _matching_names(dataset: xr.Dataset, selection: Selection) -> list[str]:
     """The variables that are asked for. Where there are only statistics of one, its mean or median stands for it."""
-    names = sorted(map(str, dataset.data_vars))
+    names = sorted(map(str, dataset.data_vars), key=lambda name: (name.endswith("_member_count"), name))
     matching = [name for name in names if selection.wants_name(name) or _is_named(dataset[name], selection)]
     centres = (f"{series}{centre}" for series in selection.variable for centre in _CENTRES)
     return matching or [name for name in centres if name in names]
@@ -147,6 +148,8 @@ def _fields(variable: xr.DataArray, selection: Selection, all_members: bool) -> 
     lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.coords for axis in ("level", "member"))
     if lacks_a_chosen_axis and not _is_named(variable, selection):
         return
+    if selection.level and "level" not in variable.coords and variable.name not in selection.variable:
+        return  # with a level, TMP means the temperature there, and not that at 2 m
     scalars = (axis for axis in ("level", "member") if axis in variable.coords and axis not in variable.dims)
     if not all(selection.wants_label(axis, variable[axis].item()) for axis in scalars):  # a NetCDF file may have such
         return

@@ -49,6 +49,7 @@ _INDEX_KEYS = (
     "groups reserved expected dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
 )
+_UNITS = ("", "degC", "degF", "hPa", "knots", "km/h", "mm_from_m")
 _MAX_AXIS = 1 << 22
 
 
@@ -252,7 +253,7 @@ def _decode_series(record: Record) -> Series:
     is_averaged = record.pop("averaged", False)
     derived = record.pop("derived", "")
     units = record.pop("units", "")
-    if derived not in ("", "wind_speed", "wind_direction") or units not in ("", "degC", "degF", "hPa", "knots", "km/h"):
+    if derived not in ("", "wind_speed", "wind_direction") or units not in _UNITS:
         raise ValueError("the series is computed in an unknown way")
     return replace(
         v1.decode_series(record),

@@ -71,7 +71,8 @@ def find_homes(channels: Sequence[Channel], groups: list[Group], *, has_chosen_l
     fitting = [list(filter(goes_with_all, own)) for own in candidates]
     if not all(fitting):
         lines = [f"  {channel.text}: {_places(own)}" for channel, own in zip(channels, candidates, strict=True)]
-        raise UsageError("the channels must be of one model and on one grid, but the sources have", *lines)
+        advice = "A loader cannot join grids. Take a loader for each, with the same bbox and no crop"
+        raise UsageError("the channels must be of one model and on one grid, but the sources have", *lines, advice)
     for channel, homes in zip(channels, fitting, strict=True):
         if len(homes) > 1:
             raise UsageError(

@@ -52,7 +52,8 @@ class _InProcess(NamedTuple):
 class Loader:
     """Batches for training, from GRIB files, a packed store or an index. Fields stay packed until they are cropped.
 
-    A batch has `values`, and for each sample `init_time`, `lead_time`, `member`, `row` and `column`.
+    A batch has `values`, and for each sample `init_time`, `member`, the `lead_time` of its first step, and the
+    `row` and `column` at which its crop begins.
 
     sources     a path, a folder, a glob or a URL, or a list of them
     channels    in this order: a variable, one at a level (`wind_u@850`), or an amount (`precipitation_3h`)
@@ -67,10 +68,10 @@ class Loader:
     device      True, or the number of a GPU, keeps the cache there and gives CuPy arrays
     cache       the most memory for packed fields
     rank        of `world_size` processes, which get different samples and equal numbers of batches
-    threads     that work ahead; by default one a core
+    threads     that work ahead; by default one a core up to 8, and 16 for remote sources
     backend     "auto", "cuda", "cpu" or "numpy"
 
-    The other keywords are those of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `bbox`,
+    It also takes these keywords of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `bbox`,
     `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
 
     `samples` counts the samples of all ranks, and `left_out` those that lack a field. `failures` names the input

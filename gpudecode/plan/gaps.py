@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import partner_of
@@ -59,7 +60,17 @@ def _open_windows(block: Block) -> Iterator[str]:
             if missing:
                 steps = brief_list(duration_label(timedelta(seconds=end)) for end in missing)
                 run = init_time.isoformat(timespec="minutes")
-                yield f"{name} is missing at {steps} of the run of {run}: no intervals so far make it up"
+                cause = _why_no_window(intervals, series.summed_over)
+                yield f"{name} is missing at {steps} of the run of {run}: {cause}"
+
+
+def _why_no_window(delivered: set[Interval], length: int) -> str:
+    times = sorted({time for interval in delivered for time in interval})
+    shortest = min((later - earlier for earlier, later in pairwise(times)), default=0)
+    cause = "no intervals so far make it up"
+    if shortest <= length:
+        return cause
+    return f"{cause}, as the steps are at least {duration_label(timedelta(seconds=shortest))} apart"
 
 
 def _lone_components(block: Block) -> Iterator[str]:
@@ -84,7 +95,8 @@ def _lone_components(block: Block) -> Iterator[str]:
         steps = brief_list(map(duration_label, sorted(lead_times)))
         run = init_time.isoformat(timespec="minutes")
         option = "--derive" if block.group.series[name].derived else "--earth-winds"
-        yield f"{name} is missing at {steps} of the run of {run}: {option} needs the other component too"
+        lack = "lacks members" if block.group.series[name].has_members else "is missing"
+        yield f"{name} {lack} at {steps} of the run of {run}: {option} needs the other component too"
 
 
 def ends_without_a_window(delivered: set[Interval], length: int, wanted_ends: set[int]) -> list[int]:

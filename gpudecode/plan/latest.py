@@ -7,13 +7,14 @@ So the start of a run, which has no rain yet, does not take the place of an earl
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
+from math import inf
 from typing import NamedTuple
 
 from gpudecode.errors import UsageError
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
-from gpudecode.model.layout import Group, LatestGroup, Series
+from gpudecode.model.layout import Group, LatestGroup, Series, run_label
 from gpudecode.phrases import brief_list
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
@@ -68,18 +69,29 @@ def _as_one_run(
     grid = conversion.extraction_of(group).geometry.shape
     conversion.sink.choose_shapes(latest, grid, conversion.chunks, steps_at_once=len(runs))
 
-    uneven = [name for name, each in series.items() if len(set((each.windows or {}).values())) > 1]
-    if uneven and len(set(runs.values())) > 1:
-        observer.notice(
-            f"{brief_list(uneven)}: these cover intervals of different lengths, such as totals since each run's "
-            "start, so they make no even series. --accumulate 1h adds one that is"
-        )
+    for notice in _notices(group, latest):
+        observer.notice(notice)
     cells = [
         cell._replace(key=cell.key._replace(slot=cell.key.slot._replace(init_time=0, lead_time=step)))
         for step, forecast in enumerate(forecasts.values())
         for cell in forecast.cells
     ]
     return Block(latest, 0), cells
+
+
+def _notices(group: Group, latest: LatestGroup) -> Iterator[str]:
+    """Say where the series is no even one."""
+    uneven = [name for name, series in latest.series.items() if len(set((series.windows or {}).values())) > 1]
+    if uneven and len(set(latest.runs)) > 1:
+        yield (
+            f"{brief_list(uneven)}: these cover intervals of different lengths, such as totals that start again with "
+            "each run. For a series, use the variables that --accumulate gives"
+        )
+    longest_step = max((later - earlier for earlier, later in pairwise(group.lead_time)), default=inf)
+    holes = [(before, after) for before, after in pairwise(latest.lead_time) if after - before > longest_step]
+    if holes:
+        spans = brief_list((f"from {run_label(before)} to {run_label(after)}" for before, after in holes), 5)
+        yield f"{group.name}: no run has a forecast in the time {spans} UTC"
 
 
 def _by_valid_time(series: Series, runs: dict[int, int]) -> Series:

@@ -1,5 +1,6 @@
 """Holds the options against what the sources have, so that a slip does not pass for an empty result."""
 
+import re
 from collections.abc import Iterator
 from datetime import timedelta
 from fnmatch import fnmatchcase
@@ -9,8 +10,10 @@ from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.plan.survey import Survey
 from gpudecode.products.winds import DIRECTION, SPEED
-from gpudecode.request.derivation import Derivation
+from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Selection, matches_model
+
+_WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
 
 
 def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -> list[str]:
@@ -24,17 +27,31 @@ def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -
         if not (more_may_come or only_step_0):
             raise UsageError(*unmet)
         notices.append(" ".join(unmet))
-    return notices + list(_idle_options(groups, survey.conversion.derivation))
+    return notices + list(_idle_options(groups, survey.conversion, more_may_come=more_may_come))
 
 
-def _idle_options(groups: list[Group], derivation: Derivation) -> Iterator[str]:
+def _idle_options(groups: list[Group], conversion: Conversion, *, more_may_come: bool) -> Iterator[str]:
     """A sentence for each option that has found nothing to work on."""
+    derivation = conversion.derivation
     all_series = [series for group in groups for series in group.series.values()]
     if derivation.accumulate and not any(series.summed_over for series in all_series):
         yield "--accumulate: no chosen variable is an accumulation, so far"
     for derived in derivation.derive:
         if all(series.derived != derived for series in all_series):
-            yield f"--derive {derived}: no chosen variable gives it, so far. It takes a wind, or a name: {derived}_10m"
+            yield f"--derive {derived}: no chosen variable is a wind, so far; add '{derived}*' to --variable"
+    for group in groups:
+        for name, series in group.series.items():
+            if not more_may_come and 0 < max(group.lead_time, default=0) < (series.summed_over or 0):
+                yield f"{name} has no values, as its window is longer than the last step so far"
+    if conversion.selection.level:
+        for name in sorted(conversion.selection.short_names - _stored_short_names(groups)):
+            if not any(name in group.series for group in groups):
+                yield f"--variable {name}: nothing of it is at --level; for a variable without levels, give its name"
+
+
+def _stored_short_names(groups: list[Group]) -> set[str]:
+    arrays = (array for group in groups for array in group.arrays.values())
+    return {name for array in arrays for name in array.attributes.get("grib_short_names", "").split()}
 
 
 def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
@@ -71,9 +88,7 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     """The terms of --variable, --model and --probability that name nothing, by option. A pattern may match nothing."""
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
-
-    arrays = [array for group in groups for array in group.arrays.values()]
-    stored_short_names = {name for array in arrays for name in array.attributes.get("grib_short_names", "").split()}
+    stored_short_names = _stored_short_names(groups)
 
     def is_known(name: str) -> bool:
         if any(fnmatchcase(known, name) for known in survey.inventory.variable):
@@ -101,7 +116,11 @@ def _hints(survey: Survey) -> list[str]:
         if derived not in derivation.derive and any(name.startswith(derived) for name in asked):
             return [f"{derived}_10m and its like are computed only with --derive {derived}"]
     if not derivation.accumulate and any(name.endswith("_accum") for name in survey.inventory.variable):
-        return ["Amounts such as precipitation_3h exist only with --accumulate 3h"]
+        window = next(filter(None, map(_WINDOW.search, asked)), None)
+        length = window[1] if window else "3h"
+        return [f"Amounts such as precipitation_{length} exist only with --accumulate {length}"]
     if derivation.reduces:
-        return ["Name a variable that has members, without a statistic: precipitation_3h, not precipitation_3h_mean"]
+        return [
+            "Give the full name of a variable that has members: precipitation_3h, not APCP or precipitation_3h_mean"
+        ]
     return []

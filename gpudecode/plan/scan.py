@@ -26,6 +26,8 @@ from gpudecode.request.request import Request
 from gpudecode.sources.listing import Listing, is_empty_inbox
 from gpudecode.sources.scan import ScannedFile
 
+_HELD_BACK = "nothing is taken from this damaged version, so that the statistics of the earlier one stay"
+
 
 def scan_for_output(
     intake: Intake, files: SourceFiles, ledger: Ledger, new_fields: NewFields, request: Request, observer: Observer
@@ -126,14 +128,20 @@ def _admit(
     """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""
     admitted, refusals = survey.admit(scanned.fields)
     url = scanned.source.url
-    may_be_correction = not scanned.failures and index.files.get(url) is not None
+    earlier = index.files.get(url)
+    may_be_correction = not scanned.failures and earlier is not None
+    # Some members of a damaged version would outdate statistics, which cannot be made again without the others.
+    is_held_back = bool(scanned.failures and earlier and earlier.version) and survey.conversion.derivation.loses_members
     for (origin, init_time), fields in admitted.items():
+        if is_held_back and any(seconds(init_time) in runs for runs in index.runs.values()):
+            refusals.append(Failure(url, None, _HELD_BACK))
+            continue
         if retention and retention.keeps_out(origin, Delivery(scanned.source, fields)):
             continue
         new_fields.add(origin, seconds(init_time), fields)
         if may_be_correction:
             new_fields.new_versions.setdefault((url, seconds(init_time)), set()).update(traits_of(fields))
-    return refusals
+    return list(dict.fromkeys(refusals))
 
 
 def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list[str]:

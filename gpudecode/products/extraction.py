@@ -151,7 +151,7 @@ def sampling_at(geometry: Geometry, latitude: Floats, longitude: Floats, *, bili
     if not geometry.located:
         raise UnplacedError(geometry.why_unlocated)
     if not isinstance(geometry, Rectangular):
-        raise UnplacedError("bilinear interpolation needs a grid with rows and columns")
+        raise UnplacedError("bilinear interpolation needs a grid with rows and columns; use --interpolate nearest")
     row, column = geometry.locate(latitude, longitude)
     outside = np.isnan(row) | np.isnan(column)
     row = np.where(outside, 0, row)

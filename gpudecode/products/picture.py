@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpudecode.arithmetic import ceil_div
@@ -134,8 +135,13 @@ def _label(plot: Any, field: xr.DataArray, coasts: Line | None, *, small: bool) 
     plot.set_aspect(1 / max(math.cos(math.radians(middle)), 0.3))
     plot.xaxis.set_major_formatter(FuncFormatter(lambda degrees, _: words.east_label(degrees)))
     plot.yaxis.set_major_formatter(FuncFormatter(lambda degrees, _: words.north_label(degrees)))
+    south, north = plot.get_ylim()
+    plot.set_ylim(max(south, -90), min(north, 90))
+    is_global = np.ptp(plot.get_xlim()) > 180  # where steps of 50 degrees would give 160W and 10W
     for axis in (plot.xaxis, plot.yaxis):
-        axis.set_major_locator(MaxNLocator(3 if small else "auto", steps=[1, 2, 3, 5, 6, 10]))
+        axis.set_major_locator(
+            MaxNLocator(3 if small else "auto", steps=[3, 6, 9] if is_global else [1, 2, 3, 5, 6, 10])
+        )
     plot.grid(color="0.4", linewidth=0.3)
 
 
@@ -162,7 +168,8 @@ def _label_projected(plot: Any, field: xr.DataArray, unit: int, *, small: bool) 
             field["x"] / unit, field["y"] / unit, degrees, 6, colors="0.3", linewidths=0.4, linestyles="solid"
         )
         if not small:
-            plot.clabel(lines, fmt=label, fontsize=8)
+            for text in plot.clabel(lines, fmt=label, fontsize=8):
+                text.set_path_effects([withStroke(linewidth=2, foreground="white")])
 
 
 def _aspect(field: xr.DataArray) -> float:

@@ -39,6 +39,8 @@ def font_families() -> list[str]:
 def subject_of(field: xr.DataArray) -> str:
     """The name of a field, with its level and its member if it has one of each."""
     words = [str(field.name)]
+    if field.attrs.get("standard_name") in ("x_wind", "y_wind"):
+        words.append("along the grid")
     if "level" in field.coords:
         units = field["level"].attrs.get("units", "1")
         level = float(field["level"])
@@ -50,6 +52,8 @@ def subject_of(field: xr.DataArray) -> str:
 
 def units_label(field: xr.DataArray) -> str:
     units = str(field.attrs.get("units", ""))
+    if str(field.attrs.get("long_name")).startswith("share of members"):
+        return "share of members"
     return _SYMBOLS.get(units, printable(units))
 
 

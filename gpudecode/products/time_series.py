@@ -68,6 +68,8 @@ def plume_of(dataset: xr.Dataset, name: str) -> Plume:
 
 def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = "") -> Figure:
     """Draw a variable whose dimensions are `valid_time`, `site` and perhaps `member`."""
+    title = _title(dataset[name], timezone)
+    dataset = _with_breaks(dataset)
     field = dataset[name]
     plume = plume_of(dataset, name)
     sites = field.sizes["site"]
@@ -83,9 +85,19 @@ def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = ""
         plot.set_visible(False)
     if plume.bands:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize=9, frameon=False)
-    figure.suptitle(_title(field, timezone), parse_math=False)
+    figure.suptitle(title, parse_math=False)
     words.add_caption(figure, caption)
     return figure
+
+
+def _with_breaks(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset with an empty step in each stretch that no run covers, so that no line is drawn across it."""
+    times = dataset["valid_time"].values
+    steps = np.diff(np.unique(dataset["lead_time"].values))
+    if not steps.size:
+        return dataset
+    before_holes = times[:-1][np.diff(times) > steps.max()]
+    return dataset.reindex(valid_time=np.sort(np.append(times, before_holes + steps.max())))
 
 
 def _plume_of_members(field: xr.DataArray) -> Plume:

@@ -4,7 +4,7 @@ Statistics are taken in the units of the files, where every back end can take th
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +68,7 @@ class Unit(NamedTuple):
 
 
 # By the name that --units takes, and that is stored.
-UNITS = {
+CHOICES = {
     "degC": Unit("K", "degC", source_origin=273.15),
     "degF": Unit("K", "degF", multiplier=9, divisor=5, source_origin=273.15, origin=32),
     "hPa": Unit("Pa", "hPa", divisor=100),
@@ -76,7 +76,8 @@ UNITS = {
     "km/h": Unit("m s-1", "km h-1", multiplier=18, divisor=5),
     "mm": Unit("kg m-2", "mm"),
 }
-_SPELLINGS = {name.lower(): name for name in UNITS} | {
+UNITS = CHOICES | {"mm_from_m": Unit("m", "mm", multiplier=1000)}  # what `mm` means for ECMWF's depths of water
+_SPELLINGS = {name.lower(): name for name in CHOICES} | {
     **dict.fromkeys(("c", "°c", "℃", "celsius"), "degC"),
     **dict.fromkeys(("f", "°f", "fahrenheit"), "degF"),
     **dict.fromkeys(("kt", "kn", "knot"), "knots"),
@@ -117,17 +118,19 @@ def parse_units(value: Any) -> tuple[str, ...]:
         elif spelling in _OF_THE_FILES:
             name = source = _OF_THE_FILES[spelling]
         else:
-            raise UsageError(f"--units: {term!r} is none of {', '.join(UNITS)}")
+            raise UsageError(f"--units: {term!r} is none of {', '.join(CHOICES)}")
         if by_source.setdefault(source, name) != name:
             raise UsageError(f"--units: {by_source[source]} and {name} measure the same thing; choose one")
     return tuple(sorted(name for name in by_source.values() if name in UNITS))
 
 
-def unit_for(about: dict[str, Any], names: Iterable[str], *, is_the_quantity: bool) -> str:
+def unit_for(about: dict[str, Any], names: Collection[str], *, is_the_quantity: bool) -> str:
     """Which of some units is for the variable with these attributes; empty if none is.
 
     `is_the_quantity` is false for a spread, an anomaly or a sum, which 273.15 must not be taken from.
     """
+    if "mm" in names and about.get("units") == "m":
+        return "mm_from_m" if about.get("standard_name", "").startswith("lwe_") else ""
     name = next((name for name in names if UNITS[name].source == about.get("units")), "")
     category = about.get("grib_discipline"), about.get("grib_category")
     match about.get("units"):
@@ -145,7 +148,7 @@ def unit_for(about: dict[str, Any], names: Iterable[str], *, is_the_quantity: bo
 def described_in(about: dict[str, Any], unit: Unit) -> dict[str, Any]:
     """The attributes of a variable whose values are given in that unit."""
     described = about | {"units": unit.symbol}
-    if unit.symbol == "mm" and described.pop("standard_name", None) in _AS_DEPTH:
+    if unit == UNITS["mm"] and described.pop("standard_name", None) in _AS_DEPTH:
         described["standard_name"] = _AS_DEPTH[about["standard_name"]]
     return described
 

@@ -30,7 +30,9 @@ def within(dataset: xr.Dataset, box: BoundingBox) -> xr.Dataset | None:
     if not inside[0].size:
         return None
     if latitude.ndim == 1:
-        return dataset.isel({latitude.dims[0]: inside[0]})
+        part = dataset.isel({latitude.dims[0]: inside[0]})
+        from_west = box.west + box.past_west(part["longitude"].values)
+        return part.assign_coords(longitude=part["longitude"].copy(data=from_west))
     return dataset.isel({axis: slice(at.min(), at.max() + 1) for axis, at in zip(latitude.dims, inside, strict=True)})
 
 

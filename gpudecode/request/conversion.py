@@ -216,8 +216,8 @@ class Conversion:
         wanted = [name for name in names if self.is_wanted(name, variable)]
         if not wanted:
             return False
-        is_named = self.selection.names(variable) or any(name in self.selection.variable for name in wanted)
-        return self.selection.wants_place(field, is_named=is_named)
+        is_named = any(name in self.selection.variable for name in (variable.name, *wanted))
+        return self.selection.wants_place(field, variable, is_named=is_named)
 
 
 def parse_selection(options: Mapping[str, Any]) -> Selection:

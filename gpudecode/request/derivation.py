@@ -84,6 +84,11 @@ class Derivation:
         """Whether anything is taken over the members."""
         return bool(self.ensemble or self.probability)
 
+    @property
+    def loses_members(self) -> bool:
+        """Whether there are statistics of members that the output may not hold as they came."""
+        return self.reduces and (not self.keep_members or bool(self.units))
+
     def describe(self) -> dict[str, Any]:
         return {
             "accumulate": ",".join(map(duration_label, self.accumulate)),

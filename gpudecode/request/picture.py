@@ -14,7 +14,7 @@ from gpudecode.request.conversion import parse_selection
 from gpudecode.request.places import parse_bbox, parse_sites
 from gpudecode.sources.selection import Selection
 from gpudecode.storage.options import Options
-from gpudecode.storage.urls import redact
+from gpudecode.storage.urls import redact, refuse_windows_path
 from gpudecode.zones import parse_timezone
 
 
@@ -37,6 +37,7 @@ class PictureRequest:
 
     @classmethod
     def parse(cls, sources: list[str], output: Path, options: Mapping[str, Any]) -> "PictureRequest":
+        refuse_windows_path(str(output))
         if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise UsageError(f"{output}: end the picture's name in .png, .pdf, .svg or .jpg")
         if options["bbox"] and options["points"]:

@@ -76,6 +76,12 @@ def parse_sites(value: Any) -> tuple[Site, ...]:
     return _sites_in_rows(items)
 
 
+def site_files(value: Any) -> list[str]:
+    """The terms of --points that may be the paths of files."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return [os.fspath(item) for item in items if _is_text_or_path(item)]
+
+
 def _is_text_or_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 

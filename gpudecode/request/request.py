@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 from gpudecode.errors import UsageError
 from gpudecode.model.codec import PACKED
 from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
+from gpudecode.request.places import site_files
 from gpudecode.request.resources import ResourceOptions, Resources
 from gpudecode.request.times import parse_age, parse_expected, parse_reserved
 from gpudecode.sinks.formats import FORMATS, OTHER_NAMES, format_names
 from gpudecode.sources.listing import Sources, as_patterns
-from gpudecode.storage.urls import display_name, is_http, lies_in, redact
+from gpudecode.storage.urls import display_name, is_http, lies_in, redact, refuse_windows_path
 
 STDOUT = "-"
 
@@ -111,6 +112,8 @@ class Request(OutputRequest):
                 "read its newest forecast with gpudecode.latest_forecast()"
             )
         _check_writable(output)
+        if request.output_name in map(display_name, site_files(options.get("points"))):
+            raise UsageError(f"{request.output_name} is the list of sites; give the output another name")
         if not request.sources:
             raise UsageError("no source is given")
         for source in request.sources:
@@ -165,6 +168,8 @@ def _format(output: str, stated: str | None) -> str:
     ending = _ending(output)
     if ending == _INDEX_ENDING:
         raise UsageError(f"{redact(output)}: an index is written by gpudecode index")
+    if ending in ("xls", "xlsx"):
+        raise UsageError(f"{redact(output)}: for Excel, end the output in .csv")
     if ending not in FORMATS:
         raise UsageError(f"{redact(output)}: end the output in {format_names('.')}, or give --format")
     return ending
@@ -177,6 +182,7 @@ def _ending(output: str) -> str:
 
 
 def _check_writable(output: str) -> None:
+    refuse_windows_path(output)
     if is_http(output):
         raise UsageError(f"{redact(output)}: plain HTTP can only be read; write to a store such as s3:// or sftp://")
 

@@ -12,7 +12,6 @@ import unicodedata
 from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -30,7 +29,6 @@ EXCEL_ROWS = 1 << 20  # with the header
 
 _HEADER = re.compile(re.escape(BOM_UTF8) + rb"(group,)?init_time,valid_time,lead_minutes,member,level,[\w,]+\r\n")
 _FIRST_ROW = re.compile(rb'("\w+",)?-?\d+-\d\d-\d\d \d\d:\d\d:\d\d,|$')  # Excel saves times in another form
-_LONGEST_HEADER = 1 << 20
 _ROWS_AT_ONCE = 1 << 14  # whose text is held
 _MICROSECONDS = 10**6
 
@@ -39,7 +37,8 @@ _IS_RUN = re.compile(r"\s*[-=+@'\u2212]|[\t\r\n]")
 _IS_CONVERTED = re.compile(
     rf"true|false|#[a-z0/]+[!?]?|(?=.*\d)([mtshr]|令和|平成|昭和)?([-+\d\s.,:/%()$¥\\€£年月日時分秒]|e|[ap]m|{_MONTH})+"
 )
-_IS_KEPT_NUMBER = re.compile(r"0|[1-9]\d{0,10}", re.ASCII)  # such as that of a station, which Excel shows as it is
+# Excel shows these as they are: the number of a station, and a place such as 35.69,139.75.
+_IS_KEPT = re.compile(r"0|[1-9]\d{0,10}|\d+\.\d+,-?\d+\.\d+", re.ASCII)
 
 
 class CsvFile:
@@ -55,10 +54,9 @@ class CsvFile:
         self._file.write(BOM_UTF8 + ",".join(self._schema.names).encode() + b"\r\n")
 
     @staticmethod
-    def is_own(file: IO[bytes]) -> bool:
-        start = file.read(_LONGEST_HEADER)
-        header = _HEADER.match(start)
-        return bool(header and _FIRST_ROW.match(start, header.end()))
+    def is_own(head: bytes) -> bool:
+        header = _HEADER.match(head)
+        return bool(header and _FIRST_ROW.match(head, header.end()))
 
     def encoder(self, shard: Shard, geometry: Geometry) -> RowEncoder:
         return RowEncoder(self._schema, shard, geometry)
@@ -114,7 +112,7 @@ def excel_would_change(name: str) -> bool:
 
     A name that begins with an apostrophe counts too, so that to remove one always gives the name back.
     """
-    if _IS_KEPT_NUMBER.fullmatch(name):
+    if _IS_KEPT.fullmatch(name):
         return False
     plain = unicodedata.normalize("NFKC", name).lower()  # Japanese Excel reads full-width signs as the plain ones
     return bool(_IS_RUN.match(plain) or _IS_CONVERTED.fullmatch(plain.strip()))

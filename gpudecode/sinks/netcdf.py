@@ -7,7 +7,7 @@ NetCDF groups.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from math import prod
-from typing import IO, Any
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -25,7 +25,6 @@ _POSITIONS_A_CHUNK = 1 << 18
 _NO_CACHE = 1  # bytes. Each chunk is written once and whole, and the default is 64 MB for every variable
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MARK = b"gpudecode_format_version"
-_HEAD_BYTES = 1 << 16  # the root's attributes lie within them
 
 
 class _AsTheyAre:
@@ -54,8 +53,7 @@ class NetcdfFile:
                 self._lay_out(self._root.createGroup(group.name) if len(groups) > 1 else self._root, group, geometry)
 
     @staticmethod
-    def is_own(file: IO[bytes]) -> bool:
-        head = file.read(_HEAD_BYTES)
+    def is_own(head: bytes) -> bool:
         return head.startswith(_SIGNATURE) and _MARK in head
 
     def encoder(self, shard: Shard, geometry: Geometry) -> _AsTheyAre:
@@ -99,7 +97,7 @@ class NetcdfFile:
 
     def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
         """Write all that describes a group, and create its variables."""
-        home.setncatts(cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()})
+        home.setncatts(netcdf_axes.group_attributes(group, geometry))
         for coordinate in netcdf_axes.coordinates(group, geometry):
             _write_coordinate(home, coordinate)
         positions = cf.positions(geometry)

@@ -35,6 +35,9 @@ def dimensions(group: Group, array: Array, geometry: Geometry) -> list[str]:
 
 def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
     by_name = {coordinate.name: coordinate for coordinate in cf.coordinates(group, geometry)}
+    for (name, _, attributes), letter in zip(geometry.axes, "YX", strict=False):
+        if attributes:  # without the letter, GDAL does not place a rotated grid
+            by_name[name] = by_name[name]._replace(attributes=attributes | {"axis": letter})
     for axis in _scalar_axes(group):
         by_name[axis] = by_name[axis]._replace(dimensions=(), values=by_name[axis].values.reshape(()))
     if not has_time_axis(group):
@@ -60,11 +63,15 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
         yield coordinate._replace(dimensions=("time",), values=coordinate.values.ravel()) if is_window else coordinate
 
 
+def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
+    """The group names its scalar coordinates, as xarray does. If a variable named a level, cdo would refuse members."""
+    attributes = cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()}
+    scalars = " ".join(_scalar_axes(group))
+    return attributes | {"coordinates": scalars} if scalars else attributes
+
+
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
     attributes = cf.array_attributes(group, array, geometry)
-    for axis in _scalar_axes(group):
-        if axis in group.axes_of(array):
-            attributes["coordinates"] += f" {axis}"
     if has_time_axis(group):
         attributes["coordinates"] = attributes["coordinates"].replace("valid_time", "init_time lead_time")
         if "cell_methods" in attributes:

@@ -158,8 +158,8 @@ class WholeFile(Protocol):
     ) -> None: ...
 
     @staticmethod
-    def is_own(file: IO[bytes]) -> bool:
-        """Whether gpudecode wrote a file, which may then be replaced without asking."""
+    def is_own(head: bytes) -> bool:
+        """Whether gpudecode wrote the file that begins so, which may then be replaced without asking."""
         ...
 
     def encoder(self, shard: Shard, geometry: Geometry) -> Encoder: ...

@@ -13,9 +13,9 @@ from gpudecode.grib.field import Field
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.models import model_name
 from gpudecode.grib.parameters import is_own_name
-from gpudecode.grib.short_names import short_names_of
+from gpudecode.grib.short_names import short_names_at_its_level, short_names_of
 from gpudecode.grib.variable import Variable
-from gpudecode.parsing import parse_duration, parse_number, parse_time, split_terms
+from gpudecode.parsing import parse_duration, parse_number, parse_range, parse_time, split_terms, stepped
 from gpudecode.phrases import brief_list
 
 T = TypeVar("T", float, timedelta, datetime)
@@ -68,7 +68,7 @@ class Selection:
             variable=tuple(sorted({str(name) for name in terms["variable"]})),
             level=_ranges(terms["level"], parse_level),
             member=_ranges(terms["member"], lambda text: parse_number(text, "--member")),
-            lead_time=_ranges(terms["lead-time"], lambda text: parse_duration(text, "--lead-time")),
+            lead_time=_ranges(_without_steps(terms["lead-time"]), lambda text: parse_duration(text, "--lead-time")),
             init_time=_ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
             model=tuple(sorted({str(name).upper() for name in terms["model"]})),
         )
@@ -80,7 +80,7 @@ class Selection:
         variable = field.product.variable
         if not (self.wants_variable(variable) and _within(field.lead_time, self.lead_time)):
             return False
-        return self.wants_place(field, is_named=self.names(variable))
+        return self.wants_place(field, variable, is_named=variable.name in self.variable)
 
     def wants_variable(self, variable: Variable) -> bool:
         return self.wants_name(variable.name) or self.names(variable)
@@ -105,17 +105,19 @@ class Selection:
     def wants_label(self, axis: str, label: Any) -> bool:
         return _within(label, getattr(self, axis))
 
-    def wants_place(self, field: Field, *, is_named: bool) -> bool:
+    def wants_place(self, field: Field, variable: Variable, *, is_named: bool) -> bool:
         """Whether the model, initial time, level and member of a field are wanted.
 
-        A field that has no level passes a choice of levels only if its variable `is_named`, and not just matched by
-        a pattern. The same holds for members.
+        A field that has no level passes a choice of levels only if it `is_named` in full, or by a short name such as
+        `t2m` that tells its level. One that has no member passes under any short name. A pattern is not enough.
         """
+        lacks_level = bool(self.level and self.short_names) and field.level is None
+        names_its_level = lacks_level and not self.short_names.isdisjoint(short_names_at_its_level(variable))
         return (
             self.wants_model(field.product.model)
             and _within(field.init_time, self.init_time)
-            and _passes(field.level, self.level, is_named)
-            and _passes(field.member, self.member, is_named)
+            and _passes(field.level, self.level, is_named or names_its_level)
+            and (not self.member or _passes(field.member, self.member, is_named or self.names(variable)))
         )
 
     def describe(self) -> dict[str, str]:
@@ -200,6 +202,18 @@ def _ranges(terms: list[Any], parse: Callable[[Any], T]) -> Ranges[T]:
         ends = [parse(end) for end in given_ends]
         ranges.add((min(ends), max(ends)))
     return tuple(sorted(ranges))
+
+
+def _without_steps(lead_times: list[Any]) -> list[Any]:
+    """The terms, with each lead time of a range such as "0h..6h/1h" in its place."""
+    terms: list[Any] = []
+    for term in lead_times:
+        if isinstance(term, str):
+            first, last, step = parse_range(term, "--lead-time", parse_duration)
+            terms += stepped(first, last, step, "--lead-time") if step else [term]
+        else:
+            terms.append(term)
+    return terms
 
 
 def _range_label(low: T, high: T, label: Callable[[T], str]) -> str:

@@ -68,11 +68,11 @@ class FtpConnection:
                 raise
             self._receive(stream, target, math.inf if end is None else end - start)
 
-    def write(self, path: str, data: bytes, *, exclusive: bool) -> None:
+    def write(self, path: str, source: IO[bytes], *, exclusive: bool) -> None:
         if exclusive:
             raise NotImplementedError("FTP cannot write a file only if there is none")
         with _plain_errors():
-            self._ftp.storbinary(f"STOR {path}", io.BytesIO(data), _BLOCK)
+            self._ftp.storbinary(f"STOR {path}", source, _BLOCK)
 
     def rename(self, path: str, target: str) -> None:
         with _plain_errors():

@@ -1,18 +1,21 @@
 """An output that is one file, on any store. Readers see the old file or the new one, and never a part."""
 
+import glob
 import os
 import tempfile
+import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.storage.filesystems import file_system
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, explain, with_retries
-from gpudecode.storage.store import has_atomic_writes
+from gpudecode.storage.store import Store, has_atomic_writes
 from gpudecode.storage.urls import display_name, local_path
+
+_ABANDONED_SECONDS = 3600  # since a draft was last written to
 
 
 class OneFile:
@@ -27,29 +30,19 @@ class OneFile:
         if self._path and os.path.exists(self._path) and not os.path.isfile(self._path):
             raise UsageError(f"{self.name} is a folder or a device; this format is written as one file")
 
-    def passes(self, test: Callable[[IO[bytes]], bool]) -> bool | None:
-        """Whether the file passes a test. None if there is no such file, or it is empty."""
-
-        def request() -> bool | None:
-            try:
-                with self._open() as file:
-                    if not file.read(1):
-                        return None
-                    file.seek(0)
-                    return test(file)
-            except FileNotFoundError:
-                return None
-
-        with self._failing("read"):
-            return with_retries(request, self._options)
+    def head(self, length: int) -> bytes:
+        """The first bytes of the file; none if it is not there."""
+        return Store(self._url, self._options).read_range("", 0, length)
 
     @contextmanager
     def draft(self) -> Iterator[str]:
         """A local path to write to. If the block ends well, that becomes the file."""
         folder, name = os.path.split(self._path or os.path.join(tempfile.gettempdir(), "gpudecode"))
-        path = os.path.join(folder, f".{name[:40]}.{uuid.uuid4().hex[:8]}.part")  # listings pass over hidden files
+        prefix = os.path.join(folder, f".{name[:40]}.")  # listings pass over hidden files
+        path = f"{prefix}{uuid.uuid4().hex[:8]}.part"
+        _remove_abandoned(prefix)
         try:
-            with self._failing("write"):
+            with self._failing():
                 os.makedirs(folder, exist_ok=True)
                 with open(path, "xb"):  # a wrong place shows before the work is done
                     pass
@@ -61,14 +54,6 @@ class OneFile:
         finally:
             with suppress(OSError):
                 os.unlink(path)
-
-    def _open(self) -> IO[bytes]:
-        if self._path:
-            return open(self._path, "rb")
-        system, path = file_system(self._url, self._options)
-        system.invalidate_cache(path)
-        file: IO[bytes] = system.open(path, "rb", block_size=1 << 16)
-        return file
 
     def _upload(self, local: str) -> None:
         system, path = file_system(self._url, self._options)
@@ -82,11 +67,19 @@ class OneFile:
         system.mv(draft, path)
 
     @contextmanager
-    def _failing(self, verb: str) -> Iterator[None]:
+    def _failing(self) -> Iterator[None]:
         try:
             yield
         except (StorageError, OSError) as error:
-            raise OutputError(f"{self.name}: cannot {verb}: {explain(error, self._options)}") from None
+            raise OutputError(f"{self.name}: cannot write: {explain(error, self._options)}") from None
+
+
+def _remove_abandoned(prefix: str) -> None:
+    """Remove the drafts that killed jobs have left."""
+    for path in glob.glob(f"{glob.escape(prefix)}{'[0-9a-f]' * 8}.part"):
+        with suppress(OSError):
+            if time.time() - os.path.getmtime(path) > _ABANDONED_SECONDS:
+                os.unlink(path)
 
 
 def _put_in_place(draft: str, path: str) -> None:

@@ -181,7 +181,7 @@ class Paced:
     """A file system whose requests wait for their turn."""
 
     _REQUESTS = frozenset(
-        {"cat_file", "download", "find", "info", "ls", "makedirs", "mv", "pipe_file", "rm_file", "size"}
+        {"cat_file", "download", "find", "info", "ls", "makedirs", "mv", "pipe_file", "put_file", "rm_file", "size"}
     )
 
     def __init__(self, system: Any, pace: Pace, limits: Limits) -> None:

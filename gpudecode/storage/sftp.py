@@ -2,7 +2,6 @@
 
 import errno
 import inspect
-import io
 import posixpath
 import socket
 import stat
@@ -82,14 +81,14 @@ class SftpConnection:
             for window in range(start, end, _WINDOW):
                 _copy_window(file, window, min(window + _WINDOW, end), target)
 
-    def write(self, path: str, data: bytes, *, exclusive: bool) -> None:
+    def write(self, path: str, source: IO[bytes], *, exclusive: bool) -> None:
         if not exclusive:
             with _plain_errors():
-                self._sftp.putfo(io.BytesIO(data), path, confirm=True)
+                self._sftp.putfo(source, path, confirm=True)
             return
         try:
             with _plain_errors(), self._sftp.open(path, "wx") as file:
-                file.write(data)
+                file.write(source.read())
         except (ConnectionError, FileNotFoundError):
             raise
         except OSError as error:  # the protocol has no word for "exists"

@@ -5,6 +5,8 @@ import os
 import re
 from typing import NamedTuple
 
+from gpudecode.errors import UsageError
+
 # The names of some protocols.
 S3 = ("s3", "s3a")
 GCS = ("gs", "gcs")
@@ -39,6 +41,14 @@ def local_path(url: str) -> str | None:
     """The absolute path, if the URL is on this machine's own file system."""
     path = url.removeprefix("file://").removeprefix("local://")
     return None if "://" in path else os.path.abspath(os.path.expanduser(path))
+
+
+def refuse_windows_path(output: str) -> None:
+    """Under WSL, a file would get all of such a path for its name, and lie in the current folder."""
+    drive = re.match(r"([A-Za-z]):\\(.*)", output)
+    if drive:
+        rest = drive[2].replace("\\", "/")
+        raise UsageError(f"{output} is a path of Windows; in WSL, write it as /mnt/{drive[1].lower()}/{rest}")
 
 
 def is_http(url: str) -> bool:

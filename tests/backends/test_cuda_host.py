@@ -278,7 +278,10 @@ class TestOpening:
     @pytest.mark.parametrize(
         ("error", "message"),
         [
-            (ModuleNotFoundError(name="cupy"), r"^CuPy is not installed; .*\[cuda12\]"),
+            (
+                ModuleNotFoundError(name="cupy"),
+                r"^CuPy is not installed.* the cuda12 extra, or `pip install cupy-cuda12x",
+            ),
             (
                 ImportError("\n====\nlibcudart.so.12: no such file\n"),
                 r"^CuPy does not load \(libcudart.*\); re",

@@ -5,6 +5,7 @@ import pytest
 import gpudecode
 from tests.support.command import cli
 from tests.support.forecasts import assert_holds, deliver, forecast
+from tests.support.reference import open_store
 
 FIRST = {"steps": [1, 2], "variables": ["temperature", "wind_u"], "members": [0, 1], "levels": [500, 850]}
 
@@ -117,3 +118,25 @@ def test_a_look_at_an_empty_inbox_leaves_the_output_complete(inbox, output, sour
     (inbox / "a").unlink()
     assert str(inbox / source) in cli("run", inbox / source, "-o", output, status=status).stderr
     assert ": complete" in cli("status", output).stdout
+
+
+@pytest.mark.parametrize("options", [{}, {"keep_members": True, "units": "degC"}])
+def test_a_torn_second_copy_leaves_the_statistics_of_the_first(options, inbox, tmp_path):
+    output = tmp_path / "out.zarr"
+    options = {"ensemble": "mean", **options}
+    whole = forecast(members=(-1, 0, 1))
+    (inbox / "a").write_bytes(whole)
+    assert gpudecode.run(inbox, output, **options).ok
+    before = open_store(output)["surface"]
+    for length in (len(whole) * 2 // 3, len(whole) // 3):
+        (inbox / "a").write_bytes(whole[:length])
+        assert (
+            "nothing is taken from this damaged version" in gpudecode.run(inbox, output, **options).failures[-1].cause
+        )
+        assert open_store(output)["surface"].identical(before)
+    (inbox / "a").unlink()
+    assert gpudecode.run(inbox, output, **options).ok
+    assert open_store(output)["surface"].identical(before)
+    (inbox / "a").write_bytes(forecast(members=(-1, 0, 1), seed=1))
+    assert gpudecode.run(inbox, output, **options).ok
+    assert not open_store(output)["surface"].identical(before)

@@ -168,6 +168,28 @@ def test_winds_are_turned(cupy, tmp_path, options):
     assert_same_stores(tmp_path / "cpu.zarr", tmp_path / "cuda.zarr")
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("zarr", {"units": "degC", "ensemble": "max,spread", "probability": "temperature_1p5m>=25"}),
+        ("zarr", {"units": "degF,mm"}),
+        ("zarr", {"derive": "wind_speed,wind_direction", "variable": "wind_*,shortwave_down_6h", "accumulate": "6h"}),
+        ("zarr", {"regrid": 0.4, "interpolate": "bilinear", "ensemble": "max"}),
+        ("csv", {"points": SITES, "derive": "wind_speed", "units": "knots", "variable": "wind_*"}),
+        ("nc", {"units": "degC"}),
+    ],
+)
+def test_what_is_computed_is_the_same(cupy, leps, tmp_path, name, options):
+    on_cpu, on_gpu = (tmp_path / f"{backend}.{name}" for backend in ("cpu", "cuda"))
+    for output in (on_cpu, on_gpu):
+        assert gpudecode.run(leps, output, backend=output.stem, **SOME | options).ok
+    assert downloaded(cupy)
+    if name == "zarr":
+        assert_same_stores(on_cpu, on_gpu)
+    else:
+        assert on_cpu.read_bytes() == on_gpu.read_bytes()
+
+
 def test_a_field_that_starts_from_another_corner_is_flipped(cupy, tmp_path):
     from_south = m.latlon(first=(38, 130), last=(40, 133), scan=0x40)
     path = m.write(tmp_path, m.message(m.field()) + m.message(m.field(m.product(time=1)), grid=from_south))

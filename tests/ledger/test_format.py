@@ -51,7 +51,7 @@ def everything(output):
 @pytest.mark.parametrize(
     ("pattern", "path", "value", "named"),
     [
-        ("ledger.json", ["options", "regrid"], 0.02, "the option 'regrid'"),
+        ("ledger.json", ["options", "smooth"], 0.02, "the option 'smooth'"),
         ("ledger.json", ["options", "compression"], "brotli", "'brotli'"),
         ("ledger.json", ["novelty"], 1, "the key 'novelty'"),
         ("index/*", ["novelty"], 1, "the key 'novelty'"),

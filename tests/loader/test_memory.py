@@ -74,7 +74,8 @@ def test_large_steps_are_cached_in_pages_of_their_own(sample, monkeypatch):
 
 
 @pytest.mark.parametrize("hold", [lambda values: values[0, 0, 0, 5:], np.from_dlpack, memoryview])
-def test_memory_is_used_again_but_not_while_anything_refers_to_it(archive, hold):
+def test_memory_is_used_again_but_not_while_anything_refers_to_it(archive, hold, monkeypatch):
+    monkeypatch.setattr("gpudecode.loader.buffers._MOST_SPARE", 8)  # or a slow thread lets some be freed
     batches = iter(Loader(archive, "temperature", threads=1))
     held = hold(next(batches).values)
     before = np.array(held)

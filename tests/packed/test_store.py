@@ -95,8 +95,8 @@ def test_a_damaged_field_is_named_and_left_empty(inbox, store, backend, damaged,
         ("-o out.zarr --points 39,131", "--points would cut it"),
         ("-o out.zarr --chunks timeseries", "--chunks would cut or join them"),
         ("-o out.zarr --chunks member=2", "--chunks would cut or join them"),
-        ("-o out.parquet", "parquet holds rows of values"),
-        ("-o -", "arrow holds rows of values"),
+        ("-o out.parquet", "parquet holds values"),
+        ("-o -", "arrow holds values"),
     ],
 )
 def test_options_that_would_cut_a_field_are_refused(inbox, monkeypatch, flags, reason):

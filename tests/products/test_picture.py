@@ -1,11 +1,16 @@
 import matplotlib.image
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 
 import gpudecode
 from gpudecode.products.colours import scale_for
 from gpudecode.products.picture import draw
+from tests.support import grids as g
+from tests.support import labelled as lab
+from tests.support import messages as m
+from tests.support import packer
 from tests.support.command import cli
 
 
@@ -71,3 +76,125 @@ def test_the_scale_suits_the_quantity(name, units, ends):
 def test_a_field_that_is_not_there_is_explained(flags, message, sample, tmp_path):
     source = sample("leps", absent_members=(0, 10))[0]
     assert message in cli("plot", source, "-o", tmp_path / "a.png", *flags, status=2).stderr
+
+
+def field_of(path, name, **chosen):
+    return xr.open_dataset(path, engine="gpudecode")[name].isel(chosen).squeeze()
+
+
+def distance_to_the_coast(plot, x, y):
+    return np.nanmin(np.hypot(*(plot.lines[-1].get_xydata() - (x, y)).T))
+
+
+def legend_of(figure):
+    return [text.get_text() for legend in figure.legends for text in legend.get_texts()]
+
+
+@pytest.fixture
+def drawn(monkeypatch, tmp_path):
+    """Runs the command, and gives the figure that it saves."""
+
+    def plot(source, flags):
+        figures = []
+        monkeypatch.setattr(
+            "gpudecode.products.picture_words.save", lambda figure, path: figures.append(figure) or True
+        )
+        cli("plot", source, "-o", tmp_path / "a.png", *flags.split())
+        return figures[0]
+
+    return plot
+
+
+def test_the_coast_passes_cape_inubo_and_not_nagano(sample):
+    plot = draw(field_of(sample("msm", (1,))[0], "pressure"), "").axes[0]
+    assert distance_to_the_coast(plot, 140.87, 35.71) < 0.05
+    assert distance_to_the_coast(plot, 138.2, 36.2) > 0.5
+    assert plot.get_xlim() == (119.75, 150.25)
+
+
+def test_the_coast_is_projected_onto_a_lambert_grid(sample):
+    plot = draw(field_of(sample("lfm-terrain")[0].parent, "terrain_height"), "").axes[0]
+    project = pyproj.Proj(proj="lcc", lat_1=60, lat_2=30, lon_0=140, lat_0=30, R=6371)
+    assert distance_to_the_coast(plot, *project(140.87, 35.71)) < 5
+    assert distance_to_the_coast(plot, *project(138.2, 36.2)) > 50
+
+
+def test_a_region_units_and_a_zone(drawn, sample):
+    source = sample("msm", (1,))[0]
+    figure = drawn(source, "--variable TMP --bbox 130,30,140,40 --units degC --timezone Asia/Tokyo")
+    kelvin = field_of(source, "temperature_1p5m").sel(latitude=slice(40, 30), longitude=slice(130, 140))
+    np.testing.assert_allclose(figure.axes[0].collections[0].get_array(), kelvin - 273.15, atol=1e-4)
+    assert figure.axes[-1].get_ylabel() == "°C"
+    assert "valid 2026-07-14 22:00 JST" in figure.get_suptitle()
+
+
+@pytest.mark.parametrize(
+    "grid", [m.latlon(8, 26, (70, 0), (-70, 346.153846)), g.reduced((g.N4[0], 0), (-g.N4[0], 348.75), g.FULL_CIRCLES)]
+)
+def test_a_box_across_the_first_meridian_is_in_one_piece(grid, drawn, tmp_path):
+    figure = drawn(m.write(tmp_path, m.message(m.field(case=m.counting(size=208)), grid=grid)), "--bbox -30,0,30,60")
+    assert figure.axes[0].get_xlim() == pytest.approx((-30, 30), abs=6)
+
+
+def test_categories_have_a_legend_and_no_scale(drawn, tmp_path):
+    figure = drawn(
+        m.write(tmp_path, m.message(m.field(m.product(code=(191, 192)), packer.simple([1, 3, 9] * 4, 8)))), ""
+    )
+    assert legend_of(figure) == ["1: clear", "2: cloudy", "3: rain", "4: rain or snow", "5: snow", "9: unknown code"]
+    assert len(figure.axes) == 1
+
+
+@pytest.mark.parametrize(
+    ("centre", "values", "legend", "least"),
+    [
+        (161, [-999, -99, -3, 5, 40], ["-999: no coverage", "-99: missing", "-3: no coverage"], 5),
+        (161, [-999, -20, -3, -1, 40], ["-999: no coverage"], -20),
+        (7, [-999, -99, 3, 5, 40], ["-999: missing"], -99),
+        (7, [-999, -900, 3, 5, 400], [], -999),
+    ],
+)
+def test_sentinels_are_kept_off_the_scale(centre, values, legend, least, drawn, tmp_path):
+    field = m.field(case=packer.ieee(np.resize(values, 12).tolist(), 32))
+    figure = drawn(m.write(tmp_path, m.message(field, centre=centre)), "")
+    assert legend_of(figure) == legend
+    assert figure.axes[0].collections[-1].norm.vmin == least
+
+
+@pytest.mark.parametrize("output", [None, "members.zarr", "statistics.nc"])
+def test_a_site_gets_a_series_with_the_range_of_the_members(output, drawn, sample, tmp_path):
+    (source,) = sample("meps-surface", (0, 3, 6))
+    members = field_of(source, "temperature_1p5m").sel(latitude=35.6, longitude=139.5, method="nearest") - 273.15
+    flags = "--variable temperature_1p5m --units degC --points 35.7,139.6"
+    if output:
+        statistics = "median,min,max" if output == "statistics.nc" else None
+        gpudecode.run(source, tmp_path / output, points=[("x", 30, 130), ("$y", 35.7, 139.6)], ensemble=statistics)
+        source, flags = tmp_path / output, flags.replace("--points 35.7,139.6", "--site $y")
+    figure = drawn(source, flags)
+    (plot,) = figure.axes
+    np.testing.assert_allclose(plot.lines[0].get_ydata(), members.median("member"), atol=1e-4)
+    outline = plot.collections[0].get_paths()[0].vertices[:, 1]
+    assert (outline.min(), outline.max()) == pytest.approx((members.values.min(), members.values.max()), abs=1e-4)
+    assert {"all members", "median"} <= set(legend_of(figure))
+
+
+def test_several_runs_are_drawn_as_the_newest_and_a_site_off_the_grid_as_empty(drawn, tmp_path):
+    runs = [
+        lab.temperature(10 * run + lead, time=lead, init=m.INIT + run * lab.HOUR) for run in (0, 1) for lead in (0, 1)
+    ]
+    inside, outside = drawn(m.write(tmp_path, b"".join(runs)), "--points 39,131 --points 45,131").axes
+    assert inside.lines[0].get_ydata().tolist() == [0, 10, 11]
+    assert outside.get_title("left").endswith("no values")
+
+
+def test_no_line_is_drawn_across_a_day_without_runs(drawn, tmp_path):
+    runs = [lab.temperature(lead, time=lead, init=m.INIT + day * lab.DAY) for day in (0, 2) for lead in (0, 1)]
+    source = m.write(tmp_path, b"".join(runs))
+    (plot,) = drawn(source, "--points 39,131").axes
+    np.testing.assert_array_equal(plot.lines[0].get_ydata(), [0, 1, np.nan, 0, 1])
+    notices = gpudecode.run(source, tmp_path / "out.nc", latest=True).notices
+    assert notices == ["surface: no run has a forecast in the time from 2026-07-14T13:00 to 2026-07-16T12:00 UTC"]
+
+
+def test_the_count_of_members_is_not_what_is_drawn_by_default(sample, tmp_path):
+    gpudecode.run(sample("leps"), tmp_path / "out.nc", probability="pressure_msl<1e5", variable="pressure_msl")
+    assert "_prob_lt_" in cli("plot", tmp_path / "out.nc", "-o", tmp_path / "a.png").stdout

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpudecode
+from gpudecode.sources.selection import Selection
 from tests.support.command import cli
 from tests.support.counting import Counting, counted
 from tests.support.reference import open_store
@@ -116,3 +117,20 @@ def test_one_variable_of_leps_reads_under_a_quarter_of_the_file(output, sample, 
 def test_a_list_that_came_out_empty_does_not_mean_everything(option, sample):
     with pytest.raises(gpudecode.UsageError, match=r"is empty|one or more"):
         gpudecode.to_arrow(sample("leps"), **{option: []})
+
+
+def test_a_range_of_lead_times_may_have_a_step():
+    assert Selection.parse(lead_time="1h..3h/1h,6h..9h").describe() == {"lead_time": "1h,2h,3h,6h..9h"}
+
+
+def test_with_a_level_a_short_name_takes_no_other_level_unless_it_tells_its_own(catalog, sample, tmp_path):
+    assert {field.variable for field in catalog.select(variable="TMP", level=850)} == {"temperature"}
+    assert {field.variable for field in catalog.select(variable="HGT,t2m", level=500)} == {
+        "geopotential_height",
+        "temperature_1p5m",
+    }
+    report = gpudecode.run(sample("meps-pressure", (0, 3, 6)), tmp_path / "out.zarr", variable="TMP,HGT", level=850)
+    assert list(open_store(tmp_path / "out.zarr")) == ["isobaric"]
+    assert [notice.split(":")[0] for notice in report.notices] == ["--variable HGT"]
+    drawn = cli("plot", *sample("gsm"), "-o", tmp_path / "a.png", "--variable", "TMP", "--level", 123, status=2)
+    assert "no field matches" in drawn.stderr

@@ -47,7 +47,8 @@ def load_cupy() -> Any:
         return import_cupy()
     except Exception as error:  # a broken installation raises more than ImportError
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            raise BackendError(f"CuPy is not installed; add it with {INSTALL}") from None
+            cause = "CuPy is not installed" if has_driver() else "CuPy is not installed, nor is an NVIDIA driver"
+            raise BackendError(f"{cause}; for a GPU, add it with {INSTALL}") from None
         raise BackendError(f"CuPy does not load ({gist(error)}); reinstall it with {INSTALL}") from error
 
 

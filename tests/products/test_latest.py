@@ -1,0 +1,79 @@
+"""The newest forecast for each valid time, through --latest and through `latest_forecast`."""
+
+from datetime import timedelta
+
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gpudecode
+from tests.support import labelled as lab
+from tests.support import messages as m
+from tests.support.command import cli
+
+SITE = (40, 130)
+
+
+def step(run, lead, *, rain=False):
+    """Its values name it: 100 times the hour of its run, plus its lead time."""
+    init = m.INIT + timedelta(hours=run)
+    definitions = [m.product(time=lead)]
+    if rain:
+        since_start = m.interval(init + timedelta(hours=lead), m.time_range(1, lead))
+        definitions.append(m.product(8, (1, 8), after=since_start))
+    return m.message(*(lab.constant(definition, 100 * run + lead) for definition in definitions), init=init)
+
+
+def in_every_way(path, folder):
+    """The series from each output, as rows of valid hour, run, lead time and temperature."""
+    for name in ("out.csv", "out.nc"):
+        assert gpudecode.run(path, folder / name, points=SITE, latest=True, overwrite=True).ok
+    assert gpudecode.run(path, folder / "out.zarr", points=SITE, overwrite=True).ok
+    frames = [
+        pd.read_csv(folder / "out.csv", parse_dates=["init_time", "valid_time"]),
+        gpudecode.to_arrow(path, points=SITE, latest=True).read_pandas(),
+        xr.load_dataset(folder / "out.nc").rename(time="valid_time").to_dataframe().reset_index(),
+        gpudecode.latest_forecast(gpudecode.open(folder / "out.zarr")["surface"]).to_dataframe().reset_index(),
+    ]
+    for frame in frames:
+        valid, run = (
+            (frame[name].dt.tz_localize(None) - m.INIT) / timedelta(hours=1) for name in ("valid_time", "init_time")
+        )
+        lead = frame.lead_minutes / 60 if "lead_minutes" in frame else frame.lead_time / timedelta(hours=1)
+        yield list(zip(valid, run, lead, frame.temperature, strict=True))
+
+
+@settings(max_examples=12)
+@given(st.sets(st.tuples(st.integers(0, 12), st.integers(0, 6)), min_size=1, max_size=40))
+def test_each_time_has_the_newest_run_that_has_it_in_order_of_time(tmp_path_factory, steps):
+    folder = tmp_path_factory.mktemp("latest")
+    newest = {run + lead: (run + lead, run, lead, 100 * run + lead) for run, lead in sorted(steps)}
+    path = m.write(folder, b"".join(step(*each) for each in steps))
+    for rows in in_every_way(path, folder):
+        assert rows == sorted(newest.values())
+
+
+def test_the_start_of_a_run_has_no_rain_and_gives_way_to_the_run_before(tmp_path):
+    path = m.write(tmp_path, b"".join(step(run, lead, rain=lead > 0) for run in (0, 2) for lead in range(4)))
+    for rows in in_every_way(path, tmp_path):
+        assert [value for *_, value in rows] == [0, 1, 2, 201, 202, 203]
+    windows = xr.load_dataset(tmp_path / "out.nc").precipitation_accum_window.to_pandas().dropna()
+    assert (windows / timedelta(hours=1)).tolist() == [1, 2, 1, 2, 3]
+    notices = gpudecode.run(path, tmp_path / "out.csv", latest=True).notices
+    assert any("precipitation_accum: these cover intervals of different lengths" in notice for notice in notices)
+
+
+def test_a_reserved_run_is_no_forecast(tmp_path):
+    path = m.write(tmp_path, step(0, 0) + step(0, 1))
+    assert gpudecode.run(path, tmp_path / "out.zarr", reserve="2026-07-14T12..2026-07-14T15/1h").ok
+    series = gpudecode.latest_forecast(gpudecode.open(tmp_path / "out.zarr")["surface"])
+    assert series.temperature[:, 0, 0].values.tolist() == [0, 1]
+    with pytest.raises(gpudecode.UsageError, match="needs the dimensions"):
+        gpudecode.latest_forecast(series)
+
+
+def test_a_store_refuses_the_flag_and_names_the_function(tmp_path):
+    result = cli("run", m.write(tmp_path, step(0, 0)), "-o", tmp_path / "out.zarr", "--latest", status=2)
+    assert "latest_forecast" in result.stderr
