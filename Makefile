@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 BUILD := pyproject.toml setup.py $(wildcard kernels/cpu/* kernels/headers/*)
 
 # The tests of the cuda back end need CuPy and NVRTC, but no GPU. With CUDA=13 they use the other extra.
@@ -12,7 +13,7 @@ EXTRAS_test := $(if $(filter Linux,$(shell uname)),test$(COMMA)cuda$(CUDA))
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-frameworks bench bench-loader bench-machine-code check-neon check-readers
+.PHONY: demo test test-slow lint test-frameworks bench bench-loader bench-machine-code check-neon check-readers
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -26,7 +27,10 @@ demo: $(VENV)/with-plot
 	@$(BIN)/python -c 'import xarray; print(xarray.open_zarr("demo/leps.zarr", group="surface"))'
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal -m "not gpu"
+	$(PYTEST) -m "not gpu and not slow"
+
+test-slow: $(VENV)/with-test
+	$(PYTEST) -m "slow and not gpu"
 
 # These two install PyTorch, which can be several GB. To choose its build, install that into .venv first.
 test-frameworks: $(VENV)/with-test

@@ -22,6 +22,7 @@ NAMES = {
     (4, 7): "shortwave_down_avg",
 }
 RAIN = "precipitation_accum"
+WINDOWS = ("precipitation_3h", "shortwave_down_3h")
 MOST_FIELDS = 100_000
 
 
@@ -59,12 +60,38 @@ def to_zarr(output: str, files: list[str], step: int) -> None:
         arrays[name][step, member] = values(handle)
 
 
+def to_netcdf(output: str, files: list[str], step: int) -> None:
+    """A file for each step, as processes cannot share one."""
+    import netCDF4
+
+    with netCDF4.Dataset(f"{output}/{step}.nc", "w") as file:
+        axes = [file.createDimension(*axis) for axis in zip(("member", "y", "x"), (MEMBERS, *SHAPE), strict=True)]
+        for name in NAMES.values():
+            file.createVariable(name, "f4", axes, "zlib", complevel=1, shuffle=True, chunksizes=(1, *SHAPE))
+        for name, member, handle in handles(files[step]):
+            file[name][member] = values(handle)
+
+
+def to_wind(output: str, files: list[str], step: int) -> None:
+    import zarr
+
+    winds = {name: np.empty((MEMBERS, *SHAPE), np.float32) for name in ("wind_u_10m", "wind_v_10m")}
+    for name, member, handle in handles(files[step]):
+        if name in winds:
+            winds[name][member] = values(handle)
+    speed = np.hypot(*winds.values())
+    arrays = dict(zarr.open_group(output, mode="r+").arrays())
+    arrays["wind_speed_10m_mean"][step] = speed.mean(axis=0, dtype=np.float64)
+    arrays["wind_speed_10m_max"][step] = speed.max(axis=0)
+
+
 def to_statistics(output: str, files: list[str], step: int) -> None:
     import zarr
 
     members: dict[str, Any] = defaultdict(lambda: np.empty((MEMBERS, *SHAPE), np.float32))
     for name, member, handle in handles(files[step]):
         members[name][member] = values(handle)
+    members["shortwave_down_3h"] = members["shortwave_down_avg"]  # LEPS has it as a mean over 3 hours
     rain = members["precipitation_3h"] = members[RAIN].copy()
     for name, member, handle in handles(files[step - 1]) if step else ():
         if name == RAIN:
@@ -150,18 +177,26 @@ def _table(step: int, member: int, columns: dict[str, Any]) -> Any:
     return pa.table({name: np.full(len(columns["latitude"]), key) for name, key in keys.items()} | columns)
 
 
+WORKS = {
+    "zarr": to_zarr,
+    "netcdf": to_netcdf,
+    "parquet": to_parquet,
+    "sites": to_sites,
+    "ensemble": to_statistics,
+    "wind": to_wind,
+}
+
+
 def main(job: str, output: str, *files: str) -> None:
     os.makedirs(output)
     if job == "zarr":
         create_store(output, list(NAMES.values()), (len(files), MEMBERS))
+    elif job == "wind":
+        create_store(output, ["wind_speed_10m_mean", "wind_speed_10m_max"], (len(files),))
     elif job == "ensemble":
-        names = [
-            f"{name}_{kind}" for name in (*NAMES.values(), "precipitation_3h") for kind in ("mean", "spread", "max")
-        ]
+        names = [f"{name}_{kind}" for name in (*NAMES.values(), *WINDOWS) for kind in ("mean", "spread", "max")]
         create_store(output, [*names, "precipitation_3h_prob_ge_50"], (len(files),))
-    work = {"zarr": to_zarr, "ensemble": to_statistics, "parquet": to_parquet, "sites": to_sites}.get(
-        job, to_plain_zarr
-    )
+    work = WORKS.get(job, to_plain_zarr)
     with get_context("fork").Pool(len(os.sched_getaffinity(0))) as pool:
         pool.starmap(work, [(output, list(files), step) for step in range(len(files))], 1)
 

@@ -41,13 +41,16 @@ class Job(NamedTuple):
 
 
 _PRODUCTS = ("--accumulate", "3h", "--ensemble", "mean,spread,max", "--probability", "precipitation_3h>=50")
+_WIND = ("--derive", "wind_speed", "--variable", "wind_speed_10m", "--ensemble", "mean,max")
 JOBS = {
     "zarr": Job("Zarr", "ecCodes, zarr-python", 6, "zarr"),
     "meps": Job("MEPS to Zarr", "ecCodes, zarr-python", 6, "zarr", sources=inputs.meps),
     "weekly": Job("Weekly ensemble to Zarr", "ecCodes, zarr-python", 2, "zarr", sources=inputs.weekly),
     "parquet": Job("Parquet", "ecCodes, pyarrow", 2, "parquet"),
+    "netcdf": Job("NetCDF", "ecCodes, netCDF4", 2, "nc"),
     "sites": Job("1,000 sites", "ecCodes, NumPy indexing", 6, "parquet", ("--points", str(SITES))),
     "ensemble": Job("Ensemble products", "ecCodes, NumPy, zarr-python", 6, "zarr", _PRODUCTS),
+    "wind": Job("Wind speed's statistics", "ecCodes, NumPy, zarr-python", 6, "zarr", _WIND),
 }
 
 
@@ -64,7 +67,7 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
             for turn in turns.values():
                 turn()
             _compare(job)
-            sizes = [sum(path.stat().st_size for path in (OUT / side).rglob("*") if path.is_file()) for side in turns]
+            sizes = [_size_of(OUT / side) for side in turns]
             turns["disk"] = _disk_alone(sizes[1])
             if name == "zarr":
                 turns["codec"] = _codec_alone(files)
@@ -125,6 +128,10 @@ def _process(command: list[str]) -> Callable[[], object]:
     return lambda: subprocess.run(pinned, check=True, capture_output=True, env=os.environ | {"SITES": str(SITES)})
 
 
+def _size_of(output: Path) -> int:
+    return sum(path.stat().st_size for path in (output, *output.rglob("*")) if path.is_file())
+
+
 def _clear() -> None:
     shutil.rmtree(OUT, ignore_errors=True)
     os.sync()
@@ -173,6 +180,12 @@ def _compare(job: Job) -> None:
             for step in range(job.files):
                 if not np.allclose(ours[name][step], theirs[step], 2e-7 * bool(job.flags), 0, equal_nan=True):
                     raise SystemExit(f"{job.label}: {name} differs from the baseline")
+        return
+    if job.suffix == "nc":
+        for step in range(job.files):
+            with xr.open_dataset(OUT / "ours") as ours, xr.open_dataset(OUT / f"theirs/{step}.nc") as theirs:
+                if not all(np.array_equal(ours[name][step], theirs[name], equal_nan=True) for name in theirs.data_vars):
+                    raise SystemExit(f"{job.label}: the fields differ from the baseline's")
         return
     tables = [ds.dataset(OUT / side) for side in ("ours", "theirs")]
     for minutes in range(180, 180 * job.files + 1, 180):

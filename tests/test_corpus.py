@@ -16,6 +16,8 @@ from tests.support import reference
 from tests.support.archives import KINDS, make, stock_tree
 from tests.support.corpus import MEPS, MSM_GUIDANCE, corpus_file, manifest
 
+pytestmark = pytest.mark.slow
+
 RADAR_TILES = "Z__C_RJTD_20210706233000_RDR_GPV_Ggis0p25km_Pri60lv_Aper5min_ANAL_grib2.bin"
 SPECTRAL = "spherical_pressure_level.grib2"
 ROWS = {row["file"]: row for row in manifest() if "2" in row["edition"] and row["file"] not in (RADAR_TILES, SPECTRAL)}

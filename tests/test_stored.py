@@ -20,7 +20,7 @@ OPTIONS = {
     "out.parquet": {},
     "out.arrow": {"points": [("007", 40, 130), ("東京", 38, 133)]},
 }
-OUTPUTS = pytest.mark.parametrize("output", [f"{version}/{name}" for version in ["v1"] for name in OPTIONS])
+OUTPUTS = pytest.mark.parametrize("output", [f"{version}/{name}" for version in ["v1", "v2"] for name in OPTIONS])
 
 
 def expected(output, *slots):
@@ -53,6 +53,12 @@ def test_a_new_store_is_described_as_the_stored_one_is_but_for_what_was_added(tm
     xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=2, model="34/0/0"))
 
 
+def test_a_new_store_is_described_as_that_of_version_2_is(tmp_path):
+    gpudecode.run(messages.write(tmp_path, step(3)), tmp_path / "out.zarr", **OPTIONS["out.zarr"])
+    now, then = (xr.open_zarr(folder / "out.zarr", group="surface") for folder in (tmp_path, STORED / "v2"))
+    xr.testing.assert_identical(now, then)
+
+
 def test_a_late_member_joins_the_statistics_of_members_whose_source_is_gone(tmp_path):
     copy = Path(shutil.copytree(STORED / "v1/out.zarr", tmp_path / "out.zarr"))
     assert gpudecode.run(messages.write(tmp_path, step(3, [-1])), copy, **OPTIONS["out.zarr"]).ok
@@ -62,7 +68,7 @@ def test_a_late_member_joins_the_statistics_of_members_whose_source_is_gone(tmp_
 @OUTPUTS
 def test_a_stored_output_can_be_verified_sorted_and_dropped(output, tmp_path):
     copy = Path(shutil.copytree(STORED / output, tmp_path / Path(output).name))
-    assert "had no checksum" in cli("status", copy, "--verify").stdout
+    assert ("had no checksum" in cli("status", copy, "--verify").stdout) == output.startswith("v1")
     assert gpudecode.run(messages.write(tmp_path, step(0)), copy, **OPTIONS[copy.name]).ok
     cli("sort", copy)
     assert contents(copy) == expected(copy, (0, 0), (0, 1), (3, 0), (3, 1))

@@ -15,7 +15,7 @@ _EXTRAS = {
     "dask": "distributed",
     "gcs": "gcsfs",
     "icechunk": "icechunk",
-    "netcdf": "netCDF4",
+    "netcdf": "h5py",
     "plot": "matplotlib",
     "sftp": "paramiko",
     "xlsx": "openpyxl",

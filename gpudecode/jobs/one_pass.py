@@ -12,6 +12,7 @@ from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group, Slot
 from gpudecode.model.task import Shard, Task
 from gpudecode.plan.cells import cells_of
+from gpudecode.plan.chunk_limits import check_chunks
 from gpudecode.plan.diff import diff
 from gpudecode.plan.gaps import gaps_of
 from gpudecode.plan.latest import newest_cells
@@ -46,6 +47,8 @@ class OnePass:
             newest = list(newest_cells(self._cells, self._conversion, observer))
             self.groups = [block.group for block, _ in newest]
             self._cells = iter(newest)
+        for group in self.groups:
+            check_chunks(group, request)
 
     def chunks(self, make_encoder: MakeEncoder, *, reuse: bool) -> Generator[Chunk, None, None]:
         """Every chunk, in the order of groups and runs. With `reuse`, one is valid only until the next is asked for."""

@@ -56,7 +56,7 @@ class _Stretch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regridding(Extraction):
-    """An extraction onto a new grid. Its `points` are those of the old grid that it needs, each once."""
+    """An extraction onto a new grid. Its `points` run from the first of the old grid that it needs to the last."""
 
     stretches: list[_Stretch] = field(default_factory=list)  # whose corners count among `points`
 
@@ -87,13 +87,11 @@ def regridded(
             return None
         raise UnplacedError(f"no point of --regrid {spacing} lies on it; choose a smaller step")
 
-    is_needed = np.zeros(math.prod(geometry.shape), bool)
+    first = min(int(stretch.corners.min()) for stretch in stretches)
+    last = max(int(stretch.corners.max()) for stretch in stretches)
     for stretch in stretches:
-        is_needed[stretch.corners] = True
-    numbers = np.cumsum(is_needed, dtype=np.int32) - 1
-    for stretch in stretches:
-        stretch.corners[:] = numbers[stretch.corners]
-    return Regridding(new, np.flatnonzero(is_needed), stretches=stretches)
+        stretch.corners[:] -= first
+    return Regridding(new, np.arange(first, last + 1), stretches=stretches)
 
 
 def _blended(corners: Values, down: Values, across: Values) -> Values:

@@ -13,6 +13,7 @@ from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -21,7 +22,7 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Group, Slot, from_seconds
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
-from gpudecode.sinks.rows import RowEncoder, Rows
+from gpudecode.sinks.rows import RowEncoder, Rows, repeated_texts, wrapped
 from gpudecode.sinks.table_schema import schema_of
 from gpudecode.zones import in_zone
 
@@ -88,13 +89,15 @@ class CsvFile:
             columns[name] = self._clock_times(columns[name])
         if "site" in columns:
             columns["site"] = self._as_text(columns["site"])
-        pyarrow.csv.write_csv(pa.record_batch(columns), self._file, self._options)
+        pyarrow.csv.write_csv(
+            pa.RecordBatch.from_arrays(list(columns.values()), list(columns)), self._file, self._options
+        )
 
     def _clock_times(self, times: pa.Array) -> pa.Array:
         distinct = pc.dictionary_encode(times.cast(pa.int64()))
         utc = (from_seconds(time // _MICROSECONDS) for time in distinct.dictionary.to_pylist())
         shown = [in_zone(time, self._timezone).replace(tzinfo=None) for time in utc]
-        return pa.array(shown, pa.timestamp("s")).take(distinct.indices)
+        return wrapped(pa.timestamp("s"), np.array(shown, "datetime64[s]").view(np.int64)).take(distinct.indices)
 
     def _as_text(self, sites: pa.Array) -> pa.Array:
         distinct = pc.dictionary_encode(sites)
@@ -103,7 +106,8 @@ class CsvFile:
         if not changing:
             return sites
         self._guarded |= changing
-        return pa.array([f"'{name}" if name in changing else name for name in names]).take(distinct.indices)
+        guarded = [f"'{name}" if name in changing else name for name in names]
+        return repeated_texts(guarded, 1).take(distinct.indices)
 
 
 @lru_cache(maxsize=1 << 16)

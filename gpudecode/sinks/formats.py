@@ -55,8 +55,8 @@ def _csv() -> type["WholeFile"]:
 
 
 def need_netcdf() -> None:
-    if not find_spec("netCDF4"):
-        raise UsageError("NetCDF needs netCDF4: install the netcdf extra, or pip install netCDF4")
+    if not (find_spec("netCDF4") and find_spec("h5py")):
+        raise UsageError("NetCDF needs netCDF4 and h5py: install the netcdf extra, or pip install netCDF4 h5py")
 
 
 def _netcdf() -> type["WholeFile"]:

@@ -1,20 +1,26 @@
-"""One NetCDF-4 file that follows CF, written with the netCDF library.
+"""One NetCDF-4 file that follows CF.
 
 It has the variables of a Zarr store, on the axes of `netcdf_axes`. One group lies at the root, and several are
 NetCDF groups.
+
+The netCDF library would compress on one thread, which takes ten times as long as all else. So it only lays the file
+out. The chunks are compressed on all cores, and HDF5 stores them as they come.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
+import h5py
+import imagecodecs
 import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.layout import Group, Slot
+from gpudecode.model import codec
+from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks import cf, netcdf_axes
 from gpudecode.statistics import Values
@@ -22,19 +28,50 @@ from gpudecode.version import FORMAT_VERSION, VERSION
 
 _DEFLATE_LEVELS = {"fast": 1, "small": 6, "none": 0}
 _POSITIONS_A_CHUNK = 1 << 18
-_NO_CACHE = 1  # bytes. Each chunk is written once and whole, and the default is 64 MB for every variable
+_NO_CACHE = 1  # bytes; the default is 64 MB for every variable
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MARK = b"gpudecode_format_version"
 
 
-class _AsTheyAre:
-    """An `Encoder` that leaves the values of a chunk to the library."""
+class _Chunk(NamedTuple):
+    """One chunk of HDF5, as it is stored."""
 
-    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Values:
-        return values
+    variable: str
+    start: tuple[int, ...]  # along each dimension
+    data: bytes
+
+
+class _ChunkEncoder:
+    """Cuts the chunks of a shard into tiles, and passes each through the filters that the file declares."""
+
+    def __init__(self, shard: Shard, geometry: Geometry, level: int) -> None:
+        self._shard = shard
+        self._grid = geometry.shape
+        self._level = level
+
+    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> list[_Chunk]:
+        group = self._shard.group
+        shape = self._shard.chunk_shape
+        axes = netcdf_axes.axes_of(group, self._shard.arrays[0])
+        first = [number * size for number, size in zip(position.along(axes), shape.along(axes), strict=True)]
+        sizes = dict(zip(axes, _chunk_sizes(group, self._shard.arrays[0]), strict=True))
+        slots = tuple(slice(sizes.get(axis, 1)) for axis in shape._fields)
+        chunks = []
+        for array, fields in zip(self._shard.arrays, values, strict=True):
+            part = fields.reshape(*shape, *self._grid)[slots]
+            for _, tile in codec.windows(self._grid, group.tile):
+                whole = codec.padded(part[(..., *tile)], (*part.shape[: len(shape)], *group.tile), np.nan)
+                chunks.append(_Chunk(array.name, (*first, *(side.start for side in tile)), self._filtered(whole)))
+        return chunks
 
     def stored_encoding(self, position: Slot) -> None:
         return None
+
+    def _filtered(self, values: Values) -> bytes:
+        if not self._level:
+            return values.tobytes()
+        shuffled = np.ascontiguousarray(values.reshape(-1, 1).view(np.uint8).T)
+        return bytes(imagecodecs.deflate_encode(shuffled, self._level))
 
 
 class NetcdfFile:
@@ -43,38 +80,28 @@ class NetcdfFile:
     def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
         self._groups = groups
         self._level = _DEFLATE_LEVELS[compression]
-        self._variables: dict[tuple[str, str], Any] = {}
         with _as_os_error():
-            self._root = netCDF4.Dataset(path, "w", format="NETCDF4")
-            self._root.setncatts(cf.conventions(FORMAT_VERSION) | {"history": f"gpudecode {VERSION}, from GRIB2"})
-            if len(groups) > 1:
-                self._root.setncatts(cf.root_attributes([group.name for group, _ in groups], FORMAT_VERSION))
-            for group, geometry in groups:
-                self._lay_out(self._root.createGroup(group.name) if len(groups) > 1 else self._root, group, geometry)
+            with netCDF4.Dataset(path, "w", format="NETCDF4") as root:
+                root.setncatts(cf.conventions(FORMAT_VERSION) | {"history": f"gpudecode {VERSION}, from GRIB2"})
+                if len(groups) > 1:
+                    root.setncatts(cf.root_attributes([group.name for group, _ in groups], FORMAT_VERSION))
+                for group, geometry in groups:
+                    self._lay_out(root.createGroup(group.name) if len(groups) > 1 else root, group, geometry)
+            self._file = h5py.File(path, "r+", locking=False)
 
     @staticmethod
     def is_own(head: bytes) -> bool:
         return head.startswith(_SIGNATURE) and _MARK in head
 
-    def encoder(self, shard: Shard, geometry: Geometry) -> _AsTheyAre:
-        return _AsTheyAre()
+    def encoder(self, shard: Shard, geometry: Geometry) -> _ChunkEncoder:
+        return _ChunkEncoder(shard, geometry, self._level)
 
-    def append(self, shard: Shard, position: Slot, encoded: Values) -> None:
-        group = shard.group
-        axes = netcdf_axes.axes_of(group, shard.arrays[0])
-        shape = shard.chunk_shape
-        in_file = []
-        in_chunk = dict.fromkeys(shape._fields, slice(0, 1))
-        for axis, number, size in zip(axes, position.along(axes), shape.along(axes), strict=True):
-            stop = min((number + 1) * size, len(getattr(group, axis)))  # a chunk may reach past the end of an axis
-            in_file.append(slice(number * size, stop))
-            in_chunk[axis] = slice(stop - number * size)
-        for array, values in zip(shard.arrays, encoded, strict=True):
-            variable = self._variables[group.name, array.name]
-            part = values.reshape(*shape, -1)[tuple(in_chunk.values())]
-            sizes = [window.stop - window.start for window in in_file]
-            with _as_os_error():
-                variable[tuple(in_file)] = part.reshape(*sizes, *variable.shape[len(axes) :])
+    def append(self, shard: Shard, position: Slot, encoded: list[_Chunk]) -> None:
+        home = self._file[shard.group.name] if len(self._groups) > 1 else self._file
+        variables = {array.name: home[array.name].id for array in shard.arrays}
+        with _as_os_error():
+            for variable, start, data in encoded:
+                variables[variable].write_direct_chunk(start, data)
 
     def notices(self) -> Iterator[str]:
         if len(self._groups) > 1:
@@ -93,7 +120,7 @@ class NetcdfFile:
 
     def close(self) -> None:
         with _as_os_error():
-            self._root.close()
+            self._file.close()
 
     def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
         """Write all that describes a group, and create its variables."""
@@ -105,16 +132,15 @@ class NetcdfFile:
             self._write_positions(home, positions)
         for array in group.arrays.values():
             dimensions = netcdf_axes.dimensions(group, array, geometry)
-            chunk = [*group.chunk_of(array).along(netcdf_axes.axes_of(group, array)), *group.tile]
+            chunk = [*_chunk_sizes(group, array), *group.tile]
             variable = self._create(home, array.name, np.float32, dimensions, chunk)
             variable.setncatts(_typed(netcdf_axes.array_attributes(group, array, geometry)))
             if len(geometry.shape) == 1:  # or cdo would take members or levels for the rows of a grid
                 variable.setncattr("CDI_grid_type", "unstructured")
-            self._variables[group.name, array.name] = variable
 
     def _write_positions(self, home: Any, positions: cf.Positions) -> None:
         rows, *columns = positions.shape
-        band = max(_POSITIONS_A_CHUNK // prod(columns), 1)
+        band = min(max(_POSITIONS_A_CHUNK // prod(columns), 1), rows)
         variables = []
         for name, attributes in cf.POSITION_ATTRIBUTES.items():
             variables.append(self._create(home, name, np.float64, positions.dimensions, [band, *columns]))
@@ -126,20 +152,23 @@ class NetcdfFile:
                 variable[start:stop] = values
 
     def _create(self, home: Any, name: str, dtype: Any, dimensions: Sequence[str], chunk: list[int]) -> Any:
-        variable = home.createVariable(
+        return home.createVariable(
             name,
             dtype,
             dimensions,
             compression="zlib" if self._level else None,
             complevel=self._level,
             shuffle=bool(self._level),
-            fletcher32=True,
-            chunksizes=[min(size, len(home.dimensions[axis])) for axis, size in zip(dimensions, chunk, strict=True)],
+            chunksizes=chunk,
             fill_value=dtype(np.nan),
             chunk_cache=_NO_CACHE,
         )
-        variable.set_auto_maskandscale(False)
-        return variable
+
+
+def _chunk_sizes(group: Group, array: Array) -> list[int]:
+    """The slots of a chunk along each axis that an array has. Unlike in Zarr, none may be longer than its axis."""
+    chunk = group.chunk_of(array)
+    return [min(getattr(chunk, axis), len(getattr(group, axis))) for axis in netcdf_axes.axes_of(group, array)]
 
 
 def _write_coordinate(home: Any, coordinate: cf.Coordinate) -> None:
@@ -179,7 +208,7 @@ def _typed(attributes: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
-    """The library reports a full disk, like every failure within HDF5, as a RuntimeError that names no cause."""
+    """The libraries report a full disk, like every failure within HDF5, as a RuntimeError that names no cause."""
     try:
         yield
     except RuntimeError as error:

@@ -1,6 +1,6 @@
 """Chunks as Arrow record batches: one row a point, one column an array."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -61,11 +61,11 @@ class RowEncoder:
             if not size:
                 continue
             chosen: _Chosen = slice(None) if size == kept.size else kept
-            columns = {name: _wrap(types[name], _repeat(key, rows_a_slot)) for name, key in keys.items()}
+            columns = {name: wrapped(types[name], _repeat(key, rows_a_slot)) for name, key in keys.items()}
             columns |= _place_columns(self._geometry, start, kept.size, chosen)
             for array, column, valid in zip(self.shard.arrays, band, has_value, strict=True):
                 has_nulls = np.count_nonzero(valid) < size
-                columns[array.name] = _wrap(pa.float32(), column[chosen], valid[chosen] if has_nulls else None)
+                columns[array.name] = wrapped(pa.float32(), column[chosen], valid[chosen] if has_nulls else None)
             yield Rows(self._batch(columns, size), start, kept)
 
     def _batch(self, columns: dict[str, pa.Array], size: int) -> pa.RecordBatch:
@@ -130,7 +130,7 @@ def _place_columns(geometry: Geometry, start: int, length: int, chosen: _Chosen)
     def column(kind: pa.DataType, values: NDArray[Any]) -> pa.Array:
         if fields > 1:
             values = np.tile(values, fields)
-        return _wrap(kind, values[chosen])
+        return wrapped(kind, values[chosen])
 
     if not geometry.located:
         return {"point": column(pa.int32(), np.arange(start, stop, dtype=np.int32))}
@@ -138,11 +138,11 @@ def _place_columns(geometry: Geometry, start: int, length: int, chosen: _Chosen)
     columns = {"latitude": column(pa.float64(), latitude), "longitude": column(pa.float64(), longitude)}
     if place_column(geometry) == "site":
         names = geometry.axes[0].values[start:stop]
-        columns["site"] = _repeated_texts(names, len(columns["latitude"]) // len(names))
+        columns["site"] = repeated_texts(names, len(columns["latitude"]) // len(names))
     return columns
 
 
-def _repeated_texts(texts: NDArray[Any], times: int) -> pa.Array:
+def repeated_texts(texts: Iterable[str], times: int) -> pa.Array:
     """All the texts, so many times over, without a Python object for each row."""
     encoded = [text.encode() for text in texts]
     ends = np.tile([len(text) for text in encoded], times).cumsum()
@@ -151,7 +151,7 @@ def _repeated_texts(texts: NDArray[Any], times: int) -> pa.Array:
     return pa.Array.from_buffers(pa.string(), times * len(encoded), buffers)
 
 
-def _wrap(kind: pa.DataType, values: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> pa.Array:
-    """The same memory as an Arrow array."""
+def wrapped(kind: pa.DataType, values: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> pa.Array:
+    """The same memory as an Arrow array. `pa.array` would import pandas, which outweighs a small job."""
     validity = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
     return pa.Array.from_buffers(kind, len(values), [validity, pa.py_buffer(values)])

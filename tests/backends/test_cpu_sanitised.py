@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 HEADERS = Path(sysconfig.get_path("include"))
 SANITISERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

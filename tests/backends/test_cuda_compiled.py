@@ -19,6 +19,8 @@ from gpudecode.jobs import benchmark
 from gpudecode.statistics import Kind
 from tests.emulator import nvrtc
 
+pytestmark = pytest.mark.slow
+
 cupy = pytest.importorskip("cupy")
 
 SOURCE = gpudecode_kernels.source()

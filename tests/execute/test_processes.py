@@ -18,6 +18,8 @@ from tests.support.command import cli
 from tests.support.counting import counted
 from tests.support.forecasts import assert_holds, deliver
 
+pytestmark = pytest.mark.slow
+
 GIB = 1 << 30
 MANY = {"threads": 8, "max_memory": "4GiB"}
 

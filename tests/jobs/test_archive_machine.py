@@ -28,6 +28,8 @@ from tests.support.command import invoke
 from tests.support.faults import deaths
 from tests.support.forecasts import FIRST_RUN, RAIN, Slot, deliver, forecast, objects
 
+pytestmark = pytest.mark.slow
+
 HISTORIES = int(os.environ.get("GPUDECODE_HISTORIES", "2"))
 STEPS_A_HISTORY = 12
 EVENTS = [

@@ -13,6 +13,8 @@ from tests.support.command import cli
 from tests.support.forecasts import assert_holds, deliver, forecast
 from tests.support.reference import open_store
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("options", [{}, {"points": [("a", 40, 135)]}], ids=["maps", "sites"])
 def test_an_append_to_four_times_the_runs_lists_nothing_more_and_moves_few_more_bytes(

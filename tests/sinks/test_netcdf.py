@@ -109,6 +109,11 @@ def test_gdal_georeferences_it(product, options, corner, transform, convert, sam
     assert float(at_first_pixel) == pytest.approx(xr.load_dataset(path)[variable].values.flat[0])
 
 
+def test_chunks_that_do_not_fit_in_memory_are_refused(convert, sample):
+    with pytest.raises(gpudecode.UsageError, match="need --max-memory"):
+        convert(sample("leps", (0, 3)), chunks="lead_time=all,member=all", max_memory="2MiB")
+
+
 def test_gdal_places_a_rotated_grid(convert, tmp_path):
     path = convert(m.write(tmp_path, m.message(grid=m.latlon(first=(2, 1), last=(0, 4), pole=(-40, 10)))))
     about = json.loads(call("gdalinfo", "-json", f"NETCDF:{path}:temperature"))

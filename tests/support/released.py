@@ -10,6 +10,7 @@ import pyarrow.dataset as ds
 
 from tests.support import messages
 from tests.support.command import cli
+from tests.support.labelled import constant
 from tests.support.reference import open_store
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -79,3 +80,24 @@ def leave_half_done(output):
     fill_feed("step3", "step3.gz", "step6", "torn")
     cli("plan", FEED, "-o", output, *flags, status=1)
     cli("worker", output, "--part", "0/2")
+
+
+_COMPUTED = {"derive": "wind_speed,wind_direction", "units": "degC,knots", "accumulate": "2h"}
+COMPUTED_OPTIONS = {
+    "out.zarr": _COMPUTED | {"regrid": 0.5, "interpolate": "bilinear", "probability": "temperature_1p5m>=2"},
+    "out.parquet": _COMPUTED | {"points": [("=1", 40, 130)], "timezone": "Asia/Tokyo"},
+}
+COMPUTED_OPTIONS["out.zarr"]["keep_members"] = True
+COMPUTED_OPTIONS |= {"out.nc": COMPUTED_OPTIONS["out.zarr"], "out.csv": COMPUTED_OPTIONS["out.parquet"]}
+
+
+def weather(hour):
+    """The control's hour: `hour` degrees Celsius, a west wind of 36 knots, and 100 W m-2 of sun for each hour."""
+    control = {"time": hour, "after": MEMBERS[0]}
+    values = {
+        messages.product(1, (0, 0), level=(103, 1, 15), **control): 273.15 + hour,
+        messages.product(1, (2, 2), level=(103, 0, 10), **control): 18.52,
+        messages.product(1, (2, 3), level=(103, 0, 10), **control): 0,
+        messages.accumulation(hour - 1, hour, (4, 7), template=11, process=0, after=MEMBERS[0]): 100 * hour,
+    }
+    return messages.message(*(constant(definition, value) for definition, value in values.items()))

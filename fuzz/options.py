@@ -1,0 +1,58 @@
+"""Fuzzes the parsers of --units, --regrid, --timezone, --derive and of ranges, and the guard of CSV. Needs atheris.
+
+Usage, from the root of the checkout: python -m fuzz.options [SECONDS [FOLDER]]
+The folder keeps the corpus and any findings.
+"""
+
+import sys
+from contextlib import suppress
+from datetime import datetime
+
+import atheris
+
+from fuzz.running import fuzz
+
+with atheris.instrument_imports(include=["gpudecode.request", "gpudecode.parsing", "gpudecode.zones"]):
+    from gpudecode.errors import UsageError
+    from gpudecode.request.conversion import Conversion
+    from gpudecode.samples import PRODUCTS, ranges
+    from gpudecode.sinks.csv import CsvFile, excel_would_change
+    from gpudecode.zones import in_zone
+
+OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time")
+SEEDS = ["degC,hPa,m/s", "0.02,0.025", "+09:00", "wind_speed", "0h..6h/1h,9h", "1h..7h", "2026-07-14..2026-07-15/6h"]
+SEEDS += ["-3..2", "=1+1"]
+
+
+def check(data: bytes) -> None:
+    """The first byte picks the parser. What it accepts must be stored in a spelling that it reads back the same."""
+    if not data:
+        return
+    number = data[0] % len(SEEDS)
+    text = data[1:].decode(errors="replace")
+    with suppress(UsageError):
+        if number < len(OPTIONS):
+            conversion = Conversion.parse({"format": "parquet", OPTIONS[number]: text})
+            in_zone(datetime(2026, 7, 14), conversion.timezone)
+            check_stored(conversion)
+        elif number == len(OPTIONS):
+            ranges.lead_times_in(text, PRODUCTS["leps"])
+        elif number == len(OPTIONS) + 1:
+            ranges.init_times_in(text, PRODUCTS["leps"])
+        elif number == len(OPTIONS) + 2:
+            ranges.members_in(text)
+        else:
+            assert excel_would_change(text) or not text.startswith(("=", "+", "-", "@", "\t", "\r"))
+            CsvFile.is_own(data[1:])
+
+
+def check_stored(conversion: Conversion) -> None:
+    try:
+        assert Conversion.parse(conversion.describe()) == conversion
+    except UsageError as error:
+        raise AssertionError(error) from None
+
+
+if __name__ == "__main__":
+    seconds, folder = [*sys.argv[1:], *["60", "build/fuzz-options"][len(sys.argv) - 1 :]]
+    fuzz(check, (bytes([number]) + seed.encode() for number, seed in enumerate(SEEDS)), seconds, folder, 200)
