@@ -107,3 +107,12 @@ def test_a_mean_wind_gives_no_mean_speed(tmp_path):
 )
 def test_slips_are_explained(flags, message, sample, tmp_path):
     assert message in cli("run", *sample("leps"), "-o", tmp_path / "out.zarr", *flags, status=2).stderr
+
+
+def test_a_component_that_is_stored_in_knots_is_not_read_back_as_metres_a_second(tmp_path):
+    options = {"derive": "wind_speed", "units": "knots"}
+    source = m.write(tmp_path, plain_wind(3, 4))
+    assert gpudecode.run(source, tmp_path / "out.zarr", **options).ok
+    source.write_bytes(lab.wind("u", 0, grid=m.latlon()) + plain_wind(0, 0, time=1) + plain_wind(0, 0, time=2))
+    assert not gpudecode.run(source, tmp_path / "out.zarr", **options).ok
+    assert at_first_point(open_store(tmp_path / "out.zarr")["surface"].wind_speed_10m) == [None, 0, 0]
