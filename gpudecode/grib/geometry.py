@@ -199,10 +199,10 @@ class Reduced(Geometry):
         parallels = self.latitude[starts]
         longest_row = np.diff(starts, append=self.latitude.size).max()
         step = 1.01 * abs(np.diff(parallels)).max(initial=0)  # a little more, as Gaussian rows are not evenly spaced
-        south = parallels.min()
+        south = float(parallels.min())
         if south - step <= -90:
             south = -90
-        north = parallels.max()
+        north = float(parallels.max())
         if north + step >= 90:
             north = 90
         west = self.longitude.min()

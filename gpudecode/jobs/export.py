@@ -3,7 +3,7 @@
 import os
 from contextlib import closing
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import OutputError, UsageError
 from gpudecode.jobs.one_pass import OnePass
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
@@ -34,6 +34,8 @@ def export(request: Request, observer: Observer) -> None:
                 for shard, position, encoded in chunks:
                     with observer.timing("write"):
                         file.append(shard, position, encoded)
+            if observer.report.failures and not observer.report.fields_written:
+                raise OutputError(f"{target.name} is not written, as no field could be decoded")
             size = os.path.getsize(path)
         observer.add({"objects_written": 1, "bytes_written": size}, {})
         if earlier:

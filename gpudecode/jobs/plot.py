@@ -13,7 +13,8 @@ from gpudecode.jobs.plot_sources import open_for_plotting
 from gpudecode.model.layout import AXES
 from gpudecode.phrases import brief_list
 from gpudecode.products.latest import latest_forecast
-from gpudecode.products.views import at_nearest_points, in_units, within
+from gpudecode.products.units import UNITS
+from gpudecode.products.views import CENTRES, at_nearest_points, in_units, statistic_of, statistics_of, within
 from gpudecode.report import Observer
 from gpudecode.request.picture import PictureRequest
 from gpudecode.sources.selection import Inventory, Selection
@@ -21,8 +22,6 @@ from gpudecode.storage.retries import explain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CENTRES = ("_mean", "_vector_mean", "_median")  # the statistics that stand for a variable whose members are not stored
 
 
 def plot(request: PictureRequest, observer: Observer) -> str:
@@ -38,6 +37,10 @@ def plot(request: PictureRequest, observer: Observer) -> str:
         has_all_letters = save(figure, request.output.expanduser())
     except OSError as error:
         raise OutputError(f"{request.output}: cannot write: {explain(error, {})}") from None
+    for unit in (UNITS[name] for name in request.units):
+        stored = field.attrs.get("units")
+        if any(other.symbol == stored != unit.symbol and other.source == unit.source for other in UNITS.values()):
+            observer.notice(f"{field.name} stays in {stored}: --units converts only from {unit.source}")
     if not has_all_letters:
         observer.notice("some letters show as boxes, as no font has them; for Japanese, install Noto Sans CJK")
     return str(field.name)
@@ -56,17 +59,17 @@ def _map(field: xr.DataArray, request: PictureRequest, observer: Observer) -> "F
 
 def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, observer: Observer) -> "Figure":
     """Draw the variable of a field at all chosen times and members, with the statistics that are stored beside it."""
-    from gpudecode.products.time_series import MOST_SITES, STATISTIC, draw_series
+    from gpudecode.products.time_series import MOST_SITES, draw_series
 
     if dataset.sizes["site"] > MOST_SITES:
         observer.notice(f"only the first {MOST_SITES} of {dataset.sizes['site']:,} sites are drawn; choose with --site")
     name = str(field.name)
-    series = STATISTIC.sub("", name)
-    beside = [other for other in map(str, dataset.data_vars) if STATISTIC.sub("", other) == series != other]
-    dataset = dataset[beside if name.endswith(_CENTRES) else [name]].isel(site=slice(MOST_SITES))
+    statistic, series = statistic_of(field)
+    names = list(statistics_of(dataset, series).values()) if statistic in CENTRES else [name]
+    dataset = dataset[names].isel(site=slice(MOST_SITES))
     dataset = dataset.isel(_matching(dataset, request.selection))
     if "level" in dataset.dims:
-        dataset = dataset.sel(level=field["level"])
+        dataset = dataset.sel(level=field["level"].item())
     if dataset.sizes.get("member") == 1:
         dataset = dataset.squeeze("member")
     dataset = dataset.load()
@@ -132,8 +135,8 @@ def _matching_names(dataset: xr.Dataset, selection: Selection) -> list[str]:
     """The variables that are asked for. Where there are only statistics of one, its mean or median stands for it."""
     names = sorted(map(str, dataset.data_vars), key=lambda name: (name.endswith("_member_count"), name))
     matching = [name for name in names if selection.wants_name(name) or _is_named(dataset[name], selection)]
-    centres = (f"{series}{centre}" for series in selection.variable for centre in _CENTRES)
-    return matching or [name for name in centres if name in names]
+    stored = [statistics_of(dataset, series) for series in selection.variable]
+    return matching or [statistics[centre] for statistics in stored for centre in CENTRES if centre in statistics]
 
 
 def _is_named(variable: xr.DataArray, selection: Selection) -> bool:

@@ -22,13 +22,13 @@ def open_for_plotting(sources: list[str], storage: Options) -> dict[str, xr.Data
     """The groups of the sources, by name. Values are read when they are used."""
     if len(sources) == 1:
         (url,) = sources
+        groups = _open_store(url, options_for("source", storage))
+        if groups is not None:
+            return groups
         if url.lower().endswith(".csv"):
             raise UsageError(f"{display_name(url)} is a table; {_WHAT_IT_READS}")
         if url.lower().endswith((".nc", ".nc4")):
             return _open_netcdf(url)
-        groups = _open_store(url, options_for("source", storage))
-        if groups is not None:
-            return groups
     return {name: xr.decode_cf(group) for name, group in open_groups(sources, "auto", storage).items()}
 
 

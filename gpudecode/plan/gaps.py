@@ -20,7 +20,7 @@ _UNKNOWN_SIZE = 255
 
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
-    gaps = [*_open_windows(block), *_lone_components(block)]
+    gaps = [*_open_windows(block), *_lone_components(block, conversion)]
     if conversion.derivation.reduces and not conversion.selection.member:
         gaps += _short_ensemble(block)
     return gaps
@@ -73,7 +73,7 @@ def _why_no_window(delivered: set[Interval], length: int) -> str:
     return f"{cause}, as the steps are at least {duration_label(timedelta(seconds=shortest))} apart"
 
 
-def _lone_components(block: Block) -> Iterator[str]:
+def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:
     """A sentence for each run of a turned or derived series that has fields without the other component."""
     names: dict[str, str] = {}  # of the first series that takes each component
     for name, series in block.group.series.items():
@@ -94,7 +94,8 @@ def _lone_components(block: Block) -> Iterator[str]:
     for (name, init_time), lead_times in sorted(lone.items()):
         steps = brief_list(map(duration_label, sorted(lead_times)))
         run = init_time.isoformat(timespec="minutes")
-        option = "--derive" if block.group.series[name].derived else "--earth-winds"
+        turning = "--earth-winds" if conversion.derivation.earth_winds else "--regrid, which turns it,"
+        option = "--derive" if block.group.series[name].derived else turning
         lack = "lacks members" if block.group.series[name].has_members else "is missing"
         yield f"{name} {lack} at {steps} of the run of {run}: {option} needs the other component too"
 

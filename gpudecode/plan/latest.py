@@ -1,11 +1,10 @@
 """Picks the newest forecast for each valid time, and lays those out as one series.
 
-All variables of a group come from one run at each time: the newest of the runs that have the most of them there.
-So the start of a run, which has no rain yet, does not take the place of an earlier run's forecast that has.
+All variables of a group come from one run at each time, which `products.completeness` chooses.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby, pairwise
 from math import inf
@@ -16,6 +15,7 @@ from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group, LatestGroup, Series, run_label
 from gpudecode.phrases import brief_list
+from gpudecode.products.completeness import completeness
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 
@@ -27,10 +27,11 @@ class _Forecast(NamedTuple):
 
     run: int
     cells: list[Cell]
+    completeness: tuple[int, int]
 
     @property
-    def rank(self) -> tuple[int, int]:
-        return len({cell.key.series for cell in self.cells}), self.run
+    def rank(self) -> tuple[tuple[int, int], int]:
+        return self.completeness, self.run
 
 
 def newest_cells(
@@ -56,7 +57,17 @@ def _forecasts(group: Group, cells: list[Cell]) -> Iterator[tuple[int, _Forecast
     for cell in cells:
         by_step[group.init_time[cell.key.slot.init_time], group.lead_time[cell.key.slot.lead_time]].append(cell)
     for (run, lead_time), found in by_step.items():
-        yield run + lead_time, _Forecast(run, found)
+        yield run + lead_time, _Forecast(run, found, completeness(_shares_of_members(group, found)))
+
+
+def _shares_of_members(group: Group, cells: list[Cell]) -> list[float]:
+    """The share of its members that each variable has at each level. Intervals that end together are one variable."""
+    members: dict[Hashable, set[int | None]] = defaultdict(set)
+    for cell in cells:
+        series = group.series[cell.key.series]
+        variable = series.key, series.summed_over, series.derived, cell.key.slot.level
+        members[variable].update(amount.added[0][0].member for amount in cell.members)
+    return [1 if None in found else len(found) / len(group.member) for found in members.values()]
 
 
 def _as_one_run(

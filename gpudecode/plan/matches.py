@@ -6,6 +6,8 @@ from datetime import timedelta
 from fnmatch import fnmatchcase
 
 from gpudecode.errors import UsageError
+from gpudecode.grib.kinship import partner_of
+from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.plan.survey import Survey
@@ -38,7 +40,8 @@ def _idle_options(groups: list[Group], conversion: Conversion, *, more_may_come:
         yield "--accumulate: no chosen variable is an accumulation, so far"
     for derived in derivation.derive:
         if all(series.derived != derived for series in all_series):
-            yield f"--derive {derived}: no chosen variable is a wind, so far; add '{derived}*' to --variable"
+            advice = f"It needs both u and v, and --variable must let '{derived}*' through"
+            yield f"--derive {derived}: no chosen variable is a wind, so far. {advice}"
     for group in groups:
         for name, series in group.series.items():
             if not more_may_come and 0 < max(group.lead_time, default=0) < (series.summed_over or 0):
@@ -66,6 +69,11 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
         return [*inventory.no_match(unmatched).args, *_hints(survey)]
     if groups:
         return []
+    chosen = set(filter(conversion.selection.wants_name, _computed_names(groups, survey)))
+    if any(name.startswith(DIRECTION) for name in chosen) and conversion.derivation.reduces:
+        return ["a direction has no statistic but --ensemble mean; ask for that, or add --keep-members"]
+    if any(name.startswith((SPEED, DIRECTION)) for name in chosen):
+        return []  # the other component is yet to come, which `_idle_options` says
     if survey.grids_outside_box:
         grids = brief_list(sorted(survey.grids_outside_box))
         return [f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"]
@@ -80,8 +88,16 @@ def _computed_names(groups: list[Group], survey: Survey) -> set[str]:
     for facts in survey.facts.values():
         for variable in facts.variables:
             names.update(survey.conversion.derivation.windows_of(variable))
-            names.update(survey.conversion.derivation.winds_of(variable))
+            names.update(survey.conversion.derivation.winds_of(_as_u(variable)))
     return names
+
+
+def _as_u(variable: Variable) -> Variable:
+    """The u of a wind whose v has come first, or else the variable itself."""
+    partner = partner_of(variable.key)
+    if partner is None or partner.is_v:
+        return variable
+    return variable._replace(key=partner.key, name=variable.name.replace("wind_v", "wind_u", 1))
 
 
 def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:

@@ -20,13 +20,14 @@ from gpudecode.plan.new_fields import NewFields
 from gpudecode.plan.retention import Retention
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.plan.survey import Survey
+from gpudecode.plan.torn import without_torn_steps
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import Request
 from gpudecode.sources.listing import Listing, is_empty_inbox
 from gpudecode.sources.scan import ScannedFile
 
-_HELD_BACK = "nothing is taken from this damaged version, so that the statistics of the earlier one stay"
+_HELD_BACK = "the steps that this damaged version has only in part keep the statistics of the earlier version"
 
 
 def scan_for_output(
@@ -86,7 +87,7 @@ def scan_new_files(
         elif scanned.unread:  # on record, so that a later run with other sources does not forget it
             index.set_file(source.url, FileRecord(source.size, None, scanned.failures))
         else:
-            refusals = _admit(scanned, survey, index, new_fields, retention)
+            refusals = _admit(scanned, survey, index, new_fields, retention, read_block)
             index.set_file(source.url, FileRecord(source.size, source.scanned_version, scanned.failures + refusals))
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
@@ -123,25 +124,30 @@ def _scan(intake: Intake, files: list[Source], observer: Observer) -> Iterator[S
 
 
 def _admit(
-    scanned: ScannedFile, survey: Survey, index: Index, new_fields: NewFields, retention: Retention | None
+    scanned: ScannedFile,
+    survey: Survey,
+    index: Index,
+    new_fields: NewFields,
+    retention: Retention | None,
+    read_block: ReadBlock | None,
 ) -> list[Failure]:
     """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""
     admitted, refusals = survey.admit(scanned.fields)
     url = scanned.source.url
-    earlier = index.files.get(url)
-    may_be_correction = not scanned.failures and earlier is not None
-    # Some members of a damaged version would outdate statistics, which cannot be made again without the others.
-    is_held_back = bool(scanned.failures and earlier and earlier.version) and survey.conversion.derivation.loses_members
-    for (origin, init_time), fields in admitted.items():
-        if is_held_back and any(seconds(init_time) in runs for runs in index.runs.values()):
+    came_before = index.files.get(url) is not None
+    may_be_correction = came_before and not scanned.failures
+    if came_before and scanned.failures and read_block and survey.conversion.derivation.loses_members:
+        sound = without_torn_steps(admitted, url, index.groups, read_block)
+        if sound != admitted:
             refusals.append(Failure(url, None, _HELD_BACK))
-            continue
+        admitted = sound
+    for (origin, init_time), fields in admitted.items():
         if retention and retention.keeps_out(origin, Delivery(scanned.source, fields)):
             continue
         new_fields.add(origin, seconds(init_time), fields)
         if may_be_correction:
             new_fields.new_versions.setdefault((url, seconds(init_time)), set()).update(traits_of(fields))
-    return list(dict.fromkeys(refusals))
+    return refusals
 
 
 def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list[str]:

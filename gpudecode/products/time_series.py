@@ -1,7 +1,6 @@
 """A picture of one variable over time, with a panel for each site and the range of the ensemble."""
 
 import math
-import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -14,11 +13,11 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import printable, printable_lines
 from gpudecode.products import picture_words as words
 from gpudecode.products.colours import categories_of
+from gpudecode.products.views import CENTRES, statistic_of, statistics_of
 from gpudecode.zones import in_zone, zone_of
 
 MOST_SITES = 12
 
-STATISTIC = re.compile(r"_(vector_mean|mean|median|spread|min|max|p\d[\dp]*)$")  # as --ensemble names them
 _INNER_PERCENTILES = (10, 90)
 _COLOUR = "#1f5fa8"
 _SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
@@ -48,22 +47,20 @@ def plume_of(dataset: xr.Dataset, name: str) -> Plume:
     field = dataset[name]
     if "member" in field.dims and not _is_drawn_as_dots(field):
         return _plume_of_members(field)
-    match = STATISTIC.search(name)
-    if not match or match[1] not in ("mean", "median"):
+    centre, series = statistic_of(field)
+    if centre not in CENTRES:
         return Plume({"": field}, [])
 
-    series = name[: match.start()]
-    beside = {str(other).removeprefix(f"{series}_"): dataset[other] for other in dataset.data_vars}
-    beside = {key: values for key, values in beside.items() if STATISTIC.fullmatch(f"_{key}")}
-    percentiles = sorted((key for key in beside if key[0] == "p"), key=lambda key: float(key[1:].replace("p", ".")))
+    beside = {statistic: dataset[other] for statistic, other in statistics_of(dataset, series).items()}
+    percentiles = sorted((key for key in beside if key[0] == "p"), key=lambda key: float(key[1:]))
     bands = []
     if {"min", "max"} <= beside.keys():
         bands.append(Band("all members", beside["min"], beside["max"]))
     if len(percentiles) > 1:
         bands.append(Band(f"{percentiles[0]} to {percentiles[-1]}", beside[percentiles[0]], beside[percentiles[-1]]))
     if not bands and "spread" in beside:
-        bands.append(Band(f"{match[1]} ± spread", field - beside["spread"], field + beside["spread"]))
-    return Plume({match[1]: field}, bands)
+        bands.append(Band(f"{centre} ± spread", field - beside["spread"], field + beside["spread"]))
+    return Plume({centre: field}, bands)
 
 
 def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = "") -> Figure:

@@ -1,5 +1,6 @@
 """What `gpudecode plot` does to a dataset before it draws: a region, sites, and other units."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.sites import Site
 from gpudecode.products.units import UNITS, described_in, unit_for
 
+CENTRES = ("mean", "median")  # the statistics that stand for a variable whose members are not stored
+
+_STATISTIC = re.compile(r"ensemble (?P<statistic>\S+) of (?P<series>\w+)")
 _OF_THE_QUANTITY = {"mean", "minimum", "maximum", "median", "mode"}  # cell methods
 
 
@@ -57,10 +61,28 @@ def at_nearest_points(dataset: xr.Dataset, sites: Sequence[Site]) -> xr.Dataset 
     )
 
 
+def statistic_of(field: xr.DataArray) -> tuple[str, str]:
+    """The statistic of --ensemble that a variable is, and of what; empty if it is none.
+
+    Its name does not tell, as the files may have a `temperature_max` of their own.
+    """
+    long_name = str(field.attrs.get("long_name"))
+    match = _STATISTIC.fullmatch(long_name)
+    if match:
+        return match["statistic"], match["series"]
+    return ("mean", long_name.split()[0]) if str(field.name).endswith("_vector_mean") else ("", "")
+
+
+def statistics_of(dataset: xr.Dataset, series: str) -> dict[str, str]:
+    """The names of the variables that are statistics of one series, by their statistic."""
+    found = {str(name): statistic_of(field) for name, field in dataset.data_vars.items()}
+    return {statistic: name for name, (statistic, of) in found.items() if statistic and of == series}
+
+
 def in_units(field: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
     """A field in that one of some units which is for it, or as it is."""
     methods = {word for word in field.attrs.get("cell_methods", "").split() if not word.endswith(":")}
-    is_spread = str(field.name).endswith("_spread")
+    is_spread = statistic_of(field)[0] == "spread"
     has_no_statistic = len(field.attrs.get("grib_key", "").split()) == 2
     is_the_quantity = has_no_statistic or ("standard_name" in field.attrs and methods <= _OF_THE_QUANTITY)
     name = unit_for(field.attrs, names, is_the_quantity=is_the_quantity or is_spread)

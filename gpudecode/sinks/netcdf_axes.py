@@ -83,4 +83,6 @@ def _scalar_axes(group: Group) -> list[str]:
     sizes = {"member": len(group.member) if group.has_members else 0, "level": len(group.level)}
     times = 1 if has_time_axis(group) else 2
     excess = times + np.count_nonzero(list(sizes.values())) - MOST_AXES_IN_CDO
+    if not all(array.has_members for array in group.arrays.values()):
+        del sizes["member"]  # as a scalar, it would label the other variables too
     return [axis for axis, size in sizes.items() if size == 1][: max(int(excess), 0)]

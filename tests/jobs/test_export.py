@@ -137,3 +137,12 @@ def test_a_folder_is_not_replaced(source, output):
 def test_a_missing_extra_is_named(source, tmp_path, monkeypatch):
     monkeypatch.setattr("gpudecode.sinks.formats.find_spec", lambda name: None)
     assert "install the netcdf extra" in cli("run", source, "-o", tmp_path / "out.nc", status=2).stderr
+
+
+def test_if_no_field_decodes_the_earlier_file_stays(source, output):
+    gpudecode.run(source, output)
+    before = output.read_bytes()
+    packed = m.counting().packed
+    source.write_bytes(m.message(m.field(case=packer.Case(packed._replace(data=packed.data[:4]), None))))
+    cli("run", source, "-o", output, status=1)
+    assert output.read_bytes() == before

@@ -130,9 +130,7 @@ def test_a_torn_second_copy_leaves_the_statistics_of_the_first(options, inbox, t
     before = open_store(output)["surface"]
     for length in (len(whole) * 2 // 3, len(whole) // 3):
         (inbox / "a").write_bytes(whole[:length])
-        assert (
-            "nothing is taken from this damaged version" in gpudecode.run(inbox, output, **options).failures[-1].cause
-        )
+        assert "has only in part" in gpudecode.run(inbox, output, **options).failures[-1].cause
         assert open_store(output)["surface"].identical(before)
     (inbox / "a").unlink()
     assert gpudecode.run(inbox, output, **options).ok
@@ -140,3 +138,17 @@ def test_a_torn_second_copy_leaves_the_statistics_of_the_first(options, inbox, t
     (inbox / "a").write_bytes(forecast(members=(-1, 0, 1), seed=1))
     assert gpudecode.run(inbox, output, **options).ok
     assert not open_store(output)["surface"].identical(before)
+
+
+def test_the_whole_steps_of_a_damaged_version_are_taken(inbox, tmp_path):
+    def steps(*hours, seed=0):
+        return forecast(steps=hours, variables=["temperature"], members=(-1, 0, 1), seed=seed)
+
+    for name, content, is_sound in (
+        ("grown", steps(1), True),
+        ("grown", steps(1, 2, seed=1) + steps(3)[:60], False),
+        ("fresh", steps(1, 2, seed=1), True),
+    ):
+        (inbox / "a").write_bytes(content)
+        assert gpudecode.run(inbox, tmp_path / f"{name}.zarr", ensemble="mean").ok == is_sound
+    assert open_store(tmp_path / "grown.zarr")["surface"].identical(open_store(tmp_path / "fresh.zarr")["surface"])

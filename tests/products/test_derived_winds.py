@@ -116,3 +116,11 @@ def test_a_component_that_is_stored_in_knots_is_not_read_back_as_metres_a_second
     source.write_bytes(lab.wind("u", 0, grid=m.latlon()) + plain_wind(0, 0, time=1) + plain_wind(0, 0, time=2))
     assert not gpudecode.run(source, tmp_path / "out.zarr", **options).ok
     assert at_first_point(open_store(tmp_path / "out.zarr")["surface"].wind_speed_10m) == [None, 0, 0]
+
+
+def test_a_first_command_may_bring_only_v(tmp_path):
+    archive = Archive(tmp_path, derive="wind_speed", variable="wind_speed_10m")
+    assert "It needs both u and v" in archive.take(lab.wind("v", 4))
+    m.write(tmp_path, lab.wind("u", 3), "u.grib2")
+    assert gpudecode.run(tmp_path / "*.grib2", archive.output, **archive.options).ok
+    assert at_first_point(archive.surface.wind_speed_10m) == [5]

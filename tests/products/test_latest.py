@@ -77,3 +77,37 @@ def test_a_reserved_run_is_no_forecast(tmp_path):
 def test_a_store_refuses_the_flag_and_names_the_function(tmp_path):
     result = cli("run", m.write(tmp_path, step(0, 0)), "-o", tmp_path / "out.zarr", "--latest", status=2)
     assert "latest_forecast" in result.stderr
+
+
+def runs_taken(data, folder, **options):
+    """The hours of the runs that --latest takes, which must be those that the function takes of a store."""
+    path = m.write(folder, data)
+    for name in ("out.nc", "out.zarr"):
+        assert gpudecode.run(path, folder / name, latest=name == "out.nc", **options).ok
+    (group,) = gpudecode.open(folder / "out.zarr").children.values()
+    hours = xr.load_dataset(folder / "out.nc").init_time.dt.hour.values.tolist()
+    assert gpudecode.latest_forecast(group).init_time.dt.hour.values.tolist() == hours
+    return hours
+
+
+@pytest.mark.parametrize("options", [{}, {"ensemble": "mean"}, {"ensemble": "mean", "keep_members": True}])
+@pytest.mark.parametrize(("members", "levels", "taken"), [(5, 2, 13), (4, 2, 13), (1, 2, 12), (5, 1, 12)])
+def test_a_run_that_has_only_partly_arrived_gives_way(members, levels, taken, options, tmp_path):
+    def run(hour, members, levels):
+        definitions = [
+            m.product(1, time=1 - hour, level=(105, 0, level + 1), after=lab.member(member, 5))
+            for member in range(members)
+            for level in range(levels)
+        ]
+        return m.message(*map(m.field, definitions), init=m.INIT + timedelta(hours=hour), centre=lab.ECMWF)
+
+    assert runs_taken(run(0, 5, 2) + run(1, members, levels), tmp_path, **options) == [taken]
+
+
+def test_a_second_total_that_only_later_steps_have_does_not_keep_an_old_run(tmp_path):
+    def total(run, start, end):
+        init = m.INIT + timedelta(hours=run)
+        times = m.interval(init + timedelta(hours=end), m.time_range(1, end - start))
+        return m.message(m.field(m.product(8, (1, 8), time=start, after=times)), init=init)
+
+    assert runs_taken(total(0, 6, 9) + total(0, 0, 9) + total(6, 0, 3), tmp_path) == [18]

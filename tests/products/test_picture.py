@@ -198,3 +198,28 @@ def test_no_line_is_drawn_across_a_day_without_runs(drawn, tmp_path):
 def test_the_count_of_members_is_not_what_is_drawn_by_default(sample, tmp_path):
     gpudecode.run(sample("leps"), tmp_path / "out.nc", probability="pressure_msl<1e5", variable="pressure_msl")
     assert "_prob_lt_" in cli("plot", tmp_path / "out.nc", "-o", tmp_path / "a.png").stdout
+
+
+def test_a_series_at_one_of_several_levels(drawn, sample):
+    (source,) = sample("meps-pressure", (0, 3))
+    figure = drawn(source, "--variable temperature --level 850 --member 0 --points 35.6,139.5")
+    expected = field_of(source, "temperature").sel(level=850, member=0, latitude=35.6, longitude=139.5)
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), expected)
+    assert figure.get_suptitle().startswith("temperature, 850 hPa, control")
+
+
+def test_the_files_own_extremes_are_not_the_range_of_the_ensemble(drawn, tmp_path):
+    members = [lab.temperature(280 + n, time=3, template=1, after=lab.member(n, 3)) for n in range(3)]
+    extremes = [
+        m.message(lab.constant(m.accumulation(0, 3, (0, 0), process=process, level=lab.TWO_METRES), value))
+        for process, value in ((2, 300), (3, 260))
+    ]
+    gpudecode.run(
+        m.write(tmp_path, b"".join(members + extremes)),
+        tmp_path / "o.nc",
+        points=(39, 131),
+        ensemble="mean,min,max",
+        join_models=True,
+    )
+    outline = drawn(tmp_path / "o.nc", "--variable temperature_2m").axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert (outline.min(), outline.max()) == (280, 282)
