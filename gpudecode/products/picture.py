@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpudecode.arithmetic import ceil_div
@@ -169,7 +168,7 @@ def _label_projected(plot: Any, field: xr.DataArray, unit: int, *, small: bool) 
         )
         if not small:
             for text in plot.clabel(lines, fmt=label, fontsize=8):
-                text.set_path_effects([withStroke(linewidth=2, foreground="white")])
+                text.set_bbox({"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 1})  # for dark colours
 
 
 def _aspect(field: xr.DataArray) -> float:

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import gpudecode
 from gpudecode.ledger import format_v2
 from gpudecode.request.conversion import ContentOptions, EncodingOptions
 from tests.support.command import cli
@@ -89,7 +91,8 @@ def test_every_option_that_decides_the_content_can_be_stored():
 def test_a_stored_record_is_written_back_as_it_was_or_in_the_newer_format(kind, text):
     written = decoded_and_encoded(kind, text)
     assert decoded_and_encoded(kind, written) == written
-    assert written == text or json.loads(text)["format_version"] == 1
+    by_this_release = re.sub(rb'"gpudecode [\d.]+"', f'"gpudecode {gpudecode.__version__}"'.encode(), text)
+    assert written == by_this_release or json.loads(text)["format_version"] == 1
 
 
 @settings(max_examples=300)
