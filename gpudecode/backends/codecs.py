@@ -52,6 +52,11 @@ def to_simple_packing(field: Packed) -> Packed:
     return Packed(simple, data, field.bitmap)
 
 
+def octets_for(bits: int) -> int:
+    """The size of the smallest machine integer that holds so many bits."""
+    return next(octets for octets in (1, 2, 4) if bits <= 8 * octets)
+
+
 def _jpeg2000(packing: Packing, data: Bytes) -> tuple[Bytes, int]:
     import imagecodecs
 
@@ -95,7 +100,7 @@ def _ccsds(packing: Packing, data: Bytes) -> tuple[Bytes, int]:
     _require(block_size in _AEC_BLOCK_SIZES and 0 < interval <= _AEC_MAX_INTERVAL)
     if flags & _AEC_RESTRICTED:  # that set of codes is for up to 4 bits, and libaec ignores the flag above 8
         _require(not 4 < packing.bits <= 8)
-    octets = next(size for size in (1, 2, 4) if packing.bits <= 8 * size)
+    octets = octets_for(packing.bits)
     # The stream may run on to the end of its last reference interval, or segment.
     spare_values = block_size * (interval + _AEC_SEGMENT)
     out = bytearray((packing.size + spare_values) * octets)

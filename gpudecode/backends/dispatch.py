@@ -91,7 +91,7 @@ def restated_bytes(backend: Backend, packing: Packing, data_bytes: int, points: 
     if is_native(backend, packing):
         return data_bytes
     if packing.template in codecs.TEMPLATES:
-        return packing.size * next(octets for octets in (1, 2, 4) if packing.bits <= 8 * octets)
+        return packing.size * codecs.octets_for(packing.bits)
     return VALUE_BYTES * points
 
 

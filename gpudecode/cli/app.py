@@ -382,14 +382,18 @@ def sample(
     if product is None:
         print("\n".join(f"{name:24}{item.description}" for name, item in PRODUCTS.items()))
         return
-    for run in ranges.init_times_in(init_time, product_named(product)):
+    schema = product_named(product)
+    runs = ranges.init_times_in(init_time, schema)
+    lead_times = ranges.lead_times_in(lead_time, schema)
+    absent_members = ranges.members_in(absent_member)
+    for run in runs:
         paths = write_sample(
             product,
             output.expanduser(),
             full_size=full_size,
             init_time=run,
-            lead_times=ranges.lead_times_in(lead_time, product_named(product)) or None,
-            absent_members=ranges.members_in(absent_member),
+            lead_times=lead_times or None,
+            absent_members=absent_members,
             test_product=test_product,
             seed=seed,
         )

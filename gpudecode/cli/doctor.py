@@ -17,8 +17,9 @@ def show_findings(device: int | None) -> list[Finding]:
     for finding in findings:
         print(f"{finding.name:7}{finding.text}")
     print(f"--backend auto takes {what_auto_takes(findings)}")
-    if missing_extras():
-        print(f"Extras that are not installed: {', '.join(missing_extras())}")
+    missing = missing_extras()
+    if missing:
+        print(f"Extras that are not installed: {', '.join(missing)}")
     return findings
 
 

@@ -1,7 +1,7 @@
 """The categories of parameters whose values are codes, as CF's `flag_values` and `flag_meanings`."""
 
 from gpudecode.grib.effects import Effect
-from gpudecode.grib.parameters import JMA, NCEP, defining_centre
+from gpudecode.grib.parameters import JMA, MRMS, NCEP, defining_centre
 from gpudecode.grib.tables import Code
 from gpudecode.grib.variable import Variable
 
@@ -26,7 +26,6 @@ _PRECIPITATION_INTENSITY = _counted("no_precipitation light moderate heavy")  # 
 
 # JMA renamed its two highest levels of risk in June 2022. These words fit both sets of names.
 _JMA_RISK = _counted("below_advisory advisory warning danger extreme_danger")
-_MRMS = 161
 _MRMS_PRECIPITATION = {
     -3: "no_coverage",
     0: "no_precipitation",
@@ -59,7 +58,7 @@ _FLAGS: dict[tuple[int | None, Code], dict[int, str]] = {
     (JMA, (0, 191, 192)): _counted("clear cloudy rain rain_or_snow snow", first=1),
     (JMA, (0, 193, 0)): _counted("none likelihood_1 likelihood_2", first=1),
     (JMA, (0, 193, 1)): _counted("none activity_1 activity_2 activity_3 activity_4", first=1),
-    (_MRMS, (209, 6, 0)): _MRMS_PRECIPITATION,
+    (MRMS, (209, 6, 0)): _MRMS_PRECIPITATION,
 }
 
 

@@ -245,6 +245,15 @@ def spread_over(size: int, count: int) -> Indices:
     return np.linspace(0, size - 1, count).round().astype(np.intp)
 
 
+def rim_of(rows: int, columns: int) -> Indices:
+    """The points along the four edges of a rectangle. Each corner comes twice."""
+    first_row = np.arange(columns)
+    first_column = np.arange(rows) * columns
+    last_row = first_row + first_column[-1]
+    last_column = first_column + columns - 1
+    return np.concatenate([first_row, first_column, last_column, last_row])
+
+
 def ends_of_rows(starts: Indices, points: int) -> Indices:
     """The first two points and the last one of each of the rows that start at these points."""
     ends = np.concatenate([starts, starts + 1, starts - 1, [points - 1]])

@@ -14,10 +14,10 @@ _CONCEPTS = ("short", "cf")  # ecCodes' shortName and cfVarName
 _CONCEPTS_AT_ECMWF = ("short", "older", "cf", "s2s", "s2s_cf")
 
 _SCREEN_AT_1P5M = {"first=103", "first_value=1.5"}
+_AT_2M = {"first_value=2.0"}
 _GROUND_AND_SEA_LEVEL = ("1", "101")
 _ALSO_ALOFT = ((0, 0, 0), (0, 3, 5))  # temperature and height, which files give at the ground too
 _ISOBARIC = "100"
-_AT_2M = {"first_value=2.0"}
 _PRECIPITATION_AMOUNT = (0, 1, 8)
 _PRECIPITATION_RATES = ((0, 1, 7), (0, 1, 52))
 

@@ -37,13 +37,21 @@ def plot(request: PictureRequest, observer: Observer) -> str:
         has_all_letters = save(figure, request.output.expanduser())
     except OSError as error:
         raise OutputError(f"{request.output}: cannot write: {explain(error, {})}") from None
-    for unit in (UNITS[name] for name in request.units):
-        stored = field.attrs.get("units")
-        if any(other.symbol == stored != unit.symbol and other.source == unit.source for other in UNITS.values()):
-            observer.notice(f"{field.name} stays in {stored}: --units converts only from {unit.source}")
+    for notice in _notices_of_units(field, request.units):
+        observer.notice(notice)
     if not has_all_letters:
         observer.notice("some letters show as boxes, as no font has them; for Japanese, install Noto Sans CJK")
     return str(field.name)
+
+
+def _notices_of_units(field: xr.DataArray, names: tuple[str, ...]) -> Iterator[str]:
+    """Say so if a field was stored in another converted unit than the one that is asked for."""
+    stored = field.attrs.get("units")
+    sources_of_stored = {unit.source for unit in UNITS.values() if unit.symbol == stored}
+    for name in names:
+        wanted = UNITS[name]
+        if wanted.symbol != stored and wanted.source in sources_of_stored:
+            yield f"{field.name} stays in {stored}: --units converts only from {wanted.source}"
 
 
 def _map(field: xr.DataArray, request: PictureRequest, observer: Observer) -> "Figure":
@@ -85,15 +93,19 @@ def _chosen_groups(groups: dict[str, xr.Dataset], request: PictureRequest) -> li
     """The groups to look in, cut to the region or the sites that are asked for."""
     if request.group and request.group not in groups:
         raise UsageError(f"--group: there is no {request.group!r}, only {', '.join(groups)}")
-    chosen: list[xr.Dataset | None] = [group for name, group in groups.items() if request.group in (None, name)]
-    if request.bbox:
-        chosen = [within(group, request.bbox) for group in chosen if group is not None]
-    if request.points:
-        chosen = [at_nearest_points(group, request.points) for group in chosen if group is not None]
-    found = [group for group in chosen if group is not None]
+    cuts = (_cut(group, request) for name, group in groups.items() if request.group in (None, name))
+    found = [cut for cut in cuts if cut is not None]
     if not found:
         raise UsageError(f"no point of the grid lies {'at --points' if request.points else 'in --bbox'}")
     return [_at_named_sites(group, request.site_names) for group in found] if request.site_names else found
+
+
+def _cut(group: xr.Dataset, request: PictureRequest) -> xr.Dataset | None:
+    """A group within the region and at the points that are asked for, or None if it has nothing there."""
+    region = within(group, request.bbox) if request.bbox else group
+    if region is None or not request.points:
+        return region
+    return at_nearest_points(region, request.points)
 
 
 def _at_named_sites(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
@@ -148,13 +160,7 @@ def _fields(variable: xr.DataArray, selection: Selection, all_members: bool) -> 
     """Each field that matches: the earliest first, and of the members the control."""
     if all_members and "member" not in variable.dims:
         return
-    lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.coords for axis in ("level", "member"))
-    if lacks_a_chosen_axis and not _is_named(variable, selection):
-        return
-    if selection.level and "level" not in variable.coords and variable.name not in selection.variable:
-        return  # with a level, TMP means the temperature there, and not that at 2 m
-    scalars = (axis for axis in ("level", "member") if axis in variable.coords and axis not in variable.dims)
-    if not all(selection.wants_label(axis, variable[axis].item()) for axis in scalars):  # a NetCDF file may have such
+    if not _suits_level_and_member(variable, selection):
         return
     choices: dict[str, list[Any]] = _matching(variable, selection)
     if "member" in choices:
@@ -164,6 +170,18 @@ def _fields(variable: xr.DataArray, selection: Selection, all_members: bool) -> 
         choices["member"] = [choices["member"]]  # one choice, which is all of them
     for chosen in product(*choices.values()):
         yield variable.isel(dict(zip(choices, chosen, strict=True)))
+
+
+def _suits_level_and_member(variable: xr.DataArray, selection: Selection) -> bool:
+    """Whether a variable may be drawn, as far as it has no dimension for the level or the member."""
+    lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.coords for axis in ("level", "member"))
+    if lacks_a_chosen_axis and not _is_named(variable, selection):
+        return False
+    if selection.level and "level" not in variable.coords and variable.name not in selection.variable:
+        return False  # with a level, TMP means the temperature there, and not that at 2 m
+    # A NetCDF file may have them as scalar coordinates.
+    scalars = (axis for axis in ("level", "member") if axis in variable.coords and axis not in variable.dims)
+    return all(selection.wants_label(axis, variable[axis].item()) for axis in scalars)
 
 
 def _matching(data: xr.Dataset | xr.DataArray, selection: Selection) -> dict[str, list[int]]:

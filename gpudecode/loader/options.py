@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -14,24 +14,15 @@ from gpudecode.errors import UsageError
 from gpudecode.loader.channels import Channel, parse_channels
 from gpudecode.model.layout import seconds
 from gpudecode.parsing import parse_duration, parse_size
+from gpudecode.request.conversion import FieldOptions
 from gpudecode.storage.options import Options
 
 STATISTICS_VERSION = 1
 
 
-class SourceOptions(TypedDict, total=False):
+class SourceOptions(FieldOptions, total=False):
     """The keyword arguments that a Loader shares with `run`."""
 
-    variable: Any
-    level: Any
-    member: Any
-    lead_time: Any
-    init_time: Any
-    model: Any
-    bbox: Any
-    plain_as_control: bool
-    join_codes: bool
-    join_models: bool
     storage_options: Options | None
 
 

@@ -4,7 +4,7 @@ from operator import mul
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field
-from gpudecode.model.layout import Slot
+from gpudecode.model.layout import Group, Slot
 
 # One field, as often as it was delivered. The first copy counts, and the others are duplicates that must agree.
 Copies = tuple[Field, ...]
@@ -72,3 +72,8 @@ class Cell(NamedTuple):
         if amount.subtracted or amount.partner or len(amount.added) > 1:
             return None
         return amount.added[0]
+
+    def copies_stored_as_they_are(self, group: Group) -> Copies | None:
+        """The copies of the field that this cell can stand in for, because it has the field's values and units."""
+        is_converted = bool(group.series[self.key.series].units)
+        return None if is_converted else self.plain_copies

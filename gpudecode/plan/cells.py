@@ -88,8 +88,9 @@ def _summed_amounts(timeline: _Timeline, series: Series) -> Iterator[tuple[int, 
         terms = intervals.terms(end - length, end)
         if terms:
             added, subtracted = (tuple(timeline[interval] for interval in side) for side in terms)
-            weights = [(stop - start) / length for side in terms for start, stop in side] if series.is_averaged else []
-            yield end, Amount(added, subtracted, weights=tuple(weights) if len(weights) > 1 else ())
+            shares = tuple((stop - start) / length for side in terms for start, stop in side)
+            needs_weights = series.is_averaged and len(shares) > 1
+            yield end, Amount(added, subtracted, weights=shares if needs_weights else ())
 
 
 def _ensembles(amounts: list[tuple[Slot, Amount]], members: list[int]) -> Iterator[tuple[Slot, tuple[Amount, ...]]]:

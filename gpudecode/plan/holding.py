@@ -56,8 +56,8 @@ def inputs_to_hold(block: Block, cells: list[Cell], conversion: Conversion) -> s
 
     stored = set()
     for cell in cells:
-        copies = cell.plain_copies
-        if copies and not block.group.series[cell.key.series].units:
+        copies = cell.copies_stored_as_they_are(block.group)
+        if copies:
             stored.add(address_of(copies[0]))
         elif cell.key.is_statistic and not _came_whole(cell, block.group):
             needed.update(address_of(first) for first, *_ in cell.inputs)

@@ -108,8 +108,8 @@ class Inputs:
         """For each field whose file is gone, the cell that is that field, if it is known to be stored and sound."""
         stored: dict[Address, CellKey] = {}
         for cell in self._cells:
-            copies = cell.plain_copies
-            if not copies or copies[0].file not in self._gone or self._block.group.series[cell.key.series].units:
+            copies = cell.copies_stored_as_they_are(self._block.group)
+            if not copies or copies[0].file not in self._gone:
                 continue
             state = self._block.shards.get(self._sharding.key_of(cell.key))
             provenance = state.cells.get(cell.key) if state and not state.damaged else None

@@ -82,12 +82,14 @@ def _as_one_run(
 
     for notice in _notices(group, latest):
         observer.notice(notice)
-    cells = [
-        cell._replace(key=cell.key._replace(slot=cell.key.slot._replace(init_time=0, lead_time=step)))
-        for step, forecast in enumerate(forecasts.values())
-        for cell in forecast.cells
-    ]
+    cells = [_at_step(cell, step) for step, forecast in enumerate(forecasts.values()) for cell in forecast.cells]
     return Block(latest, 0), cells
+
+
+def _at_step(cell: Cell, step: int) -> Cell:
+    """The same cell, moved to a step of the only run."""
+    slot = cell.key.slot._replace(init_time=0, lead_time=step)
+    return cell._replace(key=cell.key._replace(slot=slot))
 
 
 def _notices(group: Group, latest: LatestGroup) -> Iterator[str]:

@@ -39,9 +39,9 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
         yield f"{group.name}: outside the grid, and therefore null: {brief_list(names, 50)}"
     if ("lead_time", WHOLE) in conversion.chunks and len(group.lead_time) == 1:
         yield f"{group.name}: its chunks will always span one step, the only one so far; for more, give lead_time=N"
-    categories = [name for name in group.series if _is_category(group, name)]
     if conversion.timezone and not FORMATS[conversion.format].takes_timezone:
         yield "--timezone is for tables and plots. The times of this output are in UTC, as its readers expect"
+    categories = [name for name in group.series if _is_category(group, name)]
     if categories and conversion.interpolate == "bilinear":
         yield f"{brief_list(categories)}: these are categories, which bilinear interpolation blends into fractions"
 

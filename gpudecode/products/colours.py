@@ -9,6 +9,8 @@ import xarray as xr
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from numpy.typing import NDArray
 
+from gpudecode.grib.parameters import MRMS
+
 # The steps of JMA's rain maps, in mm or mm/h.
 _RAIN_STEPS = (0.1, 1, 5, 10, 20, 30, 50, 80)
 _RAIN_COLOURS = ("#ffffff", "#dcebfa", "#a0d2ff", "#218cff", "#0041ff", "#faf500", "#ff9900", "#ff2800", "#b40068")
@@ -20,7 +22,7 @@ _PERCENTILES = (0.2, 99.8)  # the ends of a scale, so that a few outliers do not
 _TINY = 1e-30  # keeps a scale from having no length
 _TEMPERATURE_UNITS = ("K", "degC", "degF")
 
-_MRMS = 161  # the centre, which writes codes where others use a bitmap
+# MRMS writes these codes where others use a bitmap.
 _MRMS_SENTINELS = {-999: "no coverage", -99: "missing", -3: "no coverage", -1: "missing"}
 _COMMON_SENTINELS = (-9999, -999, 9999)
 _SENTINEL_COLOURS = {"no coverage": "#b3b3b3", "missing": "#f0f0f0"}
@@ -81,7 +83,7 @@ def category_swatches(field: xr.DataArray) -> list[Swatch]:
 
 def sentinel_swatches(field: xr.DataArray) -> list[Swatch]:
     """The values that stand for no measurement. One counts only if it lies well beyond all others."""
-    is_mrms = field.attrs.get("grib_centre") == _MRMS
+    is_mrms = field.attrs.get("grib_centre") == MRMS
     candidates = _MRMS_SENTINELS if is_mrms else dict.fromkeys(_COMMON_SENTINELS, "missing")
     values = field.values
     others = values[~np.isnan(values) & ~np.isin(values, list(candidates))]

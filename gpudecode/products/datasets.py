@@ -10,6 +10,7 @@ import xarray as xr
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
+from gpudecode.grib.coordinates.projection import transformer_of
 from gpudecode.parsing import parse_time
 from gpudecode.products.winds import angle_of_north
 
@@ -92,14 +93,11 @@ def _in_place_of(old: xr.DataArray, new: xr.DataArray, standard_name: str) -> xr
 
 def _north(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     """The x and y of a unit vector that points north, at each point."""
-    import pyproj
-
-    crs = pyproj.CRS.from_cf(dataset["crs"].attrs)
-    geographic = crs.source_crs if crs.is_derived and crs.source_crs else crs.geodetic_crs
-    project = pyproj.Transformer.from_crs(geographic, crs, always_xy=True).transform
+    transformer = transformer_of(dataset["crs"].attrs)
+    is_rotated = transformer.target_crs.is_geographic
     latitude = dataset["latitude"]
     places = latitude.values.ravel(), dataset["longitude"].values.ravel()
-    angle = angle_of_north(project, *places, is_rotated=crs.is_geographic).reshape(latitude.shape)
+    angle = angle_of_north(transformer.transform, *places, is_rotated=is_rotated).reshape(latitude.shape)
     return xr.DataArray(np.sin(angle), dims=latitude.dims), xr.DataArray(np.cos(angle), dims=latitude.dims)
 
 

@@ -18,6 +18,7 @@ from gpudecode.grib.geometry import (
     Reduced,
     Scattered,
     SpaceView,
+    rim_of,
 )
 from gpudecode.products.nearest import nearest_anywhere, nearest_in_rows
 from gpudecode.products.sites import Site
@@ -224,11 +225,7 @@ def _outline(geometry: Projected, box: BoundingBox) -> tuple[Floats, Floats]:
     on_grid = ~(np.isnan(rows) | np.isnan(columns))
 
     # The edges of the grid, where they lie in the box.
-    first_row = np.arange(width)
-    first_column = np.arange(height) * width
-    last_row = first_row + first_column[-1]
-    last_column = first_column + width - 1
-    rim = np.concatenate([first_row, first_column, last_column, last_row])
+    rim = rim_of(height, width)
     rim = rim[box.contains(*geometry.positions(rim))]
     return np.append(rows[on_grid], rim // width), np.append(columns[on_grid], rim % width)
 

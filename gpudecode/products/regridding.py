@@ -23,6 +23,7 @@ from gpudecode.grib.geometry import (
     Reduced,
     Scattered,
     SpaceView,
+    rim_of,
 )
 from gpudecode.products.extraction import BoundingBox, Extraction, UnplacedError, sampling_at
 from gpudecode.statistics import Values
@@ -163,11 +164,9 @@ def _telling_places(geometry: Geometry) -> tuple[Floats, Floats]:
     points: Indices
     if len(geometry.shape) == 2:
         rows, columns = geometry.shape
-        first_row = np.arange(columns)
-        first_column = np.arange(rows) * columns
-        rim = [first_row, first_row + first_column[-1], first_column, first_column + columns - 1]
         stride = math.isqrt(rows * columns // _LATTICE_POINTS) + 1
-        points = np.concatenate([*rim, (first_column[::stride, None] + first_row[::stride]).ravel()])
+        lattice = np.arange(0, rows, stride)[:, None] * columns + np.arange(0, columns, stride)
+        points = np.append(rim_of(rows, columns), lattice)
     else:
         points = np.arange(geometry.shape[0])
     latitude, longitude = geometry.positions(points)

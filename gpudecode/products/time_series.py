@@ -18,7 +18,7 @@ from gpudecode.zones import in_zone, zone_of
 
 MOST_SITES = 12
 
-_INNER_PERCENTILES = (10, 90)
+_MOST_ROWS = 4
 _COLOUR = "#1f5fa8"
 _SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
 _COMPASS = {0: "N", 90: "E", 180: "S", 270: "W", 360: "N"}
@@ -70,7 +70,7 @@ def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = ""
     field = dataset[name]
     plume = plume_of(dataset, name)
     sites = field.sizes["site"]
-    columns = math.ceil(sites / 4)
+    columns = ceil_div(sites, _MOST_ROWS)
     rows = ceil_div(sites, columns)
     size = (_WIDTH * math.sqrt(columns), rows * _PANEL_HEIGHT + _TITLES_HEIGHT)
     figure = Figure(size, dpi=110, layout="constrained")
@@ -100,7 +100,7 @@ def _with_breaks(dataset: xr.Dataset) -> xr.Dataset:
 def _plume_of_members(field: xr.DataArray) -> Plume:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN")  # a site outside the grid
-        low, median, high = field.quantile([_INNER_PERCENTILES[0] / 100, 0.5, _INNER_PERCENTILES[1] / 100], "member")
+        low, median, high = field.quantile([0.1, 0.5, 0.9], "member")
         bands = [Band("all members", field.min("member"), field.max("member")), Band("p10 to p90", low, high)]
     control = {"control": field.sel(member=0)} if 0 in field["member"] else {}
     return Plume({"median": median, **control}, bands)
@@ -114,11 +114,7 @@ def _is_drawn_as_dots(field: xr.DataArray) -> bool:
 def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     times = field["valid_time"].values
     here = field.isel(site=site)
-    place = (
-        f"{words.north_label(round(float(here['latitude']), 3))} {words.east_label(round(float(here['longitude']), 3))}"
-    )
-    title = f"{printable(str(here['site'].values))}  ({place}){'' if here.notnull().any() else ': no values'}"
-    plot.set_title(title, fontsize=10, loc="left", family=words.font_families(), parse_math=False)
+    plot.set_title(_site_title(here), fontsize=10, loc="left", family=words.font_families(), parse_math=False)
     if _is_drawn_as_dots(field):
         plot.plot(times, here.transpose("valid_time", ...).values, "o", color=_COLOUR, markersize=3, alpha=0.6)
         return
@@ -129,6 +125,14 @@ def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     styles = ({"color": _COLOUR, "marker": marker, "markersize": 3}, {"color": "0.15", "linestyle": "--", "lw": 1})
     for (label, line), style in zip(plume.lines.items(), styles, strict=False):
         plot.plot(times, line.isel(site=site).values, label=label, **style)
+
+
+def _site_title(here: xr.DataArray) -> str:
+    name = printable(str(here["site"].values))
+    north = words.north_label(round(float(here["latitude"]), 3))
+    east = words.east_label(round(float(here["longitude"]), 3))
+    title = f"{name}  ({north} {east})"
+    return title if here.notnull().any() else f"{title}: no values"
 
 
 def _label_axes(plot: Any, field: xr.DataArray, timezone: str, *, is_lowest: bool, is_leftmost: bool) -> None:

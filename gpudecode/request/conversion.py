@@ -36,8 +36,8 @@ COMPRESSIONS = ("fast", "small", "none", PACKED)
 INTERPOLATIONS = ("nearest", "bilinear")
 
 
-class ContentOptions(TypedDict, total=False):
-    """The keyword arguments that decide which values an output has."""
+class FieldOptions(TypedDict, total=False):
+    """The keyword arguments that choose fields, and a region of them, and say how they are labelled."""
 
     variable: Any
     level: Any
@@ -46,6 +46,14 @@ class ContentOptions(TypedDict, total=False):
     init_time: Any
     model: Any
     bbox: Any
+    plain_as_control: bool
+    join_codes: bool
+    join_models: bool
+
+
+class ContentOptions(FieldOptions, total=False):
+    """The keyword arguments that decide which values an output has."""
+
     points: Any
     interpolate: str | None
     accumulate: Any
@@ -57,9 +65,6 @@ class ContentOptions(TypedDict, total=False):
     units: Any
     regrid: Any
     timezone: str | tzinfo | None
-    plain_as_control: bool
-    join_codes: bool
-    join_models: bool
 
 
 class EncodingOptions(TypedDict, total=False):

@@ -1,4 +1,4 @@
-"""CSV that Excel opens rightly by a double click, in any language. It has the columns of Parquet.
+"""CSV that is made to be opened in Excel by a double click. It has the columns of Parquet.
 
 | Excel would                                   | So the file has                               |
 |-----------------------------------------------|-----------------------------------------------|
@@ -22,7 +22,7 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Group, Slot, from_seconds
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
-from gpudecode.sinks.rows import RowEncoder, Rows, repeated_texts, wrapped
+from gpudecode.sinks.rows import MICROSECONDS_A_SECOND, RowEncoder, Rows, repeated_texts, wrapped
 from gpudecode.sinks.table_schema import schema_of
 from gpudecode.zones import in_zone
 
@@ -31,7 +31,6 @@ EXCEL_ROWS = 1 << 20  # with the header
 _HEADER = re.compile(re.escape(BOM_UTF8) + rb"(group,)?init_time,valid_time,lead_minutes,member,level,[\w,]+\r\n")
 _FIRST_ROW = re.compile(rb'("\w+",)?-?\d+-\d\d-\d\d \d\d:\d\d:\d\d,|$')  # Excel saves times in another form
 _ROWS_AT_ONCE = 1 << 14  # whose text is held
-_MICROSECONDS = 10**6
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _IS_RUN = re.compile(r"\s*[-=+@'\u2212]|[\t\r\n]")
@@ -95,7 +94,7 @@ class CsvFile:
 
     def _clock_times(self, times: pa.Array) -> pa.Array:
         distinct = pc.dictionary_encode(times.cast(pa.int64()))
-        utc = (from_seconds(time // _MICROSECONDS) for time in distinct.dictionary.to_pylist())
+        utc = (from_seconds(time // MICROSECONDS_A_SECOND) for time in distinct.dictionary.to_pylist())
         shown = [in_zone(time, self._timezone).replace(tzinfo=None) for time in utc]
         return wrapped(pa.timestamp("s"), np.array(shown, "datetime64[s]").view(np.int64)).take(distinct.indices)
 

@@ -3,8 +3,8 @@
 It has the variables of a Zarr store, on the axes of `netcdf_axes`. One group lies at the root, and several are
 NetCDF groups.
 
-The netCDF library would compress on one thread, which takes ten times as long as all else. So it only lays the file
-out. The chunks are compressed on all cores, and HDF5 stores them as they come.
+Compressing is most of the work, and the netCDF library would do it on one thread. So it only lays the file out.
+The chunks are compressed on all cores, and HDF5 stores them as they come.
 """
 
 from collections.abc import Iterator, Sequence

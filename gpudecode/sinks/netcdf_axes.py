@@ -49,9 +49,8 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
     yield cf.Coordinate("time", ("time",), valid_time.attributes | {"axis": "T"}, times)
 
     # What belongs to a run is one value; in the newest forecast it is one for each time.
-    is_latest = isinstance(group, LatestGroup)
     runs = np.array(group.runs if isinstance(group, LatestGroup) else group.init_time[0], np.int64)
-    along = ("time",) if is_latest else ()
+    along = ("time",) if runs.ndim else ()
     yield by_name.pop("init_time")._replace(dimensions=along, values=runs)
     yield by_name.pop("lead_time")._replace(dimensions=("time",), values=times - runs)
     if "model_version" in by_name:
@@ -64,7 +63,10 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
 
 
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
-    """The group names its scalar coordinates, as xarray does. If a variable named a level, cdo would refuse members."""
+    """The attributes of a group, with a title.
+
+    They name the scalar coordinates, as xarray does. If a variable named a level, cdo would refuse its members.
+    """
     attributes = cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()}
     scalars = " ".join(_scalar_axes(group))
     return attributes | {"coordinates": scalars} if scalars else attributes

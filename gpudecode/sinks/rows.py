@@ -15,10 +15,11 @@ from gpudecode.model.task import Shard
 from gpudecode.sinks.table_schema import place_column
 from gpudecode.statistics import Values
 
+MICROSECONDS_A_SECOND = 10**6  # the times of a table are in microseconds
+
 # A batch, and with it a row group, is at most a band of one field, so that a reader can skip by latitude.
 _MAX_ROWS = 1 << 18
 _MAX_VALUES = 1 << 22
-_MICROSECONDS = 10**6
 
 _Chosen = slice | NDArray[np.bool_]  # all places of a band, without a copy, or some of them
 
@@ -103,8 +104,8 @@ def _keys_of_slots(shard: Shard, position: Slot) -> dict[str, NDArray[Any]]:
     if isinstance(group, LatestGroup):
         init_time = labels("lead_time", np.int64, group.runs)
     keys = {
-        "init_time": init_time * _MICROSECONDS,
-        "valid_time": valid_time * _MICROSECONDS,
+        "init_time": init_time * MICROSECONDS_A_SECOND,
+        "valid_time": valid_time * MICROSECONDS_A_SECOND,
         "lead_minutes": ((valid_time - init_time) // 60).astype(np.int32),
     }
     if shard.has_members:

@@ -163,23 +163,7 @@ static bool halve(const float *values, size_t n, uint16_t *out)
 
 const Kernels *avx2_kernels(void)
 {
-    static const Kernels kernels = {
-        .name = "avx2",
-        .unpack = unpack,
-        .unpack_groups = unpack_groups,
-        .tally = tally,
-        .compact = compact,
-        .integrate = integrate,
-        .skim = skim,
-        .count = count,
-        .expand = expand,
-        .fill = fill,
-        .subtract = subtract,
-        .reverse = reverse,
-        .normalise = normalise,
-        .halve = halve,
-        .summarise = summarise,
-    };
+    static const Kernels kernels = KERNELS_OF_THIS_FILE("avx2");
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     /* Every processor with these has F16C too. */
     if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2")))

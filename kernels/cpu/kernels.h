@@ -142,6 +142,26 @@ struct Kernels {
     void (*summarise)(const Panel *panel, size_t n);
 };
 
+/* The Kernels of a file that has a function of each member's name. */
+#define KERNELS_OF_THIS_FILE(label)     \
+    {                                   \
+        .name = label,                  \
+        .unpack = unpack,               \
+        .unpack_groups = unpack_groups, \
+        .tally = tally,                 \
+        .compact = compact,             \
+        .integrate = integrate,         \
+        .skim = skim,                   \
+        .count = count,                 \
+        .expand = expand,               \
+        .fill = fill,                   \
+        .subtract = subtract,           \
+        .reverse = reverse,             \
+        .normalise = normalise,         \
+        .halve = halve,                 \
+        .summarise = summarise,         \
+    }
+
 extern const Kernels portable_kernels;
 /* NULL where the processor lacks them. */
 const Kernels *avx2_kernels(void);

@@ -160,23 +160,7 @@ static bool halve(const float *values, size_t n, uint16_t *out)
 
 const Kernels *neon_kernels(void)
 {
-    static const Kernels kernels = {
-        .name = "neon",
-        .unpack = unpack,
-        .unpack_groups = unpack_groups,
-        .tally = tally,
-        .compact = compact,
-        .integrate = integrate,
-        .skim = skim,
-        .count = count,
-        .expand = expand,
-        .fill = fill,
-        .subtract = subtract,
-        .reverse = reverse,
-        .normalise = normalise,
-        .halve = halve,
-        .summarise = summarise,
-    };
+    static const Kernels kernels = KERNELS_OF_THIS_FILE("neon");
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, build_tables);
     return &kernels;

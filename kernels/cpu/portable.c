@@ -158,23 +158,7 @@ static bool halve(const float *values, size_t n, uint16_t *out)
     return overflows;
 }
 
-const Kernels portable_kernels = {
-    .name = "portable",
-    .unpack = unpack,
-    .unpack_groups = unpack_groups,
-    .tally = tally,
-    .compact = compact,
-    .integrate = integrate,
-    .skim = skim,
-    .count = count,
-    .expand = expand,
-    .fill = fill,
-    .subtract = subtract,
-    .reverse = reverse,
-    .normalise = normalise,
-    .halve = halve,
-    .summarise = summarise,
-};
+const Kernels portable_kernels = KERNELS_OF_THIS_FILE("portable");
 
 const Kernels *instruction_set(size_t index)
 {

@@ -114,7 +114,7 @@ class CudaBackend:
         return KeptMembers(self.device, self._streams, members, points)
 
     def points_of(self, parts: Parts) -> Points:
-        """Upload which points are wanted. Where that is most of them, the kernels for whole fields have less to do."""
+        """Upload which points are wanted. Beyond `_MOST_FOR_PARTS`, they are picked out of the whole field."""
         if parts.decoded <= _MOST_FOR_PARTS * parts.points:
             order = None if parts.order is None else self.upload(parts.order.astype(np.uint32))
             return Points(parts.points, order, self.upload(stretch_table(parts)), parts.decoded)

@@ -43,6 +43,15 @@ def projection(parameters: dict[str, Any], earth: Earth) -> Projection:
     return Projection({name: value for name, value in mapping.items() if value != "unknown"}, transformer)
 
 
+def transformer_of(mapping: dict[str, Any]) -> Any:
+    """pyproj's way from longitude and latitude to x and y, for the attributes of a CF grid mapping."""
+    import pyproj
+
+    crs = pyproj.CRS.from_cf(mapping)
+    geographic = crs.source_crs if crs.is_derived and crs.source_crs else crs.geodetic_crs
+    return pyproj.Transformer.from_crs(geographic, crs, always_xy=True)
+
+
 def _left_out_by_pyproj(parameters: dict[str, Any], earth: Earth) -> dict[str, Any]:
     """The attributes that CF asks for and pyproj may not give, or not rightly."""
     if parameters["proj"] in ("stere", "lcc"):
