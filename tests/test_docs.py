@@ -38,6 +38,7 @@ def run_mostly_here(code):
     return printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if EXAMPLE.search(page.read_text()) and page.name not in GUIDES],
@@ -72,6 +73,7 @@ def without_figures(text):
     return [line for line in lines if line]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", GUIDES)
 def test_a_guide_shows_what_its_examples_print(guide, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

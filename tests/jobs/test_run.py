@@ -16,6 +16,7 @@ from tests.support.reference import assert_store_holds, count_fields, open_store
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("product", PRODUCTS)
 def test_every_sample_product_is_stored_as_eccodes_reads_it_and_as_the_engine_opens_it(product, sample, tmp_path):
     files = sample(product)

@@ -26,6 +26,7 @@ def _is_of(field, name, group):
     return name.startswith(field.group) and group.grib_grid == str(field.grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("product", PRODUCTS)
 def test_every_sample_product_agrees_with_eccodes(sample, tmp_path, product):
     paths = sample(product, None if product == "lfm-terrain" else (12,))
