@@ -31,10 +31,10 @@ def check_duplicates(copies: Copies, grid: Grid) -> None:
 
 def conflict(duplicate: Field, first: Field) -> Failure:
     """The failure of a duplicate whose values differ from those of the first copy."""
-    return failure(
-        duplicate,
-        f"its values differ from those of the same field in {first.source}, offset {first.offset}, which are kept",
-    )
+    cause = f"its values differ from those of the same field in {first.source}, offset {first.offset}, which are kept"
+    if duplicate.source != first.source:
+        cause += ". If this is a correction, move it to that name"
+    return failure(duplicate, cause)
 
 
 def same_bytes(one: object, other: object) -> bool:

@@ -165,13 +165,13 @@ def _reconcile(start: datetime, end: datetime | None, length: _Length | None) ->
             return _Period(start, end, "the interval ends before it starts; its end is believed, with no length")
         return _Period(start, end)
     if end is None or end < start:
-        doubt = "the end of the interval is no date or lies before its start; the start and the length are believed"
+        doubt = "the end of the interval is no date or lies before its start; the start and the length are used"
         return _Period(start, _later(start, *length), doubt)
     if end == start and length.amount:
-        doubt = "the interval has a length, but starts at its end; the end and the length are believed"
+        doubt = "the interval has a length, but starts at its end; the end and the length are used"
         return _Period(_later(end, length.unit, -length.amount), end, doubt)
     if end != _later_if_known(start, *length):
-        doubt = "the start, length and end of the interval disagree; the start and the end are believed"
+        doubt = "the start, length and end of the interval disagree; the start and the end are used"
         return _Period(start, end, doubt)
     return _Period(start, end)
 

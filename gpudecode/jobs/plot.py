@@ -122,6 +122,7 @@ def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Datase
     """The first field that matches and has values, behind its group."""
     selection = request.selection
     inventory = Inventory()
+    with_levels = {name for group in groups for name, variable in group.data_vars.items() if "level" in variable.coords}
     matched = False
     for dataset in groups:
         inventory.variable.update(map(str, dataset.data_vars))
@@ -132,6 +133,8 @@ def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Datase
         if not any(map(selection.wants_model, models)):
             continue
         for name in _matching_names(dataset, selection):
+            if selection.level and name in with_levels and "level" not in dataset[name].coords:
+                continue  # the height at 500 hPa is meant, and not that of the ground
             for field in _fields(dataset[name], selection, request.all_members):
                 matched = True
                 if field.notnull().any():

@@ -162,7 +162,8 @@ class Ledger:
 
     def damage_to(self, key: str) -> Failure:
         """The failure of a stored object that has just been found missing or damaged."""
-        return Failure(f"{self.store.name}/{key}", None, "the object is missing or damaged; run again to repair it")
+        cause = "the object is missing or damaged; run again to repair it, or to learn what is lost with its sources"
+        return Failure(f"{self.store.name}/{key}", None, cause)
 
     def block_label(self, key: BlockKey) -> str:
         return self.conversion.sink.block_label(self.index.group(key.group), key.number)

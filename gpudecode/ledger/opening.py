@@ -23,7 +23,8 @@ def open_planned(request: OutputRequest) -> Ledger:
     if ledger is None and is_repository(store):
         raise _for_stores_only(store)
     if ledger is None or ledger.generation is None:
-        raise UsageError(f"{store.name} has no plan; make one with gpudecode plan or gpudecode run")
+        state = "does not exist or is empty, so it has no plan" if store.children() == [] else "has no plan"
+        raise UsageError(f"{store.name} {state}; make one with gpudecode plan or gpudecode run")
     return ledger
 
 

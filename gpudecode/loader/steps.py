@@ -1,6 +1,7 @@
 """Fetches the fields of a step, and has a back end keep them packed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import as_floats, decode_batch, host_backend, restated, restated_bytes
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING
 from gpudecode.backends.protocol import Backend, DamagedDataError, Kept, Member, Packed
-from gpudecode.errors import InputError
+from gpudecode.errors import Failure, InputError
 from gpudecode.execute.arrangement import arrange, has_order_of
 from gpudecode.execute.duplicates import check_duplicates
 from gpudecode.execute.loading import load_all
@@ -20,9 +21,11 @@ from gpudecode.grib.packing import IEEE, RUN_LENGTH
 from gpudecode.loader.buffers import in_own_pages
 from gpudecode.loader.crops import Domain
 from gpudecode.model.cell import Amount
+from gpudecode.sources.readers import CHANGED
 from gpudecode.statistics import Values
 
 _BYTES_A_FIELD = 5000  # of what a back end notes beside waypoints
+_CHANGED_UNDER_LOADER = "the file has changed since this Loader was made; make a new one, or train on a copy"
 
 
 class Step(NamedTuple):
@@ -56,9 +59,13 @@ def fetch_step(
     terms = [copies for amount in amounts for copies in amount.terms]
     fields = [first for first, *_ in terms]
     grid = fields[0].grid
-    for copies in terms:
-        check_duplicates(copies, grid)
-    packed = [_for_keeping(backend, field, own, grid) for field, own in zip(fields, load_all(fields), strict=True)]
+    try:
+        for copies in terms:
+            check_duplicates(copies, grid)
+        loaded = load_all(fields)
+    except InputError as error:
+        raise InputError(*map(_for_loader, error.failures)) from None
+    packed = [_for_keeping(backend, field, own, grid) for field, own in zip(fields, loaded, strict=True)]
 
     if is_cached and not isinstance(backend, CudaBackend):
         packed = in_own_pages(packed)
@@ -71,6 +78,11 @@ def fetch_step(
     if kept.faults:
         raise InputError(*dict.fromkeys(failure(fields[index], fault.cause) for index, fault in kept.faults.items()))
     return Step(kept, grid, _domain_of(packed, grid) if with_domain else None)
+
+
+def _for_loader(found: Failure) -> Failure:
+    """The failure, with advice that suits a Loader in place of that for a command."""
+    return replace(found, cause=_CHANGED_UNDER_LOADER) if found.cause == CHANGED else found
 
 
 def _for_keeping(backend: Backend, field: Field, packed: Packed, grid: Grid) -> Packed:

@@ -1,5 +1,6 @@
 """Scans the sources of a Loader, and notes for each channel the runs, members and lead times that have it."""
 
+import logging
 from array import array
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,12 @@ from numpy.typing import NDArray
 from gpudecode.errors import Failure, UsageError
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.grid import Grid
+from gpudecode.grib.kinship import partner_of
 from gpudecode.loader.channels import Channel, Home, find_homes, options_for_channels
 from gpudecode.loader.records import Records
 from gpudecode.model.cell import Amount, Cell
 from gpudecode.model.layout import Group
+from gpudecode.phrases import brief_list
 from gpudecode.plan.cells import cells_of
 from gpudecode.plan.unstored import QuietObserver, survey_blocks
 from gpudecode.products.extraction import Extraction
@@ -24,6 +27,9 @@ from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import options_for
 
 Integers = NDArray[np.int64]
+
+_NO_DERIVING = "A Loader derives no winds. Take u and v as channels, and compute speed or direction from the batch"
+_logger = logging.getLogger("gpudecode")
 
 
 class Found(NamedTuple):
@@ -67,7 +73,7 @@ def survey(
     try:
         groups, blocks = survey_blocks(sources, conversion, storage, observer)
     except UsageError as error:
-        raise UsageError(*_without_flags(error.args)) from None
+        raise UsageError(*_without_flags(error.args), *observer.report.notices) from None
     homes = find_homes(channels, groups, has_chosen_level=bool(selection.level))
 
     records = Records()
@@ -84,6 +90,7 @@ def survey(
                 (amount,) = cell.members
                 own.extend((*_labels_of(cell, group), records.add(amount), size_of(amount)))
     doubts.log()
+    _tell_of_winds(channels, homes, conversion)
 
     used = [home.group for home in homes]
     found = [_found(entries[home.group.name, home.series, home.level], home) for home in homes]
@@ -102,7 +109,20 @@ def survey(
 
 def _without_flags(lines: Sequence[str]) -> list[str]:
     """A message of `run`, for one who has given channels. Those name their amounts without --accumulate."""
-    return [line.replace("--variable", "the channels") for line in lines if "--accumulate" not in line]
+    kept = [line.replace("--variable", "the channels") for line in lines if "--accumulate" not in line]
+    return [_NO_DERIVING if "--derive" in line else line for line in kept]
+
+
+def _tell_of_winds(channels: Sequence[Channel], homes: Sequence[Home], conversion: Conversion) -> None:
+    """Log the channels that are components of a vector along the axes of a projected grid."""
+    along_grid = [
+        channel.text
+        for channel, home in zip(channels, homes, strict=True)
+        if partner_of(home.group.series[home.series].key)
+        and conversion.extraction_of(home.group).geometry.winds_follow_grid
+    ]
+    if along_grid:
+        _logger.warning("%s", f"{brief_list(along_grid)}: these follow the grid's axes, not east and north")
 
 
 def _labels_of(cell: Cell, group: Group) -> tuple[int, int, int]:

@@ -1,4 +1,4 @@
-"""Names the computed cells whose inputs have not all come. A gap is no failure: later files may close it."""
+"""Names the members and the inputs of computed cells that are missing. A gap is no failure: files may yet close it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _UNKNOWN_SIZE = 255
 
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
-    gaps = [*_open_windows(block), *_lone_components(block, conversion)]
+    gaps = [*_open_windows(block), *_lone_components(block, conversion), *_uneven_members(block)]
     if conversion.derivation.reduces and not conversion.selection.member:
         gaps += _short_ensemble(block)
     return gaps
@@ -41,6 +41,29 @@ def _short_ensemble(block: Block) -> list[str]:
     if known >= stated:
         return []
     return [f"{block.group.name}: the statistics are of {known} of the {stated} members that the files state, so far"]
+
+
+def _uneven_members(block: Block) -> Iterator[str]:
+    """A sentence for each run in which a variable lacks members that others have at that step, as after a torn file."""
+    members_of_field = defaultdict(set)
+    for field in block.fields:
+        product = field.product
+        if product.member is not None:
+            label = field.init_time, product.lead_time, product.variable.name, product.level.value
+            members_of_field[label].add(product.member)
+    members_of_step: dict[tuple[datetime, timedelta], set[int]] = defaultdict(set)
+    for (init_time, lead_time, _, _), members in members_of_field.items():
+        members_of_step[init_time, lead_time] |= members
+
+    uneven: dict[datetime, set[tuple[timedelta, str]]] = defaultdict(set)
+    for (init_time, lead_time, name, _), members in members_of_field.items():
+        if members != members_of_step[init_time, lead_time]:
+            uneven[init_time].add((lead_time, name))
+    for init_time, found in sorted(uneven.items()):
+        names = brief_list(sorted({name for _, name in found}))
+        steps = brief_list(map(duration_label, sorted({lead_time for lead_time, _ in found})))
+        run = init_time.isoformat(timespec="minutes")
+        yield f"{names}: at {steps} of the run of {run}, members are missing that other fields have"
 
 
 def _open_windows(block: Block) -> Iterator[str]:
@@ -70,7 +93,7 @@ def _why_no_window(delivered: set[Interval], length: int) -> str:
     cause = "no intervals so far make it up"
     if shortest <= length:
         return cause
-    return f"{cause}, as the steps are at least {duration_label(timedelta(seconds=shortest))} apart"
+    return f"{cause}, as the steps that have come are at least {duration_label(timedelta(seconds=shortest))} apart"
 
 
 def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:

@@ -14,7 +14,7 @@ from gpudecode.errors import UsageError
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group, LatestGroup, Series, run_label
-from gpudecode.phrases import brief_list
+from gpudecode.phrases import brief_list, counted
 from gpudecode.products.completeness import completeness
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
@@ -33,6 +33,10 @@ class _Forecast(NamedTuple):
     def rank(self) -> tuple[tuple[int, int], int]:
         return self.completeness, self.run
 
+    @property
+    def series(self) -> set[str]:
+        return {cell.key.series for cell in self.cells}
+
 
 def newest_cells(
     blocks: Iterable[BlockWithCells], conversion: Conversion, observer: Observer
@@ -40,14 +44,19 @@ def newest_cells(
     """One block for each group that has any cell, with a `LatestGroup`. The blocks must come group by group."""
     has_cells = False
     for _, of_one_group in groupby(blocks, lambda found: found[0].group.name):
-        newest: dict[int, _Forecast] = {}
+        chosen: dict[int, _Forecast] = {}
+        newest: dict[int, _Forecast] = {}  # however incomplete
         for block, cells in of_one_group:
             for valid_time, forecast in _forecasts(block.group, cells):
-                if valid_time not in newest or forecast.rank > newest[valid_time].rank:
+                if valid_time not in chosen or forecast.rank > chosen[valid_time].rank:
+                    chosen[valid_time] = forecast
+                if valid_time not in newest or forecast.run > newest[valid_time].run:
                     newest[valid_time] = forecast
-        if newest:
+        if chosen:
             has_cells = True
-            yield _as_one_run(block.group, dict(sorted(newest.items())), conversion, observer)
+            for notice in _notices_of_older_runs(block.group, chosen, newest):
+                observer.notice(notice)
+            yield _as_one_run(block.group, dict(sorted(chosen.items())), conversion, observer)
     if not has_cells:
         raise UsageError("--latest: no run has the chosen variables at any time")
 
@@ -90,6 +99,15 @@ def _at_step(cell: Cell, step: int) -> Cell:
     """The same cell, moved to a step of the only run."""
     slot = cell.key.slot._replace(init_time=0, lead_time=step)
     return cell._replace(key=cell.key._replace(slot=slot))
+
+
+def _notices_of_older_runs(group: Group, chosen: dict[int, _Forecast], newest: dict[int, _Forecast]) -> Iterator[str]:
+    """Say why the newest run is passed over at some times. At its very start, that is to be expected."""
+    times = [time for time, forecast in newest.items() if chosen[time].run < forecast.run < time]
+    if times:
+        lacking = {name for time in times for name in chosen[time].series - newest[time].series}
+        lack = brief_list(sorted(lacking)) or "members or levels"
+        yield f"{group.name}: an older run is taken at {counted(len(times), 'time')}, where the newest lacks {lack}"
 
 
 def _notices(group: Group, latest: LatestGroup) -> Iterator[str]:

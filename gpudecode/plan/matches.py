@@ -1,21 +1,22 @@
 """Holds the options against what the sources have, so that a slip does not pass for an empty result."""
 
 import re
-from collections.abc import Iterator
 from datetime import timedelta
 from fnmatch import fnmatchcase
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.kinship import partner_of
+from gpudecode.grib.short_names import short_names_of
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
+from gpudecode.plan.idle_options import idle_options, stored_short_names
 from gpudecode.plan.survey import Survey
 from gpudecode.products.winds import DIRECTION, SPEED
-from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Selection, matches_model
 
 _WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
+_DERIVED_IN_WGRIB2 = {SPEED: "WIND", DIRECTION: "WDIR"}
 
 
 def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -> list[str]:
@@ -29,32 +30,7 @@ def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -
         if not (more_may_come or only_step_0):
             raise UsageError(*unmet)
         notices.append(" ".join(unmet))
-    return notices + list(_idle_options(groups, survey.conversion, more_may_come=more_may_come))
-
-
-def _idle_options(groups: list[Group], conversion: Conversion, *, more_may_come: bool) -> Iterator[str]:
-    """A sentence for each option that has found nothing to work on."""
-    derivation = conversion.derivation
-    all_series = [series for group in groups for series in group.series.values()]
-    if derivation.accumulate and not any(series.summed_over for series in all_series):
-        yield "--accumulate: no chosen variable is an accumulation, so far"
-    for derived in derivation.derive:
-        if all(series.derived != derived for series in all_series):
-            advice = f"It needs both u and v, and --variable must let '{derived}*' through"
-            yield f"--derive {derived}: no chosen variable is a wind, so far. {advice}"
-    for group in groups:
-        for name, series in group.series.items():
-            if not more_may_come and 0 < max(group.lead_time, default=0) < (series.summed_over or 0):
-                yield f"{name} has no values, as its window is longer than the last step so far"
-    if conversion.selection.level:
-        for name in sorted(conversion.selection.short_names - _stored_short_names(groups)):
-            if not any(name in group.series for group in groups):
-                yield f"--variable {name}: nothing of it is at --level; for a variable without levels, give its name"
-
-
-def _stored_short_names(groups: list[Group]) -> set[str]:
-    arrays = (array for group in groups for array in group.arrays.values())
-    return {name for array in arrays for name in array.attributes.get("grib_short_names", "").split()}
+    return notices + list(idle_options(groups, survey, more_may_come=more_may_come))
 
 
 def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
@@ -73,7 +49,7 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     if any(name.startswith(DIRECTION) for name in chosen) and conversion.derivation.reduces:
         return ["a direction has no statistic but --ensemble mean; ask for that, or add --keep-members"]
     if any(name.startswith((SPEED, DIRECTION)) for name in chosen):
-        return []  # the other component is yet to come, which `_idle_options` says
+        return []  # the other component is yet to come, which `idle_options` says
     if survey.grids_outside_box:
         grids = brief_list(sorted(survey.grids_outside_box))
         return [f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"]
@@ -104,12 +80,12 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     """The terms of --variable, --model and --probability that name nothing, by option. A pattern may match nothing."""
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
-    stored_short_names = _stored_short_names(groups)
+    short_names = stored_short_names(groups)
 
     def is_known(name: str) -> bool:
         if any(fnmatchcase(known, name) for known in survey.inventory.variable):
             return True
-        return name in stored_short_names or any(map(Selection(variable=(name,)).names, survey.inventory.described))
+        return name in short_names or any(map(Selection(variable=(name,)).names, survey.inventory.described))
 
     models = survey.inventory.model | {origin.model for group in groups for origin in group.origins}
 
@@ -126,15 +102,27 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
 
 
 def _hints(survey: Survey) -> list[str]:
+    """A line on what may be meant by the names that the user gave, if there is a likely slip."""
     derivation = survey.conversion.derivation
     asked = [*survey.conversion.selection.variable, *(event.variable for event in derivation.probability)]
-    for derived in (SPEED, DIRECTION):
-        if derived not in derivation.derive and any(name.startswith(derived) for name in asked):
-            return [f"{derived}_10m and its like are computed only with --derive {derived}"]
-    if not derivation.accumulate and any(name.endswith("_accum") for name in survey.inventory.variable):
-        window = next(filter(None, map(_WINDOW.search, asked)), None)
+    unknown = [name for name in asked if name not in survey.inventory.variable]
+    for derived, short_name in _DERIVED_IN_WGRIB2.items():
+        is_not_derived = derived not in derivation.derive and any(name.startswith(derived) for name in asked)
+        if is_not_derived or short_name in unknown:
+            return [f"{derived}_10m and its like are computed only with --derive {derived}, and chosen by that name"]
+
+    has_accumulations = any(name.endswith("_accum") for name in survey.inventory.variable)
+    amounts = [name for name in unknown if _WINDOW.search(name) or name.startswith(("precip", "rain"))]
+    if amounts and has_accumulations and not derivation.accumulate:
+        window = next(filter(None, map(_WINDOW.search, amounts)), None)
         length = window[1] if window else "3h"
         return [f"Amounts such as precipitation_{length} exist only with --accumulate {length}"]
+
+    short_names = {name for variable in survey.inventory.described for name in short_names_of(variable)}
+    in_other_case = {name.lower() for name in unknown if name not in short_names}
+    meant = sorted(name for name in short_names | survey.inventory.variable if name.lower() in in_other_case)
+    if meant:
+        return [f"Names keep their case: write {brief_list(meant)}"]
     if derivation.reduces:
         return [
             "Give the full name of a variable that has members: precipitation_3h, not APCP or precipitation_3h_mean"

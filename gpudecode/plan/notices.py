@@ -59,6 +59,7 @@ def of_arrivals(
     yield from _of_winds(group, arriving, conversion)
     yield from _of_directions(group, arriving, conversion)
     yield from _of_units(group, arriving, conversion)
+    yield from _of_unpacked(arriving, conversion)
     yield from _of_controls(group, arriving)
     yield from _of_short_intervals(group, arriving, conversion)
     if not conversion.labelling.join_codes:
@@ -152,6 +153,16 @@ def _of_units(group: Group, arriving: dict[str, Series], conversion: Conversion)
         unchanged = dict.fromkeys(array.series for array in arrays if array.attributes.get("units") == source)
         if unchanged:
             yield f"{brief_list(unchanged)}: these stay in {source}, as {name} does not suit what they measure"
+
+
+def _of_unpacked(arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
+    """Name the variables of the files that a packed store will not be able to give back."""
+    changed = [name for name, series in arriving.items() if not (series.is_as_delivered or series.is_added)]
+    if changed and conversion.keeps_fields_packed:
+        yield (
+            f"{brief_list(changed)}: these are not kept packed, so jobs that have this store as their source will "
+            "lack them. Give --units and --earth-winds to those jobs instead"
+        )
 
 
 def _of_controls(group: Group, arriving: dict[str, Series]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Which run is the newest, which are too old for --keep, and which files must not bring a dropped run back."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterable
 
 from gpudecode.ledger.block import Delivery, FileIdentity, without_secrets
@@ -53,12 +54,26 @@ class Retention:
         return False
 
     def expired_runs(self, arriving: Iterable[tuple[Origin, int]]) -> set[int]:
-        """The runs, stored or arriving, that are older than the newest by more than --keep."""
+        """The runs, stored or arriving, that are older than the newest by more than --keep.
+
+        Each model is measured from its own newest run, so that a stray file of another cannot expire it.
+        A run is dropped from all groups at once, so it stays while one of its models keeps it.
+        """
         if self._keep is None:
             return set()
-        runs = [*stored_runs(self._ledger.index), *arriving]
-        newest = newest_run(runs)
-        return {run for _, run in runs if newest is not None and run < newest - self._keep}
+        index = self._ledger.index
+        runs = [*stored_runs(index), *arriving]
+        joined_to = {origin.model: group.origins[0].model for group in index.groups for origin in group.origins}
+        runs_by_model = defaultdict(list)
+        for origin, run in runs:
+            runs_by_model[joined_to.get(origin.model, origin.model)].append((origin, run))
+
+        expired = {run for _, run in runs}
+        for of_model in runs_by_model.values():
+            newest = newest_run(of_model)
+            assert newest is not None
+            expired -= {run for _, run in of_model if run >= newest - self._keep}
+        return expired
 
     def notices(self) -> list[str]:
         if not self._kept_out:

@@ -93,8 +93,9 @@ def scan_new_files(
             observer.report.side_files += scanned.side_files
 
     expired = retention.expired_runs(new_fields.runs) if retention else set()
-    notices = list(intake.notices)
-    notices += retention.notices() if retention else []
+    for notice in intake.notices:  # before the check below, whose error they may explain
+        observer.notice(notice)
+    notices = retention.notices() if retention else []
     notices += _leave_out(expired, survey, new_fields)
     notices += grow(index.groups, survey, index.reserved, index.expected, read_block)
     adopt_bitmaps(index.groups, survey)
@@ -158,7 +159,8 @@ def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list
     new_fields.discard(expired)
     survey.discard(set(map(from_seconds, arriving)))
     runs = brief_list(map(run_label, arriving))
-    return [f"left out, as older than --keep allows: the fields of {runs}. Touch their files to have them taken later"]
+    remedy = "To take them, give a longer --keep and touch their files"
+    return [f"left out, as older than --keep allows: the fields of {runs}. {remedy}"]
 
 
 def _scan_unplaced_terms_again(index: Index, survey: Survey) -> None:

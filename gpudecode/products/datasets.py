@@ -177,8 +177,13 @@ def _has_values(run: xr.Dataset) -> bool:
 
 
 def as_dataset(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
-    if not isinstance(dataset, xr.DataTree):
+    """What the user has given as a dataset. Raises UsageError unless it is one, or a tree without groups."""
+    if isinstance(dataset, xr.Dataset):
         return dataset
+    if isinstance(dataset, xr.DataArray):
+        raise UsageError(f"give a Dataset, not a DataArray: choose with a list, as in dataset[[{dataset.name!r}]]")
+    if not isinstance(dataset, xr.DataTree):
+        raise UsageError(f"give a Dataset, such as gpudecode.open(path)['surface'], not a {type(dataset).__name__}")
     if dataset.children:
         raise UsageError(f"give one group of the tree: {', '.join(dataset.children)}")
     return dataset.to_dataset()

@@ -7,13 +7,15 @@ from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.font_manager import fontManager
+from matplotlib.font_manager import fontManager, get_font
 
 from gpudecode.errors import printable, printable_lines
 from gpudecode.grib.labels import duration_label
 from gpudecode.zones import in_zone
 
-_JAPANESE_FONT = re.compile("CJK|JP|IPA|Takao|Hiragino|Meiryo")
+_OWN_FONT = "DejaVu Sans"
+_FONT_OF_BOXES = "Last Resort"  # which Matplotlib ships, and which has a box for every letter
+_JAPANESE_FONT = re.compile("JP|IPA|Takao|Hiragino|Meiryo")
 _SYMBOLS = {"1": "", "degC": "°C", "degF": "°F", "m s-1": "m/s", "km h-1": "km/h", "mm h-1": "mm/h", "W m-2": "W/m²"}
 
 
@@ -27,13 +29,30 @@ def save(figure: Figure, path: Path) -> bool:
 
 def add_caption(figure: Figure, caption: str) -> None:
     text = printable_lines(caption.split("\n"))
-    figure.supxlabel(text, fontsize=8, color="0.35", family=font_families(), parse_math=False)
+    figure.supxlabel(text, fontsize=8, color="0.35", family=font_families(text), parse_math=False)
 
 
-def font_families() -> list[str]:
-    """Matplotlib's own font, then any that is installed for Japanese."""
-    japanese = {font.name for font in fontManager.ttflist if _JAPANESE_FONT.search(font.name)}
-    return ["DejaVu Sans", *sorted(japanese)]
+def font_families(text: str) -> list[str]:
+    """Matplotlib's own font, then installed ones that have the other letters of a text. Japanese ones are preferred."""
+    families = [_OWN_FONT]
+    missing = _letters_not_in(fontManager.findfont(_OWN_FONT), set(filter(str.isprintable, text)))
+    installed = (font for font in fontManager.ttflist if not font.name.startswith(_FONT_OF_BOXES))
+    for font in sorted(installed, key=lambda font: (not _JAPANESE_FONT.search(font.name), font.name)):
+        if not missing:
+            break
+        still_missing = _letters_not_in(font.fname, missing)
+        if still_missing != missing:
+            families.append(font.name)
+        missing = still_missing
+    return families
+
+
+def _letters_not_in(path: str, letters: set[str]) -> set[str]:
+    try:
+        font = get_font(path)
+    except (OSError, RuntimeError):  # it has been removed or damaged since Matplotlib listed it
+        return letters
+    return {letter for letter in letters if not font.get_char_index(ord(letter))}
 
 
 def subject_of(field: xr.DataArray) -> str:

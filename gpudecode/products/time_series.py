@@ -23,6 +23,7 @@ _COLOUR = "#1f5fa8"
 _SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
 _COMPASS = {0: "N", 90: "E", 180: "S", 270: "W", 360: "N"}
 _MOST_MARKED_STEPS = 48
+_AROUND_ONE_TIME = np.timedelta64(3, "h")
 # Inches
 _WIDTH = 10
 _PANEL_HEIGHT = 2.3
@@ -114,7 +115,10 @@ def _is_drawn_as_dots(field: xr.DataArray) -> bool:
 def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     times = field["valid_time"].values
     here = field.isel(site=site)
-    plot.set_title(_site_title(here), fontsize=10, loc="left", family=words.font_families(), parse_math=False)
+    title = _site_title(here)
+    plot.set_title(title, fontsize=10, loc="left", family=words.font_families(title), parse_math=False)
+    if times.size == 1:  # or Matplotlib would show four years
+        plot.set_xlim(times[0] - _AROUND_ONE_TIME, times[0] + _AROUND_ONE_TIME)
     if _is_drawn_as_dots(field):
         plot.plot(times, here.transpose("valid_time", ...).values, "o", color=_COLOUR, markersize=3, alpha=0.6)
         return

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.geometry import Floats, degrees_apart
-from gpudecode.products.extraction import BoundingBox
+from gpudecode.grib.geometry import Axis, Floats, LatLon, degrees_apart
+from gpudecode.products.extraction import BoundingBox, at_sites
 from gpudecode.products.sites import Site
 from gpudecode.products.units import UNITS, described_in, unit_for
 
@@ -47,8 +47,11 @@ def at_nearest_points(dataset: xr.Dataset, sites: Sequence[Site]) -> xr.Dataset 
     if "site" in dataset.dims:
         raise UsageError("--points takes sites from a grid, and this output has sites already; choose with --site")
     latitude, longitude = xr.broadcast(dataset["latitude"], dataset["longitude"])
-    places = latitude.values.ravel(), longitude.values.ravel()
-    points, on_grid = zip(*(_nearest(places, site) for site in sites), strict=True)
+    if "latitude" in dataset.dims:
+        points, on_grid = _in_nearest_rows_and_columns(dataset, sites)
+    else:
+        places = latitude.values.ravel(), longitude.values.ravel()
+        points, on_grid = zip(*(_nearest(places, site) for site in sites), strict=True)
     if not any(on_grid):
         return None
     indices = zip(latitude.dims, np.unravel_index(points, latitude.shape), strict=True)
@@ -91,6 +94,14 @@ def in_units(field: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
     values = np.array(field.values, np.float32)
     UNITS[name].convert(values, are_differences=is_spread)
     return field.copy(data=values).drop_attrs(deep=False).assign_attrs(described_in(field.attrs, UNITS[name]))
+
+
+def _in_nearest_rows_and_columns(dataset: xr.Dataset, sites: Sequence[Site]) -> tuple[Sequence[int], Sequence[bool]]:
+    """The point for each site, and whether the site is on the grid. Halfway between two, it is the one of `run`."""
+    grid = LatLon(tuple(Axis(name, dataset[name].values, {}) for name in ("latitude", "longitude")))
+    found = at_sites(grid, sites, bilinear=False)
+    assert found.points is not None
+    return found.points.tolist(), (~found.outside).tolist()
 
 
 def _nearest(places: tuple[Floats, Floats], site: Site) -> tuple[int, bool]:

@@ -1,7 +1,7 @@
 """Which fields are wanted, and what to say when none is."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
@@ -119,6 +119,12 @@ class Selection:
             and _passes(field.level, self.level, is_named or names_its_level)
             and (not self.member or _passes(field.member, self.member, is_named or self.names(variable)))
         )
+
+    def terms_without(self, axis: str, labels: Collection[Any]) -> list[str]:
+        """The values and ranges of one axis in which none of the labels lies, as they would be typed."""
+        ranges = getattr(self, axis)
+        empty = [(low, high) for low, high in ranges if not any(low <= label <= high for label in labels)]
+        return [_range_label(low, high, _LABELS[axis]) for low, high in empty]
 
     def describe(self) -> dict[str, str]:
         """Each part that is set, as it would be typed."""

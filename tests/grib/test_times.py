@@ -57,9 +57,9 @@ def twos_complement(number):
         (-6, 0, 6, (0, 6), ""),
         (0, 0, 0, (0, 0), ""),
         (6, 9, None, (9, 3), ""),
-        (0, 6, 12, (6, 6), "disagree; the start and the end are believed"),
-        (2, 2, 12, (2, 12), "the end and the length are believed"),
-        (6, 0, 3, (9, 3), "the start and the length are believed"),
+        (0, 6, 12, (6, 6), "disagree; the start and the end are used"),
+        (2, 2, 12, (2, 12), "the end and the length are used"),
+        (6, 0, 3, (9, 3), "the start and the length are used"),
         (6, 0, None, (0, 0), "ends before it starts"),
         (None, 3, 3, (3, 3), "the forecast time is missing"),
         # Canada's analyses count back to the reference time.

@@ -11,6 +11,7 @@ import xarray as xr
 
 import gpudecode
 from tests.support import forecasts
+from tests.support import labelled as lab
 from tests.support import messages as m
 from tests.support.command import cli
 from tests.support.faults import deaths
@@ -247,3 +248,42 @@ def test_a_run_of_windows_alone_is_complete_without_the_steps_before_the_first(i
     deliver(inbox / "a", steps=[1, 2, 3], variables=[RAIN])
     gpudecode.run(inbox, output, accumulate="2h", variable="precipitation_2h", expect="0h..3h/1h")
     assert status(output)["runs"][0]["complete"]
+
+
+def test_keep_measures_each_model_from_its_own_newest_run(tmp_path):
+    def runs_of(group):
+        found = status(archive.output)["runs"]
+        return [run["init_time"][5:10] for run in found if run["group"] == group]
+
+    archive = lab.Archive(tmp_path, keep="1d")
+    archive.take(*(lab.temperature(init=m.INIT + day * lab.DAY) for day in (0, 1)), delete=True)
+    archive.take(lab.temperature(init=m.INIT + 30 * lab.DAY, centre=lab.ECMWF), delete=True)
+    assert runs_of("surface") == ["07-14", "07-15"]
+    archive.take(lab.temperature(init=m.INIT + 2 * lab.DAY))
+    assert (runs_of("surface"), runs_of("surface_2")) == (["07-15", "07-16"], ["08-13"])
+
+
+def test_keep_takes_joined_models_for_one(tmp_path):
+    archive = lab.Archive(tmp_path, keep="1d", join_models=True)
+    for day, process in enumerate([96, 96, 97, 97]):
+        archive.take(lab.temperature(init=m.INIT + day * lab.DAY, process=(2, 0, process)))
+    assert [run["init_time"][5:10] for run in status(archive.output)["runs"]] == ["07-16", "07-17"]
+
+
+def test_members_that_a_deleted_torn_file_has_left_out_of_one_variable_are_a_gap(inbox, output):
+    whole = forecasts.forecast(members=(-1, 0, 1))
+    (inbox / "a").write_bytes(whole[:-10])
+    cli("run", inbox, "-o", output, status=1)
+    (inbox / "a").unlink()
+    cli("run", inbox, "-o", output)
+    assert "up to date, but inputs are missing" in cli("status", output).stdout
+    assert status(output)["groups"]["surface"]["gaps"] == [
+        "wind_u: at 1h of the run of 2026-07-14T00:00, members are missing that other fields have"
+    ]
+    deliver(inbox / "a", whole)
+    cli("run", inbox, "-o", output)
+    assert ": complete" in cli("status", output).stdout
+
+
+def test_status_says_that_a_mistyped_output_does_not_exist(output):
+    assert "does not exist" in cli("status", output, status=2).stderr

@@ -150,3 +150,29 @@ def test_a_real_service_admits_status_and_workers_but_no_planner_and_ends_well_o
         assert service.wait(120) == 0
     assert report(output)["ok"]
     assert_holds(output, fields)
+
+
+def test_an_inbox_that_vanishes_is_a_failure_until_it_is_back(watch, inbox, output):
+    def script():
+        assert report(output)["ok"]
+        inbox.rmdir()
+        yield
+        assert [failure["source"] for failure in report(output)["failures"]] == [str(inbox)]
+        fields = deliver(inbox / "a")
+        yield
+        assert report(output)["ok"]
+        assert_holds(output, fields)
+
+    assert watch(script()).count("no such file or folder") == 1
+
+
+def test_a_watched_file_may_be_deleted_once_it_is_converted(watch, inbox, output):
+    inbox.rmdir()
+    deliver(inbox)
+
+    def script():
+        inbox.unlink()
+        yield
+        assert report(output)["ok"]
+
+    assert "failed" not in watch(script())

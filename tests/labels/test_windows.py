@@ -103,7 +103,7 @@ def test_a_table_gives_the_windows_that_differ_by_run(tmp_path):
 
 
 DOUBTFUL = {
-    "the start and the end are believed": m.message(
+    "the start and the end are used": m.message(
         m.field(m.product(8, (1, 8), after=m.interval(m.INIT + 6.5 * HOUR, m.time_range(1, 12))))
     ),
     "marked as the verifying time": lab.temperature(time=24, significance=2),

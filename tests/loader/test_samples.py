@@ -7,6 +7,7 @@ import pytest
 
 import gpudecode
 from gpudecode import Loader, UsageError
+from tests.support import labelled as lab
 from tests.support import messages as m
 from tests.support.batches import Reference, labels_of
 from tests.support.forecasts import RAIN, deliver
@@ -173,3 +174,25 @@ def test_what_cannot_be_done_is_refused_at_once(source, options, message):
 def test_an_unknown_keyword_gets_a_suggestion(source):
     with pytest.raises(TypeError, match="did you mean 'lead_time'"):
         Loader(source, "temperature", lead_times="1h")
+
+
+def test_a_derived_wind_is_refused_without_the_advice_of_the_command(tmp_path):
+    deliver(tmp_path / "a.bin", variables=("wind_u", "wind_v"))
+    with pytest.raises(UsageError, match="A Loader derives no winds") as raised:
+        Loader(tmp_path, ["wind_speed"])
+    assert "--derive" not in str(raised.value)
+
+
+@pytest.mark.parametrize("follows_grid", [True, False])
+def test_winds_along_the_grid_are_named(follows_grid, tmp_path, caplog):
+    source = m.write(tmp_path, lab.wind("u", 1, grid=lab.lambert(winds_follow_grid=follows_grid)))
+    Loader(source, ["wind_u_10m"])
+    assert caplog.messages == ["wind_u_10m: these follow the grid's axes, not east and north"] * follows_grid
+
+
+def test_a_file_that_changes_under_a_loader_calls_for_a_new_loader(tmp_path):
+    deliver(tmp_path / "a.bin")
+    loader = Loader(tmp_path, BOTH)
+    deliver(tmp_path / "a.bin", steps=(1, 2))
+    with pytest.raises(gpudecode.InputError, match="since this Loader was made; make a new one"):
+        list(loader)

@@ -245,3 +245,15 @@ def test_an_object_that_a_correction_takes_from_a_packed_store_is_named(inbox, s
     make(inbox, store)
     (notice,) = gpudecode.run(store, later).notices
     assert notice.startswith(f"{store}/surface/wind_u/c/0/0/0/0: is gone from its packed store")
+
+
+def test_a_variable_in_other_units_is_said_to_be_no_source_when_it_is_stored_and_when_it_is_asked_for(
+    inbox, store, later
+):
+    deliver(inbox / "a")
+    (notice,) = gpudecode.run(inbox, store, compression="grib", units="degC").notices
+    assert notice.startswith("temperature: these are not kept packed")
+    reason = "passed over, as they are computed: surface/temperature"
+    assert reason in cli("run", store, "-o", later, "--variable", "temperature", status=2).stderr
+    with pytest.raises(gpudecode.UsageError, match=reason):
+        gpudecode.Loader(store, ["temperature"])

@@ -111,3 +111,20 @@ def test_a_second_total_that_only_later_steps_have_does_not_keep_an_old_run(tmp_
         return m.message(m.field(m.product(8, (1, 8), time=start, after=times)), init=init)
 
     assert runs_taken(total(0, 6, 9) + total(0, 0, 9) + total(6, 0, 3), tmp_path) == [18]
+
+
+def test_a_notice_says_what_the_newest_run_lacks_where_it_is_passed_over(tmp_path):
+    source = m.write(tmp_path, b"".join(step(run, lead, rain=lead > 0) for run in (0, 3) for lead in range(7)))
+
+    def notices(window):
+        report = gpudecode.run(source, tmp_path / "out.nc", latest=True, accumulate=window, overwrite=True)
+        return [notice for notice in report.notices if "older run" in notice]
+
+    assert notices("1h") == []
+    assert notices("3h") == ["surface: an older run is taken at 2 times, where the newest lacks precipitation_3h"]
+
+
+@pytest.mark.parametrize(("given", "advice"), [(xr.DataArray(1, name="t"), r"\[\['t'\]\]"), ("a.zarr", "not a str")])
+def test_anything_but_a_dataset_is_refused_with_advice(given, advice):
+    with pytest.raises(gpudecode.UsageError, match=advice):
+        gpudecode.latest_forecast(given)

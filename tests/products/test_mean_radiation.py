@@ -73,5 +73,5 @@ def test_the_loader_refuses_what_it_would_only_sum(tmp_path):
 
 def test_a_window_that_the_steps_cannot_give_says_why(tmp_path):
     notices = Archive(tmp_path, accumulate="1h,24h").take(mean(0, 3, 100))
-    assert "as the steps are at least 3h apart" in notices
+    assert "as the steps that have come are at least 3h apart" in notices
     assert "shortwave_down_24h has no values, as its window is longer than the last step" in notices

@@ -3,10 +3,12 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
+from matplotlib.font_manager import findfont, get_font
 
 import gpudecode
 from gpudecode.products.colours import scale_for
 from gpudecode.products.picture import draw
+from gpudecode.products.picture_words import font_families
 from tests.support import grids as g
 from tests.support import labelled as lab
 from tests.support import messages as m
@@ -223,3 +225,27 @@ def test_the_files_own_extremes_are_not_the_range_of_the_ensemble(drawn, tmp_pat
     )
     outline = drawn(tmp_path / "o.nc", "--variable temperature_2m").axes[0].collections[0].get_paths()[0].vertices[:, 1]
     assert (outline.min(), outline.max()) == (280, 282)
+
+
+def test_a_level_never_gives_the_field_of_the_same_name_at_the_ground(drawn, tmp_path):
+    fields = [lab.constant(m.product(level=level), value) for level, value in (((1,), 300), ((100, -2, 500), 250))]
+    source = m.write(tmp_path, m.message(*fields))
+    figure = drawn(source, "--variable temperature --level 500")
+    assert (figure.axes[0].collections[0].get_array() == 250).all()
+    cli("plot", source, "-o", tmp_path / "a.png", "--variable", "temperature", "--level", 501, status=2)
+
+
+@pytest.mark.parametrize("place", ["39.5,130.5", "38.5,131.5", "39.5,132.5"])
+def test_a_site_halfway_between_points_is_drawn_with_the_value_that_run_gives(place, drawn, tmp_path):
+    source = m.write(tmp_path, m.message(m.field()))
+    (plot,) = drawn(source, f"--points {place}").axes
+    written = gpudecode.to_arrow(source, points=place).read_all()["temperature"].to_pylist()
+    assert plot.lines[0].get_ydata().tolist() == written
+    assert np.diff(plot.get_xlim()) < 1  # in days, around its only time
+
+
+def test_a_font_is_chosen_by_the_letters_that_it_has():
+    assert font_families("Tokyo 35°N\n") == ["DejaVu Sans"]
+    _, further = font_families("\N{ARC}")  # which only the mathematical fonts of Matplotlib need have
+    assert get_font(findfont(further)).get_char_index(ord("\N{ARC}"))
+    assert font_families("\U0010fffd\u0378") == ["DejaVu Sans"]

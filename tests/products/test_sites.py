@@ -31,6 +31,7 @@ def test_encodings(encoding, tmp_path):
         "地点,緯度,経度\n東京,３５．６８,139.77\n007,\N{MINUS SIGN}33.9,-70.6",  # noqa: RUF001
         'ID,Name,LAT,LON\n1,東京,"35,68","139,77"\n2,007,33.9°S,70.6 W\n',
         "place,lat_deg,lon_deg\n東京,35.68,139.77\n007,-33.9,-70.6\n",
+        "No,発電所名,緯度,経度\n1,東京,35.68,139.77\n2,007,-33.9,-70.6\n",
     ],
 )
 def test_ways_to_save_the_same_sites(text, tmp_path):

@@ -35,6 +35,10 @@ class Overtaken(zarr.storage.WrapperStore):
         self.chunks_read = getattr(self, "chunks_read", 0) + is_chunk
         return await (self._store if is_chunk else self.earlier).get(key, prototype, byte_range)
 
+    def get_ranges(self, *arguments, **options):
+        """Newer releases of zarr read chunks by this, which a wrapper would pass on without calling `get`."""
+        return zarr.abc.store.Store.get_ranges(self, *arguments, **options)
+
 
 def read_overtaken(earlier, output, step):
     store = Overtaken(*(zarr.storage.LocalStore(path, read_only=True) for path in (output, earlier)))

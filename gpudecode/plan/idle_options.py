@@ -1,0 +1,77 @@
+"""Notices about the options, or single terms of them, that give less or more than the user may think."""
+
+from collections.abc import Iterator
+
+from gpudecode.model.layout import AXES, Group
+from gpudecode.phrases import brief_list
+from gpudecode.plan.survey import Survey
+from gpudecode.sources.selection import Inventory, Selection
+
+
+def idle_options(groups: list[Group], survey: Survey, *, more_may_come: bool) -> Iterator[str]:
+    """A sentence for each option that has found nothing to work on. With `more_may_come`, only what will last."""
+    selection = survey.conversion.selection
+    yield from _of_computing(groups, survey, ", so far" if more_may_come else "")
+    if selection.level:
+        yield from _of_level(groups, selection)
+    if groups and not more_may_come:
+        yield from _of_long_windows(groups)
+        yield from _of_variables(groups, survey)
+        yield from _of_labels(selection, survey.inventory)
+
+
+def stored_short_names(groups: list[Group]) -> set[str]:
+    arrays = (array for group in groups for array in group.arrays.values())
+    return {name for array in arrays for name in array.attributes.get("grib_short_names", "").split()}
+
+
+def _of_computing(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
+    derivation = survey.conversion.derivation
+    all_series = [series for group in groups for series in group.series.values()]
+    choosers = "--variable and --probability" if derivation.probability else "--variable"
+    if derivation.accumulate and not any(series.summed_over for series in all_series):
+        advice = f"{choosers} must let a name such as 'precipitation_*' through"
+        yield f"--accumulate: no chosen variable is an accumulation{so_far}. {advice}"
+    for derived in derivation.derive:
+        if all(series.derived != derived for series in all_series):
+            advice = f"It needs both u and v, and {choosers} must let '{derived}*' through"
+            yield f"--derive {derived}: no chosen variable is a wind{so_far}. {advice}"
+
+
+def _of_level(groups: list[Group], selection: Selection) -> Iterator[str]:
+    """Name the short names that --level leaves nothing of, and the full names that give a field beside the levels."""
+    for name in sorted(selection.short_names - stored_short_names(groups)):
+        if not any(name in group.series for group in groups):
+            yield f"--variable {name}: nothing of it is at --level. One without levels needs its full name from inspect"
+    for name in selection.variable:
+        homes = [group for group in groups if name in group.series]
+        without_levels = [group.name for group in homes if not group.level]
+        if 0 < len(without_levels) < len(homes):
+            yield (
+                f"--variable {name} also takes the field of that name in {brief_list(without_levels)}, which has no "
+                f"level. For --level alone, give a short name or a pattern, such as '{name}*'"
+            )
+
+
+def _of_long_windows(groups: list[Group]) -> Iterator[str]:
+    for group in groups:
+        for name, series in group.series.items():
+            if 0 < max(group.lead_time, default=0) < (series.summed_over or 0):
+                yield f"{name} has no values, as its window is longer than the last step so far"
+
+
+def _of_variables(groups: list[Group], survey: Survey) -> Iterator[str]:
+    """Name the variables that the sources have and that --variable names in full, and that are not in the output."""
+    named = survey.inventory.variable.intersection(survey.conversion.selection.variable)
+    left_out = sorted(name for name in named if not any(name in group.series for group in groups))
+    if left_out:
+        yield f"--variable {','.join(left_out)}: not in the output, as the other options leave no field of that name"
+
+
+def _of_labels(selection: Selection, inventory: Inventory) -> Iterator[str]:
+    """Name the values and ranges in which no field lies."""
+    for axis in AXES:
+        labels = getattr(inventory, axis) - {None}
+        terms = selection.terms_without(axis, labels)
+        if labels and terms:
+            yield f"--{axis.replace('_', '-')}: the sources have no field for {brief_list(terms)}"
