@@ -1,8 +1,9 @@
-"""Durations, times, numbers and sizes as users type them."""
+"""Durations, times, numbers, sizes and switches as users type them."""
 
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from typing import Any, TypeVar
 
@@ -19,7 +20,17 @@ _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|m|s)\s*"
 _MAX_DURATION_CHARACTERS = 12
 _MAX_DURATION_SECONDS = 1e11  # some 3,000 years; longer ones are cut to this, which a timedelta can hold
 
-_COMPACT_TIME = r"(?P<date>\d{8})(?P<time>(\d\d){1,3})"  # as in the names of files: 2026071412
+# `datetime.fromisoformat` takes any character for the T, even a digit or a plus. So it would misread all of these.
+_DATE = r"\d{4}-\d\d-\d\d|\d{8}"
+_HOURS_AND_MINUTES = r"\d\d(:?\d\d)?"
+_COMPACT_TIME = rf"(?P<date>\d{{8}})(?P<rest>(\d\d){{1,3}}(Z|[+-]{_HOURS_AND_MINUTES})?)"  # as in 2026071412
+_DATE_IN_A_ZONE = rf"(?P<date>{_DATE})(?P<zone>Z|\+{_HOURS_AND_MINUTES})"
+_NO_TIME = rf"({_DATE})(\d|.\d{{8}}|.{_HOURS_AND_MINUTES}[.,])"  # a digit too many, a second date, a part of an hour
+
+_SWITCHES = {
+    **dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "off", "0", "none", ""), False),
+}
 
 _SIZE = re.compile(r"(?P<amount>\d+(?:\.\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)(?P<bytes>b?)")
 _PREFIX_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -32,6 +43,8 @@ def split_terms(value: Any) -> list[Any]:
     if isinstance(value, str):
         return [term.strip() for term in value.split(",") if term.strip()]
     is_scalar_array = getattr(value, "ndim", None) == 0  # it claims to be iterable, but is not
+    if is_scalar_array and hasattr(value, "to_numpy"):  # one label of a coordinate of xarray
+        return split_terms(value.to_numpy()[()])
     if isinstance(value, Iterable) and not is_scalar_array:
         terms = []
         for item in value:
@@ -61,14 +74,23 @@ def parse_time(value: Any, option: str) -> datetime:
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[s]"))
     text = value.isoformat() if isinstance(value, date) else str(value).strip()
+    text = _with_its_t(text)
+    if not re.match(_NO_TIME, text):
+        with suppress(ValueError, OverflowError):
+            time = datetime.fromisoformat(text)
+            return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+    raise UsageError(f"{option}: {value!r} is not a time; write it as 2026-07-14T12:00, and a range as FIRST..LAST")
+
+
+def _with_its_t(text: str) -> str:
+    """A time with a T behind its date, where digits or a zone follow that at once."""
     compact = re.fullmatch(_COMPACT_TIME, text)
     if compact:
-        text = f"{compact['date']}T{compact['time']}"
-    try:
-        time = datetime.fromisoformat(text)
-        return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
-    except (ValueError, OverflowError):
-        raise UsageError(f"{option}: {value!r} is not a time; write it as 2026-07-14T12:00") from None
+        return f"{compact['date']}T{compact['rest']}"
+    midnight = re.fullmatch(_DATE_IN_A_ZONE, text)
+    if midnight:
+        return f"{midnight['date']}T00{midnight['zone']}"
+    return text
 
 
 def parse_range(term: str, option: str, parse: Callable[[str, str], T]) -> tuple[T, T, timedelta | None]:
@@ -96,6 +118,16 @@ def parse_number(value: Any, option: str) -> float:
     if not math.isfinite(number):
         raise UsageError(f"{option}: {value!r} is not a number")
     return number
+
+
+def parse_switch(value: Any, name: str) -> bool:
+    """Whether a keyword is on. Text counts by its meaning, since "False" from a file of settings must not overwrite."""
+    if not isinstance(value, str):
+        return bool(value)
+    word = value.strip().lower()
+    if word not in _SWITCHES:
+        raise UsageError(f"{name} is True or False, not {value!r}")
+    return _SWITCHES[word]
 
 
 def parse_size(value: int | str, option: str) -> int:

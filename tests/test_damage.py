@@ -84,11 +84,11 @@ def test_grib2_beside_grib1_and_spectral_fields_converts(tmp_path):
 
 def test_side_files_in_a_folder_are_counted_and_passed_over(tmp_path):
     (folder := tmp_path / "in").mkdir()
-    for name in ("a.grib2.idx", "a.grib2.md5", ".DS_Store"):
+    for name in ("a.grib2.idx", "a.grib2.md5", ".DS_Store", "a.grib2:Zone.Identifier", "desktop.ini", "sites.xlsx"):
         m.write(folder, b"1:0:d=2026071412", name)
     m.write(folder, SOUND, "a.grib2")
     report = gpudecode.run(folder, tmp_path / "out.zarr")
-    assert (report.ok, report.fields_written, report.side_files) == (True, 1, 3)
+    assert (report.ok, report.fields_written, report.side_files) == (True, 1, 6)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from gpudecode.backends.protocol import Normalisation
 from gpudecode.errors import UsageError
 from gpudecode.loader.channels import Channel, parse_channels
 from gpudecode.model.layout import seconds
-from gpudecode.parsing import parse_duration, parse_size
+from gpudecode.parsing import parse_duration, parse_size, parse_switch
 from gpudecode.request.conversion import FieldOptions
 from gpudecode.storage.options import Options
 
@@ -58,8 +58,8 @@ class Settings:
             interval=_interval(given["interval"]),
             crop=_crop(given["crop"]),
             crops=None if given["crops"] is None else whole_number(given["crops"], "crops", least=1),
-            avoid_nan=bool(given["avoid_nan"]),
-            shuffle=bool(given["shuffle"]),
+            avoid_nan=parse_switch(given["avoid_nan"], "avoid_nan"),
+            shuffle=parse_switch(given["shuffle"], "shuffle"),
             seed=whole_number(given["seed"], "seed"),
             normalisations=_normalisations(given["normalize"], channels),
             dtype=_dtype(given["dtype"]),
@@ -90,7 +90,7 @@ def whole_number(value: Any, name: str, *, least: int = 0) -> int:
 def _device(value: Any) -> int | None:
     if value is False or value is None:  # 0 is the first GPU
         return None
-    if isinstance(value, str):
+    if not isinstance(value, Integral):
         raise UsageError(f"device is False for the CPU, and True or a number for a GPU, not {value!r}")
     return 0 if value is True else whole_number(value, "device")
 

@@ -12,7 +12,7 @@ from gpudecode.grib.kinship import is_mean_radiation, is_plain_wind_u
 from gpudecode.grib.labels import duration_label, number_label
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Series
-from gpudecode.parsing import parse_duration, parse_number, split_terms
+from gpudecode.parsing import parse_duration, parse_number, parse_switch, split_terms
 from gpudecode.products.units import UNITS, parse_units
 from gpudecode.products.winds import DIRECTION, SPEED
 from gpudecode.statistics import Kind, Statistic
@@ -66,7 +66,7 @@ class Derivation:
             raise UsageError("--accumulate: a window must be longer than 0")
         statistics = sorted({_statistic_name(term) for term in split_terms(options.get("ensemble"))})
         thresholds = sorted({_threshold(term) for term in split_terms(options.get("probability"))})
-        keep_members = bool(options.get("keep_members"))
+        keep_members = parse_switch(options.get("keep_members"), "keep_members")
         if keep_members and not (statistics or thresholds):
             raise UsageError("--keep-members goes with --ensemble or --probability; without them, members are kept")
         return cls(
@@ -74,7 +74,7 @@ class Derivation:
             ensemble=tuple(statistics),
             probability=tuple(thresholds),
             keep_members=keep_members,
-            earth_winds=bool(options.get("earth_winds")),
+            earth_winds=parse_switch(options.get("earth_winds"), "earth_winds"),
             derive=tuple(sorted({_derived_name(term) for term in split_terms(options.get("derive"))})),
             units=parse_units(options.get("units")),
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import could_be_member, joined
+from gpudecode.parsing import parse_switch
 
 _CONTROL = 0
 
@@ -21,9 +22,9 @@ class Labelling:
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Labelling":
         return cls(
-            plain_as_control=bool(options.get("plain_as_control")),
-            join_codes=bool(options.get("join_codes")),
-            join_models=bool(options.get("join_models")),
+            plain_as_control=parse_switch(options.get("plain_as_control"), "plain_as_control"),
+            join_codes=parse_switch(options.get("join_codes"), "join_codes"),
+            join_models=parse_switch(options.get("join_models"), "join_models"),
         )
 
     def describe(self) -> dict[str, bool]:

@@ -15,6 +15,7 @@ from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.regridding import Spacing
 from gpudecode.products.sites import Site, read_sites
 from gpudecode.products.sites.typed import looks_like_places, typed_site, typed_sites
+from gpudecode.storage.urls import refuse_windows_path
 
 _FINEST_STEP = 0.0001
 _COARSEST_STEP = 90
@@ -43,7 +44,8 @@ def parse_bbox(value: Any) -> BoundingBox | None:
 def parse_spacing(value: Any) -> Spacing | None:
     if value is None:
         return None
-    steps = [parse_number(step, "--regrid") for step in split_terms(value)]
+    # As text, the float32 0.1 is 0.1, and so lines up with other outputs. And True is no step.
+    steps = [parse_number(str(step), "--regrid") for step in split_terms(value)]
     if len(steps) not in (1, 2) or not all(_FINEST_STEP <= step <= _COARSEST_STEP for step in steps):
         raise UsageError(
             f"--regrid takes a step from {_FINEST_STEP} to {_COARSEST_STEP} degrees, such as 0.02, or one for "
@@ -106,6 +108,8 @@ def _sites_of(item: str | os.PathLike[str]) -> Sequence[Site]:
     is_file = os.path.exists(path) and not os.path.isdir(path)
     if isinstance(item, str) and not is_file and looks_like_places(item):
         return typed_sites(item)
+    if not is_file:
+        refuse_windows_path(path)
     return read_sites(Path(path))
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
 from gpudecode.model.codec import PACKED
+from gpudecode.parsing import parse_switch
 from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
 from gpudecode.request.places import site_files
 from gpudecode.request.resources import ResourceOptions, Resources
@@ -98,9 +99,9 @@ class Request(OutputRequest):
             reserved=parse_reserved(options.get("reserve")),
             expected=parse_expected(options.get("expect")),
             keep=parse_age(options.get("keep"), "--keep"),
-            overwrite=bool(options.get("overwrite")),
+            overwrite=parse_switch(options.get("overwrite"), "overwrite"),
             cluster=_cluster(options),
-            latest=bool(options.get("latest")),
+            latest=parse_switch(options.get("latest"), "latest"),
             output=output,
             report=_report(options, output),
         )
@@ -143,7 +144,7 @@ class Request(OutputRequest):
             conversion=Conversion.parse({**options, **encoding}),
             resources=Resources.parse(options),
             sources=as_patterns(sources),
-            latest=bool(options.get("latest")),
+            latest=parse_switch(options.get("latest"), "latest"),
             output=STDOUT,
             report=_report(options, STDOUT),
         )

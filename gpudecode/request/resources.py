@@ -38,9 +38,12 @@ class Resources:
     def parse(cls, options: Mapping[str, Any]) -> "Resources":
         memory = options.get("max_memory")
         threads = parse_threads(options.get("threads"))
+        device = options.get("device")
+        if isinstance(device, bool):  # as `decode` and the Loader take it
+            device = 0 if device else None
         return cls(
             backend=options.get("backend") or "auto",
-            device=options.get("device"),
+            device=device,
             threads=threads,
             max_memory=default_memory(threads) if memory is None else parse_size(memory, "--max-memory"),
             storage=options.get("storage_options") or {},

@@ -6,8 +6,9 @@ from gpudecode.storage.folders import HADOOP_MARKER
 
 _SIDE_FILE = re.compile(
     r"(\.(idx|index|inv|gbx9|ncx\d|md5|sha\d*|(md5|sha\d*)sum|crc|sig|asc|txt|md|json|csv|tsv|log|pdf|png"
-    r"|tmp|part|partial|crdownload)|^(readme|license|manifest|_success|md5sums|sha\d+sums|checksums?"
-    r"|thumbs\.db|index\.html))$",
+    r"|xlsx?|tmp|part|partial|crdownload)|^(readme|license|manifest|_success|md5sums|sha\d+sums|checksums?"
+    r"|thumbs\.db|desktop\.ini|index\.html)"
+    r"|[:\uf03a]zone\.identifier)$",  # which Windows leaves beside a download that is copied into WSL
     re.IGNORECASE,
 )
 

@@ -43,12 +43,12 @@ def local_path(url: str) -> str | None:
     return None if "://" in path else os.path.abspath(os.path.expanduser(path))
 
 
-def refuse_windows_path(output: str) -> None:
-    """Under WSL, a file would get all of such a path for its name, and lie in the current folder."""
-    drive = re.match(r"([A-Za-z]):\\(.*)", output)
+def refuse_windows_path(path: str) -> None:
+    """Refuse a path with a drive letter. Under WSL, all of it would be the name of a file in the current folder."""
+    drive = re.match(r"([A-Za-z]):\\(.*)", path)
     if drive:
         rest = drive[2].replace("\\", "/")
-        raise UsageError(f"{output} is a path of Windows; in WSL, write it as /mnt/{drive[1].lower()}/{rest}")
+        raise UsageError(f"{path} is a path of Windows; in WSL, write it as /mnt/{drive[1].lower()}/{rest}")
 
 
 def is_http(url: str) -> bool:

@@ -35,12 +35,9 @@ _NAMES = (
     "location",
 )
 _IDS = ("id", "siteid", "stationid", "地点番号", "観測所番号")
-_NAMES_OF_PLANTS = (
-    "発電所名",
-    "施設名",
-    "拠点名",
-)  # last, since outputs exist whose sites are named by an id beside these
-NAME_KEYS = _NAMES + _IDS + _NAMES_OF_PLANTS
+# These come last, since outputs exist whose sites are named by an id beside one of them.
+_FURTHER_NAMES = ("発電所名", "施設名", "拠点名", "地点名称", "サイト名", "案件名")
+NAME_KEYS = _NAMES + _IDS + _FURTHER_NAMES
 ID_KEYS = (
     *_IDS,
     *("code", "sitecode", "stationcode", "no", "siteno", "stationno", "number", "sitenumber", "stationnumber"),
