@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 from xarray.backends import BackendEntrypoint
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import UsageError, warn_of
 from gpudecode.version import FORMAT_VERSION
 
 
@@ -68,7 +68,8 @@ class GribBackend(BackendEntrypoint):
 
         if hasattr(filename_or_obj, "read") or isinstance(filename_or_obj, bytes | memoryview):
             raise UsageError("the gpudecode engine takes a path, URL or glob, not an open file; pass storage_options")
-        groups = open_groups(filename_or_obj, backend, storage_options or {})
+        groups, failures = open_groups(filename_or_obj, backend, storage_options or {})
+        warn_of(failures)
         if name := (group or "").strip("/"):
             if name not in groups:
                 raise UsageError(f"there is no group {group!r}, only {', '.join(groups)}")

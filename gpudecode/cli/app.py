@@ -347,6 +347,8 @@ def plot(
     with closing(Display()) as display:
         drawn = plot(PictureRequest.parse(sources, output, options), display)
     print(printable(f"{output}: {drawn}"))
+    if not display.report.ok:
+        raise typer.Exit(FAILED)
 
 
 @app.command(cls=Command)

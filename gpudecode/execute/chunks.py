@@ -199,7 +199,8 @@ class ChunkBuilder:
             if np.array_equal(computed[rows], stored[rows], equal_nan=True):
                 self.provenance[update.cell.key] = update.provenance
             else:
-                self.failures.append(conflict(update.comparison.duplicate, update.comparison.first))
+                duplicate, first = update.comparison
+                self.failures.append(conflict(duplicate, first, stands_for_others=len(update.cell.inputs) > 1))
 
 
 def _provenance_of(update: CellUpdate, result: CellResult) -> Provenance:

@@ -82,6 +82,12 @@ def is_own_name(text: str) -> bool:
     return any(parameter.name == text for parameter in _table().values())
 
 
+def begins_with_a_parameter(name: str) -> bool:
+    """Whether a name begins as those of all variables do. An accumulated rate has lost its `_rate`."""
+    stems = ("param", *(parameter.name.removesuffix("_rate") for parameter in _table().values()))
+    return any(f"{name}_".startswith(f"{stem}_") for stem in stems)
+
+
 def find_description(centre: int, code: Code) -> Description:
     """Look up any parameter, with or without a name. NDFD's own table comes before NCEP's."""
     rows = rows_of("descriptions.tsv", centre, code)

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib.parameters import ECMWF, defining_centre, find_description, is_local
-from gpudecode.grib.tables import Code, rows_of
+from gpudecode.grib.tables import Code, last_column, rows_of
 from gpudecode.grib.twins import twin_codes
 from gpudecode.grib.variable import ACCUMULATION, Variable
 
@@ -57,6 +57,11 @@ def short_names_at_its_level(variable: Variable) -> set[str]:
     if variable.level_code in _GROUND_AND_SEA_LEVEL and variable.code not in _ALSO_ALOFT:
         return set(short_names_of(variable))
     return set(short_names_of(variable)).difference(short_names_of(variable._replace(level_code=_ISOBARIC)))
+
+
+def is_short_name(text: str) -> bool:
+    """Whether wgrib2 or ecCodes calls any variable so."""
+    return text in last_column("short_names.tsv") or text in last_column("descriptions.tsv")
 
 
 def _is_total_precipitation(variable: Variable) -> bool:

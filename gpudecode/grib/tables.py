@@ -23,6 +23,12 @@ def rows_of(table: str, centre: int | None, code: Code) -> list[list[str]]:
     return [line.split("\t")[_KEY_COLUMNS:] for line in lines[start:end]]
 
 
+@cache
+def last_column(table: str) -> frozenset[str]:
+    """The last cell of every row. In both tables, that is a short name."""
+    return frozenset(line.rpartition("\t")[2] for line in _lines(table))
+
+
 def _key_of(line: str) -> tuple[int, int, int, int]:
     centre, discipline, category, number, _ = line.split("\t", _KEY_COLUMNS)
     return int(centre or _WMO), int(discipline), int(category), int(number)

@@ -16,7 +16,7 @@ from xarray.core import indexing
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
 from gpudecode.backends.dispatch import decode_parts
-from gpudecode.errors import InputError, warn_of
+from gpudecode.errors import Failure, InputError
 from gpudecode.execute.arrangement import flipped_for, parts_for, runs_of_one_grid
 from gpudecode.execute.duplicates import check_duplicates
 from gpudecode.execute.loading import load_all
@@ -141,8 +141,8 @@ class _LazyPositions(_LazyArray):
         return latitude if self._name == "latitude" else longitude
 
 
-def open_groups(sources: Sources, backend: str, storage: Options) -> dict[str, xr.Dataset]:
-    """Each group, as it would be stored: not yet decoded by CF's conventions."""
+def open_groups(sources: Sources, backend: str, storage: Options) -> tuple[dict[str, xr.Dataset], list[Failure]]:
+    """Each group as it would be stored, not yet decoded by CF's conventions, and the input that was left out."""
     if backend != "auto":  # a named one that cannot run is an error now, not at the first read
         open_backend(backend)
     observer = QuietObserver()
@@ -154,9 +154,9 @@ def open_groups(sources: Sources, backend: str, storage: Options) -> dict[str, x
         for cell in cells_of(block):
             (copies,) = cell.inputs
             fields[block.group.name][cell.key.series][cell.key.slot] = copies
-    warn_of(observer.report.failures)
     doubts.log()
-    return {group.name: _dataset(group, fields[group.name], backend) for group in groups}
+    datasets = {group.name: _dataset(group, fields[group.name], backend) for group in groups}
+    return datasets, observer.report.failures
 
 
 def _dataset(group: Group, fields: _FieldsBySeries, backend: str) -> xr.Dataset:

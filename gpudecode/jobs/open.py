@@ -25,6 +25,7 @@ def open(
     """Open a Zarr store or an index that gpudecode wrote, with a node for each group. Values are read when used.
 
     Initial times, lead times, members and levels ascend, in whatever order they are stored.
+    Latitudes keep the order of the files. In JMA's they descend, so select them with `slice(north, south)`.
 
     An index could point at any file, and have your credentials sent for it. So it reads only from the folders or
     S3 prefixes that `allow` names.
@@ -45,8 +46,10 @@ def open(
         raise UsageError(f"{store.name} holds tables; read a group of it with pandas, Polars or DuckDB")
     elif not is_http(url) and is_repository(store):
         tree = _open_index(url, as_patterns(allow or ()), storage_options or {})
+    elif store.folder and not os.path.exists(store.folder):
+        raise UsageError(f"{store.name} does not exist, so it is no Zarr store")
     else:
-        raise UsageError(f"{store.name} is no Zarr store")
+        raise UsageError(f"{store.name} is no Zarr store; xarray opens NetCDF, and GRIB with engine='gpudecode'")
     if "gpudecode_format_version" not in tree.attrs:
         raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
     for name, node in list(tree.children.items()):

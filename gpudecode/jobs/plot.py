@@ -1,6 +1,8 @@
 """Finds the field that `gpudecode plot` is asked for, and saves its map or its time series."""
 
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -30,18 +32,44 @@ def plot(request: PictureRequest, observer: Observer) -> str:
         raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib basemap-data")
     from gpudecode.products.picture_words import save
 
-    groups = _chosen_groups(open_for_plotting(request.sources, request.storage), request)
-    dataset, field = _first(groups, request)
-    figure = _series(dataset, field, request, observer) if "site" in field.dims else _map(field, request, observer)
+    with _warnings_as_notices(observer):
+        groups = _chosen_groups(open_for_plotting(request.sources, request.storage, observer), request)
+        dataset, field = _first(groups, request)
+        figure = _series(dataset, field, request, observer) if "site" in field.dims else _map(field, request, observer)
     try:
         has_all_letters = save(figure, request.output.expanduser())
     except OSError as error:
         raise OutputError(f"{request.output}: cannot write: {explain(error, {})}") from None
-    for notice in _notices_of_units(field, request.units):
+    for notice in (*_notices_of_choice(groups, dataset, field, request), *_notices_of_units(field, request.units)):
         observer.notice(notice)
     if not has_all_letters:
         observer.notice("some letters show as boxes, as no font has them; for Japanese, install Noto Sans CJK")
     return str(field.name)
+
+
+@contextmanager
+def _warnings_as_notices(observer: Observer) -> Iterator[None]:
+    """Decoding warns as a library does, with a line of our source. A command says it in its own way."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        yield
+    for warning in caught:
+        observer.notice(str(warning.message))
+
+
+def _notices_of_choice(
+    groups: list[xr.Dataset], dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest
+) -> Iterator[str]:
+    """Say what the picture leaves out, where the user may have expected it there."""
+    selection = request.selection
+    if len(selection.variable) > 1:
+        yield f"only {field.name} is drawn, as a picture shows one variable"
+    models = {group.attrs.get("model") for group in groups if field.name in group and _is_of_model(group, selection)}
+    if len(models) > 1:
+        yield f"only {dataset.attrs.get('model')} is drawn; --model or --group chooses another model"
+    runs = dataset.sizes.get("init_time", 1)
+    if runs > 1 and "site" not in field.dims and not selection.init_time:
+        yield f"of {runs:,} runs, the earliest that has the field is drawn; --init-time chooses another"
 
 
 def _notices_of_units(field: xr.DataArray, names: tuple[str, ...]) -> Iterator[str]:
@@ -128,9 +156,8 @@ def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Datase
         inventory.variable.update(map(str, dataset.data_vars))
         for axis in AXES:
             getattr(inventory, axis).update(_labels(dataset[axis]) if axis in dataset.coords else ())
-        models = dataset.attrs.get("grib_model", "").split(",")
-        inventory.model.update(models)
-        if not any(map(selection.wants_model, models)):
+        inventory.model.update(_models_of(dataset))
+        if not _is_of_model(dataset, selection):
             continue
         for name in _matching_names(dataset, selection):
             if selection.level and name in with_levels and "level" not in dataset[name].coords:
@@ -144,6 +171,14 @@ def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Datase
     members = {"all_members": "(which needs members)"} if request.all_members else {}
     lines = inventory.no_match(selection.describe() | members).args
     raise UsageError(*lines, "plot computes no variables. For wind speed or rain over a window, plot an output of run")
+
+
+def _models_of(dataset: xr.Dataset) -> list[str]:
+    return str(dataset.attrs.get("grib_model", "")).split(",")
+
+
+def _is_of_model(dataset: xr.Dataset, selection: Selection) -> bool:
+    return any(map(selection.wants_model, _models_of(dataset)))
 
 
 def _matching_names(dataset: xr.Dataset, selection: Selection) -> list[str]:

@@ -8,6 +8,7 @@ from gpudecode.errors import Failure, InputError, UsageError
 from gpudecode.jobs.lazy import open_groups
 from gpudecode.jobs.open import open as open_store
 from gpudecode.ledger.format_v1 import ROOT
+from gpudecode.report import Observer
 from gpudecode.sinks.formats import need_netcdf
 from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options, options_for
@@ -18,7 +19,7 @@ from gpudecode.storage.urls import display_name, is_http, local_path
 _WHAT_IT_READS = "plot reads GRIB files, Zarr stores, indexes and NetCDF files"
 
 
-def open_for_plotting(sources: list[str], storage: Options) -> dict[str, xr.Dataset]:
+def open_for_plotting(sources: list[str], storage: Options, observer: Observer) -> dict[str, xr.Dataset]:
     """The groups of the sources, by name. Values are read when they are used."""
     if len(sources) == 1:
         (url,) = sources
@@ -29,7 +30,10 @@ def open_for_plotting(sources: list[str], storage: Options) -> dict[str, xr.Data
             raise UsageError(f"{display_name(url)} is a table; {_WHAT_IT_READS}")
         if url.lower().endswith((".nc", ".nc4")):
             return _open_netcdf(url)
-    return {name: xr.decode_cf(group) for name, group in open_groups(sources, "auto", storage).items()}
+    groups, failures = open_groups(sources, "auto", storage)
+    for failure in failures:
+        observer.fail(failure)
+    return {name: xr.decode_cf(group) for name, group in groups.items()}
 
 
 def _open_netcdf(url: str) -> dict[str, xr.Dataset]:

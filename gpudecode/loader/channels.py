@@ -87,7 +87,8 @@ def _homes_of(channel: Channel, groups: list[Group], has_chosen_level: bool) -> 
     if not with_name:
         names = sorted(f"{group.name}/{name}" for group in groups for name in group.series)
         raise UsageError(
-            f"{channel.text} is not the full name of a channel; those that match are {brief_list(names) or 'none'}"
+            f"{channel.text} is not the full name of a channel. "
+            f"The full names of all that the channels match are {brief_list(names) or 'none'}"
         )
     if any(group.series[channel.name].is_averaged for group in with_name):
         raise UsageError(f"{channel.text}: a Loader sums amounts, but takes radiation only as it is delivered, as _avg")

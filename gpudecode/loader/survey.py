@@ -4,6 +4,7 @@ import logging
 from array import array
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from gpudecode.grib.kinship import partner_of
 from gpudecode.loader.channels import Channel, Home, find_homes, options_for_channels
 from gpudecode.loader.records import Records
 from gpudecode.model.cell import Amount, Cell
-from gpudecode.model.layout import Group
+from gpudecode.model.layout import Group, from_seconds
 from gpudecode.phrases import brief_list
 from gpudecode.plan.cells import cells_of
 from gpudecode.plan.unstored import QuietObserver, survey_blocks
@@ -24,6 +25,7 @@ from gpudecode.products.extraction import Extraction
 from gpudecode.request.conversion import Conversion, parse_selection
 from gpudecode.sources.fetch import is_remote
 from gpudecode.sources.listing import Sources
+from gpudecode.sources.selection import Selection
 from gpudecode.storage.options import options_for
 
 Integers = NDArray[np.int64]
@@ -93,6 +95,7 @@ def survey(
     _tell_of_winds(channels, homes, conversion)
 
     used = [home.group for home in homes]
+    _tell_of_idle_terms(used, selection)
     found = [_found(entries[home.group.name, home.series, home.level], home) for home in homes]
     return Survey(
         grid=used[0].parsed_grid,
@@ -123,6 +126,20 @@ def _tell_of_winds(channels: Sequence[Channel], homes: Sequence[Home], conversio
     ]
     if along_grid:
         _logger.warning("%s", f"{brief_list(along_grid)}: these follow the grid's axes, not east and north")
+
+
+def _tell_of_idle_terms(groups: Sequence[Group], selection: Selection) -> None:
+    """Log the values and ranges of the selection that give no sample, such as a mistyped run."""
+    labels: dict[str, set[Any]] = {
+        "init_time": {from_seconds(run) for group in groups for run in group.init_time},
+        "lead_time": {timedelta(seconds=step) for group in groups for step in group.lead_time},
+        "member": {member for group in groups for member in group.member},
+        "level": {level for group in groups for level in group.level},
+    }
+    for axis, found in labels.items():
+        terms = selection.terms_without(axis, found)
+        if found and terms:
+            _logger.warning("%s", f"{axis}: the channels have no field for {brief_list(terms)}")
 
 
 def _labels_of(cell: Cell, group: Group) -> tuple[int, int, int]:

@@ -12,6 +12,7 @@ from gpudecode.plan.audit import Audit
 from gpudecode.plan.cells import cells_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.documents import stale_documents
+from gpudecode.plan.idle_options import notices_of_unstored_names
 from gpudecode.plan.losses import damage_to_record, losses_of
 from gpudecode.plan.pending import PendingTasks
 from gpudecode.plan.seal import OutdatedLedgerError, check_seal
@@ -65,7 +66,7 @@ def _examine_content(ledger: Ledger, resources: Resources, *, verify: bool) -> t
     failures += [damage_to_record(ledger, key) for key in sorted(bad_records)]
     ledger.check_current()
 
-    notices = list(notices_of_order(ledger))
+    notices = [*notices_of_order(ledger), *notices_of_unstored_names(ledger.index.groups, ledger.conversion)]
     if verify and (damaged or bad_records):
         note_suspects(ledger.store, damaged.union(block_key(ledger.index.blocks[key].name) for key in bad_records))
     if verify and audit.unverifiable:

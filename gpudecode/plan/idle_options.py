@@ -2,19 +2,27 @@
 
 from collections.abc import Iterator
 
-from gpudecode.model.layout import AXES, Group
+from gpudecode.model.layout import AXES, Group, Series
 from gpudecode.phrases import brief_list
 from gpudecode.plan.survey import Survey
+from gpudecode.products.units import UNITS
+from gpudecode.request.conversion import Conversion
+from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Inventory, Selection
 
 
-def idle_options(groups: list[Group], survey: Survey, *, more_may_come: bool) -> Iterator[str]:
+def idle_options(groups: list[Group], survey: Survey, *, more_may_come: bool, has_only_step_0: bool) -> Iterator[str]:
     """A sentence for each option that has found nothing to work on. With `more_may_come`, only what will last."""
     selection = survey.conversion.selection
-    yield from _of_computing(groups, survey, ", so far" if more_may_come else "")
+    so_far = ", so far" if more_may_come else ""
+    if not has_only_step_0:
+        yield from _of_accumulate(groups, survey.conversion.derivation, so_far)
+    yield from _of_derive(groups, survey.conversion.derivation, so_far)
     if selection.level:
         yield from _of_level(groups, selection)
     if groups and not more_may_come:
+        if not has_only_step_0:
+            yield from _of_units(groups, survey.conversion.derivation)
         yield from _of_long_windows(groups)
         yield from _of_variables(groups, survey)
         yield from _of_labels(selection, survey.inventory)
@@ -25,17 +33,33 @@ def stored_short_names(groups: list[Group]) -> set[str]:
     return {name for array in arrays for name in array.attributes.get("grib_short_names", "").split()}
 
 
-def _of_computing(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
-    derivation = survey.conversion.derivation
-    all_series = [series for group in groups for series in group.series.values()]
-    choosers = "--variable and --probability" if derivation.probability else "--variable"
-    if derivation.accumulate and not any(series.summed_over for series in all_series):
-        advice = f"{choosers} must let a name such as 'precipitation_*' through"
+def notices_of_unstored_names(groups: list[Group], conversion: Conversion) -> Iterator[str]:
+    """Name the variables that an output was asked for, and is still without."""
+    stored = stored_short_names(groups).union(*(group.series for group in groups))
+    names = [name for name in conversion.asked_names if name not in stored]
+    if names:
+        yield f"no field so far is {brief_list(names)}, which the options name. Is that as inspect spells it?"
+
+
+def _of_accumulate(groups: list[Group], derivation: Derivation, so_far: str) -> Iterator[str]:
+    if derivation.accumulate and not any(series.summed_over for series in _all_series(groups)):
+        advice = f"{_choosers(derivation)} must let a name such as 'precipitation_*' through"
         yield f"--accumulate: no chosen variable is an accumulation{so_far}. {advice}"
+
+
+def _of_derive(groups: list[Group], derivation: Derivation, so_far: str) -> Iterator[str]:
     for derived in derivation.derive:
-        if all(series.derived != derived for series in all_series):
-            advice = f"It needs both u and v, and {choosers} must let '{derived}*' through"
+        if all(series.derived != derived for series in _all_series(groups)):
+            advice = f"It needs both u and v, and {_choosers(derivation)} must let '{derived}*' through"
             yield f"--derive {derived}: no chosen variable is a wind{so_far}. {advice}"
+
+
+def _all_series(groups: list[Group]) -> list[Series]:
+    return [series for group in groups for series in group.series.values()]
+
+
+def _choosers(derivation: Derivation) -> str:
+    return "--variable and --probability" if derivation.probability else "--variable"
 
 
 def _of_level(groups: list[Group], selection: Selection) -> Iterator[str]:
@@ -51,6 +75,17 @@ def _of_level(groups: list[Group], selection: Selection) -> Iterator[str]:
                 f"--variable {name} also takes the field of that name in {brief_list(without_levels)}, which has no "
                 f"level. For --level alone, give a short name or a pattern, such as '{name}*'"
             )
+
+
+def _of_units(groups: list[Group], derivation: Derivation) -> Iterator[str]:
+    """Name the units that no variable has, nor any that they replace. A CSV file would not show it."""
+    if derivation.probability:  # its thresholds may be all that they are for
+        return
+    found = {array.attributes.get("units") for group in groups for array in group.arrays.values()}
+    for name in derivation.units:
+        unit = UNITS[name]
+        if found.isdisjoint((unit.source, unit.symbol)):
+            yield f"--units {name}: it replaces {unit.source}, which no chosen variable is in"
 
 
 def _of_long_windows(groups: list[Group]) -> Iterator[str]:

@@ -6,8 +6,7 @@ All variables of a group come from one run at each time, which `products.complet
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby, pairwise
-from math import inf
+from itertools import groupby
 from typing import NamedTuple
 
 from gpudecode.errors import UsageError
@@ -15,7 +14,7 @@ from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group, LatestGroup, Series, run_label
 from gpudecode.phrases import brief_list, counted
-from gpudecode.products.completeness import completeness
+from gpudecode.products.completeness import completeness, holes_in
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 
@@ -48,7 +47,7 @@ def newest_cells(
         newest: dict[int, _Forecast] = {}  # however incomplete
         for block, cells in of_one_group:
             for valid_time, forecast in _forecasts(block.group, cells):
-                if valid_time not in chosen or forecast.rank > chosen[valid_time].rank:
+                if forecast.cells and (valid_time not in chosen or forecast.rank > chosen[valid_time].rank):
                     chosen[valid_time] = forecast
                 if valid_time not in newest or forecast.run > newest[valid_time].run:
                     newest[valid_time] = forecast
@@ -62,11 +61,17 @@ def newest_cells(
 
 
 def _forecasts(group: Group, cells: list[Cell]) -> Iterator[tuple[int, _Forecast]]:
-    by_step = defaultdict(list)
+    """Each step of each run up to its last, behind its valid time. A step that the run lacks has no cells."""
+    by_run: dict[int, dict[int, list[Cell]]] = defaultdict(lambda: defaultdict(list))
     for cell in cells:
-        by_step[group.init_time[cell.key.slot.init_time], group.lead_time[cell.key.slot.lead_time]].append(cell)
-    for (run, lead_time), found in by_step.items():
-        yield run + lead_time, _Forecast(run, found, completeness(_shares_of_members(group, found)))
+        slot = cell.key.slot
+        by_run[group.init_time[slot.init_time]][group.lead_time[slot.lead_time]].append(cell)
+    for run, by_step in by_run.items():
+        last = max(by_step)
+        for lead_time in group.lead_time:
+            if lead_time <= last:
+                found = by_step[lead_time]
+                yield run + lead_time, _Forecast(run, found, completeness(_shares_of_members(group, found)))
 
 
 def _shares_of_members(group: Group, cells: list[Cell]) -> list[float]:
@@ -103,7 +108,7 @@ def _at_step(cell: Cell, step: int) -> Cell:
 
 def _notices_of_older_runs(group: Group, chosen: dict[int, _Forecast], newest: dict[int, _Forecast]) -> Iterator[str]:
     """Say why the newest run is passed over at some times. At its very start, that is to be expected."""
-    times = [time for time, forecast in newest.items() if chosen[time].run < forecast.run < time]
+    times = [time for time, forecast in chosen.items() if forecast.run < newest[time].run < time]
     if times:
         lacking = {name for time in times for name in chosen[time].series - newest[time].series}
         lack = brief_list(sorted(lacking)) or "members or levels"
@@ -118,8 +123,8 @@ def _notices(group: Group, latest: LatestGroup) -> Iterator[str]:
             f"{brief_list(uneven)}: these cover intervals of different lengths, such as totals that start again with "
             "each run. For a series, use the variables that --accumulate gives"
         )
-    longest_step = max((later - earlier for earlier, later in pairwise(group.lead_time)), default=inf)
-    holes = [(before, after) for before, after in pairwise(latest.lead_time) if after - before > longest_step]
+    lead_times = {time: time - run for time, run in zip(latest.lead_time, latest.runs, strict=True)}
+    holes = list(holes_in(lead_times, group.lead_time))
     if holes:
         spans = brief_list((f"from {run_label(before)} to {run_label(after)}" for before, after in holes), 5)
         yield f"{group.name}: no run has a forecast in the time {spans} UTC"

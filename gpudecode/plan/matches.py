@@ -1,36 +1,58 @@
 """Holds the options against what the sources have, so that a slip does not pass for an empty result."""
 
 import re
+from collections.abc import Iterable
 from datetime import timedelta
 from fnmatch import fnmatchcase
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.kinship import partner_of
-from gpudecode.grib.short_names import short_names_of
+from gpudecode.grib.parameters import begins_with_a_parameter
+from gpudecode.grib.short_names import is_short_name, short_names_of
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.plan.idle_options import idle_options, stored_short_names
 from gpudecode.plan.survey import Survey
 from gpudecode.products.winds import DIRECTION, SPEED
+from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Selection, matches_model
 
 _WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
 _DERIVED_IN_WGRIB2 = {SPEED: "WIND", DIRECTION: "WDIR"}
+_NOT_ALL_COMBINATIONS = "A variable may have only some of these; gpudecode inspect --variable NAME shows which"
 
 
-def check_matches(groups: list[Group], survey: Survey, *, more_may_come: bool) -> list[str]:
-    """Raise if the options ask for what is not there. Where later files may bring it, return notices instead."""
+def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may_come: bool) -> list[str]:
+    """Raise if the options ask for what is not there. Where later files may bring it, return notices instead.
+
+    A new output never waits for a name that no file can have, as its options could not be corrected later.
+    """
     if not survey.inventory.variable:
         return []
-    notices = []
+    only_step_0 = bool(groups) and survey.inventory.lead_time == {timedelta(0)}  # which has no accumulations
+    may_wait = more_may_come or only_step_0
+    notices = list(idle_options(groups, survey, more_may_come=more_may_come, has_only_step_0=only_step_0))
     unmet = _unmet_option(groups, survey)
-    if unmet:
-        only_step_0 = bool(groups) and survey.inventory.lead_time == {timedelta(0)}  # which has no accumulations
-        if not (more_may_come or only_step_0):
-            raise UsageError(*unmet)
-        notices.append(" ".join(unmet))
-    return notices + list(idle_options(groups, survey, more_may_come=more_may_come))
+    if not unmet:
+        return notices
+    if not may_wait or (is_new and not all(map(_can_exist, _unknown_names(survey)))):
+        raise UsageError(*unmet)
+    if only_step_0 and _unknown_names(survey):
+        names = brief_list(_unknown_names(survey))
+        return [f"no field is {names} so far. Step 0 has no accumulations or means, so it may yet come", *notices]
+    return [" ".join(unmet), *notices]
+
+
+def _unknown_names(survey: Survey) -> list[str]:
+    """The names in --variable and --probability that no scanned field has or gives. Patterns are left out."""
+    asked = survey.conversion.asked_names
+    short_names = {name for variable in survey.inventory.described for name in short_names_of(variable)}
+    return [name for name in asked if name not in survey.inventory.variable and name not in short_names]
+
+
+def _can_exist(name: str) -> bool:
+    return name.startswith((SPEED, DIRECTION)) or begins_with_a_parameter(name) or is_short_name(name)
 
 
 def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
@@ -39,32 +61,37 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     inventory = survey.inventory
     if conversion.derivation.reduces and inventory.member == {None}:
         return ["--ensemble and --probability need members, and the sources have none"]
-    inventory.variable |= _computed_names(groups, survey)
+    stored = {name for group in groups for name in group.series}
+    inventory.variable |= stored | _computed_names(inventory.described, conversion.derivation)
     unmatched = _unmatched_names(groups, survey)
     if unmatched:
         return [*inventory.no_match(unmatched).args, *_hints(survey)]
-    if groups:
+    if groups or survey.has_refused_grids:  # the failures then say why there is nothing
         return []
-    chosen = set(filter(conversion.selection.wants_name, _computed_names(groups, survey)))
+    needed = [variable for facts in survey.facts.values() for variable in facts.variables]
+    chosen = set(filter(conversion.selection.wants_name, _computed_names(needed, conversion.derivation)))
     if any(name.startswith(DIRECTION) for name in chosen) and conversion.derivation.reduces:
         return ["a direction has no statistic but --ensemble mean; ask for that, or add --keep-members"]
     if any(name.startswith((SPEED, DIRECTION)) for name in chosen):
         return []  # the other component is yet to come, which `idle_options` says
     if survey.grids_outside_box:
         grids = brief_list(sorted(survey.grids_outside_box))
+        if conversion.regrid:
+            grids = f"--regrid {conversion.regrid} that lies on {grids}"
         return [f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"]
     if conversion.selection:
-        return list(inventory.no_match(conversion.selection.describe()).args)
+        asked = conversion.selection.describe()
+        hints = [_NOT_ALL_COMBINATIONS] if "variable" in asked and len(asked) > 1 else []
+        return [*inventory.no_match(asked).args, *hints]
     return []
 
 
-def _computed_names(groups: list[Group], survey: Survey) -> set[str]:
-    """The names that can be chosen beside those of the scanned fields."""
-    names = {name for group in groups for name in group.series}
-    for facts in survey.facts.values():
-        for variable in facts.variables:
-            names.update(survey.conversion.derivation.windows_of(variable))
-            names.update(survey.conversion.derivation.winds_of(_as_u(variable)))
+def _computed_names(variables: Iterable[Variable], derivation: Derivation) -> set[str]:
+    """The names of the series that the options compute from some variables."""
+    names: set[str] = set()
+    for variable in variables:
+        names.update(derivation.windows_of(variable))
+        names.update(derivation.winds_of(_as_u(variable)))
     return names
 
 
@@ -80,6 +107,8 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     """The terms of --variable, --model and --probability that name nothing, by option. A pattern may match nothing."""
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
+    if not groups:  # then the selection is at fault, and not the probability of a variable that is there
+        ensembles = survey.inventory.variable
     short_names = stored_short_names(groups)
 
     def is_known(name: str) -> bool:
@@ -104,10 +133,12 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
 def _hints(survey: Survey) -> list[str]:
     """A line on what may be meant by the names that the user gave, if there is a likely slip."""
     derivation = survey.conversion.derivation
-    asked = [*survey.conversion.selection.variable, *(event.variable for event in derivation.probability)]
+    asked = survey.conversion.asked_names
     unknown = [name for name in asked if name not in survey.inventory.variable]
     for derived, short_name in _DERIVED_IN_WGRIB2.items():
         is_not_derived = derived not in derivation.derive and any(name.startswith(derived) for name in asked)
+        if short_name in unknown and derived in derivation.derive:
+            return [f"A derived variable has no short name: write {derived}, or with its height {derived}_10m"]
         if is_not_derived or short_name in unknown:
             return [f"{derived}_10m and its like are computed only with --derive {derived}, and chosen by that name"]
 

@@ -90,7 +90,9 @@ class Namer:
         for name in sorted(self._varying):
             yield f"{name}: its intervals differ in length between runs, so {name}_window depends on init_time too"
         for name, wanted in self._renamed.items():
-            yield f"{self._group.name}: {wanted} is taken, so another is named {name}"
+            is_computed = self._group.series[self._group.arrays[name].series].is_added
+            which = "the computed one" if is_computed else "another"
+            yield f"{self._group.name}: {wanted} is taken, so {which} is named {name}"
 
     def _series_of(self, quantity: _Quantity) -> list[Series]:
         return self._series[quantity.variable.key, quantity.has_members]

@@ -8,6 +8,7 @@ from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import partner_of, twins_among
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.models import centre_of, model_name
+from gpudecode.grib.parameters import MRMS
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group, Series, run_label
 from gpudecode.phrases import brief_list, counted
@@ -44,6 +45,12 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
     categories = [name for name in group.series if _is_category(group, name)]
     if categories and conversion.interpolate == "bilinear":
         yield f"{brief_list(categories)}: these are categories, which bilinear interpolation blends into fractions"
+    has_codes = any(array.attributes.get("grib_centre") == MRMS for array in group.arrays.values())
+    if has_codes and conversion.interpolate == "bilinear":
+        yield (
+            f"{group.name}: MRMS writes codes such as -999 where it has no value, and bilinear interpolation blends "
+            "them into the values beside them. Use --interpolate nearest"
+        )
 
 
 def of_arrivals(
@@ -115,8 +122,7 @@ def _is_category(group: Group, name: str) -> bool:
 
 
 def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
-    extraction = conversion.extraction_of(group)
-    if not extraction.geometry.winds_follow_grid:
+    if not conversion.extraction_of(group).geometry.winds_follow_grid:
         return
     components = {name: series for name, series in arriving.items() if partner_of(series.key) and not series.derived}
     turned = brief_list(name for name, series in components.items() if series.is_turned)
@@ -125,7 +131,7 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
     names = brief_list(name for name, series in components.items() if not series.is_turned)
     if names and conversion.turns(group.parsed_grid):
         yield f"{names}: these make no vector, so they still follow the grid's axes"
-    elif names and extraction.is_sites:
+    elif names:
         yield f"{names}: these follow the grid's axes, not east and north; --earth-winds turns them"
 
 

@@ -101,7 +101,7 @@ def scan_new_files(
     adopt_bitmaps(index.groups, survey)
     _scan_unplaced_terms_again(index, survey)
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or index.failures)
-    for notice in check_matches(index.groups, survey, more_may_come=more_may_come) + notices:
+    for notice in check_matches(index.groups, survey, is_new=not had_groups, more_may_come=more_may_come) + notices:
         observer.notice(notice)
     return expired
 
@@ -113,7 +113,11 @@ def _changed_files(listing: Listing, files: SourceFiles, index: Index, observer:
     changed = [file for file in listing.files if not index.has_scanned(file)]
     observer.report.files_unchanged = len(listing.files) - len(changed)
     observer.report.side_files = listing.side_files
-    return files.due_for_scanning(changed)
+    due = files.due_for_scanning(changed)
+    known = [file.url for file in due if index.files.get(file.url) is not None]
+    if known:
+        observer.inform(f"read again, and the stored values follow what they hold now: {brief_list(known, 5)}")
+    return due
 
 
 def _scan(intake: Intake, files: list[Source], observer: Observer) -> Iterator[ScannedFile]:

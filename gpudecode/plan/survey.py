@@ -79,6 +79,7 @@ class Survey:
         self.ensembles: dict[str, Ensemble] = defaultdict(Ensemble)  # likewise, by model
         self.doubts = Doubts()
         self.grids_outside_box: set[str] = set()
+        self.has_refused_grids = False
         self.oddly_scaled = 0  # constant fields with a decimal scale
         self._origins = Origins(groups, joins_models=conversion.labelling.join_models)
 
@@ -105,6 +106,7 @@ class Survey:
                 extraction = self.conversion.extraction(first.grid)
             except UnplacedError as error:
                 refusals.append(Failure(first.source, first.offset, f"{first.grid}: {error}"))
+                self.has_refused_grids = True
                 continue
             if extraction is None:
                 self.grids_outside_box.add(str(first.grid))

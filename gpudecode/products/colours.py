@@ -116,7 +116,7 @@ def scale_for(name: str, units: str, values: NDArray[Any]) -> Scale:
         reach = max(abs(low), abs(high))
         return Scale(mpl.colormaps["RdBu_r"], Normalize(-reach, reach), "both")
     if units == "degree" and "direction" in name:
-        return Scale(mpl.colormaps["twilight"], Normalize(0, 360))
+        return Scale(mpl.colormaps["hsv"], Normalize(0, 360))  # it goes round, and has no grey as missing values do
     if units == "%":
         return Scale(mpl.colormaps["Blues" if "cloud" in name else "YlGnBu"], Normalize(0, 100))
     return Scale(mpl.colormaps["RdYlBu_r" if units in _TEMPERATURE_UNITS else "viridis"], Normalize(low, high), "both")

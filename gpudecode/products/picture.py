@@ -37,8 +37,11 @@ def draw(field: xr.DataArray, caption: str, timezone: str = "") -> Figure:
     `field` has the dimensions of its grid, and perhaps `member` before them.
     """
     grid = [name for name in field.dims if name != "member"]
-    if len(grid) == 2:
-        field = field.isel({name: slice(None, None, ceil_div(field.sizes[name], _MAX_PIXELS)) for name in grid})
+    strides = {name: ceil_div(field.sizes[name], _MAX_PIXELS) for name in grid} if len(grid) == 2 else {}
+    field = field.isel({name: slice(None, None, stride) for name, stride in strides.items()})
+    thinning = math.prod(strides.values())
+    if thinning > 1:
+        caption += f"\n1 point in {thinning} is drawn; --bbox shows a part in full detail"
     field = field.load()
     categories = category_swatches(field)
     swatches = categories or sentinel_swatches(field)

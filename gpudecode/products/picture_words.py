@@ -2,12 +2,14 @@
 
 import re
 import warnings
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.font_manager import fontManager, get_font
+from matplotlib.font_manager import findSystemFonts, fontManager, get_font
 
 from gpudecode.errors import printable, printable_lines
 from gpudecode.grib.labels import duration_label
@@ -36,6 +38,8 @@ def font_families(text: str) -> list[str]:
     """Matplotlib's own font, then installed ones that have the other letters of a text. Japanese ones are preferred."""
     families = [_OWN_FONT]
     missing = _letters_not_in(fontManager.findfont(_OWN_FONT), set(filter(str.isprintable, text)))
+    if missing:
+        _add_new_fonts()
     installed = (font for font in fontManager.ttflist if not font.name.startswith(_FONT_OF_BOXES))
     for font in sorted(installed, key=lambda font: (not _JAPANESE_FONT.search(font.name), font.name)):
         if not missing:
@@ -45,6 +49,15 @@ def font_families(text: str) -> list[str]:
             families.append(font.name)
         missing = still_missing
     return families
+
+
+@cache
+def _add_new_fonts() -> None:
+    """Tell Matplotlib of the fonts that were installed after its first use, since it never looks again."""
+    known = {font.fname for font in fontManager.ttflist}
+    for path in sorted(set(findSystemFonts()) - known):
+        with suppress(OSError, RuntimeError, ValueError):  # it cannot use every font
+            fontManager.addfont(path)
 
 
 def _letters_not_in(path: str, letters: set[str]) -> set[str]:
@@ -69,9 +82,14 @@ def subject_of(field: xr.DataArray) -> str:
     return ", ".join(words)
 
 
+def is_share(field: xr.DataArray) -> bool:
+    """Whether a variable is one of --probability."""
+    return str(field.attrs.get("long_name")).startswith("share of members")
+
+
 def units_label(field: xr.DataArray) -> str:
     units = str(field.attrs.get("units", ""))
-    if str(field.attrs.get("long_name")).startswith("share of members"):
+    if is_share(field):
         return "share of members"
     return _SYMBOLS.get(units, printable(units))
 

@@ -13,6 +13,7 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import printable, printable_lines
 from gpudecode.products import picture_words as words
 from gpudecode.products.colours import categories_of
+from gpudecode.products.completeness import holes_in
 from gpudecode.products.views import CENTRES, statistic_of, statistics_of
 from gpudecode.zones import in_zone, zone_of
 
@@ -22,6 +23,7 @@ _MOST_ROWS = 4
 _COLOUR = "#1f5fa8"
 _SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
 _COMPASS = {0: "N", 90: "E", 180: "S", 270: "W", 360: "N"}
+_SHARE_LIMITS = (-0.03, 1.03)  # with room for the markers
 _MOST_MARKED_STEPS = 48
 _AROUND_ONE_TIME = np.timedelta64(3, "h")
 # Inches
@@ -91,11 +93,11 @@ def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = ""
 def _with_breaks(dataset: xr.Dataset) -> xr.Dataset:
     """The dataset with an empty step in each stretch that no run covers, so that no line is drawn across it."""
     times = dataset["valid_time"].values
-    steps = np.diff(np.unique(dataset["lead_time"].values))
-    if not steps.size:
-        return dataset
-    before_holes = times[:-1][np.diff(times) > steps.max()]
-    return dataset.reindex(valid_time=np.sort(np.append(times, before_holes + steps.max())))
+    in_seconds = times.astype("datetime64[s]").astype(np.int64).tolist()
+    lead_times = dataset["lead_time"].values.astype("timedelta64[s]").astype(np.int64).tolist()
+    holes = holes_in(dict(zip(in_seconds, lead_times, strict=True)), lead_times)
+    middles = np.array([(before + after) // 2 for before, after in holes], "datetime64[s]")
+    return dataset.reindex(valid_time=np.sort(np.append(times, middles)))
 
 
 def _plume_of_members(field: xr.DataArray) -> Plume:
@@ -151,6 +153,8 @@ def _label_axes(plot: Any, field: xr.DataArray, timezone: str, *, is_lowest: boo
         plot.set_xlabel(f"valid time ({timezone or 'UTC'}), from {in_zone(first, timezone):%Y-%m-%d}", fontsize=9)
     if is_leftmost:
         plot.set_ylabel(words.units_label(field), parse_math=False)
+    if words.is_share(field):
+        plot.set_ylim(_SHARE_LIMITS)
     ticks = _COMPASS if field.attrs.get("units") == "degree" else categories_of(field)
     if ticks:
         plot.set_yticks(list(ticks), list(ticks.values()))

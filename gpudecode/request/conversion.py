@@ -1,5 +1,6 @@
 """The options that decide what an output holds. They are stored with it, and hold for as long as it does."""
 
+import glob
 import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -174,6 +175,12 @@ class Conversion:
     def selected_steps(self, lead_times: Iterable[int]) -> list[int]:
         """Those of some lead times, in seconds, that --lead-time lets through."""
         return [step for step in lead_times if self.selection.wants_label("lead_time", timedelta(seconds=step))]
+
+    @property
+    def asked_names(self) -> list[str]:
+        """The variables that --variable and --probability name. Patterns are left out."""
+        names = [*self.selection.variable, *(event.variable for event in self.derivation.probability)]
+        return [name for name in dict.fromkeys(names) if not glob.has_magic(name)]
 
     def is_selected(self, name: str, variable: Variable) -> bool:
         """Whether --variable chooses a series. To choose a variable is to choose the series made from it."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.geometry import Geometry, LatLon
 from gpudecode.model.layout import Array, Group, LatestGroup
 from gpudecode.sinks import cf
 
@@ -74,11 +74,21 @@ def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
 
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
     attributes = cf.array_attributes(group, array, geometry)
+    if _has_uneven_rows(geometry):
+        # CF's long form. With the short one, cdo takes a Gaussian grid for a projection, and weights no mean by area.
+        attributes["grid_mapping"] = "crs: latitude longitude"
     if has_time_axis(group):
         attributes["coordinates"] = attributes["coordinates"].replace("valid_time", "init_time lead_time")
         if "cell_methods" in attributes:
             attributes["cell_methods"] = attributes["cell_methods"].replace("lead_time:", "time:")
     return attributes
+
+
+def _has_uneven_rows(geometry: Geometry) -> bool:
+    if not isinstance(geometry, LatLon):
+        return False
+    steps = np.diff(geometry.axes[0].values)
+    return not np.allclose(steps, steps[:1])
 
 
 def _scalar_axes(group: Group) -> list[str]:

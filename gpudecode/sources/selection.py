@@ -196,7 +196,7 @@ class Inventory:
 
 
 def parse_level(value: Any, name: str = "--level") -> float:
-    without_unit = re.sub("(?i)hpa$", "", str(value))
+    without_unit = re.sub("(?i)(hpa|mb)$", "", str(value))
     return parse_number(without_unit, name)
 
 

@@ -152,3 +152,12 @@ def test_the_whole_steps_of_a_damaged_version_are_taken(inbox, tmp_path):
         (inbox / "a").write_bytes(content)
         assert gpudecode.run(inbox, tmp_path / f"{name}.zarr", ensemble="mean").ok == is_sound
     assert open_store(tmp_path / "grown.zarr")["surface"].identical(open_store(tmp_path / "fresh.zarr")["surface"])
+
+
+def test_statistics_that_differ_from_those_of_a_deleted_file_are_not_blamed_on_one_member(inbox, output):
+    deliver(inbox / "a", steps=(1,), members=(-1, 0, 1))
+    assert gpudecode.run(inbox, output, ensemble="mean").ok
+    (inbox / "a").unlink()
+    deliver(inbox / "b", steps=(1,), members=(-1, 0, 1), seed=1)
+    failures = gpudecode.run(inbox, output, ensemble="mean").failures
+    assert {"computed from it and other fields differ" in failure.cause for failure in failures} == {True}

@@ -116,3 +116,7 @@ def test_only_the_winds_say_along_which_axes_they_are(tmp_path, follow, one_by_o
     assert sorted(archive.surface.data_vars) == ["temperature", "wind_u_10m"]
     assert archive.surface.wind_u_10m.standard_name == names[follow]
     assert archive.groups["surface_2"].wind_u_10m.standard_name == names[not follow]
+
+
+def test_winds_along_the_grid_are_a_notice_on_the_whole_grid_too(tmp_path):
+    assert "these follow the grid's axes" in Archive(tmp_path, "out.parquet").take(U, V)

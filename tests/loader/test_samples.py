@@ -196,3 +196,17 @@ def test_a_file_that_changes_under_a_loader_calls_for_a_new_loader(tmp_path):
     deliver(tmp_path / "a.bin", steps=(1, 2))
     with pytest.raises(gpudecode.InputError, match="since this Loader was made; make a new one"):
         list(loader)
+
+
+def test_a_chosen_value_that_gives_no_sample_is_named(tmp_path, caplog):
+    deliver(tmp_path / "a.bin", steps=(1, 2), members=(-1, 0, 1))
+    Loader(tmp_path, ["temperature"], lead_time="1h..9h", member=0)
+    assert caplog.messages == []
+    Loader(
+        tmp_path, ["temperature"], lead_time=["1h", "4h"], member=[0, 15], init_time="2026-01-01,2026-07-01..2026-08-01"
+    )
+    assert caplog.messages == [
+        "init_time: the channels have no field for 2026-01-01T00:00",
+        "lead_time: the channels have no field for 4h",
+        "member: the channels have no field for 15",
+    ]

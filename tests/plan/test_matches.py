@@ -3,6 +3,10 @@
 import pytest
 
 import gpudecode
+from gpudecode.grib.short_names import short_names_of
+from gpudecode.plan.matches import _can_exist
+from tests.support.command import cli
+from tests.support.corpus import corpus_file
 from tests.support.forecasts import RAIN, deliver
 
 
@@ -24,6 +28,7 @@ def sources(inbox):
         ({"variable": "temp*,wind_u", "level": 850}, "--variable wind_u: not in the output"),
         ({"variable": "temperature", "level": 850}, "--variable temperature also takes the field of that name in sur"),
         ({"variable": "temperature", "accumulate": "1h"}, "--accumulate: no chosen variable is an accumulation. --var"),
+        ({"variable": "temperature", "units": "degC,hPa"}, "--units hPa: it replaces Pa, which no chosen variable"),
     ],
     ids=str,
 )
@@ -45,6 +50,11 @@ def test_a_selection_that_gives_what_it_says_has_no_notice(options, sources, out
     assert gpudecode.run(sources, output, **options).notices == []
 
 
+def test_units_that_only_a_threshold_is_in_are_not_called_idle(sources, output):
+    report = gpudecode.run(sources, output, variable=RAIN, probability=f"{RAIN}>=3", units="mm")
+    assert not any(notice.startswith("--units") for notice in report.notices)
+
+
 def test_one_more_file_need_not_have_every_chosen_value(inbox, output):
     deliver(inbox / "a", steps=(1, 2))
     gpudecode.run(inbox, output, lead_time="1h,2h")
@@ -60,6 +70,8 @@ def test_one_more_file_need_not_have_every_chosen_value(inbox, output):
         ({"variable": "WDIR", "derive": "wind_direction"}, "wind_direction_10m"),
         ({"variable": "precipitation_6h"}, "--accumulate 6h"),
         ({"probability": "TMP>=8"}, "Give the full name"),
+        ({"variable": "WIND", "derive": "wind_speed"}, "write wind_speed,"),
+        ({"variable": "wind_u", "level": "850mb"}, "inspect --variable"),
         ({"variable": "humidity"}, "models:"),
     ],
     ids=str,
@@ -68,3 +80,68 @@ def test_a_name_that_matches_nothing_gets_the_hint_that_fits_it(options, last_li
     with pytest.raises(gpudecode.UsageError) as raised:
         gpudecode.run(sources, output, **options)
     assert last_line in raised.value.args[-1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"variable": "wind_speed", "derive": "wind_speed"},
+        {"variable": "precipitation_1h", "accumulate": "1h"},
+        {"probability": "wind_speed>=3", "derive": "wind_speed"},
+        {"probability": "temperature>=3"},
+    ],
+    ids=str,
+)
+def test_a_run_that_is_not_there_is_not_blamed_on_a_computed_variable(options, sources, output):
+    with pytest.raises(gpudecode.UsageError, match=r"no field matches .*--init-time 2026-01-01T00:00"):
+        gpudecode.run(sources, output, init_time="2026-01-01", **options)
+
+
+def test_a_grid_that_is_refused_is_not_blamed_on_the_selection(sources, output):
+    report = gpudecode.run(sources, output, variable="temperature", regrid=64)
+    assert all("choose a smaller step" in failure.cause for failure in report.failures)
+    assert (report.ok, report.notices) == (False, [])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"variable": "temperature,precipitaton_1h", "accumulate": "1h"},
+        {"variable": "temperature,TMPP"},
+        {"probability": "precipitaton_1h>=1", "accumulate": "1h", "ensemble": "mean"},
+    ],
+    ids=str,
+)
+def test_a_feed_that_begins_with_step_0_does_not_wait_for_a_misspelt_name(options, inbox, output):
+    deliver(inbox / "0", steps=(0,), members=(-1, 0, 1))
+    with pytest.raises(gpudecode.UsageError, match="no field matches"):
+        gpudecode.run(inbox, output, **options)
+
+
+@pytest.mark.parametrize("rain", ["precipitation_1h", "precipitation_accum", "APCP", "tp"])
+def test_a_feed_waits_for_rain_and_status_names_it_until_it_has_come(rain, inbox, output):
+    options = {"variable": f"temperature,{rain}", "accumulate": "1h"}
+    deliver(inbox / "0", steps=(0,))
+    (notice,) = gpudecode.run(inbox, output, **options).notices
+    assert notice.startswith(f"no field is {rain} so far. Step 0 has no accumulations")
+    assert f"no field so far is {rain}," in cli("status", output).stdout
+
+    deliver(inbox / "1", steps=(1,), variables=("temperature", RAIN))
+    assert gpudecode.run(inbox, output, **options).ok
+    assert "no field" not in cli("status", output).stdout
+
+
+def test_a_file_that_has_changed_is_named_in_the_log(inbox, output):
+    deliver(inbox / "a", steps=(1,))
+    assert "read again" not in cli("run", inbox, "-o", output).stderr
+    deliver(inbox / "a", steps=(1, 2))
+    assert f"follow what they hold now: {inbox / 'a'}" in cli("run", inbox, "-o", output).stderr
+
+
+def test_every_name_in_the_real_files_is_one_that_can_exist():
+    with pytest.warns(UserWarning, match="left out"):  # the folder has GRIB1 too
+        fields = gpudecode.scan(corpus_file("manifest.tsv").parent)
+    variables = {field.product.variable for field in fields}
+    names = {name for variable in variables for name in (variable.name, *short_names_of(variable))}
+    assert len(names) > 300
+    assert [name for name in names if not _can_exist(name)] == []

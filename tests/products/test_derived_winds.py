@@ -86,7 +86,8 @@ def test_components_may_come_in_any_order_and_be_deleted(first, options, tmp_pat
 def test_a_delivered_speed_keeps_its_name(tmp_path):
     delivered = m.message(lab.constant(m.product(code=(2, 1), level=lab.TEN_METRES), 7), centre=lab.NCEP)
     archive = Archive(tmp_path, derive="wind_speed")
-    assert "wind_speed_10m is taken, so another is named wind_speed_10m_2" in archive.take(plain_wind(3, 4), delivered)
+    notices = archive.take(plain_wind(3, 4), delivered)
+    assert "wind_speed_10m is taken, so the computed one is named wind_speed_10m_2" in notices
     assert at_first_point(archive.surface.wind_speed_10m) + at_first_point(archive.surface.wind_speed_10m_2) == [7, 5]
 
 

@@ -128,3 +128,22 @@ def test_a_notice_says_what_the_newest_run_lacks_where_it_is_passed_over(tmp_pat
 def test_anything_but_a_dataset_is_refused_with_advice(given, advice):
     with pytest.raises(gpudecode.UsageError, match=advice):
         gpudecode.latest_forecast(given)
+
+
+def notices_of(steps, folder):
+    source = m.write(folder, b"".join(step(run, lead) for run, leads in steps.items() for lead in leads))
+    return gpudecode.run(source, folder / "out.nc", latest=True).notices
+
+
+def test_a_file_that_is_missing_in_mid_run_is_named_as_a_hole(tmp_path):
+    (notice,) = notices_of({0: (0, 1, 2, 6, 7)}, tmp_path)
+    assert notice == "surface: no run has a forecast in the time from 2026-07-14T14:00 to 2026-07-14T18:00 UTC"
+
+
+def test_steps_that_lengthen_and_a_newer_run_that_is_shorter_need_no_notice(tmp_path):
+    assert notices_of({0: (0, 1, 2, 3, 6, 9, 15, 21), 3: (0, 1, 2, 3)}, tmp_path) == []
+
+
+def test_an_older_run_that_fills_whole_steps_of_the_newest_is_named(tmp_path):
+    (notice,) = notices_of({0: range(7), 1: (0, 1, 4, 5)}, tmp_path)
+    assert notice == "surface: an older run is taken at 2 times, where the newest lacks temperature"

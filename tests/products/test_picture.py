@@ -3,9 +3,10 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
-from matplotlib.font_manager import findfont, get_font
+from matplotlib.font_manager import findfont, fontManager, get_font
 
 import gpudecode
+from gpudecode.products import picture_words
 from gpudecode.products.colours import scale_for
 from gpudecode.products.picture import draw
 from gpudecode.products.picture_words import font_families
@@ -249,3 +250,55 @@ def test_a_font_is_chosen_by_the_letters_that_it_has():
     _, further = font_families("\N{ARC}")  # which only the mathematical fonts of Matplotlib need have
     assert get_font(findfont(further)).get_char_index(ord("\N{ARC}"))
     assert font_families("\U0010fffd\u0378") == ["DejaVu Sans"]
+
+
+def test_a_font_that_was_installed_after_matplotlibs_first_use_is_found(monkeypatch):
+    known = [font for font in fontManager.ttflist if font.name == "DejaVu Sans"]
+    unknown = [font.fname for font in fontManager.ttflist if font.name == "STIXGeneral"]
+    monkeypatch.setattr(fontManager, "ttflist", known)
+    monkeypatch.setattr(picture_words, "findSystemFonts", lambda: [*unknown, __file__])
+    picture_words._add_new_fonts.cache_clear()
+    assert font_families("\N{ARC}") == ["DejaVu Sans", "STIXGeneral"]
+
+
+def test_no_line_is_drawn_across_a_missing_file(drawn, tmp_path):
+    source = m.write(tmp_path, b"".join(lab.temperature(lead, time=lead) for lead in (0, 1, 5, 6)))
+    (plot,) = drawn(source, "--points 39,131").axes
+    np.testing.assert_array_equal(plot.lines[0].get_ydata(), [0, 1, np.nan, 5, 6])
+
+
+def test_a_probability_is_drawn_from_0_to_1(drawn, sample, tmp_path):
+    gpudecode.run(sample("leps"), tmp_path / "o.nc", probability="pressure_msl<1", points=(35, 139))
+    low, high = drawn(tmp_path / "o.nc", "--variable pressure_msl_prob_lt_1").axes[0].get_ylim()
+    assert (round(low, 1), round(high, 1)) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "notice"),
+    [
+        ("--variable pressure_msl --model msm --init-time 2026-07-14T15", None),
+        ("--variable pressure_msl --model msm --points 35,139", None),
+        ("--variable pressure_msl --model msm", "of 2 runs, the earliest that has the field is drawn"),
+        ("--variable pressure_msl --points 35,139", "only MSM is drawn"),
+        ("--variable pressure_msl,wind_u_10m --model leps", "only pressure_msl is drawn"),
+    ],
+)
+def test_a_notice_says_what_the_picture_leaves_out(flags, notice, sample, tmp_path):
+    sources = [*sample("msm", (0, 1)), *sample("msm", (0, 1), init_time=m.INIT + 3 * lab.HOUR), *sample("leps")]
+    stderr = cli("plot", *sources, "-o", tmp_path / "a.png", *flags.split()).stderr
+    assert stderr.count("notice:") == bool(notice)
+    assert (notice or "") in stderr
+
+
+def test_damaged_input_is_a_failure_though_the_rest_is_drawn(tmp_path):
+    source = m.write(tmp_path, lab.temperature(280) + lab.temperature(281, time=1)[:-9])
+    result = cli("plot", source, "-o", tmp_path / "a.png", status=1)
+    assert f"failed: {source}, offset" in result.stderr
+    assert (tmp_path / "a.png").exists()
+
+
+def test_a_map_says_when_it_is_thinned(sample):
+    field = field_of(sample("msm", (0,))[0], "pressure_msl")
+    assert draw(field, "a").get_supxlabel() == "a"
+    wide = field.interp(longitude=np.linspace(120, 150, 3100))
+    assert draw(wide, "a").get_supxlabel().startswith("a\n1 point in 3 is drawn")

@@ -12,6 +12,7 @@ import xarray as xr
 
 import gpudecode
 from tests.support import messages as m
+from tests.support import packer
 from tests.support.reference import assert_agrees, open_store, read_expected
 
 SITES = [("東京", 35.69, 139.75), ("=1+1", 26.2, 127.7), ("off", 0, 0)]
@@ -145,3 +146,15 @@ def test_cdo_reads_every_variable_time_and_value(product, options, convert, samp
 )
 def test_what_cdo_cannot_read_is_a_notice(product, notice, sample, tmp_path):
     assert notice in gpudecode.run(sample(product, (6,)), tmp_path / "out.nc").notices[-1]
+
+
+def test_cdo_weights_a_gaussian_grid_by_area_and_gdal_still_places_it(convert, tmp_path):
+    north = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(8)[0][-1]))
+    grid = m.latlon(8, 16, (north, 0), (-north, 337.5), gaussian=4, steps=(0, 22.5))
+    values = [row**2 for row in range(8) for _ in range(16)]
+    source = m.write(tmp_path, m.message(m.field(case=packer.ieee(values, 32)), grid=grid))
+    path = convert(source)
+    assert "gaussian" in call("cdo", "-s", "griddes", path)
+    ours, of_grib = (float(call("cdo", "-s", "outputf,%.9g", "-fldmean", file)) for file in (path, source))
+    assert ours == pytest.approx(of_grib, rel=1e-5)
+    assert "GEOGCRS" in call("gdalinfo", f"NETCDF:{path}:temperature")
