@@ -1,29 +1,29 @@
 """Trains a small network to forecast the next half hour of LFM's surface fields, straight from GRIB files.
 
-    python examples/train.py                    on made-up samples, which it writes to ./lfm
+    python examples/train.py                    on made-up samples, which it writes to ./train-samples
     python examples/train.py 's3://gpv/lfm/*'   on your own files
 
 It needs PyTorch, and uses a GPU if you pass --device. It fails if the loss has not fallen.
 """
 
 import argparse
+import subprocess
 import sys
-from datetime import timedelta
 from pathlib import Path
 
 import torch
 
 import gpudecode
-from gpudecode.samples import write_sample
 
 CHANNELS = ["temperature_1p5m", "wind_u_10m", "wind_v_10m", "pressure_msl", "relative_humidity_1p5m"]
 EPOCHS = 8
 
 
 def made_up_samples() -> Path:
-    folder = Path("lfm")
+    folder = Path("train-samples")
     if not folder.exists():
-        write_sample("lfm-surface", folder, lead_times=[timedelta(minutes=30 * step) for step in range(1, 13)])
+        command = ["gpudecode", "sample", "lfm-surface", "--lead-time", "30min..6h", "-o", str(folder)]
+        subprocess.run([sys.executable, "-m", *command], check=True)
     return folder
 
 

@@ -24,7 +24,21 @@ _MOST_GAPS = 10
 
 @dataclass
 class Report:
-    """The outcome of `run`. A failure does not stop a run, so look at `ok`."""
+    """The outcome of `run`. A failure does not stop a run, so look at `ok`.
+
+    ok               whether nothing has failed
+    failures         each with its `source`, `offset` and `cause`
+    notices          sentences on what may surprise you, but is no failure
+    absent_members   by group and initial time
+    seconds          by stage: "scan", "plan", "fetch", "decode", "encode", "write" and "total"
+    backend          "cuda", "cpu" or "numpy"; `backend_reason` says why "auto" took it
+
+    The others count files, tasks, fields, objects and bytes.
+
+    Example:
+        report = gpudecode.run("leps", "leps.parquet", member=0)
+        print(report.ok, report.fields_written, report.notices)
+    """
 
     output: str = ""
     backend: str = ""

@@ -68,14 +68,17 @@ class Field:
 
     @property
     def source(self) -> str:
+        """The path or the URL of its file, without secrets."""
         return str(self.file)
 
     @property
     def variable(self) -> str:
+        """Its name, such as `temperature_1p5m`."""
         return self.product.variable.name
 
     @property
     def units(self) -> str:
+        """As CF spells them, such as `m s-1`; empty if they are unknown."""
         return self.product.variable.units
 
     @property
@@ -95,10 +98,12 @@ class Field:
 
     @property
     def member(self) -> int | None:
+        """0 for the control, and -n or n for JMA's perturbations; None outside an ensemble."""
         return self.product.member
 
     @property
     def init_time(self) -> datetime:
+        """When its run starts."""
         return self.product.init_time
 
     @property
@@ -108,6 +113,7 @@ class Field:
 
     @property
     def valid_time(self) -> datetime:
+        """The time that it forecasts; for an interval, the end."""
         return self.product.init_time + self.product.lead_time
 
     @property
@@ -117,6 +123,7 @@ class Field:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(rows, columns), or (points,) for a grid without rows."""
         return self.grid.shape
 
     def __repr__(self) -> str:

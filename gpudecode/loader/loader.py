@@ -75,10 +75,12 @@ class Loader:
     `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
 
     `samples` counts the samples of all ranks, and `left_out` those that lack a field. `failures` names the input
-    that could not be scanned. A field that turns out to be damaged raises InputError when its batch is due.
+    that could not be scanned. `channels`, `crops` and `interval` are as given, or as the loader has chosen them.
+    A field that turns out to be damaged raises InputError when its batch is due.
 
     Example:
-        loader = gpudecode.Loader("leps", ["temperature_1p5m", "precipitation_3h"], batch_size=8, crop=64, shuffle=True)
+        channels = ["temperature_1p5m", "precipitation_3h"]
+        loader = gpudecode.Loader("leps", channels, batch_size=8, crop=64, avoid_nan=True, shuffle=True)
         for batch in loader:
             batch.values  # (sample, step, channel, y, x)
     """
@@ -174,7 +176,10 @@ class Loader:
         return batch
 
     def set_epoch(self, epoch: int) -> None:
-        """Choose the epoch that comes next. Under a PyTorch DataLoader, call this before each."""
+        """Choose the epoch that comes next. Under a PyTorch DataLoader, call this before each.
+
+        The epoch of a state that was just loaded goes on where it had stopped.
+        """
         epoch = whole_number(epoch, "epoch")
         next_epoch, batch = self._next.get()
         self._next.set(epoch, batch if epoch == next_epoch else 0)
@@ -204,6 +209,7 @@ class Loader:
         """Each channel's `mean`, `std`, `min` and `max`, and the `count` of its values, as plain numbers for JSON.
 
         They are taken on the CPU, over the uncropped fields of all ranks' samples, and before any normalising.
+        Each channel also has the `version` of this form.
         """
         backend, _ = open_backend("auto" if self._settings.device is not None else self._settings.backend)
 
