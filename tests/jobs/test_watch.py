@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gpudecode.cli.ending import Signalled
+from gpudecode.cli.signals import Signalled
 from gpudecode.jobs.watch import PATIENCE
 from gpudecode.plan.pending import PendingTasks
 from tests.support.command import cli, spawn
