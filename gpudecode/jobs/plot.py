@@ -114,7 +114,7 @@ def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, o
     if "lead_time" in dataset.dims:
         dataset = latest_forecast(dataset)
     dataset = dataset.assign({other: in_units(values, request.units) for other, values in dataset.data_vars.items()})
-    return draw_series(dataset, name, request.caption, request.timezone)
+    return draw_series(dataset, name, request.selection.wants_lead_time, request.caption, request.timezone)
 
 
 def _chosen_groups(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:

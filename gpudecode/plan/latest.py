@@ -94,7 +94,7 @@ def _as_one_run(
     grid = conversion.extraction_of(group).geometry.shape
     conversion.sink.choose_shapes(latest, grid, conversion.chunks, steps_at_once=len(runs))
 
-    for notice in _notices(group, latest):
+    for notice in _notices(group, latest, conversion):
         observer.notice(notice)
     cells = [_at_step(cell, step) for step, forecast in enumerate(forecasts.values()) for cell in forecast.cells]
     return Block(latest, 0), cells
@@ -115,7 +115,7 @@ def _notices_of_older_runs(group: Group, chosen: dict[int, _Forecast], newest: d
         yield f"{group.name}: an older run is taken at {counted(len(times), 'time')}, where the newest lacks {lack}"
 
 
-def _notices(group: Group, latest: LatestGroup) -> Iterator[str]:
+def _notices(group: Group, latest: LatestGroup, conversion: Conversion) -> Iterator[str]:
     """Say where the series is no even one."""
     uneven = [name for name, series in latest.series.items() if len(set((series.windows or {}).values())) > 1]
     if uneven and len(set(latest.runs)) > 1:
@@ -124,7 +124,7 @@ def _notices(group: Group, latest: LatestGroup) -> Iterator[str]:
             "each run. For a series, use the variables that --accumulate gives"
         )
     lead_times = {time: time - run for time, run in zip(latest.lead_time, latest.runs, strict=True)}
-    holes = list(holes_in(lead_times, group.lead_time))
+    holes = list(holes_in(lead_times, group.lead_time, conversion.selection.wants_lead_time))
     if holes:
         spans = brief_list((f"from {run_label(before)} to {run_label(after)}" for before, after in holes), 5)
         yield f"{group.name}: no run has a forecast in the time {spans} UTC"

@@ -2,12 +2,15 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import printable, printable_lines
@@ -22,6 +25,11 @@ MOST_SITES = 12
 _MOST_ROWS = 4
 _COLOUR = "#1f5fa8"
 _SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
+_LINE_STYLES = (  # of the main line, and of the control
+    {"color": _COLOUR, "marker": "o", "markersize": 3},
+    {"color": "0.15", "marker": "_", "markersize": 5, "linestyle": "--", "linewidth": 1},
+)
+_BAR_WIDTH = 5  # points
 _COMPASS = {0: "N", 90: "E", 180: "S", 270: "W", 360: "N"}
 _SHARE_LIMITS = (-0.03, 1.03)  # with room for the markers
 _MOST_MARKED_STEPS = 48
@@ -66,10 +74,15 @@ def plume_of(dataset: xr.Dataset, name: str) -> Plume:
     return Plume({centre: field}, bands)
 
 
-def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = "") -> Figure:
-    """Draw a variable whose dimensions are `valid_time`, `site` and perhaps `member`."""
+def draw_series(
+    dataset: xr.Dataset, name: str, is_chosen: Callable[[timedelta], bool], caption: str, timezone: str = ""
+) -> Figure:
+    """Draw a variable whose dimensions are `valid_time`, `site` and perhaps `member`.
+
+    `is_chosen` tells whether the user wants a lead time. The lines break only where such a one is missing.
+    """
     title = _title(dataset[name], timezone)
-    dataset = _with_breaks(dataset)
+    dataset = _with_breaks(dataset, is_chosen)
     field = dataset[name]
     plume = plume_of(dataset, name)
     sites = field.sizes["site"]
@@ -90,12 +103,12 @@ def draw_series(dataset: xr.Dataset, name: str, caption: str, timezone: str = ""
     return figure
 
 
-def _with_breaks(dataset: xr.Dataset) -> xr.Dataset:
+def _with_breaks(dataset: xr.Dataset, is_chosen: Callable[[timedelta], bool]) -> xr.Dataset:
     """The dataset with an empty step in each stretch that no run covers, so that no line is drawn across it."""
     times = dataset["valid_time"].values
     in_seconds = times.astype("datetime64[s]").astype(np.int64).tolist()
     lead_times = dataset["lead_time"].values.astype("timedelta64[s]").astype(np.int64).tolist()
-    holes = holes_in(dict(zip(in_seconds, lead_times, strict=True)), lead_times)
+    holes = holes_in(dict(zip(in_seconds, lead_times, strict=True)), lead_times, is_chosen)
     middles = np.array([(before + after) // 2 for before, after in holes], "datetime64[s]")
     return dataset.reindex(valid_time=np.sort(np.append(times, middles)))
 
@@ -127,10 +140,19 @@ def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     for band, shade in zip(plume.bands, _SHADES, strict=False):
         low, high = (edge.isel(site=site).values for edge in (band.low, band.high))
         plot.fill_between(times, low, high, color=shade, linewidth=0, label=band.label)
-    marker = "o" if times.size <= _MOST_MARKED_STEPS else ""
-    styles = ({"color": _COLOUR, "marker": marker, "markersize": 3}, {"color": "0.15", "linestyle": "--", "lw": 1})
-    for (label, line), style in zip(plume.lines.items(), styles, strict=False):
-        plot.plot(times, line.isel(site=site).values, label=label, **style)
+        alone = _stand_alone(low)
+        if alone.any():
+            plot.vlines(times[alone], low[alone], high[alone], color=shade, linewidth=_BAR_WIDTH, zorder=1)
+    for (label, line), style in zip(plume.lines.items(), _LINE_STYLES, strict=False):
+        values = line.isel(site=site).values
+        marks_all = style is _LINE_STYLES[0] and times.size <= _MOST_MARKED_STEPS
+        plot.plot(times, values, label=label, markevery=None if marks_all else _stand_alone(values), **style)
+
+
+def _stand_alone(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which values have a gap on both sides, so that neither a line nor a band would show them."""
+    present: NDArray[np.bool_] = np.pad(~np.isnan(values), 1)
+    return present[1:-1] & ~present[:-2] & ~present[2:]
 
 
 def _site_title(here: xr.DataArray) -> str:

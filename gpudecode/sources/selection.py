@@ -105,6 +105,9 @@ class Selection:
     def wants_label(self, axis: str, label: Any) -> bool:
         return _within(label, getattr(self, axis))
 
+    def wants_lead_time(self, lead_time: timedelta) -> bool:
+        return _within(lead_time, self.lead_time)
+
     def wants_place(self, field: Field, variable: Variable, *, is_named: bool) -> bool:
         """Whether the model, initial time, level and member of a field are wanted.
 

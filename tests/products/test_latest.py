@@ -130,9 +130,9 @@ def test_anything_but_a_dataset_is_refused_with_advice(given, advice):
         gpudecode.latest_forecast(given)
 
 
-def notices_of(steps, folder):
+def notices_of(steps, folder, **options):
     source = m.write(folder, b"".join(step(run, lead) for run, leads in steps.items() for lead in leads))
-    return gpudecode.run(source, folder / "out.nc", latest=True).notices
+    return gpudecode.run(source, folder / "out.nc", latest=True, **options).notices
 
 
 def test_a_file_that_is_missing_in_mid_run_is_named_as_a_hole(tmp_path):
@@ -147,3 +147,13 @@ def test_steps_that_lengthen_and_a_newer_run_that_is_shorter_need_no_notice(tmp_
 def test_an_older_run_that_fills_whole_steps_of_the_newest_is_named(tmp_path):
     (notice,) = notices_of({0: range(7), 1: (0, 1, 4, 5)}, tmp_path)
     assert notice == "surface: an older run is taken at 2 times, where the newest lacks temperature"
+
+
+def test_steps_that_the_user_leaves_out_are_no_hole(tmp_path):
+    assert notices_of({0: range(16)}, tmp_path, lead_time="0h..12h/6h,15h") == []
+
+
+@pytest.mark.parametrize("steps", [{0: (0, 1, 2, 4, 5)}, {0: range(9), 12: range(9)}], ids=["step", "run"])
+def test_a_hole_is_named_within_chosen_lead_times_too(steps, tmp_path):
+    (notice,) = notices_of(steps, tmp_path, lead_time="0h..5h")
+    assert "no run has a forecast" in notice

@@ -267,10 +267,35 @@ def test_no_line_is_drawn_across_a_missing_file(drawn, tmp_path):
     np.testing.assert_array_equal(plot.lines[0].get_ydata(), [0, 1, np.nan, 5, 6])
 
 
+def test_a_line_is_drawn_across_steps_that_the_user_leaves_out(drawn, tmp_path):
+    source = m.write(tmp_path, b"".join(lab.temperature(lead, time=lead) for lead in range(16)))
+    (plot,) = drawn(source, "--points 39,131 --lead-time 0h..12h/6h,15h").axes
+    assert plot.lines[0].get_ydata().tolist() == [0, 6, 12, 15]
+
+
+def test_a_value_between_two_holes_is_marked_in_a_long_series(drawn, tmp_path):
+    source = m.write(tmp_path, b"".join(lab.temperature(lead, time=lead) for lead in (0, 1, 4, *range(7, 60))))
+    (line,) = drawn(source, "--points 39,131").axes[0].lines
+    assert (line.get_marker(), line.get_ydata()[line.get_markevery()].tolist()) == ("o", [4])
+
+
+def test_the_range_of_members_at_a_single_time_is_a_bar(drawn, sample):
+    (source,) = sample("leps")
+    (plot,) = drawn(source, "--variable pressure_msl --points 35,139").axes
+    members = gpudecode.to_arrow(source, variable="pressure_msl", points=(35, 139)).read_pandas().pressure_msl
+    whole_range, _ = (bars.get_segments() for bars in plot.collections if hasattr(bars, "get_segments"))
+    assert whole_range[0][:, 1].tolist() == [members.min(), members.max()]
+
+
+def test_a_warning_of_the_decoder_is_a_notice(tmp_path):
+    source = m.write(tmp_path, m.message(m.field(case=packer.constant(12, packer.Scaling(250, 0, 2), 0))))
+    assert "notice: a constant field has a decimal scale" in cli("plot", source, "-o", tmp_path / "a.png").stderr
+
+
 def test_a_probability_is_drawn_from_0_to_1(drawn, sample, tmp_path):
     gpudecode.run(sample("leps"), tmp_path / "o.nc", probability="pressure_msl<1", points=(35, 139))
-    low, high = drawn(tmp_path / "o.nc", "--variable pressure_msl_prob_lt_1").axes[0].get_ylim()
-    assert (round(low, 1), round(high, 1)) == (0, 1)
+    (plot,) = drawn(tmp_path / "o.nc", "--variable pressure_msl_prob_lt_1").axes
+    assert (np.round(plot.get_ylim(), 1).tolist(), plot.get_ylabel()) == ([0, 1], "share of members")
 
 
 @pytest.mark.parametrize(
