@@ -25,7 +25,8 @@ _DATE = r"\d{4}-\d\d-\d\d|\d{8}"
 _HOURS_AND_MINUTES = r"\d\d(:?\d\d)?"
 _COMPACT_TIME = rf"(?P<date>\d{{8}})(?P<rest>(\d\d){{1,3}}(Z|[+-]{_HOURS_AND_MINUTES})?)"  # as in 2026071412
 _DATE_IN_A_ZONE = rf"(?P<date>{_DATE})(?P<zone>Z|\+{_HOURS_AND_MINUTES})"
-_NO_TIME = rf"({_DATE})(\d|.\d{{8}}|.{_HOURS_AND_MINUTES}[.,])"  # a digit too many, a second date, a part of an hour
+# A digit too many, a second date, or a fraction of an hour or a minute.
+_NO_TIME = rf"({_DATE})(\d|[^T]\d{{8}}|.{_HOURS_AND_MINUTES}[.,]0*[1-9])"
 
 _SWITCHES = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True),

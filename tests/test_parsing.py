@@ -51,6 +51,11 @@ def test_what_is_no_time_is_not_read_as_another(text):
         parse_time(text, "--init-time")
 
 
+@pytest.mark.parametrize("text", ["2026-07-14T12.00", "2026-07-14T12:00.0", "20260714T120000000Z"])
+def test_zeros_behind_a_time_change_nothing(text):
+    assert parse_time(text, "--init-time") == datetime(2026, 7, 14, 12)
+
+
 @pytest.mark.parametrize(("word", "runs"), [("False", 2), ("no", 2), ("0", 2), (np.False_, 2), ("true", 1), (1, 1)])
 def test_overwrite_as_text_counts_by_its_meaning(word, runs, inbox, output):
     deliver(inbox / "a")

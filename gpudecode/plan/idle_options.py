@@ -35,10 +35,14 @@ def stored_short_names(groups: list[Group]) -> set[str]:
 
 def notices_of_unstored_names(groups: list[Group], conversion: Conversion) -> Iterator[str]:
     """Name the variables that an output was asked for, and is still without."""
-    stored = stored_short_names(groups).union(*(group.series for group in groups))
-    names = [name for name in conversion.asked_names if name not in stored]
+    derivation = conversion.derivation
+    in_events = {event.variable for event in derivation.probability}
+    stores_only_events = in_events and not (derivation.ensemble or derivation.keep_members)
+    asked = [name for name in conversion.asked_names if name in in_events or not stores_only_events]
+    stored = (stored_short_names(groups) - in_events).union(*(group.series for group in groups))
+    names = [name for name in asked if name not in stored]
     if names:
-        yield f"no field so far is {brief_list(names)}, which the options name. Is that as inspect spells it?"
+        yield f"the output has no {brief_list(names)} so far, which the options name. Is that as inspect spells it?"
 
 
 def _of_accumulate(groups: list[Group], derivation: Derivation, so_far: str) -> Iterator[str]:

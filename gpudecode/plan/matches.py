@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.kinship import partner_of
+from gpudecode.grib.labels import duration_label
 from gpudecode.grib.parameters import begins_with_a_parameter
 from gpudecode.grib.short_names import is_short_name, short_names_of
 from gpudecode.grib.variable import Variable
@@ -19,6 +20,7 @@ from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Selection, matches_model
 
 _WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
+_INTERVAL_WORDS = ("accum", "avg", "max", "min")
 _DERIVED_IN_WGRIB2 = {SPEED: "WIND", DIRECTION: "WDIR"}
 _NOT_ALL_COMBINATIONS = "A variable may have only some of these; gpudecode inspect --variable NAME shows which"
 
@@ -38,7 +40,7 @@ def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may
         return notices
     if not may_wait or (is_new and not all(map(_can_exist, _unknown_names(survey)))):
         raise UsageError(*unmet)
-    if only_step_0 and _unknown_names(survey):
+    if only_step_0 and _lacks_only_intervals(groups, survey):
         names = brief_list(_unknown_names(survey))
         return [f"no field is {names} so far. Step 0 has no accumulations or means, so it may yet come", *notices]
     return [" ".join(unmet), *notices]
@@ -52,7 +54,21 @@ def _unknown_names(survey: Survey) -> list[str]:
 
 
 def _can_exist(name: str) -> bool:
-    return name.startswith((SPEED, DIRECTION)) or begins_with_a_parameter(name) or is_short_name(name)
+    begins_well = name.startswith((SPEED, DIRECTION)) or begins_with_a_parameter(name)
+    return (begins_well and name.isidentifier()) or is_short_name(name)
+
+
+def _lacks_only_intervals(groups: list[Group], survey: Survey) -> bool:
+    """Whether all that is asked for in vain may be an accumulation, a mean or the like, which later steps bring."""
+    derivation = survey.conversion.derivation
+    words = {*_INTERVAL_WORDS, *map(duration_label, derivation.accumulate)}
+    need_full_names = {event.variable for event in derivation.probability}
+
+    def may_be_an_interval(name: str) -> bool:
+        return not words.isdisjoint(name.split("_")) or (is_short_name(name) and name not in need_full_names)
+
+    unknown = _unknown_names(survey)
+    return bool(unknown) and all(map(may_be_an_interval, unknown)) and "model" not in _unmatched_names(groups, survey)
 
 
 def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
@@ -81,7 +97,10 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
         return [f"--bbox {conversion.describe()['bbox']} holds no point of {grids}"]
     if conversion.selection:
         asked = conversion.selection.describe()
-        hints = [_NOT_ALL_COMBINATIONS] if "variable" in asked and len(asked) > 1 else []
+        if conversion.derivation.probability:
+            asked["probability"] = conversion.derivation.describe()["probability"]
+        names_variables = "variable" in asked or "probability" in asked
+        hints = [_NOT_ALL_COMBINATIONS] if names_variables and len(asked) > 1 else []
         return [*inventory.no_match(asked).args, *hints]
     return []
 

@@ -116,7 +116,7 @@ def _changed_files(listing: Listing, files: SourceFiles, index: Index, observer:
     due = files.due_for_scanning(changed)
     known = [file.url for file in due if index.files.get(file.url) is not None]
     if known:
-        observer.inform(f"read again, and the stored values follow what they hold now: {brief_list(known, 5)}")
+        observer.inform(f"read again, for new or corrected fields: {brief_list(known, 5)}")
     return due
 
 

@@ -222,7 +222,7 @@ def test_status_gives_the_age_of_runs_and_fails_on_a_dead_feed(inbox, output, mo
 def test_open_says_what_it_cannot_open(inbox, tmp_path):
     deliver(inbox / "a")
     gpudecode.run(inbox, tmp_path / "out.parquet")
-    for path, reason in [(tmp_path / "out.parquet", "holds tables"), (tmp_path / "absent", "is no Zarr store")]:
+    for path, reason in [(tmp_path / "out.parquet", "holds tables"), (tmp_path / "absent", "does not exist")]:
         with pytest.raises(gpudecode.UsageError, match=reason):
             gpudecode.open(path)
 

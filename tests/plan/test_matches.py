@@ -108,6 +108,7 @@ def test_a_grid_that_is_refused_is_not_blamed_on_the_selection(sources, output):
     [
         {"variable": "temperature,precipitaton_1h", "accumulate": "1h"},
         {"variable": "temperature,TMPP"},
+        {"variable": "temperature,temperature_1.5m"},
         {"probability": "precipitaton_1h>=1", "accumulate": "1h", "ensemble": "mean"},
     ],
     ids=str,
@@ -124,18 +125,58 @@ def test_a_feed_waits_for_rain_and_status_names_it_until_it_has_come(rain, inbox
     deliver(inbox / "0", steps=(0,))
     (notice,) = gpudecode.run(inbox, output, **options).notices
     assert notice.startswith(f"no field is {rain} so far. Step 0 has no accumulations")
-    assert f"no field so far is {rain}," in cli("status", output).stdout
+    assert f"the output has no {rain} so far," in cli("status", output).stdout
 
     deliver(inbox / "1", steps=(1,), variables=("temperature", RAIN))
     assert gpudecode.run(inbox, output, **options).ok
-    assert "no field" not in cli("status", output).stdout
+    assert "notice" not in cli("status", output).stdout
+
+
+@pytest.mark.parametrize(
+    ("options", "diagnosis"),
+    [
+        ({"variable": "temperature,wind_speed_10m"}, "only with --derive wind_speed"),
+        ({"variable": "temperature,precipitation_3h"}, "no field matches --variable precipitation_3h."),
+        ({"variable": "temperature,precipitation_acum"}, "no field matches --variable precipitation_acum."),
+        ({"variable": f"temperature,{RAIN}", "model": "*,MEPX"}, "--model MEPX"),
+        ({"variable": "temperature", "probability": "APCP>=1", "keep_members": True}, "not APCP"),
+    ],
+    ids=str,
+)
+def test_step_0_is_no_excuse_for_what_later_steps_will_not_bring(options, diagnosis, inbox, output):
+    deliver(inbox / "0", steps=(0,), members=(-1, 0, 1))
+    assert diagnosis in gpudecode.run(inbox, output, **options).notices[0]
+
+
+def test_status_does_not_miss_a_variable_of_which_only_a_probability_is_stored(sources, output):
+    gpudecode.run(sources, output, variable=RAIN, accumulate="1h", probability="precipitation_1h>=1")
+    assert "notice" not in cli("status", output).stdout
+
+
+def test_status_names_a_probability_that_a_short_name_never_gave(inbox, output):
+    options = {"variable": "temperature,APCP", "probability": "APCP>=1", "keep_members": True}
+    deliver(inbox / "0", steps=(0,), members=(-1, 0, 1))
+    gpudecode.run(inbox, output, **options)
+    deliver(inbox / "1", steps=(1,), members=(-1, 0, 1), variables=("temperature", RAIN))
+    gpudecode.run(inbox, output, **options)
+    assert "the output has no APCP so far" in cli("status", output).stdout
+
+
+def test_a_probability_of_what_only_another_model_has_is_named(sample, output):
+    with pytest.raises(gpudecode.UsageError, match="--model LEPS --probability cloud_cover_total>50"):
+        gpudecode.run([*sample("leps"), *sample("msm")], output, probability="cloud_cover_total>50", model="LEPS")
+
+
+def test_a_box_between_the_points_of_regrid_is_blamed_on_both(sample, output):
+    with pytest.raises(gpudecode.UsageError, match="holds no point of --regrid 1"):
+        gpudecode.run(sample("msm"), output, regrid=1, bbox="135.1,35.1,135.9,35.9")
 
 
 def test_a_file_that_has_changed_is_named_in_the_log(inbox, output):
     deliver(inbox / "a", steps=(1,))
     assert "read again" not in cli("run", inbox, "-o", output).stderr
     deliver(inbox / "a", steps=(1, 2))
-    assert f"follow what they hold now: {inbox / 'a'}" in cli("run", inbox, "-o", output).stderr
+    assert f"for new or corrected fields: {inbox / 'a'}" in cli("run", inbox, "-o", output).stderr
 
 
 def test_every_name_in_the_real_files_is_one_that_can_exist():
