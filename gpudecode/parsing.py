@@ -17,7 +17,7 @@ MOST_IN_A_RANGE = 10_000  # that has a step
 
 _SECONDS = {"d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(d|h|min|m|s)\s*"
-_MAX_DURATION_CHARACTERS = 12
+_MAX_DURATION_CHARACTERS = 16  # enough for any duration as the ledger spells it
 _MAX_DURATION_SECONDS = 1e11  # some 3,000 years; longer ones are cut to this, which a timedelta can hold
 
 # `datetime.fromisoformat` takes any character for the T, even a digit or a plus. So it would misread all of these.

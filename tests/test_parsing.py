@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpudecode
-from gpudecode.parsing import parse_time
+from gpudecode.grib.labels import duration_label
+from gpudecode.parsing import parse_duration, parse_time
 from tests.support.forecasts import deliver
 
 LAYOUTS = {
@@ -54,6 +55,12 @@ def test_what_is_no_time_is_not_read_as_another(text):
 @pytest.mark.parametrize("text", ["2026-07-14T12.00", "2026-07-14T12:00.0", "20260714T120000000Z"])
 def test_zeros_behind_a_time_change_nothing(text):
     assert parse_time(text, "--init-time") == datetime(2026, 7, 14, 12)
+
+
+@pytest.mark.parametrize("text", ["67120121h", "-67120121h", "-999999d1min"])
+def test_even_a_huge_duration_is_stored_in_a_spelling_that_can_be_read(text):
+    duration = parse_duration(text, "--lead-time")
+    assert parse_duration(duration_label(duration), "--lead-time") == duration
 
 
 @pytest.mark.parametrize(("word", "runs"), [("False", 2), ("no", 2), ("0", 2), (np.False_, 2), ("true", 1), (1, 1)])
