@@ -34,10 +34,11 @@ def conflict(duplicate: Field, first: Field, *, stands_for_others: bool = False)
 
     It `stands_for_others` if only a result of several fields could be compared, so that any of them may differ.
     """
-    cause = f"its values differ from those of the same field in {first.source}, offset {first.offset}, which are kept"
     if stands_for_others:
         cause = f"the values that are computed from it and other fields differ from those of {first.source}"
-        cause += ", which are kept"
+    else:
+        cause = f"its values differ from those of the same field in {first.source}, offset {first.offset}"
+    cause += ", which are kept"
     if duplicate.source != first.source:
         cause += ". If this is a correction, move it to that name"
     return failure(duplicate, cause)

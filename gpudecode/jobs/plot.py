@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -114,7 +115,8 @@ def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, o
     if "lead_time" in dataset.dims:
         dataset = latest_forecast(dataset)
     dataset = dataset.assign({other: in_units(values, request.units) for other, values in dataset.data_vars.items()})
-    return draw_series(dataset, name, request.selection.wants_lead_time, request.caption, request.timezone)
+    is_chosen = partial(request.selection.wants_label, "lead_time")
+    return draw_series(dataset, name, is_chosen, request.caption, request.timezone)
 
 
 def _chosen_groups(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:

@@ -37,9 +37,11 @@ def notices_of_unstored_names(groups: list[Group], conversion: Conversion) -> It
     """Name the variables that an output was asked for, and is still without."""
     derivation = conversion.derivation
     in_events = {event.variable for event in derivation.probability}
-    stores_only_events = in_events and not (derivation.ensemble or derivation.keep_members)
-    asked = [name for name in conversion.asked_names if name in in_events or not stores_only_events]
-    stored = (stored_short_names(groups) - in_events).union(*(group.series for group in groups))
+    asked = conversion.asked_names
+    if in_events and not (derivation.ensemble or derivation.keep_members):  # only the probabilities are stored
+        asked = [name for name in asked if name in in_events]
+    stored = {name for group in groups for name in group.series}
+    stored |= stored_short_names(groups) - in_events  # --probability takes no short name
     names = [name for name in asked if name not in stored]
     if names:
         yield f"the output has no {brief_list(names)} so far, which the options name. Is that as inspect spells it?"

@@ -6,6 +6,7 @@ All variables of a group come from one run at each time, which `products.complet
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -124,7 +125,8 @@ def _notices(group: Group, latest: LatestGroup, conversion: Conversion) -> Itera
             "each run. For a series, use the variables that --accumulate gives"
         )
     lead_times = {time: time - run for time, run in zip(latest.lead_time, latest.runs, strict=True)}
-    holes = list(holes_in(lead_times, group.lead_time, conversion.selection.wants_lead_time))
+    is_chosen = partial(conversion.selection.wants_label, "lead_time")
+    holes = list(holes_in(lead_times, group.lead_time, is_chosen))
     if holes:
         spans = brief_list((f"from {run_label(before)} to {run_label(after)}" for before, after in holes), 5)
         yield f"{group.name}: no run has a forecast in the time {spans} UTC"

@@ -1,6 +1,5 @@
 """Holds the options against what the sources have, so that a slip does not pass for an empty result."""
 
-import re
 from collections.abc import Iterable
 from datetime import timedelta
 from fnmatch import fnmatchcase
@@ -9,19 +8,18 @@ from gpudecode.errors import UsageError
 from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.parameters import begins_with_a_parameter
-from gpudecode.grib.short_names import is_short_name, short_names_of
+from gpudecode.grib.short_names import is_short_name
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
+from gpudecode.plan.hints import hints_for
 from gpudecode.plan.idle_options import idle_options, stored_short_names
 from gpudecode.plan.survey import Survey
 from gpudecode.products.winds import DIRECTION, SPEED
 from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Selection, matches_model
 
-_WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
 _INTERVAL_WORDS = ("accum", "avg", "max", "min")
-_DERIVED_IN_WGRIB2 = {SPEED: "WIND", DIRECTION: "WDIR"}
 _NOT_ALL_COMBINATIONS = "A variable may have only some of these; gpudecode inspect --variable NAME shows which"
 
 
@@ -38,19 +36,14 @@ def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may
     unmet = _unmet_option(groups, survey)
     if not unmet:
         return notices
-    if not may_wait or (is_new and not all(map(_can_exist, _unknown_names(survey)))):
+    known = survey.inventory.all_names()
+    unknown = [name for name in survey.conversion.asked_names if name not in known]
+    if not may_wait or (is_new and not all(map(_can_exist, unknown))):
         raise UsageError(*unmet)
-    if only_step_0 and _lacks_only_intervals(groups, survey):
-        names = brief_list(_unknown_names(survey))
+    if only_step_0 and _lacks_only_intervals(unknown, groups, survey):
+        names = brief_list(unknown)
         return [f"no field is {names} so far. Step 0 has no accumulations or means, so it may yet come", *notices]
     return [" ".join(unmet), *notices]
-
-
-def _unknown_names(survey: Survey) -> list[str]:
-    """The names in --variable and --probability that no scanned field has or gives. Patterns are left out."""
-    asked = survey.conversion.asked_names
-    short_names = {name for variable in survey.inventory.described for name in short_names_of(variable)}
-    return [name for name in asked if name not in survey.inventory.variable and name not in short_names]
 
 
 def _can_exist(name: str) -> bool:
@@ -58,7 +51,7 @@ def _can_exist(name: str) -> bool:
     return (begins_well and name.isidentifier()) or is_short_name(name)
 
 
-def _lacks_only_intervals(groups: list[Group], survey: Survey) -> bool:
+def _lacks_only_intervals(unknown: list[str], groups: list[Group], survey: Survey) -> bool:
     """Whether all that is asked for in vain may be an accumulation, a mean or the like, which later steps bring."""
     derivation = survey.conversion.derivation
     words = {*_INTERVAL_WORDS, *map(duration_label, derivation.accumulate)}
@@ -67,7 +60,6 @@ def _lacks_only_intervals(groups: list[Group], survey: Survey) -> bool:
     def may_be_an_interval(name: str) -> bool:
         return not words.isdisjoint(name.split("_")) or (is_short_name(name) and name not in need_full_names)
 
-    unknown = _unknown_names(survey)
     return bool(unknown) and all(map(may_be_an_interval, unknown)) and "model" not in _unmatched_names(groups, survey)
 
 
@@ -81,7 +73,7 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     inventory.variable |= stored | _computed_names(inventory.described, conversion.derivation)
     unmatched = _unmatched_names(groups, survey)
     if unmatched:
-        return [*inventory.no_match(unmatched).args, *_hints(survey)]
+        return [*inventory.no_match(unmatched).args, *hints_for(conversion, inventory)]
     if groups or survey.has_refused_grids:  # the failures then say why there is nothing
         return []
     needed = [variable for facts in survey.facts.values() for variable in facts.variables]
@@ -147,34 +139,3 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
         "probability": [str(event) for event in conversion.derivation.probability if event.variable not in ensembles],
     }
     return {option: ",".join(terms) for option, terms in unmatched.items() if terms}
-
-
-def _hints(survey: Survey) -> list[str]:
-    """A line on what may be meant by the names that the user gave, if there is a likely slip."""
-    derivation = survey.conversion.derivation
-    asked = survey.conversion.asked_names
-    unknown = [name for name in asked if name not in survey.inventory.variable]
-    for derived, short_name in _DERIVED_IN_WGRIB2.items():
-        is_not_derived = derived not in derivation.derive and any(name.startswith(derived) for name in asked)
-        if short_name in unknown and derived in derivation.derive:
-            return [f"A derived variable has no short name: write {derived}, or with its height {derived}_10m"]
-        if is_not_derived or short_name in unknown:
-            return [f"{derived}_10m and its like are computed only with --derive {derived}, and chosen by that name"]
-
-    has_accumulations = any(name.endswith("_accum") for name in survey.inventory.variable)
-    amounts = [name for name in unknown if _WINDOW.search(name) or name.startswith(("precip", "rain"))]
-    if amounts and has_accumulations and not derivation.accumulate:
-        window = next(filter(None, map(_WINDOW.search, amounts)), None)
-        length = window[1] if window else "3h"
-        return [f"Amounts such as precipitation_{length} exist only with --accumulate {length}"]
-
-    short_names = {name for variable in survey.inventory.described for name in short_names_of(variable)}
-    in_other_case = {name.lower() for name in unknown if name not in short_names}
-    meant = sorted(name for name in short_names | survey.inventory.variable if name.lower() in in_other_case)
-    if meant:
-        return [f"Names keep their case: write {brief_list(meant)}"]
-    if derivation.reduces:
-        return [
-            "Give the full name of a variable that has members: precipitation_3h, not APCP or precipitation_3h_mean"
-        ]
-    return []

@@ -38,8 +38,9 @@ def font_families(text: str) -> list[str]:
     """Matplotlib's own font, then installed ones that have the other letters of a text. Japanese ones are preferred."""
     families = [_OWN_FONT]
     missing = _letters_not_in(fontManager.findfont(_OWN_FONT), set(filter(str.isprintable, text)))
-    if missing:
-        _add_new_fonts()
+    if not missing:
+        return families
+    _add_new_fonts()
     installed = (font for font in fontManager.ttflist if not font.name.startswith(_FONT_OF_BOXES))
     for font in sorted(installed, key=lambda font: (not _JAPANESE_FONT.search(font.name), font.name)):
         if not missing:

@@ -105,9 +105,6 @@ class Selection:
     def wants_label(self, axis: str, label: Any) -> bool:
         return _within(label, getattr(self, axis))
 
-    def wants_lead_time(self, lead_time: timedelta) -> bool:
-        return _within(lead_time, self.lead_time)
-
     def wants_place(self, field: Field, variable: Variable, *, is_named: bool) -> bool:
         """Whether the model, initial time, level and member of a field are wanted.
 
@@ -174,6 +171,10 @@ class Inventory:
             self.lead_time.add(item.lead_time)
             self.init_time.add(item.init_time)
         return self
+
+    def all_names(self) -> set[str]:
+        """The names of the variables, and their short names in wgrib2 and ecCodes."""
+        return self.variable.union(*map(short_names_of, self.described))
 
     def listed(self, name: str) -> str:
         """The values of one part, such as "level", in words. A long list is abbreviated."""

@@ -222,9 +222,9 @@ def test_status_gives_the_age_of_runs_and_fails_on_a_dead_feed(inbox, output, mo
 def test_open_says_what_it_cannot_open(inbox, tmp_path):
     deliver(inbox / "a")
     gpudecode.run(inbox, tmp_path / "out.parquet")
-    for path, reason in [(tmp_path / "out.parquet", "holds tables"), (tmp_path / "absent", "does not exist")]:
+    for name, reason in [("out.parquet", "holds tables"), ("absent", "does not exist, so it is no Zarr store")]:
         with pytest.raises(gpudecode.UsageError, match=reason):
-            gpudecode.open(path)
+            gpudecode.open(tmp_path / name)
 
 
 def test_a_dropped_run_whose_file_has_moved_is_not_the_newest(inbox, output, tmp_path):
