@@ -50,13 +50,13 @@ def test_a_new_store_is_described_as_the_stored_one_is_but_for_what_was_added(tm
     added = {"member": "units", "crs": "long_name"} | dict.fromkeys(now.data_vars, "grib_short_names")
     for name, attribute in added.items():
         del now[name].attrs[attribute]
-    xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=2, model="34/0/0"))
+    xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=3, model="34/0/0"))
 
 
 def test_a_new_store_is_described_as_that_of_version_2_is(tmp_path):
     gpudecode.run(messages.write(tmp_path, step(3)), tmp_path / "out.zarr", **OPTIONS["out.zarr"])
     now, then = (xr.open_zarr(folder / "out.zarr", group="surface") for folder in (tmp_path, STORED / "v2"))
-    xr.testing.assert_identical(now, then)
+    xr.testing.assert_identical(now, then.assign_attrs(gpudecode_format_version=3))
 
 
 def test_a_late_member_joins_the_statistics_of_members_whose_source_is_gone(tmp_path):

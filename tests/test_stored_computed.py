@@ -46,5 +46,8 @@ def test_a_stored_file_is_known_as_ours_and_is_written_again_as_it_was(name, tmp
     if name == "out.csv":
         assert copy.read_bytes() == (COMPUTED / name).read_bytes()
     else:
-        now, then = (xr.load_dataset(path).assign_attrs(history="") for path in (copy, COMPUTED / name))
+        now, then = (
+            xr.load_dataset(path).assign_attrs(history="", gpudecode_format_version=0)
+            for path in (copy, COMPUTED / name)
+        )
         xr.testing.assert_identical(now, then)

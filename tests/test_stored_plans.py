@@ -11,7 +11,7 @@ from tests.support.command import cli
 from tests.support.released import FEED, PENDING_FLAGS, STORED, contents, fill_feed, first_value, leave_half_done
 
 
-@pytest.fixture(params=[f"{version}-pending/{name}" for version in ("v1", "v2") for name in PENDING_FLAGS])
+@pytest.fixture(params=[f"{version}-pending/{name}" for version in ("v1", "v2", "v3") for name in PENDING_FLAGS])
 def output(request, tmp_path):
     fill_feed("step3", "step3.gz", "step6", "torn")
     yield Path(shutil.copytree(STORED / request.param, tmp_path / Path(request.param).name))
@@ -78,7 +78,7 @@ def records(output):
     return found
 
 
-@pytest.mark.parametrize("output", [f"v2-pending/{name}" for name in PENDING_FLAGS], indirect=True)
+@pytest.mark.parametrize("output", [f"v3-pending/{name}" for name in PENDING_FLAGS], indirect=True)
 def test_the_same_history_is_recorded_in_the_same_words(output, tmp_path):
     leave_half_done(tmp_path / "new" / output.name)
     assert records(tmp_path / "new" / output.name) == records(output)

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from gpudecode.execute.stored_cells import StoredCells
-from gpudecode.ledger.format_v2 import staged_key
+from gpudecode.ledger.format_v3 import staged_key
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Slot
 from gpudecode.model.state import ObjectRecord

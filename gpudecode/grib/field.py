@@ -32,6 +32,8 @@ class Source:
     is_shard: bool = False  # it is no GRIB file, but an object of a packed store
     # Where only some of its fields are offered, as by an index with a selection, this tells which.
     extent: str = field(default="", compare=False)
+    # In an object of a packed store: for the field at each offset, the identity of the field that it is a copy of.
+    originals: dict[int, str] | None = field(default=None, compare=False, repr=False)
 
     @property
     def scanned_version(self) -> str:

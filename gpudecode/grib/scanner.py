@@ -383,14 +383,13 @@ def make_field(
     offset: int,
     message: Message,
     grid: Grid,
-    product: bytes,
+    product: bytes | Product,
     representation: bytes,
     bitmap: Span | None,
     data: Span,
-    read_product: Callable[[Message, bytes], Product] = parse_product,
 ) -> Field:
-    """A field from its sections 4 and 5, whether they come from a file or from a ledger."""
+    """A field from its sections 4 and 5. A ledger gives section 4 parsed."""
     packing = parse_packing(representation)
     check_counts(packing, grid.points, bitmap is not None, data.length)
-    parsed = read_product(message, product)
+    parsed = product if isinstance(product, Product) else parse_product(message, product)
     return Field(source, offset, message, grid, parsed, packing, representation, bitmap, data)

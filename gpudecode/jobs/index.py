@@ -26,7 +26,7 @@ def index(request: Request, observer: Observer) -> None:
     with (
         reporting(request, observer),
         open_to_update(request, observer.inform) as ledger,
-        closing(NewFields(request.conversion.labelling)) as new_fields,
+        closing(NewFields()) as new_fields,
     ):
         # 1. Read the headers of the files that are new, and grow the layout for their fields.
         before = deepcopy(ledger.index.groups)

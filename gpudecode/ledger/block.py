@@ -1,5 +1,6 @@
 """A block: the runs of one group that share their shards, with all that the ledger knows of them."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -36,6 +37,18 @@ class FileIdentity(NamedTuple):
     version: str
 
 
+class FieldHeader(NamedTuple):
+    """Names a field by its run and its header, whichever file it comes in and however an output labels it."""
+
+    run: int
+    digest: str
+
+    @classmethod
+    def of(cls, field: Field) -> "FieldHeader":
+        header = bytes([field.message.discipline]) + field.product.section
+        return cls(seconds(field.init_time), hashlib.sha256(header).hexdigest()[:16])
+
+
 @dataclass
 class Delivery:
     """The fields of one run that one version of one file brought to a block. There is at least one."""
@@ -45,7 +58,7 @@ class Delivery:
     gone: bool = False  # the file has been deleted or replaced: what was stored from it stays
     held: HeldCopy | None = None
     outdated: list[Field] = field(default_factory=list)  # it also had these duplicates of fields that are now replaced
-    format_version: int = FORMAT_VERSION  # of the release that took it, and whose way to read headers it keeps
+    format_version: int = FORMAT_VERSION  # of the release that took it
 
     @property
     def run(self) -> int:
@@ -72,6 +85,7 @@ class Block:
     deliveries: list[Delivery] = field(default_factory=list)  # the earliest first
     shards: dict[ShardKey, ShardState] = field(default_factory=dict)
     dropped: set[FileIdentity] = field(default_factory=set)  # these stay out if they come again
+    withdrawn: set[FieldHeader] = field(default_factory=set)  # by corrections; outputs fed from this one follow suit
     # The last plan, which the index keeps:
     pending: dict[ShardKey, int] = field(default_factory=dict)  # each task that has not reported, with its weight
     failures: list[Failure] = field(default_factory=list)  # of the tasks that have; the next plan tries them again

@@ -10,14 +10,14 @@ Nothing here is taken from the name or the order of an attribute, so the classes
 A record with a key that is not spelled out here is refused: to rewrite the record would erase what the key says.
 
 This version is read, and a worker that finishes one of its plans writes its receipts. All else that is written is in
-`format_v2`, which takes from here whatever has not changed.
+`format_v3`, which takes from here whatever has not changed.
 """
 
 import gzip
 import hashlib
 import json
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -25,7 +25,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.octets import HeaderError
-from gpudecode.grib.product import parse_message, parse_product
+from gpudecode.grib.product import Message, Product, parse_message, parse_product
 from gpudecode.grib.products_of_format_1 import product_in_format_1
 from gpudecode.grib.scanner import make_field
 from gpudecode.ledger.block import Block, Delivery, Resolve
@@ -115,9 +115,17 @@ def grid_digest(section: bytes) -> str:
 
 
 def identity_of(fields: Sequence[Field]) -> str:
-    """A text that changes if any of the fields comes from another place, or from another version of its file."""
-    text = " ".join([f"{_fingerprint(field.file)}@{field.offset}" for field in fields])
+    """A text that changes if any of the fields comes from another place, or from another version of its file.
+
+    A field of a packed store keeps the identity of its original, however often its object is written again.
+    """
+    text = " ".join(map(_identity_of_field, fields))
     return text if len(fields) == 1 else _digest(text.encode())
+
+
+def _identity_of_field(field: Field) -> str:
+    originals = field.file.originals
+    return originals[field.offset] if originals else f"{_fingerprint(field.file)}@{field.offset}"
 
 
 def object_checksum(key: str, size: int) -> int:
@@ -333,9 +341,16 @@ def encode_delivery(delivery: Delivery) -> Record:
 
 
 def decode_delivery(
-    record: Record, grid: Grid, resolve: Resolve, format_version: int, *, is_shard: bool = False
+    record: Record,
+    grid: Grid,
+    resolve: Resolve,
+    format_version: int,
+    labels: Iterable[tuple[Message, Product]] | None = None,
+    *,
+    is_shard: bool = False,
+    originals: dict[int, str] | None = None,
 ) -> Delivery:
-    """A delivery, with its headers read as by the release that took it, which wrote that format version."""
+    """A delivery. Without stored `labels`, its headers are parsed as by the release that wrote that format version."""
     known(record, "source gone messages fields")
     file = known(record["source"], "url size version member")
     source = Source(
@@ -345,25 +360,24 @@ def decode_delivery(
         member=file["member"],
         access=resolve(file["url"]),
         is_shard=is_shard,
+        originals=originals,
     )
-    messages = [parse_message(discipline, bytes.fromhex(section)) for discipline, section in record["messages"]]
-    fields = [
-        make_field(
-            source,
-            offset,
-            messages[message],
-            grid,
-            bytes.fromhex(product),
-            bytes.fromhex(packing),
-            _decode_span(bitmap) if bitmap else None,
-            _decode_span(data),
-            product_in_format_1 if format_version == FORMAT else parse_product,
-        )
-        for offset, message, product, packing, bitmap, data in record["fields"]
-    ]
+    fields = []
+    labels = _parsed_labels(record, format_version) if labels is None else labels
+    for (message, product), (offset, _, _, packing, bitmap, data) in zip(labels, record["fields"], strict=True):
+        bitmap_span = _decode_span(bitmap) if bitmap else None
+        section = bytes.fromhex(packing)
+        fields.append(make_field(source, offset, message, grid, product, section, bitmap_span, _decode_span(data)))
     if not fields:
         raise ValueError("a delivery has no field")
     return Delivery(source=source, fields=fields, gone=record["gone"], format_version=format_version)
+
+
+def _parsed_labels(record: Record, format_version: int) -> Iterator[tuple[Message, Product]]:
+    messages = [parse_message(discipline, bytes.fromhex(section)) for discipline, section in record["messages"]]
+    parse = product_in_format_1 if format_version == FORMAT else parse_product
+    for _, message, product, *_ in record["fields"]:
+        yield messages[message], parse(messages[message], bytes.fromhex(product))
 
 
 def _decode_span(numbers: list[int]) -> Span:

@@ -6,7 +6,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Span
 from gpudecode.ledger.block import HeldCopy
 from gpudecode.ledger.format_v1 import content_name, identity_of
-from gpudecode.ledger.format_v2 import HELD_HEADER, held_key
+from gpudecode.ledger.format_v3 import HELD_HEADER, held_key
 from gpudecode.model.checksum import CRC_BYTES, crc_of, encode_crc, without_crc
 from gpudecode.model.task import HeldField
 from gpudecode.sources.fetch import Fetched, coalesce, fetch

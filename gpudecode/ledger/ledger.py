@@ -1,4 +1,4 @@
-"""Reads and writes the ledger of an output, under `_gpudecode/`. `format_v2` says what its objects hold.
+"""Reads and writes the ledger of an output, under `_gpudecode/`. `format_v3` says what its objects hold.
 
 A commit writes new objects beside the old ones, among them an index under a random name, its generation. Only then
 does it point the root at that index. So a planner that dies leaves the previous state whole.
@@ -11,7 +11,7 @@ from functools import partial
 from typing import Self, TypeVar
 
 from gpudecode.errors import Failure, OutputError, UsageError
-from gpudecode.ledger import format_v1, format_v2
+from gpudecode.ledger import format_v1, format_v3
 from gpudecode.ledger.block import Block, Resolve
 from gpudecode.ledger.format_v1 import LOCK, RECEIPTS, ROOT
 from gpudecode.ledger.index import BlockSummary, Index, Root, Seal, StoredDocument
@@ -40,7 +40,7 @@ class Ledger:
         store: Store,
         conversion: Conversion,
         generation: str | None = None,
-        format_version: int = format_v2.FORMAT,
+        format_version: int = format_v3.FORMAT,
     ) -> None:
         self.store = store
         self.conversion = conversion
@@ -87,7 +87,7 @@ class Ledger:
 
     def check_current(self) -> None:
         """Raise ReplacedError unless the root still names this generation."""
-        root = read_if_there(self.store, ROOT, format_v2.decode_root)
+        root = read_if_there(self.store, ROOT, format_v3.decode_root)
         if root is None or root.generation is None:
             raise ReplacedError(f"{self.store.name} has no plan now: it is being replaced, or cannot be seen from here")
         if root.generation != self.generation:
@@ -99,15 +99,15 @@ class Ledger:
         """Whether the index in memory differs from the stored one."""
         if self.index.files.has_changes or self.index.blocks.has_changes:
             return True
-        return format_v2.encode_index(self.index) != self._index_text
+        return format_v3.encode_index(self.index, self.format_version) != self._index_text
 
     def commit(self) -> None:
         """Make the index, and all that it names, the truth. The previous state goes only when they are safe."""
         self.check_ownership()
         generation = uuid.uuid4().hex
         texts: dict[str, bytes] = {}
-        obsolete = _save(self.index.files, format_v2.FILES, texts) | _save(self.index.blocks, format_v2.BLOCKS, texts)
-        index_text = texts[format_v1.index_key(generation)] = format_v2.encode_index(self.index)
+        obsolete = _save(self.index.files, format_v3.FILES, texts) | _save(self.index.blocks, format_v3.BLOCKS, texts)
+        index_text = texts[format_v1.index_key(generation)] = format_v3.encode_index(self.index)
         list(map_threads(lambda key: self._write(key, texts[key]), texts, min(self.threads, len(texts))))
 
         objects_now = {key for summary in self._changed_blocks.values() for key in objects_of(summary)}
@@ -119,7 +119,7 @@ class Ledger:
             obsolete.update(key for key, _ in self.store.sizes(format_v1.receipts_folder(self.generation)))
 
         self.generation = generation
-        self.format_version = format_v2.FORMAT
+        self.format_version = format_v3.FORMAT
         self.write_root()
         self._adopt(self.index, index_text)
         self.write_seal()
@@ -127,20 +127,20 @@ class Ledger:
 
     def write_root(self) -> None:
         root = Root(self.format_version, self.conversion.describe(), self.generation, self.documents)
-        text = format_v2.encode_root(root)
+        text = format_v3.encode_root(root)
         self.store.verifying(self._root_size).write(ROOT, text)
         self._root_size = {ROOT: len(text)}
 
     def write_seal(self) -> None:
         """Put the ledger's seal with the data, unless it is there."""
         if self.stored_seal != self.index.seal:
-            self.store.verifying({format_v2.SEAL: 0}).write(format_v2.SEAL, format_v2.encode_seal(self.index.seal))
+            self.store.verifying({format_v3.SEAL: 0}).write(format_v3.SEAL, format_v3.encode_seal(self.index.seal))
             self.stored_seal = self.index.seal
 
     def unnamed(self, keys: set[str]) -> set[str]:
         """Those of the ledger's objects that this generation does not name. This reads all pages of the index."""
         pages = [*self.index.files.all_pages(), *self.index.blocks.all_pages()]
-        named = {ROOT, LOCK, format_v1.index_key(self.generation or ""), *map(format_v2.page_key, pages)}
+        named = {ROOT, LOCK, format_v1.index_key(self.generation or ""), *map(format_v3.page_key, pages)}
         for summary in self.index.blocks.read_all().values():
             named |= objects_of(summary)
         receipts = format_v1.receipts_folder(self.generation)
@@ -180,11 +180,9 @@ class Ledger:
         summary = self.index.blocks.get(key)
         if summary is None:
             return Block(group, key.number)
-        decode = partial(format_v2.decode_block, group=group, number=key.number, resolve=resolve)
+        relabel = self.conversion.labelling.relabel
+        decode = partial(format_v3.decode_block, group=group, number=key.number, resolve=resolve, relabel=relabel)
         block = self._read_current(format_v1.block_key(summary.name), decode)
-        for delivery in block.deliveries:
-            delivery.fields = self.conversion.labelling.relabel(delivery.fields)
-            delivery.outdated = self.conversion.labelling.relabel(delivery.outdated)
         block.pending = dict(summary.pending)
         block.failures = list(summary.failures)
         block.losses = summary.losses
@@ -193,7 +191,7 @@ class Ledger:
 
     def write_block(self, block: Block) -> None:
         """Store a block if it has changed, and enter it in the index. It counts from the next commit on."""
-        text = format_v2.encode_block(block)
+        text = format_v3.encode_block(block)
         summary = summarise(block, format_v1.content_name(text))
         earlier = self.index.blocks.get(block.key)
         if earlier is None or earlier.name != summary.name:
@@ -206,8 +204,8 @@ class Ledger:
 
     def write_receipt(self, receipt: Receipt) -> None:
         """Store a receipt, in the format of its plan, so that the release which made that can read it."""
-        encode = format_v1.encode_receipt if self.format_version == format_v1.FORMAT else format_v2.encode_receipt
-        self._write(format_v1.receipt_key(self.generation, receipt.key), encode(receipt))
+        text = format_v3.encode_receipt(receipt, self.format_version)
+        self._write(format_v1.receipt_key(self.generation, receipt.key), text)
 
     def finished(self, tasks: list[ShardKey]) -> set[ShardKey]:
         """Those of the tasks that have a receipt."""
@@ -222,7 +220,7 @@ class Ledger:
         def read(task: ShardKey) -> Receipt | None:
             key = format_v1.receipt_key(self.generation, task)
             try:
-                return read_compressed(self.store, key, format_v2.decode_receipt)
+                return read_compressed(self.store, key, format_v3.decode_receipt)
             except DamagedError:
                 return None
 
@@ -230,7 +228,7 @@ class Ledger:
 
     @classmethod
     def _from_root(cls, store: Store, data: bytes) -> Self:
-        root = format_v2.decode_root(data)
+        root = format_v3.decode_root(data)
         try:
             conversion = Conversion.parse(root.options)
         except UsageError as error:
@@ -243,7 +241,7 @@ class Ledger:
 
     def _read_index(self, generation: str) -> None:
         def adopt(text: bytes) -> None:
-            self._adopt(format_v2.decode_index(text), text)
+            self._adopt(format_v3.decode_index(text), text)
 
         self._read_current(format_v1.index_key(generation), adopt)
 
@@ -251,16 +249,16 @@ class Ledger:
         """Take an index as the one that is stored, with that text."""
         self.index = index
         self._index_text = text
-        self._connect(index.files, format_v2.FILES)
-        self._connect(index.blocks, format_v2.BLOCKS)
+        self._connect(index.files, format_v3.FILES)
+        self._connect(index.blocks, format_v3.BLOCKS)
         self._may_have_receipts = bool(index.open_blocks)
         self._changed_blocks = {}
         self._objects_before = set()
         self._objects_since = set()
 
-    def _connect(self, paged: PagedMap[K, V], entries: format_v2.Entries[K, V]) -> None:
-        decode = partial(format_v2.decode_page, entries=entries)
-        paged.read_page = lambda name: self._read_current(format_v2.page_key(name), decode)
+    def _connect(self, paged: PagedMap[K, V], entries: format_v3.Entries[K, V]) -> None:
+        decode = partial(format_v3.decode_page, entries=entries)
+        paged.read_page = lambda name: self._read_current(format_v3.page_key(name), decode)
         paged.threads = self.threads
 
     def _read_current(self, key: str, decode: Callable[[bytes], T]) -> T:
@@ -307,16 +305,16 @@ def summarise(block: Block, name: str) -> BlockSummary:
 
 def objects_of(summary: BlockSummary) -> set[str]:
     """The objects of the ledger that belong to one block."""
-    return {format_v1.block_key(summary.name), *map(format_v2.held_key, summary.held)}
+    return {format_v1.block_key(summary.name), *map(format_v3.held_key, summary.held)}
 
 
-def _save(paged: PagedMap[K, V], entries: format_v2.Entries[K, V], texts: dict[str, bytes]) -> set[str]:
+def _save(paged: PagedMap[K, V], entries: format_v3.Entries[K, V], texts: dict[str, bytes]) -> set[str]:
     """Save a map. Its new pages go into `texts` by key, and the keys of those that it no longer has are returned."""
 
     def add_page(page: Page[K, V]) -> str:
-        text = format_v2.encode_page(page, entries)
+        text = format_v3.encode_page(page, entries)
         name = format_v1.content_name(text)
-        texts[format_v2.page_key(name)] = text
+        texts[format_v3.page_key(name)] = text
         return name
 
-    return set(map(format_v2.page_key, paged.save(add_page)))
+    return set(map(format_v3.page_key, paged.save(add_page)))

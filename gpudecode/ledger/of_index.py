@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from gpudecode.errors import OutputError, UsageError
-from gpudecode.ledger import format_v2
+from gpudecode.ledger import format_v3
 from gpudecode.ledger.index import Root
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.lock import planner_lock
@@ -33,7 +33,7 @@ class IndexLedger(Ledger):
     @classmethod
     def load_from(cls, store: Store, repository: Repository) -> "IndexLedger | None":
         """The ledger that goes with the branch `main`, if gpudecode has committed there."""
-        text = repository.last_noted(format_v2.COMMIT_KEY)
+        text = repository.last_noted(format_v3.COMMIT_KEY)
         if text is None:
             return None
         ledger = decode_text(store, "its last commit", str(text).encode(), partial(cls._from_root, store))
@@ -42,14 +42,14 @@ class IndexLedger(Ledger):
         return ledger
 
     def check_current(self) -> None:
-        text = str(self.repository.last_noted(format_v2.COMMIT_KEY)).encode()
-        if decode_text(self.store, "its last commit", text, format_v2.decode_root).generation != self.generation:
+        text = str(self.repository.last_noted(format_v3.COMMIT_KEY)).encode()
+        if decode_text(self.store, "its last commit", text, format_v3.decode_root).generation != self.generation:
             raise ReplacedError(f"{self.store.name} has been updated meanwhile; run again")
 
     def write_root(self) -> None:
         self.check_ownership()
         root = Root(self.format_version, self.conversion.describe(), self.generation, documents={})
-        self.transaction.commit(_MESSAGE, {format_v2.COMMIT_KEY: format_v2.encode_root(root).decode()})
+        self.transaction.commit(_MESSAGE, {format_v3.COMMIT_KEY: format_v3.encode_root(root).decode()})
 
     def write_seal(self) -> None:
         """An index needs no seal: its ledger cannot be put back without its references."""
@@ -92,7 +92,7 @@ def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[
 
 
 def _check_is_ours(store: Store, repository: Repository, *, overwrite: bool) -> None:
-    if repository.last_noted(format_v2.COMMIT_KEY) is not None or not repository.has_commits():
+    if repository.last_noted(format_v3.COMMIT_KEY) is not None or not repository.has_commits():
         return
     if not _has_had_a_ledger(store):
         raise refusal(store, "is an Icechunk repository that gpudecode did not write")

@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from gpudecode.errors import OutputError, UsageError
-from gpudecode.ledger import format_v1, format_v2
+from gpudecode.ledger import format_v1, format_v3
 from gpudecode.storage.store import Store
 
 T = TypeVar("T")
@@ -53,9 +53,9 @@ def _refusing_later_formats(store: Store, place: str) -> Iterator[None]:
     """Sort what a decoder raises: into a UsageError for what a later release wrote, and _DamageError for the rest."""
     try:
         yield
-    except format_v2.NewerFormatError as error:
+    except format_v3.NewerFormatError as error:
         raise UsageError(
-            f"{store.name} has format version {error}, and this gpudecode reads up to {format_v2.FORMAT}; "
+            f"{store.name} has format version {error}, and this gpudecode reads up to {format_v3.FORMAT}; "
             "upgrade gpudecode"
         ) from None
     except format_v1.UnknownKeyError as error:

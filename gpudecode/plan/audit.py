@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v1 import object_checksum
-from gpudecode.ledger.format_v2 import SUSPECTS, document_checksum, held_key
+from gpudecode.ledger.format_v3 import SUSPECTS, document_checksum, held_key
 from gpudecode.ledger.held import is_sound
 from gpudecode.ledger.index import StoredDocument
 from gpudecode.ledger.ledger import Ledger, objects_of

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 from gpudecode.errors import Failure
-from gpudecode.ledger.block import Block, Delivery, FileIdentity
+from gpudecode.ledger.block import Block, Delivery, FieldHeader, FileIdentity
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.reading import DamagedError
 from gpudecode.model.layout import BlockKey, run_label
@@ -13,7 +13,7 @@ from gpudecode.model.task import Task
 from gpudecode.phrases import brief_list, counted
 from gpudecode.plan.audit import Audit
 from gpudecode.plan.cells import cells_of
-from gpudecode.plan.corrections import Traits, emptied_shards, is_correction, merge, traits_of
+from gpudecode.plan.corrections import NewVersion, Traits, emptied_shards, merge, traits_of
 from gpudecode.plan.diff import diff
 from gpudecode.plan.gaps import gaps_of
 from gpudecode.plan.holding import RunKey, bytes_to_hold, inputs_to_hold
@@ -50,7 +50,7 @@ class BlockPlanner:
         self._new_fields = new_fields
         self._runs_to_drop = runs_to_drop
         self._changing: set[BlockKey] = set()
-        self._corrected: dict[FileIdentity, str] = {}  # with the URL of each
+        self._corrected: dict[FileIdentity, NewVersion] = {}
         # For the notices:
         self._damaged_objects: set[str] = set()
         self._withdrawals: set[str] = set()
@@ -138,8 +138,8 @@ class BlockPlanner:
                 traits[url, file] |= found
                 blocks[file].add(key)
         for (url, file), earlier in traits.items():
-            if is_correction(new_versions[url, file.run], earlier):
-                self._corrected[file] = url
+            if new_versions[url, file.run].corrects(earlier):
+                self._corrected[file] = new_versions[url, file.run]
         return {key for file in self._corrected for key in blocks[file]}
 
     def _read(self, key: BlockKey) -> Block | None:
@@ -182,6 +182,9 @@ class BlockPlanner:
             self.delivered_runs.add((block.group.name, arrival.run))
         merged = merge(block.deliveries, arrivals, self._corrected)
         block.deliveries = merged.deliveries
+        block.withdrawn.update(map(FieldHeader.of, merged.withdrawn))
+        if block.withdrawn:  # a field may come back, and then be lost
+            block.withdrawn.difference_update(map(FieldHeader.of, block.fields))
         self._emptied_shards.update(emptied_shards(block.deliveries, arrivals))
         self._partly_replaced.update(merged.partly_replaced)
         self._replaced_from_elsewhere.update(merged.replaced_from_elsewhere)
@@ -190,6 +193,7 @@ class BlockPlanner:
         dropped = [delivery for delivery in block.deliveries if delivery.run in self._runs_to_drop]
         block.deliveries = [delivery for delivery in block.deliveries if delivery.run not in self._runs_to_drop]
         block.dropped.update(delivery.identity for delivery in dropped)
+        block.withdrawn = {field for field in block.withdrawn if field.run not in self._runs_to_drop}
         self._note_drop(block.group.name, {delivery.run for delivery in dropped})
 
     def _note_drop(self, group: str, runs: Iterable[int]) -> None:
@@ -210,7 +214,8 @@ class BlockPlanner:
             blanked += [key for key in task.blanked if key in stored]
         withdrawn = [key for key in withdrawn if group.init_time[key.slot.init_time] not in self._runs_to_drop]
         if withdrawn:
-            files = sorted({url for file, url in self._corrected.items() if file.run in group.runs_of(block.number)})
+            runs = group.runs_of(block.number)
+            files = sorted({new.source.url for old, new in self._corrected.items() if old.run in runs})
             cause = f"the new version of {brief_list(files, 5)} lacks" if files else "no sound file has"
             self._withdrawals.add(f"withdrawn, as {cause} them: {describe(group, withdrawn)}")
         if blanked:

@@ -9,17 +9,36 @@ folder may have moved. The same version in another folder is no new one, but a d
 | is whole, has the same URL, and no new variable, step, member or level | withdrawn: the file is corrected      |
 | brings something new, as `latest.grib2` does                           | kept: only the name is used again     |
 | is damaged, or lies in another folder                                  | kept: it may be just a part of it     |
+
+An archive that serves as a source can also lack a field because it has lost, dropped or never selected the field. So
+an object of a packed store withdraws exactly the fields that the store has on record as withdrawn, and a file of an
+index withdraws only fields that the index selects.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from gpudecode.grib.field import Field
+from gpudecode.grib.field import Field, Source
 from gpudecode.ledger.block import Delivery, FileIdentity
 
 Traits = set[tuple[str, Hashable]]  # each variable, step, member and level that some fields have
+
+
+class NewVersion(NamedTuple):
+    """What a whole new version of a file has of one run."""
+
+    source: Source
+    traits: Traits
+    may_withdraw: Callable[[Field], bool]  # as in `ScannedFile`
+
+    def corrects(self, earlier: Traits) -> bool:
+        """Whether this version withdraws the fields that it lacks of an earlier version at its URL."""
+        return self.source.is_shard or (bool(self.traits) and self.traits <= earlier)
+
+
+Corrections = Mapping[FileIdentity, NewVersion]  # by the earlier version
 
 
 class Merged(NamedTuple):
@@ -28,6 +47,7 @@ class Merged(NamedTuple):
     deliveries: list[Delivery]
     partly_replaced: set[str]  # the files of whose earlier version some fields are replaced and some kept
     replaced_from_elsewhere: set[str]  # the files that replace a different one of their name in another folder
+    withdrawn: list[Field]
 
 
 def traits_of(fields: Iterable[Field]) -> Traits:
@@ -40,23 +60,18 @@ def traits_of(fields: Iterable[Field]) -> Traits:
     return traits
 
 
-def is_correction(new: Traits, earlier: Traits) -> bool:
-    """Whether a whole new version at the same URL takes the place of an earlier one altogether."""
-    return bool(new) and new <= earlier
-
-
 def label_of(field: Field, key: str = "") -> Hashable:
     """All that decides which slot of which series a field goes to; with a `key`, that of another variable beside it."""
     key = key or field.product.variable.key
     return key, field.init_time, field.lead_time, field.window, field.member, field.level
 
 
-def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collection[FileIdentity]) -> Merged:
+def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Corrections) -> Merged:
     """Join the arrivals to the earlier deliveries of a block.
 
     The first copy of a field is the one that counts, so a new version takes the place of the old in the order.
     """
-    merged = Merged([], set(), set())
+    merged = Merged([], set(), set(), [])
     arrivals_by_name = defaultdict(list)
     for number, arrival in enumerate(arrivals):
         arrivals_by_name[arrival.file_name, arrival.run].append(number)
@@ -78,7 +93,7 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
                 replaced |= shared
                 if arrival.identity != delivery.identity:  # otherwise it is the same file, scanned again
                     outdated |= shared
-                if delivery.identity not in corrected and shared != set(map(label_of, delivery.fields)):
+                if set(map(label_of, delivery.fields)) - shared - _withdrawn_labels(delivery, corrected):
                     merged.partly_replaced.add(arrival.source.url)
                 if arrival.source.url not in earlier_urls:
                     merged.replaced_from_elsewhere.add(arrival.source.url)
@@ -91,7 +106,7 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Collecti
     deliveries = []
     for delivery in merged.deliveries:
         deliveries += _outdate(delivery, outdated) if delivery.gone else [delivery]
-    return merged._replace(deliveries=_withdraw(deliveries, corrected))
+    return _withdraw(merged._replace(deliveries=deliveries), corrected)
 
 
 def emptied_shards(deliveries: list[Delivery], arrivals: list[Delivery]) -> set[str]:
@@ -101,6 +116,8 @@ def emptied_shards(deliveries: list[Delivery], arrivals: list[Delivery]) -> set[
     """
     runs = {arrival.run for arrival in arrivals if arrival.source.is_shard}
     gone = [old for old in deliveries if old.gone and old.source.is_shard and old.run in runs]
+    renewed = {(delivery.source.url, delivery.run) for delivery in deliveries if not delivery.gone}
+    gone = [old for old in gone if (old.source.url, old.run) not in renewed]
     if not gone:
         return set()
     present = {label_of(field) for delivery in deliveries if not delivery.gone for field in delivery.fields}
@@ -121,19 +138,31 @@ def _outdate(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:
     return _without(replace(delivery, outdated=outdated), labels)
 
 
-def _withdraw(deliveries: list[Delivery], corrected: Collection[FileIdentity]) -> list[Delivery]:
+def _withdrawn_labels(delivery: Delivery, corrected: Corrections) -> set[Hashable]:
+    """The labels of a delivery that a correction withdraws, unless the correction has them too."""
+    correction = corrected.get(delivery.identity)
+    if correction is None:
+        return set()
+    return set(map(label_of, filter(correction.may_withdraw, delivery.fields)))
+
+
+def _withdraw(merged: Merged, corrected: Corrections) -> Merged:
     """Take out what is left of the corrected versions. A field stays if a file that is now gone had it too."""
     if not corrected:
-        return deliveries
-    is_withdrawn = [delivery.gone and delivery.identity in corrected for delivery in deliveries]
+        return merged
+
     vouched_for: set[Hashable] = set()
-    for delivery, withdrawn in zip(deliveries, is_withdrawn, strict=True):
-        if delivery.gone and not withdrawn:
+    for delivery in merged.deliveries:
+        if delivery.gone and delivery.identity not in corrected:
             vouched_for.update(map(label_of, delivery.fields))
+
     kept = []
-    for delivery, withdrawn in zip(deliveries, is_withdrawn, strict=True):
-        kept += _without(delivery, set(map(label_of, delivery.fields)) - vouched_for) if withdrawn else [delivery]
-    return kept
+    withdrawn = []
+    for delivery in merged.deliveries:
+        labels = _withdrawn_labels(delivery, corrected) - vouched_for if delivery.gone else set()
+        kept += _without(delivery, labels)
+        withdrawn += [field for field in delivery.fields if labels and label_of(field) in labels]
+    return merged._replace(deliveries=kept, withdrawn=withdrawn)
 
 
 def _without(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gpudecode.ledger import format_v1
-from gpudecode.ledger.format_v2 import document_checksum
+from gpudecode.ledger.format_v3 import document_checksum
 from gpudecode.ledger.index import StoredDocument
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.parallel import map_threads

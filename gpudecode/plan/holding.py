@@ -19,7 +19,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import can_be_turned, partner_of
 from gpudecode.ledger.block import Block, Delivery
-from gpudecode.ledger.format_v2 import held_key
+from gpudecode.ledger.format_v3 import held_key
 from gpudecode.ledger.held import locate, write_copy
 from gpudecode.ledger.index import HeldRun
 from gpudecode.ledger.ledger import Ledger

@@ -38,6 +38,7 @@ class IndexSource:
         self.files: list[Source] = []
         self.failures = list(index.unlisted)
         self.notices = notices_of_labels(self._ledger)
+        self._changed: set[str] = set()  # the URLs of local files that are not as indexed
         self._list_files()
 
     def scan(self, files: Sequence[Source]) -> Iterator[ScannedFile]:
@@ -50,7 +51,9 @@ class IndexSource:
                 fields.sort(key=lambda field: field.offset)
                 if fields and fields[0].file != file:
                     fields = [replace(field, file=file) for field in fields]
-                yield ScannedFile(file, fields, self._records[file.url].failures)
+                is_outdated = file.url in self._changed  # what the file has now is not known
+                may_withdraw = (lambda field: False) if is_outdated else self._ledger.conversion.needs
+                yield ScannedFile(file, fields, self._records[file.url].failures, may_withdraw=may_withdraw)
 
     def _list_files(self) -> None:
         """List the files that have fields, by run. What has failed in the index fails here too."""
@@ -58,7 +61,6 @@ class IndexSource:
         repository = self._ledger.repository
         selection = self._ledger.conversion.selection.describe()
         extent = content_name(json.dumps(selection).encode()) if selection else ""
-        changed = []
         for url, record in sorted(self._records.items(), key=lambda item: (item[1].runs[:1], item[0])):
             if not record.runs:
                 self.failures += record.failures
@@ -69,12 +71,14 @@ class IndexSource:
                 version = record.version or ""
                 status = _status_of(url)
                 if status and (status.st_ino, *local_version(status)) != (record.inode, record.size, version):
-                    changed.append(url)
+                    self._changed.add(url)
                     if local_version(status) == (record.size, version):
                         version += f" of inode {record.inode}"  # so that no read of the other file passes
                 self.files.append(Source(url, record.size, version, self._resolve(url), extent=extent))
-        if changed:
-            self.notices.append(f"{name} is out of date; run gpudecode index again for {brief_list(changed, 5)}")
+        if self._changed:
+            self.notices.append(
+                f"{name} is out of date; run gpudecode index again for {brief_list(sorted(self._changed), 5)}"
+            )
 
     def _blocks_of(self, file: Source) -> list[BlockKey]:
         runs = self._records[file.url].runs

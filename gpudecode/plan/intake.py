@@ -116,7 +116,13 @@ def _joined(parts: tuple[ScannedFile, ...]) -> ScannedFile:
     fields = {field.offset: field for part in parts for field in part.fields}
     failures = dict.fromkeys(failure for part in parts for failure in part.failures)
     unread = any(part.unread for part in parts)
-    return ScannedFile(parts[0].source, [fields[offset] for offset in sorted(fields)], list(failures), unread=unread)
+    return ScannedFile(
+        parts[0].source,
+        [fields[offset] for offset in sorted(fields)],
+        list(failures),
+        unread=unread,
+        may_withdraw=lambda field: any(part.may_withdraw(field) for part in parts),
+    )
 
 
 def _looks_like_archive(pattern: str) -> bool:

@@ -7,12 +7,11 @@ from collections import defaultdict
 from typing import IO, NamedTuple
 
 from gpudecode.grib.field import Field, Span
-from gpudecode.ledger import format_v2
+from gpudecode.ledger import format_v3
 from gpudecode.ledger.block import Delivery, Resolve
 from gpudecode.ledger.index import Index
 from gpudecode.model.layout import BlockKey, Group, Origin
-from gpudecode.plan.corrections import Traits
-from gpudecode.request.labelling import Labelling
+from gpudecode.plan.corrections import NewVersion
 
 FIELDS_IN_MEMORY = 50_000
 
@@ -30,9 +29,8 @@ class NewFields:
     Beyond FIELDS_IN_MEMORY they wait in a temporary file, so that memory stays flat however many files there are.
     """
 
-    def __init__(self, labelling: Labelling) -> None:
-        self._labelling = labelling
-        self.new_versions: dict[tuple[str, int], Traits] = {}  # by URL and run, of whole files that came before
+    def __init__(self) -> None:
+        self.new_versions: dict[tuple[str, int], NewVersion] = {}  # by URL and run, of whole files that came before
         self._waiting: dict[tuple[Origin, int], list[_Waiting]] = defaultdict(list)
         self._delivery_count = 0
         self._field_count = 0
@@ -85,7 +83,7 @@ class NewFields:
         if self._file is None:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
         offset = self._file.tell()
-        length = self._file.write(json.dumps(format_v2.encode_delivery(delivery, usual_grid=b"")).encode())
+        length = self._file.write(json.dumps(format_v3.encode_delivery(delivery, usual_grid=b"")).encode())
         return Span(offset, length)
 
     def _in_memory(self, held: Delivery | Span, group: Group, resolve: Resolve) -> Delivery:
@@ -95,6 +93,4 @@ class NewFields:
         with self._lock:
             self._file.seek(held.offset)
             text = self._file.read(held.length)
-        delivery = format_v2.decode_delivery(json.loads(text), group.grid, resolve)
-        delivery.fields = self._labelling.relabel(delivery.fields)
-        return delivery
+        return format_v3.decode_delivery(json.loads(text), group.grid, resolve)

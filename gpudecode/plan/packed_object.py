@@ -22,7 +22,8 @@ class PackedObject:
     """One object of a packed array, as a file of fields."""
 
     def __init__(self, file: Source, shard: Shard, state: ShardState) -> None:
-        self._file = file
+        self._originals: dict[int, str] = {}
+        self._file = replace(file, originals=self._originals)
         self._shard = shard
         self._state = state
         self._tiling = PackedTiling(shard, shard.group.parsed_grid.shape)
@@ -37,6 +38,7 @@ class PackedObject:
             ((offset, length),) = index[self._tiling.number_of(cell.slot)]
             if cell not in copies or offset + length > self._file.size:
                 raise UnreadableError
+            self._originals[offset] = self._state.cells[cell].inputs
             fields.append(self._from_ledger(copies[cell], offset, length) or self._read(copies[cell], offset, length))
         return fields
 

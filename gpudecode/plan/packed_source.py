@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 
 from gpudecode.errors import Failure, OutputError
-from gpudecode.grib.field import Source
+from gpudecode.grib.field import Field, Source
 from gpudecode.grib.octets import HeaderError
-from gpudecode.ledger.block import Block, without_secrets
+from gpudecode.ledger.block import Block, FieldHeader, without_secrets
 from gpudecode.ledger.format_v1 import object_checksum
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import BlockKey
@@ -124,7 +125,12 @@ class PackedSource:
                 except (UnreadableError, PackedError, HeaderError):
                     yield _unread(file, _DAMAGED)
                 else:
-                    yield ScannedFile(file, [as_in_header(field, self._ledger) for field in fields], [])
+                    fields = [as_in_header(field, self._ledger) for field in fields]
+                    yield ScannedFile(file, fields, [], may_withdraw=partial(_is_among, block.withdrawn))
+
+
+def _is_among(headers: set[FieldHeader], field: Field) -> bool:
+    return bool(headers) and FieldHeader.of(field) in headers
 
 
 def _packed_shards(block: Block, ledger: Ledger) -> dict[str, tuple[Shard, ShardState]]:

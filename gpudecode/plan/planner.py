@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 
-from gpudecode.ledger.format_v2 import SUSPECTS
+from gpudecode.ledger.format_v3 import SUSPECTS
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_locked, open_planned_locked
 from gpudecode.model.layout import BlockKey
@@ -83,7 +83,7 @@ class Planner:
         With `thorough`, also audit the store, and try again what has failed before.
         """
         index = self.ledger.index
-        with closing(NewFields(self.ledger.conversion.labelling)) as new_fields:
+        with closing(NewFields()) as new_fields:
             expired_runs = self._scan(request, intake, new_fields)
             if not index.groups:  # nothing is written, and nothing erased, until there is something to store
                 return 0
@@ -101,7 +101,7 @@ class Planner:
 
     def plan_drop(self, runs: Collection[int]) -> int:
         """Commit the tasks that take these runs out of the output. Returns their total weight."""
-        with closing(NewFields(self.ledger.conversion.labelling)) as nothing:
+        with closing(NewFields()) as nothing:
             self._update_ledger(nothing, runs, retry=True, lists_output=False)
         for loss in self.ledger.index.losses:  # of other runs, so no failure of the drop
             self._observer.notice(str(loss))
@@ -109,7 +109,7 @@ class Planner:
 
     def tidy(self) -> None:
         """Enter the receipts, audit the whole output, and commit the tasks that this leaves."""
-        with closing(NewFields(self.ledger.conversion.labelling)) as nothing:
+        with closing(NewFields()) as nothing:
             self._update_ledger(nothing, (), retry=True, lists_output=True)
 
     def tasks(self) -> Iterator[Task]:

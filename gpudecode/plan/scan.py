@@ -1,7 +1,7 @@
 """The first half of a plan: scan the files that are new, and grow the layout for their fields."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source
@@ -11,7 +11,7 @@ from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import from_seconds, run_label, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.plan.bitmaps import adopt_bitmaps
-from gpudecode.plan.corrections import traits_of
+from gpudecode.plan.corrections import NewVersion, traits_of
 from gpudecode.plan.growth import grow
 from gpudecode.plan.intake import Intake
 from gpudecode.plan.intervals import ReadBlock
@@ -27,7 +27,8 @@ from gpudecode.request.request import Request
 from gpudecode.sources.listing import Listing, is_empty_inbox
 from gpudecode.sources.scan import ScannedFile
 
-_HELD_BACK = "the steps that this damaged version has only in part keep the statistics of the earlier version"
+_CACHED_BLOCKS = 2  # the objects of a packed store come block by block
+_HELD_BACK = "the steps that this version has only in part keep the statistics of the earlier version"
 
 
 def scan_for_output(
@@ -41,7 +42,7 @@ def scan_for_output(
     index.reserved = sorted(request.reserved.union(index.reserved))
     index.expected = sorted(request.expected) or index.expected
     retention = Retention(ledger, request.keep)
-    read_block = partial(ledger.read_block, resolve=without_secrets)
+    read_block = lru_cache(_CACHED_BLOCKS)(partial(ledger.read_block, resolve=without_secrets))
     expired_runs = scan_new_files(intake, files, index, new_fields, request.conversion, observer, retention, read_block)
 
     failures = list(index.unlisted)
@@ -141,8 +142,9 @@ def _admit(
     url = scanned.source.url
     came_before = index.files.get(url) is not None
     may_be_correction = came_before and not scanned.failures
-    if came_before and scanned.failures and read_block and survey.conversion.derivation.loses_members:
-        sound = without_torn_steps(admitted, url, index.groups, read_block)
+    may_be_partial = bool(scanned.failures) or scanned.source.is_shard
+    if came_before and may_be_partial and read_block and survey.conversion.derivation.loses_members:
+        sound = without_torn_steps(admitted, scanned, index.groups, read_block)
         if sound != admitted:
             refusals.append(Failure(url, None, _HELD_BACK))
         admitted = sound
@@ -151,7 +153,8 @@ def _admit(
             continue
         new_fields.add(origin, seconds(init_time), fields)
         if may_be_correction:
-            new_fields.new_versions.setdefault((url, seconds(init_time)), set()).update(traits_of(fields))
+            version = NewVersion(scanned.source, set(), scanned.may_withdraw)
+            new_fields.new_versions.setdefault((url, seconds(init_time)), version).traits.update(traits_of(fields))
     return refusals
 
 

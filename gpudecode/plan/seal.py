@@ -23,7 +23,7 @@ import numpy as np
 
 from gpudecode.errors import OutputError
 from gpudecode.ledger.block import Block, without_secrets
-from gpudecode.ledger.format_v2 import SEAL, decode_seal
+from gpudecode.ledger.format_v3 import SEAL, decode_seal
 from gpudecode.ledger.index import Seal
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.reading import DamagedError, read_if_there

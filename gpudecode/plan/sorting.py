@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpudecode.ledger.block import Block
-from gpudecode.ledger.format_v2 import STAGING, staged_key
+from gpudecode.ledger.format_v3 import STAGING, staged_key
 from gpudecode.ledger.index import Sorting
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.cell import CellKey
@@ -78,6 +78,7 @@ class Reordering:
         for old in old_blocks:
             block.deliveries += [delivery for delivery in old.deliveries if delivery.run in runs]
             block.dropped |= {file for file in old.dropped if file.run in runs}
+            block.withdrawn |= {field for field in old.withdrawn if field.run in runs}
             block.losses = block.losses + old.losses  # the next plan sorts out whose they are
             for old_key, state in old.shards.items():
                 old_shard = self._old_sharding.shard(old_key)

@@ -33,7 +33,7 @@ def survey_blocks(
     files = SourceFiles(storage)
     files.note_listing(listing.files)
     index = Index()
-    new_fields = NewFields(conversion.labelling)
+    new_fields = NewFields()
     with observer.timing("scan"):
         scan_new_files(intake, files, index, new_fields, conversion, observer)
     failures = listing.unmatched + index.failures

@@ -39,7 +39,7 @@ class Labelling:
         return self.plain_as_control or self.join_codes
 
     def relabel(self, fields: list[Field]) -> list[Field]:
-        """Label fields as the options say. They come from a file or from a ledger, which keeps only their headers."""
+        """Label fields as the options say."""
         if not self.changes_fields:
             return fields
         return [self._relabel(field) for field in fields]

@@ -1,6 +1,6 @@
 """Scans files for their fields, reading as little of them as pays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -37,6 +37,9 @@ class ScannedFile(NamedTuple):
     unfinished: bool = False  # it ends too early, as it would while it is being uploaded
     unread: bool = False  # the store failed, so nothing is known of the file
     side_files: int = 0
+    # Whether the lack of a field that an earlier version had can mean that the producer has withdrawn the field.
+    # An archive can also lack a field that it has lost, dropped or never selected.
+    may_withdraw: Callable[[Field], bool] = lambda field: True
 
 
 def scan_files(files: Sequence[Source], *, all_wanted: bool = False) -> Iterator[ScannedFile]:

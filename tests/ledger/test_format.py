@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpudecode
-from gpudecode.ledger import format_v2
+from gpudecode.ledger import format_v3
 from gpudecode.request.conversion import ContentOptions, EncodingOptions
 from tests.support.command import cli
 from tests.support.ledgers import REFUSALS, decoded_and_encoded, stored_records
@@ -40,7 +40,7 @@ def edit(output, pattern, path, value):
         parent = parent[next(iter(parent)) if step is ... else step]
     parent[path[-1]] = value
     if "check" in record:
-        record["check"] = format_v2.root_check(record)
+        record["check"] = format_v3.root_check(record)
     text = json.dumps(record).encode()
     file.write_bytes(gzip.compress(text) if is_compressed else text)
     return file
@@ -84,7 +84,7 @@ def test_stored_sites_are_never_taken_for_the_path_of_a_file(output, points):
 
 
 def test_every_option_that_decides_the_content_can_be_stored():
-    assert set(format_v2.OPTIONS.split()) == {*ContentOptions.__annotations__, *EncodingOptions.__annotations__}
+    assert set(format_v3.OPTIONS.split()) == {*ContentOptions.__annotations__, *EncodingOptions.__annotations__}
 
 
 @pytest.mark.parametrize(("kind", "text"), stored_records(), ids=lambda value: value if isinstance(value, str) else "")
@@ -92,7 +92,7 @@ def test_a_stored_record_is_written_back_as_it_was_or_in_the_newer_format(kind, 
     written = decoded_and_encoded(kind, text)
     assert decoded_and_encoded(kind, written) == written
     by_this_release = re.sub(rb'"gpudecode [\d.]+"', f'"gpudecode {gpudecode.__version__}"'.encode(), text)
-    assert written == by_this_release or json.loads(text)["format_version"] == 1
+    assert written == by_this_release or json.loads(text)["format_version"] < format_v3.FORMAT
 
 
 @settings(max_examples=300)

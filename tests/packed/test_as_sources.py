@@ -257,3 +257,105 @@ def test_a_variable_in_other_units_is_said_to_be_no_source_when_it_is_stored_and
     assert reason in cli("run", store, "-o", later, "--variable", "temperature", status=2).stderr
     with pytest.raises(gpudecode.UsageError, match=reason):
         gpudecode.Loader(store, ["temperature"])
+
+
+def lose_objects(store, backup):
+    for path in data_objects(store):
+        path.unlink()
+
+
+def drop_the_run(store, backup):
+    cli("drop", store, "--init-time", "2026-07-14")
+
+
+def restore_the_backup(store, backup):
+    shutil.rmtree(store)
+    shutil.copytree(backup, store, copy_function=shutil.copyfile)
+
+
+@pytest.mark.parametrize("mishap", [lose_objects, drop_the_run, restore_the_backup])
+def test_an_object_that_has_shrunk_without_a_correction_withdraws_nothing(inbox, store, later, tmp_path, mishap):
+    deliver(inbox / "a")
+    make(inbox, store, expect="1h,2h")
+    shutil.copytree(store, tmp_path / "backup")
+    fields = deliver(inbox / "b", steps=[2])
+    make(inbox, store)
+    gpudecode.run(store, later)
+    (inbox / "b").unlink()
+
+    mishap(store, tmp_path / "backup")
+    fields |= deliver(inbox / "a", seed=1)
+    make(inbox, store)
+    assert any("the others are kept" in notice for notice in gpudecode.run(store, later).notices)
+    assert_holds(later, fields)
+
+
+def test_statistics_survive_an_object_that_has_lost_members(inbox, store, later):
+    for member in (-1, 0, 1):
+        deliver(inbox / str(member), members=[member])
+    make(inbox, store)
+    gpudecode.run(store, later, ensemble="mean")
+    before = stock_tree(later).load()
+
+    drop_the_run(store, None)
+    deliver(inbox / "0", members=[0])
+    make(inbox, store)
+    assert "only in part" in gpudecode.run(store, later, ensemble="mean").failures[0].cause
+    xr.testing.assert_identical(stock_tree(later), before)
+
+
+@pytest.mark.parametrize("labels", [{}, {"plain_as_control": True}])
+def test_a_correction_withdraws_fields_through_an_archive(inbox, archive, later, labels):
+    deliver(inbox / "a", steps=[1, 2])
+    make(inbox, archive, expect="1h..3h/1h", **labels)
+    gpudecode.run(archive, later)
+
+    fields = deliver(inbox / "a", seed=1) | deliver(inbox / "b", steps=[3])
+    make(inbox, archive, **labels)
+    assert any(notice.startswith("withdrawn") for notice in gpudecode.run(archive, later).notices)
+    assert_holds(later, fields)
+
+
+def test_a_field_that_was_withdrawn_and_came_back_is_not_withdrawn_by_a_loss(inbox, store, later):
+    for steps in ([1, 2], [1]):
+        deliver(inbox / "a", steps=steps)
+        make(inbox, store)
+    fields = deliver(inbox / "b", steps=[2])
+    make(inbox, store)
+    gpudecode.run(store, later)
+    (inbox / "b").unlink()
+
+    lose_objects(store, None)
+    fields |= deliver(inbox / "a", seed=1)
+    make(inbox, store)
+    gpudecode.run(store, later)
+    assert_holds(later, fields)
+
+
+def test_an_index_withdraws_no_field_that_it_does_not_select(inbox, later, tmp_path):
+    fields = deliver(inbox / "a")
+    gpudecode.run(inbox, later)
+    corrected = deliver(inbox / "a", seed=1)
+    make(inbox, tmp_path / "t.icechunk", variable="temperature")
+    assert gpudecode.run(tmp_path / "t.icechunk", later).ok
+    assert_holds(later, fields | {slot: corrected[slot] for slot in corrected if slot.variable == "temperature"})
+
+
+def test_an_outdated_index_withdraws_nothing(inbox, later, tmp_path):
+    deliver(inbox / "a")
+    make(inbox, tmp_path / "old.icechunk")
+    fields = deliver(inbox / "a", steps=[1, 2])
+    gpudecode.run(inbox, later)
+    assert not gpudecode.run(tmp_path / "old.icechunk", later).ok
+    assert_holds(later, fields)
+
+
+def test_an_update_that_stops_after_planning_puts_no_unchanged_run_in_doubt(inbox, store, later):
+    fields = {}
+    for run, command in enumerate(["run", "run", "plan", "run", "run"]):
+        fields |= deliver(inbox / str(run), run=run)
+        make(inbox, store, keep="2d")
+        assert len(data_objects(store)) == 2  # the runs share their objects
+        cli(command, store, "-o", later)
+    assert_holds(later, fields)
+    cli("status", later)

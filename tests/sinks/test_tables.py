@@ -99,7 +99,7 @@ def test_missing_is_null_and_never_nan(leps):
 def test_units_windows_and_the_format_version_are_in_the_metadata(leps):
     file = pq.ParquetFile(next(leps[0].rglob("*.parquet")))
     assert file.schema_arrow.field("pressure_msl").metadata[b"units"] == b"Pa"
-    assert file.schema_arrow.metadata[b"gpudecode_format_version"] == b"2"
+    assert file.schema_arrow.metadata[b"gpudecode_format_version"] == b"3"
     assert json.loads(file.metadata.metadata[b"gpudecode_window_minutes"])["surface"]["precipitation_accum"] == {
         "180": 180
     }

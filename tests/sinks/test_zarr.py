@@ -53,7 +53,7 @@ def test_a_layout_beyond_the_memory_limit_is_refused_with_a_size_that_is_enough(
 def test_consolidated_metadata_is_that_of_each_node(sample, tmp_path):
     gpudecode.run(sample("gsm"), store := tmp_path / "out.zarr")
     root = json.loads((store / "zarr.json").read_text())
-    assert root["attributes"]["gpudecode_format_version"] == 2
+    assert root["attributes"]["gpudecode_format_version"] == 3
     nodes = {str(path.parent.relative_to(store)): json.loads(path.read_text()) for path in store.glob("*/**/zarr.json")}
     consolidated = root["consolidated_metadata"]["metadata"]
     assert consolidated.keys() == nodes.keys()

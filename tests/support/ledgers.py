@@ -5,11 +5,11 @@ from functools import cache
 from pathlib import Path
 
 from gpudecode.grib.field import Access
-from gpudecode.ledger import format_v1, format_v2
+from gpudecode.ledger import format_v1, format_v3
 
 _OUTPUTS = sorted((Path(__file__).parents[1] / "stored").glob("v*/*"))
 KINDS = ("root", "index", "blocks", "receipts", "pages of files", "pages of blocks", "seal")
-REFUSALS = (format_v1.UnknownKeyError, format_v2.NewerFormatError, *format_v1.DAMAGE)
+REFUSALS = (format_v1.UnknownKeyError, format_v3.NewerFormatError, *format_v1.DAMAGE)
 
 
 @cache
@@ -21,31 +21,31 @@ def stored_records():
         for path in sorted(output.glob("_gpudecode/**/*.json.gz")):
             records.append((path.relative_to(output).parts[1], gzip.decompress(path.read_bytes())))
     for kind, text in list(records):
-        if kind == "index" and text.startswith(b'{"format_version":2'):
-            index = format_v2.decode_index(text)
-            records.append(("pages of files", format_v2.encode_page(index.files.top, format_v2.FILES)))
-            records.append(("pages of blocks", format_v2.encode_page(index.blocks.top, format_v2.BLOCKS)))
-            records.append(("seal", format_v2.encode_seal(index.seal)))
+        if kind == "index" and not text.startswith(b'{"format_version":1'):
+            index = format_v3.decode_index(text)
+            records.append(("pages of files", format_v3.encode_page(index.files.top, format_v3.FILES)))
+            records.append(("pages of blocks", format_v3.encode_page(index.blocks.top, format_v3.BLOCKS)))
+            records.append(("seal", format_v3.encode_seal(index.seal)))
     return records
 
 
 @cache
 def _group():
-    return format_v2.decode_index(next(text for kind, text in stored_records() if kind == "index")).groups[0]
+    return format_v3.decode_index(next(text for kind, text in stored_records() if kind == "index")).groups[0]
 
 
 def decoded_and_encoded(kind, text):
     """Decodes a record, and returns it encoded again."""
     match kind:
         case "root":
-            return format_v2.encode_root(format_v2.decode_root(text))
+            return format_v3.encode_root(format_v3.decode_root(text)._replace(format_version=format_v3.FORMAT))
         case "index":
-            return format_v2.encode_index(format_v2.decode_index(text))
+            return format_v3.encode_index(format_v3.decode_index(text))
         case "blocks":
-            return format_v2.encode_block(format_v2.decode_block(text, _group(), 0, lambda url: Access(url, {})))
+            return format_v3.encode_block(format_v3.decode_block(text, _group(), 0, lambda url: Access(url, {})))
         case "receipts":
-            return format_v2.encode_receipt(format_v2.decode_receipt(text))
+            return format_v3.encode_receipt(format_v3.decode_receipt(text))
         case "seal":
-            return format_v2.encode_seal(format_v2.decode_seal(text))
-    entries = format_v2.FILES if kind == "pages of files" else format_v2.BLOCKS
-    return format_v2.encode_page(format_v2.decode_page(text, entries), entries)
+            return format_v3.encode_seal(format_v3.decode_seal(text))
+    entries = format_v3.FILES if kind == "pages of files" else format_v3.BLOCKS
+    return format_v3.encode_page(format_v3.decode_page(text, entries), entries)

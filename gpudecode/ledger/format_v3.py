@@ -1,4 +1,4 @@
-"""Format version 2 of the ledger: every name and key that is stored, spelled out.
+"""Format versions 2 and 3 of the ledger: every name and key that is stored, spelled out.
 
     _gpudecode/ledger.json                  the root: the options, the name of the index, and the documents
     _gpudecode/index/NAME.json.gz           the layout, and the top pages of the files and of the blocks
@@ -14,8 +14,10 @@
 An Icechunk index has only the index, its pages, the blocks and the lock. Its root is in the metadata of its commits,
 under COMMIT_KEY.
 
-What has not changed is taken from `format_v1`. Each function that decodes also takes a record of that version: a
-block that no plan has touched since stays in it.
+Version 3 only adds keys to version 2: a delivery's `labels` (see `stored_labels`) and `originals`, a block's
+`withdrawn`, and a series' `inputs`. What has not changed since version 1 is taken from `format_v1`.
+
+Each function that decodes takes a record of any version, because a block keeps its version until a plan changes it.
 """
 
 import json
@@ -24,19 +26,21 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
+from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
 from gpudecode.ledger import format_v1 as v1
-from gpudecode.ledger.block import Block, Delivery, FileIdentity, HeldCopy, Resolve
+from gpudecode.ledger.block import Block, Delivery, FieldHeader, FileIdentity, HeldCopy, Resolve
 from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
 from gpudecode.ledger.index import BlockSummary, FileRecord, HeldRun, Index, Root, Seal, Sorting, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
+from gpudecode.ledger.stored_labels import decode_labels, encode_labels
 from gpudecode.model.layout import BlockKey, Group, Origin, Series
 from gpudecode.model.state import ObjectRecord, Provenance, ShardState, awaiting
 from gpudecode.model.task import Receipt
 from gpudecode.storage.store import LEDGER
 from gpudecode.version import VERSION
 
-FORMAT = 2
+FORMAT = 3
 
 SEAL = "_seal_of_gpudecode"
 SUSPECTS = f"{LEDGER}/suspects.json.gz"
@@ -51,6 +55,8 @@ _INDEX_KEYS = (
 )
 _UNITS = ("", "degC", "degF", "hPa", "knots", "km/h", "mm_from_m")
 _MAX_AXIS = 1 << 22
+
+Relabel = Callable[[list[Field]], list[Field]]
 
 
 class NewerFormatError(Exception):
@@ -81,7 +87,7 @@ def encode_root(root: Root) -> bytes:
     assert root.options.keys() <= set(OPTIONS.split()), "a new stored option needs a new format version"
     documents = {key: [stored.revision, stored.size, stored.checksum] for key, stored in root.documents.items()}
     record = {"options": root.options, "index": root.generation, "documents": documents}
-    return to_text(FORMAT, written_by=f"gpudecode {VERSION}", **record, check=root_check(record))
+    return to_text(root.format_version, written_by=f"gpudecode {VERSION}", **record, check=root_check(record))
 
 
 def root_check(record: Record) -> int:
@@ -98,7 +104,7 @@ def decode_root(text: bytes) -> Root:
     if record["check"] != root_check(record):
         raise ValueError("the root is damaged")
     return Root(
-        format_version=FORMAT,
+        format_version=version,
         options=options,
         generation=v1.decode_generation(record["index"]),
         documents={
@@ -136,10 +142,10 @@ def decode_suspects(text: bytes) -> set[str]:
 # The index and its pages
 
 
-def encode_index(index: Index) -> bytes:
+def encode_index(index: Index, version: int = FORMAT) -> bytes:
     """The index, whose maps must have been saved."""
     return to_text(
-        FORMAT,
+        version,
         groups=[_encode_group(group, index) for group in index.groups],
         reserved=_encode_times(index.reserved),
         expected=_encode_times(index.expected),
@@ -411,14 +417,24 @@ def encode_block(block: Block) -> bytes:
         deliveries=[encode_delivery(delivery, block.group.grid) for delivery in block.deliveries],
         shards={v1.encode_shard_name(key): _encode_state(state) for key, state in block.shards.items()},
         dropped=[[file.run, file.name, file.size, file.version] for file in sorted(block.dropped)],
+        withdrawn=[[field.run, field.digest] for field in sorted(block.withdrawn)],
     )
 
 
-def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Block:
+def decode_block(text: bytes, group: Group, number: int, resolve: Resolve, relabel: Relabel = list) -> Block:
+    """A block. Before version 3 no labels were stored, so `relabel` applies the output's options to those parsed."""
     version, record = _parse(text)
-    if version == v1.FORMAT:
-        return v1.decode_block(record, group, number, resolve)
-    known(record, "key deliveries shards dropped")
+    decode = v1.decode_block if version == v1.FORMAT else _decode_block
+    block = decode(record, group, number, resolve)
+    if version < FORMAT:
+        for delivery in block.deliveries:
+            delivery.fields = relabel(delivery.fields)
+            delivery.outdated = relabel(delivery.outdated)
+    return block
+
+
+def _decode_block(record: Record, group: Group, number: int, resolve: Resolve) -> Block:
+    known(record, "key deliveries shards dropped withdrawn")
     return Block(
         group=group,
         number=number,
@@ -430,6 +446,7 @@ def decode_block(text: bytes, group: Group, number: int, resolve: Resolve) -> Bl
             FileIdentity(run=run, name=name, size=size, version=version)
             for run, name, size, version in record["dropped"]
         },
+        withdrawn={FieldHeader(run=run, digest=digest) for run, digest in record.get("withdrawn", ())},
     )
 
 
@@ -437,8 +454,10 @@ def encode_delivery(delivery: Delivery, usual_grid: bytes) -> Record:
     """A delivery, with its section 3 unless that is the usual one of its group."""
     held = delivery.held
     grid = delivery.fields[0].grid.section
+    fields = delivery.fields + delivery.outdated
     record = {
-        **v1.encode_delivery(replace(delivery, fields=delivery.fields + delivery.outdated)),
+        **v1.encode_delivery(replace(delivery, fields=fields)),
+        "labels": encode_labels(fields),
         "current": len(delivery.fields),  # the rest are outdated
         "grid": None if grid == usual_grid else grid.hex(),
         "taken_in": delivery.format_version,
@@ -446,6 +465,8 @@ def encode_delivery(delivery: Delivery, usual_grid: bytes) -> Record:
     }
     if delivery.source.is_shard:
         record["in_shard"] = True
+    if delivery.source.originals:
+        record["originals"] = [delivery.source.originals[field.offset] for field in fields]
     return record
 
 
@@ -455,7 +476,14 @@ def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Deli
     own_grid = record.pop("grid")
     grid = parse_grid(bytes.fromhex(own_grid) if own_grid else usual_grid)
     is_shard = bool(record.pop("in_shard", False))
-    delivery = v1.decode_delivery(record, grid, resolve, record.pop("taken_in"), is_shard=is_shard)
+    originals = None
+    if "originals" in record:
+        pairs = zip(record["fields"], record.pop("originals"), strict=True)
+        originals = {offset: str(original) for (offset, *_), original in pairs}
+    labels = decode_labels(record.pop("labels"), record) if "labels" in record else None
+    delivery = v1.decode_delivery(
+        record, grid, resolve, record.pop("taken_in"), labels, is_shard=is_shard, originals=originals
+    )
     if not 1 <= current <= len(delivery.fields):
         raise ValueError(f"a delivery of {len(delivery.fields)} fields cannot have {current} current ones")
     delivery.fields, delivery.outdated = delivery.fields[:current], delivery.fields[current:]
@@ -465,9 +493,11 @@ def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Deli
     return delivery
 
 
-def encode_receipt(receipt: Receipt) -> bytes:
+def encode_receipt(receipt: Receipt, version: int = FORMAT) -> bytes:
+    if version == v1.FORMAT:
+        return v1.encode_receipt(receipt)
     task = v1.encode_task_key(receipt.key)
-    return to_text(FORMAT, task=task, shard=_encode_state(receipt.state), failures=encode_failures(receipt.failures))
+    return to_text(version, task=task, shard=_encode_state(receipt.state), failures=encode_failures(receipt.failures))
 
 
 def decode_receipt(text: bytes) -> Receipt:
