@@ -31,6 +31,10 @@ class OutputError(GpudecodeError):
     """The output cannot be read or written."""
 
 
+class DiskFullError(OutputError):
+    """The disk of the output has no room left, or the user's quota is spent."""
+
+
 @dataclass(frozen=True, slots=True)
 class Failure:
     """One thing that could not be converted: the file, the place in it, and the cause."""

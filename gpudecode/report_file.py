@@ -1,22 +1,23 @@
 """Writes the file that --report names, however the job ends."""
 
 import os
+import re
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 
-from gpudecode.errors import Failure, GpudecodeError, UsageError
+from gpudecode.errors import DiskFullError, Failure, GpudecodeError, OutputError, UsageError
 from gpudecode.report import Observer, now
 from gpudecode.request.request import OutputRequest
-from gpudecode.storage.filesystems import file_system
+from gpudecode.storage.one_file import FileEnds, OneFile
 from gpudecode.storage.options import Options
-from gpudecode.storage.retries import StorageError, with_retries
-from gpudecode.storage.urls import local_path, redact
+from gpudecode.storage.store import output_error
+from gpudecode.storage.urls import local_path
 
 _UNFINISHED = "the job has not reached its end"
+_NO_REPORT = "is no report of gpudecode, so it is not replaced. Give --report a file of its own"
+_START_OF_REPORT = re.compile(rb'\{\s*"format_version": \d+,\s*"ok": \w+,\s*"output": ".*",\s*"backend":')
 
 
 @contextmanager
@@ -44,11 +45,13 @@ def reporting(request: OutputRequest, observer: Observer, *, is_service: bool = 
         _write(request.report, f"{text}\n".encode(), request.resources.output_storage)
 
     if request.report and not _is_stream(request.report):
-        save(_UNFINISHED)
+        with _as_usage_error(), suppress(DiskFullError):  # --keep may free the room that the last report needs
+            OneFile(request.report, request.resources.output_storage).check_replaceable(_is_report, _NO_REPORT)
+            save(_UNFINISHED)
     try:
         yield save
     except BaseException as error:
-        with suppress(UsageError):
+        with suppress(UsageError, OutputError):
             if is_service and isinstance(error, KeyboardInterrupt):
                 save()
             elif isinstance(error, GpudecodeError):
@@ -56,7 +59,8 @@ def reporting(request: OutputRequest, observer: Observer, *, is_service: bool = 
             else:
                 save(_UNFINISHED)
         raise
-    save()
+    with _as_usage_error():
+        save()
 
 
 def _is_stream(url: str) -> bool:
@@ -67,30 +71,27 @@ def _is_stream(url: str) -> bool:
     return path.startswith("/dev/std") or (os.path.exists(path) and not os.path.isfile(path))
 
 
+def _is_report(file: FileEnds) -> bool:
+    return _START_OF_REPORT.match(file.head) is not None
+
+
 def _write(url: str, data: bytes, storage: Options) -> None:
     """Write the report whole or not at all, as a monitor may be reading it."""
-
-    def request() -> None:
-        path = local_path(url)
-        if path is None:
-            system, remote_path = file_system(url, storage)
-            system.pipe_file(remote_path, data)
-        elif _is_stream(url):
-            with open(path, "ab") as stream:
-                stream.write(data)
-        else:
-            _replace_file(Path(path).resolve(), data)
-
+    if not _is_stream(url):
+        with OneFile(url, storage).draft(make_folder=False) as path, open(path, "wb") as file:
+            file.write(data)
+        return
     try:
-        with_retries(request, storage)
-    except StorageError as error:
-        raise UsageError(f"--report {redact(url)}: {error}") from None
+        with open(local_path(url) or url, "ab") as stream:
+            stream.write(data)
+    except OSError as error:
+        raise output_error(f"{url}: cannot write", error, {}) from None
 
 
-def _replace_file(path: Path, data: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+@contextmanager
+def _as_usage_error() -> Iterator[None]:
+    """A report that cannot be written is a fault of the option, and none of the output."""
     try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        yield
+    except (OutputError, UsageError) as error:
+        raise UsageError(f"--report {error}") from None

@@ -1,17 +1,19 @@
 """`gpudecode run` into one CSV or NetCDF file, which is written whole and has no ledger."""
 
 import os
-from contextlib import closing
+import re
+from contextlib import closing, suppress
 
-from gpudecode.errors import OutputError, UsageError
+from gpudecode.errors import OutputError
 from gpudecode.jobs.one_pass import OnePass
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
 from gpudecode.sinks.formats import FORMATS
-from gpudecode.storage.one_file import OneFile
+from gpudecode.storage.one_file import FileEnds, OneFile
 
-_HEAD_BYTES = 1 << 20  # which tell whether a file is gpudecode's
+_GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+_BULLETIN_BYTES = 256  # of a header before the first message
 
 
 def export(request: Request, observer: Observer) -> None:
@@ -22,9 +24,12 @@ def export(request: Request, observer: Observer) -> None:
     file_type = load_type()
     target = OneFile(request.output, request.resources.output_storage)
     with reporting(request, observer):
-        earlier = b"" if request.overwrite else target.head(_HEAD_BYTES)
-        if earlier and not file_type.is_own(earlier):
-            raise UsageError(f"{target.name} exists, and is not as gpudecode wrote it; --overwrite replaces it")
+        if request.overwrite:
+            with suppress(OutputError):  # the user may be allowed to write there, and not to read
+                target.check_replaceable(_is_not_grib, "is a GRIB file, which not even --overwrite replaces")
+        earlier = not request.overwrite and target.check_replaceable(
+            file_type.is_own, "is not as gpudecode wrote it; --overwrite replaces it"
+        )
         with target.draft() as path:
             one_pass = OnePass(request, observer)
             file = file_type(
@@ -42,3 +47,7 @@ def export(request: Request, observer: Observer) -> None:
             observer.notice(f"{target.name} has replaced the earlier file; only Zarr, Parquet and Arrow are added to")
         for notice in file.notices():
             observer.notice(notice)
+
+
+def _is_not_grib(file: FileEnds) -> bool:
+    return not _GRIB.search(file.head, 0, _BULLETIN_BYTES)

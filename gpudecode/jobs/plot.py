@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from gpudecode.errors import OutputError, UsageError
+from gpudecode.errors import UsageError
 from gpudecode.jobs.plot_sources import open_for_plotting
 from gpudecode.model.layout import AXES
 from gpudecode.phrases import brief_list
@@ -19,12 +19,14 @@ from gpudecode.products.latest import latest_forecast
 from gpudecode.products.units import UNITS
 from gpudecode.products.views import CENTRES, at_nearest_points, in_units, statistic_of, statistics_of, within
 from gpudecode.report import Observer
-from gpudecode.request.picture import PictureRequest
+from gpudecode.request.picture import SIGNATURES, PictureRequest
 from gpudecode.sources.selection import Inventory, Selection
-from gpudecode.storage.retries import explain
+from gpudecode.storage.one_file import OneFile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NO_PICTURE = "is no picture of that kind, so it is not replaced; choose another name"
 
 
 def plot(request: PictureRequest, observer: Observer) -> str:
@@ -33,14 +35,16 @@ def plot(request: PictureRequest, observer: Observer) -> str:
         raise UsageError("plot needs Matplotlib: install the plot extra, or pip install matplotlib basemap-data")
     from gpudecode.products.picture_words import save
 
+    target = OneFile(str(request.output), {})
+    ending = request.output.suffix.lower()
+    target.check_replaceable(lambda file: file.head.startswith(SIGNATURES[ending]), _NO_PICTURE)
+
     with _warnings_as_notices(observer):
         groups = _chosen_groups(open_for_plotting(request.sources, request.storage, observer), request)
         dataset, field = _first(groups, request)
         figure = _series(dataset, field, request, observer) if "site" in field.dims else _map(field, request, observer)
-    try:
-        has_all_letters = save(figure, request.output.expanduser())
-    except OSError as error:
-        raise OutputError(f"{request.output}: cannot write: {explain(error, {})}") from None
+    with target.draft(make_folder=False) as path:
+        has_all_letters = save(figure, path, ending)
     for notice in (*_notices_of_choice(groups, dataset, field, request), *_notices_of_units(field, request.units)):
         observer.notice(notice)
     if not has_all_letters:

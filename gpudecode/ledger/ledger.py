@@ -13,6 +13,7 @@ from typing import Self, TypeVar
 from gpudecode.errors import Failure, OutputError, UsageError
 from gpudecode.ledger import format_v1, format_v3
 from gpudecode.ledger.block import Block, Resolve
+from gpudecode.ledger.erasure import is_own_key, objects_to_erase
 from gpudecode.ledger.format_v1 import LOCK, RECEIPTS, ROOT
 from gpudecode.ledger.index import BlockSummary, Index, Root, Seal, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
@@ -144,21 +145,27 @@ class Ledger:
         for summary in self.index.blocks.read_all().values():
             named |= objects_of(summary)
         receipts = format_v1.receipts_folder(self.generation)
-        return {key for key in keys - named if not key.startswith(receipts)}
+        return {key for key in keys - named if is_own_key(key) and not key.startswith(receipts)}
 
     def sweep(self, keys: set[str]) -> None:
         """Delete those of the objects that are not named, such as the leavings of processes that died."""
         if keys:
             self._delete(self.unnamed(keys))
 
-    def erase(self) -> None:
-        """Empty the output. The root says so first, so that an erasure that is cut short is taken up again."""
+    def erase(self) -> list[str]:
+        """Delete the earlier output, and return the keys of what else lies in its folder.
+
+        The root says so first, so that an erasure that is cut short is taken up again.
+        """
+        own, foreign = objects_to_erase(self.store)
         self.generation = None
         self.documents = {}
         self.write_root()
-        self.store.delete(key for key, _ in self.store.sizes() if key not in (ROOT, LOCK))
-        self.store.prune()
+        self.store.delete(own)
+        for folder in {key.partition("/")[0] for key in own}:
+            self.store.prune(folder)
         self.must_erase = False
+        return foreign
 
     def damage_to(self, key: str) -> Failure:
         """The failure of a stored object that has just been found missing or damaged."""

@@ -8,6 +8,7 @@ from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_locked, open_planned_locked
 from gpudecode.model.layout import BlockKey
 from gpudecode.model.task import Receipt, ShardKey, Task
+from gpudecode.phrases import brief_list
 from gpudecode.plan.audit import Audit
 from gpudecode.plan.block_planner import BlockPlanner
 from gpudecode.plan.chunk_limits import check_chunks
@@ -83,6 +84,8 @@ class Planner:
         With `thorough`, also audit the store, and try again what has failed before.
         """
         index = self.ledger.index
+        if self.ledger.must_erase:
+            request.refuse_sources_in_output(file.access.url for file in intake.listing.files)
         with closing(NewFields()) as new_fields:
             expired_runs = self._scan(request, intake, new_fields)
             if not index.groups:  # nothing is written, and nothing erased, until there is something to store
@@ -162,8 +165,8 @@ class Planner:
         self._pending = PendingTasks(ledger, self._files.resolve)
         with self._observer.timing("plan"):
             ledger.check_ownership()
-            if ledger.must_erase:
-                ledger.erase()
+            if ledger.must_erase and (foreign := ledger.erase()):
+                self._observer.notice(f"left in the output, as gpudecode did not write them: {brief_list(foreign, 5)}")
 
             # 1. See what has happened to the output since the last commit.
             has_receipts = self._pending.look_for_receipts()

@@ -4,7 +4,6 @@ import re
 import warnings
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -21,11 +20,11 @@ _JAPANESE_FONT = re.compile("JP|IPA|Takao|Hiragino|Meiryo")
 _SYMBOLS = {"1": "", "degC": "°C", "degF": "°F", "m s-1": "m/s", "km h-1": "km/h", "mm h-1": "mm/h", "W m-2": "W/m²"}
 
 
-def save(figure: Figure, path: Path) -> bool:
+def save(figure: Figure, path: str, ending: str) -> bool:
     """Write a picture. Returns whether some font had every letter."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph .* missing")
-        figure.savefig(path)
+        figure.savefig(path, format=ending.removeprefix("."))
     return not any("Glyph" in str(warning.message) for warning in caught)
 
 

@@ -17,6 +17,9 @@ from gpudecode.storage.options import Options
 from gpudecode.storage.urls import redact, refuse_windows_path
 from gpudecode.zones import parse_timezone
 
+# How a picture begins, by the ending of its name.
+SIGNATURES = {".png": (b"\x89PNG",), ".pdf": (b"%PDF",), ".svg": (b"<?xml", b"<svg"), ".jpg": (b"\xff\xd8",)}
+
 
 @dataclass(frozen=True)
 class PictureRequest:
@@ -38,7 +41,7 @@ class PictureRequest:
     @classmethod
     def parse(cls, sources: list[str], output: Path, options: Mapping[str, Any]) -> "PictureRequest":
         refuse_windows_path(str(output))
-        if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        if output.suffix.lower() not in SIGNATURES:
             raise UsageError(f"{output}: end the picture's name in .png, .pdf, .svg or .jpg")
         if options["bbox"] and options["points"]:
             raise UsageError("--bbox and --points exclude each other")

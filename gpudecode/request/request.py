@@ -4,7 +4,7 @@ Nothing outside this package reads the raw options.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from gpudecode.request.resources import ResourceOptions, Resources
 from gpudecode.request.times import parse_age, parse_expected, parse_reserved
 from gpudecode.sinks.formats import FORMATS, OTHER_NAMES, format_names
 from gpudecode.sources.listing import Sources, as_patterns
-from gpudecode.storage.urls import display_name, is_http, lies_in, redact, refuse_windows_path
+from gpudecode.storage.urls import display_name, is_http, leading_into, redact, refuse_windows_path
 
 STDOUT = "-"
 
@@ -113,14 +113,17 @@ class Request(OutputRequest):
                 "read its newest forecast with gpudecode.latest_forecast()"
             )
         _check_writable(output)
-        if request.output_name in map(display_name, site_files(options.get("points"))):
+        if request.is_whole_file and any(leading_into(site_files(options.get("points")), output)):
             raise UsageError(f"{request.output_name} is the list of sites; give the output another name")
         if not request.sources:
             raise UsageError("no source is given")
-        for source in request.sources:
-            if lies_in(source, request.output_name):
-                raise UsageError(f"the source {redact(source)} lies in the output")
+        request.refuse_sources_in_output(request.sources)
         return request
+
+    def refuse_sources_in_output(self, sources: Iterable[str]) -> None:
+        """A job never replaces what it reads."""
+        for source in leading_into(sources, self.output):
+            raise UsageError(f"the source {redact(source)} lies in the output")
 
     @classmethod
     def for_index(cls, sources: Sources, output: str, options: Mapping[str, Any]) -> "Request":
@@ -192,7 +195,7 @@ def _report(options: Mapping[str, Any], output: str) -> str | None:
     if not options.get("report"):
         return None
     url: str = os.fspath(options["report"])
-    if output != STDOUT and lies_in(url, display_name(output)):
+    if output != STDOUT and any(leading_into([url], output)):
         raise UsageError(f"--report {redact(url)} lies in the output; put it beside it")
     return url
 

@@ -1,21 +1,25 @@
 """Writes planned files, each as one message, a field at a time."""
 
-import uuid
+import filecmp
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from gpudecode.errors import OutputError
 from gpudecode.samples import sections
 from gpudecode.samples.geometry import present_points
 from gpudecode.samples.packers import pack_differenced, pack_simple
 from gpudecode.samples.painter import Painter
+from gpudecode.samples.products import PRODUCTS
 from gpudecode.samples.quantities import QUANTITIES
 from gpudecode.samples.schema import Grid, Run, SampleFile
+from gpudecode.storage.one_file import FileEnds, OneFile
 
 Painters = Callable[[Run, Grid, float], Painter]
+
+_HEADER_BYTES = 256  # up to the end of the first grid
+_NO_SAMPLE = "may be a real forecast, so it is not replaced; choose another folder, or remove the file yourself"
 
 
 def write_files(files: Iterable[SampleFile], folder: Path) -> list[Path]:
@@ -23,28 +27,29 @@ def write_files(files: Iterable[SampleFile], folder: Path) -> list[Path]:
     paths = []
     for file in files:
         path = folder / file.name
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            _write_message(path, _discipline(file), _sections(file, painters))
-        except OSError as error:
-            raise OutputError(f"cannot write {path}: {error.strerror}") from error
+        target = OneFile(str(path), {})
+        with target.draft() as draft:  # hidden until it is whole, because a job may be watching the folder
+            _write_message(draft, _discipline(file), _sections(file, painters))
+            target.check_replaceable(partial(_is_sample, path, draft), _NO_SAMPLE)
         paths.append(path)
     return paths
 
 
-def _write_message(path: Path, discipline: int, body: Iterable[bytes]) -> None:
-    """Write one message as a file. It has a hidden name until it is whole, because a job may be watching the folder."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as stream:
-            stream.write(sections.indicator(discipline, 0))
-            stream.writelines(body)
-            length = stream.tell()
-            stream.seek(0)
-            stream.write(sections.indicator(discipline, length))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _write_message(path: str, discipline: int, body: Iterable[bytes]) -> None:
+    with open(path, "wb") as stream:
+        stream.write(sections.indicator(discipline, 0))
+        stream.writelines(body)
+        length = stream.tell()
+        stream.seek(0)
+        stream.write(sections.indicator(discipline, length))
+
+
+def _is_sample(path: Path, draft: str, file: FileEnds) -> bool:
+    """Whether an earlier file is surely made up. A full-size sample has the name and the headers of a real forecast."""
+    blocks = (block for product in PRODUCTS.values() for blocks in product.series.values() for block in blocks)
+    small_grids = (block.grid.coarser(block.coarsening) for block in blocks if block.coarsening > 1)
+    is_small = any(sections.grid_definition(grid) in file.head[:_HEADER_BYTES] for grid in small_grids)
+    return is_small or filecmp.cmp(path, draft, shallow=False)
 
 
 def _discipline(file: SampleFile) -> int:

@@ -24,12 +24,17 @@ from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
 from gpudecode.sinks.rows import MICROSECONDS_A_SECOND, RowEncoder, Rows, repeated_texts, wrapped
 from gpudecode.sinks.table_schema import schema_of
+from gpudecode.storage.one_file import FileEnds
 from gpudecode.zones import in_zone
 
 EXCEL_ROWS = 1 << 20  # with the header
 
 _HEADER = re.compile(re.escape(BOM_UTF8) + rb"(group,)?init_time,valid_time,lead_minutes,member,level,[\w,]+\r\n")
-_FIRST_ROW = re.compile(rb'("\w+",)?-?\d+-\d\d-\d\d \d\d:\d\d:\d\d,|$')  # Excel saves times in another form
+_TEXT = rb'"(?:[^"]|"")*"'
+_TIME = rb"-?\d+-\d\d-\d\d \d\d:\d\d:\d\d"
+_NUMBER = rb"(?:-?(?:\d+(?:\.\d*[1-9])?(?:e[-+]?\d+)?|inf)|nan)?"
+_SPELLINGS = {b"group": _TEXT, b"site": _TEXT, b"init_time": _TIME, b"valid_time": _TIME}
+_LONGEST_ROW = 1 << 16  # bytes
 _ROWS_AT_ONCE = 1 << 14  # whose text is held
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -54,9 +59,17 @@ class CsvFile:
         self._file.write(BOM_UTF8 + ",".join(self._schema.names).encode() + b"\r\n")
 
     @staticmethod
-    def is_own(head: bytes) -> bool:
-        header = _HEADER.match(head)
-        return bool(header and _FIRST_ROW.match(head, header.end()))
+    def is_own(file: FileEnds) -> bool:
+        """CSV has no room for a mark. Excel, pandas and editors give themselves away by how they spell a row."""
+        header = _HEADER.match(file.head)
+        if header is None or not file.tail.endswith(b"\r\n"):
+            return False
+        row = _row_pattern(header[0].removeprefix(BOM_UTF8).split(b","))
+        position = header.end()
+        while found := row.match(file.head, position):
+            position = found.end()
+        is_cut_short = not file.head.endswith(file.tail)  # the head then ends in the middle of a row
+        return position == len(file.head) or (is_cut_short and len(file.head) - position < _LONGEST_ROW)
 
     def encoder(self, shard: Shard, geometry: Geometry) -> RowEncoder:
         return RowEncoder(self._schema, shard, geometry)
@@ -107,6 +120,10 @@ class CsvFile:
         self._guarded |= changing
         guarded = [f"'{name}" if name in changing else name for name in names]
         return repeated_texts(guarded, 1).take(distinct.indices)
+
+
+def _row_pattern(columns: list[bytes]) -> re.Pattern[bytes]:
+    return re.compile(b",".join(_SPELLINGS.get(name.strip(), _NUMBER) for name in columns) + b"\r\n")
 
 
 @lru_cache(maxsize=1 << 16)

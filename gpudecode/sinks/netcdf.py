@@ -24,13 +24,18 @@ from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks import cf, netcdf_axes
 from gpudecode.statistics import Values
+from gpudecode.storage.one_file import FileEnds
 from gpudecode.version import FORMAT_VERSION, VERSION
 
 _DEFLATE_LEVELS = {"fast": 1, "small": 6, "none": 0}
 _POSITIONS_A_CHUNK = 1 << 18
 _NO_CACHE = 1  # bytes; the default is 64 MB for every variable
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_MARK = b"gpudecode_format_version"
+# Attributes survive a copy by xarray, so they cannot show that a file is ours. These bytes follow the end of HDF5's
+# own data. Readers ignore them, no copy has them, and HDF5 cuts them off when it changes the file.
+_TRAILER = b"\nwritten by gpudecode, trailer version 1\n"
+# Release 1.1.0 wrote no trailer. xarray shortens these units of time, and cdo and NCO sign their work.
+_MARKS_OF_1_1 = (b"gpudecode 1.1.0, from GRIB2", b"seconds since 1970-01-01 00:00:00")
+_MARKS_OF_OTHERS = (b"Climate Data Operators", b"netCDF Operators")
 
 
 class _Chunk(NamedTuple):
@@ -78,6 +83,7 @@ class NetcdfFile:
     """Writes one NetCDF file, as `WholeFile` describes it."""
 
     def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
+        self._path = path
         self._groups = groups
         self._level = _DEFLATE_LEVELS[compression]
         with _as_os_error():
@@ -90,8 +96,11 @@ class NetcdfFile:
             self._file = h5py.File(path, "r+", locking=False)
 
     @staticmethod
-    def is_own(head: bytes) -> bool:
-        return head.startswith(_SIGNATURE) and _MARK in head
+    def is_own(file: FileEnds) -> bool:
+        if file.tail.endswith(_TRAILER):
+            return True
+        is_signed_by_others = any(mark in file.head for mark in _MARKS_OF_OTHERS)
+        return all(mark in file.head for mark in _MARKS_OF_1_1) and not is_signed_by_others
 
     def encoder(self, shard: Shard, geometry: Geometry) -> _ChunkEncoder:
         return _ChunkEncoder(shard, geometry, self._level)
@@ -121,6 +130,8 @@ class NetcdfFile:
     def close(self) -> None:
         with _as_os_error():
             self._file.close()
+        with open(self._path, "ab") as file:
+            file.write(_TRAILER)
 
     def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
         """Write all that describes a group, and create its variables."""

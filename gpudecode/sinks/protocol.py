@@ -11,6 +11,7 @@ from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks.shapes import ChunkSizes
 from gpudecode.statistics import Values
+from gpudecode.storage.one_file import FileEnds
 
 
 class Document(NamedTuple):
@@ -158,8 +159,8 @@ class WholeFile(Protocol):
     ) -> None: ...
 
     @staticmethod
-    def is_own(head: bytes) -> bool:
-        """Whether gpudecode wrote the file that begins so, which may then be replaced without asking."""
+    def is_own(file: FileEnds) -> bool:
+        """Whether a file is as gpudecode wrote it, and so may be replaced without asking."""
         ...
 
     def encoder(self, shard: Shard, geometry: Geometry) -> Encoder: ...

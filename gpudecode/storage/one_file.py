@@ -1,21 +1,35 @@
-"""An output that is one file, on any store. Readers see the old file or the new one, and never a part."""
+"""An output that is one file, on any store. Readers see the old file or the new one, and never a part.
+
+gpudecode deletes or replaces only what it has written, and never what the job reads. This module keeps that rule for
+single files: tables, reports, pictures and samples. `ledger/erasure.py` keeps it for folders.
+"""
 
 import glob
 import os
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
-from gpudecode.errors import OutputError, UsageError
+from gpudecode.errors import UsageError
 from gpudecode.storage.filesystems import file_system
 from gpudecode.storage.options import Options
-from gpudecode.storage.retries import StorageError, explain, with_retries
-from gpudecode.storage.store import Store, has_atomic_writes
+from gpudecode.storage.retries import StorageError, with_retries
+from gpudecode.storage.store import Store, copy_permissions, has_atomic_writes, output_error
 from gpudecode.storage.urls import display_name, local_path
 
 _ABANDONED_SECONDS = 3600  # since a draft was last written to
+_HEAD_BYTES = 1 << 20
+_TAIL_BYTES = 256
+
+
+class FileEnds(NamedTuple):
+    """The first and the last bytes of a file, which tell who wrote it."""
+
+    head: bytes
+    tail: bytes
 
 
 class OneFile:
@@ -30,22 +44,33 @@ class OneFile:
         if self._path and os.path.exists(self._path) and not os.path.isfile(self._path):
             raise UsageError(f"{self.name} is a folder or a device; this format is written as one file")
 
-    def head(self, length: int) -> bytes:
-        """The first bytes of the file; none if it is not there."""
-        return Store(self._url, self._options).read_range("", 0, length)
+    def check_replaceable(self, is_own: Callable[[FileEnds], bool], refusal: str) -> bool:
+        """Raise UsageError if the file holds something that is not ours. Returns whether there is an earlier file."""
+        store = Store(self._url, self._options)
+        head = store.read_range("", 0, _HEAD_BYTES)
+        if not head:
+            return False
+        tail = head[-_TAIL_BYTES:]
+        if len(head) == _HEAD_BYTES:
+            tail = store.read_range("", store.sizes_of([""]).get("", _TAIL_BYTES) - _TAIL_BYTES, _TAIL_BYTES)
+        if not is_own(FileEnds(head, tail)):
+            raise UsageError(f"{self.name} exists, and {refusal}")
+        return True
 
     @contextmanager
-    def draft(self) -> Iterator[str]:
-        """A local path to write to. If the block ends well, that becomes the file."""
+    def draft(self, *, make_folder: bool = True) -> Iterator[str]:
+        """A local path to write to. If the block ends well, that becomes the file, with the earlier permissions."""
         folder, name = os.path.split(self._path or os.path.join(tempfile.gettempdir(), "gpudecode"))
         prefix = os.path.join(folder, f".{name[:40]}.")  # listings pass over hidden files
         path = f"{prefix}{uuid.uuid4().hex[:8]}.part"
         _remove_abandoned(prefix)
         try:
             with self._failing():
-                os.makedirs(folder, exist_ok=True)
-                with open(path, "xb"):  # a wrong place shows before the work is done
-                    pass
+                if make_folder:
+                    os.makedirs(folder, exist_ok=True)
+                # A wrong place shows before the work is done. The earlier file may be private, so its draft is too.
+                is_new = self._path and not os.path.exists(self._path)
+                os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 if is_new else 0o600))
                 yield path
                 if self._path:
                     _put_in_place(path, self._path)
@@ -71,7 +96,7 @@ class OneFile:
         try:
             yield
         except (StorageError, OSError) as error:
-            raise OutputError(f"{self.name}: cannot write: {explain(error, self._options)}") from None
+            raise output_error(f"{self.name}: cannot write", error, self._options) from None
 
 
 def _remove_abandoned(prefix: str) -> None:
@@ -85,4 +110,5 @@ def _remove_abandoned(prefix: str) -> None:
 def _put_in_place(draft: str, path: str) -> None:
     with open(draft, "rb") as file:
         os.fsync(file.fileno())
+    copy_permissions(path, draft)
     os.replace(draft, path)

@@ -3,13 +3,14 @@
 import copy
 import errno
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeVar
 
-from gpudecode.errors import OutputError
+from gpudecode.errors import DiskFullError, OutputError
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import file_system, protocols
 from gpudecode.storage.folders import HADOOP_MARKER, Folders
@@ -169,7 +170,7 @@ class Store:
             with tempfile.TemporaryFile() if self.remote else open(path, "w+b") as file:
                 yield Draft(file, publish)
         except OSError as error:
-            raise OutputError(f"{self.name}/{key}: cannot write: {explain(error, self._options)}") from None
+            raise output_error(f"{self.name}/{key}: cannot write", error, self._options) from None
         finally:
             if not self.remote:
                 with suppress(OSError):
@@ -274,6 +275,7 @@ class Store:
         folders = [os.path.dirname(target)]
         while not os.path.isdir(folders[-1]):  # each new folder is an entry in the one above
             folders.append(os.path.dirname(folders[-1]))
+        copy_permissions(target, path)
         for attempts_left in reversed(range(_RENAMES)):
             try:
                 self._make_parent(target)
@@ -333,7 +335,7 @@ class Store:
             yield
         except (StorageError, OSError) as error:
             place = f"{self.name}/{key}" if key and not key.startswith(LEDGER) else self.name
-            raise OutputError(f"{place}: cannot {verb}: {explain(error, self._options)}") from None
+            raise output_error(f"{place}: cannot {verb}", error, self._options) from None
 
 
 class Draft:
@@ -353,6 +355,25 @@ class Draft:
 def has_atomic_writes(system: Any) -> bool:
     """Whether a remote file system shows an object only once all of it has come."""
     return not _ATOMIC_PROTOCOLS.isdisjoint(protocols(system))
+
+
+def output_error(action: str, error: Exception, options: Options) -> OutputError:
+    """The error for an action on an output that has failed."""
+    is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return (DiskFullError if is_full else OutputError)(f"{action}: {explain(error, options)}")
+
+
+def copy_permissions(earlier: str, draft: str) -> None:
+    """Give a draft the owner, group and mode of the local file that it replaces, as far as this user may."""
+    try:
+        status = os.stat(earlier)
+    except OSError:
+        return
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(OSError):
+            os.chown(draft, owner, group)
+    with suppress(OSError):  # some file systems have no modes
+        os.chmod(draft, stat.S_IMODE(status.st_mode))
 
 
 def _release_cache(file: IO[bytes]) -> None:

@@ -3,6 +3,8 @@
 import hashlib
 import os
 import re
+from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from gpudecode.errors import UsageError
@@ -68,6 +70,41 @@ def display_name(url: str) -> str:
 def lies_in(url: str, folder: str) -> bool:
     """Whether a URL is a folder, or anything below it."""
     return f"{display_name(url)}/".startswith(f"{folder}/")
+
+
+def leading_into(urls: Iterable[str], place: str) -> Iterator[str]:
+    """The URLs that lead to a file or a folder, or below it, by any link, mount or other name of its protocol."""
+    name = _real_name(place)
+    identity = _identity(name)
+
+    @cache
+    def is_within(path: str) -> bool:
+        parent = os.path.dirname(path)
+        return _identity(path) == identity or (parent != path and is_within(parent))
+
+    for url in urls:
+        real = _real_name(url)
+        if lies_in(real, name) or (identity and "://" not in real and is_within(real)):
+            yield url
+
+
+def _real_name(url: str) -> str:
+    """The name of what a URL finally reads: past the caches and archives of a chain, and past links."""
+    if "://" in url and not is_http(url):
+        url = url.rpartition("::")[2]
+    path = local_path(url)
+    if path is not None:
+        return os.path.realpath(path)
+    protocol, separator, rest = display_name(url).partition("://")
+    return next((names[0] for names in (S3, GCS, AZURE, SFTP) if protocol in names), protocol) + separator + rest
+
+
+def _identity(path: str) -> tuple[int, int] | None:
+    """The device and the inode of a local file or folder that exists."""
+    if "://" in path or not os.path.exists(path):
+        return None
+    status = os.stat(path)
+    return status.st_dev, status.st_ino
 
 
 def redact(url: str) -> str:

@@ -52,7 +52,7 @@ def test_one_run_lies_at_the_root_along_plain_time_with_the_values_of_eccodes(co
         found = by_number[field.code[1:]].sel(time=field.init_time + field.lead_time, member=field.member)
         assert_agrees(found.values, field)
     with netCDF4.Dataset(path) as file:
-        assert (file.data_model, file.Conventions, file.gpudecode_format_version) == ("NETCDF4", "CF-1.11", 2)
+        assert (file.data_model, file.Conventions, file.gpudecode_format_version) == ("NETCDF4", "CF-1.11", 3)
         assert file["pressure_msl"].filters()["zlib"]
 
 
