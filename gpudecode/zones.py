@@ -2,7 +2,6 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from difflib import get_close_matches
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -10,6 +9,8 @@ from gpudecode.errors import UsageError
 
 _OFFSET = re.compile(r"(?:utc)?(?P<sign>[+-])(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?")
 _OTHER_NAMES = {"jst": "Asia/Tokyo", "utc": "", "z": ""}
+_CONTINENTS = ("africa/", "america/", "asia/", "atlantic/", "europe/", "indian/", "pacific/", "australia/")
+_NO_CITIES = ("north", "south", "west", "act", "nsw", "lhi")  # old names of Australia's zones
 _NOT_ZONES = {"localtime", "Factory"}  # the first would mean another zone on each machine
 
 
@@ -22,15 +23,28 @@ def parse_timezone(value: Any) -> str:
         return _OTHER_NAMES[text.lower()]
     offset = _OFFSET.fullmatch(text.lower())
     if offset:
-        spelled = f"{offset['sign']}{int(offset['hours']):02}:{offset['minutes'] or '00'}"
+        spelled = _spelled(offset)
         return "" if spelled.endswith("00:00") else spelled
     names = {name.lower(): name for name in available_timezones() - _NOT_ZONES}
     if text.lower() in names:
         return names[text.lower()]
-    cities = [name for name in names if name.endswith(f"/{text.lower()}")]
-    nearest = cities or get_close_matches(text.lower(), names, 1)
-    example = names[nearest[0]] if nearest else "Asia/Tokyo"
-    raise UsageError(f"--timezone: {text!r} is no time zone; write it as {example}, or as an offset such as +09:00")
+    raise UsageError(f"--timezone: {text!r} is no time zone; {_advice(text.lower(), names)}")
+
+
+def _advice(text: str, names: dict[str, str]) -> str:
+    """How to write a zone. A similar name is never offered: KST is not MST, and Etc/GMT+9 is nine hours behind UTC."""
+    offset = _OFFSET.fullmatch(text.replace(" ", "").replace("gmt", "utc"))
+    if offset:
+        return f"write it as {_spelled(offset)}"
+    city = text.replace(" ", "_")
+    zones = [zone for name, zone in names.items() if name.startswith(_CONTINENTS) and f"/{name}".endswith(f"/{city}")]
+    if len(zones) == 1 and city not in _NO_CITIES:
+        return f"write it as {zones[0]}"
+    return "give its IANA name, in the form Area/City, or its offset from UTC, in the form +HH:MM"
+
+
+def _spelled(offset: re.Match[str]) -> str:
+    return f"{offset['sign']}{int(offset['hours']):02}:{offset['minutes'] or '00'}"
 
 
 def zone_of(spelling: str) -> tzinfo:
@@ -47,3 +61,8 @@ def zone_of(spelling: str) -> tzinfo:
 def in_zone(time: datetime, spelling: str) -> datetime:
     """A time that is in UTC and has no zone, as the clocks of a zone show it."""
     return time.replace(tzinfo=UTC).astimezone(zone_of(spelling))
+
+
+def is_ambiguous(time: datetime) -> bool:
+    """Whether the clocks of a time's zone show that time twice, as when summer time ends."""
+    return time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset()

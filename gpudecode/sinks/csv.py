@@ -25,7 +25,7 @@ from gpudecode.phrases import brief_list
 from gpudecode.sinks.rows import MICROSECONDS_A_SECOND, RowEncoder, Rows, repeated_texts, wrapped
 from gpudecode.sinks.table_schema import schema_of
 from gpudecode.storage.one_file import FileEnds
-from gpudecode.zones import in_zone
+from gpudecode.zones import in_zone, is_ambiguous
 
 EXCEL_ROWS = 1 << 20  # with the header
 
@@ -54,6 +54,7 @@ class CsvFile:
         self._timezone = timezone
         self._rows = 0
         self._guarded: set[str] = set()
+        self._ambiguous: set[str] = set()  # the clock times that stand for two moments
         self._options = pyarrow.csv.WriteOptions(include_header=False, eol="\r\n")
         self._file = open(path, "wb")  # noqa: SIM115
         self._file.write(BOM_UTF8 + ",".join(self._schema.names).encode() + b"\r\n")
@@ -83,6 +84,11 @@ class CsvFile:
     def notices(self) -> Iterator[str]:
         if not self._timezone:
             yield "the times in the file are in UTC; --timezone gives those of another zone, such as Asia/Tokyo"
+        if self._ambiguous:
+            yield (
+                f"the clocks of {self._timezone} show {brief_list(sorted(self._ambiguous), 5)} twice, as summer time "
+                "ends, so two rows can have the same times. UTC or an offset, as in --timezone +01:00, keeps them apart"
+            )
         if self._guarded:
             names = brief_list(sorted(self._guarded), 5)
             yield f"written with an apostrophe in front, so that Excel keeps them as text: {names}"
@@ -108,7 +114,9 @@ class CsvFile:
     def _clock_times(self, times: pa.Array) -> pa.Array:
         distinct = pc.dictionary_encode(times.cast(pa.int64()))
         utc = (from_seconds(time // MICROSECONDS_A_SECOND) for time in distinct.dictionary.to_pylist())
-        shown = [in_zone(time, self._timezone).replace(tzinfo=None) for time in utc]
+        local = [in_zone(time, self._timezone) for time in utc]
+        self._ambiguous.update(f"{time:%Y-%m-%d %H:%M}" for time in filter(is_ambiguous, local))
+        shown = [time.replace(tzinfo=None) for time in local]
         return wrapped(pa.timestamp("s"), np.array(shown, "datetime64[s]").view(np.int64)).take(distinct.indices)
 
     def _as_text(self, sites: pa.Array) -> pa.Array:

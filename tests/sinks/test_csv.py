@@ -13,6 +13,7 @@ import gpudecode
 from gpudecode.sinks.csv import excel_would_change
 from gpudecode.zones import parse_timezone, zone_of
 from tests.support import messages as m
+from tests.support.forecasts import deliver
 from tests.support.reference import read_expected
 
 CHANGED = ["=1+1", "+81", "-5m", "@home", "\t=A1", " =1", "'x", "007", "1-2", "1/2", "3月4日", "1E5", "12:30"]
@@ -107,3 +108,28 @@ def test_spellings_of_zones():
     for zone in ("Tokyo", "Asia/Tokio", "../etc/passwd", "localtime", "+25"):
         with pytest.raises(gpudecode.UsageError, match="is no time zone"):
             parse_timezone(zone)
+
+
+@pytest.mark.parametrize(
+    ("typed", "hint"),
+    [
+        ("GMT+9", "+09:00"),
+        ("GMT-3:30", "-03:30"),
+        ("UTC +9", "+09:00"),
+        ("new york", "America/New_York"),
+        ("Tokyo", "Asia/Tokyo"),
+        *((typed, None) for typed in ("KST", "CEST", "Asia/Osaka", "Eastern", "West", "Etc/GMT+15")),
+    ],
+)
+def test_the_hint_for_a_zone_is_right_or_absent(typed, hint):
+    with pytest.raises(gpudecode.UsageError) as error:
+        parse_timezone(typed)
+    advice = str(error.value).partition("; ")[2]
+    assert advice == f"write it as {hint}" if hint else "write it as" not in advice
+
+
+@pytest.mark.parametrize(("zone", "is_told"), [("Europe/Berlin", True), ("+01:00", False), ("Asia/Tokyo", False)])
+def test_an_hour_that_the_clocks_show_twice_gets_a_notice(inbox, tmp_path, zone, is_told):
+    deliver(inbox / "a", run=102, steps=[23, 24, 25, 26])  # summer time ends on 25 October 2026 at 01:00 UTC
+    notices = gpudecode.run(inbox, tmp_path / "out.csv", timezone=zone).notices
+    assert ["show 2026-10-25 02:00 twice" in notice for notice in notices] == [True] * is_told
