@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.errors import UsageError
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 REQUESTS_AT_ONCE = 32
+USE_SPAWN = 'start processes with "spawn", as in multiprocessing.get_context("spawn")'
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -54,13 +56,20 @@ def _memory_limit_files() -> Iterator[Path]:
 def map_ahead(pool: Executor, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
     """Results in order, with at most `ahead` of them under way or waiting."""
     pending: deque[Future[R]] = deque()
+    process = os.getpid()
+
+    def oldest_result() -> R:
+        if os.getpid() != process:  # the threads have stayed in the parent
+            raise UsageError(f"a forked process cannot go on with what its parent has begun to read; {USE_SPAWN}")
+        return pending.popleft().result()
+
     try:
         for item in items:
             if len(pending) >= ahead:
-                yield pending.popleft().result()
+                yield oldest_result()
             pending.append(pool.submit(function, item))
         while pending:
-            yield pending.popleft().result()
+            yield oldest_result()
     finally:
         for future in pending:
             future.cancel()

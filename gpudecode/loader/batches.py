@@ -1,5 +1,6 @@
 """Makes batches on threads, ahead of the one who takes them."""
 
+import os
 import warnings
 from collections import deque
 from collections.abc import Generator, Iterable
@@ -70,6 +71,7 @@ class BatchMaker:
         ahead = max(min(for_all_threads, _MOST_BYTES_AHEAD // self._batch_bytes), 2)
         under_way: deque[_UnderWay] = deque()
         pool = ThreadPoolExecutor(threads, "gpudecode-loader")
+        process = os.getpid()
         try:
             for draws in batches:
                 under_way.append(self._start(draws, pool, threads))
@@ -78,7 +80,8 @@ class BatchMaker:
             while under_way:
                 yield self._finish(under_way.popleft())
         finally:
-            pool.shutdown(cancel_futures=True)
+            if os.getpid() == process:  # in a forked child, a thread of the parent may hold a lock of the pool for good
+                pool.shutdown(cancel_futures=True)
 
     def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> _UnderWay:
         count = len(draws.samples)

@@ -235,13 +235,17 @@ class Loader:
             _logger.warning("%s", f"epoch {epoch} comes again, in the same order; call set_epoch before each epoch")
 
     def _counting(self, epoch: int, first: int) -> Iterator[Batch]:
-        numbers = range(first, len(self))
-        with closing(self._batches(epoch, numbers, None)) as batches:
-            for number in numbers:
-                self._reached = (epoch, number)
-                batch = next(batches)
-                self._reached = (epoch, number + 1) if number + 1 < len(self) else None
-                yield batch
+        """The batches from `first` on. A process that is forked in mid-pass goes on with threads of its own."""
+        number = first
+        while number < len(self):
+            process = os.getpid()
+            with closing(self._batches(epoch, range(number, len(self)), None)) as batches:
+                while number < len(self) and os.getpid() == process:
+                    self._reached = (epoch, number)
+                    batch = next(batches)
+                    number += 1
+                    self._reached = (epoch, number) if number < len(self) else None
+                    yield batch
 
     def _batches(self, epoch: int, numbers: range, worker: Worker | None) -> Generator[Batch, None, None]:
         settings = self._settings

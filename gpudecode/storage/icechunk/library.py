@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from gpudecode.errors import OutputError, UsageError
+from gpudecode.parallel import USE_SPAWN
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import explain
 
@@ -26,6 +27,17 @@ if "ICECHUNK_LOG" not in os.environ:  # it warns of concurrent commits on a loca
     icechunk.set_logs_filter("error")
 
 
+_first_user: int | None = None  # the process in which Icechunk has started its threads
+
+
+def refuse_after_fork() -> None:
+    """Call this before any use of Icechunk. A forked child has none of its threads, and would wait for ever."""
+    global _first_user
+    _first_user = _first_user or os.getpid()
+    if _first_user != os.getpid():
+        raise UsageError(f"a forked process cannot use an index once its parent has used one; {USE_SPAWN}")
+
+
 def cause_of(error: Exception, options: Options) -> str:
     """An error of Icechunk on one line, without secrets and without its call stack.
 
@@ -42,6 +54,7 @@ def cause_of(error: Exception, options: Options) -> str:
 @contextmanager
 def failing(name: str, verb: str, options: Options) -> Iterator[None]:
     """Turn what Icechunk raises within the block into an OutputError."""
+    refuse_after_fork()
     try:
         yield
     except (icechunk.IcechunkError, icechunk.ConflictError) as error:
