@@ -15,7 +15,8 @@ from gpudecode.ledger.lock import planner_lock
 from gpudecode.ledger.opening import check_same_options, refusal
 from gpudecode.ledger.reading import decode_text
 from gpudecode.request.request import Request
-from gpudecode.storage.icechunk import is_repository
+from gpudecode.storage.icechunk import clear_unfinished_creation, is_repository
+from gpudecode.storage.icechunk.access import check_writable
 from gpudecode.storage.icechunk.repository import Repository
 from gpudecode.storage.icechunk.transaction import Transaction
 from gpudecode.storage.options import Options
@@ -71,12 +72,13 @@ def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[
     """The ledger of a new or existing index, under the planner's lock. To overwrite is to start from an empty one."""
     options = request.resources.output_storage
     store = Store(request.output, options)
-    if not is_repository(store):
-        if store.children() != []:
-            raise refusal(store, "is no index, and is not empty")
+    check_writable(request.output, options)
+    if clear_unfinished_creation(store):
         Repository(request.output, options, create=True)
-    else:
+    elif is_repository(store):
         _check_is_ours(store, Repository(request.output, options), overwrite=request.overwrite)
+    else:
+        raise refusal(store, "is no index, and is not empty")
 
     with planner_lock(store, notify) as check_lock:
         repository = Repository(request.output, options)  # as it is now that nobody else can change it

@@ -1,6 +1,8 @@
 """Tells Icechunk how to reach a folder or a bucket, from the options that fsspec takes for it."""
 
 import os
+import re
+import ssl
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -15,6 +17,8 @@ from gpudecode.storage.options import Options
 from gpudecode.storage.urls import local_path, redact
 
 _S3 = ("s3://", "s3a://")
+_AMAZON = re.compile(r"https?://s3(\.[a-z0-9-]+)?\.amazonaws\.com(\.cn)?")
+_NEEDED_TO_READ = ("SSECustomer", "ExpectedBucketOwner")
 _DEFAULT_REGION = "us-east-1"
 _CREDENTIALS_LAST = timedelta(minutes=5)  # botocore renews a role's well before they have less than that left
 
@@ -45,6 +49,18 @@ def check_reachable(url: str) -> None:
         raise UsageError(
             f"{redact(url)}: an index and its sources are local or on S3; gpudecode run reads other stores"
         )
+
+
+def check_writable(url: str, options: Options) -> None:
+    """Refuse the settings of new objects, such as their encryption. Icechunk would write its own without them."""
+    if local_path(url) is None:
+        bucket, _ = _split(url)
+        system, _ = file_system(url, options)
+        if system.s3_additional_kwargs:
+            remedy = "Make that the bucket's default and leave the option out, or use a packed store"
+            raise _cannot_pass_on(
+                bucket, [f"s3_additional_kwargs.{name}" for name in system.s3_additional_kwargs], remedy
+            )
 
 
 def prefix_of(folder: str) -> str:
@@ -109,20 +125,47 @@ class _S3Access:
 
     def __init__(self, bucket: str, options: Options) -> None:
         system, _ = file_system(f"s3://{bucket}", options)
-        self.server: dict[str, Any] = {"region": _region_of(bucket, system), "requester_pays": bool(system.req_kw)}
-        endpoint = (
-            system.endpoint_url
-            or system.client_kwargs.get("endpoint_url")
-            or os.environ.get("AWS_ENDPOINT_URL_S3")
-            or os.environ.get("AWS_ENDPOINT_URL")
-        )
-        if endpoint:
-            self.server |= {
-                "endpoint_url": endpoint,
-                "allow_http": endpoint.startswith("http:"),
-                "force_path_style": True,
-            }
+        client = system.s3.meta  # botocore has resolved the options, the environment and the profile
+        is_amazons = _AMAZON.fullmatch(client.endpoint_url) is not None
+        addressing = (client.config.s3 or {}).get("addressing_style")
+        _refuse_unknown_to_icechunk(bucket, system, client.endpoint_url)
+
+        self.server: dict[str, Any] = {
+            "region": _region_of(bucket, system),
+            "requester_pays": bool(system.req_kw),
+            "force_path_style": addressing == "path" if is_amazons else addressing != "virtual",
+        }
+        if not is_amazons:
+            self.server |= {"endpoint_url": client.endpoint_url, "allow_http": client.endpoint_url.startswith("http:")}
         self.credentials = _credentials_of(system)
+
+
+def _refuse_unknown_to_icechunk(bucket: str, system: Any, endpoint: str) -> None:
+    """Refuse the settings for reading that Icechunk would drop."""
+    settings = [name for name in ("proxies", "client_cert") if system.config_kwargs.get(name)]
+    settings += [name for name in system.s3_additional_kwargs if name.startswith(_NEEDED_TO_READ)]
+    if system.storage_options.get("session"):
+        settings.append("session")
+    if settings:
+        raise _cannot_pass_on(bucket, settings)
+
+    if not endpoint.startswith("https:"):
+        return
+    bundle = system.client_kwargs.get("verify", system.session.get_config_variable("ca_bundle"))
+    if bundle is False:
+        raise _cannot_pass_on(bucket, ["verify=false"])
+    trusted = ssl.get_default_verify_paths().cafile  # SSL_CERT_FILE, or the system's, as in Icechunk
+    if bundle not in (None, True) and os.path.realpath(bundle) != os.path.realpath(trusted or ""):
+        raise UsageError(
+            f"s3://{bucket}: Icechunk, which reads and writes an index, takes a CA bundle neither from verify nor from "
+            f"AWS's settings. Set the environment variable SSL_CERT_FILE={bundle} as well"
+        )
+
+
+def _cannot_pass_on(bucket: str, settings: Iterable[str], remedy: str = "Use a packed store") -> UsageError:
+    return UsageError(
+        f"s3://{bucket}: Icechunk, which reads and writes an index, takes no {', '.join(settings)}. {remedy}"
+    )
 
 
 def _credentials_of(system: Any) -> dict[str, Any]:
