@@ -22,6 +22,7 @@ os.environ.update(
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
     NO_GCE_CHECK="true",
+    FSSPEC_GS='{"token": "anon", "endpoint_url": "http://127.0.0.1:1"}',  # for a command that lacks the mock's options
     GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",  # or gcsfs asks for each bucket's kind over gRPC, which no mock speaks
 )
 

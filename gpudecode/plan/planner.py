@@ -155,6 +155,7 @@ class Planner:
             report_unmatched(intake.listing.unmatched, self.ledger.index, self._observer)
         self._files.note_listing(intake.listing.files)
         with self._observer.timing("scan"):
+            self._files.restate_etags(self.ledger.index)
             self._files.forgive_deleted(self.ledger.index)
             return scan_for_output(intake, self._files, self.ledger, new_fields, request, self._observer)
 

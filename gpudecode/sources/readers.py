@@ -183,4 +183,5 @@ def _check_unchanged(source: Source) -> None:
 
 
 def _has_changed(source: Source) -> bool:
-    return current_version(source.access) != (source.size, source.version)
+    version = current_version(source.access)
+    return version is None or not version.was_recorded_as(source.size, source.version)

@@ -79,7 +79,7 @@ class Folders:
     def _match_last_step(self, folder: str, step: str) -> list[Info]:
         """The files in a folder that match a step, and those below its subfolders that do."""
         stem = _before_wildcards(step)
-        if "s3" in self._protocols and stem:  # a bucket may hold millions of other keys
+        if "s3" in self._protocols and stem and not _lists_only_at_slashes(folder):  # there may be millions of keys
             return self._matching(self._keys(folder, stem), folder, [step])
         entries = [entry for entry in self._entries(folder) if self._is_named(entry, step)]
         return _files(entries) + _gather(self.files_below, _folder_names(entries))
@@ -136,6 +136,12 @@ def literal_root(pattern: str) -> str:
     """The folder in which the wildcards of a pattern begin."""
     folder, _, _ = _before_wildcards(pattern).rpartition("/")
     return folder
+
+
+def _lists_only_at_slashes(folder: str) -> bool:
+    """Whether a folder lies in a directory bucket of S3 Express, or behind an access point for one."""
+    bucket, _, _ = folder.lstrip("/").partition("/")
+    return bucket.endswith(("--x-s3", "--xa-s3"))
 
 
 def _before_wildcards(pattern: str) -> str:

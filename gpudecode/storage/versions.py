@@ -1,7 +1,9 @@
 """The version of a file: a text that changes when the file does. Ledgers keep it, so its spelling must stay."""
 
+from base64 import b64decode
+from contextlib import suppress
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 # What a file system tells of a file or folder, as fsspec has it: name, type, size and whatever else the store knows.
 # In a listing, ours may add `is_sketch` if the size or version has to be asked for, `is_link` for a symbolic link,
@@ -9,18 +11,47 @@ from typing import Any
 Info = dict[str, Any]
 
 UNKNOWN_SIZE = -1
+_FIRST_FIELD = 0x08  # the tag of a protocol buffer's field 1, if that is an integer
 CONTENT_DIGEST = "digest of the content"  # the key of a version that we work out, where the store tells none
 
 # What file systems call the version of a file, best first.
-_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "Last-Modified", "last_modified", "created")
+_VERSION_KEYS = ("generation", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "last_modified", "created")
 
 
-def remote_version(info: Info) -> tuple[int, str]:
-    """The size and version of a remote file. The version is empty if the store tells none."""
+class Version(NamedTuple):
+    """The size and the version that a file has now."""
+
+    size: int
+    label: str  # empty if the store tells none
+    etag: str = ""  # on Google Cloud Storage, where the label is the generation
+
+    def was_recorded_as(self, size: int, label: str | None) -> bool:
+        """Whether a ledger that has this size and label means this version.
+
+        Ledgers before format version 3 have the ETags of Google Cloud Storage, which change with a file's metadata too.
+        """
+        if size != self.size or label is None:
+            return False
+        return label == self.label or (bool(self.etag) and (label == self.etag or _generation_in(label) == self.label))
+
+
+def remote_version(info: Info) -> Version:
     version = next((info[key] for key in (*_VERSION_KEYS, CONTENT_DIGEST) if info.get(key)), "")
     if isinstance(version, datetime):
         version = version.timestamp()
     size = info.get("size")
     if size is None:
         size = UNKNOWN_SIZE
-    return size, str(version)
+    return Version(size, str(version), str(info.get("etag", "")) if info.get("generation") else "")
+
+
+def _generation_in(etag: str) -> str:
+    """The generation in one of Google's ETags: a protocol buffer in Base64, whose first field is that number."""
+    with suppress(ValueError):
+        tag, *octets = b64decode(etag, validate=True)
+        generation = 0
+        for place, octet in enumerate(octets if tag == _FIRST_FIELD else ()):
+            generation |= (octet & 0x7F) << (7 * place)
+            if octet < 0x80:
+                return str(generation)
+    return ""

@@ -1,5 +1,6 @@
 """Mocks of as much of Google Cloud Storage's JSON API and of Azure's Blob API as gcsfs and adlfs use here."""
 
+import base64
 import json
 import re
 import threading
@@ -17,6 +18,7 @@ _DATE = "Tue, 14 Jul 2026 00:00:00 GMT"
 class Blob(NamedTuple):
     content: bytes
     generation: int
+    metageneration: int = 1  # counts the changes of its metadata
 
 
 class Blobs:
@@ -25,7 +27,7 @@ class Blobs:
     def __init__(self):
         self.buckets = {}
         self.lock = threading.RLock()
-        self._generations = count(1)
+        self._generations = count(1_784_000_000_000_000)
 
     def put(self, bucket, name, content):
         with self.lock:
@@ -40,6 +42,15 @@ class Blobs:
                 names.add(prefix + "".join(rest.partition(delimiter)[:2]) if delimiter else name)
         left = sorted(name for name in names if name > after)
         return left[:PAGE], left[PAGE - 1] if len(left) > PAGE else ""
+
+
+def google_etag(blob):
+    """As Google spells it: a protocol buffer of the two generations, in Base64."""
+
+    def varint(number):
+        return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+    return base64.b64encode(b"\x08" + varint(blob.generation) + b"\x10" + varint(blob.metageneration)).decode()
 
 
 def _is_folder(name, prefix, delimiter):
@@ -99,7 +110,7 @@ class GoogleStorage(Blobs):
 
     def _resource(self, bucket, name):
         blob = self.buckets[bucket][name]
-        version = {"generation": str(blob.generation), "etag": f"C{blob.generation}="}
+        version = {"generation": str(blob.generation), "etag": google_etag(blob)}
         return {"kind": "storage#object", "bucket": bucket, "name": name, "size": str(len(blob.content))} | version
 
     @staticmethod
