@@ -82,8 +82,8 @@ class IndexedFiles:
         changed = set()
         for url, version in self.sources.versions(set(urls) - self._listed - self.outdated.keys()).items():
             record = self._index.files[url]
-            is_unread = record.version is None
-            if version is None or not (is_unread or version.was_recorded_as(record.size, record.version)):
+            is_unread_and_there = record.version is None and version is not None
+            if version != (record.size, record.version) and not is_unread_and_there:
                 changed.add(url)
                 self.outdated[url] = record.runs
                 self._index.set_file(url, FileRecord(size=0, version=None, failures=[]))

@@ -1,9 +1,12 @@
 """`gpudecode sort`: puts the axes of a store in order. `plan/sorting.py` says why a kill does no harm."""
 
-from gpudecode.errors import OutputError
+from contextlib import suppress
+
+from gpudecode.errors import GpudecodeError, OutputError
 from gpudecode.execute.reorder import stage_shard
 from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.ledger.block import Block, without_secrets
+from gpudecode.ledger.format_v3 import STAGING
 from gpudecode.ledger.index import Sorting
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.opening import open_planned
@@ -17,6 +20,7 @@ from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import OutputRequest
 from gpudecode.sinks.stored import DamagedObjectError
+from gpudecode.storage.store import LEDGER
 
 
 def sort(request: OutputRequest, observer: Observer) -> list[str]:
@@ -34,14 +38,27 @@ def sort(request: OutputRequest, observer: Observer) -> list[str]:
         unsorted = open_planned(request)  # a second view, which stays as it is
         sorting = Sorting(obsolete=[], staged=[])
         observer.begin("sort", sum(index.group(name).block_count for name in names))
-        for name in names:
-            _stage_group(unsorted.index.group(name), unsorted, ledger, sorting, observer)
-
-        index.sorting = sorting
-        index.seal = next_seal(index.seal, "sort")
-        ledger.commit()
+        try:
+            for name in names:
+                _stage_group(unsorted.index.group(name), unsorted, ledger, sorting, observer)
+            index.sorting = sorting
+            index.seal = next_seal(index.seal, "sort")
+            ledger.commit()
+        except BaseException:
+            _discard_staged(request, ledger)
+            raise
         finish_sort(ledger, request.resources.threads)
     return names
+
+
+def _discard_staged(request: OutputRequest, ledger: Ledger) -> None:
+    """Give back the room of a sort that has failed before its commit."""
+    with suppress(GpudecodeError):
+        ledger.check_ownership()
+        stored = open_planned(request)
+        if not stored.index.sorting:
+            stored.sweep({key for key, _ in stored.store.sizes(LEDGER)})
+            stored.store.prune(STAGING)
 
 
 def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting, observer: Observer) -> None:
@@ -53,9 +70,11 @@ def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting,
     sharding = Sharding(group, conversion.sink)
     stored = StoredCells(ledger.store, conversion)
 
+    old_block_of = {run: index // old.shard.init_time for index, run in enumerate(old.init_time)}
     for number in range(group.block_count):
         key = BlockKey(group.name, number)
-        old_keys = sorted({key, *old.blocks_of(group.runs_of(number))})
+        old_numbers = {number, *(old_block_of[run] for run in group.runs_of(number))}
+        old_keys = [BlockKey(group.name, old_number) for old_number in sorted(old_numbers)]
         old_blocks = {old_key: _read_sound_block(unsorted, old_key) for old_key in old_keys}
         block, moves = reordering.sorted_block(number, list(old_blocks.values()))
         sorting.obsolete.extend(old_blocks[key].sizes.keys() - block.sizes.keys())

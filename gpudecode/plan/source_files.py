@@ -15,9 +15,8 @@ from gpudecode.sources.scan import ScannedFile
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError
 from gpudecode.storage.urls import local_path
-from gpudecode.storage.versions import Version
 
-_Version = Version | None  # None if the file is gone
+_Version = tuple[int, str] | None  # the size and the version of a file, or None if it is gone
 
 
 class SourceFiles:
@@ -72,23 +71,13 @@ class SourceFiles:
         self._upload_deadlines[scanned.source] = time.monotonic() + patience
         return True
 
-    def restate_etags(self, index: Index) -> None:
-        """Record the listed files of Google Cloud Storage by their generations, where the ledger has their ETags."""
-        files = [file for file in self._listed.values() if file.etag]
-        index.files.prefetch(file.url for file in files)
-        for file in files:
-            record = index.files.get(file.url)
-            if record and not record.describes(file) and _version_of(file).was_recorded_as(record.size, record.version):
-                index.set_file(file.url, record._replace(version=file.version))
-
     def mark_gone(self, deliveries: list[Delivery], index: Index) -> None:
         """Mark the deliveries whose file has been deleted or replaced. If it comes back, it is scanned again."""
         present = [delivery for delivery in deliveries if not delivery.gone]
         versions = self.versions({delivery.source.url for delivery in present})
         for delivery in present:
             source = delivery.source
-            version = versions.get(source.url)
-            if source.url in versions and not (version and version.was_recorded_as(source.size, source.version)):
+            if source.url in versions and versions[source.url] != (source.size, source.version):
                 delivery.gone = True
                 if index.has_scanned(source):
                     index.scan_again(source.url)
@@ -110,13 +99,9 @@ class SourceFiles:
         unlisted = []
         for url in urls:
             if url in self._listed:
-                versions[url] = _version_of(self._listed[url])
+                versions[url] = self._listed[url].size, self._listed[url].version
             else:
                 unlisted.append(url)
         remote = [url for url in unlisted if local_path(url) is None]
         list(map_threads(ask, unlisted, min(len(remote), REQUESTS_AT_ONCE)))
         return versions
-
-
-def _version_of(file: Source) -> Version:
-    return Version(file.size, file.version, file.etag)

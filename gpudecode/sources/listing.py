@@ -20,7 +20,7 @@ from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.store import LEDGER
 from gpudecode.storage.urls import local_path, redact
-from gpudecode.storage.versions import Version, remote_version
+from gpudecode.storage.versions import remote_version
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -124,12 +124,12 @@ def _why_no_file(pattern: str) -> str:
     return _NO_MATCH if glob.has_magic(pattern) else _EMPTY_FOLDER
 
 
-def current_version(access: Access) -> Version | None:
+def current_version(access: Access) -> tuple[int, str] | None:
     """The size and version that a file has now, or None if it is gone."""
     try:
         local = local_path(access.url)
         if local is not None:
-            return Version(*local_version(with_retries(lambda: os.stat(local), {})))
+            return local_version(with_retries(lambda: os.stat(local), {}))
         system, path = file_system(*access)
         system.invalidate_cache(path)
         return remote_version(with_retries(lambda: system.info(path), access.options))

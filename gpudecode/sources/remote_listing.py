@@ -134,8 +134,7 @@ class RemoteLister:
 
     def _source(self, name: str, info: Info) -> Source:
         url = self._url_of(name)
-        size, version, etag = remote_version(info)
-        return Source(redact(url), size, version, Access(url, self._options), etag=etag)
+        return Source(redact(url), *remote_version(info), Access(url, self._options))
 
     def _url_of(self, name: str) -> str:
         """The URL of a listed name, with the protocol, host and chain that the pattern has."""

@@ -186,7 +186,8 @@ def _past_cache(cache: CacheLink) -> str:
         return uncached
     protocol, _, _ = split_url(cache.inner)
     system, path = file_system(cache.inner, cache.options.get(protocol, {}))
-    size, label, _ = remote_version(with_retries(partial(system.info, path), cache.options))
+    version = remote_version(with_retries(partial(system.info, path), cache.options))
+    size, label = version
     if not label:
         return uncached
 
@@ -195,7 +196,7 @@ def _past_cache(cache: CacheLink) -> str:
         if size not in (UNKNOWN_SIZE, target.tell()):
             raise StorageError(f"the store sent {target.tell():,} of {size:,} bytes")
 
-    return f"{cache.outer}::file://{cached_copy(cache.folder, redact(cache.inner), (size, label), download_whole)}"
+    return f"{cache.outer}::file://{cached_copy(cache.folder, redact(cache.inner), version, download_whole)}"
 
 
 def _why_not_opened(error: Exception, url: str, options: Options) -> str:
