@@ -1,6 +1,7 @@
-"""Holds the store as it is against the ledger."""
+"""Compares the stored objects with the ledger."""
 
 from collections import Counter
+from collections.abc import Collection
 from enum import Enum, auto
 
 from gpudecode.ledger.block import Block
@@ -56,10 +57,11 @@ class Audit:
     Look for receipts first. Otherwise a task that ends between the two looks seems to have damaged its objects.
     """
 
-    def __init__(self, ledger: Ledger, *, reads_everything: bool = False) -> None:
+    def __init__(self, ledger: Ledger, *, reads_everything: bool = False, may_be_absent: Collection[str] = ()) -> None:
         self.ledger_keys: set[str] | None = None  # all objects of the ledger, once the output is listed
         self.unverifiable = 0  # the objects that were read, and have no checksum on record
         self._ledger = ledger
+        self._may_be_absent = may_be_absent  # the objects of runs that are being dropped
         self._suspects: set[str] = set()  # the keys of objects to read even if their size is right
         self._reads_everything = reads_everything
         self._document_sizes: dict[str, int] = {}
@@ -135,7 +137,12 @@ class Audit:
                 for name in state.objects
                 if not self._is_sound(shard, state, name, sizes, key in block.pending, name in named_by_tasks)
             ]
-            newly_damaged += [name for name in state.damaged if name not in known_damage]
+            is_being_emptied = key in block.pending and not any(cell.is_confirmed for cell in state.cells.values())
+            newly_damaged += [
+                name
+                for name in state.damaged
+                if name not in known_damage and name not in self._may_be_absent and not is_being_emptied
+            ]
             if state.objects and sizes.keys().isdisjoint(state.objects):
                 block.shards[key] = state.vanished()
             repaired = {prefix + name for name in known_damage if name not in state.damaged}

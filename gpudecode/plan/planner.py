@@ -13,6 +13,7 @@ from gpudecode.plan.audit import Audit
 from gpudecode.plan.block_planner import BlockPlanner
 from gpudecode.plan.chunk_limits import check_chunks
 from gpudecode.plan.documents import publish_documents
+from gpudecode.plan.freeing import freeing
 from gpudecode.plan.holding import hold_inputs, release_inputs
 from gpudecode.plan.intake import Intake, take_in
 from gpudecode.plan.new_fields import NewFields
@@ -164,7 +165,7 @@ class Planner:
     ) -> None:
         ledger = self.ledger
         self._pending = PendingTasks(ledger, self._files.resolve)
-        with self._observer.timing("plan"):
+        with self._observer.timing("plan"), freeing(ledger, runs_to_drop) as freed:
             ledger.check_ownership()
             if ledger.must_erase and (foreign := ledger.erase()):
                 self._observer.notice(f"left in the output, as gpudecode did not write them: {brief_list(foreign, 5)}")
@@ -172,7 +173,7 @@ class Planner:
             # 1. See what has happened to the output since the last commit.
             has_receipts = self._pending.look_for_receipts()
             keys = self._unsettled_blocks(retry=retry)
-            audit = Audit(ledger)
+            audit = Audit(ledger, may_be_absent=freed)
             if lists_output or (retry and ledger.store.sizes_of([SUSPECTS])):
                 keys |= audit.list_output()
             self._leftovers = ledger.unnamed(audit.ledger_keys) if audit.ledger_keys else set()

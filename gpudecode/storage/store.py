@@ -41,6 +41,7 @@ class Store:
         self.name = display_name(url)
         self._options = options
         self._recorded: Mapping[str, int] = {}
+        self.make_room: Callable[[], None] | None = None  # called if a write finds the disk full, before a second try
         self.creates_exclusively = True  # if not, several who `create` an object at once may all succeed
         if self.folder is None:
             self._system, root = file_system(url, options)
@@ -106,6 +107,15 @@ class Store:
         if self.remote:
             self._upload(key, data)
             return
+        try:
+            self._write_locally(key, data)
+        except DiskFullError:
+            if self.make_room is None:
+                raise
+            self.make_room()
+            self._write_locally(key, data)
+
+    def _write_locally(self, key: str, data: bytes) -> None:
         with self.draft(key) as draft:
             draft.file.write(data)
             draft.publish()
