@@ -111,6 +111,9 @@ def status_lines(status: "Status") -> Iterator[str]:
     yield from (
         absent_members(name, group.absent_members) for name, group in status.groups.items() if group.absent_members
     )
+    for name, group in status.groups.items():
+        if group.absent_runs:
+            yield f"absent runs of {name}: {brief_list(group.absent_runs, 6)}"
     yield from (f"gap: {gap}" for group in status.groups.values() for gap in group.gaps)
     yield from (f"notice: {notice}" for notice in status.notices)
     if pending:
@@ -124,6 +127,9 @@ def _verdict(status: "Status") -> str:
     unfinished = len({run.init_time for run in status.runs if not run.complete})
     if unfinished:
         return f"up to date, but steps are missing in {counted(unfinished, 'run')}"
+    absent = {run for group in status.groups.values() for run in group.absent_runs}
+    if absent:
+        return f"up to date, but the series lacks {counted(len(absent), 'run')}"
     if any(group.gaps for group in status.groups.values()):
         return "up to date, but inputs are missing"
     return "complete"
@@ -135,7 +141,8 @@ def _newest_runs(status: "Status") -> Iterator[str]:
     rows = [("newest runs", "group", "age", "steps", "missing")]
     for name in status.groups:
         runs = [run for run in status.runs if run.group == name]
-        for run in reversed(runs[-_NEWEST_RUNS:]):
+        unfinished = [run for run in runs[:-_NEWEST_RUNS] if not run.complete]
+        for run in reversed(unfinished[-_NEWEST_RUNS:] + runs[-_NEWEST_RUNS:]):
             steps = brief_list(run.lead_times, 6) or "-"
             rows.append((run.init_time, name, age_label(run.age_seconds), steps, brief_list(run.missing, 6) or "-"))
     yield ""

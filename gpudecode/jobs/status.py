@@ -8,11 +8,12 @@ from datetime import timedelta
 
 from gpudecode.errors import Failure, OutputError
 from gpudecode.grib.labels import duration_label
-from gpudecode.ledger.index import BlockSummary, Index
+from gpudecode.ledger.index import BlockSummary
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.opening import open_planned
 from gpudecode.model.layout import BlockKey, Group, from_seconds, run_label
 from gpudecode.phrases import age_label
+from gpudecode.plan.absent_runs import absent_runs
 from gpudecode.plan.examination import examine
 from gpudecode.plan.retention import newest_run, stored_runs
 from gpudecode.report import now
@@ -36,6 +37,7 @@ class GroupStatus:
     pending_tasks: int = 0
     absent_members: dict[str, list[int]] = field(default_factory=dict)
     gaps: list[str] = field(default_factory=list)  # windows and statistics whose inputs have not all come
+    absent_runs: list[str] = field(default_factory=list)  # from an otherwise even series, and not dropped
 
 
 @dataclass
@@ -82,7 +84,7 @@ def read_status(request: OutputRequest, *, verify: bool = False, max_age: int | 
             return Status(
                 output=ledger.store.name,
                 files=ledger.index.files.count,
-                groups=_sum_up_groups(ledger.index, summaries),
+                groups=_sum_up_groups(ledger, summaries),
                 failures=failures,
                 runs=list(_runs(ledger, summaries)),
                 notices=notices,
@@ -102,7 +104,8 @@ def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
     return [Failure(ledger.store.name, None, cause)]
 
 
-def _sum_up_groups(index: Index, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
+def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
+    index = ledger.index
     groups = {
         group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time), model_of(group))
         for group in index.groups
@@ -115,6 +118,10 @@ def _sum_up_groups(index: Index, summaries: dict[BlockKey, BlockSummary]) -> dic
         group.pending_tasks += len(summary.pending)
         group.absent_members |= summary.absent_members
         group.gaps += summary.gaps
+    for name, runs in index.runs.items():
+        absent = (from_seconds(run) for run in absent_runs(runs, index.dropped_runs))
+        wanted = (run for run in absent if ledger.conversion.selection.wants_label("init_time", run))
+        groups[name].absent_runs = [run.isoformat() for run in wanted]
     return groups
 
 

@@ -14,17 +14,22 @@ from gpudecode.storage.filesystems import CONNECTIONS
 _LOCAL_THREADS = 4
 
 
+def is_outdated(document: Document, ledger: Ledger) -> bool:
+    """Whether the layout has changed since a document was written, or the document has never been written."""
+    stored = ledger.documents.get(document.key)
+    if stored is None:
+        return True
+    is_as_released = document.has_attributes and ledger.format_version == format_v1.FORMAT
+    return stored.revision != document.revision and not is_as_released
+
+
 def stale_documents(ledger: Ledger, audit: Audit | None) -> Iterator[list[Document]]:
-    """The documents that are new, changed, or not in the store as recorded, in the sink's waves."""
+    """The documents that are outdated, or not in the store as recorded, in the sink's waves."""
 
     def is_stale(document: Document) -> bool:
-        stored = ledger.documents.get(document.key)
-        if stored is None:
+        if is_outdated(document, ledger):
             return True
-        is_as_released = document.has_attributes and ledger.format_version == format_v1.FORMAT
-        if stored.revision != document.revision and not is_as_released:
-            return True
-        return audit is not None and audit.is_damaged_document(document.key, stored)
+        return audit is not None and audit.is_damaged_document(document.key, ledger.documents[document.key])
 
     conversion = ledger.conversion
     for wave in conversion.sink.documents(conversion.with_geometry(ledger.index.groups)):

@@ -11,7 +11,7 @@ from gpudecode.phrases import counted
 from gpudecode.plan.audit import Audit
 from gpudecode.plan.cells import cells_of
 from gpudecode.plan.diff import diff
-from gpudecode.plan.documents import stale_documents
+from gpudecode.plan.documents import is_outdated, stale_documents
 from gpudecode.plan.idle_options import notices_of_unstored_names
 from gpudecode.plan.losses import damage_to_record, losses_of
 from gpudecode.plan.pending import PendingTasks
@@ -19,6 +19,8 @@ from gpudecode.plan.seal import OutdatedLedgerError, check_seal
 from gpudecode.plan.sorting import notices_of_order
 from gpudecode.plan.source_files import SourceFiles
 from gpudecode.request.resources import Resources
+
+_METADATA_BEHIND = "its metadata is not written yet; let the run that is adding to it finish, or run that again"
 
 
 def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list[Failure], list[str]]:
@@ -51,7 +53,9 @@ def _examine_content(ledger: Ledger, resources: Resources, *, verify: bool) -> t
     audit = Audit(ledger, reads_everything=verify)
     to_check = audit.list_output()
     ledger.index.files.all_pages()  # only to find a damaged one
-    damaged = {document.key for wave in stale_documents(ledger, audit) for document in wave}
+    stale = [document for wave in stale_documents(ledger, audit) for document in wave]
+    damaged = {document.key for document in stale if not is_outdated(document, ledger)}
+    is_metadata_behind = len(damaged) < len(stale)
     bad_records: set[BlockKey] = set()
 
     def examine_block(key: BlockKey) -> None:
@@ -64,6 +68,8 @@ def _examine_content(ledger: Ledger, resources: Resources, *, verify: bool) -> t
     failures = ledger.index.failures
     failures += [ledger.damage_to(key) for key in sorted(damaged)]
     failures += [damage_to_record(ledger, key) for key in sorted(bad_records)]
+    if is_metadata_behind and not ledger.index.pending:  # pending tasks say as much
+        failures.append(Failure(ledger.store.name, None, _METADATA_BEHIND))
     ledger.check_current()
 
     notices = [*notices_of_order(ledger), *notices_of_unstored_names(ledger.index.groups, ledger.conversion)]
