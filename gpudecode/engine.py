@@ -1,6 +1,7 @@
 """The xarray engine `gpudecode`. xarray imports this whenever it lists its engines, so it loads little."""
 
 import os
+import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -73,9 +74,36 @@ class GribBackend(BackendEntrypoint):
         if name := (group or "").strip("/"):
             if name not in groups:
                 raise UsageError(f"there is no group {group!r}, only {', '.join(groups)}")
-            return {"/": xr.decode_cf(groups[name], **decoding)}
-        decoded = {f"/{name}": xr.decode_cf(dataset, **decoding) for name, dataset in groups.items()}
+            return {"/": _decoded(groups[name], decoding)}
+        decoded = {f"/{name}": _decoded(dataset, decoding) for name, dataset in groups.items()}
         return {"/": xr.Dataset(attrs=root_attributes(groups, FORMAT_VERSION)), **decoded}
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:
         return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
+
+
+class _UniquelyNamed(xr.Variable):
+    """A variable whose Dask array gets a name of its own.
+
+    xarray names the array by the path and its time of modification, which a corrected file in a folder or a bucket
+    does not change. Dask would then answer from an earlier array that is still in memory.
+    """
+
+    __slots__ = ()
+
+    def chunk(self, *arguments: Any, **options: Any) -> Any:
+        for_dask = options.get("from_array_kwargs") or {}
+        if for_dask.get("name"):
+            options["from_array_kwargs"] = for_dask | {"name": f"{for_dask['name']}{uuid.uuid4().hex}"}
+        return xr.Variable(self.dims, self._data, self.attrs, self.encoding).chunk(*arguments, **options)
+
+
+def _decoded(dataset: xr.Dataset, decoding: Mapping[str, Any]) -> xr.Dataset:
+    """A group, decoded by CF's conventions."""
+    dataset = xr.decode_cf(dataset, **decoding)
+    variables = {
+        name: _UniquelyNamed(variable.dims, variable._data, variable.attrs, variable.encoding)
+        for name, variable in dataset.variables.items()
+        if name not in dataset.indexes
+    }
+    return dataset.assign(variables)

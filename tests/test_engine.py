@@ -9,6 +9,7 @@ import xarray as xr
 import gpudecode
 from gpudecode.samples import write_sample
 from tests.support.counting import Counting, counted
+from tests.support.forecasts import deliver
 from tests.support.reference import open_store
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -78,3 +79,16 @@ def test_a_tree_may_be_cut_to_one_group_and_a_back_end_is_checked_on_opening(sto
     assert xr.open_datatree(stored[0], engine="gpudecode", group="surface").to_dataset().identical(stored[1])
     with pytest.raises(gpudecode.UsageError, match="none of auto"):
         xr.open_dataset(stored[0], engine="gpudecode", backend="gpu")
+
+
+@pytest.mark.parametrize("pattern", ["", "*"])
+@pytest.mark.parametrize(
+    "opener", [xr.open_dataset, lambda *given, **more: xr.open_datatree(*given, **more)["surface"]]
+)
+def test_dask_gives_the_values_of_a_corrected_file_beside_an_earlier_array(inbox, pattern, opener):
+    arrays, expected = [], []
+    for seed in (0, 1):
+        (values,) = deliver(inbox / "a", variables=["temperature"], seed=seed).values()
+        arrays.append(opener(str(inbox / pattern), engine="gpudecode", chunks={}).temperature.persist())
+        expected.append(values)
+    np.testing.assert_array_equal((arrays[1] - arrays[0]).values.ravel(), expected[1] - expected[0])
