@@ -32,7 +32,6 @@ class Source:
     is_shard: bool = False  # it is no GRIB file, but an object of a packed store
     # Where only some of its fields are offered, as by an index with a selection, this tells which.
     extent: str = field(default="", compare=False)
-    etag: str = field(default="", compare=False, repr=False)  # as in `storage.versions.Version`, where it was listed
     # In an object of a packed store: for the field at each offset, the identity of the field that it is a copy of.
     originals: dict[int, str] | None = field(default=None, compare=False, repr=False)
 

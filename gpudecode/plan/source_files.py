@@ -15,6 +15,7 @@ from gpudecode.sources.scan import ScannedFile
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError
 from gpudecode.storage.urls import local_path
+from gpudecode.storage.versions import Generation, is_same_version
 
 _Version = tuple[int, str] | None  # the size and the version of a file, or None if it is gone
 
@@ -71,13 +72,24 @@ class SourceFiles:
         self._upload_deadlines[scanned.source] = time.monotonic() + patience
         return True
 
+    def restate_etags(self, index: Index) -> None:
+        """Record the listed files of Google Cloud Storage by their generations, where the ledger has their ETags."""
+        files = [file for file in self._listed.values() if isinstance(file.version, Generation)]
+        index.files.prefetch(file.url for file in files)
+        for file in files:
+            record = index.files.get(file.url)
+            if record is None or record.describes(file):
+                continue
+            if is_same_version((record.size, record.version), (file.size, file.version)):
+                index.set_file(file.url, record._replace(version=file.version))
+
     def mark_gone(self, deliveries: list[Delivery], index: Index) -> None:
         """Mark the deliveries whose file has been deleted or replaced. If it comes back, it is scanned again."""
         present = [delivery for delivery in deliveries if not delivery.gone]
         versions = self.versions({delivery.source.url for delivery in present})
         for delivery in present:
             source = delivery.source
-            if source.url in versions and versions[source.url] != (source.size, source.version):
+            if source.url in versions and not is_same_version((source.size, source.version), versions[source.url]):
                 delivery.gone = True
                 if index.has_scanned(source):
                     index.scan_again(source.url)

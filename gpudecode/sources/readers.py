@@ -14,7 +14,7 @@ from gpudecode.storage.caches import cached_copy, find_cache, lock_for
 from gpudecode.storage.filesystems import download, file_system, is_single_server
 from gpudecode.storage.retries import NoRangesError, StorageError, explain, with_retries
 from gpudecode.storage.urls import local_path
-from gpudecode.storage.versions import UNKNOWN_SIZE
+from gpudecode.storage.versions import UNKNOWN_SIZE, is_same_version
 
 CHANGED = "the file has changed since it was scanned; run again to take the new version"
 SMALL_FILE = 1 << 22  # bytes; from a web, FTP or SFTP server, a file up to this size is taken in one request
@@ -183,5 +183,4 @@ def _check_unchanged(source: Source) -> None:
 
 
 def _has_changed(source: Source) -> bool:
-    version = current_version(source.access)
-    return version is None or not version.was_recorded_as(source.size, source.version)
+    return not is_same_version((source.size, source.version), current_version(source.access))

@@ -83,15 +83,14 @@ def leading_into(urls: Iterable[str], place: str) -> Iterator[str]:
         return _identity(path) == identity or (parent != path and is_within(parent))
 
     for url in urls:
-        real = _real_name(url)
-        if lies_in(real, name) or (identity and "://" not in real and is_within(real)):
+        is_chain = "://" in url and not is_http(url)  # which finally reads its last link
+        real = _real_name(url.rpartition("::")[2] if is_chain else url)
+        if lies_in(url, name) or lies_in(real, name) or (identity and "://" not in real and is_within(real)):
             yield url
 
 
 def _real_name(url: str) -> str:
-    """The name of what a URL finally reads: past the caches and archives of a chain, and past links."""
-    if "://" in url and not is_http(url):
-        url = url.rpartition("::")[2]
+    """A local path without links, or a URL with the first name of its protocol."""
     path = local_path(url)
     if path is not None:
         return os.path.realpath(path)

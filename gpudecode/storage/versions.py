@@ -3,7 +3,7 @@
 from base64 import b64decode
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 # What a file system tells of a file or folder, as fsspec has it: name, type, size and whatever else the store knows.
 # In a listing, ours may add `is_sketch` if the size or version has to be asked for, `is_link` for a symbolic link,
@@ -18,31 +18,35 @@ CONTENT_DIGEST = "digest of the content"  # the key of a version that we work ou
 _VERSION_KEYS = ("generation", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "last_modified", "created")
 
 
-class Version(NamedTuple):
-    """The size and the version that a file has now."""
+class Generation(str):
+    """The version of a file on Google Cloud Storage. Unlike its ETag, it stays when the file's metadata changes."""
 
-    size: int
-    label: str  # empty if the store tells none
-    etag: str = ""  # on Google Cloud Storage, where the label is the generation
-
-    def was_recorded_as(self, size: int, label: str | None) -> bool:
-        """Whether a ledger that has this size and label means this version.
-
-        Ledgers before format version 3 have the ETags of Google Cloud Storage, which change with a file's metadata too.
-        """
-        if size != self.size or label is None:
-            return False
-        return label == self.label or (bool(self.etag) and (label == self.etag or _generation_in(label) == self.label))
+    etag = ""
 
 
-def remote_version(info: Info) -> Version:
+def is_same_version(recorded: tuple[int, str | None], current: tuple[int, str] | None) -> bool:
+    """Whether a file still has the size and version on record. Before format version 3, those were Google's ETags."""
+    if current is None or recorded[0] != current[0] or recorded[1] is None:
+        return False
+    label = current[1]
+    if isinstance(label, Generation) and (recorded[1] == label.etag or _generation_in(recorded[1]) == label):
+        return True
+    return recorded[1] == label
+
+
+def remote_version(info: Info) -> tuple[int, str]:
+    """The size and version of a remote file. The version is empty if the store tells none."""
     version = next((info[key] for key in (*_VERSION_KEYS, CONTENT_DIGEST) if info.get(key)), "")
     if isinstance(version, datetime):
         version = version.timestamp()
     size = info.get("size")
     if size is None:
         size = UNKNOWN_SIZE
-    return Version(size, str(version), str(info.get("etag", "")) if info.get("generation") else "")
+    if not info.get("generation"):
+        return size, str(version)
+    generation = Generation(version)
+    generation.etag = info.get("etag", "")
+    return size, generation
 
 
 def _generation_in(etag: str) -> str:

@@ -100,7 +100,7 @@ def drawn(monkeypatch, tmp_path):
     def plot(source, flags):
         figures = []
         monkeypatch.setattr(
-            "gpudecode.products.picture_words.save", lambda figure, path: figures.append(figure) or True
+            "gpudecode.products.picture_words.save", lambda figure, *place: figures.append(figure) or True
         )
         cli("plot", source, "-o", tmp_path / "a.png", *flags.split())
         return figures[0]

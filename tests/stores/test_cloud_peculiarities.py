@@ -47,9 +47,11 @@ def test_a_change_of_metadata_on_gcs_brings_no_dropped_run_back(places, tmp_path
 
 
 def test_the_generation_is_read_from_a_real_etag():
-    assert versions.Version(1, "1635327604259719", "other").was_recorded_as(1, "CIf3xYem6vMCEAE=")
+    current = versions.remote_version({"size": 1, "generation": "1635327604259719", "etag": "opaque"})
+    for etag in ("CIf3xYem6vMCEAE=", "opaque"):
+        assert versions.is_same_version((1, etag), current)
     for etag in ("", "not Base64", "CA==", "CIHh26+R0tUCEAE="):
-        assert not versions.Version(1, "1635327604259719", "other").was_recorded_as(1, etag)
+        assert not versions.is_same_version((1, etag), current)
 
 
 def test_a_glob_lists_a_directory_bucket_only_at_slashes(bucket):
