@@ -25,7 +25,7 @@ _PROGRAM = """
 import gc, sys, time
 import gpudecode.jobs.run, gpudecode.sinks.tables, gpudecode.sinks.table_files, imagecodecs, pyarrow.parquet
 import gpudecode.cli.app, gpudecode.cli.progress
-from gpudecode.plan.planner import Planner
+from gpudecode.archive.planner import Planner
 from gpudecode.tuning import tune_process
 imagecodecs.blosc_encode(b"warm")
 planning = 0

@@ -28,11 +28,11 @@ from gpudecode.backends.cuda.frames import BLOCK_VALUES
 from gpudecode.backends.cuda.staging import TEMPLATES
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Member, Packed
-from gpudecode.execute.loading import load_all
+from gpudecode.backends.protocol import FieldSum, Packed
 from gpudecode.jobs.benchmark import FIVE_STATISTICS, Sample
 from gpudecode.model import codec
 from gpudecode.statistics import Values, agree, summarise
+from gpudecode.values.loading import load_all
 
 CROP = 256
 COMPRESSED_BLOCKS = 8
@@ -71,7 +71,7 @@ def decoding(backend: CudaBackend, counts: Counts, given: Input) -> list[str]:
 def parts(backend: CudaBackend, counts: Counts, given: Input) -> Iterator[list[str]]:
     """Finding the waypoints of some fields, and then decoding a crop from the middle of each."""
     count, points = given.values.shape
-    kept = backend.keep([Member([field]) for field in given.fields], points)
+    kept = backend.keep([FieldSum([field]) for field in given.fields], points)
     yield row(f"Finding the waypoints of {given.title}", counts, tuple(counts), given.values.size)
 
     rows, columns = given.shape
@@ -85,7 +85,7 @@ def parts(backend: CudaBackend, counts: Counts, given: Input) -> Iterator[list[s
 def statistics(backend: CudaBackend, counts: Counts, ensemble: Input) -> list[str]:
     """Only where the members have values, since the other points cost almost nothing."""
     taken = np.flatnonzero(~np.isnan(ensemble.values[0])).astype(np.uint32)
-    quantity = Quantity([Member([field]) for field in ensemble.fields], FIVE_STATISTICS)
+    quantity = Quantity([FieldSum([field]) for field in ensemble.fields], FIVE_STATISTICS)
     (rows,) = backend.compute([quantity], Points(ensemble.values.shape[1], backend.upload(taken)))
     require(rows is not None and agree(rows, summarise(ensemble.values[:, taken], FIVE_STATISTICS)), "statistics")
     title = f"Mean, spread and three percentiles of {len(ensemble.fields)} members"
@@ -97,7 +97,7 @@ def compressing(backend: CudaBackend, counts: Counts, given: Input) -> list[str]
     points = given.values.shape[1]
     starts = np.unique(np.linspace(0, max(points // BLOCK_VALUES - 1, 0), COMPRESSED_BLOCKS).astype(int))
     taken = (BLOCK_VALUES * starts[:, None] + np.arange(min(BLOCK_VALUES, points))).ravel().astype(np.uint32)
-    chunk = Chunk([Quantity([Member(given.fields[:1])])], [0])
+    chunk = Chunk([Quantity([FieldSum(given.fields[:1])])], [0])
     (frames,) = backend.compress([chunk], Points(points, backend.upload(taken)), Cut(1, taken.shape, taken.shape))
     expected = given.values[0, taken]
     require(bool(frames) and codec.decode(frames[0], "fast", taken.size).tobytes() == expected.tobytes(), "frames")

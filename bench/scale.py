@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 
 import fsspec
 
+from gpudecode.archive.new_fields import FIELDS_IN_MEMORY
 from gpudecode.parallel import usable_cores
 from gpudecode.phrases import counted
-from gpudecode.plan.new_fields import FIELDS_IN_MEMORY
 
 LATENCY = 0.030
 STEPS_A_RUN = 20

@@ -13,7 +13,7 @@ import numpy as np
 from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity, open_backend
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Member, Packed
+from gpudecode.backends.protocol import FieldSum, Packed
 from tests.backends import cases
 from tests.backends.conformance_of_parts import from_kept, scattered
 from tests.emulator import emulated_cupy
@@ -48,13 +48,13 @@ def check(backend: CudaBackend, seed: int) -> None:
     cases.assert_same_bits(values[sound], expected[sound])
 
     chosen = scattered(rng, points)
-    kept = backend.keep([Member([field]) for field in fields], points)
+    kept = backend.keep([FieldSum([field]) for field in fields], points)
     assert kept.faults == faults
     values, _ = from_kept(backend, kept, Parts.of_points(points, chosen), len(fields))
     cases.assert_same_bits(values[sound], expected[sound][:, chosen])
 
     index = rng.randrange(len(fields))
-    chunk = Chunk([Quantity([Member([fields[index]])])], [0])
+    chunk = Chunk([Quantity([FieldSum([fields[index]])])], [0])
     (frames,) = backend.compress([chunk], Points(points), Cut(1, (points,), (points,)))
     assert (frames is None) == (index in faults)
     if frames:

@@ -13,12 +13,12 @@ import atheris
 
 from fuzz.running import fuzz
 
-with atheris.instrument_imports(include=["gpudecode.products.sites"]):
+with atheris.instrument_imports(include=["gpudecode.sites"]):
     from gpudecode.errors import UsageError
-    from gpudecode.products.sites import Site
-    from gpudecode.products.sites.files import sites_in
-    from gpudecode.products.sites.typed import looks_like_places, typed_sites
     from gpudecode.request.places import parse_sites
+    from gpudecode.sites import Site
+    from gpudecode.sites.files import sites_in
+    from gpudecode.sites.typed import looks_like_places, typed_sites
     from tests.support.sites import saved, workbook, zipped
 
 TYPED = b"\1"

@@ -64,8 +64,8 @@ class GribBackend(BackendEntrypoint):
         storage_options: Mapping[str, Any] | None = None,
         **decoding: Any,
     ) -> dict[str, xr.Dataset]:
-        from gpudecode.jobs.lazy import open_groups
         from gpudecode.sinks.cf import root_attributes
+        from gpudecode.view.lazy import open_groups
 
         if hasattr(filename_or_obj, "read") or isinstance(filename_or_obj, bytes | memoryview):
             raise UsageError("the gpudecode engine takes a path, URL or glob, not an open file; pass storage_options")

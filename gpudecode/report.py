@@ -84,7 +84,7 @@ class Outcome(NamedTuple):
     counts: dict[str, int]
     seconds: dict[str, float]
     masked_sites: list[str]  # inside the grid, where a field has no value
-    shares: list[tuple[str, "Extremes"]]  # of the new values of probabilities, each behind its description
+    probabilities: list[tuple[str, "Extremes"]]  # of the new values of probabilities, each behind its description
 
 
 class Meter:
@@ -116,7 +116,7 @@ class Observer:
         self.report = Report()
         self._failures: set[Failure] = set()
         self._masked: dict[str, set[str]] = {}
-        self._shares: dict[str, Extremes] = {}
+        self._probabilities: dict[str, Extremes] = {}
 
     def begin(self, stage: str, total: int) -> None:
         """A stage starts: `scan` counts files, and `convert` the weight of tasks."""
@@ -161,14 +161,14 @@ class Observer:
             self.fail(failure)
         if outcome.masked_sites:
             self._masked.setdefault(outcome.receipt.key.group, set()).update(outcome.masked_sites)
-        for probability, extremes in outcome.shares:
-            self._shares[probability] = extremes.with_those_of(self._shares.get(probability, extremes))
+        for probability, extremes in outcome.probabilities:
+            self._probabilities[probability] = extremes.with_those_of(self._probabilities.get(probability, extremes))
 
     def conclude(self) -> None:
         """Give the notices that sum up all tasks, once they have finished."""
         for group, names in self._masked.items():
             self.notice(f"{group}: outside the bitmap of some fields, and null there: {brief_list(sorted(names), 50)}")
-        for probability, extremes in self._shares.items():
+        for probability, extremes in self._probabilities.items():
             if extremes.is_trivial:
                 self.notice(
                     f"{probability} is {extremes.least:g} wherever it was just computed: the threshold lies outside "

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Fault, Kept, Member, Normalisation, Packed, packed_bytes
+from gpudecode.backends.protocol import Fault, FieldSum, Kept, Normalisation, Packed, packed_bytes
 from gpudecode.errors import BackendError
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH, SIMPLE
 from gpudecode.statistics import Statistic
@@ -61,15 +61,19 @@ class CpuBackend:
         return {index: Fault(fault) for index, fault in faults}
 
     def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
-        kept = self.keep([Member([field]) for field in batch], parts.points, for_parts=False)
+        kept = self.keep([FieldSum([field]) for field in batch], parts.points, for_parts=False)
         kept.decode(parts, out)
         return kept.faults
 
-    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+    def keep(self, members: Sequence[FieldSum], points: int, *, for_parts: bool = True) -> Kept:
         return _KeptMembers(self.instruction_set, members, points, for_parts)
 
     def reduce(
-        self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any], parts: Parts | None = None
+        self,
+        members: Sequence[FieldSum],
+        statistics: Sequence[Statistic],
+        out: NDArray[Any],
+        parts: Parts | None = None,
     ) -> bool:
         parts = parts or Parts.whole(out.shape[-1])
         fields, shapes = _flattened(members)
@@ -82,7 +86,7 @@ class CpuBackend:
 class _KeptMembers:
     """What `CpuBackend.keep` returns. The kernels hold the fields' bytes, their opened decoders and waypoints."""
 
-    def __init__(self, instruction_set: str, members: Sequence[Member], points: int, with_waypoints: bool) -> None:
+    def __init__(self, instruction_set: str, members: Sequence[FieldSum], points: int, with_waypoints: bool) -> None:
         fields, shapes = _flattened(members)
         self._handle, own_bytes, faults = _cpu.keep(instruction_set, fields, shapes, points, with_waypoints)
         self.size = own_bytes + packed_bytes(fields)
@@ -94,7 +98,7 @@ class _KeptMembers:
         return [row for row, has_overflowed in enumerate(overflows) if has_overflowed]
 
 
-def _flattened(members: Sequence[Member]) -> tuple[tuple[Packed, ...], tuple[tuple[int, int, float], ...]]:
+def _flattened(members: Sequence[FieldSum]) -> tuple[tuple[Packed, ...], tuple[tuple[int, int, float], ...]]:
     """The kernels take the fields of all members in one row, and are told how many belong to each."""
     fields = tuple(field for member in members for field in member.fields)
     return fields, tuple((len(member.added), len(member.subtracted), member.tolerance) for member in members)

@@ -63,7 +63,7 @@ class DamagedDataError(Exception):
         self.fault = fault
 
 
-class Member(NamedTuple):
+class FieldSum(NamedTuple):
     """One ensemble member, or one channel of a sample: the sum of some fields less the sum of others.
 
     The fields' float32 values are added in float64, in order, and rounded to float32 once. A result
@@ -126,7 +126,7 @@ class Backend(Protocol):
         """As `decode`, but only some points of each field, into (len(batch), parts.size). No whole field is held."""
         ...
 
-    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+    def keep(self, members: Sequence[FieldSum], points: int, *, for_parts: bool = True) -> Kept:
         """Check the fields of some members, and note their waypoints. They may also be IEEE float32.
 
         Without `for_parts` the waypoints may be left out. A part then costs more the later it lies in its field.
@@ -139,7 +139,11 @@ class Reducer(Protocol):
     """A back end that takes ensemble statistics while it decodes, so that members never reach the caller."""
 
     def reduce(
-        self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any], parts: Parts | None = None
+        self,
+        members: Sequence[FieldSum],
+        statistics: Sequence[Statistic],
+        out: NDArray[Any],
+        parts: Parts | None = None,
     ) -> bool:
         """Write statistic k, as `statistics.summarise` defines it, into out[k]: at all points, or the wanted ones.
 

@@ -9,9 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.errors import Failure
-from gpudecode.execute.duplicates import conflict
-from gpudecode.execute.evaluate import CellResult
-from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field
 from gpudecode.ledger.format_v1 import identity_of
@@ -23,11 +20,14 @@ from gpudecode.products.extraction import Extraction
 from gpudecode.products.thresholds import Extremes
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values
+from gpudecode.values.duplicates import conflict
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import CellResult
 
 ReadStored = Callable[[Slot, Values], bool]  # reads the stored values of a chunk, and returns whether there are any
 
 
-class Batch(NamedTuple):
+class CellBatch(NamedTuple):
     """As much of a chunk as one core computes at a time."""
 
     chunk: "ChunkBuilder"
@@ -65,7 +65,7 @@ class ChunkBuilder:
         self.position = position
         # What the task asks for:
         self.updates: list[CellUpdate] = []
-        self.kept: list[CellKey] = []  # the stored cells that get no new values
+        self.unchanged: list[CellKey] = []  # the stored cells that get no new values
         self.has_removals = False  # whether a cell is withdrawn or blanked
         # What comes of it:
         self.provenance: dict[CellKey, Provenance] = {}  # of the cells where it has changed
@@ -73,7 +73,7 @@ class ChunkBuilder:
         self.has_unread_sources = False
         self.fields_written = 0
         self.masked_sites: NDArray[np.bool_] | None = None  # those at which a new field has no value
-        self.shares: dict[str, Extremes] = {}  # of the new values of each probability
+        self.probabilities: dict[str, Extremes] = {}  # of the new values of each probability
 
         self._task = task
         self._extraction = extraction
@@ -83,14 +83,14 @@ class ChunkBuilder:
         self._batches_left = 0
         self._lock = threading.Lock()
 
-    def cut(self, fields_a_batch: int) -> list[Batch]:
+    def cut(self, fields_a_batch: int) -> list[CellBatch]:
         """Cut the updates into batches, in the order of their rows. Without updates there is one, which is empty."""
-        batches = [Batch(self, [], [])]
+        batches = [CellBatch(self, [], [])]
         for update in sorted(self.updates, key=lambda update: self._task.shard.rows_of(update.cell.key)):
             fields = update.cell.fields
             last = batches[-1]
             if last.updates and len(last.fields) + len(fields) > fields_a_batch:
-                last = Batch(self, [], [])
+                last = CellBatch(self, [], [])
                 batches.append(last)
             last.updates.append(update)
             last.fields.extend(fields)
@@ -107,7 +107,7 @@ class ChunkBuilder:
         """The buffer that the cells are computed into, with the rows that `Shard.rows_of` gives."""
         return _as_rows(self._buffer())
 
-    def add_results(self, batch: Batch, results: Sequence[CellResult]) -> bool:
+    def add_results(self, batch: CellBatch, results: Sequence[CellResult]) -> bool:
         """Take the results of a batch. Returns whether it was the last."""
         with self._lock:
             self._results += zip(batch.updates, results, strict=True)
@@ -124,8 +124,8 @@ class ChunkBuilder:
         self.fields_written = int(is_filled.sum())
         if self._extraction.is_sites:
             self.masked_sites = np.logical_or.reduce(np.isnan(rows[is_filled]))
-        self._note_shares(is_filled)
-        if self.kept:
+        self._note_probabilities(is_filled)
+        if self.unchanged:
             is_filled[self._keep_stored_values(read_stored)] = True
         rows[~is_filled] = np.nan
 
@@ -159,23 +159,23 @@ class ChunkBuilder:
             self.failures += result.failures
             self.has_unread_sources = self.has_unread_sources or result.is_unread
             if update.comparison:
-                self.kept.append(key)
+                self.unchanged.append(key)
             elif result.has_values:
                 rows += self._task.shard.rows_of(key)
                 self.provenance[key] = _provenance_of(update, result)
             elif stored and (result.is_unread or stored.is_confirmed):
-                self.kept.append(key)
+                self.unchanged.append(key)
             else:
                 self.provenance[key] = awaiting(update.provenance.inputs)
         return rows
 
-    def _note_shares(self, is_new: NDArray[np.bool_]) -> None:
+    def _note_probabilities(self, is_new: NDArray[np.bool_]) -> None:
         """Note the extremes of each probability, in the rows that have new values."""
         values = self._buffer()
         is_new_by_array = is_new.reshape(len(values), -1)
         for array, fields, are_new in zip(self._task.shard.arrays, values, is_new_by_array, strict=True):
             if array.is_probability and are_new.any():
-                self.shares[array.name] = Extremes.of(fields[are_new])
+                self.probabilities[array.name] = Extremes.of(fields[are_new])
 
     def _keep_stored_values(self, read_stored: ReadStored) -> list[int]:
         """Copy the stored values of the kept cells into their rows, and return those."""
@@ -185,7 +185,7 @@ class ChunkBuilder:
             if not read_stored(self.position, stored):
                 return []
             self._compare_duplicates(_as_rows(values), _as_rows(stored))
-            rows = [row for key in self.kept for row in self._task.shard.rows_of(key)]
+            rows = [row for key in self.unchanged for row in self._task.shard.rows_of(key)]
             _copy_rows(rows, _as_rows(stored), _as_rows(values))
             return rows
         finally:
@@ -228,7 +228,7 @@ def chunks_of(task: Task, extraction: Extraction, runtime: Runtime) -> Iterator[
         builder_of(update.cell.key).updates.append(update)
     for cell in task.stored.cells:
         if cell not in changing:
-            builder_of(cell).kept.append(cell)
+            builder_of(cell).unchanged.append(cell)
     for cell in removed:
         position = cell.slot.divided_by(task.shard.chunk_shape)
         if position in builders:  # otherwise nothing is left of the chunk

@@ -14,15 +14,15 @@ from typing import Any, cast
 from gpudecode.backends.dispatch import find_faults
 from gpudecode.backends.protocol import Packed
 from gpudecode.errors import Failure
-from gpudecode.execute.chunks import Batch, ReadStored
-from gpudecode.execute.evaluate import SUCCESS, CellResult
-from gpudecode.execute.loading import FieldBytes
+from gpudecode.execute.chunks import CellBatch, ReadStored
 from gpudecode.execute.task import TaskRun
 from gpudecode.grib.field import Field, failure
 from gpudecode.model.layout import Slot
 from gpudecode.packed.fit import Fitting
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sinks.zarr_packed import as_encoded
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import SUCCESS, CellResult
 
 
 class CopyRun(TaskRun):
@@ -49,7 +49,7 @@ class CopyRun(TaskRun):
                 yield batch.chunk.position, encoded
             self._runtime.progress(sum(field.data.length + self._points for field in fields))
 
-    def _settle(self, batches: list[Batch], packed: FieldBytes, read_stored: ReadStored) -> None:
+    def _settle(self, batches: list[CellBatch], packed: FieldBytes, read_stored: ReadStored) -> None:
         """Decide the fate of each cell that has an update."""
         unique = [batch for batch in batches if _is_one_new_field(batch)]
         results = self._check([batch.fields[0] for batch in unique], packed)
@@ -81,16 +81,16 @@ class CopyRun(TaskRun):
         return results
 
 
-def _is_one_new_field(batch: Batch) -> bool:
+def _is_one_new_field(batch: CellBatch) -> bool:
     return len(batch.fields) == 1 and not batch.updates[0].comparison
 
 
-def _encoded(batch: Batch, packed: FieldBytes, fitting: Fitting, encoder: Encoder) -> Any:
+def _encoded(batch: CellBatch, packed: FieldBytes, fitting: Fitting, encoder: Encoder) -> Any:
     """The chunk of a cell whose fate is decided, in the form that `Writer.append` takes."""
     chunk = batch.chunk
     if chunk.fields_written:
         field = batch.fields[0]
         found = cast(Packed, packed[field])
         return as_encoded(fitting.chunk_of(field, found.data, found.bitmap))
-    stored = encoder.stored_encoding(chunk.position) if chunk.kept else None
+    stored = encoder.stored_encoding(chunk.position) if chunk.unchanged else None
     return stored or as_encoded(None)

@@ -2,13 +2,13 @@
 
 from gpudecode.backends.cuda import Cut
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TILE, takes
-from gpudecode.execute.arrangement import has_order_of
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid
 from gpudecode.model.cell import Cell
 from gpudecode.model.task import Shard
 from gpudecode.products.extraction import Extraction
 from gpudecode.sinks.protocol import Sink
+from gpudecode.values.arrangement import has_order_of
 
 MOST_CHUNK_POINTS = 1 << 25  # of a chunk that is compressed on the device, where all of it lies at once
 _MOST_GRID_POINTS = 1 << 26  # the host keeps a larger field on disk, which pinned memory cannot be

@@ -10,12 +10,10 @@ from typing import Any
 
 from gpudecode.backends.cuda.staging import takes
 from gpudecode.errors import DeviceError
-from gpudecode.execute.chunks import Batch, ChunkBuilder, ReadStored
+from gpudecode.execute.chunks import CellBatch, ChunkBuilder, ReadStored
 from gpudecode.execute.device_fit import MOST_CHUNK_POINTS, cut_for, downloaded_values, fields_within
-from gpudecode.execute.device_work import DeviceWork, cells_of
-from gpudecode.execute.evaluate import SUCCESS, CellResult
+from gpudecode.execute.device_work import DeviceWork, cells_in
 from gpudecode.execute.gpu_choice import FAILED
-from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.memory import PREFETCHES, Footprint, footprint_of
 from gpudecode.execute.task import TaskRun
 from gpudecode.model import codec
@@ -24,6 +22,8 @@ from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.products.thresholds import Extremes
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sinks.zarr_shards import Tiles, tiles_of_frames
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import SUCCESS, CellResult
 
 _MOST_TASKS = 8  # that share the memory; more would only wait for the device
 _CALLS_HELD = PREFETCHES + 1  # those that are under way, and the one whose results are being used
@@ -51,7 +51,7 @@ class DeviceRun(TaskRun):
         fields = sum(len(cell.fields) for cell in cells)
         return fields * share // (_CALLS_HELD * max(self._bytes_of(cells), 1))
 
-    def _batches_of(self, chunk: ChunkBuilder) -> list[Batch]:
+    def _batches_of(self, chunk: ChunkBuilder) -> list[CellBatch]:
         fields = [field for update in chunk.updates for field in update.cell.fields]
         if not any(takes(field.packing) for field in fields):
             return super()._batches_of(chunk)
@@ -61,9 +61,9 @@ class DeviceRun(TaskRun):
 
     def _footprint(self) -> Footprint:
         on_host = footprint_of(self._task, self._batches, self.extraction, self._runtime, prefetches=False)
-        calls = [self._bytes_of(cells_of(batches)) for batches in self._fetches()]
+        calls = [self._bytes_of(cells_in(batches)) for batches in self._fetches()]
         held = min(sum(calls), _CALLS_HELD * max(calls))
-        waiting = max((self._bytes_of(cells_of([batch])) for batch in self._batches), default=0)
+        waiting = max((self._bytes_of(cells_in([batch])) for batch in self._batches), default=0)
         return replace(on_host, fixed=on_host.fixed + held, a_core=on_host.a_core + waiting)
 
     def _useful_batches_ahead(self) -> int:
@@ -76,9 +76,9 @@ class DeviceRun(TaskRun):
         packed = sum(field.data.length for cell in cells for field in cell.fields)
         return 2 * packed + VALUE_BYTES * downloaded_values(self._task.shard, self.extraction, cells)
 
-    def _fetches(self) -> Iterator[list[Batch]]:
+    def _fetches(self) -> Iterator[list[CellBatch]]:
         """The batches, in runs that are each fetched in one go and make one call."""
-        batches: list[Batch] = []
+        batches: list[CellBatch] = []
         fields = 0
         for batch in self._batches:
             if batches and fields + len(batch.fields) > self._fields_a_call:
@@ -89,7 +89,7 @@ class DeviceRun(TaskRun):
             fields += len(batch.fields)
         yield batches
 
-    def _prefetch(self, batches: list[Batch]) -> list[Batch]:
+    def _prefetch(self, batches: list[CellBatch]) -> list[CellBatch]:
         fields = [field for batch in batches for field in batch.fields]
         packed = self._load(fields)
         batches = [batch._replace(packed=packed) for batch in batches]
@@ -104,7 +104,7 @@ class DeviceRun(TaskRun):
         self._choice = FAILED
         return batches
 
-    def _compute(self, batch: Batch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
+    def _compute(self, batch: CellBatch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
         if batch.frames is None:
             return super()._compute(batch, encoder, read_stored)
         chunk = batch.chunk
@@ -113,10 +113,10 @@ class DeviceRun(TaskRun):
         self._note_progress(batch)
         with self.meter.timing("encode"):
             encoded = tiles_of_frames(batch.frames, len(self._task.shard.arrays))
-            self._note_shares(chunk, encoded)
+            self._note_probabilities(chunk, encoded)
         return chunk, encoded
 
-    def _evaluate(self, batch: Batch, packed: FieldBytes) -> list[CellResult]:
+    def _evaluate(self, batch: CellBatch, packed: FieldBytes) -> list[CellResult]:
         """Take the device's values, and compute the other cells one by one, as a core's scratch holds few."""
         out = batch.chunk.rows()
         results = []
@@ -129,7 +129,7 @@ class DeviceRun(TaskRun):
                 results += self._evaluator.evaluate([cell], packed, out)
         return results
 
-    def _note_shares(self, chunk: ChunkBuilder, encoded: list[Tiles]) -> None:
+    def _note_probabilities(self, chunk: ChunkBuilder, encoded: list[Tiles]) -> None:
         """Note the extremes of each probability. Only its frames are at hand, whose padding is NaN."""
         assert self._cut
         for array, tiles in zip(self._task.shard.arrays, encoded, strict=True):
@@ -139,4 +139,4 @@ class DeviceRun(TaskRun):
             for tile in filter(None, tiles):
                 shares = codec.decode(tile.data, "fast", self._cut.frame_values)
                 extremes = extremes.with_those_of(Extremes.of(shares))
-            chunk.shares[array.name] = extremes
+            chunk.probabilities[array.name] = extremes

@@ -14,17 +14,17 @@ from typing import cast
 
 from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity
 from gpudecode.backends.dispatch import canonical
-from gpudecode.backends.protocol import Member, Packed
-from gpudecode.execute.arrangement import extracted_parts
-from gpudecode.execute.chunks import Batch
+from gpudecode.backends.protocol import FieldSum, Packed
+from gpudecode.execute.chunks import CellBatch
 from gpudecode.execute.device_fit import cell_fits, field_fits
-from gpudecode.execute.evaluate import members_of
-from gpudecode.execute.loading import FieldBytes
 from gpudecode.model.cell import Cell
 from gpudecode.model.task import Shard
 from gpudecode.products.extraction import Extraction
 from gpudecode.report import Meter
 from gpudecode.statistics import Values
+from gpudecode.values.arrangement import extracted_parts
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import members_of
 
 
 class DeviceWork:
@@ -40,28 +40,28 @@ class DeviceWork:
         self._points: Points | None = None
         self._uploading = threading.Lock()
 
-    def encodes(self, batch: Batch) -> bool:
+    def encodes(self, batch: CellBatch) -> bool:
         """Whether a batch will come back as frames, if its fields can be read and are sound."""
         chunk = batch.chunk
-        if not self._cut or not batch.updates or chunk.kept or len(batch.updates) < len(chunk.updates):
+        if not self._cut or not batch.updates or chunk.unchanged or len(batch.updates) < len(chunk.updates):
             return False
         return all(not update.comparison and cell_fits(update.cell, self._grid) for update in batch.updates)
 
-    def carry_out(self, batches: list[Batch], packed: FieldBytes) -> list[Batch]:
+    def carry_out(self, batches: list[CellBatch], packed: FieldBytes) -> list[CellBatch]:
         """The same batches, with what the device has made of them. Raises DeviceError."""
         if self._extraction.is_resampled:
-            self._extract_fields(cells_of(batches), packed)
+            self._extract_fields(cells_in(batches), packed)
             return batches
-        whole = [batch for batch in batches if self.encodes(batch) and _are_loaded(cells_of([batch]), packed)]
+        whole = [batch for batch in batches if self.encodes(batch) and _are_loaded(cells_in([batch]), packed)]
         frames = dict(zip((batch.chunk for batch in whole), self._compress(whole, packed), strict=True))
 
-        others = cells_of(batch for batch in batches if batch.chunk not in frames)
+        others = cells_in(batch for batch in batches if batch.chunk not in frames)
         cells = [cell for cell in others if cell_fits(cell, self._grid) and _are_loaded([cell], packed)]
         results = self._compute([self._quantity_of(cell, packed) for cell in cells])
         values = {cell.key: rows for cell, rows in zip(cells, results, strict=True) if rows is not None}
         return [batch._replace(frames=frames.get(batch.chunk), values=values) for batch in batches]
 
-    def _compress(self, batches: list[Batch], packed: FieldBytes) -> list[list[memoryview] | None]:
+    def _compress(self, batches: list[CellBatch], packed: FieldBytes) -> list[list[memoryview] | None]:
         if not batches:
             return []
         assert self._cut
@@ -84,14 +84,14 @@ class DeviceWork:
         assert self._extraction.points is not None
         firsts = {(first.file, first.offset): first for cell in cells for first, *_ in cell.inputs}.values()
         fields = [field for field in firsts if field_fits(field, self._grid) and isinstance(packed[field], Packed)]
-        quantities = [Quantity([Member([canonical(cast(Packed, packed[field]))])]) for field in fields]
+        quantities = [Quantity([FieldSum([canonical(cast(Packed, packed[field]))])]) for field in fields]
         for field, row in zip(fields, self._compute(quantities), strict=True):
             if row is not None:
                 (values,) = self._extraction.from_points(row.reshape(1, *self._extraction.points.shape))
                 packed.set_extracted(field, values)
 
-    def _chunk_of(self, batch: Batch, packed: FieldBytes) -> Chunk:
-        cells = cells_of([batch])
+    def _chunk_of(self, batch: CellBatch, packed: FieldBytes) -> Chunk:
+        cells = cells_in([batch])
         rows: list[int | None] = [None] * (len(self._shard.arrays) * self._shard.chunk_shape.slots)
         for result, row in enumerate(row for cell in cells for row in self._shard.rows_of(cell.key)):
             rows[row] = result
@@ -109,7 +109,7 @@ class DeviceWork:
             return self._points
 
 
-def cells_of(batches: Iterable[Batch]) -> list[Cell]:
+def cells_in(batches: Iterable[CellBatch]) -> list[Cell]:
     return [update.cell for batch in batches for update in batch.updates]
 
 

@@ -137,7 +137,7 @@ def _tasks_at_once(resources: Resources, ledger: Ledger) -> int:
     """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""
     # A table's tasks mostly compress, so more of them would only hold memory.
     at_once = resources.threads + (1 if ledger.conversion.sink.encodes_while_appending else _WAITING_TASKS)
-    if ledger.store.remote or ledger.index.has_remote_files:
+    if ledger.store.remote or ledger.manifest.has_remote_files:
         return max(at_once, _REMOTE_TASKS)
     return at_once
 

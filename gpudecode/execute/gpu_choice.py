@@ -183,5 +183,5 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
 def _in_new_chunks(task: Task, cells: list[Cell]) -> list[Cell]:
     """Those of some cells whose chunks keep no stored values, and so can be compressed on the device."""
     shape = task.shard.chunk_shape
-    keeping = {key.slot.divided_by(shape) for key in task.kept_cells}
+    keeping = {key.slot.divided_by(shape) for key in task.unchanged_cells}
     return [cell for cell in cells if cell.key.slot.divided_by(shape) not in keeping]

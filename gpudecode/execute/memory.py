@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from math import prod
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.execute.arrangement import extracted_parts
-from gpudecode.execute.chunks import Batch, buffer_shape
-from gpudecode.execute.evaluate import backend_takes_statistics
+from gpudecode.execute.chunks import CellBatch, buffer_shape
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import OPEN_SHARDS
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.model.task import StoredField, Task
 from gpudecode.products.extraction import Extraction
+from gpudecode.values.arrangement import extracted_parts
+from gpudecode.values.reader import backend_takes_statistics
 
 PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
 PREFETCHES = 2  # under way at a time
@@ -45,7 +45,7 @@ class Footprint:
 
 
 def footprint_of(
-    task: Task, batches: list[Batch], extraction: Extraction, runtime: Runtime, *, prefetches: bool
+    task: Task, batches: list[CellBatch], extraction: Extraction, runtime: Runtime, *, prefetches: bool
 ) -> Footprint:
     sink = runtime.conversion.sink
     chunk_bytes = VALUE_BYTES * prod(buffer_shape(task, extraction))
@@ -70,7 +70,7 @@ def footprint_of(
     )
 
 
-def useful_batches_ahead(batches: list[Batch], extraction: Extraction, runtime: Runtime) -> int:
+def useful_batches_ahead(batches: list[CellBatch], extraction: Extraction, runtime: Runtime) -> int:
     """How many batches it pays to have under way. Several tasks run at once, so one need not outrun the cores."""
     has_large_fields = extraction.is_whole_grid and _most_fields(batches) == 1
     if has_large_fields and runtime.conversion.sink.encodes_while_appending:
@@ -78,7 +78,7 @@ def useful_batches_ahead(batches: list[Batch], extraction: Extraction, runtime: 
     return min(runtime.resources.threads, len(batches))
 
 
-def _core_bytes(task: Task, batches: list[Batch], extraction: Extraction, runtime: Runtime) -> int:
+def _core_bytes(task: Task, batches: list[CellBatch], extraction: Extraction, runtime: Runtime) -> int:
     backend = runtime.backend
     grid = task.shard.group.parsed_grid
     points = grid.points
@@ -119,5 +119,5 @@ def _prefetched_bytes(batch_sizes: list[int]) -> int:
     return min(sum(batch_sizes), (PREFETCHES + 1) * one_fetch)
 
 
-def _most_fields(batches: list[Batch]) -> int:
+def _most_fields(batches: list[CellBatch]) -> int:
     return max((len(batch.fields) for batch in batches), default=0)

@@ -113,4 +113,4 @@ class _Replacement:
 
 def _keeps_values(task: Task) -> bool:
     """Whether the new objects are to have values that only the stored ones can give."""
-    return any(task.stored.cells[key].is_confirmed for key in task.kept_cells)
+    return any(task.stored.cells[key].is_confirmed for key in task.unchanged_cells)

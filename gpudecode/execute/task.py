@@ -15,10 +15,8 @@ from typing import Any
 import numpy as np
 
 from gpudecode.errors import Failure
-from gpudecode.execute.chunks import Batch, ChunkBuilder, ReadStored, chunks_of
-from gpudecode.execute.evaluate import CellResult, Evaluator
+from gpudecode.execute.chunks import CellBatch, ChunkBuilder, ReadStored, chunks_of
 from gpudecode.execute.gpu_choice import Choice
-from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.memory import PREFETCH_BYTES, PREFETCHES, Footprint, footprint_of, useful_batches_ahead
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import StoredCells
@@ -32,6 +30,8 @@ from gpudecode.report import Meter, Outcome
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sources.fetch import is_remote
 from gpudecode.storage.store import Store
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import CellResult, Evaluator
 
 # Of a region or sites, few values are made. A batch then has so many times the fields, for less Python on each.
 _LARGER_FOR_PARTS = 6
@@ -88,7 +88,7 @@ class TaskRun:
         """Each chunk's position and encoded form. With `reuse`, that is valid only until the next is asked for."""
         compute = partial(self._compute, encoder=encoder, read_stored=read_stored)
         with ThreadPoolExecutor(PREFETCHES, "gpudecode-prefetch") as prefetcher:
-            batches: Iterator[Batch] = iter(self._batches)
+            batches: Iterator[CellBatch] = iter(self._batches)
             if self._prefetches:
                 batches = chain.from_iterable(map_ahead(prefetcher, self._prefetch, self._fetches(), PREFETCHES))
             with closing(self._runtime.map(compute, batches, self._batches_ahead)) as results:
@@ -121,7 +121,7 @@ class TaskRun:
     def _prepare(self) -> None:
         """Set up what another kind of run needs before its batches are cut."""
 
-    def _batches_of(self, chunk: ChunkBuilder) -> list[Batch]:
+    def _batches_of(self, chunk: ChunkBuilder) -> list[CellBatch]:
         points = self._runtime.backend.batch_points
         if self.extraction.size < self._points // _LARGER_FOR_PARTS:
             points *= _LARGER_FOR_PARTS
@@ -143,7 +143,11 @@ class TaskRun:
             counts=dict(self.meter.counts),
             seconds=self.meter.seconds,
             masked_sites=self._masked_sites(),
-            shares=[(self._about(name), extremes) for chunk in self._chunks for name, extremes in chunk.shares.items()],
+            probabilities=[
+                (self._about(name), extremes)
+                for chunk in self._chunks
+                for name, extremes in chunk.probabilities.items()
+            ],
         )
 
     def _about(self, name: str) -> str:
@@ -158,7 +162,7 @@ class TaskRun:
             return []
         return self.extraction.site_names(np.any(masks, axis=0) & ~self.extraction.outside)
 
-    def _compute(self, batch: Batch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
+    def _compute(self, batch: CellBatch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
         """Evaluate a batch. If it is the last of its chunk, return that chunk and its encoded form."""
         chunk = batch.chunk
         unchanged = chunk.unchanged_encoding(encoder)
@@ -176,10 +180,10 @@ class TaskRun:
         with self.meter.timing("encode"):
             return chunk, chunk.finish(encoder, read_stored)
 
-    def _evaluate(self, batch: Batch, packed: FieldBytes) -> list[CellResult]:
+    def _evaluate(self, batch: CellBatch, packed: FieldBytes) -> list[CellResult]:
         return self._evaluator.evaluate([update.cell for update in batch.updates], packed, batch.chunk.rows())
 
-    def _convert_units(self, batch: Batch, results: list[CellResult]) -> None:
+    def _convert_units(self, batch: CellBatch, results: list[CellResult]) -> None:
         """Give the new values in the units of --units. Every back end computes them in those of the files."""
         if not self._runtime.conversion.derivation.units:
             return
@@ -191,10 +195,10 @@ class TaskRun:
                 for array, row in zip(shard.arrays_of(cell), shard.rows_of(cell), strict=True):
                     UNITS[units].convert_statistic(batch.chunk.rows()[row], array.statistic)
 
-    def _note_progress(self, batch: Batch) -> None:
+    def _note_progress(self, batch: CellBatch) -> None:
         self._runtime.progress(batch.packed_bytes + len(batch.fields) * self._points)
 
-    def _fetches(self) -> Iterator[list[Batch]]:
+    def _fetches(self) -> Iterator[list[CellBatch]]:
         """The batches, in runs that are each fetched in one go."""
         batches = []
         size = 0
@@ -207,7 +211,7 @@ class TaskRun:
                 size = 0
         yield batches
 
-    def _prefetch(self, batches: list[Batch]) -> list[Batch]:
+    def _prefetch(self, batches: list[CellBatch]) -> list[CellBatch]:
         packed = self._load([field for batch in batches for field in batch.fields])
         return [batch._replace(packed=packed) for batch in batches]
 

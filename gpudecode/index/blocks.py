@@ -3,17 +3,17 @@
 import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 
+from gpudecode.archive.new_fields import NewFields
 from gpudecode.errors import Failure
 from gpudecode.index.chunks import ChunkWriter
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.places import Places, displaced_runs
+from gpudecode.layout.cells import cells_of
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.of_index import IndexLedger
 from gpudecode.model.cell import CellKey, Copies
 from gpudecode.model.layout import BlockKey, Group
 from gpudecode.phrases import brief_list, counted
-from gpudecode.plan.cells import cells_of
-from gpudecode.plan.new_fields import NewFields
 from gpudecode.report import Observer
 
 _Cells = dict[CellKey, Copies]
@@ -27,8 +27,8 @@ class BlockUpdate:
         self._files = files
         self._new_fields = new_fields
         self._observer = observer
-        index = ledger.index
-        self.waiting = new_fields.blocks(index) | index.open_blocks | self._blocks_of(files.outdated)
+        manifest = ledger.manifest
+        self.waiting = new_fields.blocks(manifest) | manifest.open_blocks | self._blocks_of(files.outdated)
         self._cleared: set[BlockKey] = set()  # the blocks whose chunks have all been deleted
         self._visited: set[BlockKey] = set()  # one comes again if a file of it is found to be gone
         self._writers: dict[str, ChunkWriter] = {}
@@ -37,11 +37,11 @@ class BlockUpdate:
 
     def clear_displaced(self, before: Sequence[Group]) -> None:
         """Delete the chunks that a new label has pushed from their places. Their blocks are then written anew."""
-        index = self._ledger.index
+        manifest = self._ledger.manifest
         transaction = self._ledger.transaction
         for old in before:
-            displaced = displaced_runs(old, index.group(old.name))
-            blocks = old.blocks_of(displaced & index.runs.get(old.name, set()))
+            displaced = displaced_runs(old, manifest.group(old.name))
+            blocks = old.blocks_of(displaced & manifest.runs.get(old.name, set()))
             self._cleared |= blocks
             if len(displaced) == len(old.init_time):
                 transaction.delete_nodes(f"{old.name}/{array}" for array in old.arrays)
@@ -107,7 +107,7 @@ class BlockUpdate:
             block.group, due, withdrawn={cell: before[cell] for cell in before.keys() - after.keys()}
         )
         self._ledger.write_block(block)
-        self._observer.note_absent(key.group, self._ledger.index.blocks[key].absent_members)
+        self._observer.note_absent(key.group, self._ledger.manifest.blocks[key].absent_members)
         for failure in block.failures:
             self._observer.fail(failure)
 
@@ -128,9 +128,11 @@ class BlockUpdate:
         return bool(changed)
 
     def _blocks_of(self, outdated_files: Iterable[str]) -> set[BlockKey]:
-        index = self._ledger.index
+        manifest = self._ledger.manifest
         runs = {run for url in outdated_files for run in self._files.outdated[url]}
-        return {key for group in index.groups for key in group.blocks_of(runs & index.runs.get(group.name, set()))}
+        return {
+            key for group in manifest.groups for key in group.blocks_of(runs & manifest.runs.get(group.name, set()))
+        }
 
     def _read(self, key: BlockKey) -> Block:
         return self._ledger.read_block(key, self._files.sources.resolve)

@@ -16,7 +16,6 @@ from typing import TypeVar
 import numpy as np
 
 from gpudecode.errors import Failure
-from gpudecode.execute.duplicates import conflict
 from gpudecode.grib.field import Field, Source, Span, failure, shares_bitmap
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.places import Places
@@ -28,6 +27,7 @@ from gpudecode.packed.fit import Fitting
 from gpudecode.sources.fetch import fetch, fetch_bitmaps
 from gpudecode.storage.icechunk.access import Reference
 from gpudecode.storage.icechunk.transaction import Transaction
+from gpudecode.values.duplicates import conflict
 
 T = TypeVar("T")
 

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
 
+from gpudecode.archive.source_files import SourceFiles
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source, Span
-from gpudecode.ledger.index import FileRecord, Index
+from gpudecode.ledger.manifest import FileRecord, Manifest
 from gpudecode.model.layout import seconds
-from gpudecode.plan.source_files import SourceFiles
 from gpudecode.request.request import Request
 from gpudecode.sources.containers import SNIFF_BYTES, is_container
 from gpudecode.sources.listing import Listing
@@ -36,12 +36,12 @@ class IndexedFiles:
     An index has no values of its own. So a file that is replaced or gone takes all of its fields with it.
     """
 
-    def __init__(self, index: Index, request: Request, listing: Listing) -> None:
+    def __init__(self, manifest: Manifest, request: Request, listing: Listing) -> None:
         self.sources = SourceFiles(request.resources.source_storage)
         self.sources.note_listing(listing.files)
         self.outdated: dict[str, tuple[int, ...]] = {}  # by URL, the runs of each file that is replaced or gone
         self.vanished: set[str] = set()  # those of them that are not listed now, and so bring nothing new
-        self._index = index
+        self._manifest = manifest
         self._options = request.resources.source_storage
         self._listed = {file.url for file in listing.files}
         self._inodes: dict[str, int] = {}  # of the files that are scanned
@@ -51,7 +51,7 @@ class IndexedFiles:
         patterns = [display_name(pattern) for pattern in request.sources if redact(pattern) not in unmatched]
         self.folders = sorted({self._folder_of(pattern) for pattern in patterns} - {""})
         self._note_changes(listing.files)
-        self.forget_if_changed(self._unlisted_under(patterns) | self._unlisted_twins() | index.failed_files)
+        self.forget_if_changed(self._unlisted_under(patterns) | self._unlisted_twins() | manifest.failed_files)
 
     def scan(self, files: Sequence[Source]) -> Iterator[ScannedFile]:
         """Read the headers of the files that can be referred to, and refuse the others."""
@@ -74,19 +74,19 @@ class IndexedFiles:
     def complete_records(self) -> None:
         """Add to the records of the scanned files what only an index needs."""
         for url, inode in self._inodes.items():
-            record = self._index.files[url]
-            self._index.set_file(url, record._replace(inode=inode, runs=self._runs.get(url, ())))
+            record = self._manifest.files[url]
+            self._manifest.set_file(url, record._replace(inode=inode, runs=self._runs.get(url, ())))
 
     def forget_if_changed(self, urls: Iterable[str]) -> set[str]:
         """Find which of these files are gone or replaced, though not listed now, and take them off the record."""
         changed = set()
         for url, version in self.sources.versions(set(urls) - self._listed - self.outdated.keys()).items():
-            record = self._index.files[url]
+            record = self._manifest.files[url]
             is_unread_and_there = record.version is None and version is not None
             if version != (record.size, record.version) and not is_unread_and_there:
                 changed.add(url)
                 self.outdated[url] = record.runs
-                self._index.set_file(url, FileRecord(size=0, version=None, failures=[]))
+                self._manifest.set_file(url, FileRecord(size=0, version=None, failures=[]))
         self.vanished |= changed
         return changed
 
@@ -94,12 +94,12 @@ class IndexedFiles:
         """A reference that holds only for this version of the file."""
         if local_path(file.url) is None:
             return Reference(location_of(file.url), file.version, *span)
-        inode = self._inodes[file.url] if file.url in self._inodes else self._index.files[file.url].inode
+        inode = self._inodes[file.url] if file.url in self._inodes else self._manifest.files[file.url].inode
         return Reference(location_of(file.url), local_etag(inode, int(file.version), file.size), *span)
 
     def _note_changes(self, files: list[Source]) -> None:
         """Find the listed files that will be scanned. A copy that was put in a file's place has another inode."""
-        index = self._index
+        index = self._manifest
         index.files.prefetch(self._listed)
         for file in files:
             inode = _inode_of(file)
@@ -116,7 +116,7 @@ class IndexedFiles:
         urls = set()
         for pattern in set(patterns) - self._listed:
             root = literal_root(f"{pattern}/")
-            for url, record in self._index.files.read_between(f"{root}/", f"{root}0").items():  # "0" follows "/"
+            for url, record in self._manifest.files.read_between(f"{root}/", f"{root}0").items():  # "0" follows "/"
                 is_covered = url.startswith(f"{pattern}/") or any(fnmatchcase(url, pattern + end) for end in ("", "/*"))
                 if record.runs and is_covered:
                     urls.add(url)
@@ -127,9 +127,9 @@ class IndexedFiles:
 
         This reads the records of all files. So it is left out where a few files are added to a large index.
         """
-        if self._inodes and self._index.files.count > _RECORDS_A_LISTED_FILE * len(self._listed):
+        if self._inodes and self._manifest.files.count > _RECORDS_A_LISTED_FILE * len(self._listed):
             return set()
-        records = {url: record for url, record in self._index.files.read_all().items() if record.runs}
+        records = {url: record for url, record in self._manifest.files.read_all().items() if record.runs}
         listed = {(record.size, record.runs) for url, record in records.items() if url in self._listed}
         return {url for url, record in records.items() if (record.size, record.runs) in listed} - self._listed
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from gpudecode.archive.sorting import in_order
 from gpudecode.model.layout import Group
-from gpudecode.plan.sorting import in_order
 from gpudecode.request.conversion import Conversion
 from gpudecode.sinks import zarr_metadata
 from gpudecode.sinks.protocol import Document

@@ -17,13 +17,13 @@ import numpy as np
 from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity
 from gpudecode.backends.cuda.unpacking import Unpacking
 from gpudecode.backends.numpy import NumpyBackend
-from gpudecode.backends.protocol import Backend, Member, Packed, Reducer
-from gpudecode.execute.loading import load_all
+from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.jobs.scan import scan
 from gpudecode.model import codec
 from gpudecode.samples.plan import Request, plan_files
 from gpudecode.samples.writer import write_files
 from gpudecode.statistics import Kind, Statistic, Values, agree, summarise
+from gpudecode.values.loading import load_all
 
 VALUES = "Values, on the host"
 STATISTICS = "Mean, spread and three percentiles"
@@ -84,7 +84,7 @@ def measure(backend: Backend, sample: Sample) -> Iterator[Measurement]:
 
 def _trials(backend: Backend, sample: Sample) -> Iterator[_Trial]:
     fields = sample.fields
-    members = [Member([field]) for field in fields]
+    members = [FieldSum([field]) for field in fields]
     out = np.zeros_like(sample.values)
 
     def has_values(values: Any) -> bool:

@@ -13,13 +13,13 @@ from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
 from gpudecode.backends.protocol import Backend, Fault
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.execute.arrangement import has_order_of, put_in_row_order
-from gpudecode.execute.loading import load_all
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.parallel import share_out
 from gpudecode.request.resources import parse_threads
 from gpudecode.sources.fetch import is_remote
+from gpudecode.values.arrangement import has_order_of, put_in_row_order
+from gpudecode.values.loading import load_all
 
 _REMOTE_BATCH_POINTS = 1 << 25  # enough fields at a time for their requests to overlap
 

@@ -3,14 +3,14 @@
 from contextlib import closing
 from copy import deepcopy
 
+from gpudecode.archive.intake import Intake
+from gpudecode.archive.new_fields import NewFields
+from gpudecode.archive.scan import report_unmatched, scan_for_output
 from gpudecode.index.blocks import BlockUpdate
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.metadata import runs_a_manifest, write_metadata
 from gpudecode.ledger.of_index import IndexLedger, open_to_update
 from gpudecode.model.layout import Group
-from gpudecode.plan.intake import Intake
-from gpudecode.plan.new_fields import NewFields
-from gpudecode.plan.scan import report_unmatched, scan_for_output
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
@@ -29,14 +29,14 @@ def index(request: Request, observer: Observer) -> None:
         closing(NewFields()) as new_fields,
     ):
         # 1. Read the headers of the files that are new, and grow the layout for their fields.
-        before = deepcopy(ledger.index.groups)
+        before = deepcopy(ledger.manifest.groups)
         with observer.timing("scan"):
             listing = list_sources(request.sources, request.resources.source_storage, exclude=request.output_name)
-            report_unmatched(listing.unmatched, ledger.index, observer)
-            files = IndexedFiles(ledger.index, request, listing)
+            report_unmatched(listing.unmatched, ledger.manifest, observer)
+            files = IndexedFiles(ledger.manifest, request, listing)
             scan_for_output(Intake(listing, files.scan), files.sources, ledger, new_fields, request, observer)
             files.complete_records()
-        if not ledger.index.groups:  # nothing is written, and nothing erased, until there is something to store
+        if not ledger.manifest.groups:  # nothing is written, and nothing erased, until there is something to store
             return
 
         # 2. Write the metadata and the references, and commit them with the ledger.
@@ -59,7 +59,7 @@ def _change(
     request: Request,
     observer: Observer,
 ) -> None:
-    groups = ledger.index.groups
+    groups = ledger.manifest.groups
     manifests = {group.name: runs_a_manifest(group) for group in groups}
     ledger.transaction = ledger.repository.begin(files.folders, request.resources.source_storage, manifests)
     with closing(ledger.transaction) as transaction:

@@ -4,23 +4,23 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from typing import Any
 
+from gpudecode.archive.diff import diff
 from gpudecode.execute.runs import start_run
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.geometry import Geometry
+from gpudecode.layout.advice.gaps import gaps_of
+from gpudecode.layout.cells import cells_of
+from gpudecode.layout.chunk_limits import check_chunks
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group, Slot
 from gpudecode.model.task import Shard, Task
-from gpudecode.plan.cells import cells_of
-from gpudecode.plan.chunk_limits import check_chunks
-from gpudecode.plan.diff import diff
-from gpudecode.plan.gaps import gaps_of
-from gpudecode.plan.latest import newest_cells
-from gpudecode.plan.unstored import survey_blocks
 from gpudecode.report import Observer
 from gpudecode.request.request import STDOUT, Request
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values
+from gpudecode.view.cells import survey_blocks
+from gpudecode.view.latest import newest_cells
 
 MakeEncoder = Callable[[Shard, Geometry], Encoder]
 Chunk = tuple[Shard, Slot, Any]  # with its position and its encoded form

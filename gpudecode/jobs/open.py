@@ -85,7 +85,7 @@ def _open_index(url: str, allow: list[str], options: Options) -> xr.DataTree:
 def _is_being_sorted(store: Store) -> bool:
     with suppress(GpudecodeError):  # the data can be read without its ledger
         ledger = Ledger.load(store)
-        return ledger is not None and ledger.index.sorting is not None
+        return ledger is not None and ledger.manifest.sorting is not None
     return False
 
 

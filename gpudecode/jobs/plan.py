@@ -1,7 +1,7 @@
 """`gpudecode plan`: the first half of a run, which leaves its tasks to workers."""
 
+from gpudecode.archive.planner import open_planner
 from gpudecode.errors import UsageError
-from gpudecode.plan.planner import open_planner
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request

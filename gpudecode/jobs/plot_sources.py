@@ -5,7 +5,6 @@ import os
 import xarray as xr
 
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.jobs.lazy import open_groups
 from gpudecode.jobs.open import open as open_store
 from gpudecode.ledger.format_v1 import ROOT
 from gpudecode.report import Observer
@@ -15,6 +14,7 @@ from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
 from gpudecode.storage.store import Store
 from gpudecode.storage.urls import display_name, is_http, local_path
+from gpudecode.view.lazy import open_groups
 
 _WHAT_IT_READS = "plot reads GRIB files, Zarr stores, indexes and NetCDF files"
 

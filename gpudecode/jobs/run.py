@@ -4,9 +4,9 @@ import os
 from contextlib import closing
 from typing import Unpack
 
+from gpudecode.archive.planner import open_planner
 from gpudecode.execute.executors import open_executor
 from gpudecode.jobs.export import export
-from gpudecode.plan.planner import open_planner
 from gpudecode.report import Observer, Report
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request, RunOptions, check_names

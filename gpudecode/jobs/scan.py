@@ -3,9 +3,9 @@
 import logging
 from typing import NamedTuple
 
+from gpudecode.archive.intake import take_in
 from gpudecode.errors import InputError, printable, warn_of
 from gpudecode.grib.doubts import Doubts
-from gpudecode.plan.intake import take_in
 from gpudecode.sources.catalog import Catalog
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options, options_for

@@ -1,21 +1,21 @@
-"""`gpudecode sort`: puts the axes of a store in order. `plan/sorting.py` says why a kill does no harm."""
+"""`gpudecode sort`: puts the axes of a store in order. `archive/sorting.py` says why a kill does no harm."""
 
 from contextlib import suppress
 
+from gpudecode.archive.planner import reopen_planner
+from gpudecode.archive.seal import next_seal
+from gpudecode.archive.sharding import Sharding
+from gpudecode.archive.sorting import Reordering, finish_sort
 from gpudecode.errors import GpudecodeError, OutputError
 from gpudecode.execute.reorder import stage_shard
 from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.ledger.block import Block, without_secrets
 from gpudecode.ledger.format_v3 import STAGING
-from gpudecode.ledger.index import Sorting
 from gpudecode.ledger.ledger import Ledger
+from gpudecode.ledger.manifest import Sorting
 from gpudecode.ledger.opening import open_planned
 from gpudecode.ledger.suspects import note_suspects
 from gpudecode.model.layout import BlockKey, Group
-from gpudecode.plan.planner import reopen_planner
-from gpudecode.plan.seal import next_seal
-from gpudecode.plan.sharding import Sharding
-from gpudecode.plan.sorting import Reordering, finish_sort
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import OutputRequest
@@ -27,22 +27,22 @@ def sort(request: OutputRequest, observer: Observer) -> list[str]:
     """Put every axis in ascending order. Returns the names of the groups that were out of order."""
     with reporting(request, observer), reopen_planner(request, observer) as planner:
         ledger = planner.ledger
-        index = ledger.index
-        names = [group.name for group in index.groups if group.unordered_axes]
+        manifest = ledger.manifest
+        names = [group.name for group in manifest.groups if group.unordered_axes]
         if not names or not ledger.conversion.sink.has_axes:
             return []
         planner.tidy()
-        if index.pending:
+        if manifest.pending:
             raise OutputError(f"{ledger.store.name} has tasks pending; finish them with run or worker, and then sort")
 
         unsorted = open_planned(request)  # a second view, which stays as it is
         sorting = Sorting(obsolete=[], staged=[])
-        observer.begin("sort", sum(index.group(name).block_count for name in names))
+        observer.begin("sort", sum(manifest.group(name).block_count for name in names))
         try:
             for name in names:
-                _stage_group(unsorted.index.group(name), unsorted, ledger, sorting, observer)
-            index.sorting = sorting
-            index.seal = next_seal(index.seal, "sort")
+                _stage_group(unsorted.manifest.group(name), unsorted, ledger, sorting, observer)
+            manifest.sorting = sorting
+            manifest.seal = next_seal(manifest.seal, "sort")
             ledger.commit()
         except BaseException:
             _discard_staged(request, ledger)
@@ -56,7 +56,7 @@ def _discard_staged(request: OutputRequest, ledger: Ledger) -> None:
     with suppress(GpudecodeError):
         ledger.check_ownership()
         stored = open_planned(request)
-        if not stored.index.sorting:
+        if not stored.manifest.sorting:
             stored.sweep({key for key, _ in stored.store.sizes(LEDGER)})
             stored.store.prune(STAGING)
 
@@ -66,7 +66,7 @@ def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting,
     conversion = ledger.conversion
     reordering = Reordering(old, conversion)
     group = reordering.group
-    ledger.index.groups[ledger.index.groups.index(old)] = group
+    ledger.manifest.groups[ledger.manifest.groups.index(old)] = group
     sharding = Sharding(group, conversion.sink)
     stored = StoredCells(ledger.store, conversion)
 
@@ -86,7 +86,7 @@ def _stage_group(old: Group, unsorted: Ledger, ledger: Ledger, sorting: Sorting,
                 raise OutputError(f"{ledger.damage_to(error.key)}, and then sort") from None
             block.shards[shard_key].objects = objects
             sorting.staged.extend(objects)
-        if block.deliveries or block.dropped or ledger.index.blocks.get(key):
+        if block.deliveries or block.dropped or ledger.manifest.blocks.get(key):
             ledger.write_block(block)
         observer.advance(1)
 

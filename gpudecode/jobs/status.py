@@ -6,16 +6,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 
+from gpudecode.archive.absent_runs import absent_runs
+from gpudecode.archive.examination import examine
+from gpudecode.archive.retention import newest_run, stored_runs
 from gpudecode.errors import Failure, OutputError
 from gpudecode.grib.labels import duration_label
-from gpudecode.ledger.index import BlockSummary
 from gpudecode.ledger.ledger import Ledger, ReplacedError
+from gpudecode.ledger.manifest import BlockSummary
 from gpudecode.ledger.opening import open_planned
 from gpudecode.model.layout import BlockKey, Group, from_seconds, run_label
 from gpudecode.phrases import age_label
-from gpudecode.plan.absent_runs import absent_runs
-from gpudecode.plan.examination import examine
-from gpudecode.plan.retention import newest_run, stored_runs
 from gpudecode.report import now
 from gpudecode.request.request import OutputRequest
 from gpudecode.sinks.cf import model_of
@@ -78,12 +78,12 @@ def read_status(request: OutputRequest, *, verify: bool = False, max_age: int | 
         ledger = open_planned(request)
         with suppress(ReplacedError):
             failures, notices = examine(ledger, request.resources, verify=verify)
-            summaries = ledger.index.blocks.read_all()
+            summaries = ledger.manifest.blocks.read_all()
             if max_age is not None:
                 failures += _check_age(ledger, max_age)
             return Status(
                 output=ledger.store.name,
-                files=ledger.index.files.count,
+                files=ledger.manifest.files.count,
                 groups=_sum_up_groups(ledger, summaries),
                 failures=failures,
                 runs=list(_runs(ledger, summaries)),
@@ -94,7 +94,7 @@ def read_status(request: OutputRequest, *, verify: bool = False, max_age: int | 
 
 
 def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
-    newest = newest_run(stored_runs(ledger.index))
+    newest = newest_run(stored_runs(ledger.manifest))
     if newest is None:
         return [Failure(ledger.store.name, None, "it has no run at all, so none is within --max-age")]
     age = _age_of(newest)
@@ -105,10 +105,10 @@ def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
 
 
 def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
-    index = ledger.index
+    manifest = ledger.manifest
     groups = {
         group.name: GroupStatus(len(group.arrays), len(group.init_time), len(group.lead_time), model_of(group))
-        for group in index.groups
+        for group in manifest.groups
     }
     for key, summary in summaries.items():
         group = groups[key.group]
@@ -118,17 +118,17 @@ def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> d
         group.pending_tasks += len(summary.pending)
         group.absent_members |= summary.absent_members
         group.gaps += summary.gaps
-    for name, runs in index.runs.items():
-        absent = (from_seconds(run) for run in absent_runs(runs, index.dropped_runs))
+    for name, runs in manifest.runs.items():
+        absent = (from_seconds(run) for run in absent_runs(runs, manifest.dropped_runs))
         wanted = (run for run in absent if ledger.conversion.selection.wants_label("init_time", run))
         groups[name].absent_runs = [run.isoformat() for run in wanted]
     return groups
 
 
 def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[RunStatus]:
-    index = ledger.index
-    for group in index.groups:
-        whole_run = _whole_run(group, ledger.conversion.selected_steps(index.expected))
+    manifest = ledger.manifest
+    for group in manifest.groups:
+        whole_run = _whole_run(group, ledger.conversion.selected_steps(manifest.expected))
         steps_by_run: dict[int, list[int]] = {}
         for key, summary in summaries.items():
             if key.group == group.name:

@@ -4,10 +4,10 @@ import time
 from contextlib import closing
 from typing import NoReturn
 
+from gpudecode.archive.planner import Planner, open_planner
 from gpudecode.errors import Failure
 from gpudecode.execute.executors import Executor, open_executor
-from gpudecode.ledger.index import Index
-from gpudecode.plan.planner import Planner, open_planner
+from gpudecode.ledger.manifest import Manifest
 from gpudecode.report import Observer, Outcome
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
@@ -33,11 +33,11 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
     ):
         next_audit = time.monotonic()
         intake = planner.list_sources(request)
-        wrong_paths = _wrong_paths(intake.listing, planner.ledger.index)
+        wrong_paths = _wrong_paths(intake.listing, planner.ledger.manifest)
         for failure in intake.listing.unmatched:  # which may well be a slip of the pen
             if failure not in wrong_paths:
                 observer.inform(f"{failure}, so far")
-        if not (request.expected or planner.ledger.index.expected) and request.conversion.sink.has_axes:
+        if not (request.expected or planner.ledger.manifest.expected) and request.conversion.sink.has_axes:
             observer.notice(_WITHOUT_EXPECT)
         while True:
             audit_is_due = time.monotonic() >= next_audit
@@ -46,23 +46,23 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
             weight = planner.plan(request, intake, thorough=audit_is_due)
             if weight:
                 _carry_out(planner, executor, weight, observer)
-            wrong_paths = _wrong_paths(intake.listing, planner.ledger.index)
+            wrong_paths = _wrong_paths(intake.listing, planner.ledger.manifest)
             for failure in wrong_paths:
                 observer.fail(failure)
-            observer.forget_failures_but([*planner.ledger.index.failures, *wrong_paths])
+            observer.forget_failures_but([*planner.ledger.manifest.failures, *wrong_paths])
             save_report()
             time.sleep(pause)
             intake = planner.list_sources(request)
 
 
-def _wrong_paths(listing: Listing, index: Index) -> list[Failure]:
+def _wrong_paths(listing: Listing, manifest: Manifest) -> list[Failure]:
     """The local sources that do not exist, as after a slip of the pen or a lost mount.
 
     A file that was converted may be deleted, and a folder on an object store vanishes whenever it is empty.
     """
     absent = (failure for failure in listing.unmatched if not is_empty_inbox(failure))
     paths = {failure: local_path(failure.source) for failure in absent}
-    return [failure for failure, path in paths.items() if path and index.files.get(path) is None]
+    return [failure for failure, path in paths.items() if path and manifest.files.get(path) is None]
 
 
 def _carry_out(planner: Planner, executor: Executor, weight: int, observer: Observer) -> None:

@@ -29,7 +29,7 @@ from gpudecode.grib.product import Message, Product, parse_message, parse_produc
 from gpudecode.grib.products_of_format_1 import product_in_format_1
 from gpudecode.grib.scanner import make_field
 from gpudecode.ledger.block import Block, Delivery, Resolve
-from gpudecode.ledger.index import BlockSummary, FileRecord, Index, Root, StoredDocument
+from gpudecode.ledger.manifest import BlockSummary, FileRecord, Manifest, Root, StoredDocument
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Array, BlockKey, Group, Origin, Series, Shape, Slot
 from gpudecode.model.state import IN_DOUBT, LOST, ObjectRecord, Provenance, ShardState
@@ -183,20 +183,20 @@ def decode_generation(name: Any) -> str | None:
 # The index
 
 
-def decode_index(record: Record) -> Index:
+def decode_manifest(record: Record) -> Manifest:
     """The index, less the steps of its blocks, which only the blocks themselves can tell."""
     known(record, "groups reserved files unread blocks")
-    index = Index(groups=[_decode_group(group) for group in record["groups"]], reserved=record["reserved"])
-    index.unlisted = decode_failures(record["unread"])
+    manifest = Manifest(groups=[_decode_group(group) for group in record["groups"]], reserved=record["reserved"])
+    manifest.unlisted = decode_failures(record["unread"])
     for url, file in record["files"].items():
-        index.set_file(url, decode_file(file))
+        manifest.set_file(url, decode_file(file))
     for group, number, summary in record["blocks"]:
         key = BlockKey(group=group, number=number)
-        index.set_block(key, _decode_summary(summary))
-        index.revisions[group] = summary["revision"]
+        manifest.set_block(key, _decode_summary(summary))
+        manifest.revisions[group] = summary["revision"]
         if summary["lost"] or any(gap.startswith(_SOURCES_GONE) for gap in summary["gaps"]):
-            index.open_blocks.add(key)
-    return index
+            manifest.open_blocks.add(key)
+    return manifest
 
 
 def decode_file(record: list[Any]) -> FileRecord:

@@ -31,7 +31,7 @@ from gpudecode.grib.grid import parse_grid
 from gpudecode.ledger import format_v1 as v1
 from gpudecode.ledger.block import Block, Delivery, FieldHeader, FileIdentity, HeldCopy, Resolve
 from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
-from gpudecode.ledger.index import BlockSummary, FileRecord, HeldRun, Index, Root, Seal, Sorting, StoredDocument
+from gpudecode.ledger.manifest import BlockSummary, FileRecord, HeldRun, Manifest, Root, Seal, Sorting, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
 from gpudecode.ledger.stored_labels import decode_labels, encode_labels
 from gpudecode.model.layout import BlockKey, Group, Origin, Series
@@ -142,33 +142,35 @@ def decode_suspects(text: bytes) -> set[str]:
 # The index and its pages
 
 
-def encode_index(index: Index, version: int = FORMAT) -> bytes:
+def encode_manifest(manifest: Manifest, version: int = FORMAT) -> bytes:
     """The index, whose maps must have been saved."""
     return to_text(
         version,
-        groups=[_encode_group(group, index) for group in index.groups],
-        reserved=_encode_times(index.reserved),
-        expected=_encode_times(index.expected),
-        dropped_runs=_encode_times(sorted(index.dropped_runs)),
-        seal=[index.seal.serial, index.seal.digest],
-        unlisted=encode_failures(index.unlisted),
-        held=[[held.group, held.run, held.bytes] for held in index.held],
-        sorting={"obsolete": index.sorting.obsolete, "staged": index.sorting.staged} if index.sorting else None,
-        files=_encode_map(index.files, FILES),
-        failed_files=sorted(index.failed_files),
-        has_remote_files=index.has_remote_files,
-        blocks=_encode_map(index.blocks, BLOCKS),
-        open_blocks=[_encode_block_key(key) for key in sorted(index.open_blocks)],
+        groups=[_encode_group(group, manifest) for group in manifest.groups],
+        reserved=_encode_times(manifest.reserved),
+        expected=_encode_times(manifest.expected),
+        dropped_runs=_encode_times(sorted(manifest.dropped_runs)),
+        seal=[manifest.seal.serial, manifest.seal.digest],
+        unlisted=encode_failures(manifest.unlisted),
+        held=[[held.group, held.run, held.bytes] for held in manifest.held],
+        sorting={"obsolete": manifest.sorting.obsolete, "staged": manifest.sorting.staged}
+        if manifest.sorting
+        else None,
+        files=_encode_map(manifest.files, FILES),
+        failed_files=sorted(manifest.failed_files),
+        has_remote_files=manifest.has_remote_files,
+        blocks=_encode_map(manifest.blocks, BLOCKS),
+        open_blocks=[_encode_block_key(key) for key in sorted(manifest.open_blocks)],
     )
 
 
-def decode_index(text: bytes) -> Index:
+def decode_manifest(text: bytes) -> Manifest:
     version, record = _parse(text)
     if version == v1.FORMAT:
-        return v1.decode_index(record)
+        return v1.decode_manifest(record)
     known(record, _INDEX_KEYS)
     serial, digest = record["seal"]
-    return Index(
+    return Manifest(
         groups=[_decode_group(group) for group in record["groups"]],
         runs={group["name"]: set(_decode_times(group["runs"])) for group in record["groups"]},
         revisions={group["name"]: group["revision"] for group in record["groups"]},
@@ -192,7 +194,7 @@ def _decode_sorting(record: Record) -> Sorting:
     return Sorting(obsolete=record["obsolete"], staged=record["staged"])
 
 
-def _encode_group(group: Group, index: Index) -> Record:
+def _encode_group(group: Group, manifest: Manifest) -> Record:
     return {
         "name": group.name,
         "origins": [_encode_origin(origin) for origin in group.origins],
@@ -210,8 +212,8 @@ def _encode_group(group: Group, index: Index) -> Record:
         "laid_out_in": group.format_version,
         "coefficients": group.coefficients,
         "model_versions": [[run, version] for run, version in group.model_versions.items()],
-        "runs": _encode_times(sorted(index.runs.get(group.name, ()))),
-        "revision": index.revisions.get(group.name),
+        "runs": _encode_times(sorted(manifest.runs.get(group.name, ()))),
+        "revision": manifest.revisions.get(group.name),
     }
 
 

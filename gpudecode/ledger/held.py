@@ -1,4 +1,4 @@
-"""Writes and reads the copies of packed inputs that an output holds. `plan/holding.py` says which those are."""
+"""Writes and reads the copies of packed inputs that an output holds. `archive/input_copies.py` says which those are."""
 
 from collections.abc import Iterator, Sequence
 

@@ -15,7 +15,7 @@ from gpudecode.ledger import format_v1, format_v3
 from gpudecode.ledger.block import Block, Resolve
 from gpudecode.ledger.erasure import is_own_key, objects_to_erase
 from gpudecode.ledger.format_v1 import LOCK, RECEIPTS, ROOT
-from gpudecode.ledger.index import BlockSummary, Index, Root, Seal, StoredDocument
+from gpudecode.ledger.manifest import BlockSummary, Manifest, Root, Seal, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
 from gpudecode.ledger.reading import DamagedError, read_compressed, read_if_there
 from gpudecode.model.layout import BlockKey
@@ -55,7 +55,7 @@ class Ledger:
         self._changed_blocks: dict[BlockKey, BlockSummary] = {}  # since the last commit
         self._objects_before: set[str] = set()  # that those blocks had at the last commit
         self._objects_since: set[str] = set()  # that they have had since
-        self._adopt(Index(), b"")
+        self._adopt(Manifest(), b"")
 
     @classmethod
     def load(cls, store: Store) -> "Ledger | None":
@@ -65,7 +65,7 @@ class Ledger:
             if ledger is None or ledger.generation is None:
                 return ledger
             with suppress(ReplacedError):  # between the two reads
-                ledger._read_index(ledger.generation)
+                ledger._read_manifest(ledger.generation)
                 return ledger
 
     @property
@@ -76,7 +76,7 @@ class Ledger:
     def map_blocks(self, function: Callable[[BlockKey], T], keys: Iterable[BlockKey]) -> list[T]:
         """Work on blocks, as many at once as pays and as memory allows."""
         keys = list(keys)
-        self.index.blocks.prefetch(keys)
+        self.manifest.blocks.prefetch(keys)
         return list(map_threads(function, keys, min(self.threads, len(keys), _BLOCKS_AT_ONCE)))
 
     def check_ownership(self) -> None:
@@ -98,17 +98,19 @@ class Ledger:
 
     def has_changed(self) -> bool:
         """Whether the index in memory differs from the stored one."""
-        if self.index.files.has_changes or self.index.blocks.has_changes:
+        if self.manifest.files.has_changes or self.manifest.blocks.has_changes:
             return True
-        return format_v3.encode_index(self.index, self.format_version) != self._index_text
+        return format_v3.encode_manifest(self.manifest, self.format_version) != self._manifest_text
 
     def commit(self) -> None:
         """Make the index, and all that it names, the truth. The previous state goes only when they are safe."""
         self.check_ownership()
         generation = uuid.uuid4().hex
         texts: dict[str, bytes] = {}
-        obsolete = _save(self.index.files, format_v3.FILES, texts) | _save(self.index.blocks, format_v3.BLOCKS, texts)
-        index_text = texts[format_v1.index_key(generation)] = format_v3.encode_index(self.index)
+        obsolete = _save(self.manifest.files, format_v3.FILES, texts) | _save(
+            self.manifest.blocks, format_v3.BLOCKS, texts
+        )
+        manifest_text = texts[format_v1.index_key(generation)] = format_v3.encode_manifest(self.manifest)
         list(map_threads(lambda key: self._write(key, texts[key]), texts, min(self.threads, len(texts))))
 
         objects_now = {key for summary in self._changed_blocks.values() for key in objects_of(summary)}
@@ -122,7 +124,7 @@ class Ledger:
         self.generation = generation
         self.format_version = format_v3.FORMAT
         self.write_root()
-        self._adopt(self.index, index_text)
+        self._adopt(self.manifest, manifest_text)
         self.write_seal()
         self._delete(obsolete)
 
@@ -134,15 +136,15 @@ class Ledger:
 
     def write_seal(self) -> None:
         """Put the ledger's seal with the data, unless it is there."""
-        if self.stored_seal != self.index.seal:
-            self.store.verifying({format_v3.SEAL: 0}).write(format_v3.SEAL, format_v3.encode_seal(self.index.seal))
-            self.stored_seal = self.index.seal
+        if self.stored_seal != self.manifest.seal:
+            self.store.verifying({format_v3.SEAL: 0}).write(format_v3.SEAL, format_v3.encode_seal(self.manifest.seal))
+            self.stored_seal = self.manifest.seal
 
     def unnamed(self, keys: set[str]) -> set[str]:
         """Those of the ledger's objects that this generation does not name. This reads all pages of the index."""
-        pages = [*self.index.files.all_pages(), *self.index.blocks.all_pages()]
+        pages = [*self.manifest.files.all_pages(), *self.manifest.blocks.all_pages()]
         named = {ROOT, LOCK, format_v1.index_key(self.generation or ""), *map(format_v3.page_key, pages)}
-        for summary in self.index.blocks.read_all().values():
+        for summary in self.manifest.blocks.read_all().values():
             named |= objects_of(summary)
         receipts = format_v1.receipts_folder(self.generation)
         return {key for key in keys - named if is_own_key(key) and not key.startswith(receipts)}
@@ -173,18 +175,18 @@ class Ledger:
         return Failure(f"{self.store.name}/{key}", None, cause)
 
     def block_label(self, key: BlockKey) -> str:
-        return self.conversion.sink.block_label(self.index.group(key.group), key.number)
+        return self.conversion.sink.block_label(self.manifest.group(key.group), key.number)
 
     def list_by_block(self) -> Iterator[tuple[BlockKey | None, str, int]]:
         """The key and size of every object in the output, each behind the block that it would belong to."""
-        blocks = {self.block_label(key): key for key in self.index.blocks.read_all()}
+        blocks = {self.block_label(key): key for key in self.manifest.blocks.read_all()}
         for key, size in self.store.sizes():
             yield blocks.get(self.conversion.sink.block_label_of(key)), key, size
 
     def read_block(self, key: BlockKey, resolve: Resolve) -> Block:
         """A block as the index has it. One that the index does not know yet is empty."""
-        group = self.index.group(key.group)
-        summary = self.index.blocks.get(key)
+        group = self.manifest.group(key.group)
+        summary = self.manifest.blocks.get(key)
         if summary is None:
             return Block(group, key.number)
         relabel = self.conversion.labelling.relabel
@@ -200,14 +202,14 @@ class Ledger:
         """Store a block if it has changed, and enter it in the index. It counts from the next commit on."""
         text = format_v3.encode_block(block)
         summary = summarise(block, format_v1.content_name(text))
-        earlier = self.index.blocks.get(block.key)
+        earlier = self.manifest.blocks.get(block.key)
         if earlier is None or earlier.name != summary.name:
             self._write(format_v1.block_key(summary.name), text)
         if earlier and block.key not in self._changed_blocks:
             self._objects_before.update(objects_of(earlier))
         self._objects_since.update(objects_of(summary))
         self._changed_blocks[block.key] = summary
-        self.index.set_block(block.key, summary)
+        self.manifest.set_block(block.key, summary)
 
     def write_receipt(self, receipt: Receipt) -> None:
         """Store a receipt, in the format of its plan, so that the release which made that can read it."""
@@ -246,19 +248,19 @@ class Ledger:
         ledger._root_size = {ROOT: len(data)}
         return ledger
 
-    def _read_index(self, generation: str) -> None:
+    def _read_manifest(self, generation: str) -> None:
         def adopt(text: bytes) -> None:
-            self._adopt(format_v3.decode_index(text), text)
+            self._adopt(format_v3.decode_manifest(text), text)
 
         self._read_current(format_v1.index_key(generation), adopt)
 
-    def _adopt(self, index: Index, text: bytes) -> None:
+    def _adopt(self, manifest: Manifest, text: bytes) -> None:
         """Take an index as the one that is stored, with that text."""
-        self.index = index
-        self._index_text = text
-        self._connect(index.files, format_v3.FILES)
-        self._connect(index.blocks, format_v3.BLOCKS)
-        self._may_have_receipts = bool(index.open_blocks)
+        self.manifest = manifest
+        self._manifest_text = text
+        self._connect(manifest.files, format_v3.FILES)
+        self._connect(manifest.blocks, format_v3.BLOCKS)
+        self._may_have_receipts = bool(manifest.open_blocks)
         self._changed_blocks = {}
         self._objects_before = set()
         self._objects_since = set()

@@ -9,9 +9,9 @@ from functools import partial
 
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.ledger import format_v3
-from gpudecode.ledger.index import Root
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.lock import planner_lock
+from gpudecode.ledger.manifest import Root
 from gpudecode.ledger.opening import check_same_options, refusal
 from gpudecode.ledger.reading import decode_text
 from gpudecode.request.request import Request
@@ -39,7 +39,7 @@ class IndexLedger(Ledger):
             return None
         ledger = decode_text(store, "its last commit", str(text).encode(), partial(cls._from_root, store))
         ledger.repository = repository
-        ledger._read_index(ledger.generation or "")
+        ledger._read_manifest(ledger.generation or "")
         return ledger
 
     def check_current(self) -> None:

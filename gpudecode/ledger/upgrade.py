@@ -5,8 +5,8 @@ from typing import NamedTuple
 from gpudecode.grib.hybrid import are_the_same_levels, coefficients_of
 from gpudecode.ledger import format_v1
 from gpudecode.ledger.block import Block, without_secrets
-from gpudecode.ledger.index import BlockSummary
 from gpudecode.ledger.ledger import Ledger, summarise
+from gpudecode.ledger.manifest import BlockSummary
 from gpudecode.ledger.reading import DamagedError
 from gpudecode.model.layout import BlockKey, seconds
 
@@ -24,10 +24,10 @@ def upgrade_in_memory(ledger: Ledger) -> None:
     """Complete the index, and have the files scanned again that the earlier release could not take whole."""
     if ledger.format_version != format_v1.FORMAT:
         return
-    index = ledger.index
-    to_scan = set(index.failed_files)
+    manifest = ledger.manifest
+    to_scan = set(manifest.failed_files)
     for key, found in _read_blocks(ledger).items():
-        group = index.group(key.group)
+        group = manifest.group(key.group)
         for coefficients in found.coefficients:
             if group.coefficients == []:
                 group.coefficients = list(coefficients)
@@ -36,8 +36,8 @@ def upgrade_in_memory(ledger: Ledger) -> None:
         group.model_versions |= found.model_versions
         to_scan |= found.files_of_other_versions
     for url in to_scan:
-        if index.files.get(url):
-            index.scan_again(url)
+        if manifest.files.get(url):
+            manifest.scan_again(url)
 
 
 def complete_summaries(ledger: Ledger) -> None:
@@ -48,9 +48,9 @@ def complete_summaries(ledger: Ledger) -> None:
 
 def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
     """Read every block, and enter its whole summary in the index."""
-    index = ledger.index
-    summaries = index.blocks.read_all()
-    open_blocks = set(index.open_blocks)
+    manifest = ledger.manifest
+    summaries = manifest.blocks.read_all()
+    open_blocks = set(manifest.open_blocks)
 
     def examine(key: BlockKey) -> _Findings:
         try:
@@ -60,8 +60,8 @@ def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
 
     findings = dict(zip(summaries, ledger.map_blocks(examine, summaries), strict=True))
     for key, found in findings.items():
-        index.set_block(key, found.summary)
-    index.open_blocks |= open_blocks
+        manifest.set_block(key, found.summary)
+    manifest.open_blocks |= open_blocks
     return findings
 
 

@@ -25,7 +25,7 @@ from gpudecode.loader.options import Settings
 from gpudecode.loader.order import Draws
 from gpudecode.loader.records import Records
 from gpudecode.loader.samples import Samples
-from gpudecode.loader.steps import Step, fetch_step
+from gpudecode.loader.steps import PackedStep, fetch_step
 
 _MOST_BYTES_AHEAD = 1 << 30  # in batches, unless two are more
 
@@ -113,7 +113,7 @@ class BatchMaker:
                     corners.append(self._crop(sample, steps, own.chances[index], out[index]))
         return corners
 
-    def _fetch(self, row: int) -> Step:
+    def _fetch(self, row: int) -> PackedStep:
         amounts = [self._records[key] for key in self._samples.records[row].tolist()]
         return fetch_step(
             self._backend,
@@ -123,7 +123,7 @@ class BatchMaker:
             with_domain=self._settings.avoid_nan,
         )
 
-    def _crop(self, sample: int, steps: list[Step], chance: float, out: Any) -> Corner:
+    def _crop(self, sample: int, steps: list[PackedStep], chance: float, out: Any) -> Corner:
         corner = self._crops.corner(chance, frozenset(step.domain for step in steps if step.domain))
         if corner is None:
             raise UsageError(

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from gpudecode.loader.steps import Step
+from gpudecode.loader.steps import PackedStep
 
 
 @dataclass
 class _Entry:
     size: int = 0  # what is expected, until the step is there
-    step: Step | None = None
+    step: PackedStep | None = None
     users: int = 0
     fetching: threading.Lock = field(default_factory=threading.Lock)
 
@@ -27,7 +27,7 @@ class StepCache:
         self._lock = threading.Lock()
 
     @contextmanager
-    def using(self, key: int, expected_size: int, fetch: Callable[[int], Step]) -> Iterator[Step]:
+    def using(self, key: int, expected_size: int, fetch: Callable[[int], PackedStep]) -> Iterator[PackedStep]:
         """A step, which one thread fetches however many ask for it."""
         with self._lock:
             entry = self._entries.get(key) or self._entries.setdefault(key, _Entry())

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.parts import Parts
 from gpudecode.errors import UsageError
-from gpudecode.execute.arrangement import extracted_parts, flipped_for, has_order_of, parts_for
 from gpudecode.grib.grid import Grid
 from gpudecode.products.extraction import Extraction
+from gpudecode.values.arrangement import extracted_parts, flipped_for, has_order_of, parts_for
 
 Corner = tuple[int, int]  # the first row and column of a crop
 

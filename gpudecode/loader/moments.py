@@ -10,7 +10,7 @@ from gpudecode.backends.protocol import Backend
 from gpudecode.loader.crops import Crops
 from gpudecode.loader.options import STATISTICS_VERSION
 from gpudecode.loader.steps import fetch_step
-from gpudecode.model.cell import Amount
+from gpudecode.model.cell import Recipe
 from gpudecode.statistics import Values
 
 _SLAB = 1 << 16  # values at a time, so that the temporaries stay in cache
@@ -59,7 +59,7 @@ class Moments(NamedTuple):
         return {**figures, "count": self.size, "version": STATISTICS_VERSION}
 
 
-def moments_of(backend: Backend, amount: Amount, whole_area: Crops) -> Moments:
+def moments_of(backend: Backend, amount: Recipe, whole_area: Crops) -> Moments:
     step = fetch_step(backend, [amount], for_parts=False)
     parts = whole_area.parts((0, 0), step.grid)
     values = np.empty((1, parts.size), np.float32)

@@ -29,7 +29,7 @@ class Draws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Order:
+class EpochOrder:
     """All that the order depends on, beside the rank and the epoch."""
 
     samples: int
@@ -84,7 +84,7 @@ class Order:
         return draws.part(slice(number * self.batch_size, (number + 1) * self.batch_size))
 
 
-def order_for(settings: Settings, step_sizes: NDArray[np.int64], samples: int, crops_to_cover: int) -> Order:
+def order_for(settings: Settings, step_sizes: NDArray[np.int64], samples: int, crops_to_cover: int) -> EpochOrder:
     """Where the fields outgrow the cache, every epoch fetches them again. It then takes several crops of each."""
     if samples < settings.world_size:
         raise UsageError(f"{counted(samples, 'sample')} cannot be shared among {settings.world_size} ranks")
@@ -94,4 +94,4 @@ def order_for(settings: Settings, step_sizes: NDArray[np.int64], samples: int, c
     if settings.shuffle and crops > 1:
         sample_bytes = settings.steps * int(step_sizes.mean())
         span = samples if fits_in_cache else settings.cache // (_SPANS_IN_CACHE * sample_bytes)
-    return Order(samples, settings.batch_size, crops, span, settings.shuffle, settings.seed, settings.world_size)
+    return EpochOrder(samples, settings.batch_size, crops, span, settings.shuffle, settings.seed, settings.world_size)

@@ -6,7 +6,7 @@ from typing import Any
 
 from gpudecode.grib.field import Field, Span
 from gpudecode.grib.packing import parse_packing
-from gpudecode.model.cell import Amount, Copies
+from gpudecode.model.cell import Copies, Recipe
 
 
 class Records:
@@ -17,19 +17,19 @@ class Records:
         self._shared: list[Any] = []
         self._numbers: dict[Hashable, int] = {}
 
-    def add(self, amount: Amount) -> int:
+    def add(self, amount: Recipe) -> int:
         """Returns the key of the amount."""
         key = len(self._bytes)
         sides = (amount.added, amount.subtracted)
         self._bytes += pickle.dumps([[list(map(self._record_of, copies)) for copies in side] for side in sides])
         return key
 
-    def __getitem__(self, key: int) -> Amount:
+    def __getitem__(self, key: int) -> Recipe:
         def terms(side: list[list[Any]]) -> tuple[Copies, ...]:
             return tuple(tuple(map(self._field_of, copies)) for copies in side)
 
         added, subtracted = pickle.loads(memoryview(self._bytes)[key:])
-        return Amount(terms(added), terms(subtracted))
+        return Recipe(terms(added), terms(subtracted))
 
     def _record_of(self, field: Field) -> tuple[Any, ...]:
         product = field.product

@@ -10,7 +10,7 @@ import numpy as np
 from gpudecode.errors import UsageError
 from gpudecode.grib.labels import duration_label
 from gpudecode.loader.channels import Channel
-from gpudecode.loader.survey import Found, Integers, Survey
+from gpudecode.loader.survey import Found, FoundChannels, Integers
 from gpudecode.model.layout import run_label
 from gpudecode.phrases import brief_list, counted
 
@@ -40,7 +40,7 @@ class Samples:
         return hashlib.sha256(np.array([self.run, self.member, self.lead_time], "<i8").tobytes()).hexdigest()
 
 
-def find_samples(survey: Survey, channels: Sequence[Channel], steps: int, interval: int | None) -> Samples:
+def find_samples(survey: FoundChannels, channels: Sequence[Channel], steps: int, interval: int | None) -> Samples:
     """Raises UsageError if there is none."""
     runs, members, lead_times = (np.array(axis, np.int64) for axis in (survey.runs, survey.members, survey.lead_times))
     if lead_times.size == 0:

@@ -10,25 +10,25 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import as_floats, decode_batch, host_backend, restated, restated_bytes
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING
-from gpudecode.backends.protocol import Backend, DamagedDataError, Kept, Member, Packed
+from gpudecode.backends.protocol import Backend, DamagedDataError, FieldSum, Kept, Packed
 from gpudecode.errors import Failure, InputError
-from gpudecode.execute.arrangement import arrange, has_order_of
-from gpudecode.execute.duplicates import check_duplicates
-from gpudecode.execute.loading import load_all
 from gpudecode.grib.field import Field, failure, shares_bitmap
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
 from gpudecode.loader.buffers import in_own_pages
 from gpudecode.loader.crops import Domain
-from gpudecode.model.cell import Amount
+from gpudecode.model.cell import Recipe
 from gpudecode.sources.readers import CHANGED
 from gpudecode.statistics import Values
+from gpudecode.values.arrangement import arrange, has_order_of
+from gpudecode.values.duplicates import check_duplicates
+from gpudecode.values.loading import load_all
 
 _BYTES_A_FIELD = 5000  # of what a back end notes beside waypoints
 _CHANGED_UNDER_LOADER = "the file has changed since this Loader was made; make a new one, or train on a copy"
 
 
-class Step(NamedTuple):
+class PackedStep(NamedTuple):
     """The channels of one run and member at one lead time, packed."""
 
     kept: Kept
@@ -40,7 +40,7 @@ class Step(NamedTuple):
         return self.kept.size + (len(self.domain.marks) if self.domain else 0)
 
 
-def expected_bytes(backend: Backend, channels: int, amount: Amount) -> int:
+def expected_bytes(backend: Backend, channels: int, amount: Recipe) -> int:
     """About what one channel of a step takes in the cache. The channels are taken to share a bitmap that is shared."""
     size = 0
     for field, *_ in amount.terms:
@@ -53,8 +53,8 @@ def expected_bytes(backend: Backend, channels: int, amount: Amount) -> int:
 
 
 def fetch_step(
-    backend: Backend, amounts: Sequence[Amount], *, for_parts: bool, is_cached: bool = False, with_domain: bool = False
-) -> Step:
+    backend: Backend, amounts: Sequence[Recipe], *, for_parts: bool, is_cached: bool = False, with_domain: bool = False
+) -> PackedStep:
     """Raises InputError if a field cannot be read, is damaged, or differs from its duplicate."""
     terms = [copies for amount in amounts for copies in amount.terms]
     fields = [first for first, *_ in terms]
@@ -71,13 +71,15 @@ def fetch_step(
         packed = in_own_pages(packed)
     remaining = iter(packed)
     members = [
-        Member([next(remaining) for _ in amount.added], [next(remaining) for _ in amount.subtracted], amount.tolerance)
+        FieldSum(
+            [next(remaining) for _ in amount.added], [next(remaining) for _ in amount.subtracted], amount.tolerance
+        )
         for amount in amounts
     ]
     kept = backend.keep(members, grid.points, for_parts=for_parts)
     if kept.faults:
         raise InputError(*dict.fromkeys(failure(fields[index], fault.cause) for index, fault in kept.faults.items()))
-    return Step(kept, grid, _domain_of(packed, grid) if with_domain else None)
+    return PackedStep(kept, grid, _domain_of(packed, grid) if with_domain else None)
 
 
 def _for_loader(found: Failure) -> Failure:

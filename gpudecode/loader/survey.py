@@ -14,19 +14,19 @@ from gpudecode.errors import Failure, UsageError
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.kinship import partner_of
+from gpudecode.layout.cells import cells_of
 from gpudecode.loader.channels import Channel, Home, find_homes, options_for_channels
 from gpudecode.loader.records import Records
-from gpudecode.model.cell import Amount, Cell
+from gpudecode.model.cell import Cell, Recipe
 from gpudecode.model.layout import Group, from_seconds
 from gpudecode.phrases import brief_list
-from gpudecode.plan.cells import cells_of
-from gpudecode.plan.unstored import QuietObserver, survey_blocks
 from gpudecode.products.extraction import Extraction
 from gpudecode.request.conversion import Conversion, parse_selection
 from gpudecode.sources.fetch import is_remote
 from gpudecode.sources.listing import Sources
 from gpudecode.sources.selection import Selection
 from gpudecode.storage.options import options_for
+from gpudecode.view.cells import QuietObserver, survey_blocks
 
 Integers = NDArray[np.int64]
 
@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 @dataclass
-class Survey:
+class FoundChannels:
     """What the sources have of some channels."""
 
     grid: Grid
@@ -60,8 +60,8 @@ class Survey:
 
 
 def survey(
-    sources: Sources, channels: Sequence[Channel], options: Mapping[str, Any], size_of: Callable[[Amount], int]
-) -> Survey:
+    sources: Sources, channels: Sequence[Channel], options: Mapping[str, Any], size_of: Callable[[Recipe], int]
+) -> FoundChannels:
     """Read the headers of the sources. `options` are the `SourceOptions`."""
     selection = parse_selection(options)
     for channel in channels:
@@ -97,7 +97,7 @@ def survey(
     used = [home.group for home in homes]
     _tell_of_idle_terms(used, selection)
     found = [_found(entries[home.group.name, home.series, home.level], home) for home in homes]
-    return Survey(
+    return FoundChannels(
         grid=used[0].parsed_grid,
         extraction=conversion.extraction_of(used[0]),
         runs=sorted({run for group in used for run in group.init_time}),

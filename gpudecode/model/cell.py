@@ -18,12 +18,12 @@ class CellKey(NamedTuple):
     slot: Slot
 
 
-class Amount(NamedTuple):
+class Recipe(NamedTuple):
     """The values of one member: a field as it is, or a sum and difference of fields."""
 
     added: tuple[Copies, ...]
     subtracted: tuple[Copies, ...] = ()
-    partner: "Amount | None" = None  # the other component, if this is one of a vector that is turned or derived from
+    partner: "Recipe | None" = None  # the other component, if this is one of a vector that is turned or derived from
     weights: tuple[float, ...] = ()  # one for each of its own terms, if those are means and not amounts
 
     @property
@@ -52,7 +52,7 @@ class Cell(NamedTuple):
     """One slot of a series, with what it is computed from: one member, or all of them for the statistics."""
 
     key: CellKey
-    members: tuple[Amount, ...]
+    members: tuple[Recipe, ...]
 
     @property
     def inputs(self) -> list[Copies]:

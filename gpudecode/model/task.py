@@ -140,7 +140,7 @@ class Task(NamedTuple):
         return self.shard.key
 
     @property
-    def kept_cells(self) -> list[CellKey]:
+    def unchanged_cells(self) -> list[CellKey]:
         """The stored cells whose values stay as they are."""
         changing = {update.cell.key for update in self.updates if not update.comparison}
         changing.update(self.withdrawn, self.blanked)

@@ -21,7 +21,7 @@ from gpudecode.grib.geometry import (
     rim_of,
 )
 from gpudecode.products.nearest import nearest_anywhere, nearest_in_rows
-from gpudecode.products.sites import Site
+from gpudecode.sites import Site
 from gpudecode.statistics import Values
 
 _EDGE = 1e-7  # degrees by which a point may miss the edge of a box and still be inside

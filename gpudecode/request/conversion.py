@@ -21,7 +21,6 @@ from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import Group
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
 from gpudecode.products.regridding import Spacing, regridded
-from gpudecode.products.sites import Site
 from gpudecode.request.chunks import parse_chunks
 from gpudecode.request.derivation import Derivation
 from gpudecode.request.labelling import Labelling
@@ -29,6 +28,7 @@ from gpudecode.request.places import parse_bbox, parse_sites, parse_spacing
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.protocol import Sink
 from gpudecode.sinks.shapes import ChunkSizes, is_of_one_field
+from gpudecode.sites import Site
 from gpudecode.sources.selection import Selection
 from gpudecode.zones import parse_timezone
 

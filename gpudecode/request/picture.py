@@ -8,10 +8,10 @@ from typing import Any
 
 from gpudecode.errors import UsageError, printable
 from gpudecode.products.extraction import BoundingBox
-from gpudecode.products.sites import Site
 from gpudecode.products.units import parse_units
 from gpudecode.request.conversion import parse_selection
 from gpudecode.request.places import parse_bbox, parse_sites
+from gpudecode.sites import Site
 from gpudecode.sources.selection import Selection
 from gpudecode.storage.options import Options
 from gpudecode.storage.urls import redact, refuse_windows_path

@@ -13,8 +13,8 @@ from gpudecode.errors import UsageError, encodable
 from gpudecode.parsing import parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.regridding import Spacing
-from gpudecode.products.sites import Site, read_sites
-from gpudecode.products.sites.typed import looks_like_places, typed_site, typed_sites
+from gpudecode.sites import Site, read_sites
+from gpudecode.sites.typed import looks_like_places, typed_site, typed_sites
 from gpudecode.storage.urls import refuse_windows_path
 
 _FINEST_STEP = 0.0001

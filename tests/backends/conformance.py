@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from gpudecode.backends.dispatch import find_faults
 from gpudecode.backends.numpy import NumpyBackend
-from gpudecode.backends.protocol import Fault, Member, Packed
+from gpudecode.backends.protocol import Fault, FieldSum, Packed
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
 from gpudecode.statistics import Kind, Statistic
 from tests.backends.cases import (
@@ -283,7 +283,7 @@ class ReducerConformance:
     @pytest.mark.parametrize(("count", "size"), [(1, 1), (2, 33), (3, 2049), (21, 1025), (51, 257), (108, 70)])
     def test_statistics_follow_their_definitions(self, backend, count, size):
         rng = random.Random(count)
-        members = [Member([packer.jma(weather(rng, size), KELVIN).packed]) for _ in range(count)]
+        members = [FieldSum([packer.jma(weather(rng, size), KELVIN).packed]) for _ in range(count)]
         check_statistics(backend, members, size)
 
     @settings(quick, max_examples=12)
@@ -292,7 +292,7 @@ class ReducerConformance:
         present = mask(rng, size)
         fields = [packer.masked(case, present).packed for case in assorted(rng, size)[:-1]]
         fields.append(packer.masked(packer.jma(weather(rng, size), KELVIN), present[::-1]).packed)
-        members = [Member([field]) for field in rng.sample(fields, rng.randint(1, len(fields)))]
+        members = [FieldSum([field]) for field in rng.sample(fields, rng.randint(1, len(fields)))]
         check_statistics(backend, members, len(present))
 
     @pytest.mark.parametrize("shared", [True, False])
@@ -301,7 +301,7 @@ class ReducerConformance:
         present = mask(rng, size)
         bitmap = np.packbits(present).tobytes() if shared else None
         cases = [packer.masked(packer.jma(weather(rng, size), KELVIN), present, bitmap) for _ in range(6)]
-        check_statistics(backend, [Member([case.packed]) for case in cases], len(present))
+        check_statistics(backend, [FieldSum([case.packed]) for case in cases], len(present))
 
     @settings(quick, max_examples=12)
     @given(rng=generators, size=sizes, tolerance=st.sampled_from([0.0, 0.1, 5.0]))
@@ -309,35 +309,35 @@ class ReducerConformance:
         fields = [case.packed for case in assorted(rng, size)[:-1]]
         fields += [packer.jma(weather(rng, size), KELVIN).packed for _ in range(3)]
         shapes = [(1, 1), (1, 1), (1, 0), (3, 0), (2, 2), (1, 2)]
-        members = [Member(rng.sample(fields, a), rng.sample(fields, b), tolerance) for a, b in shapes]
+        members = [FieldSum(rng.sample(fields, a), rng.sample(fields, b), tolerance) for a, b in shapes]
         check_statistics(backend, members, size)
 
     def test_only_differences_within_the_tolerance_become_zero(self, backend):
         later, earlier = (packer.simple(x, 4, Scaling(0, -2)).packed for x in ([4] * 5, [3, 4, 5, 6, 7]))
         for tolerance, expected in [(0.5, [0.25, 0, 0, 0, -0.75]), (0.5 - 1e-12, [0.25, 0, 0, -0.5, -0.75])]:
-            out = check_statistics(backend, [Member([later], [earlier], tolerance)], 5, [Statistic(Kind.MIN)])
+            out = check_statistics(backend, [FieldSum([later], [earlier], tolerance)], 5, [Statistic(Kind.MIN)])
             assert out[0].tolist() == expected
 
     def test_the_spread_of_large_close_values_is_accurate(self, backend):
         rng, pressure = random.Random(5), Scaling(101_000.0, -7)
         fields = [packer.simple([rng.randrange(3) for _ in range(300)], 2, pressure) for _ in range(21)]
-        check_statistics(backend, [Member([field.packed]) for field in fields], 300)
+        check_statistics(backend, [FieldSum([field.packed]) for field in fields], 300)
 
     def test_equal_members_have_no_spread(self, backend):
         field = packer.jma(weather(random.Random(6), 300), SCALINGS[3]).packed
-        assert not check_statistics(backend, [Member([field])] * 21, 300, [Statistic(Kind.SPREAD)]).any()
+        assert not check_statistics(backend, [FieldSum([field])] * 21, 300, [Statistic(Kind.SPREAD)]).any()
 
     def test_thresholds_are_compared_as_float32(self, backend):
-        members = [Member([packer.simple([x], 4, Scaling(decimal=1)).packed]) for x in (0, 1, 1, 2)]
+        members = [FieldSum([packer.simple([x], 4, Scaling(decimal=1)).packed]) for x in (0, 1, 1, 2)]
         statistics = [Statistic(kind, 0.1) for kind in (Kind.GE, Kind.GT, Kind.LE, Kind.LT)]
         assert check_statistics(backend, members, 1, statistics).ravel().tolist() == [0.75, 0.25, 0.75, 0.25]
 
     @pytest.mark.parametrize("name", ["short bitmap", "no data", "wide groups", "huge lengths", "simple cut"])
     def test_a_damaged_field_fails_the_reduction(self, backend, name):
         sound = packer.jma(weather(random.Random(7), 200)).packed
-        members = [Member([sound]), Member([sound], [DAMAGED[name][0]])]
+        members = [FieldSum([sound]), FieldSum([sound], [DAMAGED[name][0]])]
         assert backend.reduce(members, STATISTICS[:2], np.empty((2, 200), np.float32)) is False
 
     def test_real_fields_are_reduced(self, backend):
         fields = list(islice(packed_fields(corpus_file(MEPS).read_bytes()), 4))
-        check_statistics(backend, [Member([field]) for _, field in fields], fields[0][0], STATISTICS[:7])
+        check_statistics(backend, [FieldSum([field]) for _, field in fields], fields[0][0], STATISTICS[:7])

@@ -12,7 +12,7 @@ from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import decode_parts, restated
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING, Parts
-from gpudecode.backends.protocol import Member, Normalisation, Reducer
+from gpudecode.backends.protocol import FieldSum, Normalisation, Reducer
 from gpudecode.statistics import agree, summarise
 from tests.backends.cases import (
     DAMAGED,
@@ -58,7 +58,7 @@ def from_kept(backend, kept, parts, rows, dtype=np.float32, normalisations=()):
 def check_parts(backend, cases, *wanted):
     """Each list of points gives the bits of the whole field there: at once, and from waypoints."""
     points = cases[0].expected.size
-    kept = backend.keep([Member([restated(backend, case.packed, points)]) for case in cases], points)
+    kept = backend.keep([FieldSum([restated(backend, case.packed, points)]) for case in cases], points)
     assert kept.faults == {}
     for chosen in map(np.asarray, wanted):
         parts = Parts.of_points(points, chosen)
@@ -88,7 +88,7 @@ class PartsConformance:
         cases = every_packing(rng, sum(present))
         cases = [packer.masked(case, present) for case in cases] if masked else cases
         whole = np.array([case.expected for case in cases]).reshape(-1, ROWS, COLUMNS)
-        kept = backend.keep([Member([restated(backend, case.packed, points)]) for case in cases], points)
+        kept = backend.keep([FieldSum([restated(backend, case.packed, points)]) for case in cases], points)
         for height, width in [(1, 1), (3, 70), (ROWS, 1), (2, COLUMNS), (ROWS, COLUMNS)]:
             for row, column in {(r, c) for r in (0, ROWS - height) for c in (0, COLUMNS - width)}:
                 parts = Parts.of_rows(points, row * COLUMNS + column, COLUMNS, (height, width))
@@ -147,13 +147,13 @@ class PartsConformance:
 
     def test_without_waypoints_parts_are_the_same(self, backend):
         cases = taken(backend, assorted(random.Random(3), 3000))
-        kept = backend.keep([Member([case.packed]) for case in cases], 3000, for_parts=False)
+        kept = backend.keep([FieldSum([case.packed]) for case in cases], 3000, for_parts=False)
         out, _ = from_kept(backend, kept, Parts.of_rows(3000, 1700, 600, (2, 50)), len(cases))
         assert_same_bits(out, [case.expected[np.r_[1700:1750, 2300:2350]] for case in cases])
 
     def test_the_size_is_that_of_the_packed_bytes_and_the_waypoints(self, backend):
         field = packer.jma(weather(random.Random(4), 200 * LEG)).packed
-        beyond_packed = backend.keep([Member([field])], 200 * LEG).size - len(field.data)
+        beyond_packed = backend.keep([FieldSum([field])], 200 * LEG).size - len(field.data)
         assert 200 * 16 < beyond_packed < 200 * WAYPOINT_BYTES + 10_000
 
     @pytest.mark.parametrize("name", DAMAGED)
@@ -166,7 +166,7 @@ class PartsConformance:
         assert backend.decode_parts([sound.packed, field, sound.packed], parts, out) == {1: fault}
         assert_same_bits(out[::2], [sound.expected[:3]] * 2)
 
-        kept = backend.keep([Member([sound.packed], [field]), Member([sound.packed])], 200)
+        kept = backend.keep([FieldSum([sound.packed], [field]), FieldSum([sound.packed])], 200)
         assert kept.faults == {1: fault}
         assert_same_bits(from_kept(backend, kept, parts, 2)[0][1], sound.expected[:3])
 
@@ -176,7 +176,7 @@ class PartsConformance:
         expected, faults = decode(NumpyBackend(), batch, size)
         sound = [index for index in range(len(batch)) if index not in faults]
         chosen = np.r_[500:530, 1290:1300]
-        kept = backend.keep([Member([field]) for field in batch], size)
+        kept = backend.keep([FieldSum([field]) for field in batch], size)
         assert kept.faults == faults
         out, _ = from_kept(backend, kept, Parts.of_points(size, chosen), len(batch))
         assert_same_bits(out[sound], expected[sound][:, chosen])
@@ -186,7 +186,7 @@ class PartsConformance:
         rng, size = random.Random(6), 1500
         fields = [packer.jma(weather(rng, size), KELVIN).packed for _ in range(3)] + [assorted(rng, size)[4].packed]
         shapes = [(1, 0, 0.0), (1, 1, 0.0), (1, 1, 5.0), (3, 0, 0.0), (2, 2, 5.0)]
-        members = [Member(rng.sample(fields, a), rng.sample(fields, b), tolerance) for a, b, tolerance in shapes]
+        members = [FieldSum(rng.sample(fields, a), rng.sample(fields, b), tolerance) for a, b, tolerance in shapes]
         numbers = [Normalisation(rng.uniform(-9, 400), rng.uniform(0.1, 30)) for _ in members]
         chosen = np.r_[1400:1490, 3:60]
         amounts = np.array([member_values(member, size)[chosen] for member in members])
@@ -205,7 +205,7 @@ class PartsConformance:
         fitting = np.concatenate([low, -ties, np.nextafter(ties, low), np.nextafter(ties, high)]).tolist()
         fitting += [65519.99, 1e-45, float("inf"), float("nan"), 1.0]
         rows = [fitting, [65520.0, *fitting[1:]], [*fitting[:-1], -3e38]]
-        kept = backend.keep([Member([packer.ieee(row, 32).packed]) for row in rows], len(fitting))
+        kept = backend.keep([FieldSum([packer.ieee(row, 32).packed]) for row in rows], len(fitting))
         out, overflowing = from_kept(backend, kept, Parts.whole(len(fitting)), 3, np.float16)
         assert_same_bits(out, np.array(rows, np.float32))
         assert overflowing == [1, 2]
@@ -217,7 +217,7 @@ class PartsConformance:
 
     def test_several_threads_may_decode_from_the_same_fields(self, backend):
         cases = taken(backend, assorted(random.Random(7), 3000))
-        kept = backend.keep([Member([case.packed]) for case in cases], 3000)
+        kept = backend.keep([FieldSum([case.packed]) for case in cases], 3000)
 
         def check_from(first):
             out, _ = from_kept(backend, kept, Parts.of_rows(3000, first, 700, (3, 90)), len(cases))
@@ -235,7 +235,7 @@ class PartsConformance:
         present = mask(rng, size)
         masks = [present if shares_bitmap else present[::step] for step in (1, -1, 1, -1, 1)]
         fields = [packer.masked(packer.jma(weather(rng, size), KELVIN), own).packed for own in masks]
-        members = [Member(fields[:1]), Member(fields[1:2], fields[2:3], 0.5), Member(fields[3:])]
+        members = [FieldSum(fields[:1]), FieldSum(fields[1:2], fields[2:3], 0.5), FieldSum(fields[3:])]
         values = np.array([member_values(member, len(present)) for member in members])
         for chosen in (np.r_[1003:1300, 5:77, len(present) - 1], np.arange(3, len(present) - 50)):
             out = np.empty((len(STATISTICS), chosen.size), np.float32)

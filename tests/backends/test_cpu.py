@@ -9,7 +9,7 @@ from gpudecode.backends import cpu
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Fault, Member, Packed, Reducer
+from gpudecode.backends.protocol import Fault, FieldSum, Packed, Reducer
 from gpudecode.errors import BackendError
 from gpudecode.grib.packing import DIFFERENCED, IEEE, PNG, SIMPLE, Groups, Packing
 from gpudecode.statistics import Kind, Statistic
@@ -158,18 +158,18 @@ def test_any_number_of_members_is_sorted(backend):
     fields = [packer.simple([rng.getrandbits(9) for _ in range(70)], 9).packed for _ in range(35)]
     for count in range(1, len(fields) + 1):
         statistics = [Statistic(Kind.PERCENTILE, 100 * rank / count) for rank in range(count + 1)]
-        check_statistics(backend, [Member([field]) for field in fields[:count]], 70, statistics)
+        check_statistics(backend, [FieldSum([field]) for field in fields[:count]], 70, statistics)
 
 
 def test_infinite_members_follow_the_definitions(backend):
     huge = packer.Scaling(-(2.0**127), 127)
     rows = [[0, 1, 3, 3], [1, 1, 3, 2], [2, 1, 3, 0]]
-    check_statistics(backend, [Member([packer.simple(row, 2, huge).packed]) for row in rows], 4)
+    check_statistics(backend, [FieldSum([packer.simple(row, 2, huge).packed]) for row in rows], 4)
 
 
 @pytest.mark.parametrize("kind", Kind)
 def test_a_statistic_does_not_depend_on_the_others_asked_for(backend, kind):
-    members = [Member([case.packed]) for case in assorted(random.Random(6), 300)[:-1]]
+    members = [FieldSum([case.packed]) for case in assorted(random.Random(6), 300)[:-1]]
     check_statistics(backend, members, 300, [Statistic(kind, 40)])
 
 
@@ -230,13 +230,13 @@ def test_an_unsuitable_output_is_refused(backend, out):
     with pytest.raises(ValueError, match=r"out must|contiguous|read-only"):
         backend.decode([SMALL], out)
     with pytest.raises(ValueError, match=r"out must|contiguous|read-only"):
-        backend.reduce([Member([SMALL])], [Statistic(Kind.MEAN)], out)
+        backend.reduce([FieldSum([SMALL])], [Statistic(Kind.MEAN)], out)
 
 
 @pytest.mark.parametrize("statistic", [(Kind.PERCENTILE, 100.5), (Kind.PERCENTILE, float("nan")), (10, 0.0)])
 def test_an_impossible_statistic_is_refused(backend, statistic):
     with pytest.raises(ValueError, match=r"percentile|unknown"):
-        backend.reduce([Member([SMALL])], [Statistic(*statistic)], np.empty((1, 3), np.float32))
+        backend.reduce([FieldSum([SMALL])], [Statistic(*statistic)], np.empty((1, 3), np.float32))
 
 
 @pytest.mark.parametrize(
@@ -258,7 +258,7 @@ def test_parts_that_do_not_fit_the_field_or_the_output_are_refused(backend, stre
     with pytest.raises(ValueError, match="parts must"):
         backend.decode_parts([SMALL], parts, out)
     with pytest.raises(ValueError, match="parts must"):
-        backend.reduce([Member([SMALL])], [Statistic(Kind.MEAN)], out, parts)
+        backend.reduce([FieldSum([SMALL])], [Statistic(Kind.MEAN)], out, parts)
 
 
 def test_buffers_are_released_after_success_and_after_refusal(backend):
@@ -266,10 +266,10 @@ def test_buffers_are_released_after_success_and_after_refusal(backend):
     field = SMALL._replace(data=data)
     before = sys.getrefcount(data), sys.getrefcount(out)
     backend.decode([field, field], out)
-    backend.reduce([Member([field], [field])], [Statistic(Kind.MIN)] * 2, out)
+    backend.reduce([FieldSum([field], [field])], [Statistic(Kind.MIN)] * 2, out)
     backend.decode_parts([field, field], Parts.whole(3), out)
     with pytest.raises(TypeError):
-        backend.keep([Member([field, field._replace(bitmap="not bytes")])], 3)
+        backend.keep([FieldSum([field, field._replace(bitmap="not bytes")])], 3)
     with pytest.raises(TypeError):
         backend.decode([field, field._replace(bitmap="not bytes")], out)
     assert (sys.getrefcount(data), sys.getrefcount(out)) == before

@@ -9,7 +9,7 @@ from gpudecode.backends.cuda import backend as backend_module
 from gpudecode.backends.cuda.device import THREADS
 from gpudecode.backends.cuda.staging import CHUNK, TILE
 from gpudecode.backends.numpy import NumpyBackend
-from gpudecode.backends.protocol import Fault, Member, Packed
+from gpudecode.backends.protocol import Fault, FieldSum, Packed
 from gpudecode.errors import UsageError
 from gpudecode.grib.packing import DIFFERENCED, Groups, Packing
 from gpudecode.statistics import Kind, Statistic
@@ -158,7 +158,7 @@ def test_percentiles_hold_for_members_of_any_sign_and_size(backend):
     scalings += [Scaling(-0.0), Scaling(2.0**127, 125), Scaling(-3.0, -1)]
     fields = [packer.simple([rng.randrange(8) for _ in range(400)], 3, scaling) for scaling in scalings * 2]
     statistics = [*STATISTICS[:5], *(Statistic(Kind.PERCENTILE, percent) for percent in range(0, 101, 5))]
-    check_statistics(backend, [Member([field.packed]) for field in fields], 400, statistics)
+    check_statistics(backend, [FieldSum([field.packed]) for field in fields], 400, statistics)
 
 
 @pytest.mark.gpu
@@ -174,7 +174,7 @@ def test_other_libraries_take_the_array_by_dlpack(library):
 def test_percentiles_hold_on_both_sides_of_what_a_thread_can_sort(backend, count):
     rng = random.Random(count)
     fields = [packer.simple([rng.randrange(64) for _ in range(90)], 6, Scaling(-20.0)) for _ in range(count)]
-    check_statistics(backend, [Member([field.packed]) for field in fields], 90)
+    check_statistics(backend, [FieldSum([field.packed]) for field in fields], 90)
 
 
 def test_members_may_be_infinite(backend):
@@ -182,4 +182,4 @@ def test_members_may_be_infinite(backend):
     scalings = [Scaling(0.0, 127), Scaling(-(2.0**129), 127), Scaling()]
     fields = [packer.simple([rng.randrange(4) for _ in range(300)], 2, scaling) for scaling in scalings]
     for count in (1, 2, 3):
-        check_statistics(backend, [Member([field.packed]) for field in fields[:count]], 300)
+        check_statistics(backend, [FieldSum([field.packed]) for field in fields[:count]], 300)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity
 from gpudecode.backends.cuda.frames import BLOCK_VALUES, Compression
-from gpudecode.backends.protocol import Member
+from gpudecode.backends.protocol import FieldSum
 from gpudecode.model import codec
 from tests.backends.cases import DAMAGED, decode
 from tests.emulator import on_emulator_and_device
@@ -110,7 +110,7 @@ def test_more_frames_than_a_block_has_threads_are_placed_right(backend):
 def test_only_the_chunk_with_a_damaged_field_is_left_out(backend):
     cases = [packer.jma(list(range(start, start + 200))) for start in (0, 50)]
     first, second, damaged = (
-        Quantity([Member([field])]) for field in (cases[0].packed, cases[1].packed, DAMAGED["simple cut"][0])
+        Quantity([FieldSum([field])]) for field in (cases[0].packed, cases[1].packed, DAMAGED["simple cut"][0])
     )
     chunks = [Chunk([first], [0, None]), Chunk([first, damaged], [0, 1]), Chunk([first, second], [1, 0])]
     results = backend.compress(chunks, Points(200), Cut(2, (200,), (200,)))

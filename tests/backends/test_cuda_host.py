@@ -15,7 +15,7 @@ from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, SelfCheckError
 from gpudecode.backends.cuda import backend as backend_module
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.cuda.streams import CALLS, Streams
-from gpudecode.backends.protocol import Member, Reducer
+from gpudecode.backends.protocol import FieldSum, Reducer
 from gpudecode.errors import BackendError, DeviceError
 from tests.backends.cases import (
     KELVIN,
@@ -66,7 +66,7 @@ def assert_decodes(backend):
 
 
 def compress(backend):
-    chunks = [Chunk([Quantity([Member([field])])], [0]) for field in BATCH]
+    chunks = [Chunk([Quantity([FieldSum([field])])], [0]) for field in BATCH]
     return backend.compress(chunks, Points(POINTS), Cut(1, (POINTS,), (POINTS,)))
 
 
@@ -102,7 +102,7 @@ class TestTransfers:
 
     def test_only_statistics_come_down_from_a_reduction(self, cupy, backend):
         assert isinstance(backend, Reducer)
-        check_statistics(backend, [Member([field]) for field in BATCH], POINTS, STATISTICS[:2])
+        check_statistics(backend, [FieldSum([field]) for field in BATCH], POINTS, STATISTICS[:2])
         assert sizes(cupy, "download") == [128, 2 * ROW_BYTES]
         assert len(sizes(cupy, "wait")) == 1
 
@@ -155,7 +155,7 @@ class TestTransfers:
 
     def test_only_the_points_that_are_taken_come_down(self, cupy, backend):
         points = Points(POINTS, backend.upload(np.array([5, 3, 8000], np.uint32)))
-        results = backend.compute([Quantity([Member([field])]) for field in BATCH], points)
+        results = backend.compute([Quantity([FieldSum([field])]) for field in BATCH], points)
         assert_same_bits(np.concatenate(results), [case.expected[[5, 3, 8000]] for case in CASES])
         assert sizes(cupy, "download") == [128, 4 * 3 * len(BATCH)]
 
@@ -228,7 +228,7 @@ class TestMemory:
         [
             lambda backend: decode(backend, BATCH, POINTS),
             lambda backend: backend.decode_on_device(BATCH, POINTS, np.float32),
-            lambda backend: backend.reduce([Member(BATCH)], STATISTICS[:1], np.empty((1, POINTS), "f4")),
+            lambda backend: backend.reduce([FieldSum(BATCH)], STATISTICS[:1], np.empty((1, POINTS), "f4")),
             lambda backend: backend.upload(np.zeros(POINTS)),
             compress,
         ],
@@ -243,7 +243,7 @@ class TestMemory:
 
     def test_a_call_keeps_no_device_memory(self, cupy, backend):
         assert_decodes(backend)
-        check_statistics(backend, [Member(BATCH)], POINTS, STATISTICS[:1])
+        check_statistics(backend, [FieldSum(BATCH)], POINTS, STATISTICS[:1])
         compress(backend)
         with backend.device.current():
             assert cupy.used_bytes() == 0

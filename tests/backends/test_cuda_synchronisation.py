@@ -13,7 +13,7 @@ import pytest
 from gpudecode.backends import cuda
 from gpudecode.backends.cuda import open_backend
 from gpudecode.backends.cuda.staging import TILE
-from gpudecode.backends.protocol import Member
+from gpudecode.backends.protocol import FieldSum
 from tests.backends import test_cuda_host
 from tests.backends.cases import STATISTICS, assorted, check, check_statistics, taken
 from tests.backends.conformance_of_parts import check_parts
@@ -60,7 +60,7 @@ def use_every_wait(cupy, backend, monkeypatch):
     transfers = test_cuda_host.TestTransfers()
     test_cuda_host.assert_decodes(backend)
     transfers.test_arrays_are_complete_before_they_are_handed_on_by_dlpack(backend)
-    check_statistics(backend, [Member(test_cuda_host.BATCH)], test_cuda_host.POINTS, STATISTICS[:1])
+    check_statistics(backend, [FieldSum(test_cuda_host.BATCH)], test_cuda_host.POINTS, STATISTICS[:1])
     transfers.test_an_interrupted_call_leaves_nothing_queued(cupy, backend, monkeypatch)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, open_backend
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Member
+from gpudecode.backends.protocol import FieldSum
 from tests.backends.cases import KELVIN, STATISTICS, check, check_statistics, ragged, weather
 from tests.backends.conformance_of_parts import from_kept
 from tests.emulator import emulated_cupy
@@ -44,8 +44,10 @@ def test_loads_and_stores_are_coalesced():
         backend = open_backend()
         cupy.requests = {}
         check(backend, *cases)
-        backend.compress([Chunk([Quantity([Member([cases[1].packed])])], [0])], Points(size), Cut(1, (size,), (size,)))
-        check_statistics(backend, [Member([case.packed]) for case in cases], size, STATISTICS[:3])
+        backend.compress(
+            [Chunk([Quantity([FieldSum([cases[1].packed])])], [0])], Points(size), Cut(1, (size,), (size,))
+        )
+        check_statistics(backend, [FieldSum([case.packed]) for case in cases], size, STATISTICS[:3])
     # 32 words in a row span 5 sectors where they are not aligned; scattered, they would take 32.
     for kernel in (
         "sum_groups",
@@ -66,7 +68,7 @@ def test_a_crop_of_kept_fields_moves_little_more_than_its_own_values():
     field = packer.jma(weather(random.Random(2), rows * columns)).packed
     with emulated_cupy(sanitize=True) as cupy:
         backend = open_backend()
-        kept = backend.keep([Member([field])], rows * columns)
+        kept = backend.keep([FieldSum([field])], rows * columns)
         before = cupy.traffic.per_launch
         from_kept(backend, kept, Parts.of_rows(rows * columns, 30 * columns + 999, columns, (side, side)), 1)
     assert 0 < cupy.traffic.per_launch - before < 6 * 4 * side * side < len(field.data)

@@ -8,13 +8,13 @@ import pytest
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.errors import Failure
 from gpudecode.execute.chunks import chunks_of
-from gpudecode.execute.evaluate import CellResult, Evaluator
-from gpudecode.execute.loading import FieldBytes
 from gpudecode.execute.runtime import Runtime
 from gpudecode.model.state import IN_DOUBT, Provenance, ShardState, awaiting
 from gpudecode.model.task import Comparison
 from gpudecode.report import Meter
 from gpudecode.request.resources import Resources
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import CellResult, Evaluator
 from tests.support.blocks import block_of, diff_of
 from tests.support.forecasts import RAIN, deliver
 

@@ -136,7 +136,8 @@ def test_a_process_that_is_killed_ends_the_job_and_the_same_command_finishes_it(
 
 SCRIPT = """
 import os, signal, sys, time, gpudecode
-from gpudecode.execute import processes, spreading
+from gpudecode.execute import processes
+from gpudecode.execute import spreading
 from gpudecode.sinks import shapes
 signal.signal(signal.SIGINT, signal.default_int_handler)  # tests that a shell runs in the background ignore it
 spreading.WEIGHT_A_PROCESS = shapes._FIELDS_A_BLOCK = 1

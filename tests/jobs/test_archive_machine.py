@@ -581,7 +581,7 @@ def run_histories(label, monkeypatch, tmp_path_factory):
         monkeypatch.setattr("gpudecode.sinks.shapes._FIELDS_A_BLOCK", 1)
     if configuration.small_pages:
         monkeypatch.setattr("gpudecode.ledger.pages.PAGE_ENTRIES", 2)
-        monkeypatch.setattr("gpudecode.plan.planner._BLOCKS_ALWAYS_LISTED", 0)
+        monkeypatch.setattr("gpudecode.archive.planner._BLOCKS_ALWAYS_LISTED", 0)
 
     @seed(label)
     def machine():

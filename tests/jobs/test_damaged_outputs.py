@@ -213,7 +213,7 @@ def test_a_backup_that_is_copied_over_later_shards_does_not_relabel_them(
     inbox, tmp_path, small_objects, monkeypatch, is_large
 ):
     output = tmp_path / "out.zarr"
-    monkeypatch.setattr("gpudecode.plan.planner._BLOCKS_ALWAYS_LISTED", -10 if is_large else 10)
+    monkeypatch.setattr("gpudecode.archive.planner._BLOCKS_ALWAYS_LISTED", -10 if is_large else 10)
     convert_and_delete(inbox, output, [0])
     backup = shutil.copytree(output, tmp_path / "backup")
     convert_and_delete(inbox, output, [1])

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gpudecode
-from gpudecode.ledger.index import HeldRun
-from gpudecode.plan import holding
+from gpudecode.archive import input_copies as holding
+from gpudecode.ledger.manifest import HeldRun
 from tests.support import messages as m
 from tests.support.command import cli
 from tests.support.forecasts import RAIN, Slot, assert_holds, deliver, hourly, stored

@@ -50,7 +50,7 @@ def test_an_append_to_four_times_the_runs_lists_nothing_more_and_moves_few_more_
 
 def test_a_ledger_of_many_pages_keeps_everything_and_leaves_nothing_behind(inbox, output, monkeypatch, small_objects):
     monkeypatch.setattr(pages, "PAGE_ENTRIES", 2)
-    monkeypatch.setattr("gpudecode.plan.planner._BLOCKS_ALWAYS_LISTED", 0)
+    monkeypatch.setattr("gpudecode.archive.planner._BLOCKS_ALWAYS_LISTED", 0)
     fields = {}
     for run in [3, 1, 4, 0, 5, 9, 2, 6]:
         fields |= deliver(inbox / str(run), run=run)
@@ -70,7 +70,7 @@ def test_sites_from_a_constant_field_with_a_bitmap_are_as_from_the_whole_grid(tm
     source = m.write(tmp_path, m.message(m.field(case=case), grid=m.latlon(scan=scan)))
     sites = [(f"{north} {east}", north, east) for north in (40, 39, 38) for east in (130, 131, 132, 133)]
     gpudecode.run(source, tmp_path / "whole.zarr")
-    monkeypatch.setattr("gpudecode.execute.evaluate.decode_batch", None)
+    monkeypatch.setattr("gpudecode.values.reader.decode_batch", None)
     assert gpudecode.run(source, tmp_path / "sites.zarr", points=sites).ok
     whole, at_sites = (
         open_store(tmp_path / name)["surface"].temperature.values for name in ("whole.zarr", "sites.zarr")

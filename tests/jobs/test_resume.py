@@ -276,7 +276,7 @@ def test_the_requests_of_a_plan_grow_linearly_and_those_of_an_append_not_at_all(
 
 def test_a_plan_does_not_hold_the_fields_of_all_files(inbox, tmp_path, monkeypatch, small_objects):
     for module in ("new_fields", "pending"):
-        monkeypatch.setattr(f"gpudecode.plan.{module}.FIELDS_IN_MEMORY", 100)
+        monkeypatch.setattr(f"gpudecode.archive.{module}.FIELDS_IN_MEMORY", 100)
 
     def most_fields_alive(runs):
         alive, write_block = [], Ledger.write_block

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import gpudecode
-from gpudecode.plan.absent_runs import absent_runs
+from gpudecode.archive.absent_runs import absent_runs
 from tests.support.command import cli, invoke
 from tests.support.faults import deaths
 from tests.support.forecasts import deliver
@@ -26,7 +26,7 @@ def test_at_no_moment_of_an_append_is_a_sound_object_called_damaged(inbox, outpu
 
 def test_metadata_that_a_dead_planner_has_not_written_is_a_failure(inbox, tmp_path, monkeypatch):
     deliver(inbox / "a")
-    monkeypatch.setattr("gpudecode.plan.planner.publish_documents", lambda *arguments: None)
+    monkeypatch.setattr("gpudecode.archive.planner.publish_documents", lambda *arguments: None)
     gpudecode.run(inbox, tmp_path / "out.zarr")
     assert "its metadata is not written yet" in cli("status", tmp_path / "out.zarr", status=1).stdout
 

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from gpudecode.archive.pending import PendingTasks
 from gpudecode.cli.signals import Signalled
 from gpudecode.jobs.watch import PATIENCE
-from gpudecode.plan.pending import PendingTasks
 from tests.support.command import cli, spawn
 from tests.support.faults import running, wait_until
 from tests.support.forecasts import assert_holds, data_objects, deliver, forecast

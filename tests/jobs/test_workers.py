@@ -13,9 +13,9 @@ import pytest
 import yaml
 
 import gpudecode
+from gpudecode.archive.pending import PendingTasks
 from gpudecode.jobs.plan import plan
 from gpudecode.ledger.ledger import Ledger
-from gpudecode.plan.pending import PendingTasks
 from gpudecode.report import Observer
 from gpudecode.request.request import Request
 from gpudecode.storage.store import Store

@@ -24,7 +24,7 @@ def test_a_control_without_a_member_joins_on_request(tmp_path, messages, one_by_
 
 
 def test_a_control_that_waited_on_disk_for_its_block_joins_too(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpudecode.plan.new_fields.FIELDS_IN_MEMORY", 0)
+    monkeypatch.setattr("gpudecode.archive.new_fields.FIELDS_IN_MEMORY", 0)
     archive = Archive(tmp_path, ensemble="max", plain_as_control=True)
     archive.take(CONTROL, *PERTURBED)
     assert at_first_point(archive.surface.temperature_2m_max) == [290]

@@ -6,7 +6,7 @@ import xarray as xr
 
 import gpudecode
 from gpudecode.products.extraction import BoundingBox, UnplacedError, at_sites, region
-from gpudecode.products.sites import Site
+from gpudecode.sites import Site
 from tests.support import grids as g
 from tests.support import messages as m
 from tests.support.command import cli

@@ -1,10 +1,10 @@
 """Groups, blocks and tasks made straight from small files, for tests of one decision at a time."""
 
-from gpudecode.plan.cells import cells_of
-from gpudecode.plan.diff import diff
-from gpudecode.plan.unstored import survey_blocks
+from gpudecode.archive.diff import diff
+from gpudecode.layout.cells import cells_of
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
+from gpudecode.view.cells import survey_blocks
 
 
 def block_of(sources, **options):

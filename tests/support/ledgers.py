@@ -22,16 +22,16 @@ def stored_records():
             records.append((path.relative_to(output).parts[1], gzip.decompress(path.read_bytes())))
     for kind, text in list(records):
         if kind == "index" and not text.startswith(b'{"format_version":1'):
-            index = format_v3.decode_index(text)
-            records.append(("pages of files", format_v3.encode_page(index.files.top, format_v3.FILES)))
-            records.append(("pages of blocks", format_v3.encode_page(index.blocks.top, format_v3.BLOCKS)))
-            records.append(("seal", format_v3.encode_seal(index.seal)))
+            manifest = format_v3.decode_manifest(text)
+            records.append(("pages of files", format_v3.encode_page(manifest.files.top, format_v3.FILES)))
+            records.append(("pages of blocks", format_v3.encode_page(manifest.blocks.top, format_v3.BLOCKS)))
+            records.append(("seal", format_v3.encode_seal(manifest.seal)))
     return records
 
 
 @cache
 def _group():
-    return format_v3.decode_index(next(text for kind, text in stored_records() if kind == "index")).groups[0]
+    return format_v3.decode_manifest(next(text for kind, text in stored_records() if kind == "index")).groups[0]
 
 
 def decoded_and_encoded(kind, text):
@@ -40,7 +40,7 @@ def decoded_and_encoded(kind, text):
         case "root":
             return format_v3.encode_root(format_v3.decode_root(text)._replace(format_version=format_v3.FORMAT))
         case "index":
-            return format_v3.encode_index(format_v3.decode_index(text))
+            return format_v3.encode_manifest(format_v3.decode_manifest(text))
         case "blocks":
             return format_v3.encode_block(format_v3.decode_block(text, _group(), 0, lambda url: Access(url, {})))
         case "receipts":

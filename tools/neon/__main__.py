@@ -20,7 +20,7 @@ from bench.timing import print_table, times
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.backends.dispatch import canonical
 from gpudecode.backends.protocol import Packed
-from gpudecode.execute.loading import load_all
+from gpudecode.values.loading import load_all
 from tests.backends import cases
 from tests.support import packer
 

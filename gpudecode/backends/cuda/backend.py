@@ -19,7 +19,7 @@ from gpudecode.backends.cuda.streams import STREAMS_PER_CALL, Streams
 from gpudecode.backends.cuda.transfers import Download
 from gpudecode.backends.cuda.unpacking import Unpacking
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Fault, Kept, Member, Packed
+from gpudecode.backends.protocol import Fault, FieldSum, Kept, Packed
 from gpudecode.errors import BackendError, UsageError
 from gpudecode.statistics import Kind, Statistic, Values
 
@@ -95,7 +95,7 @@ class CudaBackend:
 
     def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
         points = self.points_of(parts)
-        quantities = [Quantity([Member([field])]) for field in batch]
+        quantities = [Quantity([FieldSum([field])]) for field in batch]
         faults: dict[int, Fault] = {}
 
         def piece_of(rows: slice) -> Piece:
@@ -110,7 +110,7 @@ class CudaBackend:
         self._run([_points_of([quantity], points) for quantity in quantities], _COMPUTING_BYTES, piece_of)
         return faults
 
-    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+    def keep(self, members: Sequence[FieldSum], points: int, *, for_parts: bool = True) -> Kept:
         return KeptMembers(self.device, self._streams, members, points)
 
     def points_of(self, parts: Parts) -> Points:
@@ -174,7 +174,11 @@ class CudaBackend:
         return results
 
     def reduce(
-        self, members: Sequence[Member], statistics: Sequence[Statistic], out: NDArray[Any], parts: Parts | None = None
+        self,
+        members: Sequence[FieldSum],
+        statistics: Sequence[Statistic],
+        out: NDArray[Any],
+        parts: Parts | None = None,
     ) -> bool:
         quantity = Quantity(members, statistics or [Statistic(Kind.COUNT)])
         (values,) = self.compute([quantity], self.points_of(parts) if parts else Points(out.shape[1]))

@@ -17,7 +17,7 @@ from gpudecode.backends.cuda.staging import MAX_FIELDS
 from gpudecode.backends.cuda.streams import Streams
 from gpudecode.backends.cuda.transfers import Download, Upload
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Fault, Member, Normalisation, Packed
+from gpudecode.backends.protocol import Fault, FieldSum, Normalisation, Packed
 from gpudecode.errors import BackendError
 
 _CHANNEL = struct.Struct("<12sIIff")
@@ -31,7 +31,7 @@ class KeptMembers:
     faults: dict[int, Fault]
     _resident: Resident
 
-    def __init__(self, device: Device, streams: Streams, members: Sequence[Member], points: int) -> None:
+    def __init__(self, device: Device, streams: Streams, members: Sequence[FieldSum], points: int) -> None:
         self._device = device
         self._streams = streams
         self._members: list[tuple[bytes, int]] = []  # as the kernel takes each, and the row of its first field

@@ -15,7 +15,7 @@ from gpudecode.backends.cuda.device import THREADS, Device, DeviceArray
 from gpudecode.backends.cuda.partial import PartUnpacking
 from gpudecode.backends.cuda.transfers import Upload
 from gpudecode.backends.cuda.unpacking import Unpacking
-from gpudecode.backends.protocol import Fault, Member, Packed
+from gpudecode.backends.protocol import Fault, FieldSum, Packed
 from gpudecode.statistics import Kind, Statistic
 
 _MEMBER = struct.Struct("<IIf")
@@ -26,7 +26,7 @@ _QUANTITY = struct.Struct("<8I")
 class Quantity(NamedTuple):
     """Some statistics of some members, with a row for each. Without statistics, it is its one member."""
 
-    members: Sequence[Member]
+    members: Sequence[FieldSum]
     statistics: Sequence[Statistic] = ()
 
     @property
@@ -135,7 +135,7 @@ def _tables_of(quantities: Sequence[Quantity]) -> tuple[bytes, bytes, bytes]:
     return b"".join(entries), b"".join(members), b"".join(statistics)
 
 
-def pack_member(member: Member) -> bytes:
+def pack_member(member: FieldSum) -> bytes:
     with np.errstate(over="ignore"):
         tolerance = np.float32(member.tolerance)
     if float(tolerance) > member.tolerance:

@@ -8,7 +8,7 @@ from gpudecode.backends.cuda.frames import Cut
 from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Member, Normalisation, Packed
+from gpudecode.backends.protocol import FieldSum, Normalisation, Packed
 from gpudecode.model import codec
 from gpudecode.statistics import Kind, Statistic, Values, agree, summarise
 
@@ -31,7 +31,7 @@ def find_mismatch(backend: CudaBackend) -> str | None:
                 return f"{name} in {actual.dtype}"
 
     sound = [index for index in range(len(batch)) if index not in faults]
-    members = [Member([batch[index]]) for index in sound]
+    members = [FieldSum([batch[index]]) for index in sound]
     values = expected[sound].astype(np.float32)
     return (
         _parts_mismatch(backend, members, values)
@@ -40,7 +40,7 @@ def find_mismatch(backend: CudaBackend) -> str | None:
     )
 
 
-def _parts_mismatch(backend: CudaBackend, members: list[Member], values: Values) -> str | None:
+def _parts_mismatch(backend: CudaBackend, members: list[FieldSum], values: Values) -> str | None:
     """Decode two short stretches of each field as they are, and then normalised to float16."""
     parts = Parts.of_points(POINTS, _PARTS)
     kept = backend.keep(members, POINTS)
@@ -58,7 +58,7 @@ def _parts_mismatch(backend: CudaBackend, members: list[Member], values: Values)
     return None
 
 
-def _statistics_mismatch(backend: CudaBackend, members: list[Member], values: Values) -> str | None:
+def _statistics_mismatch(backend: CudaBackend, members: list[FieldSum], values: Values) -> str | None:
     statistics = [Statistic(kind, 40.0) for kind in Kind]
     expected = summarise(values, statistics)
     actual = np.zeros_like(expected)
@@ -75,7 +75,7 @@ def _frame_mismatch(backend: CudaBackend, field: Packed, values: Values) -> str 
     rows = [0, None, None, 0]
     cut = Cut(len(rows), _REGION.shape, _REGION.shape)
     points = Points(POINTS, backend.upload(_REGION))
-    (frames,) = backend.compress([Chunk([Quantity([Member([field])])], rows)], points, cut)
+    (frames,) = backend.compress([Chunk([Quantity([FieldSum([field])])], rows)], points, cut)
 
     expected = np.full((len(rows), _REGION.size), np.nan, np.float32)
     expected[[0, 3]] = values[_REGION]

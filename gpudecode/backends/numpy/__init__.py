@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpudecode.backends.numpy.kept import KeptMembers
 from gpudecode.backends.numpy.packings import decode_field
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import DamagedDataError, Fault, Kept, Member, Packed
+from gpudecode.backends.protocol import DamagedDataError, Fault, FieldSum, Kept, Packed
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH, SIMPLE
 
 
@@ -34,9 +34,9 @@ class NumpyBackend:
         return faults
 
     def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
-        kept = self.keep([Member([field]) for field in batch], parts.points)
+        kept = self.keep([FieldSum([field]) for field in batch], parts.points)
         kept.decode(parts, out)
         return kept.faults
 
-    def keep(self, members: Sequence[Member], points: int, *, for_parts: bool = True) -> Kept:
+    def keep(self, members: Sequence[FieldSum], points: int, *, for_parts: bool = True) -> Kept:
         return KeptMembers(members, points)

@@ -1,4 +1,4 @@
-"""Sums and differences of decoded fields, as a `Member` defines them."""
+"""Sums and differences of decoded fields, as a `FieldSum` defines them."""
 
 from collections.abc import Sequence
 

@@ -16,7 +16,7 @@ from gpudecode.backends.numpy import packings
 from gpudecode.backends.numpy.amounts import combine
 from gpudecode.backends.numpy.packings import GroupTable, Integers
 from gpudecode.backends.parts import WAYPOINT_SPACING, Parts
-from gpudecode.backends.protocol import DamagedDataError, Fault, Member, Normalisation, Packed, packed_bytes
+from gpudecode.backends.protocol import DamagedDataError, Fault, FieldSum, Normalisation, Packed, packed_bytes
 from gpudecode.grib.packing import RUN_LENGTH
 from gpudecode.statistics import Values
 
@@ -26,10 +26,10 @@ _LEG_OCTETS = WAYPOINT_SPACING // 8
 class KeptMembers:
     """What `NumpyBackend.keep` returns."""
 
-    def __init__(self, members: Sequence[Member], points: int) -> None:
+    def __init__(self, members: Sequence[FieldSum], points: int) -> None:
         self.faults: dict[int, Fault] = {}
         self.size = packed_bytes([field for member in members for field in member.fields])
-        self._sound: dict[int, tuple[Member, list[_KeptField]]] = {}
+        self._sound: dict[int, tuple[FieldSum, list[_KeptField]]] = {}
         numbers = count()
         for row, member in enumerate(members):
             fields = []
@@ -57,7 +57,7 @@ class KeptMembers:
         return overflowing
 
 
-def _amount(member: Member, terms: list[Values]) -> Values:
+def _amount(member: FieldSum, terms: list[Values]) -> Values:
     if len(terms) == 1 and not member.tolerance:
         return terms[0]
     added = len(member.added)

@@ -1,0 +1,181 @@
+"""The first half of a plan: scan the files that are new, and grow the layout for their fields."""
+
+from collections.abc import Iterator
+from functools import lru_cache, partial
+
+from gpudecode.archive.corrections import NewVersion, traits_of
+from gpudecode.archive.intake import Intake
+from gpudecode.archive.new_fields import NewFields
+from gpudecode.archive.retention import Retention
+from gpudecode.archive.source_files import SourceFiles
+from gpudecode.archive.torn import without_torn_steps
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Source
+from gpudecode.layout.advice.matches import check_matches
+from gpudecode.layout.bitmaps import adopt_bitmaps
+from gpudecode.layout.growth import grow
+from gpudecode.layout.intervals import ReadBlock
+from gpudecode.layout.survey import Survey
+from gpudecode.ledger.block import Delivery, without_secrets
+from gpudecode.ledger.ledger import Ledger
+from gpudecode.ledger.manifest import FileRecord, Manifest
+from gpudecode.model.layout import from_seconds, run_label, seconds
+from gpudecode.phrases import brief_list
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
+from gpudecode.request.request import Request
+from gpudecode.sources.listing import Listing, is_empty_inbox
+from gpudecode.sources.scan import ScannedFile
+
+_CACHED_BLOCKS = 2  # the objects of a packed store come block by block
+_HELD_BACK = "the steps that this version has only in part keep the statistics of the earlier version"
+
+
+def scan_for_output(
+    intake: Intake, files: SourceFiles, ledger: Ledger, new_fields: NewFields, request: Request, observer: Observer
+) -> set[int]:
+    """Scan the files that a ledger does not know, and report the failures of all that are listed.
+
+    Returns the runs that have expired.
+    """
+    manifest = ledger.manifest
+    manifest.reserved = sorted(request.reserved.union(manifest.reserved))
+    manifest.expected = sorted(request.expected) or manifest.expected
+    retention = Retention(ledger, request.keep)
+    read_block = lru_cache(_CACHED_BLOCKS)(partial(ledger.read_block, resolve=without_secrets))
+    expired_runs = scan_new_files(
+        intake, files, manifest, new_fields, request.conversion, observer, retention, read_block
+    )
+
+    failures = list(manifest.unlisted)
+    for file in intake.listing.files:
+        if file.url in manifest.failed_files:
+            failures += manifest.files[file.url].failures
+    for failure in failures:
+        observer.fail(failure)
+    return expired_runs
+
+
+def report_unmatched(unmatched: list[Failure], manifest: Manifest, observer: Observer) -> None:
+    """Report the sources that stand for no file. That is a fault of this command, and none of the output."""
+    for failure in unmatched:
+        if manifest.groups and is_empty_inbox(failure):
+            observer.notice(str(failure))
+        else:
+            observer.fail(failure)
+
+
+def scan_new_files(
+    intake: Intake,
+    files: SourceFiles,
+    manifest: Manifest,
+    new_fields: NewFields,
+    conversion: Conversion,
+    observer: Observer,
+    retention: Retention | None = None,
+    read_block: ReadBlock | None = None,
+) -> set[int]:
+    """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`.
+
+    Returns the runs that are too old to keep. New fields of those are left out.
+    """
+    listing = intake.listing
+    had_groups = bool(manifest.groups)
+    survey = Survey(conversion, manifest.groups)
+
+    for scanned in _scan(intake, _changed_files(listing, files, manifest, observer), observer):
+        source = scanned.source
+        if files.is_uploading(scanned):
+            observer.inform(f"{source} is incomplete; waiting for the rest")
+        elif scanned.unread:  # on record, so that a later run with other sources does not forget it
+            manifest.set_file(source.url, FileRecord(source.size, None, scanned.failures))
+        else:
+            refusals = _admit(scanned, survey, manifest, new_fields, retention, read_block)
+            manifest.set_file(source.url, FileRecord(source.size, source.scanned_version, scanned.failures + refusals))
+            observer.report.files_scanned += 1
+            observer.report.side_files += scanned.side_files
+
+    expired = retention.expired_runs(new_fields.runs) if retention else set()
+    for notice in intake.notices:  # before the check below, whose error they may explain
+        observer.notice(notice)
+    notices = retention.notices() if retention else []
+    notices += _leave_out(expired, survey, new_fields)
+    notices += grow(manifest.groups, survey, manifest.reserved, manifest.expected, read_block)
+    adopt_bitmaps(manifest.groups, survey)
+    _scan_unplaced_terms_again(manifest, survey)
+    more_may_come = had_groups or files.are_watched or bool(listing.unmatched or manifest.failures)
+    for notice in check_matches(manifest.groups, survey, is_new=not had_groups, more_may_come=more_may_come) + notices:
+        observer.notice(notice)
+    return expired
+
+
+def _changed_files(listing: Listing, files: SourceFiles, manifest: Manifest, observer: Observer) -> list[Source]:
+    """The files to scan. What could not be listed goes on record."""
+    manifest.unlisted = list(listing.failures)
+    manifest.files.prefetch(file.url for file in listing.files)
+    changed = [file for file in listing.files if not manifest.has_scanned(file)]
+    observer.report.files_unchanged = len(listing.files) - len(changed)
+    observer.report.side_files = listing.side_files
+    due = files.due_for_scanning(changed)
+    known = [file.url for file in due if manifest.files.get(file.url) is not None]
+    if known:
+        observer.inform(f"read again, for new or corrected fields: {brief_list(known, 5)}")
+    return due
+
+
+def _scan(intake: Intake, files: list[Source], observer: Observer) -> Iterator[ScannedFile]:
+    if files:
+        observer.begin("scan", len(files))
+    for scanned in intake.scan(files):
+        observer.advance(1)
+        yield scanned
+
+
+def _admit(
+    scanned: ScannedFile,
+    survey: Survey,
+    manifest: Manifest,
+    new_fields: NewFields,
+    retention: Retention | None,
+    read_block: ReadBlock | None,
+) -> list[Failure]:
+    """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""
+    admitted, refusals = survey.admit(scanned.fields)
+    url = scanned.source.url
+    came_before = manifest.files.get(url) is not None
+    may_be_correction = came_before and not scanned.failures
+    may_be_partial = bool(scanned.failures) or scanned.source.is_shard
+    if came_before and may_be_partial and read_block and survey.conversion.derivation.loses_members:
+        sound = without_torn_steps(admitted, scanned, manifest.groups, read_block)
+        if sound != admitted:
+            refusals.append(Failure(url, None, _HELD_BACK))
+        admitted = sound
+    for (origin, init_time), fields in admitted.items():
+        if retention and retention.keeps_out(origin, Delivery(scanned.source, fields)):
+            continue
+        new_fields.add(origin, seconds(init_time), fields)
+        if may_be_correction:
+            version = NewVersion(scanned.source, set(), scanned.may_withdraw)
+            new_fields.new_versions.setdefault((url, seconds(init_time)), version).traits.update(traits_of(fields))
+    return refusals
+
+
+def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list[str]:
+    """Leave out the new fields of runs that have expired, so that they get no slots. Returns a notice if any do."""
+    arriving = sorted(expired.intersection(run for _, run in new_fields.runs))
+    if not arriving:
+        return []
+    new_fields.discard(expired)
+    survey.discard(set(map(from_seconds, arriving)))
+    runs = brief_list(map(run_label, arriving))
+    remedy = "To take them, give a longer --keep and touch their files"
+    return [f"left out, as older than --keep allows: the fields of {runs}. {remedy}"]
+
+
+def _scan_unplaced_terms_again(manifest: Manifest, survey: Survey) -> None:
+    """Have files scanned again if they hold inputs of cells that have no group yet. No block can keep those."""
+    placed = {origin for group in manifest.groups for origin in group.origins}
+    for origin, facts in survey.facts.items():
+        if origin not in placed:
+            for url in facts.files_with_terms:
+                manifest.scan_again(url)

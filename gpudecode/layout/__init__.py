@@ -1,0 +1,1 @@
+"""From scanned fields to groups, axes, names and cells."""

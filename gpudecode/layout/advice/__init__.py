@@ -1,0 +1,1 @@
+"""The notices, hints and refusals that a layout gives rise to."""

@@ -1,0 +1,132 @@
+"""Names the members and the inputs of computed cells that are missing. A gap is no failure: files may yet close it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+from gpudecode.grib.field import Field
+from gpudecode.grib.kinship import partner_of
+from gpudecode.grib.labels import duration_label
+from gpudecode.grib.parameters import NCEP
+from gpudecode.layout.cells import interval_of, label_of
+from gpudecode.ledger.block import Block
+from gpudecode.phrases import brief_list
+from gpudecode.products.accumulation import Interval, Intervals
+from gpudecode.request.conversion import Conversion
+
+_UNKNOWN_SIZE = 255
+
+
+def gaps_of(block: Block, conversion: Conversion) -> list[str]:
+    gaps = [*_open_windows(block), *_lone_components(block, conversion), *_uneven_members(block)]
+    if conversion.derivation.reduces and not conversion.selection.member:
+        gaps += _short_ensemble(block)
+    return gaps
+
+
+def stated_members(field: Field) -> int:
+    """How many members a field's ensemble has by its header, the control included; 0 if that does not say."""
+    size = field.product.ensemble_size
+    if size in (0, _UNKNOWN_SIZE):
+        return 0
+    return size + 1 if field.message.centre == NCEP else size  # NCEP counts only the perturbed members
+
+
+def _short_ensemble(block: Block) -> list[str]:
+    """A sentence if members are yet to come whose numbers are unknown, and which cannot be named as absent."""
+    stated = max((stated_members(field) for field in block.fields if field.member is not None), default=0)
+    known = len(block.group.member)
+    if known >= stated:
+        return []
+    return [f"{block.group.name}: the statistics are of {known} of the {stated} members that the files state, so far"]
+
+
+def _uneven_members(block: Block) -> Iterator[str]:
+    """A sentence for each run in which a variable lacks members that others have at that step, as after a torn file."""
+    members_of_field = defaultdict(set)
+    for field in block.fields:
+        product = field.product
+        if product.member is not None:
+            label = field.init_time, product.lead_time, product.variable.name, product.level.value
+            members_of_field[label].add(product.member)
+    members_of_step: dict[tuple[datetime, timedelta], set[int]] = defaultdict(set)
+    for (init_time, lead_time, _, _), members in members_of_field.items():
+        members_of_step[init_time, lead_time] |= members
+
+    uneven: dict[datetime, set[tuple[timedelta, str]]] = defaultdict(set)
+    for (init_time, lead_time, name, _), members in members_of_field.items():
+        if members != members_of_step[init_time, lead_time]:
+            uneven[init_time].add((lead_time, name))
+    for init_time, found in sorted(uneven.items()):
+        names = brief_list(sorted({name for _, name in found}))
+        steps = brief_list(map(duration_label, sorted({lead_time for lead_time, _ in found})))
+        run = init_time.isoformat(timespec="minutes")
+        yield f"{names}: at {steps} of the run of {run}, members are missing that other fields have"
+
+
+def _open_windows(block: Block) -> Iterator[str]:
+    """A sentence for each run of a series of amounts that has steps at which no window can be made."""
+    if not any(series.summed_over for series in block.group.series.values()):
+        return
+    delivered: dict[str, dict[datetime, set[Interval]]] = defaultdict(lambda: defaultdict(set))
+    for field in block.fields:
+        if field.window:
+            delivered[field.product.variable.key][field.init_time].add(interval_of(field))
+
+    for name, series in block.group.series.items():
+        if not (series.summed_over and series.windows):
+            continue
+        for init_time, intervals in sorted(delivered[series.key].items()):
+            missing = ends_without_a_window(intervals, series.summed_over, set(series.windows))
+            if missing:
+                steps = brief_list(duration_label(timedelta(seconds=end)) for end in missing)
+                run = init_time.isoformat(timespec="minutes")
+                cause = _why_no_window(intervals, series.summed_over)
+                yield f"{name} is missing at {steps} of the run of {run}: {cause}"
+
+
+def _why_no_window(delivered: set[Interval], length: int) -> str:
+    times = sorted({time for interval in delivered for time in interval})
+    shortest = min((later - earlier for earlier, later in pairwise(times)), default=0)
+    cause = "no intervals so far make it up"
+    if shortest <= length:
+        return cause
+    return f"{cause}, as the steps that have come are at least {duration_label(timedelta(seconds=shortest))} apart"
+
+
+def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:
+    """A sentence for each run of a turned or derived series that has fields without the other component."""
+    names: dict[str, str] = {}  # of the first series that takes each component
+    for name, series in block.group.series.items():
+        if series.takes_both_components:
+            names.setdefault(series.key, name)
+        other = partner_of(series.key)
+        if series.derived and other:
+            names.setdefault(other.key, name)
+    if not names:
+        return
+    labels = set(map(label_of, block.fields))
+    lone: dict[tuple[str, datetime], set[timedelta]] = defaultdict(set)
+    for field in block.fields:
+        key = field.product.variable.key
+        partner = partner_of(key)
+        if key in names and partner and label_of(field, partner.key) not in labels:
+            lone[names[key], field.init_time].add(field.lead_time)
+    for (name, init_time), lead_times in sorted(lone.items()):
+        steps = brief_list(map(duration_label, sorted(lead_times)))
+        run = init_time.isoformat(timespec="minutes")
+        turning = "--earth-winds" if conversion.derivation.earth_winds else "--regrid, which turns it,"
+        option = "--derive" if block.group.series[name].derived else turning
+        lack = "lacks members" if block.group.series[name].has_members else "is missing"
+        yield f"{name} {lack} at {steps} of the run of {run}: {option} needs the other component too"
+
+
+def ends_without_a_window(delivered: set[Interval], length: int, wanted_ends: set[int]) -> list[int]:
+    """The steps that were delivered, at which the intervals make up no window of that length.
+
+    A window that would start before the run is not missing.
+    """
+    intervals = Intervals(delivered)
+    ends = wanted_ends & {end for _, end in delivered}
+    return [end for end in sorted(ends) if end >= length and not intervals.terms(end - length, end)]

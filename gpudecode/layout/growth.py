@@ -1,0 +1,129 @@
+"""Grows the layout so that every surveyed field has a slot. Nothing that has one ever moves."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
+
+from gpudecode.grib.same_points import with_winds_of
+from gpudecode.grib.variable import Variable
+from gpudecode.layout.advice import notices
+from gpudecode.layout.intervals import ReadBlock, RunIntervals
+from gpudecode.layout.members import whole_ensemble
+from gpudecode.layout.naming import Namer, free_name
+from gpudecode.layout.origins import find_group, has_vectors
+from gpudecode.layout.survey import Facts, Steps, Survey
+from gpudecode.model.layout import AXES, Group, Origin, seconds
+from gpudecode.request.conversion import Conversion
+
+_Arrivals = dict[Origin, Facts]  # for one group
+
+
+def grow(
+    groups: list[Group],
+    survey: Survey,
+    reserved: Collection[int],
+    expected: Collection[int],
+    read_block: ReadBlock | None,
+) -> list[str]:
+    """Extend `groups` in place, and return what the user should know of it.
+
+    Every group also gets the `reserved` initial times and the `expected` lead times.
+    """
+    conversion = survey.conversion
+    known = {group.name for group in groups}
+    arriving = _sort_into_groups(groups, survey)
+
+    remarks: list[str] = []
+    for group in list(groups):
+        found = arriving[group.name]
+        variables = [variable for facts in found.values() for variable in facts.variables]
+        namer = Namer(group, conversion, variables, RunIntervals(group, survey.run_sets, read_block))
+        lead_times = _add_variables(namer, found, conversion)
+        remarks += namer.notices()
+        if not group.arrays:
+            groups.remove(group)
+            continue
+        labels = _arriving_labels(group, found, survey)
+        labels["init_time"].update(reserved)
+        labels["lead_time"] = lead_times.union(conversion.selected_steps(expected))
+        _extend_axes(group, labels)
+        if group.name not in known:
+            grid = conversion.extraction_of(group).geometry.shape
+            conversion.sink.choose_shapes(group, grid, conversion.chunks, steps_at_once=len(lead_times))
+            remarks += notices.of_new_group(group, groups, conversion)
+        if found:
+            remarks += notices.of_arrivals(group, variables, labels["member"], conversion)
+    return remarks + list(notices.of_survey(survey))
+
+
+def _sort_into_groups(groups: list[Group], survey: Survey) -> dict[str, _Arrivals]:
+    """The surveyed facts by the name of their group. Groups that are not there yet are added."""
+    arriving: dict[str, _Arrivals] = defaultdict(dict)
+    # Fields of an unknown template name no model. They go last, to join the known fields of their grid.
+    for origin in sorted(survey.facts, key=lambda origin: not origin.model):
+        facts = survey.facts[origin]
+        group = _group_for(groups, origin, facts, survey.conversion)
+        if group.coefficients == []:
+            group.coefficients = list(facts.coefficients)
+        group.model_versions |= facts.model_versions
+        arriving[group.name][origin] = facts
+    return arriving
+
+
+def _group_for(groups: list[Group], origin: Origin, facts: Facts, conversion: Conversion) -> Group:
+    group = find_group(groups, origin, facts.grid, facts.coefficients, joins_models=conversion.labelling.join_models)
+    if group is None:
+        name = free_name([origin.kind], {group.name for group in groups})
+        group = Group(name, [origin], facts.grid.section, facts.vertical)
+        groups.append(group)
+    elif origin not in group.origins:
+        if origin.has_vectors and not has_vectors(group):  # some writers set the flag for winds only on winds
+            group.grid = with_winds_of(group.grid, facts.grid.section)
+        group.origins.append(origin)
+    return group
+
+
+def _add_variables(namer: Namer, found: _Arrivals, conversion: Conversion) -> set[int]:
+    """Give each variable its series and arrays, and return the lead times that they need."""
+    arriving: dict[tuple[str, bool], Steps] = defaultdict(dict)
+    variables: dict[str, Variable] = {}
+    for facts in found.values():
+        for (variable, has_members), steps in facts.steps.items():
+            variables.setdefault(variable.key, variable)
+            wanted = arriving[variable.key, has_members]
+            for (lead_time, window), runs in steps.items():
+                if conversion.selection.wants_label("lead_time", lead_time):
+                    wanted[lead_time, window] = wanted.get((lead_time, window), 0) | runs
+
+    lead_times: set[int] = set()
+    # Of two variables with one name, the one with members comes first, and so gets the name.
+    for key, has_members in sorted(arriving, key=_by_key_with_members_first):
+        steps = arriving[key, has_members]
+        if namer.add(variables[key], steps, has_members=has_members):
+            lead_times.update(seconds(lead_time) for lead_time, _ in steps)
+    return lead_times
+
+
+def _by_key_with_members_first(kind: tuple[str, bool]) -> tuple[str, bool]:
+    key, has_members = kind
+    return key, not has_members
+
+
+def _arriving_labels(group: Group, found: _Arrivals, survey: Survey) -> dict[str, set[Any]]:
+    selection = survey.conversion.selection
+    labels: dict[str, set[Any]] = {axis: set() for axis in AXES}
+    for origin, facts in found.items():
+        seen = survey.ensembles[origin.model]
+        whole = whole_ensemble(facts.centre, origin.model, facts.ensemble_sizes, seen, group.member)
+        expected = (member for member in whole if selection.wants_label("member", member))
+        labels["init_time"].update(map(seconds, facts.init_times))
+        labels["member"].update(facts.members - {None}, expected)
+        labels["level"].update(facts.levels - {None})
+    return labels
+
+
+def _extend_axes(group: Group, labels: dict[str, set[Any]]) -> None:
+    """Add new labels to the end of their axes, even if that puts one out of order."""
+    for name in AXES:
+        axis = getattr(group, name)
+        axis += sorted(labels[name].difference(axis))

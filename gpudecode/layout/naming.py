@@ -1,0 +1,227 @@
+"""Gives the variables of a group their series and arrays, each under a name of its own."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from datetime import timedelta
+from itertools import chain, count
+from typing import Any, NamedTuple
+
+from gpudecode.grib.kinship import can_be_turned
+from gpudecode.grib.labels import duration_label
+from gpudecode.grib.variable import ACCUMULATION, Variable
+from gpudecode.layout.attributes import attributes_of, attributes_of_wind, unit_of
+from gpudecode.layout.intervals import RunIntervals, may_stand_for
+from gpudecode.layout.survey import Step, Steps
+from gpudecode.model.layout import AXES, Array, Group, Series, seconds
+from gpudecode.phrases import brief_list
+from gpudecode.products.units import UNITS, described_in
+from gpudecode.request.conversion import Conversion
+from gpudecode.request.derivation import Output
+
+_TIMES = {"valid_time", "lead_minutes", "model_version"}
+_COORDINATES = {*AXES, *_TIMES, "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
+
+
+def free_name(names: list[str], *taken: Collection[str]) -> str:
+    """The first of the names that is free, or else the last with a number."""
+    numbered = (f"{names[-1]}_{number}" for number in count(2))
+    return next(name for name in chain(names, numbered) if not any(name in each for each in taken))
+
+
+class _Quantity(NamedTuple):
+    """A variable, with members or without. It has one series or several."""
+
+    variable: Variable
+    has_members: bool
+
+
+class Namer:
+    """Adds series and arrays to one group for the variables that arrive, and notes which names had to give way."""
+
+    def __init__(self, group: Group, conversion: Conversion, arriving: Sequence[Variable], runs: RunIntervals) -> None:
+        self._group = group
+        self._conversion = conversion
+        self._runs = runs
+        self._arriving_names = {variable.name for variable in arriving}  # which no statistic may take
+        accumulations = (variable for variable in arriving if variable.accumulated)
+        self._arriving_amounts = set(chain(*map(conversion.derivation.windows_of, accumulations)))  # nor a mean
+        self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
+        self._names_before: dict[tuple[str, bool], list[str]] = defaultdict(list)
+        for name, series in group.series.items():
+            self._series[series.key, series.has_members].append(series)
+            self._names_before[series.key, series.has_members].append(name)
+        self._arrays_before: dict[str, list[Array]] = defaultdict(list)  # by series
+        for array in group.arrays.values():
+            self._arrays_before[array.series].append(array)
+        self._left_out: set[str] = set()  # chosen, but no array is made of them
+        self._varying: set[str] = set()  # whose intervals have been found to depend on the run
+        self._renamed: dict[str, str] = {}  # the name that an array got, to the one that it wanted
+
+    def add(self, variable: Variable, steps: Steps, *, has_members: bool) -> bool:
+        """Make room for these steps of a variable. Returns whether the group holds anything of it.
+
+        | A step                                          | Goes to                                   |
+        |-------------------------------------------------|-------------------------------------------|
+        | is an instant                                   | the one series of the variable            |
+        | is an interval that a series has                | that series                               |
+        | ends where the first series has no interval yet | the first series, with the plain name     |
+        | ends with a like one that only other runs have  | the first series, with a window by run    |
+        | ends with another, and starts with the run      | a further series, `_since_init`           |
+        | ends with another, and starts later             | a further series for its length, `_6h`    |
+        """
+        quantity = _Quantity(variable, has_members)
+        for lead_time, window in sorted(steps, key=_shortest_first):
+            if window is None:
+                self._add_instant(quantity)
+            else:
+                self._add_interval(quantity, lead_time, window, steps)
+        if steps:
+            self._add_amounts(quantity, [lead_time for lead_time, _ in steps])
+            self._add_winds(quantity)
+        self._describe_again(quantity)
+        return bool(self._series_of(quantity))
+
+    def notices(self) -> Iterator[str]:
+        if self._left_out and self._conversion.derivation.reduces:
+            yield (
+                f"{brief_list(sorted(self._left_out))}: left out, as no statistic is asked of them; "
+                "add --keep-members or --ensemble to store them"
+            )
+        for name in sorted(self._varying):
+            yield f"{name}: its intervals differ in length between runs, so {name}_window depends on init_time too"
+        for name, wanted in self._renamed.items():
+            is_computed = self._group.series[self._group.arrays[name].series].is_added
+            which = "the computed one" if is_computed else "another"
+            yield f"{self._group.name}: {wanted} is taken, so {which} is named {name}"
+
+    def _series_of(self, quantity: _Quantity) -> list[Series]:
+        return self._series[quantity.variable.key, quantity.has_members]
+
+    def _delivered_series_of(self, quantity: _Quantity) -> list[Series]:
+        """The series that hold fields as they come, and not what is computed from several."""
+        return [series for series in self._series_of(quantity) if not series.is_added]
+
+    def _add_instant(self, quantity: _Quantity) -> None:
+        if not self._delivered_series_of(quantity):
+            series = Series(quantity.variable.key, quantity.has_members, windows=None)
+            self._start(quantity.variable.name, series, quantity)
+
+    def _add_interval(self, quantity: _Quantity, lead_time: timedelta, window: timedelta, steps: Steps) -> None:
+        end = seconds(lead_time)
+        length = seconds(window)
+        candidates = self._delivered_series_of(quantity)
+        runs = self._runs.without_series(candidates, end, length, steps)
+        if not runs:
+            return
+
+        suffix = "_since_init" if window == lead_time else f"_{duration_label(window)}"
+        series = _series_without_interval(candidates, end, suffix)
+        if series is None and candidates:
+            plain = candidates[0]
+            is_alike = may_stand_for(length, plain, end, is_amount=ACCUMULATION in quantity.variable.processes)
+            if is_alike and self._runs.are_free(plain, runs, end, steps):
+                plain.other_windows.update(((run, end), length) for run in runs)
+                self._varying.add(self._name_of(plain))
+                return
+        if series is None:
+            if not candidates:
+                suffix = ""
+            series = Series(quantity.variable.key, quantity.has_members, windows={}, suffix=suffix)
+            self._start(quantity.variable.name + suffix, series, quantity)
+        if series.windows is not None:
+            series.windows[end] = length
+
+    def _name_of(self, series: Series) -> str:
+        return next(name for name, known in self._group.series.items() if known is series)
+
+    def _add_amounts(self, quantity: _Quantity, lead_times: list[timedelta]) -> None:
+        """Give each window of --accumulate a series that ends at these lead times."""
+        is_averaged = not quantity.variable.accumulated
+        if is_averaged and self._group.format_version == 1:
+            return  # its stored runs would lack the means, and their files may be gone
+        for name, window in self._conversion.derivation.windows_of(quantity.variable).items():
+            length = seconds(window)
+            series = next((series for series in self._series_of(quantity) if series.summed_over == length), None)
+            if series is None:
+                series = Series(quantity.variable.key, quantity.has_members, windows={}, summed_over=length)
+                series.is_averaged = is_averaged
+                self._start(name, series, quantity)
+            if series.windows is not None:
+                series.windows.update((seconds(lead_time), length) for lead_time in lead_times)
+
+    def _add_winds(self, quantity: _Quantity) -> None:
+        """Give each term of --derive a series, if this is the u of a wind."""
+        for name, derived in self._conversion.derivation.winds_of(quantity.variable).items():
+            if all(series.derived != derived for series in self._series_of(quantity)):
+                series = Series(quantity.variable.key, quantity.has_members, windows=None, derived=derived)
+                self._start(name, series, quantity)
+
+    def _start(self, wanted: str, series: Series, quantity: _Quantity) -> None:
+        """Add a series and its arrays to the group, unless the options ask for no array of it."""
+        group = self._group
+        amounts = self._arriving_amounts if series.is_averaged else ()
+        name = free_name([wanted], _COORDINATES, group.series, group.arrays, amounts)
+        about, units = self._described(name, series, quantity.variable)
+        if units and UNITS[units].changes_values:
+            series.units = units
+        selected = self._conversion.is_selected(wanted, quantity.variable)
+        outputs = self._conversion.derivation.outputs_of(name, series, about, selected=selected)
+        if not outputs:
+            if selected:
+                self._left_out.add(name)
+            return
+        if not series.derived:
+            series.is_turned = self._conversion.turns(group.parsed_grid) and can_be_turned(series.key)
+        group.series[name] = series
+        self._series_of(quantity).append(series)
+        for output in outputs:
+            self._add_array(name, wanted, output)
+
+    def _described(self, name: str, series: Series, variable: Variable) -> tuple[dict[str, Any], str]:
+        """The attributes of a series, and the one of --units that they give, if any."""
+        about = attributes_of_wind(variable, series.derived, name) if series.derived else attributes_of(variable, name)
+        units = unit_of(variable, about, self._conversion.derivation.units)
+        only_relabels = bool(units) and not UNITS[units].changes_values
+        if name in self._group.series and not only_relabels:
+            units = series.units  # stored values stay in the units that they have
+        return (described_in(about, UNITS[units]) if units else about), units
+
+    def _describe_again(self, quantity: _Quantity) -> None:
+        """Give the arrays of a variable today's attributes. An earlier release may have had wrong ones, or none."""
+        group = self._group
+        for name in self._names_before[quantity.variable.key, quantity.has_members]:
+            series = group.series[name]
+            about, _ = self._described(name, series, quantity.variable)
+            outputs = self._conversion.derivation.outputs_of(name, series, about, selected=True)
+            for array in self._arrays_before[name]:
+                fitting = [output.attributes for output in outputs if output.statistic == array.statistic]
+                if fitting and array.attributes not in fitting:
+                    group.arrays[array.name] = array._replace(attributes=fitting[0])
+
+    def _add_array(self, series: str, wanted: str, output: Output) -> None:
+        group = self._group
+        if output.statistic:
+            names = [series + output.suffix, f"{series}_ensemble{output.suffix}"]
+            name = free_name(names, self._arriving_names, group.series, group.arrays)
+            has_members = False
+        else:
+            name = series
+            has_members = group.series[series].has_members
+        if name != wanted + output.suffix:
+            self._renamed[name] = wanted + output.suffix
+        group.arrays[name] = Array(name, series, has_members, output.statistic, output.attributes)
+
+
+def _shortest_first(step: Step) -> tuple[timedelta, timedelta]:
+    """The order in which steps claim a series, so that the shortest intervals get the plain name."""
+    lead_time, window = step
+    return window or timedelta(0), lead_time
+
+
+def _series_without_interval(candidates: list[Series], end: int, suffix: str) -> Series | None:
+    """The first series that has no interval with this end, and whose name fits the new one."""
+    for series in candidates:
+        is_free = end not in (series.windows or {})
+        if is_free and series.suffix in ("", suffix):
+            return series
+    return None

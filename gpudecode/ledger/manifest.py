@@ -1,0 +1,171 @@
+"""The parts of the ledger that every job reads: its root, and its index of files and blocks."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Source
+from gpudecode.ledger.pages import PagedMap
+from gpudecode.model.layout import BlockKey, Group
+from gpudecode.model.task import ShardKey
+
+
+class StoredDocument(NamedTuple):
+    """An object of metadata, as it was last written."""
+
+    revision: str
+    size: int
+    checksum: int | None  # None if it was written in format version 1
+
+
+class Root(NamedTuple):
+    """The object that names the current index. To replace it is to commit."""
+
+    format_version: int
+    options: dict[str, Any]  # as `Conversion.describe` spells them
+    generation: str | None  # the name of the index; None while the output is being erased
+    documents: dict[str, StoredDocument]
+
+
+class Seal(NamedTuple):
+    """Stands for the history of an output's content. `seal.py` says what it is for."""
+
+    serial: int = 0  # the number of changes
+    digest: str = ""  # over all of them
+
+
+class FileRecord(NamedTuple):
+    """A source file as it was last scanned."""
+
+    size: int
+    version: str | None  # None where it must be scanned again, whatever version it then has
+    failures: list[Failure]
+    # Only an Icechunk index records these:
+    inode: int = 0  # of a local file
+    runs: tuple[int, ...] = ()  # that it has fields of
+
+    def describes(self, file: Source) -> bool:
+        return self.size == file.size and self.version == file.scanned_version
+
+
+class HeldRun(NamedTuple):
+    """A run of which the output holds packed inputs."""
+
+    group: str
+    run: int
+    bytes: int
+
+
+class Sorting(NamedTuple):
+    """What is left to do of a sort that the ledger already describes."""
+
+    obsolete: list[str]  # the objects to delete first
+    staged: list[str]  # the objects to move into place then
+
+
+@dataclass
+class BlockSummary:
+    """What the index knows of a block, so that a finished one need never be read."""
+
+    name: str  # of the object that holds the block
+    pending: dict[ShardKey, int]  # these four are as in `Block`
+    failures: list[Failure]
+    losses: list[Failure]
+    gaps: list[str]
+    stored_cells: int
+    objects: int
+    bytes: int
+    checksum: int  # over the keys and sizes of its objects
+    absent_members: dict[str, list[int]]
+    steps: dict[int, list[int]]  # each run that was delivered, with the lead times that are stored of it
+    held: list[str]  # the names of the objects that hold inputs for it
+
+    @property
+    def is_open(self) -> bool:
+        """Whether anything is left to do or to mend."""
+        return bool(self.pending or self.failures or self.losses)
+
+
+@dataclass
+class Manifest:
+    """The layout of an output, the files that it has taken, and a summary of each block.
+
+    Files and blocks are many, and lie in pages. What an append must know of all of them is kept beside those.
+    """
+
+    groups: list[Group] = field(default_factory=list)
+    reserved: list[int] = field(default_factory=list)  # initial times that every group keeps room for
+    expected: list[int] = field(default_factory=list)  # the lead times of a whole run, if the user has said
+    dropped_runs: set[int] = field(default_factory=set)  # all that ever were
+    seal: Seal = field(default_factory=Seal)
+    unlisted: list[Failure] = field(default_factory=list)  # the sources that the last plan could not list
+    held: list[HeldRun] = field(default_factory=list)  # the one that was last delivered to comes last
+    sorting: Sorting | None = None
+
+    files: PagedMap[str, FileRecord] = field(default_factory=PagedMap)  # by URL; change it with `set_file`
+    failed_files: set[str] = field(default_factory=set)
+    has_remote_files: bool = False
+
+    blocks: PagedMap[BlockKey, BlockSummary] = field(default_factory=PagedMap)  # change it with `set_block`
+    open_blocks: set[BlockKey] = field(default_factory=set)
+    runs: dict[str, set[int]] = field(default_factory=dict)  # by group, those that have fields
+    revisions: dict[str, str] = field(default_factory=dict)  # by group, the sink's, for which its blocks are planned
+
+    def set_file(self, url: str, record: FileRecord) -> None:
+        self.files[url] = record
+        self.has_remote_files = self.has_remote_files or "://" in url
+        if record.failures:
+            self.failed_files.add(url)
+        else:
+            self.failed_files.discard(url)
+
+    def set_block(self, key: BlockKey, summary: BlockSummary) -> None:
+        self.blocks[key] = summary
+        runs = self.runs.setdefault(key.group, set())
+        runs.difference_update(self.group(key.group).runs_of(key.number))
+        runs.update(summary.steps)
+        if summary.is_open:
+            self.open_blocks.add(key)
+        else:
+            self.open_blocks.discard(key)
+
+    def open_summaries(self) -> dict[BlockKey, BlockSummary]:
+        """The summaries of the open blocks, in the order of the runs."""
+        keys = sorted(self.open_blocks, key=lambda key: (key.number, key.group))
+        self.blocks.prefetch(keys)
+        return {key: self.blocks[key] for key in keys}
+
+    @property
+    def failures(self) -> list[Failure]:
+        """All that is on record as wrong."""
+        self.files.prefetch(self.failed_files)
+        failures = list(self.unlisted)
+        for url in sorted(self.failed_files):
+            failures += self.files[url].failures
+        for summary in self.open_summaries().values():
+            failures += summary.failures + summary.losses
+        return list(dict.fromkeys(failures))
+
+    @property
+    def losses(self) -> list[Failure]:
+        return [loss for summary in self.open_summaries().values() for loss in summary.losses]
+
+    @property
+    def pending(self) -> dict[ShardKey, int]:
+        """The weight of each planned task, in the order of the runs."""
+        weights: dict[ShardKey, int] = {}
+        for summary in self.open_summaries().values():
+            weights |= summary.pending
+        return weights
+
+    def group(self, name: str) -> Group:
+        return next(group for group in self.groups if group.name == name)
+
+    def has_scanned(self, file: Source) -> bool:
+        """Whether this very version of a file has been taken."""
+        record = self.files.get(file.url)
+        return record is not None and record.describes(file)
+
+    def scan_again(self, url: str) -> None:
+        """Have the next plan that lists a file scan it, whatever version it has."""
+        self.files[url] = self.files[url]._replace(version=None)

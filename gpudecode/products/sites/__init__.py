@@ -1,9 +1,0 @@
-"""Reads lists of sites as people, spreadsheets, map tools and JMA save them.
-
-`files` tells the kinds of file apart. Each reader yields entries, and `names` makes sites of them.
-"""
-
-from gpudecode.products.sites.files import read_sites
-from gpudecode.products.sites.site import Site
-
-__all__ = ["Site", "read_sites"]

@@ -1,0 +1,1 @@
+"""From cells to their values: fetch, decode, compare duplicates, compute."""
