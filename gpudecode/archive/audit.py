@@ -51,10 +51,10 @@ def finding_for(recorded_size: int, found_size: int | None, *, has_task: bool, i
 class Audit:
     """Checks the objects of blocks against their record.
 
-    By itself it lists the folders of each block that it is given. After `list_output` it knows all
+    By default, `check` lists the folders of each block that it is given. After `list_output`, the audit knows all
     sizes, and which blocks may differ from their record.
 
-    Look for receipts first. Otherwise a task that ends between the two looks seems to have damaged its objects.
+    Look for receipts before auditing. Otherwise a task that ends in between seems to have damaged its objects.
     """
 
     def __init__(self, ledger: Ledger, *, reads_everything: bool = False, may_be_absent: Collection[str] = ()) -> None:
@@ -68,10 +68,10 @@ class Audit:
         self._listed_sizes: dict[BlockKey, dict[str, int]] = {}  # only of the blocks that may differ
 
     def list_output(self) -> set[BlockKey]:
-        """List the output, and return the blocks that must be checked. The others are never read.
+        """List the output, and return the blocks that must be checked. The other blocks are never read.
 
-        Those are the open ones, those with an object that is suspected or missing from the ledger, and those whose
-        checksum of keys and sizes differs. For all but the first, a second listing gathers the sizes.
+        A block must be checked if it is open, has a suspected object, lacks a ledger object, or has a changed checksum
+        of keys and sizes. For such blocks that are not open, a second listing gathers the sizes.
         """
         manifest = self._ledger.manifest
         summaries = manifest.blocks.read_all()
@@ -119,7 +119,7 @@ class Audit:
         return document_checksum(self._ledger.store.verifying({key: stored.size}).read(key) or b"") != stored.checksum
 
     def check(self, block: Block) -> list[str]:
-        """Bring the state of a block's shards into line with the store. Returns the objects newly found damaged."""
+        """Update the states of a block's shards to match the store. Returns the objects newly found damaged."""
         sizes = self._sizes_in(block)
         check_objects_are_known(self._ledger, block, sizes)
         sharding = Sharding(block.group, self._ledger.conversion.sink)
@@ -150,7 +150,7 @@ class Audit:
         return newly_damaged
 
     def forget(self, key: BlockKey) -> None:
-        """Forget what was listed of a block, whose objects have been deleted since."""
+        """Forget the listed sizes of a block whose objects have been deleted since the listing."""
         self._listed_sizes.pop(key, None)
 
     def _sizes_in(self, block: Block) -> dict[str, int]:
@@ -182,7 +182,7 @@ class Audit:
     def _is_sound(
         self, shard: Shard, state: ShardState, name: str, sizes: dict[str, int], has_task: bool, is_named: bool
     ) -> bool:
-        """Whether an object is as recorded. If a task has replaced it with a sound one, that goes on record."""
+        """Whether an object is as recorded. If a task has replaced it with a sound object, record the new object."""
         record = state.objects[name]
         is_suspect = is_named or self._reads_everything or name in self._suspects or name in state.damaged
         finding = finding_for(record.size, sizes.get(name), has_task=has_task, is_suspect=is_suspect)

@@ -25,7 +25,7 @@ from gpudecode.phrases import brief_list, counted
 
 
 class BlockPlanner:
-    """Works out the tasks of blocks and stores them, and gathers what the planner and the user must know of that.
+    """Works out each block's tasks, stores the block, and collects results for the planner and notices for the user.
 
     Several threads may call `plan`, each for a block of its own.
     """
@@ -60,7 +60,7 @@ class BlockPlanner:
         self._replaced_from_elsewhere: set[str] = set()
 
     def blocks_that_change(self) -> set[BlockKey]:
-        """The blocks that get new fields, or lose some to a correction or a drop."""
+        """The blocks that get new fields, or lose fields to a correction or a drop."""
         manifest = self._ledger.manifest
         self._changing = self._new_fields.blocks(manifest) | self._blocks_to_correct()
         for group in manifest.groups:
@@ -68,7 +68,7 @@ class BlockPlanner:
         return self._changing
 
     def plan(self, key: BlockKey) -> None:
-        """Work out the tasks of one block, and store it."""
+        """Work out the tasks of one block, and store the block."""
         # What is stored.
         block = self._read(key)
         if block is None:
@@ -118,7 +118,7 @@ class BlockPlanner:
                 yield f"{brief_list(sorted(files), 5)}: {remark}"
 
     def _blocks_to_correct(self) -> set[BlockKey]:
-        """Find the earlier versions that a new one corrects, and return their blocks. A file can span groups."""
+        """The blocks of the earlier file versions that a new version corrects. A file can span groups."""
         manifest = self._ledger.manifest
         new_versions = self._new_fields.new_versions
         runs = {run for _, run in new_versions}
@@ -143,13 +143,13 @@ class BlockPlanner:
         return {key for file in self._corrected for key in blocks[file]}
 
     def _read(self, key: BlockKey) -> Block | None:
-        """A block with its receipts.
+        """Read a block and apply its receipts. Returns None if the block is skipped.
 
         | If its record is damaged, and      | Then                                      |
         |------------------------------------|-------------------------------------------|
-        | none of its runs is to stay        | it starts afresh, without its objects     |
-        | it is to change                    | the plan is refused                       |
-        | neither                            | it is passed over, with a failure         |
+        | all of its runs are being dropped  | its objects are deleted; it starts empty  |
+        | the plan would change the block    | the plan is refused                       |
+        | neither                            | the block is skipped, with a failure      |
         """
         try:
             return self._pending.reconcile(key)
@@ -204,7 +204,7 @@ class BlockPlanner:
             self.changes.add(f"{group} drop {run}")
 
     def _note_withdrawals(self, block: Block, tasks: list[Task]) -> None:
-        """Note the stored cells that are about to go without having been dropped."""
+        """Prepare notices of the stored cells that will be withdrawn or blanked, other than by a drop."""
         group = block.group
         withdrawn = []
         blanked = []
@@ -223,7 +223,7 @@ class BlockPlanner:
 
 
 def _forgive_faulty_fields(block: Block) -> None:
-    """Forget the fields that a task found damaged or in conflict, once their file is gone. That deals with them."""
+    """Forget the fields that a task found damaged or in conflict, once their file is gone. This clears the fault."""
     faulty = {(failure.source, failure.offset) for failure in block.failures}
     if not faulty:
         return

@@ -1,14 +1,14 @@
 """What a new version of a file does to the fields that its earlier versions brought.
 
-A new version has the URL of an earlier one. It may also have only its name, if the earlier one is gone, since a
-folder may have moved. The same version in another folder is no new one, but a duplicate.
+A new version has the URL of an earlier version. If the earlier file is gone, the same file name is enough, since a
+folder may have moved. The same version in another folder is a duplicate, not a new version.
 
 | The new version, in one run                                            | The earlier version's fields are      |
 |------------------------------------------------------------------------|---------------------------------------|
 | has a field for the same slot                                          | replaced, in that slot                |
 | is whole, has the same URL, and no new variable, step, member or level | withdrawn: the file is corrected      |
 | brings something new, as `latest.grib2` does                           | kept: only the name is used again     |
-| is damaged, or lies in another folder                                  | kept: it may be just a part of it     |
+| is damaged, or lies in another folder                                  | kept: the new version may be partial  |
 
 An archive that serves as a source can also lack a field because it has lost, dropped or never selected the field. So
 an object of a packed store withdraws exactly the fields that the store has on record as withdrawn, and a file of an
@@ -28,14 +28,14 @@ Traits = set[tuple[str, Hashable]]  # each variable, step, member and level that
 
 
 class NewVersion(NamedTuple):
-    """What a whole new version of a file has of one run."""
+    """The traits of one run in an undamaged new version of a file."""
 
     source: Source
     traits: Traits
     may_withdraw: Callable[[Field], bool]  # as in `ScannedFile`
 
     def corrects(self, earlier: Traits) -> bool:
-        """Whether this version withdraws the fields that it lacks of an earlier version at its URL."""
+        """Whether this version corrects an earlier version at its URL, and so withdraws the fields that it lacks."""
         return self.source.is_shard or (bool(self.traits) and self.traits <= earlier)
 
 
@@ -43,11 +43,11 @@ Corrections = Mapping[FileIdentity, NewVersion]  # by the earlier version
 
 
 class Merged(NamedTuple):
-    """The deliveries of a block after new ones have come, and what the user should hear of it."""
+    """The deliveries of a block after new deliveries are merged in, and what to tell the user about the merge."""
 
     deliveries: list[Delivery]
-    partly_replaced: set[str]  # the files of whose earlier version some fields are replaced and some kept
-    replaced_from_elsewhere: set[str]  # the files that replace a different one of their name in another folder
+    partly_replaced: set[str]  # the files that replace only some fields of their earlier version
+    replaced_from_elsewhere: set[str]  # the files that replace a different file of the same name in another folder
     withdrawn: list[Field]
 
 
@@ -64,7 +64,7 @@ def traits_of(fields: Iterable[Field]) -> Traits:
 def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Corrections) -> Merged:
     """Join the arrivals to the earlier deliveries of a block.
 
-    The first copy of a field is the one that counts, so a new version takes the place of the old in the order.
+    Only the first copy of a field is stored, so a new version takes the old version's position in the list.
     """
     merged = Merged([], set(), set(), [])
     arrivals_by_name = defaultdict(list)
@@ -97,7 +97,7 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Correcti
         merged.deliveries.extend(_without(delivery, replaced))
     merged.deliveries.extend(unplaced.values())
 
-    # A duplicate in a deleted file has agreed with what is now replaced, so it is outdated too.
+    # A duplicate in a deleted file matched a field that is now replaced, so the duplicate is outdated too.
     deliveries = []
     for delivery in merged.deliveries:
         deliveries += _outdate(delivery, outdated) if delivery.gone else [delivery]
@@ -105,9 +105,9 @@ def merge(earlier: list[Delivery], arrivals: list[Delivery], corrected: Correcti
 
 
 def emptied_shards(deliveries: list[Delivery], arrivals: list[Delivery]) -> set[str]:
-    """The objects of packed stores whose fields nothing has any longer, in runs that such a store delivers anew.
+    """The vanished objects of packed stores that had fields no source has now, in runs that are delivered again.
 
-    The store may have withdrawn those fields, or lost them. There is no telling which, so they are kept.
+    The store may have withdrawn those fields, or lost them. There is no telling which, so the fields are kept.
     """
     runs = {arrival.run for arrival in arrivals if arrival.source.is_shard}
     gone = [old for old in deliveries if old.gone and old.source.is_shard and old.run in runs]
@@ -126,7 +126,7 @@ def _is_new_version(arrival: Delivery, namesake: Delivery) -> bool:
 
 
 def _outdate(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:
-    """Set some fields aside. They still tell a correction of the file from a new use of its name."""
+    """Move the fields with these labels to `outdated`, where they still tell a correction from a reused file name."""
     if not labels:
         return [delivery]
     outdated = delivery.outdated + [field for field in delivery.fields if label_of(field) in labels]
@@ -142,7 +142,7 @@ def _withdrawn_labels(delivery: Delivery, corrected: Corrections) -> set[Hashabl
 
 
 def _withdraw(merged: Merged, corrected: Corrections) -> Merged:
-    """Take out what is left of the corrected versions. A field stays if a file that is now gone had it too."""
+    """Remove the remaining fields of the corrected versions. A field stays if another vanished file had it too."""
     if not corrected:
         return merged
 
@@ -161,7 +161,7 @@ def _withdraw(merged: Merged, corrected: Corrections) -> Merged:
 
 
 def _without(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:
-    """The delivery less the fields with these labels, or nothing if that leaves none."""
+    """The delivery without the fields that have these labels, as a list that is empty if no field is left."""
     if not labels:
         return [delivery]
     fields = [field for field in delivery.fields if label_of(field) not in labels]

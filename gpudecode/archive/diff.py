@@ -1,7 +1,7 @@
-"""The difference between what was delivered to a block and what is stored of it, as tasks.
+"""Compares the fields delivered to a block with the block's stored cells, and turns the difference into tasks.
 
 Resuming, appending, correcting a file, filling a late window and repairing a lost object are all this one
-comparison. Tasks are never stored: every process derives the same ones from the same block.
+comparison. Tasks are never stored: every process derives the same tasks from the same block.
 """
 
 from collections import defaultdict
@@ -24,8 +24,8 @@ class Action(Enum):
     NOTHING = auto()
     WRITE = auto()
     COMPARE_DUPLICATES = auto()
-    BLANK = auto()  # it cannot be made, and may hold outdated values
-    AWAIT_SOURCE = auto()  # it cannot be made, and holds nothing wrong
+    BLANK = auto()  # the cell cannot be made, and may have outdated values
+    AWAIT_SOURCE = auto()  # the cell cannot be made, and has no wrong values
 
 
 def action_for(wanted: Provenance, stored: Provenance, *, readable: bool) -> Action:
@@ -47,11 +47,11 @@ def action_for(wanted: Provenance, stored: Provenance, *, readable: bool) -> Act
 
 
 class Diff(NamedTuple):
-    """The tasks that bring a block's shards up to date, and the cells that no task can make right."""
+    """The tasks that bring a block's shards up to date, and the cells that no task can repair."""
 
     tasks: list[Task]
-    lost: dict[ShardKey, list[CellKey]]  # they were stored, and their objects have come to harm
-    unmade: dict[str, list[CellKey]]  # by the deleted file that they need
+    lost: dict[ShardKey, list[CellKey]]  # cells that were stored, but whose objects are missing or damaged
+    unmade: dict[str, list[CellKey]]  # cells that cannot be made, by the deleted file that they need
 
 
 @dataclass
@@ -61,7 +61,7 @@ class _ShardDiff:
     state: ShardState
     updates: list[CellUpdate] = field(default_factory=list)
     blanked: dict[CellKey, Provenance] = field(default_factory=dict)
-    is_blocked: bool = False  # it is damaged and cannot be written again in full, so it must not be touched
+    is_blocked: bool = False  # the shard is damaged and cannot be rewritten in full, so it must not be touched
 
 
 def diff(block: Block, cells: list[Cell], sink: Sink) -> Diff:
@@ -127,6 +127,6 @@ def _needs_a_task(shard: _ShardDiff, withdrawn: list[CellKey], revision: str) ->
 
 
 def _comparison(cell: Cell) -> Comparison:
-    """The duplicate to name if a cell comes out differently: the latest of the last input that has any."""
+    """The duplicate to name if a cell comes out differently: the latest copy of the last input with duplicates."""
     first, *duplicates = next(copies for copies in reversed(cell.inputs) if len(copies) > 1)
     return Comparison(duplicates[-1], first)

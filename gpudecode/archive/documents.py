@@ -24,7 +24,7 @@ def is_outdated(document: Document, ledger: Ledger) -> bool:
 
 
 def stale_documents(ledger: Ledger, audit: Audit | None) -> Iterator[list[Document]]:
-    """The documents that are outdated, or not in the store as recorded, in the sink's waves."""
+    """The documents that are outdated, or not in the store as recorded, in the waves of `Sink.documents`."""
 
     def is_stale(document: Document) -> bool:
         if is_outdated(document, ledger):

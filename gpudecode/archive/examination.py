@@ -1,4 +1,4 @@
-"""Finds all that is wrong with an output, as a plan would, but without the lock and without changing it."""
+"""Finds all that is wrong with an output, as a plan would, but without taking the lock or changing the output."""
 
 from gpudecode.archive.audit import Audit
 from gpudecode.archive.diff import diff
@@ -24,11 +24,11 @@ _METADATA_BEHIND = "its metadata is not written yet; let the run that is adding 
 
 
 def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list[Failure], list[str]]:
-    """Bring the index in memory up to date with the receipts and the store. Returns the failures and the notices.
+    """Update the manifest in memory from the receipts and the store. Returns the failures and the notices.
 
     Raises ReplacedError if a planner commits meanwhile.
 
-    | What is wrong                                | Is named by          |
+    | What is wrong                                | The failure names    |
     |----------------------------------------------|----------------------|
     | the ledger is outdated, or a sort unfinished | the output, alone    |
     | a source or a task failed                    | its file and offset  |
@@ -52,7 +52,7 @@ def _examine_content(ledger: Ledger, resources: Resources, *, verify: bool) -> t
     pending.look_for_receipts()
     audit = Audit(ledger, reads_everything=verify)
     to_check = audit.list_output()
-    ledger.manifest.files.all_pages()  # only to find a damaged one
+    ledger.manifest.files.all_pages()  # read only to detect a damaged page
     stale = [document for wave in stale_documents(ledger, audit) for document in wave]
     damaged = {document.key for document in stale if not is_outdated(document, ledger)}
     is_metadata_behind = len(damaged) < len(stale)
@@ -68,7 +68,7 @@ def _examine_content(ledger: Ledger, resources: Resources, *, verify: bool) -> t
     failures = ledger.manifest.failures
     failures += [ledger.damage_to(key) for key in sorted(damaged)]
     failures += [damage_to_record(ledger, key) for key in sorted(bad_records)]
-    if is_metadata_behind and not ledger.manifest.pending:  # pending tasks say as much
+    if is_metadata_behind and not ledger.manifest.pending:  # pending tasks already imply this
         failures.append(Failure(ledger.store.name, None, _METADATA_BEHIND))
     ledger.check_current()
 
@@ -90,7 +90,8 @@ def _update_summary(ledger: Ledger, pending: PendingTasks, audit: Audit, key: Bl
     ):  # an object may have been restored, or a task may have failed
         found = diff(block, list(cells_of(block)), ledger.conversion.sink)
         block.losses = losses_of(block, found, ledger)
-        # A loss says more than the task that met it. And the record has just been read, whatever it was before.
+        # A loss supersedes the failure of the task that ran into it. An earlier failure to read the block's record
+        # is obsolete too, since the record has just been read.
         superseded = {failure.source for failure in [*block.losses, damage_to_record(ledger, key)]}
         block.failures = [failure for failure in block.failures if failure.source not in superseded]
         if not block.failures:

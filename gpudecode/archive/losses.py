@@ -33,7 +33,7 @@ def _loss_message(state: ShardState, fields: str, accept: str) -> str:
     """What has happened to a shard, and the remedies."""
     loss = f"the store has lost {fields}"
     remedies = f"again with their sources, or {accept}"
-    if state.objects and not state.damaged:  # it has been written, or restored, since
+    if state.objects and not state.damaged:  # the shard has been rewritten or restored since the loss
         warning = ". To restore it would replace the fields that it has now" if state.before_loss else ""
         return f"{loss} that another version of this object had{warning}. Run {remedies}"
     message = f"{loss}, as this object is missing or damaged. Restore it, run {remedies}"
@@ -52,7 +52,7 @@ def damage_to_record(ledger: Ledger, key: BlockKey) -> Failure:
 
 
 def runs_on_record(manifest: Manifest, key: BlockKey) -> set[int]:
-    """The runs that a block has fields of, as far as its summary tells. One of format version 1 does not name them."""
+    """The runs that a block has fields of. A summary of format version 1 lists none, so all the block's runs count."""
     summary = manifest.blocks[key]
     if summary.steps or not (summary.objects or summary.pending):
         return set(summary.steps)
@@ -60,7 +60,7 @@ def runs_on_record(manifest: Manifest, key: BlockKey) -> set[int]:
 
 
 def describe(group: Group, cells: list[CellKey]) -> str:
-    """Some cells in a few words, such as `2 fields of surface (wind_u; run of 2026-07-14T12:00)`."""
+    """Describe cells briefly, such as `2 fields of surface (wind_u; run of 2026-07-14T12:00)`."""
     names = brief_list(sorted({cell.series for cell in cells}))
     return f"{counted(len(cells), 'field')} of {group.name} ({names}; run of {brief_list(_runs(group, cells))})"
 

@@ -1,4 +1,4 @@
-"""Settles what format version 1 left of duplicates that differ, so that an append destroys nothing."""
+"""Resolves the conflicts between duplicates that format version 1 left, so that an append destroys nothing."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -11,7 +11,7 @@ from gpudecode.ledger.manifest import Manifest
 from gpudecode.model.layout import seconds
 from gpudecode.model.state import IN_DOUBT, Provenance
 
-_CONFLICT = "its values differ from those of the same field"  # as that release worded it
+_CONFLICT = "its values differ from those of the same field"  # the message as format version 1 recorded it
 
 
 def vouch_for_first_copies(block: Block) -> None:
@@ -33,9 +33,9 @@ def vouch_for_first_copies(block: Block) -> None:
 
 
 def forget_other_versions(block: Block, manifest: Manifest) -> None:
-    """Take out the reforecasts that were taken for duplicates of another version, once they are scanned again.
+    """Remove the reforecasts that were mistaken for duplicates of another model version, once they are rescanned.
 
-    That scan has put them into a group of their own.
+    The new scan has put those reforecasts into a group of their own.
     """
     if not block.group.model_versions:
         return

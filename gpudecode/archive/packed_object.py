@@ -1,4 +1,4 @@
-"""Finds the fields in one object of a packed store, from its index and the headers that the ledger has."""
+"""Finds the fields in one object of a packed store, from the shard's index and the headers in the ledger."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ from gpudecode.sources.shard_fields import IN_METADATA
 
 
 class PackedObject:
-    """One object of a packed array, as a file of fields."""
+    """One object of a packed array, read as a source file."""
 
     def __init__(self, file: Source, shard: Shard, state: ShardState) -> None:
         self._originals: dict[int, str] = {}
@@ -43,7 +43,7 @@ class PackedObject:
         return fields
 
     def _from_ledger(self, copies: Copies, offset: int, length: int) -> Field | None:
-        """The field in a chunk, if the chunk's length shows how it was made from the cell's only copy."""
+        """Derive a chunk's field without reading the chunk. None if the cell has duplicates or the length differs."""
         field, *duplicates = copies
         for indicator in (SHARED_BITMAP, OWN_BITMAP) if field.bitmap else (NO_BITMAP,):
             sections = sections_of(field, indicator, self._fitting.own_order(field))
@@ -52,7 +52,7 @@ class PackedObject:
         return None
 
     def _read(self, copies: Copies, offset: int, length: int) -> Field:
-        """The field in a chunk that may have been made from a duplicate, whose packing need not be the same."""
+        """Read a chunk to get its field. The chunk may come from a duplicate, whose packing can differ."""
         span = Span(offset, length)
         parts = fetch_spans({self._file: {span}})[self._file]
         if isinstance(parts, Failure):

@@ -1,4 +1,4 @@
-"""The planned tasks of a ledger, and the receipts of those that have finished. Nothing here writes."""
+"""The planned tasks of a ledger, and the receipts of the finished tasks. Nothing here writes."""
 
 import threading
 from collections import defaultdict
@@ -38,7 +38,7 @@ class PendingTasks:
         self._lock = threading.Lock()
 
     def cache(self, block: Block, tasks: list[Task]) -> None:
-        """Keep a block that has just been planned in memory, if there is room."""
+        """Cache a newly planned block and its tasks, if there is room."""
         with self._lock:
             self._offered_fields += sum(len(delivery.fields) for delivery in block.deliveries)
             if tasks and self._offered_fields <= FIELDS_IN_MEMORY:
@@ -50,7 +50,7 @@ class PendingTasks:
             self._cached_receipts[receipt.key] = receipt
 
     def look_for_receipts(self) -> bool:
-        """List the receipts that are in the store now, and return whether there are any. Later ones do not count."""
+        """List the receipts now in the store, and return whether there are any. Later receipts are ignored."""
         unknown = [key for key in self._ledger.manifest.pending if key not in self._cached_receipts]
         self._finished = self._ledger.finished(unknown)
         return bool(self._finished)
@@ -70,7 +70,7 @@ class PendingTasks:
         return block
 
     def unfinished(self, keys: list[ShardKey]) -> list[ShardKey]:
-        """Those of the tasks that have not succeeded yet. One that failed in part will build on what it stored."""
+        """The given tasks that have not succeeded yet. A task that partly failed resumes from the state it stored."""
         succeeded = set()
         for receipt in self._receipts_of(keys):
             if receipt.failures:

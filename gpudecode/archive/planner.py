@@ -40,7 +40,7 @@ def open_planner(request: Request, observer: Observer, upload_patience: float | 
 
 @contextmanager
 def reopen_planner(request: OutputRequest, observer: Observer) -> Iterator["Planner"]:
-    """A planner that holds the lock of an existing output, whatever options that was made with."""
+    """A planner that holds the lock of an existing output, whatever options the output was made with."""
     with open_planned_locked(request, observer.inform) as ledger:
         check_seal(ledger)
         finish_sort(ledger, request.resources.threads)
@@ -50,8 +50,8 @@ def reopen_planner(request: OutputRequest, observer: Observer) -> Iterator["Plan
 def pays_to_list_output(blocks: int, listed_files: int, *, has_new_fields: bool) -> bool:
     """Whether a plan audits the whole output, and not only the blocks that it changes.
 
-    One more file must cost the same in a large archive. So a plan that has new fields lists the output only if that
-    is small, or no larger than the sources that it has just listed.
+    Appending a file must cost no more in a large archive. So a plan with new fields lists the output only if the
+    output is small, or no larger than the listing of the sources.
     """
     return not has_new_fields or blocks <= _BLOCKS_ALWAYS_LISTED + listed_files
 
@@ -72,7 +72,7 @@ class Planner:
         self._pending = PendingTasks(ledger, self._files.resolve)
         self._due: dict[ShardKey, int] = {}
         self._written: dict[str, int] = {}  # the sizes of the objects that this job's tasks have stored
-        self._leftovers: set[str] = set()  # in the ledger's folder, of processes that died
+        self._leftovers: set[str] = set()  # objects that dead processes left in the ledger's folder
 
     def list_sources(self, request: Request) -> Intake:
         with self._observer.timing("scan"):
@@ -82,7 +82,7 @@ class Planner:
     def plan(self, request: Request, intake: Intake, *, thorough: bool = True) -> int:
         """Take in the listed files, and commit the tasks that are due. Returns their total weight.
 
-        With `thorough`, also audit the store, and try again what has failed before.
+        With `thorough`, also audit the store, and retry what has failed before.
         """
         manifest = self.ledger.manifest
         if self.ledger.must_erase:
@@ -107,12 +107,12 @@ class Planner:
         """Commit the tasks that take these runs out of the output. Returns their total weight."""
         with closing(NewFields()) as nothing:
             self._update_ledger(nothing, runs, retry=True, lists_output=False)
-        for loss in self.ledger.manifest.losses:  # of other runs, so no failure of the drop
+        for loss in self.ledger.manifest.losses:  # these belong to other runs, so the drop does not fail
             self._observer.notice(str(loss))
         return self._make_due({key for group in self.ledger.manifest.groups for key in group.blocks_of(runs)})
 
     def tidy(self) -> None:
-        """Enter the receipts, audit the whole output, and commit the tasks that this leaves."""
+        """Enter the receipts, audit the whole output, and commit the tasks that are still needed."""
         with closing(NewFields()) as nothing:
             self._update_ledger(nothing, (), retry=True, lists_output=True)
 
@@ -127,7 +127,7 @@ class Planner:
             self._written |= receipt.state.sizes
 
     def commit(self) -> None:
-        """Enter the receipts in their blocks, so that the next plan starts from a quiet ledger."""
+        """Enter the receipts in their blocks, so that the next plan starts with no receipts outstanding."""
         ledger = self.ledger
         with self._observer.timing("plan"):
             self._pending.look_for_receipts()
@@ -181,7 +181,7 @@ class Planner:
             # 2. Plan each block that may need tasks.
             self._plan_blocks(BlockPlanner(ledger, self._pending, self._files, audit, new_fields, runs_to_drop), keys)
 
-            # 3. Commit. A plan that is the same keeps its generation, so that the workers that have it go on.
+            # 3. Commit. An unchanged plan keeps its generation, so that its workers can continue.
             ledger.check_ownership()
             is_new_plan = has_receipts or ledger.has_changed()
             if is_new_plan:
@@ -190,7 +190,7 @@ class Planner:
 
             # 4. Describe the layout to readers, and clear away what is left over.
             publish_documents(ledger, audit, self._threads)
-            if is_new_plan or not ledger.manifest.pending:  # otherwise some may be the drafts of workers
+            if is_new_plan or not ledger.manifest.pending:  # otherwise leftovers may be workers' drafts
                 self._sweep()
 
     def _sweep(self) -> None:
@@ -217,7 +217,7 @@ class Planner:
             manifest.seal = next_seal(manifest.seal, "\n".join(sorted(blocks.changes)))
 
         for failure in copy_inputs(self.ledger, self._pending, blocks.bytes_to_copy, blocks.delivered_runs):
-            if failure.cause != CHANGED:  # its task finds that too, and knows whether it matters
+            if failure.cause != CHANGED:  # the task notices a changed file too, and knows whether that matters
                 self._observer.fail(failure)
         release_inputs(self.ledger, self._pending)
 
@@ -230,7 +230,7 @@ class Planner:
         self._observer.note_gaps([gap for key in keys for gap in manifest.blocks[key].gaps])
 
     def _make_due(self, blocks: Collection[BlockKey]) -> int:
-        """Take on the tasks of these blocks, and return their weight."""
+        """Select the pending tasks of these blocks for this job to run, and return their total weight."""
         self._due = {key: weight for key, weight in self.ledger.manifest.pending.items() if key.block in blocks}
         self._observer.report.tasks_planned += len(self._due)
         return sum(self._due.values())

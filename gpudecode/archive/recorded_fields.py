@@ -1,4 +1,4 @@
-"""What a packed store and an index have in common as sources: their fields are given as their headers have them."""
+"""Shared by packed stores and indexes as sources: both deliver their fields labelled as in the GRIB headers."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ def as_in_header(field: Field, ledger: Ledger) -> Field:
 
 
 def notices_of_labels(ledger: Ledger) -> list[str]:
-    """A notice if the archive labels its fields otherwise than a job will that has no such option."""
+    """A notice if the archive was made with labelling options, since a job that reads it does not inherit them."""
     flags = [f"--{name.replace('_', '-')}" for name, is_set in ledger.conversion.labelling.describe().items() if is_set]
     if not flags:
         return []

@@ -21,7 +21,7 @@ def stored_runs(manifest: Manifest) -> list[tuple[Origin, int]]:
 def newest_run(runs: Iterable[tuple[Origin, int]]) -> int | None:
     """The newest of some runs.
 
-    A test product or a run in the future counts only if there is no other. One wrong date must neither expire a
+    A test product or a run in the future counts only if there is no other run. One wrong date must neither expire a
     whole archive nor hide a dead feed.
     """
     latest_possible = time.time() + _CLOCK_ERROR
@@ -40,7 +40,7 @@ class Retention:
         self._kept_out: set[str] = set()
 
     def keeps_out(self, origin: Origin, delivery: Delivery) -> bool:
-        """Whether these very fields were dropped."""
+        """Whether this run was dropped from this exact version of the file."""
         manifest = self._ledger.manifest
         if delivery.run not in manifest.dropped_runs:
             return False
@@ -56,8 +56,8 @@ class Retention:
     def expired_runs(self, arriving: Iterable[tuple[Origin, int]]) -> set[int]:
         """The runs, stored or arriving, that are older than the newest by more than --keep.
 
-        Each model is measured from its own newest run, so that a stray file of another cannot expire it.
-        A run is dropped from all groups at once, so it stays while one of its models keeps it.
+        Each model is measured from its own newest run, so that a stray file of another model cannot expire its runs.
+        A run is dropped from all groups at once, so it stays until it has expired in all of its models.
         """
         if self._keep is None:
             return set()

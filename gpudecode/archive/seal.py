@@ -1,15 +1,15 @@
 """Makes sure that a ledger is not older than the data beside it.
 
-An older ledger, as from a backup, would give new fields the slots of those that it does not know. So each change of
-content gives the ledger a new seal, and a copy of that is kept with the data, outside the ledger's folder.
+An older ledger, as from a backup, would put new fields into slots that later fields already fill. So each change of
+content gives the ledger a new seal, and a copy of the seal is stored with the data, outside the ledger's folder.
 
 | The seal with the data                  | The ledger                                                  |
 |-----------------------------------------|-------------------------------------------------------------|
-| is the ledger's                         | is taken                                                    |
-| is newer, or is of another history      | is refused                                                  |
-| is older, damaged or absent             | is taken if the output has no shard and no field beyond it  |
+| equals the ledger's seal                | is accepted                                                 |
+| is newer, or differs at the same serial | is refused                                                  |
+| is older, damaged or absent             | is accepted if it knows every stored shard and field        |
 
-A backup that is copied over an output brings its own seal, and leaves the later shards. The audit finds those.
+A backup that is copied over an output brings its own seal, but leaves the later shards. The audit finds those shards.
 """
 
 import hashlib
@@ -36,7 +36,7 @@ from gpudecode.storage.store import LEDGER
 
 
 class OutdatedLedgerError(OutputError):
-    """The output has been changed by a later ledger than the one that it has now."""
+    """The output has been changed by a later ledger than its current ledger."""
 
 
 def next_seal(seal: Seal, change: str) -> Seal:
@@ -75,14 +75,14 @@ def check_objects_are_known(ledger: Ledger, block: Block | None, keys: Iterable[
 
 
 def _check_content(ledger: Ledger) -> None:
-    """Hold every block against the store. A shard is read if it is not as large as recorded."""
+    """Compare every block with the store. A shard is read unless its objects have their recorded sizes."""
     sizes_by_block: dict[BlockKey | None, dict[str, int]] = defaultdict(dict)
     for key, name, size in ledger.list_by_block():
         sizes_by_block[key][name] = size
     check_objects_are_known(ledger, None, sizes_by_block.pop(None, {}))
 
     def check_block(key: BlockKey) -> None:
-        with suppress(DamagedError):  # the audit names it
+        with suppress(DamagedError):  # the audit reports the damaged block
             block = ledger.read_block(key, without_secrets)
             sizes = sizes_by_block[key]
             check_objects_are_known(ledger, block, sizes)
@@ -96,7 +96,7 @@ def _check_content(ledger: Ledger) -> None:
 
 
 def _has_unknown_fields(ledger: Ledger, shard: Shard, state: ShardState) -> bool:
-    """Whether a stored shard has values in a slot that is not on record. One that cannot be read has none."""
+    """Whether a stored shard has values in a slot that is not on record. False if the shard cannot be read."""
     extraction = ledger.conversion.extraction_of(shard.group)
     stored = StoredShard(ledger.store, ledger.conversion.sink, shard, extraction.geometry, state.objects)
     known_rows: dict[Slot, list[int]] = defaultdict(list)

@@ -1,4 +1,4 @@
-"""Which shard of a group holds a cell, and which arrays a shard holds."""
+"""Which shard of a group stores a cell, and which arrays belong to a shard."""
 
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Group

@@ -30,10 +30,10 @@ _MOVES_AT_ONCE = 4  # on an object store, each passes through memory
 
 
 class SortedBlock(NamedTuple):
-    """A block in the new order. Its shards that must be written have no objects yet."""
+    """A block in the new order. The shards that must be rewritten have no objects yet."""
 
     block: Block
-    moves: dict[ShardKey, dict[CellKey, StoredField]]  # for each such shard, where each of its cells is stored now
+    moves: dict[ShardKey, dict[CellKey, StoredField]]  # for each shard to rewrite, where each cell is stored now
 
 
 def notices_of_order(ledger: Ledger) -> Iterator[str]:
@@ -57,7 +57,7 @@ def in_order(group: Group) -> Group:
 
 
 class Reordering:
-    """Moves what the ledger knows of one group from its old order to the ascending one."""
+    """Maps the ledger's record of one group from the old order of its axes to ascending order."""
 
     def __init__(self, old: Group, conversion: Conversion) -> None:
         self._conversion = conversion
@@ -79,7 +79,7 @@ class Reordering:
             block.deliveries += [delivery for delivery in old.deliveries if delivery.run in runs]
             block.dropped |= {file for file in old.dropped if file.run in runs}
             block.withdrawn |= {field for field in old.withdrawn if field.run in runs}
-            block.losses = block.losses + old.losses  # the next plan sorts out whose they are
+            block.losses = block.losses + old.losses  # the next plan assigns each loss to its block
             for old_key, state in old.shards.items():
                 old_shard = self._old_sharding.shard(old_key)
                 for cell, provenance in state.cells.items():
@@ -110,7 +110,7 @@ class Reordering:
 
 
 def finish_sort(ledger: Ledger, cores: int) -> None:
-    """Bring the store into line with a ledger that has been sorted, if that is still to be done."""
+    """Finish a committed sort, if there is one: make the store match the sorted ledger."""
     sorting = ledger.manifest.sorting
     if sorting is None:
         return

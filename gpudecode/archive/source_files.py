@@ -21,11 +21,11 @@ _Version = tuple[int, str] | None  # the size and the version of a file, or None
 
 
 class SourceFiles:
-    """Answers what the planner has to know of the files that it lists, and of those that the ledger names.
+    """Tells the planner the state of the listed files, and of the files that the ledger names.
 
-    A file need not be among this run's sources to be read: a window may need one that an earlier run brought.
+    A file need not be among this job's sources to be read: a window may need a file that an earlier job scanned.
 
-    With `upload_patience`, the sources are being watched, and a faulty file may still be on its way.
+    With `upload_patience`, the sources are being watched, and a faulty file may still be uploading.
     """
 
     def __init__(self, storage: Options, upload_patience: float | None = None) -> None:
@@ -42,25 +42,25 @@ class SourceFiles:
         self._listed = {file.url: file for file in files}
 
     def resolve(self, url: str) -> Access:
-        """The way to a file. Only a listed one can have the password or the signature that its URL needs."""
+        """How to access a file. Only a listed file can have the password or the signature that its URL needs."""
         listed = self._listed.get(url)
         return listed.access if listed else Access(url, self._storage)
 
     def due_for_scanning(self, changed: list[Source]) -> list[Source]:
-        """The changed files, less the uploads that are still being waited for."""
+        """The changed files, except the uploads that are still being waited for."""
         deadlines = self._upload_deadlines
         self._upload_deadlines = {file: deadlines[file] for file in changed if file in deadlines}
         now = time.monotonic()
         return [file for file in changed if deadlines.get(file, now) <= now]
 
     def is_uploading(self, scanned: ScannedFile) -> bool:
-        """Whether a watched file's fault may be that of an upload in progress, so that it is scanned again later.
+        """Whether a watched file's fault may come from an unfinished upload. If so, the file is scanned again later.
 
         | The file                    | Is waited for                                                 |
         |-----------------------------|---------------------------------------------------------------|
-        | changed during its scan     | until it holds still                                          |
-        | ends too early              | once, for the whole patience                                  |
-        | is damaged in another way   | until the next look: some programs size a file, then fill it  |
+        | changed during its scan     | until it stops changing                                       |
+        | ends too early              | once, for `upload_patience` seconds                           |
+        | is damaged in another way   | until the next poll: some programs size a file, then fill it  |
         """
         if self._upload_patience is None or not scanned.failures:
             return False
@@ -84,7 +84,7 @@ class SourceFiles:
                 manifest.set_file(file.url, record._replace(version=file.version))
 
     def mark_gone(self, deliveries: list[Delivery], manifest: Manifest) -> None:
-        """Mark the deliveries whose file has been deleted or replaced. If it comes back, it is scanned again."""
+        """Mark the deliveries whose file has been deleted or replaced. A file that returns is scanned again."""
         present = [delivery for delivery in deliveries if not delivery.gone]
         versions = self.versions({delivery.source.url for delivery in present})
         for delivery in present:
@@ -95,7 +95,7 @@ class SourceFiles:
                     manifest.scan_again(source.url)
 
     def forgive_deleted(self, manifest: Manifest) -> None:
-        """Clear the failures of source files that no longer exist. To delete a damaged file is to deal with it."""
+        """Clear the failures of source files that no longer exist. Deleting a damaged file resolves its failure."""
         for url, version in self.versions(set(manifest.failed_files)).items():
             if version is None:
                 manifest.set_file(url, FileRecord(size=0, version=None, failures=[]))
