@@ -1,4 +1,4 @@
-"""A block: the runs of one group that share their shards, with all that the ledger knows of them."""
+"""A block: the runs of one group that share their shards, with the ledger's record of those runs."""
 
 import hashlib
 from collections import defaultdict
@@ -13,7 +13,7 @@ from gpudecode.model.state import IN_DOUBT, LOST, Provenance, ShardState, awaiti
 from gpudecode.model.task import Receipt, ShardKey, Task
 from gpudecode.version import FORMAT_VERSION
 
-Resolve = Callable[[str], Access]  # from a stored URL, which has no secrets, to the way to the file
+Resolve = Callable[[str], Access]  # maps a stored URL, which has no secrets, to the full URL and storage options
 
 
 def without_secrets(url: str) -> Access:
@@ -25,11 +25,11 @@ class HeldCopy(NamedTuple):
     """An object of the ledger with the packed bytes of some fields of a delivery."""
 
     name: str
-    places: dict[int, int]  # the offset of each field's data and bitmap in the source, to that in the copy
+    places: dict[int, int]  # for each field's data and bitmap: offset in the source -> offset in the copy
 
 
 class FileIdentity(NamedTuple):
-    """What one version of a file has of one run, known by the name of the file and so wherever that is moved."""
+    """Identifies one run in one version of a file. The folder is left out, so that the identity survives a move."""
 
     run: int
     name: str
@@ -55,10 +55,10 @@ class Delivery:
 
     source: Source
     fields: list[Field]
-    gone: bool = False  # the file has been deleted or replaced: what was stored from it stays
+    gone: bool = False  # the file has been deleted or replaced: its stored values stay
     held: HeldCopy | None = None
-    outdated: list[Field] = field(default_factory=list)  # it also had these duplicates of fields that are now replaced
-    format_version: int = FORMAT_VERSION  # of the release that took it
+    outdated: list[Field] = field(default_factory=list)  # the file's duplicates of fields that have since been replaced
+    format_version: int = FORMAT_VERSION  # of the release that recorded the delivery
 
     @property
     def run(self) -> int:
@@ -75,7 +75,7 @@ class Delivery:
 
 @dataclass
 class Block:
-    """What was delivered for some runs, what is stored of it, and which tasks are to close the gap.
+    """The fields delivered for some runs, the cells stored from those fields, and the tasks that are still to run.
 
     The ledger is read and written by block, which keeps memory flat however large the output is.
     """
@@ -84,12 +84,12 @@ class Block:
     number: int
     deliveries: list[Delivery] = field(default_factory=list)  # the earliest first
     shards: dict[ShardKey, ShardState] = field(default_factory=dict)
-    dropped: set[FileIdentity] = field(default_factory=set)  # these stay out if they come again
-    withdrawn: set[FieldHeader] = field(default_factory=set)  # by corrections; outputs fed from this one follow suit
-    # The last plan, which the index keeps:
+    dropped: set[FileIdentity] = field(default_factory=set)  # dropped files, left out if delivered again
+    withdrawn: set[FieldHeader] = field(default_factory=set)  # by corrections; downstream outputs withdraw them too
+    # The last plan, which is stored in the manifest:
     pending: dict[ShardKey, int] = field(default_factory=dict)  # each task that has not reported, with its weight
-    failures: list[Failure] = field(default_factory=list)  # of the tasks that have; the next plan tries them again
-    losses: list[Failure] = field(default_factory=list)  # what no task can put right
+    failures: list[Failure] = field(default_factory=list)  # of the tasks that have reported; the next plan retries them
+    losses: list[Failure] = field(default_factory=list)  # damage that no task can repair
     gaps: list[str] = field(default_factory=list)  # windows and statistics whose inputs have not all come
 
     @property
@@ -107,7 +107,7 @@ class Block:
         return {key: size for state in self.shards.values() for key, size in state.sizes.items()}
 
     def plan(self, tasks: list[Task]) -> None:
-        """Make these the pending tasks, and stop vouching for the cells that they will change.
+        """Make `tasks` the pending tasks, and mark the cells that they will change as unconfirmed.
 
         A task may replace its objects and die before it reports, so nothing that it changes counts as known.
         """
@@ -121,7 +121,7 @@ class Block:
                 cells[key] = IN_DOUBT
 
     def enter(self, receipt: Receipt) -> None:
-        """Take a pending task's word for what its shard holds now."""
+        """Apply a pending task's receipt: record the shard's new state and the task's failures."""
         del self.pending[receipt.key]
         self.failures += receipt.failures
         if receipt.state.cells:
@@ -134,7 +134,7 @@ class Block:
         return sum(1 for state in sound for provenance in state.cells.values() if provenance.is_confirmed)
 
     def stored_steps(self) -> dict[int, list[int]]:
-        """For each run that was delivered, the lead times of which everything delivered is stored."""
+        """For each run that was delivered, the lead times whose cells are all stored."""
         stored: dict[int, set[int]] = defaultdict(set)
         unstored: dict[int, set[int]] = defaultdict(set)
         for state in self.shards.values():
@@ -156,7 +156,7 @@ class Block:
             if item.member is not None:
                 members_of_step[item.init_time, item.lead_time].add(item.member)
 
-        # An axis that was laid out for pairs before it was known that the members count from 0 has too many.
+        # If the axis was laid out for ± pairs but the members turn out to count from 0, expect no negative members.
         expected = set(self.group.member)
         counts_from_0 = max(expected, default=0) > -min(expected, default=0)
         if counts_from_0 and all(min(members) >= 0 for members in members_of_step.values()):
@@ -170,7 +170,7 @@ class Block:
 
 
 def file_name(url: str) -> str:
-    """The name of a file without its folder. In a chain of URLs it is that of the first that has a path."""
+    """The name of a file without its folder. In a `::` chain of URLs, the first URL with a path gives the name."""
     link = next((link for link in url.split("::") if "/" in link), url)
     return link.rpartition("/")[2]
 

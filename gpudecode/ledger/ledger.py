@@ -1,7 +1,7 @@
-"""Reads and writes the ledger of an output, under `_gpudecode/`. `format_v3` says what its objects hold.
+"""Reads and writes the ledger of an output, under `_gpudecode/`. `format_v3` describes the ledger's objects.
 
-A commit writes new objects beside the old ones, among them an index under a random name, its generation. Only then
-does it point the root at that index. So a planner that dies leaves the previous state whole.
+A commit writes new objects beside the old ones, including a manifest whose random name is the generation. Only then
+does the commit point the root at that manifest. So a planner that dies leaves the previous state whole.
 """
 
 import uuid
@@ -26,7 +26,7 @@ from gpudecode.storage.store import Store
 
 T = TypeVar("T")
 
-_BLOCKS_AT_ONCE = 8  # each is held in memory
+_BLOCKS_AT_ONCE = 8  # each block is loaded into memory whole
 
 
 class ReplacedError(OutputError):
@@ -34,7 +34,7 @@ class ReplacedError(OutputError):
 
 
 class Ledger:
-    """One generation of an output's ledger: its index in memory, and the way to its blocks and receipts."""
+    """One generation of an output's ledger: its manifest in memory, and access to its blocks and receipts."""
 
     def __init__(
         self,
@@ -46,15 +46,15 @@ class Ledger:
         self.store = store
         self.conversion = conversion
         self.generation = generation  # None until the first commit
-        self.format_version = format_version  # of this generation; every commit is in the newest
+        self.format_version = format_version  # of this generation; every commit writes the newest version
         self.documents: dict[str, StoredDocument] = {}
-        self.stored_seal: Seal | None = None  # the one that lies with the data
-        self.must_erase = False  # the output holds what this ledger does not describe
+        self.stored_seal: Seal | None = None  # the copy of the seal that is stored with the data
+        self.must_erase = False  # the output has objects that this ledger does not describe
         self.check_lock: Callable[[], None] | None = None  # set for the planner, which holds the lock
-        self._root_size = {ROOT: 0}  # on record, so that every write of it is confirmed
+        self._root_size = {ROOT: 0}  # passed to `Store.verifying`, so that each write of the root is confirmed
         self._changed_blocks: dict[BlockKey, BlockSummary] = {}  # since the last commit
-        self._objects_before: set[str] = set()  # that those blocks had at the last commit
-        self._objects_since: set[str] = set()  # that they have had since
+        self._objects_before: set[str] = set()  # the ledger objects that the changed blocks had at the last commit
+        self._objects_since: set[str] = set()  # the ledger objects that the changed blocks have had since
         self._adopt(Manifest(), b"")
 
     @classmethod
@@ -64,17 +64,17 @@ class Ledger:
             ledger = read_if_there(store, ROOT, partial(cls._from_root, store))
             if ledger is None or ledger.generation is None:
                 return ledger
-            with suppress(ReplacedError):  # between the two reads
+            with suppress(ReplacedError):  # a planner committed between reading the root and the manifest
                 ledger._read_manifest(ledger.generation)
                 return ledger
 
     @property
     def threads(self) -> int:
-        """How many of the ledger's objects it pays to read or write at once."""
+        """How many ledger objects to read or write at once. Only a remote store gains from several."""
         return REQUESTS_AT_ONCE if self.store.remote else 1
 
     def map_blocks(self, function: Callable[[BlockKey], T], keys: Iterable[BlockKey]) -> list[T]:
-        """Work on blocks, as many at once as pays and as memory allows."""
+        """Call a function for each block, in parallel as far as the store and the memory allow."""
         keys = list(keys)
         self.manifest.blocks.prefetch(keys)
         return list(map_threads(function, keys, min(self.threads, len(keys), _BLOCKS_AT_ONCE)))
@@ -97,13 +97,13 @@ class Ledger:
             )
 
     def has_changed(self) -> bool:
-        """Whether the index in memory differs from the stored one."""
+        """Whether the manifest in memory differs from the stored manifest."""
         if self.manifest.files.has_changes or self.manifest.blocks.has_changes:
             return True
         return format_v3.encode_manifest(self.manifest, self.format_version) != self._manifest_text
 
     def commit(self) -> None:
-        """Make the index, and all that it names, the truth. The previous state goes only when they are safe."""
+        """Store the manifest and its pages, confirm them, and switch the root. Only then delete the previous state."""
         self.check_ownership()
         generation = uuid.uuid4().hex
         texts: dict[str, bytes] = {}
@@ -135,13 +135,13 @@ class Ledger:
         self._root_size = {ROOT: len(text)}
 
     def write_seal(self) -> None:
-        """Put the ledger's seal with the data, unless it is there."""
+        """Store a copy of the ledger's seal with the data, unless the stored copy is current."""
         if self.stored_seal != self.manifest.seal:
             self.store.verifying({format_v3.SEAL: 0}).write(format_v3.SEAL, format_v3.encode_seal(self.manifest.seal))
             self.stored_seal = self.manifest.seal
 
     def unnamed(self, keys: set[str]) -> set[str]:
-        """Those of the ledger's objects that this generation does not name. This reads all pages of the index."""
+        """The ledger objects among `keys` that this generation does not refer to. Reads all pages of the manifest."""
         pages = [*self.manifest.files.all_pages(), *self.manifest.blocks.all_pages()]
         named = {ROOT, LOCK, format_v1.index_key(self.generation or ""), *map(format_v3.page_key, pages)}
         for summary in self.manifest.blocks.read_all().values():
@@ -150,14 +150,14 @@ class Ledger:
         return {key for key in keys - named if is_own_key(key) and not key.startswith(receipts)}
 
     def sweep(self, keys: set[str]) -> None:
-        """Delete those of the objects that are not named, such as the leavings of processes that died."""
+        """Delete the unreferenced ledger objects among `keys`, such as the leftovers of processes that died."""
         if keys:
             self._delete(self.unnamed(keys))
 
     def erase(self) -> list[str]:
-        """Delete the earlier output, and return the keys of what else lies in its folder.
+        """Delete the earlier output, and return the keys of the foreign objects that stay in its folder.
 
-        The root says so first, so that an erasure that is cut short is taken up again.
+        The root records the erasure first, so that an interrupted erasure is resumed.
         """
         own, foreign = objects_to_erase(self.store)
         self.generation = None
@@ -178,13 +178,13 @@ class Ledger:
         return self.conversion.sink.block_label(self.manifest.group(key.group), key.number)
 
     def list_by_block(self) -> Iterator[tuple[BlockKey | None, str, int]]:
-        """The key and size of every object in the output, each behind the block that it would belong to."""
+        """Yield (block, key, size) for every object in the output. The block follows from the key, or is None."""
         blocks = {self.block_label(key): key for key in self.manifest.blocks.read_all()}
         for key, size in self.store.sizes():
             yield blocks.get(self.conversion.sink.block_label_of(key)), key, size
 
     def read_block(self, key: BlockKey, resolve: Resolve) -> Block:
-        """A block as the index has it. One that the index does not know yet is empty."""
+        """Read the block that the manifest names. A block that is not in the manifest yet is empty."""
         group = self.manifest.group(key.group)
         summary = self.manifest.blocks.get(key)
         if summary is None:
@@ -199,7 +199,7 @@ class Ledger:
         return block
 
     def write_block(self, block: Block) -> None:
-        """Store a block if it has changed, and enter it in the index. It counts from the next commit on."""
+        """Store a block if it has changed, and enter it in the manifest. The change takes effect at the next commit."""
         text = format_v3.encode_block(block)
         summary = summarise(block, format_v1.content_name(text))
         earlier = self.manifest.blocks.get(block.key)
@@ -212,19 +212,19 @@ class Ledger:
         self.manifest.set_block(block.key, summary)
 
     def write_receipt(self, receipt: Receipt) -> None:
-        """Store a receipt, in the format of its plan, so that the release which made that can read it."""
+        """Store a receipt, in the plan's format version, so that the release that made the plan can read it."""
         text = format_v3.encode_receipt(receipt, self.format_version)
         self._write(format_v1.receipt_key(self.generation, receipt.key), text)
 
     def finished(self, tasks: list[ShardKey]) -> set[ShardKey]:
-        """Those of the tasks that have a receipt."""
+        """The given tasks that have a receipt."""
         if not tasks:
             return set()
         sizes = dict(self.store.sizes(format_v1.receipts_folder(self.generation)))
         return {task for task in tasks if sizes.get(format_v1.receipt_key(self.generation, task))}
 
     def read_receipts(self, tasks: list[ShardKey]) -> Iterator[Receipt]:
-        """The receipts of finished tasks. A damaged one is left out, so that its task counts as not done."""
+        """The receipts of finished tasks. A damaged receipt is left out, so that its task counts as not done."""
 
         def read(task: ShardKey) -> Receipt | None:
             key = format_v1.receipt_key(self.generation, task)
@@ -255,7 +255,7 @@ class Ledger:
         self._read_current(format_v1.index_key(generation), adopt)
 
     def _adopt(self, manifest: Manifest, text: bytes) -> None:
-        """Take an index as the one that is stored, with that text."""
+        """Treat a manifest as the committed state. `text` is its stored form, for `has_changed` to compare with."""
         self.manifest = manifest
         self._manifest_text = text
         self._connect(manifest.files, format_v3.FILES)
@@ -271,7 +271,7 @@ class Ledger:
         paged.threads = self.threads
 
     def _read_current(self, key: str, decode: Callable[[bytes], T]) -> T:
-        """Read an object of this generation. If it is gone because a later one swept it away, say that instead."""
+        """Read an object of this generation. Raises ReplacedError if a later commit has deleted the object."""
         try:
             return read_compressed(self.store, key, decode)
         except DamagedError:
@@ -294,7 +294,7 @@ class Ledger:
 
 
 def summarise(block: Block, name: str) -> BlockSummary:
-    """What the index is to know of a block that is stored under that name."""
+    """The manifest's summary of a block that is stored under `name`."""
     sizes = block.sizes
     return BlockSummary(
         name=name,
@@ -318,7 +318,7 @@ def objects_of(summary: BlockSummary) -> set[str]:
 
 
 def _save(paged: PagedMap[K, V], entries: format_v3.Entries[K, V], texts: dict[str, bytes]) -> set[str]:
-    """Save a map. Its new pages go into `texts` by key, and the keys of those that it no longer has are returned."""
+    """Save a paged map: add its new pages to `texts`, by key, and return the keys of its obsolete pages."""
 
     def add_page(page: Page[K, V]) -> str:
         text = format_v3.encode_page(page, entries)

@@ -1,4 +1,4 @@
-"""The parts of the ledger that every job reads: its root, and its index of files and blocks."""
+"""The parts of the ledger that every job reads: the root, and the manifest of files and blocks."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from gpudecode.model.task import ShardKey
 
 
 class StoredDocument(NamedTuple):
-    """An object of metadata, as it was last written."""
+    """The record of a metadata object, such as `zarr.json`, as it was last written."""
 
     revision: str
     size: int
@@ -19,37 +19,37 @@ class StoredDocument(NamedTuple):
 
 
 class Root(NamedTuple):
-    """The object that names the current index. To replace it is to commit."""
+    """The object that names the current manifest. A commit takes effect when the root is replaced."""
 
     format_version: int
     options: dict[str, Any]  # as `Conversion.describe` spells them
-    generation: str | None  # the name of the index; None while the output is being erased
+    generation: str | None  # the name of the manifest; None while the output is being erased
     documents: dict[str, StoredDocument]
 
 
 class Seal(NamedTuple):
-    """Stands for the history of an output's content. `seal.py` says what it is for."""
+    """A fingerprint of the history of an output's content. `archive/seal.py` explains its purpose."""
 
     serial: int = 0  # the number of changes
-    digest: str = ""  # over all of them
+    digest: str = ""  # a hash over all changes
 
 
 class FileRecord(NamedTuple):
     """A source file as it was last scanned."""
 
     size: int
-    version: str | None  # None where it must be scanned again, whatever version it then has
+    version: str | None  # None if the file must be scanned again, whatever its version is by then
     failures: list[Failure]
     # Only an Icechunk index records these:
     inode: int = 0  # of a local file
-    runs: tuple[int, ...] = ()  # that it has fields of
+    runs: tuple[int, ...] = ()  # the runs that the file has fields of
 
     def describes(self, file: Source) -> bool:
         return self.size == file.size and self.version == file.scanned_version
 
 
 class HeldRun(NamedTuple):
-    """A run of which the output holds packed inputs."""
+    """A run whose packed inputs have held copies in the output."""
 
     group: str
     run: int
@@ -57,18 +57,18 @@ class HeldRun(NamedTuple):
 
 
 class Sorting(NamedTuple):
-    """What is left to do of a sort that the ledger already describes."""
+    """The remaining steps of a sort whose new order is already committed to the ledger."""
 
     obsolete: list[str]  # the objects to delete first
-    staged: list[str]  # the objects to move into place then
+    staged: list[str]  # the objects to move into place afterwards
 
 
 @dataclass
 class BlockSummary:
-    """What the index knows of a block, so that a finished one need never be read."""
+    """The manifest's summary of a block, so that a finished block never has to be read."""
 
-    name: str  # of the object that holds the block
-    pending: dict[ShardKey, int]  # these four are as in `Block`
+    name: str  # of the ledger object that stores the block
+    pending: dict[ShardKey, int]  # this field and the next three are as in `Block`
     failures: list[Failure]
     losses: list[Failure]
     gaps: list[str]
@@ -77,29 +77,30 @@ class BlockSummary:
     bytes: int
     checksum: int  # over the keys and sizes of its objects
     absent_members: dict[str, list[int]]
-    steps: dict[int, list[int]]  # each run that was delivered, with the lead times that are stored of it
-    held: list[str]  # the names of the objects that hold inputs for it
+    steps: dict[int, list[int]]  # the stored lead times of each delivered run
+    held: list[str]  # the names of the block's held copies of inputs
 
     @property
     def is_open(self) -> bool:
-        """Whether anything is left to do or to mend."""
+        """Whether the block has pending tasks, failures or losses."""
         return bool(self.pending or self.failures or self.losses)
 
 
 @dataclass
 class Manifest:
-    """The layout of an output, the files that it has taken, and a summary of each block.
+    """The layout of an output, the source files that it has scanned, and a summary of each block.
 
-    Files and blocks are many, and lie in pages. What an append must know of all of them is kept beside those.
+    Files and blocks are many, so they are stored in pages. What an append must know about all files or all blocks
+    is stored outside the pages.
     """
 
     groups: list[Group] = field(default_factory=list)
     reserved: list[int] = field(default_factory=list)  # initial times that every group keeps room for
-    expected: list[int] = field(default_factory=list)  # the lead times of a whole run, if the user has said
-    dropped_runs: set[int] = field(default_factory=set)  # all that ever were
+    expected: list[int] = field(default_factory=list)  # the lead times of a whole run, if the user gave them
+    dropped_runs: set[int] = field(default_factory=set)  # every run that was ever dropped
     seal: Seal = field(default_factory=Seal)
     unlisted: list[Failure] = field(default_factory=list)  # the sources that the last plan could not list
-    held: list[HeldRun] = field(default_factory=list)  # the one that was last delivered to comes last
+    held: list[HeldRun] = field(default_factory=list)  # the run with the latest delivery comes last
     sorting: Sorting | None = None
 
     files: PagedMap[str, FileRecord] = field(default_factory=PagedMap)  # by URL; change it with `set_file`
@@ -108,8 +109,8 @@ class Manifest:
 
     blocks: PagedMap[BlockKey, BlockSummary] = field(default_factory=PagedMap)  # change it with `set_block`
     open_blocks: set[BlockKey] = field(default_factory=set)
-    runs: dict[str, set[int]] = field(default_factory=dict)  # by group, those that have fields
-    revisions: dict[str, str] = field(default_factory=dict)  # by group, the sink's, for which its blocks are planned
+    runs: dict[str, set[int]] = field(default_factory=dict)  # by group, the runs that have fields
+    revisions: dict[str, str] = field(default_factory=dict)  # by group, the sink revision of its planned blocks
 
     def set_file(self, url: str, record: FileRecord) -> None:
         self.files[url] = record
@@ -137,7 +138,7 @@ class Manifest:
 
     @property
     def failures(self) -> list[Failure]:
-        """All that is on record as wrong."""
+        """Every recorded failure: of listings, files and tasks, and every loss."""
         self.files.prefetch(self.failed_files)
         failures = list(self.unlisted)
         for url in sorted(self.failed_files):
@@ -162,10 +163,10 @@ class Manifest:
         return next(group for group in self.groups if group.name == name)
 
     def has_scanned(self, file: Source) -> bool:
-        """Whether this very version of a file has been taken."""
+        """Whether this exact version of a file has been scanned."""
         record = self.files.get(file.url)
         return record is not None and record.describes(file)
 
     def scan_again(self, url: str) -> None:
-        """Have the next plan that lists a file scan it, whatever version it has."""
+        """Mark a file so that the next plan that lists the file scans it, whatever its version."""
         self.files[url] = self.files[url]._replace(version=None)

@@ -1,6 +1,6 @@
-"""The ledger of an Icechunk index. Its root is the metadata of a commit, so that one commit changes both.
+"""The ledger of an Icechunk index. The root is stored as commit metadata, so one commit changes index and ledger.
 
-Its other objects lie under `_gpudecode/` beside Icechunk's own folders. Its blocks have deliveries and no shards.
+The ledger's other objects lie under `_gpudecode/`, beside Icechunk's folders. Blocks have deliveries and no shards.
 """
 
 from collections.abc import Callable, Iterator
@@ -53,11 +53,11 @@ class IndexLedger(Ledger):
         self.transaction.commit(_MESSAGE, {format_v3.COMMIT_KEY: format_v3.encode_root(root).decode()})
 
     def write_seal(self) -> None:
-        """An index needs no seal: its ledger cannot be put back without its references."""
+        """An index needs no seal: its ledger cannot be restored separately from its references."""
 
 
 def open_to_read(url: str, store: Store, options: Options) -> IndexLedger:
-    """The ledger of the Icechunk repository in a store. Raises UsageError if that is no index."""
+    """The ledger of the Icechunk repository in a store. Raises UsageError if the repository is not an index."""
     repository = Repository(url, options)
     ledger = IndexLedger.load_from(store, repository)
     if ledger is None and repository.has_commits() and _has_had_a_ledger(store):
@@ -69,7 +69,7 @@ def open_to_read(url: str, store: Store, options: Options) -> IndexLedger:
 
 @contextmanager
 def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[IndexLedger]:
-    """The ledger of a new or existing index, under the planner's lock. To overwrite is to start from an empty one."""
+    """The ledger of a new or existing index, under the planner's lock. --overwrite starts from an empty ledger."""
     options = request.resources.output_storage
     store = Store(request.output, options)
     check_writable(request.output, options)
@@ -81,7 +81,7 @@ def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[
         raise refusal(store, "is no index, and is not empty")
 
     with planner_lock(store, notify) as check_lock:
-        repository = Repository(request.output, options)  # as it is now that nobody else can change it
+        repository = Repository(request.output, options)  # reopened under the lock, to see the latest commit
         ledger = None if request.overwrite else IndexLedger.load_from(store, repository)
         if ledger is None:
             ledger = IndexLedger(store, request.conversion)

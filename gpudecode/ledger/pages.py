@@ -1,6 +1,6 @@
-"""A sorted map that is stored as a tree of small pages, so that one change costs the same however large it is.
+"""A sorted map that is stored as a tree of small pages, so that one change costs the same at any map size.
 
-A page is never rewritten. A change makes new pages from its leaf up to the top, which lies in the ledger's index.
+A page is never rewritten. A change makes new pages from its leaf up to the top page, which is part of the manifest.
 """
 
 import threading
@@ -16,22 +16,22 @@ from gpudecode.parallel import map_threads
 K = TypeVar("K", bound=str | tuple[Any, ...])
 V = TypeVar("V")
 
-PAGE_ENTRIES = 32  # an append decodes one page of blocks and encodes it twice, so more would show in its cost
+PAGE_ENTRIES = 32  # an append decodes one page of blocks and encodes it twice, so larger pages would slow appends
 
 
 @dataclass
 class Page(Generic[K, V]):
-    """A node of the tree. A leaf has entries, and any other has children. Both are in the order of their keys."""
+    """A node of the tree. A leaf has entries, and any other node has children. Both are sorted by key."""
 
     entries: dict[K, V] = field(default_factory=dict)
-    children: dict[K, str] = field(default_factory=dict)  # the first key below each, to the name of its page
+    children: dict[K, str] = field(default_factory=dict)  # each child's first key -> the name of the child's page
 
     @property
     def size(self) -> int:
         return len(self.entries) + len(self.children)
 
     def route(self, keys: Iterable[K]) -> dict[str, list[K]]:
-        """The keys, by the name of the child that they belong below."""
+        """Group keys by the name of the child page that covers them."""
         first_keys = list(self.children)
         routed = defaultdict(list)
         for key in keys:
@@ -40,7 +40,7 @@ class Page(Generic[K, V]):
         return routed
 
     def split(self) -> Iterator[tuple[K, "Page[K, V]"]]:
-        """Pages of an even size that is within the limit, each behind its first key."""
+        """Split into evenly sized pages of at most PAGE_ENTRIES. Yields (first key, page)."""
         keys = list(self.children or self.entries)
         size = ceil_div(len(keys), ceil_div(len(keys), PAGE_ENTRIES))
         for start in range(0, len(keys), size):
@@ -65,7 +65,7 @@ class PagedMap(Generic[K, V]):
         self.top = top or Page()
         self.count = count
         self.read_page: Callable[[str], Page[K, V]] = _no_pages
-        self.threads = 1  # that read pages at once
+        self.threads = 1  # how many pages are read at once
         self._changes: dict[K, V] = {}
         self._pages: dict[str, Page[K, V]] = {}
         self._lock = threading.Lock()
@@ -116,7 +116,7 @@ class PagedMap(Generic[K, V]):
         return {key: entries[key] for key in sorted(entries)}
 
     def read_between(self, first: K, end: K) -> dict[K, V]:
-        """The entries whose keys are from `first` on and before `end`. Only the pages that can have some are read."""
+        """The entries with `first` <= key < `end`. Only the pages that overlap this range are read."""
         entries: dict[K, V] = {}
         level = [self.top]
         while level:
@@ -142,7 +142,7 @@ class PagedMap(Generic[K, V]):
         return pages
 
     def save(self, write_page: Callable[[Page[K, V]], str]) -> set[str]:
-        """Work the changes into the tree. Returns the names of the pages that it no longer has.
+        """Merge the changes into the tree. Returns the names of the pages that became obsolete.
 
         `write_page` is given each new page, and returns its name.
         """

@@ -1,4 +1,4 @@
-"""Gives an index of format version 1 what that lacks. It changes only in memory, and the next commit stores it."""
+"""Fills in what a manifest of format version 1 lacks. The change is in memory only, until the next commit."""
 
 from typing import NamedTuple
 
@@ -12,16 +12,16 @@ from gpudecode.model.layout import BlockKey, seconds
 
 
 class _Findings(NamedTuple):
-    """What one block tells that version 1 did not keep in the index."""
+    """The facts about one block that version 1 did not record in the manifest."""
 
     summary: BlockSummary
     coefficients: set[tuple[float, ...]]
     model_versions: dict[int, int]
-    files_of_other_versions: set[str]  # than the first of a run, whose fields were taken for its own
+    files_of_other_versions: set[str]  # files that were mixed into a run of another model version
 
 
 def upgrade_in_memory(ledger: Ledger) -> None:
-    """Complete the index, and have the files scanned again that the earlier release could not take whole."""
+    """Complete the manifest, and mark for a new scan the files that the earlier release could not fully take in."""
     if ledger.format_version != format_v1.FORMAT:
         return
     manifest = ledger.manifest
@@ -41,13 +41,13 @@ def upgrade_in_memory(ledger: Ledger) -> None:
 
 
 def complete_summaries(ledger: Ledger) -> None:
-    """Do only as much as a job needs that changes nothing, so that the layout stays the one that readers see."""
+    """Complete only the block summaries, for a read-only job. The layout stays as readers see it."""
     if ledger.format_version == format_v1.FORMAT:
         _read_blocks(ledger)
 
 
 def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
-    """Read every block, and enter its whole summary in the index."""
+    """Read every block, and enter its whole summary in the manifest."""
     manifest = ledger.manifest
     summaries = manifest.blocks.read_all()
     open_blocks = set(manifest.open_blocks)
@@ -55,7 +55,7 @@ def _read_blocks(ledger: Ledger) -> dict[BlockKey, _Findings]:
     def examine(key: BlockKey) -> _Findings:
         try:
             return _findings_of(ledger.read_block(key, without_secrets), summaries[key].name)
-        except DamagedError:  # the audit names it
+        except DamagedError:  # the audit reports the damaged block
             return _Findings(summaries[key], set(), {}, set())
 
     findings = dict(zip(summaries, ledger.map_blocks(examine, summaries), strict=True))
