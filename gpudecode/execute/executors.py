@@ -21,15 +21,15 @@ from gpudecode.request.resources import Resources
 from gpudecode.storage.filesystems import default_options
 from gpudecode.storage.urls import local_path
 
-_WAITING_TASKS = 3  # for a disk to sync their objects
-_REMOTE_TASKS = 16  # at least so many at once where they wait for a store, as far as memory allows
+_WAITING_TASKS = 3  # extra tasks at once, since some tasks wait for the disk to sync their objects
+_REMOTE_TASKS = 16  # the minimum of tasks at once with a remote output or source, as far as memory allows
 
 
 class Executor(Protocol):
     """Runs tasks, several at once."""
 
     def run(self, tasks: Iterable[Task], weight: int, ledger: Ledger) -> Generator[Outcome, None, None]:
-        """The outcome of each task, as it finishes. `weight` is that of all. To close the generator stops the rest."""
+        """Yield each task's outcome as it finishes. `weight` is the total. Closing the generator stops the rest."""
         ...
 
 
@@ -57,7 +57,7 @@ def open_local(
 
 
 class LocalExecutor:
-    """Spreads a long job on many cores over processes. Any other job, or task, runs on this process's threads."""
+    """Uses subprocesses for a long job on many cores. Other jobs and tasks run on this process's threads."""
 
     def __init__(self, runtime: Runtime, output: str) -> None:
         self._runtime = runtime
@@ -72,7 +72,10 @@ class LocalExecutor:
         is_spread = bool(shares)
 
         def goes(task: Task) -> bool:
-            """After one that cannot, none does, or the processes might be started over and over."""
+            """Whether to send this task to a subprocess.
+
+            Once one task cannot go, all later tasks stay, so that the pool starts only once.
+            """
             nonlocal is_spread
             is_spread = is_spread and can_go(task, runtime.conversion, shares[0])
             return is_spread
@@ -85,7 +88,7 @@ class LocalExecutor:
         runtime.gpus.release_memory()
 
     def _may_spread(self, weight: int) -> bool:
-        """A process has one GPU, and the others would not share it."""
+        """Whether the job may use subprocesses. A job that may use a GPU may not: processes would not share the GPU."""
         resources = self._runtime.resources
         if not shares_of(resources, weight, resources.threads) or self._runtime.gpus.may_take_gpu:
             return False
@@ -117,7 +120,7 @@ class LocalExecutor:
 
 
 def _run_on_threads(tasks: Iterable[Task], runtime: Runtime, ledger: Ledger) -> Iterator[Outcome]:
-    """Each task has a thread of its own. They share the cores of one runtime."""
+    """Run each task on a thread of its own. The tasks share the cores of one runtime."""
     at_once = _tasks_at_once(runtime.resources, ledger)
     running: set[Future[Outcome]] = set()
     with ThreadPoolExecutor(at_once, "gpudecode-task") as pool:
@@ -135,7 +138,7 @@ def _run_on_threads(tasks: Iterable[Task], runtime: Runtime, ledger: Ledger) -> 
 
 def _tasks_at_once(resources: Resources, ledger: Ledger) -> int:
     """Enough tasks to keep the cores busy while some of them wait for a disk or a store."""
-    # A table's tasks mostly compress, so more of them would only hold memory.
+    # A table's tasks mostly compress, so more tasks would only use more memory.
     at_once = resources.threads + (1 if ledger.conversion.sink.encodes_while_appending else _WAITING_TASKS)
     if ledger.store.remote or ledger.manifest.has_remote_files:
         return max(at_once, _REMOTE_TASKS)

@@ -1,4 +1,4 @@
-"""Gives each packed series the bitmap that its fields share, so that their chunks need not hold it."""
+"""Gives each packed series the bitmap that its fields share, so that the chunks need not repeat the bitmap."""
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
@@ -11,9 +11,9 @@ _FIELDS_AT_ONCE = 64
 
 
 def adopt_bitmaps(groups: list[Group], survey: Survey) -> None:
-    """Give a series that has no bitmap the first that one of its new fields shares with another. It keeps that.
+    """Give each series without a bitmap the first shared bitmap among its new fields. The choice is permanent.
 
-    If the bitmap cannot be read, the series stays without one. The task that reads the field will say why.
+    If the bitmap cannot be read, the series stays without one. The task that reads the field reports the cause.
     """
     candidates: list[tuple[Series, Field]] = []
     for group in groups:

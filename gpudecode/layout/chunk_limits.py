@@ -1,4 +1,4 @@
-"""Refuses a --chunks that cannot be written, before anything is."""
+"""Refuses a --chunks that cannot be written, before any output is written."""
 
 from math import prod
 
@@ -17,7 +17,7 @@ _MIB = 1 << 20
 def check_chunks(group: Group, request: Request) -> None:
     """Raise if the chunks that the user asked for are too large or too many.
 
-    Chunks that gpudecode chose are never refused. One that is too large for memory waits on disk.
+    Chunks that gpudecode chose are never refused. If such a chunk is too large for memory, it is buffered on disk.
     """
     if not request.conversion.chunks:
         return
@@ -26,7 +26,7 @@ def check_chunks(group: Group, request: Request) -> None:
     tiles = prod(map(ceil_div, extraction.geometry.shape, group.tile))
     tile_bytes = VALUE_BYTES * group.chunk.slots * prod(group.tile)
 
-    needed = 2 * tiles * tile_bytes  # as values, and encoded
+    needed = 2 * tiles * tile_bytes  # once as values, and once encoded
     if needed > resources.task_memory:
         raise UsageError(
             f"{group.name}: chunks over {counted(group.chunk.slots, 'field')} of {extraction.size:,} points need "

@@ -1,4 +1,4 @@
-"""Knows which run has which interval, so that a series can take intervals whose length depends on the run."""
+"""Tracks which run has which interval, so that a series can take intervals whose length depends on the run."""
 
 from collections.abc import Callable, Iterator
 from datetime import timedelta
@@ -10,7 +10,7 @@ from gpudecode.model.layout import BlockKey, Group, Series, seconds
 
 ReadBlock = Callable[[BlockKey], Block]
 
-_ALIKE = 1.5  # the ratio of two lengths, which for the thirds of a month is up to 11 to 8
+_ALIKE = 1.5  # two lengths are alike below this ratio; the thirds of a month differ by up to 11 to 8
 
 
 class _Interval(NamedTuple):
@@ -24,9 +24,9 @@ class _Interval(NamedTuple):
 
 
 class RunIntervals:
-    """The intervals of one group's runs: those that arrive, and those that were delivered before.
+    """The intervals of one group's runs, both arriving and delivered earlier.
 
-    The latter are read from the ledger, and only when two lengths meet at one lead time.
+    The earlier intervals are read from the ledger, and only when two lengths end at the same lead time.
     """
 
     def __init__(self, group: Group, run_sets: RunSets, read_block: ReadBlock | None) -> None:
@@ -37,7 +37,7 @@ class RunIntervals:
         self._in_last_block: set[_Interval] = set()
 
     def without_series(self, candidates: list[Series], end: int, length: int, arriving: Steps) -> list[int]:
-        """The runs that bring an interval which none of the series describes for them."""
+        """The arriving runs that have this interval, and for which no candidate series has that length at `end`."""
         for series in candidates:
             if (series.windows or {}).get(end) == length and not series.other_windows:
                 return []
@@ -45,7 +45,7 @@ class RunIntervals:
         return [run for run in runs if all(series.window_at(run, end) != length for series in candidates)]
 
     def are_free(self, series: Series, runs: list[int], end: int, arriving: Steps) -> bool:
-        """Whether none of these runs has a field for the slot of a series that ends there."""
+        """Whether none of these runs has a field for the series' interval that ends at `end`."""
         for run in runs:
             length = series.window_at(run, end)
             if length is None:
@@ -67,10 +67,10 @@ class RunIntervals:
 
 
 def may_stand_for(length: int, series: Series, end: int, *, is_amount: bool) -> bool:
-    """Whether an interval of this length can be what a series has at that end in other runs.
+    """Whether an interval of this length may share a slot with the series' usual interval that ends at `end`.
 
-    Lengths that differ as months do always can. Beyond that, amounts would not be comparable, and an interval
-    since the start of the run is another product than one that starts later.
+    Lengths that differ only as much as months do always may. With a larger difference, amounts are not comparable,
+    and an interval since the start of the run is a different product from an interval that starts later.
     """
     usual = (series.windows or {})[end]
     if max(length, usual) < _ALIKE * min(length, usual):

@@ -1,4 +1,4 @@
-"""Which members an ensemble should have, so that its axis is whole before all of them have come."""
+"""Which members an ensemble should have, so that the member axis is complete before all members arrive."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -25,13 +25,13 @@ class Ensemble:
 
 
 def whole_ensemble(centre: int, model: str, sizes: Iterable[int], seen: Ensemble, stored: Collection[int]) -> range:
-    """The members that there should be. Only JMA's size tells: it counts the control and pairs around it.
+    """The expected members. Only JMA's ensemble size implies them: it counts the control and the ± pairs around it.
 
-    | The members of JMA that have come                        | There should be |
+    | The JMA members seen so far                              | Expected        |
     |----------------------------------------------------------|-----------------|
     | are renumbered, or go beyond half of the size            | 0 to size - 1   |
-    | are several positive ones of a model that is not known   | no others       |
-    | are any others                                           | the pairs       |
+    | are several positive members of an unknown model         | no others       |
+    | are anything else                                        | the pairs       |
     """
     size = max((size for size in sizes if size <= _MAX_JMA_MEMBERS), default=0)
     if centre != JMA or size % 2 == 0:

@@ -34,9 +34,9 @@ class ShardKey(NamedTuple):
 class Shard:
     """The part of an output that one task writes: a range of slots of some arrays, over the whole grid.
 
-    It is one table file, or one Zarr object for each array. All of its arrays have members, or none has.
+    A shard is one table file, or one Zarr object for each array. Either all of its arrays have members, or none has.
 
-    A chunk of it is computed in one buffer with a row for each field: the slots of the first array in C order,
+    Each chunk is computed in one buffer with a row for each field: the slots of the first array in C order,
     then those of the second, and so on.
     """
 
@@ -57,7 +57,7 @@ class Shard:
         return self.group.chunk_of(self.arrays[0])
 
     def chunk_positions(self) -> Iterator[Slot]:
-        """The position of each chunk that it has room for, counted in chunks from the start of the axes."""
+        """The position of each chunk that the shard has room for, counted in chunks from the start of the axes."""
         counts = self.shape.counted_in(self.chunk_shape)
         ranges = (range(own * count, (own + 1) * count) for own, count in zip(self.key.position, counts, strict=True))
         return starmap(Slot, product(*ranges))
@@ -94,14 +94,14 @@ class HeldField(NamedTuple):
 
 
 class StoredField(NamedTuple):
-    """Where the output holds a field's values, as a cell of their own."""
+    """Where the output stores a field's values, as a cell made from that field alone."""
 
     shard: Shard
     objects: dict[str, ObjectRecord]
     cell: CellKey
 
 
-# What is read in place of the fields whose files are gone, by their source and offset.
+# What to read in place of each field whose file is gone, by the field's source and offset.
 StandIns = dict[tuple[Source, int], HeldField | StoredField]
 
 
@@ -116,24 +116,24 @@ class CellUpdate(NamedTuple):
     """A cell that a task must compute, either to write it or to compare it with the stored values."""
 
     cell: Cell  # with only the copies that can still be read
-    provenance: Provenance  # what the cell has once the update has succeeded
+    provenance: Provenance  # the cell's provenance once the update has succeeded
     comparison: Comparison | None = None  # set where the cell is stored already
 
 
 class Task(NamedTuple):
     """The work that brings one shard up to date.
 
-    It is plain data. No two tasks write one object, and to run a task twice does no harm.
+    A task is plain data. No two tasks write the same object, and running a task twice does no harm.
     """
 
     shard: Shard
     updates: list[CellUpdate]
     withdrawn: list[CellKey]  # cells that nothing delivers any longer; they become NaN, and leave the ledger
-    blanked: dict[CellKey, Provenance]  # cells that cannot be made right; they become NaN, and await their inputs
-    stored: ShardState  # the block's own, in which the plan has put the cells that change in doubt
-    revision: str  # the sink's, now
+    blanked: dict[CellKey, Provenance]  # cells that cannot be recomputed; they become NaN, and await their inputs
+    stored: ShardState  # the shard's state in the ledger; the cells that this task changes are already unconfirmed
+    revision: str  # the sink's current revision
     stand_ins: StandIns
-    compacts: bool = False  # whether to free the room of removed chunks at once, which can fail a reader
+    compacts: bool = False  # whether to free the space of removed chunks at once, which can make a reader fail
 
     @property
     def key(self) -> ShardKey:
@@ -155,7 +155,7 @@ class Task(NamedTuple):
 
 
 class Receipt(NamedTuple):
-    """A task's word that it has finished: what its shard holds now, and what failed."""
+    """A finished task's report: the new state of its shard, and what failed."""
 
     key: ShardKey
     state: ShardState
