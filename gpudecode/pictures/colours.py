@@ -19,14 +19,14 @@ _SIGNED_WORDS = ("wind_u", "wind_v", "wind_w", "omega", "vorticity", "divergence
 _RAIN_UNITS = ("kg m-2", "mm", "mm h-1")
 _PROBABILITY_STEPS = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
 _PERCENTILES = (0.2, 99.8)  # the ends of a scale, so that a few outliers do not flatten the picture
-_TINY = 1e-30  # keeps a scale from having no length
+_TINY = 1e-30  # prevents a scale of zero length
 _TEMPERATURE_UNITS = ("K", "degC", "degF")
 
-# MRMS writes these codes where others use a bitmap.
+# MRMS writes these codes where other producers use a bitmap.
 _MRMS_SENTINELS = {-999: "no coverage", -99: "missing", -3: "no coverage", -1: "missing"}
 _COMMON_SENTINELS = (-9999, -999, 9999)
 _SENTINEL_COLOURS = {"no coverage": "#b3b3b3", "missing": "#f0f0f0"}
-# The categories that call for a colour. Others take those of _CATEGORY_COLOURS in turn.
+# The categories with a fixed colour. Other categories cycle through _CATEGORY_COLOURS.
 _COLOURS_OF_WORDS = _SENTINEL_COLOURS | {
     **dict.fromkeys(("no", "none", "not present", "no precipitation", "no thunderstorm", "below advisory"), "#ffffff"),
     "clear": "#ffb347",
@@ -54,7 +54,7 @@ class Scale(NamedTuple):
 
 
 class Swatch(NamedTuple):
-    """A value that is no amount, and so has a line in the legend in place of a place on the scale."""
+    """A category or a sentinel value. It gets an entry in the legend instead of a position on the colour scale."""
 
     value: float
     label: str
@@ -69,7 +69,7 @@ def categories_of(field: xr.DataArray) -> dict[float, str]:
 
 
 def category_swatches(field: xr.DataArray) -> list[Swatch]:
-    """One for each category, and for each other value that occurs. None where interpolation has blended them."""
+    """A swatch for each category, and for each other value that occurs. Empty if interpolation blended the codes."""
     categories = categories_of(field)
     others = np.setdiff1d(field.values[~np.isnan(field.values)], list(categories)).tolist() if categories else []
     if len(others) > _MOST_CATEGORIES or not all(value.is_integer() for value in others):
@@ -82,7 +82,7 @@ def category_swatches(field: xr.DataArray) -> list[Swatch]:
 
 
 def sentinel_swatches(field: xr.DataArray) -> list[Swatch]:
-    """The values that stand for no measurement. One counts only if it lies well beyond all others."""
+    """Swatches for the codes that mean no measurement. A code counts only if it lies well beyond all other values."""
     is_mrms = field.attrs.get("grib_centre") == MRMS
     candidates = _MRMS_SENTINELS if is_mrms else dict.fromkeys(_COMMON_SENTINELS, "missing")
     values = field.values
@@ -116,7 +116,7 @@ def scale_for(name: str, units: str, values: NDArray[Any]) -> Scale:
         reach = max(abs(low), abs(high))
         return Scale(mpl.colormaps["RdBu_r"], Normalize(-reach, reach), "both")
     if units == "degree" and "direction" in name:
-        return Scale(mpl.colormaps["hsv"], Normalize(0, 360))  # it goes round, and has no grey as missing values do
+        return Scale(mpl.colormaps["hsv"], Normalize(0, 360))  # hsv is cyclic, and lacks the grey of missing values
     if units == "%":
         return Scale(mpl.colormaps["Blues" if "cloud" in name else "YlGnBu"], Normalize(0, 100))
     return Scale(mpl.colormaps["RdYlBu_r" if units in _TEMPERATURE_UNITS else "viridis"], Normalize(low, high), "both")
@@ -127,7 +127,7 @@ def _value_range(values: NDArray[Any]) -> tuple[float, float]:
     if not present.size:
         return 0, 1
     low, high = np.percentile(present, _PERCENTILES).tolist()
-    if low == high:  # nearly constant, so the few other values are the picture
+    if low == high:  # nearly constant, so scale to the few values that differ
         low = float(present.min())
         high = float(max(present.max(), present.min() + 1))
     return low, high

@@ -110,7 +110,7 @@ def _paint_values(plot: Any, field: xr.DataArray, values: Any, scale: Scale) -> 
 
 
 def _unit_of(field: xr.DataArray) -> int:
-    """How many units of the grid's axes make one of the picture's."""
+    """The number of grid units in one unit of the picture's axes: 1000 where metres are shown as km."""
     return _METRES_A_KM if "x" in field.dims and field["x"].attrs.get("units") == "m" else 1
 
 
@@ -121,14 +121,14 @@ def _add_legend(figure: Figure, swatches: list[Swatch], *, has_gaps: bool) -> No
 
 
 def _label(plot: Any, field: xr.DataArray, coasts: Line | None, *, small: bool) -> None:
-    """Add what tells where a panel lies: coasts, parallels and meridians."""
+    """Add coasts, parallels and meridians to a panel."""
     unit = _unit_of(field)
     plot.tick_params(labelsize=7 if small else 9)
     if coasts:
         x, y = coasts
-        plot.set(xlim=plot.get_xlim(), ylim=plot.get_ylim())  # the coasts must not widen it
+        plot.set(xlim=plot.get_xlim(), ylim=plot.get_ylim())  # the coasts must not widen the axes
         width = 0.3 if small else 0.6
-        plot.plot(x / unit, y / unit, color="white", alpha=0.5, linewidth=3 * width)  # which shows on dark colours
+        plot.plot(x / unit, y / unit, color="white", alpha=0.5, linewidth=3 * width)  # a halo, for dark colours
         plot.plot(x / unit, y / unit, color="0.1", linewidth=width)
     if "x" in field.dims:
         _label_projected(plot, field, unit, small=small)
@@ -139,7 +139,7 @@ def _label(plot: Any, field: xr.DataArray, coasts: Line | None, *, small: bool) 
     plot.yaxis.set_major_formatter(FuncFormatter(lambda degrees, _: words.north_label(degrees)))
     south, north = plot.get_ylim()
     plot.set_ylim(max(south, -90), min(north, 90))
-    is_global = np.ptp(plot.get_xlim()) > 180  # where steps of 50 degrees would give 160W and 10W
+    is_global = np.ptp(plot.get_xlim()) > 180  # on a global map, steps of 50 degrees would give 160W and 10W
     for axis in (plot.xaxis, plot.yaxis):
         axis.set_major_locator(
             MaxNLocator(3 if small else "auto", steps=[3, 6, 9] if is_global else [1, 2, 3, 5, 6, 10])

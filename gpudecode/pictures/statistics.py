@@ -1,4 +1,4 @@
-"""Tells which variables of a dataset are ensemble statistics, and of what."""
+"""Tells which variables of a dataset are ensemble statistics, and of which series."""
 
 import re
 
@@ -10,9 +10,9 @@ _STATISTIC = re.compile(r"ensemble (?P<statistic>\S+) of (?P<series>\w+)")
 
 
 def statistic_of(field: xr.DataArray) -> tuple[str, str]:
-    """The statistic of --ensemble that a variable is, and of what; empty if it is none.
+    """The --ensemble statistic and the series of a variable. Both are empty if the variable is not a statistic.
 
-    Its name does not tell, as the files may have a `temperature_max` of their own.
+    The variable's name is not enough, as the files may have a `temperature_max` of their own.
     """
     long_name = str(field.attrs.get("long_name"))
     match = _STATISTIC.fullmatch(long_name)

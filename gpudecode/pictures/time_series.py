@@ -24,7 +24,7 @@ MOST_SITES = 12
 
 _MOST_ROWS = 4
 _COLOUR = "#1f5fa8"
-_SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer range, and of the inner
+_SHADES = ("#d6e4f4", "#a5c3e6")  # of the outer band, and of the inner band
 _LINE_STYLES = (  # of the main line, and of the control
     {"color": _COLOUR, "marker": "o", "markersize": 3},
     {"color": "0.15", "marker": "_", "markersize": 5, "linestyle": "--", "linewidth": 1},
@@ -79,7 +79,7 @@ def draw_series(
 ) -> Figure:
     """Draw a variable whose dimensions are `valid_time`, `site` and perhaps `member`.
 
-    `is_chosen` tells whether the user wants a lead time. The lines break only where such a one is missing.
+    `is_chosen` tells whether the user wants a lead time. The lines break only where a wanted step is missing.
     """
     title = _title(dataset[name], timezone)
     dataset = _with_breaks(dataset, is_chosen)

@@ -15,7 +15,7 @@ from gpudecode.grib.labels import duration_label
 from gpudecode.zones import in_zone
 
 _OWN_FONT = "DejaVu Sans"
-_FONT_OF_BOXES = "Last Resort"  # which Matplotlib ships, and which has a box for every letter
+_FONT_OF_BOXES = "Last Resort"  # Matplotlib ships this font, which draws every letter as a box
 _JAPANESE_FONT = re.compile("JP|IPA|Takao|Hiragino|Meiryo")
 _SYMBOLS = {"1": "", "degC": "°C", "degF": "°F", "m s-1": "m/s", "km h-1": "km/h", "mm h-1": "mm/h", "W m-2": "W/m²"}
 
@@ -34,7 +34,7 @@ def add_caption(figure: Figure, caption: str) -> None:
 
 
 def font_families(text: str) -> list[str]:
-    """Matplotlib's own font, then installed ones that have the other letters of a text. Japanese ones are preferred."""
+    """Matplotlib's own font, then installed fonts for the letters of `text` that it lacks, Japanese fonts first."""
     families = [_OWN_FONT]
     missing = _letters_not_in(fontManager.findfont(_OWN_FONT), set(filter(str.isprintable, text)))
     if not missing:
@@ -56,14 +56,14 @@ def _add_new_fonts() -> None:
     """Tell Matplotlib of the fonts that were installed after its first use, since it never looks again."""
     known = {font.fname for font in fontManager.ttflist}
     for path in sorted(set(findSystemFonts()) - known):
-        with suppress(OSError, RuntimeError, ValueError):  # it cannot use every font
+        with suppress(OSError, RuntimeError, ValueError):  # Matplotlib cannot use every font
             fontManager.addfont(path)
 
 
 def _letters_not_in(path: str, letters: set[str]) -> set[str]:
     try:
         font = get_font(path)
-    except (OSError, RuntimeError):  # it has been removed or damaged since Matplotlib listed it
+    except (OSError, RuntimeError):  # the font has been removed or damaged since Matplotlib listed it
         return letters
     return {letter for letter in letters if not font.get_char_index(ord(letter))}
 
@@ -83,7 +83,7 @@ def subject_of(field: xr.DataArray) -> str:
 
 
 def is_share(field: xr.DataArray) -> bool:
-    """Whether a variable is one of --probability."""
+    """Whether a variable was made by --probability."""
     return str(field.attrs.get("long_name")).startswith("share of members")
 
 

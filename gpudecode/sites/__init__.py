@@ -1,6 +1,6 @@
 """Reads lists of sites as people, spreadsheets, map tools and JMA save them.
 
-`files` tells the kinds of file apart. Each reader yields entries, and `names` makes sites of them.
+`files` detects the file format. Each reader yields entries, and `names` turns the entries into uniquely named sites.
 """
 
 from gpudecode.sites.files import read_sites

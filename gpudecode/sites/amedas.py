@@ -20,7 +20,7 @@ def is_master_table(table: Table) -> bool:
 
 
 def with_instruments_numbered(entries: Sequence[Entry], rows: Sequence[Row]) -> list[Entry]:
-    """Number the further rows of a station, which JMA lists where its anemometer stands apart: `東京`, `東京 #2`."""
+    """Number a station's extra rows, which JMA lists if the anemometer stands elsewhere: `東京`, `東京 #2`."""
     counts: Counter[tuple[str, ...]] = Counter()
     seen_rows = set()
     numbered = []

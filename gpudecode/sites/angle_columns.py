@@ -1,8 +1,8 @@
 """Decides which columns hold the degrees, minutes and seconds of each coordinate.
 
 A column is taken for minutes if its title names the axis too (`lat_min`), or if both coordinates are followed by
-such a column: one that is headed `min` or `分`, or that lies under the same merged or repeated title.
-Seconds are found in the same way. `doubts` refuses whatever else may be minutes.
+a column that is headed `min` or `分`, or that lies under the same merged or repeated title.
+Seconds are found in the same way. `doubts` refuses any other column that may be minutes.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from gpudecode.sites.site import AXES, Axis
 from gpudecode.sites.table import Table
 from gpudecode.sites.titles import Part
 
-PartColumns = dict[Axis, list[int]]  # of the degrees, then of any minutes, then of any seconds
+PartColumns = dict[Axis, list[int]]  # the column of the degrees, then of any minutes, then of any seconds
 
 
 def find_part_columns(table: Table) -> PartColumns:
@@ -71,7 +71,7 @@ def _two_angles(table: Table, axis: Axis, columns: Sequence[int]) -> UsageError:
 
 
 def _columns_of(table: Table, part: Part, parts: PartColumns) -> dict[Axis, int]:
-    """The columns of minutes, or of seconds. Those whose title names no axis count only in a matching pair."""
+    """The columns of minutes, or of seconds. A column whose title names no axis counts only if both axes have one."""
     titled = {}
     continuing = {}
     for axis, own in parts.items():
@@ -89,7 +89,8 @@ def _columns_of(table: Table, part: Part, parts: PartColumns) -> dict[Axis, int]
 def _titled_column(table: Table, axis: Axis, part: Part, own: Sequence[int]) -> int | None:
     """The column whose title names both the axis and the part.
 
-    Beside decimal degrees, such minutes are a minimum if they stand apart, or belong to other degrees if there are any.
+    Beside decimal degrees, a column such as `lat_min` is ignored in two cases. If it does not follow the degrees, it
+    is a minimum. If the axis has another column of degrees, the minutes belong to that column.
     """
     columns = [column for column in _columns_headed(table, axis, part) if not is_other_quantity(table, column)]
     stands_apart = next_column(table, own) not in columns

@@ -12,7 +12,7 @@ PART_NAMES = ("degrees", "minutes", "seconds")
 SIXTY = 60  # minutes in a degree, and seconds in a minute
 
 _PART_MARKS = ("°", "'", '"')
-# What is typed for each mark. These are replaced first, as normalising would take some of them apart.
+# The characters that people type for each mark. They are replaced before NFKC, which would decompose some of them.
 _LOOKALIKES = {
     "°": "\N{MASCULINE ORDINAL INDICATOR}\N{RING ABOVE}゜",
     "'": "\N{PRIME}\N{LEFT SINGLE QUOTATION MARK}\N{RIGHT SINGLE QUOTATION MARK}\N{ACUTE ACCENT}\u02b9\u02bc`",
@@ -20,10 +20,10 @@ _LOOKALIKES = {
     "-": "\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}",
 }
 _TO_PLAIN_MARKS = {ord(lookalike): mark for mark, lookalikes in _LOOKALIKES.items() for lookalike in lookalikes}
-# Each pattern is replaced in turn. Only a small s is seconds: a capital is the south.
+# Each pattern is replaced in turn. A lower-case s means seconds, and a capital S means south.
 _RESPELLINGS = (
     (r"\s+", " "),
-    (r"^'(?=.)", ""),  # keeps a cell as text in a spreadsheet
+    (r"^'(?=.)", ""),  # a leading apostrophe marks a spreadsheet cell as text
     (",", "."),
     (r"(?i)north(ern)?|北(緯|半球)?", "N"),
     (r"(?i)south(ern)?|南(緯|半球)?", "S"),
@@ -49,7 +49,7 @@ _MAX_CHARACTERS = 100  # no angle is longer, and some of the patterns are slow o
 
 
 class Number(NamedTuple):
-    """One number as it is written. The sign is apart, since -0 degrees has one too."""
+    """One number as it is written. The sign is stored separately, since -0 degrees has a sign too."""
 
     size: float
     has_minus: bool
@@ -62,7 +62,7 @@ class Number(NamedTuple):
 
 
 def plain_marks(text: str) -> str:
-    """The text in its ordinary width, with one spelling for each of the marks of degrees, minutes and seconds."""
+    """The text with full-width characters normalised, and one spelling each for the degree, minute and second marks."""
     return unicodedata.normalize("NFKC", text.translate(_TO_PLAIN_MARKS))
 
 
@@ -78,7 +78,7 @@ def respelled(cell: str) -> str:
 
 def number_in(cell: str) -> Number | None:
     """The number in a cell that holds just one."""
-    if _BARE_NUMBER.fullmatch(cell):  # as nearly all are
+    if _BARE_NUMBER.fullmatch(cell):  # the fast path: nearly all cells are bare numbers
         return Number(abs(float(cell)), has_minus=cell.startswith("-"), mark="", letters="")
     match = _ONE_NUMBER.fullmatch(respelled(cell))
     if not match:
@@ -97,9 +97,9 @@ def is_mark(cell: str) -> bool:
 
 
 def read_angle(cells: Sequence[str], axis: Axis, place: str, hemisphere: str = "") -> float:
-    """The signed degrees of an angle, from one cell or from those of its degrees, minutes and seconds.
+    """The signed degrees of an angle, from one cell or from the cells of its degrees, minutes and seconds.
 
-    `hemisphere` is what a further cell, or the header, says of it.
+    `hemisphere` is the hemisphere that a separate cell or the header gives, if any.
     """
     subject = f"{place}: the {axis.name}"
     if not cells[0]:

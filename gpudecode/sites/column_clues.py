@@ -9,7 +9,7 @@ from gpudecode.sites.rows import Row
 from gpudecode.sites.site import AXES
 from gpudecode.sites.table import Table
 
-# A title with one of these words is of something other than minutes.
+# A title with one of these words names a quantity other than minutes.
 _OTHER_QUANTITY = re.compile(
     r"elev(ation)?|alt(itude)?|height|depth|temp(erature)?|pop(ulation)?|weight|err(or)?|accuracy|index|idx|max(imum)?"
     "|.*(標高|高さ|高度|海抜|水深|気温|人口|誤差).*"
@@ -18,7 +18,7 @@ _HOURS = ("hour", "hours", "hr", "時")
 
 
 def next_column(table: Table, own: Sequence[int]) -> int | None:
-    """The column after the last part, past any that are empty and untitled, or hold only units or hemispheres."""
+    """The column after the last part, skipping columns that are empty or have only units or hemispheres."""
     for column in range(own[-1] + 1, len(table.titles)):
         title = table.titles[column]
         is_spacer = not title.part and all(is_mark(cell) for cell in table.filled(column))
@@ -45,7 +45,7 @@ def _has_twin(table: Table, column: int) -> bool:
 
 
 def leading_number(row: Row, column: int) -> float | None:
-    """The number that a cell begins with, such as the minutes of 41'30". A formula may come to any."""
+    """The number that a cell begins with, such as the minutes of 41'30". An uncomputed formula counts as 1."""
     if column in row.uncomputed:
         return 1
     match = re.match(r"""[+-]?(\d*\.?\d+)($|[. :'"NSEW])""", respelled(row.cell(column)))
@@ -57,5 +57,5 @@ def is_whole_in(row: Row, column: int) -> bool:
 
 
 def is_half_or_more(some: Sequence[object], of: Sequence[object]) -> bool:
-    """Whether some rows are enough to tell what a column is, so that a few faulty cells do not hide it."""
+    """Whether `some` is at least half of `of`. Half identifies a column, so that a few faulty cells do no harm."""
     return bool(some) and 2 * len(some) >= len(of)

@@ -1,4 +1,4 @@
-"""Refuses a table in which a column that is not read may hold minutes or seconds, so that none are left out."""
+"""Refuses a table in which an unread column may hold minutes or seconds, so that no angle is silently truncated."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from gpudecode.sites.table import Table
 from gpudecode.sites.titles import ID_KEYS, NAME_KEYS, Part
 
 _OTHER_AXIS = {LATITUDE: LONGITUDE, LONGITUDE: LATITUDE}
-# A title of nothing but these words, such as `min2` or `minutes north`, may be of minutes or seconds.
+# A title made only of these words, such as `min2` or `minutes north`, may mean minutes or seconds.
 _SMALL_UNITS = {
     "minutes": re.compile(r"(arc)?(mins?|minut\w*)|[緯経]?分秒?"),
     "seconds": re.compile(r"(arc)?(secs?|se[ckg][ou]nd\w*)|[緯経]?秒"),
@@ -29,7 +29,7 @@ _BESIDE_SMALL_UNIT = re.compile("arc|of|north|south|east|west|[nsewxy]|[北南�
 def check_nothing_may_be_minutes(table: Table, parts: PartColumns) -> None:
     """Refuse a column that was not taken for minutes or seconds, but may hold them.
 
-    Numbers that fit are suspect if their title hints at it, or if both coordinates are followed by such numbers.
+    A column of plausible numbers is suspect if its title hints at the unit, or if such a column follows both angles.
     """
     taken = [*parts[LATITUDE], *parts[LONGITUDE], *table.titled(NAME_KEYS + ID_KEYS)]
     spare = [
@@ -67,11 +67,11 @@ def _hints_at(table: Table, column: int, unit: str) -> bool:
     title = table.titles[column]
     if title.axis or title.mentions_axis:
         return not title.is_angle
-    if title.words == {unit[0]}:  # one m is metres, but two may be minutes
+    if title.words == {unit[0]}:  # one column headed `m` is metres, but two may be minutes
         return sum(other.words == title.words for other in table.titles) > 1
     words = {word for word in title.words if not _BESIDE_SMALL_UNIT.fullmatch(word)}
     if not words:
-        return title.part is Part(unit)  # its mark
+        return title.part is Part(unit)  # the title is only the unit's mark
     return all(_SMALL_UNITS[unit].fullmatch(word) for word in words)
 
 

@@ -5,7 +5,7 @@ import re
 
 from gpudecode.errors import UsageError
 
-# As Western code pages have it. In Shift-JIS the byte is a kana, which does not stand alone after a digit.
+# The degree sign of Western code pages. In Shift-JIS the byte is a kana, which does not stand alone after a digit.
 _WESTERN_DEGREE_SIGN = re.compile(rb"(?<=[\d (])\xb0")
 
 
@@ -41,7 +41,8 @@ def _likely_encodings(data: bytes) -> list[str]:
 def _looks_japanese(text: str) -> bool:
     """Whether text that decodes as Shift-JIS really is Japanese.
 
-    Other code pages often decode without an error too. Japanese headers settle it; otherwise their traces do.
+    Other code pages often decode without an error too. The text counts as Japanese if it has Japanese headers,
+    or if it shows no traces of another code page.
     """
     if "緯度" in text or "北緯" in text:
         return True

@@ -1,4 +1,4 @@
-"""Reads a file of sites. Its content tells what kind it is, whatever its name."""
+"""Reads a file of sites. The format is detected from the content, not from the file name."""
 
 import io
 import json
@@ -40,7 +40,7 @@ def read_sites(path: Path) -> tuple[Site, ...]:
 
 
 def sites_in(data: bytes, source: str) -> tuple[Site, ...]:
-    """The sites in the bytes of a file. `source` names it in an error."""
+    """The sites in the bytes of a file. `source` names the file in an error."""
     if data.startswith(_XLS_MAGIC):
         raise UsageError(f"{source}: this is an .xls workbook, or one with a password; save it as .xlsx or CSV")
     if data.startswith(_ZIP_MAGIC):
@@ -81,7 +81,7 @@ def _member_with_sites(archive: ZipFile, source: str) -> str:
 
 
 def _sites_in_workbook(data: bytes, source: str) -> tuple[Site, ...]:
-    """The sites of the one sheet that has any. Hidden sheets count only if no other does."""
+    """The sites of the only sheet that has sites. Hidden sheets count only if no visible sheet has sites."""
     tables = {}
     visible = {}
     for sheet in read_sheets(data, source):

@@ -15,7 +15,7 @@ _CRS_ADVICE = "export it as WGS 84 (EPSG:4326)"
 
 
 def geojson_entries(document: Mapping[str, Any], source: str) -> list[Entry]:
-    """The points of a FeatureCollection, a Feature, a Point or a MultiPoint. Those without a name are numbered."""
+    """The points of a FeatureCollection, a Feature, a Point or a MultiPoint. Unnamed points are numbered."""
     _check_crs(document, source)
     entries: list[Entry] = []
     for number, feature in enumerate(_features(document, source), start=1):
@@ -50,7 +50,7 @@ def _features(document: Mapping[str, Any], source: str) -> list[Any]:
 
 
 def _properties(feature: Mapping[str, Any]) -> dict[str, str]:
-    """The properties that have a text or a number, under the keys that they would have as titles."""
+    """The properties that have a text or a number, with their names normalised like column titles."""
     properties = feature.get("properties")
     texts: dict[str, str] = {}
     if isinstance(properties, dict):
@@ -103,7 +103,7 @@ def _check_crs(holder: Mapping[str, Any], place: str) -> None:
     member = holder.get("crs")
     if member is None:
         return
-    # pyproj is slow to import, and most files name no system.
+    # pyproj is slow to import, and most files name no CRS.
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 

@@ -18,8 +18,8 @@ def holds_hemispheres(table: Table, column: int, axis: Axis) -> bool:
 def find_hemisphere_columns(table: Table, parts: Mapping[Axis, Sequence[int]]) -> dict[Axis, int]:
     """The column of hemispheres of each axis that has one.
 
-    Letters under some other title could be the direction of a slope. They count only if both angles have them,
-    and on the same side.
+    Compass letters under an unrelated title could be the direction of a slope. Such a column counts only if both
+    angles have one next to them, on the same side.
     """
     names = table.titled(NAME_KEYS + ID_KEYS)
     others = [column for column in range(len(table.titles)) if column not in names]
@@ -68,12 +68,12 @@ def _is_headed_so(table: Table, column: int, axis: Axis, lettered: Sequence[int]
         return is_about_axis or title.is_blank or title.part is Part.HEMISPHERE
     if title.axis != axis or title.part is not Part.HEMISPHERE:
         return False
-    # A column so headed that has other things too is taken, so that they are refused row by row.
+    # Take a column that is headed as hemispheres even if it has other values too, so that each bad row is refused.
     return any(respelled(cell) == axis.negative for cell in table.filled(column))
 
 
 def _check_change_nothing(table: Table, axis: Axis, suspects: Sequence[int], degrees: int) -> None:
-    """Refuse columns that are not read, if they would turn an angle south or west."""
+    """Refuse an unread column whose letters would turn an angle south or west."""
     for column in suspects:
         for row in table.rows:
             letters = respelled(row.cell(column))
@@ -86,7 +86,7 @@ def _check_change_nothing(table: Table, axis: Axis, suspects: Sequence[int], deg
 
 
 def _check_none_is_missing(table: Table, axis: Axis, column: int, degrees: int) -> None:
-    """An empty cell means north or east only in a column that marks nothing but the other hemisphere."""
+    """Refuse a missing hemisphere. An empty cell means north or east only if the column marks only south or west."""
     if all(respelled(cell) != axis.positive for cell in table.filled(column)):
         return
     for row in table.rows:

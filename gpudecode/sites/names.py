@@ -8,7 +8,7 @@ from gpudecode.sites.site import Site
 
 
 class Entry(NamedTuple):
-    """A site as a file lists it, under a name that another may have too."""
+    """A site as a file lists it, under a name that another site may have too."""
 
     site: Site
     where: str  # for messages, such as "line 3"
@@ -21,7 +21,7 @@ def place_suffix(number: int) -> str:
 
 
 def named_sites(entries: Sequence[Entry], source: str) -> tuple[Site, ...]:
-    """The sites, in their order. One that is listed twice counts once, and names that clash become `name (id)`."""
+    """The sites, in their order. A site listed twice counts once, and names that clash become `name (id)`."""
     clashing = _clashing_names(entries)
     kind = _settling_kind([entry for entry in entries if entry.site.name in clashing])
     sites: dict[str, Site] = {}
@@ -50,7 +50,7 @@ def _clashing_names(entries: Sequence[Entry]) -> set[str]:
 
 
 def _settling_kind(entries: Sequence[Entry]) -> int | None:
-    """The first kind of id that tells these entries apart. Failing that the first, for the error to show."""
+    """The first kind of id that tells these entries apart. If none does, kind 0, which the error then shows."""
     if not entries or not entries[0].ids:
         return None
     for kind in range(len(entries[0].ids)):

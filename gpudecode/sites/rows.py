@@ -8,7 +8,7 @@ from gpudecode.errors import UsageError
 
 DELIMITERS = ",\t;|"
 
-_MAX_COMMENT_CELLS = 2  # a fuller row that begins with # is a site
+_MAX_COMMENT_CELLS = 2  # a row that begins with # but has more filled cells is a site
 
 
 class Row(NamedTuple):

@@ -32,7 +32,7 @@ AXES = (LATITUDE, LONGITUDE)
 
 
 def check_on_earth(latitude: float, longitude: float, place: str, order_advice: str) -> None:
-    """Refuse coordinates that are out of range. `order_advice` is for those that seem to be swapped."""
+    """Refuse coordinates that are out of range. `order_advice` is shown if they seem to be swapped."""
     if not abs(latitude) <= MAX_LATITUDE:
         raise UsageError(f"{place}: latitude {latitude:g} is beyond {MAX_LATITUDE}; {order_advice}")
     if not MIN_LONGITUDE <= longitude <= MAX_LONGITUDE:

@@ -1,4 +1,4 @@
-"""Finds the header among rows, and gives each column its title. A header has one row, or a second with units."""
+"""Finds the header among rows, and gives each column its title. A header may have a second row, of units."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Table:
     titles: list[Title]  # one for each column that any row has
     width: int  # up to the last title that is not empty
     rows: list[Row]
-    later_headers: list[Row]  # as joined files have
+    later_headers: list[Row]  # repeated headers, as in concatenated files
 
     def filled(self, column: int) -> Iterator[str]:
         """The cells of a column that are not empty."""
@@ -105,13 +105,13 @@ def _with_unit(upper: Title, lower: str) -> Title:
 
 
 def _with_name_from(above: str, title: Title) -> Title:
-    """The title of names or ids that is merged over two rows, and so stands above an empty cell of the header."""
+    """Fill an empty header cell from the cell above, if that is a title of names or ids merged over both rows."""
     upper = read_title(above)
     return upper if not title.text and upper.key in NAME_KEYS + ID_KEYS else title
 
 
 def _in_context(title: Title, titles: Sequence[Title]) -> Title:
-    """Take `Latitude (S)` and `Latitude (N/S)` for the angle itself where no other column has it."""
+    """Take `Latitude (S)` and `Latitude (N/S)` for the angle itself if no other column has that angle."""
     if not title.is_plain_axis or any(other.is_angle and other.axis == title.axis for other in titles):
         return title
     means_south = title.axis == LATITUDE and title.part is Part.SECONDS and "s" in title.words

@@ -17,7 +17,7 @@ from gpudecode.sites.titles import ID_KEYS, NAME_KEYS, Part, read_title
 
 
 class _Columns(NamedTuple):
-    """Where each row has what."""
+    """Which columns have the coordinates, the hemispheres, the name and the ids."""
 
     parts: PartColumns
     hemispheres: dict[Axis, int]
@@ -27,7 +27,7 @@ class _Columns(NamedTuple):
 
 
 def table_entries(table: Table, delimiter: str = "") -> list[Entry]:
-    """The sites of a table, in its order. `delimiter` is that of the text, if the table was text."""
+    """The sites of a table, in its order. `delimiter` is given only if the table came from delimited text."""
     if not table.rows:
         raise UsageError(f"{table.source}: there is no site below the header")
     columns = _find_columns(table, delimiter)
@@ -64,7 +64,7 @@ def _without_empty_end(table: Table, parts: Sequence[int]) -> list[int]:
 
 
 def _name_column(table: Table, taken: Sequence[int]) -> int | None:
-    """Without a title for the names, the only other column in use has them."""
+    """The column of site names: the first with a title for names, or else the only other column in use."""
     titled = table.titled(NAME_KEYS)
     if titled:
         return titled[0]
@@ -86,7 +86,7 @@ def _check_width(table: Table, width: int, delimiter: str) -> None:
 
 
 def _check_later_headers(table: Table, parts: PartColumns) -> None:
-    """Refuse joined files whose coordinates are not in the same columns."""
+    """Refuse concatenated files whose coordinates are not in the same columns."""
     for row in table.later_headers:
         titles = [read_title(cell) for cell in row.cells]
         has_same_degrees = all(read_title(row.cell(parts[axis][0])).axis == axis for axis in AXES)

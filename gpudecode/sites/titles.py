@@ -1,4 +1,4 @@
-"""Reads what the title of a column says that it holds."""
+"""Works out from a column's title what the column contains."""
 
 import re
 import unicodedata
@@ -20,7 +20,7 @@ class Part(Enum):
     HEMISPHERE = "hemisphere"
 
 
-# Earlier ones win where a file has both, such as a name and an id.
+# Earlier titles win where a file has several, such as a name and an id.
 _NAMES = (
     "site",
     "sitename",
@@ -35,7 +35,7 @@ _NAMES = (
     "location",
 )
 _IDS = ("id", "siteid", "stationid", "地点番号", "観測所番号")
-# These come last, since outputs exist whose sites are named by an id beside one of them.
+# These titles rank below the ids, since existing outputs named their sites by the id in files that have both.
 _FURTHER_NAMES = ("発電所名", "施設名", "拠点名", "地点名称", "サイト名", "案件名")
 NAME_KEYS = _NAMES + _IDS + _FURTHER_NAMES
 ID_KEYS = (
@@ -74,7 +74,7 @@ _BESIDE_AXIS_HEMISPHERE = "direction|dir|ref|h"  # alone, these could be the win
 _DECORATION = re.compile(r"\(.*\)|\[.*\]|[\W_]|(?<=[\W_])(deg(rees)?|dd)$")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^][]*\]")
 _PUNCTUATION = re.compile(r"""[^\w°'"]|_""")
-# What pandas and Excel put for an empty title, and for one that is repeated.
+# What pandas and Excel put for an empty title, and for a repeated title.
 _PLACEHOLDER = re.compile(r"unnamed: \d+|(column|列) ?\d+|(lat|latitude|lon|longitude|緯度|経度)\.\d")
 _MAX_CHARACTERS = 200  # a longer cell is a note
 
@@ -83,10 +83,10 @@ class Title(NamedTuple):
     """What a title says. `lat_min` has an axis and a part, `min` only a part, and `elevation` neither."""
 
     text: str
-    key: str  # in small letters and without decoration; empty for a column that has no title
+    key: str  # in lower case and without decoration; empty for a column that has no title
     axis: Axis | None = None
     part: Part | None = None
-    is_negative: bool = False  # whether it says that the degrees are south or west
+    is_negative: bool = False  # whether the title says that the degrees are south or west
 
     @property
     def is_blank(self) -> bool:
@@ -94,12 +94,12 @@ class Title(NamedTuple):
 
     @property
     def is_plain_axis(self) -> bool:
-        """Whether it is the axis alone, but for decoration. Such a title wins over `lat_d` or `lat_dms`."""
+        """Whether the title is only the axis name, apart from decoration. It wins over `lat_d` or `lat_dms`."""
         return self.axis is not None and self.key in _AXIS_KEYS[self.axis]
 
     @property
     def is_angle(self) -> bool:
-        """Whether the column has the degrees of an axis, with or without the rest."""
+        """Whether the column has the degrees of an axis, with or without minutes and seconds."""
         return self.axis is not None and self.part in (Part.DEGREES, Part.SEXAGESIMAL)
 
     @property
@@ -108,7 +108,7 @@ class Title(NamedTuple):
 
     @property
     def mentions_axis(self) -> bool:
-        """Whether it is about an axis, as `lat2` and `lat_fraction` are, and `long_term_mean` is not."""
+        """Whether the title is about an axis, as `lat2` and `lat_fraction` are, and `long_term_mean` is not."""
         words = self.words
         if len(words) > 2:
             words.discard("long")
@@ -146,7 +146,7 @@ def is_unit(cell: str) -> bool:
 
 
 def _unit_or_nothing(brackets: re.Match[str]) -> str:
-    """Keep brackets that hold a unit. Of any others, keep only a mention of degrees and minutes together."""
+    """Keep brackets that hold a unit. Of other brackets, keep only a mention of degrees and minutes together."""
     if is_unit(brackets[0]):
         return brackets[0]
     says_sexagesimal = re.search(r"度\W?分|\bdms\b|dd\W?mm", brackets[0])
@@ -154,7 +154,7 @@ def _unit_or_nothing(brackets: re.Match[str]) -> str:
 
 
 def _unit_beside(axis: Axis, squashed: str) -> str | None:
-    """What a title has after the axis, or as a word before it. None if it is no title of this axis."""
+    """The text after the axis name in a title, or the unit before the name. None if the title lacks this axis."""
     words = _AXIS_WORDS[axis]
     before = re.fullmatch(f"(?P<unit>{_DEGREES}|{_MINUTES}|{_SECONDS}|{_DECIMAL})(?:of)?(?:{words})", squashed)
     match = before or re.fullmatch(f"(?:{words})(?:in|の)?(?P<unit>.*)", squashed)
@@ -162,7 +162,7 @@ def _unit_beside(axis: Axis, squashed: str) -> str | None:
 
 
 def _part_of(axis: Axis, unit: str) -> Part | None:
-    """The part of an angle that is meant by what stands beside its axis."""
+    """The part of an angle that `unit`, the text beside the axis name, stands for."""
     if re.fullmatch(f"{_HEMISPHERE_WORDS[axis]}|{_BESIDE_AXIS_HEMISPHERE}", unit):
         return Part.HEMISPHERE
     direction = "|".join([_POSITIVE_WORDS[axis], _NEGATIVE_WORDS[axis], _HEMISPHERE_WORDS[axis]])
@@ -174,7 +174,7 @@ def _part_of(axis: Axis, unit: str) -> Part | None:
 
 def _says_negative(axis: Axis, unit: str, cell: str) -> bool:
     """Whether the unit is degrees south or west."""
-    if "-" in plain_marks(cell):  # it explains the signs, as in `lon (-W)`
+    if "-" in plain_marks(cell):  # the title only explains the signs, as in `lon (-W)`
         return False
     negative = _NEGATIVE_WORDS[axis]
     is_own_word = any(re.fullmatch(f"度?(?:{negative})", word) for word in _words_of(cell))  # unlike the s of degrees
@@ -182,7 +182,7 @@ def _says_negative(axis: Axis, unit: str, cell: str) -> bool:
 
 
 def _words_of(cell: str) -> set[str]:
-    """The runs of letters, in small ones. A capital begins a new one, as in `LatMin`."""
+    """The words of a cell, in lower case. A capital begins a new word, as in `LatMin`."""
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", plain_marks(cell))
     return set(re.findall(r"[a-z]+|[^\W\d_a-z]+", spaced.casefold()))
 

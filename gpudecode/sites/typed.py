@@ -12,7 +12,7 @@ _ANGLE_CHARACTERS = re.compile(r"""[\d\s.:+°'"()NSEW-]*""")
 
 
 def looks_like_places(text: str) -> bool:
-    """Whether text is meant as places rather than as a path, be they well formed or not."""
+    """Whether text is meant as places rather than as a path, even if the places are malformed."""
     first_place = _BETWEEN_PLACES.split(text)[0]
     angles = [respelled(angle) for angle in _BETWEEN_COORDINATES.split(first_place)]
     has_digit = any(character.isdigit() for character in first_place)

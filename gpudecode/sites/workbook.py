@@ -16,11 +16,11 @@ WORKBOOK_MEMBER = "xl/workbook.xml"
 
 _ZERO_PADDED = re.compile(r"(?P<zeros>0+)(_.)?(;.*)?")  # a number format, such as 000
 _RECALCULATE_ON_OPENING = re.compile(rb'fullCalcOnLoad="(1|true)"')
-_LAST_ROW = 1 << 20  # that a sheet can have
+_LAST_ROW = 1 << 20  # the most rows that a sheet can have
 
 
 class Sheet(NamedTuple):
-    """A sheet's rows that are not empty. Of merged cells the first has the text, as in a CSV file."""
+    """A sheet's rows that are not empty. In a merged range only the first cell has the text, as in a CSV file."""
 
     name: str
     is_visible: bool
@@ -36,7 +36,7 @@ def read_sheets(data: bytes, source: str) -> list[Sheet]:
         )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of features that would be lost if the workbook were saved again
+            warnings.simplefilter("ignore")  # openpyxl warns of features that saving the workbook would lose
             return _sheets(data)
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise UsageError(f"{source}: the workbook is damaged ({error}); save it again, or as CSV") from None
@@ -98,7 +98,7 @@ def _text(cell: Any) -> str:
 
 
 def _with_colons(duration: timedelta, number_format: str) -> str:
-    """What was typed, where a spreadsheet took an angle such as 35:41:30 or 35:41.5 for a duration."""
+    """Recover the typed text where a spreadsheet took an angle such as 35:41:30 or 35:41.5 for a duration."""
     sign = "-" if duration < timedelta(0) else ""
     minutes, rest = divmod(abs(duration), timedelta(minutes=1))
     seconds = f"{rest.total_seconds():09.6f}".rstrip("0").removesuffix(".")
