@@ -8,8 +8,18 @@ from typing import Any
 import xarray as xr
 from xarray.backends import BackendEntrypoint
 
-from gpudecode.errors import UsageError, warn_of
+from gpudecode.errors import UsageError
 from gpudecode.version import FORMAT_VERSION
+
+_DECODING = (
+    "drop_variables",
+    "decode_times",
+    "decode_timedelta",
+    "decode_coords",
+    "mask_and_scale",
+    "use_cftime",
+    "concat_characters",
+)
 
 
 class GribBackend(BackendEntrypoint):
@@ -17,6 +27,7 @@ class GribBackend(BackendEntrypoint):
 
     description = "Open GRIB2 files lazily, with the layout of gpudecode's Zarr stores"
     supports_groups = True
+    open_dataset_parameters = ("filename_or_obj", *_DECODING)
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         is_path = isinstance(filename_or_obj, str | os.PathLike)
@@ -27,56 +38,36 @@ class GribBackend(BackendEntrypoint):
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
-        decode_times: Any = True,
-        decode_timedelta: Any = None,
-        decode_coords: Any = True,
-        mask_and_scale: Any = True,
-        use_cftime: bool | None = None,
-        concat_characters: bool = True,
         group: str | None = None,
         backend: str = "auto",
         storage_options: Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> xr.Dataset:
-        groups = self.open_groups_as_dict(
-            filename_or_obj,
-            drop_variables=drop_variables,
-            decode_times=decode_times,
-            decode_timedelta=decode_timedelta,
-            decode_coords=decode_coords,
-            mask_and_scale=mask_and_scale,
-            use_cftime=use_cftime,
-            concat_characters=concat_characters,
-            group=group,
-            backend=backend,
-            storage_options=storage_options,
-        )
+        """One group. `options` are xarray's for decoding, and those of `gpudecode.run` that choose or compute."""
+        options |= {"drop_variables": drop_variables, "backend": backend, "storage_options": storage_options}
+        groups = self.open_groups_as_dict(filename_or_obj, group=group, **options)
         if len(groups) > 2:
             names = ", ".join(name[1:] for name in groups if name != "/")
             raise UsageError(f"there are several groups; pass one of {names} as group=, or use xarray.open_datatree")
         return list(groups.values())[-1]
 
-    def open_groups_as_dict(
-        self,
-        filename_or_obj: Any,
-        *,
-        group: str | None = None,
-        backend: str = "auto",
-        storage_options: Mapping[str, Any] | None = None,
-        **decoding: Any,
-    ) -> dict[str, xr.Dataset]:
+    def open_groups_as_dict(self, filename_or_obj: Any, **options: Any) -> dict[str, xr.Dataset]:
+        from gpudecode.request.request import StreamOptions, check_names
         from gpudecode.sinks.cf import root_attributes
         from gpudecode.view.lazy import open_groups
 
         if hasattr(filename_or_obj, "read") or isinstance(filename_or_obj, bytes | memoryview):
             raise UsageError("the gpudecode engine takes a path, URL or glob, not an open file; pass storage_options")
-        groups, failures = open_groups(filename_or_obj, backend, storage_options or {})
-        warn_of(failures)
-        if name := (group or "").strip("/"):
-            if name not in groups:
-                raise UsageError(f"there is no group {group!r}, only {', '.join(groups)}")
-            return {"/": _decoded(groups[name], decoding)}
-        decoded = {f"/{name}": _decoded(dataset, decoding) for name, dataset in groups.items()}
-        return {"/": xr.Dataset(attrs=root_attributes(groups, FORMAT_VERSION)), **decoded}
+        decoding = {name: options.pop(name) for name in _DECODING if name in options}
+        check_names(options, StreamOptions.__annotations__, "open_dataset")
+        opened = open_groups(filename_or_obj, options)
+        opened.tell()
+
+        decoded = {f"/{name}": _decoded(dataset, decoding) for name, dataset in opened.datasets.items()}
+        if (options.get("group") or "").strip("/"):
+            (dataset,) = decoded.values()
+            return {"/": dataset}
+        return {"/": xr.Dataset(attrs=root_attributes(opened.datasets, FORMAT_VERSION)), **decoded}
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:
         return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))

@@ -16,7 +16,7 @@ SIGNATURES = {
     "scan": "sources, *, storage_options=None",
     "decode": "fields, backend='auto', threads=None, dtype='float32', out=None, *, device=False",
     "run": "sources, output, **options",
-    "open": "output, *, allow=None, storage_options=None",
+    "open": "source=None, *, chunks=None, allow=None, output=None, **options",
     "to_arrow": "sources, **options",
     "model_level_heights": "terrain_height, levels=None",
     "earth_relative_winds": "dataset",
@@ -31,22 +31,23 @@ ERRORS = {
     "OutputError": gpudecode.GpudecodeError,
 }
 SELECTION = "variable level member lead_time init_time model"
+GROUPS = f"{SELECTION} group"
 LABELS = "plain_as_control join_models join_codes"
 PRODUCTS = f"bbox points interpolate accumulate ensemble probability keep_members earth_winds {LABELS}"
 PRODUCTS += " derive units regrid timezone"
 OUTPUT = "format chunks compression reserve expect keep overwrite"
 BACKEND = "backend device threads max_memory"
-JOB = f"sources o output {SELECTION} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
+JOB = f"sources o output {GROUPS} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
 COMMANDS = {
     "run": f"{JOB} scheduler watch latest",
     "plan": JOB,
-    "index": f"sources o output {SELECTION} {LABELS} reserve expect overwrite storage_option report",
+    "index": f"sources o output {GROUPS} {LABELS} reserve expect overwrite storage_option report",
     "worker": f"output part parts {BACKEND} storage_option report",
     "status": "output json verify max_age storage_option",
     "drop": "output init_time storage_option",
     "sort": "output storage_option",
-    "inspect": f"sources fields json {SELECTION} storage_option",
-    "plot": f"sources o output group all_members caption bbox points site units timezone {SELECTION} storage_option",
+    "inspect": f"sources fields json {GROUPS} storage_option",
+    "plot": f"sources o output all_members caption site latest {GROUPS} {PRODUCTS} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
     "doctor": "benchmark device",
 }
@@ -77,7 +78,7 @@ def test_functions(name):
 
 
 def test_keyword_options():
-    stream = f"{SELECTION} {PRODUCTS} {BACKEND} latest storage_options"
+    stream = f"{GROUPS} {PRODUCTS} {BACKEND} latest storage_options"
     assert set(StreamOptions.__annotations__) == set(stream.split())
     assert set(RunOptions.__annotations__) == set(f"{stream} {OUTPUT} scheduler report".split())
     assert list(inspect.signature(gpudecode.Catalog.select).parameters) == ["self", *SELECTION.split()]
@@ -90,7 +91,9 @@ def test_the_loader(sample):
         "dtype='float32', device=False, cache='4GiB', rank=0, world_size=1, interval=None, crops=None, "
         "avoid_nan=False, threads=None, backend='auto', **options"
     )
-    assert set(SourceOptions.__annotations__) == set(f"{SELECTION} {LABELS} bbox storage_options".split())
+    assert set(SourceOptions.__annotations__) == set(
+        f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units storage_options".split()
+    )
     loader = gpudecode.Loader(sample("gsm"), "pressure_msl")
     assert " ".join(name for name in dir(loader) if name[0] != "_") == (
         "channels crops failures interval left_out load_state_dict samples set_epoch state_dict statistics"

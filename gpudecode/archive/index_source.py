@@ -16,6 +16,7 @@ from gpudecode.model.layout import BlockKey
 from gpudecode.phrases import brief_list
 from gpudecode.sources.listing import local_version
 from gpudecode.sources.scan import ScannedFile
+from gpudecode.storage.icechunk.repository import Repository
 from gpudecode.storage.options import Options
 from gpudecode.storage.store import Store
 from gpudecode.storage.urls import local_path
@@ -35,6 +36,8 @@ class IndexSource:
         }
         self._fields_in = lru_cache(maxsize=2 * len(manifest.groups))(self._read_fields)
 
+        self.groups = manifest.groups
+        self.repository: Repository | None = self._ledger.repository
         self.files: list[Source] = []
         self.failures = list(manifest.unlisted)
         self.notices = notices_of_labels(self._ledger)

@@ -1,19 +1,19 @@
-"""Has an output hold the packed inputs of its computed cells, so that their files may be deleted.
+"""Copies the packed inputs of computed cells into the output, so that their files may be deleted.
 
 | A field                                                   | Is held |
 |-----------------------------------------------------------|---------|
 | is stored as a cell of its own, in its own units          | no      |
 | is a term of the windows of --accumulate                  | yes     |
-| is turned or derived from, and its partner is elsewhere   | yes     |
+| is turned or derived from, with an input of another file  | yes     |
 | is a member of an ensemble that came whole, in one file   | no      |
 | is a member of any other ensemble that has statistics     | yes     |
 
-That is done for the runs of each group that were last delivered to: always ALWAYS_HELD_RUNS of them, and up to
-MOST_HELD_RUNS while all of them together have at most MOST_HELD_BYTES.
+In each group, copies are held for the last ALWAYS_HELD_RUNS runs that got a file, and for up to MOST_HELD_RUNS runs
+while they total at most MOST_HELD_BYTES.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 
 from gpudecode.archive.inputs import Address, address_of
 from gpudecode.archive.pending import PendingTasks
@@ -21,7 +21,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import can_be_turned, partner_of
 from gpudecode.layout.advice.gaps import stated_members
-from gpudecode.layout.cells import cells_of, label_of
+from gpudecode.layout.cells import came_in_one_file, cells_of, label_of
 from gpudecode.ledger.block import Block, Delivery
 from gpudecode.ledger.format_v3 import held_key
 from gpudecode.ledger.held import locate, write_copy
@@ -42,16 +42,18 @@ def inputs_to_copy(block: Block, cells: list[Cell], conversion: Conversion) -> s
     """The fields of a block that a later delivery may need, and that are stored nowhere else."""
     derivation = conversion.derivation
     turns = conversion.turns(block.group.parsed_grid)
-    takes_partners = turns or bool(derivation.derive)
-    if not (derivation.accumulate or derivation.reduces or takes_partners):
+    has_several_inputs = bool(derivation.accumulate or turns or derivation.derive)
+    if not (has_several_inputs or derivation.reduces):
         return set()
-    first_copies = _first_copies(block) if derivation.accumulate or takes_partners else {}
+    first_copies = _first_copies(block) if has_several_inputs else {}
     needed: set[Address] = set()
     if derivation.accumulate:
         terms = (field for field in first_copies.values() if derivation.windows_of(field.product.variable))
         needed.update(map(address_of, terms))
-    if takes_partners:
+    if turns:
         needed.update(map(address_of, _components_apart(first_copies)))
+    if derivation.derive:
+        needed.update(map(address_of, _inputs_apart(first_copies.values(), block.group, cells, conversion)))
 
     stored = set()
     for cell in cells:
@@ -147,6 +149,18 @@ def _components_apart(first_copies: Mapping[Hashable, Field]) -> Iterator[Field]
             other = first_copies.get(label_of(field, partner.key))
             if other is None or other.file.url != field.file.url:
                 yield field
+
+
+def _inputs_apart(fields: Iterable[Field], group: Group, cells: list[Cell], conversion: Conversion) -> Iterator[Field]:
+    """The inputs of formulas whose other inputs have come in another file, or not yet."""
+    settled: set[tuple[Address, str]] = set()
+    for cell in cells:
+        formula = group.series[cell.key.series].derived
+        for recipe in filter(came_in_one_file, cell.members if formula else ()):
+            settled.update((address_of(first), formula) for first, *_ in recipe.terms)
+    for field in fields:
+        if any((address_of(field), derived.formula) not in settled for derived in conversion.formulas_fed_by(field)):
+            yield field
 
 
 def _came_whole(cell: Cell, group: Group) -> bool:

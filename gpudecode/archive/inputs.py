@@ -58,11 +58,14 @@ class Inputs:
         def readable_terms(terms: tuple[Copies, ...]) -> tuple[Copies, ...]:
             return tuple(self._readable_copies(copies, cell) for copies in terms)
 
-        def readable_amount(amount: Recipe) -> Recipe:
-            partner = readable_amount(amount.partner) if amount.partner else None
-            return Recipe(readable_terms(amount.added), readable_terms(amount.subtracted), partner, amount.weights)
+        def readable_recipe(recipe: Recipe) -> Recipe:
+            return recipe._replace(
+                added=readable_terms(recipe.added),
+                subtracted=readable_terms(recipe.subtracted),
+                others=tuple(map(readable_recipe, recipe.others)),
+            )
 
-        return Cell(cell.key, tuple(map(readable_amount, cell.members)))
+        return Cell(cell.key, tuple(map(readable_recipe, cell.members)))
 
     def stand_ins(self, cells: Iterable[Cell], changing: Collection[ShardKey]) -> StandIns:
         """Where a task finds those fields of its readable cells whose files are gone.

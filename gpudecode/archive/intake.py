@@ -10,17 +10,21 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gpudecode.errors import Failure, OutputError
 from gpudecode.grib.field import Source
 from gpudecode.ledger.ledger import Ledger
+from gpudecode.model.layout import Group
 from gpudecode.sources.listing import Listing, Sources, as_patterns, list_sources
 from gpudecode.sources.scan import ScannedFile, scan_files
 from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options
 from gpudecode.storage.store import LEDGER, Store
 from gpudecode.storage.urls import display_name, is_http, local_path, redact
+
+if TYPE_CHECKING:
+    from gpudecode.storage.icechunk.repository import Repository
 
 _ARCHIVE_ENDINGS = (".zarr", ".icechunk")
 
@@ -33,6 +37,8 @@ class Intake(NamedTuple):
     listing: Listing
     scan: Scan
     notices: Sequence[str] = ()
+    groups: Sequence[Group] = ()  # of the archives among the sources
+    indexes: Sequence["Repository"] = ()  # among the sources
 
 
 class Archive(Protocol):
@@ -41,6 +47,8 @@ class Archive(Protocol):
     files: list[Source]  # those that its fields are read from
     failures: list[Failure]  # of what it should have, and lacks
     notices: list[str]
+    groups: list[Group]
+    repository: "Repository | None"  # of an index
 
     def scan(self, files: Sequence[Source]) -> Iterator[ScannedFile]:
         """The fields of some of its files, in their order."""
@@ -66,7 +74,10 @@ def take_in(sources: Sources, options: Options, exclude: str | None = None, *, a
     offers = _Offers(listing, partial(scan_files, all_wanted=all_wanted))
     for archive in archives.values():
         offers.add(archive)
-    return Intake(offers.listing(), offers.scan, offers.notices)
+    opened = [archive for archive in archives.values() if not isinstance(archive, Failure)]
+    groups = [group for archive in opened for group in archive.groups]
+    indexes = [archive.repository for archive in opened if archive.repository]
+    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes)
 
 
 class _Offers:

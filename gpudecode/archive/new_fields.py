@@ -4,6 +4,7 @@ import json
 import tempfile
 import threading
 from collections import defaultdict
+from collections.abc import Collection
 from typing import IO, NamedTuple
 
 from gpudecode.archive.corrections import NewVersion
@@ -58,6 +59,9 @@ class NewFields:
         for origin, run in self.runs:
             if run in runs:
                 del self._waiting[origin, run]
+
+    def keep_only(self, origins: Collection[Origin]) -> None:
+        self._waiting = defaultdict(list, {key: found for key, found in self._waiting.items() if key[0] in origins})
 
     def blocks(self, manifest: Manifest) -> set[BlockKey]:
         """The blocks that get new fields."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
+from typing import TYPE_CHECKING
 
 from gpudecode.archive.packed_object import PackedObject
 from gpudecode.archive.pending import PendingTasks
@@ -30,6 +31,9 @@ from gpudecode.sources.listing import list_sources
 from gpudecode.sources.scan import ScannedFile
 from gpudecode.storage.options import Options
 
+if TYPE_CHECKING:
+    from gpudecode.storage.icechunk.repository import Repository
+
 _KEY = re.compile(r"(?<=/)(?P<group>[^/]+)/[^/]+/c/(?P<block>\d+)(/\d+)+$")
 _DAMAGED = "the object is not as the ledger of its store records it; gpudecode status says more"
 
@@ -43,6 +47,8 @@ class PackedSource:
 
     def __init__(self, url: str, ledger: Ledger, options: Options) -> None:
         self._ledger = ledger
+        self.groups = ledger.manifest.groups
+        self.repository: Repository | None = None
         if ledger.manifest.sorting:
             raise OutputError("it is being sorted; let gpudecode sort finish, or run it")
         check_seal(ledger)

@@ -74,14 +74,16 @@ def scan_new_files(
     observer: Observer,
     retention: Retention | None = None,
     read_block: ReadBlock | None = None,
+    *,
+    names_as_inspect: bool = False,
 ) -> set[int]:
-    """Scan the listed files that `index` does not know, and enter them there. Their fields go to `new_fields`.
+    """Scan the listed files that the manifest does not know, and enter them there. Their fields go to `new_fields`.
 
     Returns the runs that are too old to keep. New fields of those are left out.
     """
     listing = intake.listing
     had_groups = bool(manifest.groups)
-    survey = Survey(conversion, manifest.groups)
+    survey = Survey(conversion, manifest.groups, intake.groups, names_as_inspect=names_as_inspect)
 
     for scanned in _scan(intake, _changed_files(listing, files, manifest, observer), observer):
         source = scanned.source
@@ -95,6 +97,9 @@ def scan_new_files(
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
 
+    for notice in survey.choose_group(manifest.groups):
+        observer.notice(notice)
+    new_fields.keep_only(survey.facts)
     expired = retention.expired_runs(new_fields.runs) if retention else set()
     for notice in intake.notices:  # before the check below, whose error they may explain
         observer.notice(notice)

@@ -297,18 +297,19 @@ def inspect(
     """
     from gpudecode.cli.listings import inspection, inspection_json
     from gpudecode.grib.doubts import Doubts
-    from gpudecode.jobs.scan import read_catalog
+    from gpudecode.jobs.scan import read_catalog, select_in_groups
     from gpudecode.phrases import counted
 
-    catalog, side_files, notices = read_catalog(sources, options.pop("storage_options"))
-    catalog = catalog.select(**options) if catalog else catalog
+    scanned = read_catalog(sources, options.pop("storage_options"))
+    catalog, group_of = select_in_groups(scanned, options)
+    side_files = scanned.side_files
     if as_json:
-        print(inspection_json(catalog, catalog.failures, side_files, each_field=fields))
+        print(inspection_json(catalog, group_of, catalog.failures, side_files, each_field=fields))
     elif catalog:
-        print(printable_lines(inspection(catalog, each_field=fields)))
+        print(printable_lines(inspection(catalog, group_of, each_field=fields)))
     if side_files:
         print(f"{counted(side_files, 'side file')} passed over", file=sys.stderr)
-    for notice in [*notices, *Doubts().add(catalog).notices()]:
+    for notice in [*scanned.notices, *Doubts().add(catalog).notices()]:
         print(printable(f"notice: {notice}"), file=sys.stderr)
     for failure in catalog.failures:
         print(printable(f"failed: {failure}"), file=sys.stderr)
@@ -317,7 +318,7 @@ def inspect(
 
 
 @app.command(cls=Command)
-@with_flags(flags.SELECTION, flags.PICTURE, flags.STORAGE)
+@with_flags(flags.SELECTION, flags.PRODUCTS, flags.LABELS, flags.PICTURE, flags.STORAGE)
 def plot(
     sources: Annotated[
         list[str],
@@ -326,7 +327,6 @@ def plot(
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PNG", help="The picture.", show_default=False)],
-    group: Annotated[str | None, typer.Option(metavar="NAME", help="Look only in this group.")] = None,
     all_members: Annotated[bool, typer.Option("--all-members", help="Show the members side by side.")] = False,
     caption: Annotated[str | None, typer.Option(metavar="TEXT", help="By default, the name of the source.")] = None,
     **options: Any,
@@ -337,6 +337,7 @@ def plot(
 
     ```
     gpudecode plot leps -o rain.png --variable precipitation_accum --bbox 128,30,143,42
+    gpudecode plot leps -o wind.png --derive wind_speed --ensemble max
     gpudecode plot leps -o tokyo.png --variable TMP --points 35.69,139.75 --units degC
     ```
     """
@@ -344,7 +345,7 @@ def plot(
     from gpudecode.jobs.plot import plot
     from gpudecode.request.picture import PictureRequest
 
-    options |= {"group": group, "all_members": all_members, "caption": caption}
+    options |= {"all_members": all_members, "caption": caption}
     with closing(Display()) as display:
         drawn = plot(PictureRequest.parse(sources, output, options), display)
     print(printable(f"{output}: {drawn}"))

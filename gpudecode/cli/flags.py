@@ -63,6 +63,7 @@ SELECTION = _panel(
     _Flag("lead-time", Texts, "TIME", "3h, 30min, 0h..6h, or whole hours only: 0h..6h/1h."),
     _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
     _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
+    _Flag("group", Text, "NAME", "Only this group, as inspect shows it: surface, isobaric_2."),
 )
 _TIMEZONE = _Flag(
     "timezone", Text, "ZONE", "For the times of tables and plots: Asia/Tokyo, or +09:00. By default, UTC."
@@ -74,7 +75,7 @@ PRODUCTS = _panel(
     _Flag("regrid", Text, "STEP", "Onto latitudes and longitudes, so many degrees apart: 0.02, or 0.02,0.025."),
     _Flag("interpolate", Text, "METHOD", "To the sites or the new grid: nearest (default) or bilinear."),
     _Flag("accumulate", Texts, "WINDOW", "Add rain and mean radiation over this window: 3h gives precipitation_3h."),
-    _Flag("derive", Texts, "NAME", "Add wind_speed or wind_direction, computed for each member."),
+    _Flag("derive", Texts, "NAME", "Add a variable for each member: wind_speed, dewpoint and others."),
     _Flag("units", Texts, "UNIT", "degC or degF, hPa, knots or km/h, mm. Thresholds are read in them too."),
     _Flag("ensemble", Texts, "STATISTIC", "mean, spread, min, max, median or a percentile such as p90."),
     _Flag("probability", Texts, "EVENT", "The share of members with, say, 'precipitation_3h>=50'."),
@@ -83,10 +84,8 @@ PRODUCTS = _panel(
 )
 PICTURE = _panel(
     "Picture",
-    _Flag("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
-    _Flag("points", Texts, "SITES", "A time series at these sites, in place of a map: a file, or 35.69,139.75."),
-    _Flag("site", Texts, "NAME", "Of an output that has sites, only this one. Repeat the flag for more."),
-    _Flag("units", Texts, "UNIT", "degC or degF, hPa, knots or km/h, mm."),
+    _Flag("site", Texts, "NAME", "Of the sites, only this one. Repeat the flag for more."),
+    _Flag("latest", bool, "", "Only the newest forecast for each valid time."),
     _TIMEZONE,
 )
 LABELS = _panel(

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -24,19 +24,21 @@ from gpudecode.version import JSON_VERSION
 if TYPE_CHECKING:
     from gpudecode.jobs.status import Status
 
+GroupOf = Callable[[Field], str]
+
 _MOST_GRIDS = 20
 _NEWEST_RUNS = 5  # of each group
 _COLUMNS = ("group", "variable", "level", "member", "init_time", "lead_time", "window", "packing", "offset", "source")
 
 
-def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
+def inspection(fields: Sequence[Field], group_of: GroupOf, *, each_field: bool) -> Iterator[str]:
     if each_field:
-        cells = ([_cell(record[key]) for key in _COLUMNS] for record in map(_field, fields))
+        cells = ([_cell(record[key]) for key in _COLUMNS] for record in _records(fields, group_of))
         yield from _table([_COLUMNS, *cells])
         return
-    groups = _groups(fields)
+    groups = _groups(fields, group_of)
     for found in groups[:_MOST_GRIDS]:
-        yield from _group_lines(found)
+        yield from _group_lines(group_of(found[0]), found)
         yield ""
     if len(groups) > _MOST_GRIDS:
         yield f"... and {len(groups) - _MOST_GRIDS:,} more grids; see --fields or --json"
@@ -44,11 +46,11 @@ def inspection(fields: Sequence[Field], *, each_field: bool) -> Iterator[str]:
     yield f"{counted(len(fields), 'field')} in {counted(len({field.file for field in fields}), 'file')}"
 
 
-def _group_lines(fields: list[Field]) -> Iterator[str]:
+def _group_lines(name: str, fields: list[Field]) -> Iterator[str]:
     first = fields[0]
     packings = ", ".join(sorted({f"5.{field.packing.template}" for field in fields}))
     origin = f"{first.grid}, centre {first.message.centre}, packing {packings}, model {first.model or 'unknown'}"
-    yield f"{first.group}: {counted(len(fields), 'field')}, {origin}"
+    yield f"{name}: {counted(len(fields), 'field')}, {origin}"
 
     inventory = Inventory().add(fields)
     axes = {f"{axis.replace('_', ' ')}s": inventory.listed(axis) for axis in AXES}
@@ -62,13 +64,15 @@ def _group_lines(fields: list[Field]) -> Iterator[str]:
         yield f"    {line}"
 
 
-def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_files: int, *, each_field: bool) -> str:
+def inspection_json(
+    fields: Sequence[Field], group_of: GroupOf, failures: Sequence[Failure], side_files: int, *, each_field: bool
+) -> str:
     groups = []
-    for found in _groups(fields):
+    for found in _groups(fields, group_of):
         inventory = Inventory().add(found)
         groups.append(
             {
-                "group": found[0].group,
+                "group": group_of(found[0]),
                 "grid": str(found[0].grid),
                 "shape": found[0].shape,
                 "centre": found[0].message.centre,
@@ -91,7 +95,7 @@ def inspection_json(fields: Sequence[Field], failures: Sequence[Failure], side_f
         "notices": list(Doubts().add(fields).notices()),
         "failures": list(map(asdict, failures)),
     }
-    return json.dumps(record | ({"fields": list(map(_field, fields))} if each_field else {}), indent=2)
+    return json.dumps(record | ({"fields": list(_records(fields, group_of))} if each_field else {}), indent=2)
 
 
 def status_lines(status: "Status") -> Iterator[str]:
@@ -153,8 +157,8 @@ def status_json(status: "Status") -> str:
     return json.dumps({"format_version": JSON_VERSION, "ok": status.ok, **asdict(status)}, indent=2)
 
 
-def _groups(fields: Iterable[Field]) -> list[list[Field]]:
-    """The fields by kind of level, model and grid. Two headers for the same points are one grid."""
+def _groups(fields: Iterable[Field], group_of: GroupOf) -> list[list[Field]]:
+    """The fields by group, model and grid. Two headers for the same points are one grid."""
     groups = defaultdict(list)
     first_spellings: dict[Grid, Grid] = {}
     for field in fields:
@@ -162,7 +166,7 @@ def _groups(fields: Iterable[Field]) -> list[list[Field]]:
             known = islice(first_spellings, _MOST_GRIDS)  # a tiled radar has too many to compare them all
             same = (grid for grid in known if reversed_axes(grid, field.grid) is not None)
             first_spellings[field.grid] = next(same, field.grid)
-        groups[field.group, field.product.model, first_spellings[field.grid]].append(field)
+        groups[group_of(field), field.product.model, first_spellings[field.grid]].append(field)
     return list(groups.values())
 
 
@@ -185,6 +189,10 @@ def _variable(variable: Variable, count: int) -> dict[str, Any]:
 def _description(variable: Variable) -> str:
     """What a parameter is, where its name is only its numbers."""
     return description_of(variable) if variable.name.startswith("param_") else ""
+
+
+def _records(fields: Iterable[Field], group_of: GroupOf) -> Iterator[dict[str, Any]]:
+    return (_field(field) | {"group": group_of(field)} for field in fields)
 
 
 def _field(field: Field) -> dict[str, Any]:

@@ -59,8 +59,7 @@ class CopyRun(TaskRun):
         for batch in batches:
             chunk = batch.chunk
             if batch.updates and not _is_one_new_field(batch):
-                cells = [update.cell for update in batch.updates]
-                chunk.add_results(batch, self._evaluator.evaluate(cells, packed, chunk.rows()))
+                chunk.add_results(batch, self._evaluate(batch, packed))
             chunk.finish_without_encoding(read_stored)
             chunk.release(reuse_buffer=True)
 

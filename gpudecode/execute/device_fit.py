@@ -20,9 +20,9 @@ def field_fits(field: Field, grid: Grid) -> bool:
 
 
 def cell_fits(cell: Cell, grid: Grid) -> bool:
-    """Whether the device can compute all of a cell. It compares no duplicates, pairs no winds, weights no means."""
+    """Whether the device can compute all of a cell. It compares no duplicates, has no formulas, weights no means."""
     inputs = cell.inputs
-    if len(inputs) > MAX_FIELDS or not all(amount.is_plain_sum for amount in cell.members):
+    if len(inputs) > MAX_FIELDS or not all(recipe.is_plain_sum for recipe in cell.members):
         return False
     return all(len(copies) == 1 and field_fits(copies[0], grid) for copies in inputs)
 

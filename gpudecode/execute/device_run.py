@@ -95,6 +95,8 @@ class DeviceRun(TaskRun):
         batches = [batch._replace(packed=packed) for batch in batches]
         self.meter.count(fields_decoded_on_host=sum(not takes(field.packing) for field in fields))
         gpus = self._runtime.gpus
+        if self.extraction.is_resampled and not all(map(self._reader.holds_members_of, cells_in(batches))):
+            return batches  # the host resamples such members a part at a time
         if not gpus.has_failed:
             try:
                 with self.meter.timing("decode"):
@@ -122,11 +124,13 @@ class DeviceRun(TaskRun):
         results = []
         for update in batch.updates:
             cell = update.cell
+            rows = self._task.shard.rows_of(cell.key)
             if cell.key in batch.values:
-                out[self._task.shard.rows_of(cell.key)] = batch.values[cell.key]
+                out[rows] = batch.values[cell.key]
+                self._reader.convert_units(cell.key, out, rows)
                 results.append(SUCCESS)
             else:
-                results += self._evaluator.evaluate([cell], packed, out)
+                results += self._reader.read([cell], out, [rows], packed)
         return results
 
     def _note_probabilities(self, chunk: ChunkBuilder, encoded: list[Tiles]) -> None:

@@ -24,7 +24,7 @@ from gpudecode.report import Meter
 from gpudecode.statistics import Values
 from gpudecode.values.arrangement import extracted_parts
 from gpudecode.values.loading import FieldBytes
-from gpudecode.values.reader import members_of
+from gpudecode.values.reader import sums_of
 
 
 class DeviceWork:
@@ -99,7 +99,7 @@ class DeviceWork:
 
     def _quantity_of(self, cell: Cell, packed: FieldBytes) -> Quantity:
         statistics = self._shard.statistics_of(cell.key.series) if cell.key.is_statistic else []
-        return Quantity(members_of(cell, packed), statistics)
+        return Quantity(sums_of(cell, packed), statistics)
 
     def _wanted_points(self) -> Points:
         """The points of the output, as the file numbers them. They are uploaded once."""

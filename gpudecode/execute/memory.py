@@ -16,7 +16,7 @@ from gpudecode.values.reader import backend_takes_statistics
 
 PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
 PREFETCHES = 2  # under way at a time
-_NUMPY_TEMPORARIES = 8  # fields' worth that it takes to derive one wind or one mean, part of it in float64
+_NUMPY_TEMPORARIES = 8  # fields' worth that it takes to follow one recipe, part of it in float64
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,11 @@ def _core_bytes(task: Task, batches: list[CellBatch], extraction: Extraction, ru
     one_batch = min(backend.batch_points, fields * decoded)
     values = max(one_batch, statistics * decoded)
     packings = (field.packing for batch in batches for field in batch.fields)
-    needs_numpy = not all(amount.is_plain_sum for update in task.updates for amount in update.cell.members)
+    needs_numpy = not all(recipe.is_plain_sum for update in task.updates for recipe in update.cell.members)
     if needs_numpy:
         values += _NUMPY_TEMPORARIES * extraction.size
     if needs_numpy or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
-        values += fields * extraction.size  # all members are held
+        values += min(fields * extraction.size, runtime.resources.buffer_memory // VALUE_BYTES)  # the members
 
     packed = max((batch.packed_bytes for batch in batches), default=0)
     return packed + VALUE_BYTES * values + backend.working_bytes_a_point * points

@@ -95,7 +95,7 @@ class Runtime:
                 self._memory.notify_all()
 
     def fits_in_memory(self, values: int) -> bool:
-        return VALUE_BYTES * values <= self.resources.task_memory // 2
+        return VALUE_BYTES * values <= self.resources.buffer_memory
 
     def take_buffer(self, shape: tuple[int, ...]) -> Values:
         """A buffer for the values of a chunk. One that is too large for memory, as of a huge grid, lies on disk.

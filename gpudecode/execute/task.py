@@ -19,19 +19,19 @@ from gpudecode.execute.chunks import CellBatch, ChunkBuilder, ReadStored, chunks
 from gpudecode.execute.gpu_choice import Choice
 from gpudecode.execute.memory import PREFETCH_BYTES, PREFETCHES, Footprint, footprint_of, useful_batches_ahead
 from gpudecode.execute.runtime import Runtime
+from gpudecode.execute.stand_ins import BytesWithStandIns
 from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.grib.field import Field
 from gpudecode.model.layout import Slot
 from gpudecode.model.state import LOST, ObjectRecord, ShardState
 from gpudecode.model.task import Receipt, Task
 from gpudecode.parallel import map_ahead
-from gpudecode.products.units import UNITS
 from gpudecode.report import Meter, Outcome
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sources.fetch import is_remote
 from gpudecode.storage.store import Store
 from gpudecode.values.loading import FieldBytes
-from gpudecode.values.reader import CellResult, Evaluator
+from gpudecode.values.reader import CellReader, CellResult
 
 # Of a region or sites, few values are made. A batch then has so many times the fields, for less Python on each.
 _LARGER_FOR_PARTS = 6
@@ -50,7 +50,15 @@ class TaskRun:
         self._choice = choice
         self._points = task.shard.group.parsed_grid.points
         self._stored_cells = StoredCells(store, runtime.conversion) if store else None
-        self._evaluator = Evaluator(runtime, task.shard, self.extraction, self.meter)
+        self._reader = CellReader(
+            task.shard.group,
+            self.extraction,
+            runtime.backend,
+            arrays=task.shard.arrays,
+            memory=runtime.resources.buffer_memory,
+            allocate=runtime.take_buffer,
+            meter=self.meter,
+        )
         self._prepare()
 
         self._chunks = list(chunks_of(task, self.extraction, runtime))
@@ -172,7 +180,6 @@ class TaskRun:
         packed = batch.packed or self._load(batch.fields)
         with self.meter.timing("decode"):
             results = self._evaluate(batch, packed)
-            self._convert_units(batch, results)
         self._note_progress(batch)
 
         if not chunk.add_results(batch, results):
@@ -181,19 +188,9 @@ class TaskRun:
             return chunk, chunk.finish(encoder, read_stored)
 
     def _evaluate(self, batch: CellBatch, packed: FieldBytes) -> list[CellResult]:
-        return self._evaluator.evaluate([update.cell for update in batch.updates], packed, batch.chunk.rows())
-
-    def _convert_units(self, batch: CellBatch, results: list[CellResult]) -> None:
-        """Give the new values in the units of --units. Every back end computes them in those of the files."""
-        if not self._runtime.conversion.derivation.units:
-            return
-        shard = self._task.shard
-        for update, result in zip(batch.updates, results, strict=True):
-            cell = update.cell.key
-            units = shard.group.series[cell.series].units
-            if units and result.has_values:
-                for array, row in zip(shard.arrays_of(cell), shard.rows_of(cell), strict=True):
-                    UNITS[units].convert_statistic(batch.chunk.rows()[row], array.statistic)
+        cells = [update.cell for update in batch.updates]
+        rows = [self._task.shard.rows_of(cell.key) for cell in cells]
+        return self._reader.read(cells, batch.chunk.rows(), rows, packed)
 
     def _note_progress(self, batch: CellBatch) -> None:
         self._runtime.progress(batch.packed_bytes + len(batch.fields) * self._points)
@@ -217,6 +214,9 @@ class TaskRun:
 
     def _load(self, fields: list[Field]) -> FieldBytes:
         with self.meter.timing("fetch"):
-            packed = FieldBytes(fields, self._task.stand_ins, self._stored_cells)
+            if self._task.stand_ins and self._stored_cells:
+                packed: FieldBytes = BytesWithStandIns(fields, self._task.stand_ins, self._stored_cells)
+            else:
+                packed = FieldBytes(fields)
         self.meter.count(bytes_read=packed.size)
         return packed

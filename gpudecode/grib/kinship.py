@@ -59,12 +59,6 @@ def can_be_turned(key: str) -> bool:
     return all(term in linear or term.startswith(_LINEAR_KINDS) for term in terms)
 
 
-def is_plain_wind_u(key: str) -> bool:
-    """Whether a variable is the u of the wind at an instant. The speed of a mean wind would be no mean speed."""
-    code, _, *terms = key.split(" ")
-    return code == _PLAIN_WINDS[0] and not terms
-
-
 def is_mean_radiation(variable: Variable) -> bool:
     """Whether a variable is the mean of a flux of radiation over an interval, and no statistic of such means."""
     _, _, *terms = variable.key.split(" ")

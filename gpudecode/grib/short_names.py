@@ -59,6 +59,11 @@ def short_names_at_its_level(variable: Variable) -> set[str]:
     return set(short_names_of(variable)).difference(short_names_of(variable._replace(level_code=_ISOBARIC)))
 
 
+def possible_short_names(code: Code) -> set[str]:
+    """The short names that a parameter of the WMO has at some level."""
+    return {row[-1] for table in ("short_names.tsv", "descriptions.tsv") for row in rows_of(table, None, code)}
+
+
 def is_short_name(text: str) -> bool:
     """Whether wgrib2 or ecCodes calls any variable so."""
     return text in last_column("short_names.tsv") or text in last_column("descriptions.tsv")

@@ -13,21 +13,19 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-import numpy as np
-
 from gpudecode.errors import Failure
-from gpudecode.grib.field import Field, Source, Span, failure, shares_bitmap
+from gpudecode.grib.field import Field, Source, Span, shares_bitmap
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.places import Places
 from gpudecode.model.cell import CellKey, Copies
 from gpudecode.model.layout import Group
-from gpudecode.packed.chunk import decode_chunk, span_in_file
-from gpudecode.packed.configuration import Configuration, PackedError
+from gpudecode.packed.chunk import span_in_file
 from gpudecode.packed.fit import Fitting
 from gpudecode.sources.fetch import fetch, fetch_bitmaps
 from gpudecode.storage.icechunk.access import Reference
 from gpudecode.storage.icechunk.transaction import Transaction
-from gpudecode.values.duplicates import conflict
+from gpudecode.values.duplicates import compare_duplicates
+from gpudecode.values.loading import FieldBytes
 
 T = TypeVar("T")
 
@@ -69,12 +67,10 @@ class ChunkWriter:
 
     def compare(self, cells: dict[CellKey, Copies]) -> Iterator[Failure]:
         """The failures of the duplicates whose values differ from those of the first copy, or cannot be read."""
-        pairs = [(cell, first, duplicate) for cell, (first, *duplicates) in cells.items() for duplicate in duplicates]
-        for batch in _batches(pairs):
-            firsts = self._chunks_of([(cell, first) for cell, first, _ in batch])
-            duplicates = self._chunks_of([(cell, duplicate) for cell, _, duplicate in batch])
-            for (cell, *fields), *chunks in zip(batch, firsts, duplicates, strict=True):
-                yield from self._differences(cell, fields, chunks)
+        for batch in _batches([copies for copies in cells.values() if len(copies) > 1]):
+            packed = FieldBytes([field for copies in batch for field in copies])
+            for copies in batch:
+                yield from compare_duplicates(copies, packed)
 
     def _fits(self, cell: CellKey, field: Field, bitmaps: dict[tuple[Source, Span | None], memoryview]) -> bool:
         """Whether the bytes of a field are a chunk of its array just as they lie in the file."""
@@ -106,23 +102,6 @@ class ChunkWriter:
             found if isinstance(found, Failure) else self._fittings[cell.series].chunk_of(field, *found)
             for (cell, field), found in zip(cells, fetched, strict=True)
         ]
-
-    def _differences(self, cell: CellKey, fields: list[Field], chunks: list[bytes | Failure]) -> list[Failure]:
-        """What is wrong with a first copy and its duplicate, given the chunk of each."""
-        readable = [chunk for chunk in chunks if not isinstance(chunk, Failure)]
-        if len(readable) < len(chunks):
-            return [chunk for chunk in chunks if isinstance(chunk, Failure)]
-        if readable[0] == readable[1]:
-            return []
-        configuration = Configuration.of(self._group, self._group.arrays[cell.series])
-        values = []
-        for field, chunk in zip(fields, readable, strict=True):
-            try:
-                values.append(decode_chunk(chunk, configuration, field.shape))
-            except PackedError as error:
-                return [failure(field, str(error))]
-        first, duplicate = fields
-        return [] if np.array_equal(values[0], values[1], equal_nan=True) else [conflict(duplicate, first)]
 
 
 def _shared_bitmaps(fields: list[Field]) -> dict[tuple[Source, Span | None], memoryview]:

@@ -19,7 +19,7 @@ from gpudecode.parallel import share_out
 from gpudecode.request.resources import parse_threads
 from gpudecode.sources.fetch import is_remote
 from gpudecode.values.arrangement import has_order_of, put_in_row_order
-from gpudecode.values.loading import load_all
+from gpudecode.values.loading import load_all, warn_of_scales
 
 _REMOTE_BATCH_POINTS = 1 << 25  # enough fields at a time for their requests to overlap
 
@@ -68,12 +68,6 @@ def decode(
         warnings.warn(warning, stacklevel=2)
     _on_host(engine, chosen, out.reshape(len(chosen), grid.points), parse_threads(threads))
     return out
-
-
-def warn_of_scales(fields: list[Field]) -> None:
-    if any(field.packing.ignores_decimal_scale for field in fields):
-        message = "a constant field has a decimal scale; its value is the unscaled reference, as in ecCodes"
-        warnings.warn(message, stacklevel=3)
 
 
 def _can_receive(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:

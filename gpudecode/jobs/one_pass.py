@@ -8,19 +8,14 @@ from gpudecode.archive.diff import diff
 from gpudecode.execute.runs import start_run
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.geometry import Geometry
-from gpudecode.layout.advice.gaps import gaps_of
-from gpudecode.layout.cells import cells_of
 from gpudecode.layout.chunk_limits import check_chunks
-from gpudecode.ledger.block import Block
-from gpudecode.model.cell import Cell
-from gpudecode.model.layout import Group, Slot
+from gpudecode.model.layout import Slot
 from gpudecode.model.task import Shard, Task
 from gpudecode.report import Observer
 from gpudecode.request.request import STDOUT, Request
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values
-from gpudecode.view.cells import survey_blocks
-from gpudecode.view.latest import newest_cells
+from gpudecode.view.cells import View
 
 MakeEncoder = Callable[[Shard, Geometry], Encoder]
 Chunk = tuple[Shard, Slot, Any]  # with its position and its encoded form
@@ -39,21 +34,16 @@ class OnePass:
         self._runtime.report_to(observer)
         output = None if request.output == STDOUT else request.output_name
         storage = request.resources.source_storage
-        self.surveyed_groups, self._blocks = survey_blocks(request.sources, self._conversion, storage, observer, output)
-
-        self.groups: list[Group] = self.surveyed_groups
-        self._cells: Iterator[tuple[Block, list[Cell]]] = map(self._with_cells, self._blocks)
-        if request.latest:
-            newest = list(newest_cells(self._cells, self._conversion, observer))
-            self.groups = [block.group for block, _ in newest]
-            self._cells = iter(newest)
+        self._view = View(request.sources, self._conversion, storage, observer, latest=request.latest, exclude=output)
+        self.groups = self._view.groups
+        self.surveyed_groups = self._view.groups_by_run
         for group in self.groups:
             check_chunks(group, request)
 
     def chunks(self, make_encoder: MakeEncoder, *, reuse: bool) -> Generator[Chunk, None, None]:
         """Every chunk, in the order of groups and runs. With `reuse`, one is valid only until the next is asked for."""
-        with closing(self._runtime), closing(self._blocks):
-            for block, cells in self._cells:
+        with closing(self._runtime), closing(self._view.blocks()) as blocks:
+            for block, cells in blocks:
                 tasks = diff(block, cells, self._conversion.sink).tasks
                 weight = sum(task.weight for task in tasks)
                 self._runtime.gpus.expect(weight)
@@ -61,11 +51,6 @@ class OnePass:
                 for task in tasks:
                     yield from self._chunks_of(task, make_encoder, reuse=reuse)
         self._observer.conclude()
-
-    def _with_cells(self, block: Block) -> tuple[Block, list[Cell]]:
-        self._observer.note_absent(block.group.name, block.absent_members())
-        self._observer.note_gaps(gaps_of(block, self._conversion))
-        return block, list(cells_of(block))
 
     def _chunks_of(self, task: Task, make_encoder: MakeEncoder, *, reuse: bool) -> Iterator[Chunk]:
         run = start_run(task, self._runtime)

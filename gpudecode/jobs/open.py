@@ -1,28 +1,39 @@
-"""`gpudecode.open`: a Zarr store or an index as an xarray tree whose axes are in order."""
+"""`gpudecode.open`: GRIB files, a Zarr store or an index as a lazy xarray tree whose axes are in order."""
 
+import glob
 import os
-from contextlib import suppress
+import uuid
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
-from gpudecode.errors import GpudecodeError, OutputError, UsageError
-from gpudecode.ledger.format_v1 import ROOT
-from gpudecode.ledger.ledger import Ledger
+from gpudecode.errors import UsageError
+from gpudecode.layout.grouping import no_such_group
 from gpudecode.model.layout import AXES
-from gpudecode.phrases import brief_list
+from gpudecode.request.request import StreamOptions, check_names, given_options
+from gpudecode.request.resources import ResourceOptions
+from gpudecode.sinks.cf import root_attributes
 from gpudecode.sources.listing import Sources, as_patterns
-from gpudecode.storage.icechunk import is_repository
-from gpudecode.storage.options import Options, options_for
-from gpudecode.storage.store import Store
-from gpudecode.storage.urls import is_http
-from gpudecode.storage.zarr_view import for_xarray
+from gpudecode.storage.options import options_for
+from gpudecode.storage.urls import display_name, local_path
+from gpudecode.version import FORMAT_VERSION
+from gpudecode.view.lazy import open_groups
+from gpudecode.view.outputs import OUTPUT_ENDINGS, Kind, check_has_fields, kind_of, not_allowed, open_stored
+
+_FOR_ANY_SOURCE = {"group", "timezone", *ResourceOptions.__annotations__}
 
 
 def open(
-    output: str | os.PathLike[str], *, allow: Sources | None = None, storage_options: Options | None = None
+    source: Sources | None = None,
+    *,
+    chunks: Any = None,
+    allow: Sources | None = None,
+    output: str | os.PathLike[str] | None = None,
+    **options: Unpack[StreamOptions],
 ) -> xr.DataTree:
-    """Open a Zarr store or an index that gpudecode wrote, with a node for each group. Values are read when used.
+    """Open GRIB files, a Zarr store or an index as a tree with a node for each group. Values are read when used.
 
     Initial times, lead times, members and levels ascend, in whatever order they are stored.
     Latitudes keep the order of the files. In JMA's they descend, so select them with `slice(north, south)`.
@@ -30,65 +41,82 @@ def open(
     An index could point at any file, and have your credentials sent for it. So it reads only from the folders or
     S3 prefixes that `allow` names.
 
-    output            the path or the URL of the store or the index
+    source            a path, a folder, a glob or a URL, or a list of them; `output` is its earlier name
+    chunks            as in xarray: {} gives Dask arrays, of one field a chunk for GRIB files
     allow             for an index: the folder of its GRIB files, or a list of them
-    storage_options   for the output and an index's sources, such as {"anon": True}
+    storage_options   for fsspec, such as {"anon": True}
+
+    GRIB files, a packed store and an index also take these options, which `help(gpudecode.run)` describes:
+        which fields      variable, level, member, lead_time, init_time, model, group, latest
+        where             bbox, points, regrid, interpolate
+        what to compute   accumulate, derive, earth_winds, units, ensemble, probability, keep_members
+        labels            plain_as_control, join_models, join_codes
+        resources         backend, device, threads, max_memory
 
     Example:
+        surface = gpudecode.open("leps", derive="wind_speed", ensemble="mean,max")["surface"]
         surface = gpudecode.open("leps.zarr")["surface"]
         tree = gpudecode.open("leps.icechunk", allow="leps")
     """
-    url = os.fspath(output)
-    store = Store(url, options_for("output", storage_options or {}))
-    if store.read("zarr.json"):
-        tree = _open_store(url, store, options_for("output", storage_options or {}))
-    elif store.read(ROOT):
-        raise UsageError(f"{store.name} holds tables; read a group of it with pandas, Polars or DuckDB")
-    elif not is_http(url) and is_repository(store):
-        tree = _open_index(url, as_patterns(allow or ()), storage_options or {})
-    elif store.folder and not os.path.exists(store.folder):
-        raise UsageError(f"{store.name} does not exist, so it is no Zarr store")
-    else:
-        raise UsageError(f"{store.name} is no Zarr store; xarray opens NetCDF, and GRIB with engine='gpudecode'")
-    if "gpudecode_format_version" not in tree.attrs:
-        raise UsageError(f"{store.name} is a Zarr store that gpudecode did not write")
-    for name, node in list(tree.children.items()):
-        if not all(node.indexes[axis].is_unique for axis in AXES if axis in node.indexes):
-            raise OutputError(f"{store.name}/{name} has lost part of a coordinate; gpudecode run writes it again")
-        tree[name] = xr.DataTree(_ascending(node.to_dataset()))
-    return tree
+    check_names(options, StreamOptions.__annotations__, "open")
+    if (source is None) == (output is None):
+        raise TypeError("open() takes one source")
+    if chunks is not None and not find_spec("dask"):
+        raise UsageError("chunks= needs Dask: install the dask extra, or pip install dask")
+    patterns = as_patterns(source or output or ())
+    if not patterns:
+        raise UsageError("no source is given")
+    storage = options.get("storage_options") or {}
+    allowed = as_patterns(allow or ())
+
+    kind = kind_of(patterns, options_for("output", storage))
+    if kind is Kind.TABLES:
+        raise UsageError(f"{display_name(patterns[0])} holds tables; read a group of it with pandas, Polars or DuckDB")
+    if kind is Kind.FILE:
+        raise UsageError(f"{display_name(patterns[0])} is no Zarr store; xarray opens NetCDF, and pandas CSV")
+    if kind is Kind.GRIB and len(patterns) == 1 and not glob.has_magic(patterns[0]):
+        _check_may_be_grib(patterns[0])
+
+    needing_fields = [name for name in given_options(options) if name not in _FOR_ANY_SOURCE]
+    if kind is not Kind.GRIB and not needing_fields:
+        return _with_group(open_stored(patterns[0], kind, allowed, storage, chunks), options.get("group"))
+    if kind is not Kind.GRIB:
+        check_has_fields(kind, patterns[0], storage, needing_fields)
+    return _open_view(patterns, allowed, chunks, options)
 
 
-def _open_store(url: str, store: Store, options: Options) -> xr.DataTree:
-    if _is_being_sorted(store):
-        raise OutputError(f"{store.name} is being sorted, so fields are missing; let gpudecode sort finish, or run it")
-    target, keywords = for_xarray(url, options)
-    return xr.open_datatree(target, engine="zarr", chunks=None, **keywords)
+def _check_may_be_grib(url: str) -> None:
+    path = local_path(url)
+    if path and not os.path.exists(path):
+        raise UsageError(f"{path} does not exist, so it is no Zarr store and no GRIB file")
+    if url.rstrip("/").endswith(OUTPUT_ENDINGS):
+        raise UsageError(f"{display_name(url)} is no Zarr store")
 
 
-def _open_index(url: str, allow: list[str], options: Options) -> xr.DataTree:
-    from gpudecode.storage.icechunk.repository import Repository
-
-    repository = Repository(url, options_for("output", options))
-    if not (repository.folders and repository.has_commits()):
-        raise UsageError(f"{repository.name} is an Icechunk repository that gpudecode index has not written to")
-    folders = repository.allowed_folders(allow)
-    if not folders:
-        raise UsageError(
-            f"{repository.name} is an index, which reads only where it is allowed to. If you trust it, pass the "
-            f"folders of its files, or one above them: allow=[{brief_list(map(repr, repository.folders), 5)}]"
-        )
-    store = repository.store_for_reading(folders, options_for("source", options))
-    return xr.open_datatree(store, engine="zarr", chunks=None, consolidated=False)
+def _with_group(tree: xr.DataTree, group: str | None) -> xr.DataTree:
+    """The tree with only one of its groups, if one is named."""
+    name = (group or "").strip("/")
+    if name and name not in tree.children:
+        raise no_such_group(name, tree.children)
+    return tree.drop_nodes([other for other in tree.children if other != name]) if name else tree
 
 
-def _is_being_sorted(store: Store) -> bool:
-    with suppress(GpudecodeError):  # the data can be read without its ledger
-        ledger = Ledger.load(store)
-        return ledger is not None and ledger.manifest.sorting is not None
-    return False
+def _open_view(patterns: list[str], allow: list[str], chunks: Any, options: Mapping[str, Any]) -> xr.DataTree:
+    opened = open_groups(patterns, options)
+    for index in opened.intake.indexes:
+        if not set(index.folders) <= set(index.allowed_folders(allow)):
+            raise not_allowed(index)
+    opened.tell()
+
+    groups = {name: xr.decode_cf(dataset) for name, dataset in opened.datasets.items()}
+    if chunks is not None:
+        groups = {name: _chunked(dataset, chunks) for name, dataset in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root_attributes(groups, FORMAT_VERSION)), **groups})
 
 
-def _ascending(group: xr.Dataset) -> xr.Dataset:
-    unordered = [axis for axis in AXES if axis in group.indexes and not group.indexes[axis].is_monotonic_increasing]
-    return group.isel({axis: np.argsort(group[axis].values) for axis in unordered})
+def _chunked(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
+    """The dataset in Dask arrays. Along a dimension that `chunks` does not name, a chunk is one field."""
+    if isinstance(chunks, Mapping):
+        one_field = {dimension: 1 for dimension in dataset.dims if dimension in (*AXES, "valid_time")}
+        chunks = one_field | {dimension: size for dimension, size in chunks.items() if dimension in dataset.dims}
+    return dataset.chunk(chunks, token=uuid.uuid4().hex)  # Dask would otherwise pickle every cell for a name

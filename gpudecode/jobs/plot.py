@@ -13,6 +13,7 @@ import xarray as xr
 
 from gpudecode.errors import UsageError
 from gpudecode.jobs.plot_sources import open_for_plotting
+from gpudecode.layout.advice.hints import hints_for
 from gpudecode.model.layout import AXES
 from gpudecode.phrases import brief_list
 from gpudecode.pictures.statistics import CENTRES, statistic_of, statistics_of
@@ -22,7 +23,7 @@ from gpudecode.report import Observer
 from gpudecode.request.picture import SIGNATURES, PictureRequest
 from gpudecode.sources.selection import Inventory, Selection
 from gpudecode.storage.one_file import OneFile
-from gpudecode.view.stored import at_nearest_points, in_units, within
+from gpudecode.view.stored import in_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,12 +42,14 @@ def plot(request: PictureRequest, observer: Observer) -> str:
     target.check_replaceable(lambda file: file.head.startswith(SIGNATURES[ending]), _NO_PICTURE)
 
     with _warnings_as_notices(observer):
-        groups = _chosen_groups(open_for_plotting(request.sources, request.storage, observer), request)
-        dataset, field = _first(groups, request)
+        groups, computed = open_for_plotting(request, observer)
+        if request.site_names:
+            groups = [_at_named_sites(group, request.site_names) for group in groups]
+        dataset, field = _first(groups, computed, request)
         figure = _series(dataset, field, request, observer) if "site" in field.dims else _map(field, request, observer)
     with target.draft(make_folder=False) as path:
         has_all_letters = save(figure, path, ending)
-    for notice in (*_notices_of_choice(groups, dataset, field, request), *_notices_of_units(field, request.units)):
+    for notice in (*_notices_of_choice(groups, dataset, field, request), *_notices_of_units(field, request)):
         observer.notice(notice)
     if not has_all_letters:
         observer.notice("some letters show as boxes, as no font has them; for Japanese, install Noto Sans CJK")
@@ -78,11 +81,11 @@ def _notices_of_choice(
         yield f"of {runs:,} runs, the earliest that has the field is drawn; --init-time chooses another"
 
 
-def _notices_of_units(field: xr.DataArray, names: tuple[str, ...]) -> Iterator[str]:
+def _notices_of_units(field: xr.DataArray, request: PictureRequest) -> Iterator[str]:
     """Say so if a field was stored in another converted unit than the one that is asked for."""
     stored = field.attrs.get("units")
     sources_of_stored = {unit.source for unit in UNITS.values() if unit.symbol == stored}
-    for name in names:
+    for name in request.conversion.derivation.units:
         wanted = UNITS[name]
         if wanted.symbol != stored and wanted.source in sources_of_stored:
             yield f"{field.name} stays in {stored}: --units converts only from {wanted.source}"
@@ -96,7 +99,15 @@ def _map(field: xr.DataArray, request: PictureRequest, observer: Observer) -> "F
         raise UsageError(f"{field.name} cannot be mapped: its grid has indices for coordinates")
     if not coastlines.are_installed():
         observer.notice("the map has no coastlines: install the plot extra, or pip install basemap-data")
-    return draw(in_units(field, request.units), request.caption, request.timezone)
+    conversion = request.conversion
+    if (
+        conversion.bbox and "longitude" in field.coords and field["longitude"].ndim == 1
+    ):  # so that a box across a grid's seam is in one piece
+        longitude = field["longitude"]
+        from_west = conversion.bbox.west + conversion.bbox.past_west(longitude.values).round(9)
+        field = field.assign_coords(longitude=(longitude.dims, from_west, longitude.attrs))
+        field = field.sortby("longitude") if "longitude" in field.dims else field
+    return draw(in_units(field, conversion.derivation.units), request.caption, conversion.timezone)
 
 
 def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, observer: Observer) -> "Figure":
@@ -119,28 +130,10 @@ def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, o
         dataset = dataset.where(dataset["on_grid"])
     if "lead_time" in dataset.dims:
         dataset = latest_forecast(dataset)
-    dataset = dataset.assign({other: in_units(values, request.units) for other, values in dataset.data_vars.items()})
+    units = request.conversion.derivation.units
+    dataset = dataset.assign({other: in_units(values, units) for other, values in dataset.data_vars.items()})
     is_chosen = partial(request.selection.wants_label, "lead_time")
-    return draw_series(dataset, name, is_chosen, request.caption, request.timezone)
-
-
-def _chosen_groups(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:
-    """The groups to look in, cut to the region or the sites that are asked for."""
-    if request.group and request.group not in groups:
-        raise UsageError(f"--group: there is no {request.group!r}, only {', '.join(groups)}")
-    cuts = (_cut(group, request) for name, group in groups.items() if request.group in (None, name))
-    found = [cut for cut in cuts if cut is not None]
-    if not found:
-        raise UsageError(f"no point of the grid lies {'at --points' if request.points else 'in --bbox'}")
-    return [_at_named_sites(group, request.site_names) for group in found] if request.site_names else found
-
-
-def _cut(group: xr.Dataset, request: PictureRequest) -> xr.Dataset | None:
-    """A group within the region and at the points that are asked for, or None if it has nothing there."""
-    region = within(group, request.bbox) if request.bbox else group
-    if region is None or not request.points:
-        return region
-    return at_nearest_points(region, request.points)
+    return draw_series(dataset, name, is_chosen, request.caption, request.conversion.timezone)
 
 
 def _at_named_sites(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
@@ -153,20 +146,20 @@ def _at_named_sites(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
     return dataset.isel(site=[known.index(name) for name in names])
 
 
-def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Dataset, xr.DataArray]:
-    """The first field that matches and has values, behind its group."""
+def _first(groups: list[xr.Dataset], computed: set[str], request: PictureRequest) -> tuple[xr.Dataset, xr.DataArray]:
+    """The first field that matches and has values, behind its group. Computed variables come first."""
     selection = request.selection
     inventory = Inventory()
     with_levels = {name for group in groups for name, variable in group.data_vars.items() if "level" in variable.coords}
     matched = False
-    for dataset in groups:
+    for dataset in sorted(groups, key=lambda group: computed.isdisjoint(group.data_vars)):
         inventory.variable.update(map(str, dataset.data_vars))
         for axis in AXES:
             getattr(inventory, axis).update(_labels(dataset[axis]) if axis in dataset.coords else ())
         inventory.model.update(_models_of(dataset))
         if not _is_of_model(dataset, selection):
             continue
-        for name in _matching_names(dataset, selection):
+        for name in sorted(_matching_names(dataset, selection), key=lambda name: name not in computed):
             if selection.level and name in with_levels and "level" not in dataset[name].coords:
                 continue  # the height at 500 hPa is meant, and not that of the ground
             for field in _fields(dataset[name], selection, request.all_members):
@@ -177,7 +170,7 @@ def _first(groups: list[xr.Dataset], request: PictureRequest) -> tuple[xr.Datase
         raise UsageError("the chosen field has no values: it is absent, or missing everywhere")
     members = {"all_members": "(which needs members)"} if request.all_members else {}
     lines = inventory.no_match(selection.describe() | members).args
-    raise UsageError(*lines, "plot computes no variables. For wind speed or rain over a window, plot an output of run")
+    raise UsageError(*lines, *hints_for(request.conversion, inventory))
 
 
 def _models_of(dataset: xr.Dataset) -> list[str]:
@@ -193,7 +186,10 @@ def _matching_names(dataset: xr.Dataset, selection: Selection) -> list[str]:
     names = sorted(map(str, dataset.data_vars), key=lambda name: (name.endswith("_member_count"), name))
     matching = [name for name in names if selection.wants_name(name) or _is_named(dataset[name], selection)]
     stored = [statistics_of(dataset, series) for series in selection.variable]
-    return matching or [statistics[centre] for statistics in stored for centre in CENTRES if centre in statistics]
+    centres = [statistics[centre] for statistics in stored for centre in CENTRES if centre in statistics]
+    probabilities = tuple(f"{series}_prob_" for series in selection.variable)
+    others = [name for statistics in stored for name in statistics.values()]
+    return matching or centres or [name for name in names if name.startswith(probabilities)] or others
 
 
 def _is_named(variable: xr.DataArray, selection: Selection) -> bool:

@@ -1,39 +1,102 @@
-"""Opens what `gpudecode plot` is given: GRIB files, a Zarr store, an index, or a NetCDF file of gpudecode."""
+"""Opens what `gpudecode plot` is given: GRIB files, a Zarr store, an index, or a NetCDF file of gpudecode.
 
-import os
+GRIB fields are read through a view, with all options of `run`. Stored values take only a selection, a region, sites
+and units.
+"""
+
+from typing import NamedTuple
 
 import xarray as xr
 
 from gpudecode.errors import Failure, InputError, UsageError
-from gpudecode.jobs.open import open as open_store
-from gpudecode.ledger.format_v1 import ROOT
+from gpudecode.layout.grouping import no_such_group
 from gpudecode.report import Observer
+from gpudecode.request.picture import PictureRequest
 from gpudecode.sinks.formats import need_netcdf
-from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
-from gpudecode.storage.store import Store
-from gpudecode.storage.urls import display_name, is_http, local_path
+from gpudecode.storage.urls import display_name, local_path
 from gpudecode.view.lazy import open_groups
+from gpudecode.view.outputs import Kind, check_has_fields, kind_of, open_stored
+from gpudecode.view.stored import at_nearest_points, within
 
 _WHAT_IT_READS = "plot reads GRIB files, Zarr stores, indexes and NetCDF files"
+_SELECTION = ("variable", "level", "member", "lead_time", "init_time", "model")
+_FOR_STORED_VALUES = {*_SELECTION, "group", "bbox", "points", "units", "timezone", "storage_options"}
 
 
-def open_for_plotting(sources: list[str], storage: Options, observer: Observer) -> dict[str, xr.Dataset]:
-    """The groups of the sources, by name. Values are read when they are used."""
-    if len(sources) == 1:
-        (url,) = sources
-        groups = _open_store(url, options_for("source", storage))
-        if groups is not None:
-            return groups
-        if url.lower().endswith(".csv"):
-            raise UsageError(f"{display_name(url)} is a table; {_WHAT_IT_READS}")
-        if url.lower().endswith((".nc", ".nc4")):
-            return _open_netcdf(url)
-    groups, failures = open_groups(sources, "auto", storage)
-    for failure in failures:
+class Drawable(NamedTuple):
+    """The groups to look in, cut to the region or the sites that are asked for. Values are read when they are used."""
+
+    groups: list[xr.Dataset]
+    computed: set[str]  # the names of the variables that the options have added
+
+
+def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
+    storage = options_for("source", request.storage)
+    url = request.sources[0]
+    kind = kind_of(request.sources, storage)
+    needing_fields = [f"--{name.replace('_', '-')}" for name in request.options if name not in _FOR_STORED_VALUES]
+    if kind is Kind.TABLES:
+        raise UsageError(f"{display_name(url)} holds tables; {_WHAT_IT_READS}")
+    if kind is Kind.FILE and url.lower().endswith(".csv"):
+        raise UsageError(f"{display_name(url)} is a table; {_WHAT_IT_READS}")
+    if kind is not Kind.GRIB and needing_fields:
+        check_has_fields(kind, url, storage, needing_fields)
+    if kind is Kind.GRIB or needing_fields:
+        return _open_view(request, observer, tells_notices=bool(needing_fields))
+
+    if kind is Kind.FILE:
+        groups = _open_netcdf(url)
+    else:
+        tree = open_stored(url, kind, _folders_of(url, storage) if kind is Kind.INDEX else [], storage)
+        groups = {node.name or "": node.to_dataset() for node in tree.leaves}
+    return Drawable(_cut_to_places(groups, request), set())
+
+
+def _open_view(request: PictureRequest, observer: Observer, *, tells_notices: bool) -> Drawable:
+    """The selection waits for the finished variables, so that it can name a statistic, and tell what else there is.
+
+    Only the members of a statistic and the runs of the newest forecast must be chosen before.
+    """
+    conversion = request.conversion
+    early = {"member"} if conversion.derivation.reduces else set()
+    if request.options.get("latest"):
+        early.update(_SELECTION[1:])
+    options = {name: value for name, value in request.options.items() if name in early or name not in _SELECTION}
+    opened = open_groups(request.sources, options | {"timezone": None}, names_as_inspect=True)
+
+    for failure in opened.failures:
         observer.fail(failure)
-    return {name: xr.decode_cf(group) for name, group in groups.items()}
+    for notice in [*opened.omissions, *(opened.notices if tells_notices else opened.doubts)]:
+        observer.notice(notice)
+    groups = [xr.decode_cf(dataset) for name, dataset in opened.datasets.items() if name not in opened.off_grid]
+    if not groups:
+        raise UsageError("no point of the grid lies at --points")
+    return Drawable(groups, opened.computed)
+
+
+def _cut_to_places(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:
+    conversion = request.conversion
+    if conversion.group and conversion.group not in groups:
+        raise no_such_group(conversion.group, groups)
+    chosen = [group for name, group in groups.items() if conversion.group in ("", name)]
+    if conversion.bbox:
+        cuts = [within(group, conversion.bbox) for group in chosen]
+    elif conversion.sites:
+        cuts = [at_nearest_points(group, conversion.sites) for group in chosen]
+    else:
+        return chosen
+    if all(cut is None for cut in cuts):
+        raise UsageError(f"no point of the grid lies {'at --points' if conversion.sites else 'in --bbox'}")
+    return [cut for cut in cuts if cut is not None]
+
+
+def _folders_of(index: str, storage: Options) -> list[str]:
+    """To name an index as a source is to allow all its folders."""
+    from gpudecode.storage.icechunk.repository import Repository
+
+    return Repository(index, storage).folders
 
 
 def _open_netcdf(url: str) -> dict[str, xr.Dataset]:
@@ -50,24 +113,3 @@ def _open_netcdf(url: str) -> dict[str, xr.Dataset]:
         raise UsageError(f"{path} is a NetCDF file that gpudecode did not write")
     groups = {node.name or "/": node.to_dataset() for node in tree.leaves}
     return {name: group.rename(time="valid_time") if "time" in group.dims else group for name, group in groups.items()}
-
-
-def _open_store(url: str, options: Options) -> dict[str, xr.Dataset] | None:
-    """The groups of the Zarr store or the index at a URL, or None if no output is there."""
-    store = Store(url, options)
-    if store.folder and not os.path.isdir(store.folder):
-        return None
-    if is_http(url) and ".zarr" not in url:
-        return None
-    if store.read("zarr.json"):
-        tree = open_store(url, storage_options=options)
-    elif store.read(ROOT):
-        raise UsageError(f"{store.name} holds tables; {_WHAT_IT_READS}")
-    elif (store.folder or url.rstrip("/").endswith(".icechunk")) and is_repository(store):
-        from gpudecode.storage.icechunk.repository import Repository
-
-        # To name an index as a source is to have its files read.
-        tree = open_store(url, allow=Repository(url, options).folders, storage_options=options)
-    else:
-        return None
-    return {node.name or "": node.to_dataset() for node in tree.leaves}

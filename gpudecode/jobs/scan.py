@@ -1,11 +1,15 @@
 """`gpudecode.scan`: the catalog of some sources."""
 
 import logging
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from gpudecode.archive.intake import take_in
 from gpudecode.errors import InputError, printable, warn_of
 from gpudecode.grib.doubts import Doubts
+from gpudecode.grib.field import Field
+from gpudecode.layout.grouping import group_names_of, no_such_group
+from gpudecode.model.layout import Group
 from gpudecode.sources.catalog import Catalog
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options, options_for
@@ -17,6 +21,7 @@ class Scan(NamedTuple):
     catalog: Catalog
     side_files: int  # that were passed over
     notices: list[str]
+    archived_groups: Sequence[Group]
 
 
 def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog:
@@ -32,7 +37,7 @@ def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog
         catalog = gpudecode.scan("leps")
         fields = catalog.select(variable="temperature_1p5m", lead_time="3h").sorted()
     """
-    catalog, _, notices = read_catalog(sources, storage_options)
+    catalog, _, notices, _ = read_catalog(sources, storage_options)
     if catalog.failures and not catalog:
         raise InputError(*catalog.failures)
     warn_of(catalog.failures)
@@ -53,4 +58,17 @@ def read_catalog(sources: Sources, storage_options: Options | None) -> Scan:
         fields += scanned.fields
         failures += scanned.failures
         side_files += scanned.side_files
-    return Scan(Catalog(fields, failures), side_files, list(intake.notices))
+    return Scan(Catalog(fields, failures), side_files, list(intake.notices), intake.groups)
+
+
+def select_in_groups(scanned: Scan, options: Mapping[str, Any]) -> tuple[Catalog, Callable[[Field], str]]:
+    """The fields that the options of `inspect` select, and a function that names the group of each."""
+    catalog = scanned.catalog
+    names = dict(zip(map(id, catalog), group_names_of(catalog, scanned.archived_groups), strict=True))
+    selection = {name: value for name, value in options.items() if name != "group"}
+    chosen = options["group"]
+    if catalog and chosen:
+        if chosen not in names.values():
+            raise no_such_group(chosen, names.values())
+        catalog = Catalog([field for field in catalog if names[id(field)] == chosen], catalog.failures)
+    return catalog.select(**selection) if catalog else catalog, lambda field: names[id(field)]

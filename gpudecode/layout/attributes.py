@@ -1,6 +1,6 @@
 """The attributes of an array that say what its values are."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from gpudecode.grib.descriptions import long_name_of
@@ -8,14 +8,10 @@ from gpudecode.grib.effects import Effect
 from gpudecode.grib.flags import flags_of
 from gpudecode.grib.short_names import short_names_of
 from gpudecode.grib.variable import Variable
+from gpudecode.products.derived import Derived
+from gpudecode.products.formulas import methods_of
 from gpudecode.products.units import unit_for
-from gpudecode.products.winds import DIRECTION, SPEED
 
-# The parameters that a producer would have given to what --derive computes.
-_DERIVED = {
-    SPEED: {"code": (0, 2, 1), "units": "m s-1", "standard_name": "wind_speed"},
-    DIRECTION: {"code": (0, 2, 0), "units": "degree", "standard_name": "wind_from_direction"},
-}
 _SUMS = {1, 11}  # of code table 4.10
 
 
@@ -43,12 +39,12 @@ def attributes_of(variable: Variable, name: str) -> dict[str, Any]:
     }
 
 
-def attributes_of_wind(u: Variable, derived: str, name: str) -> dict[str, Any]:
-    """The attributes of the speed or the direction of a wind, given its u."""
-    parameter: dict[str, Any] = _DERIVED[derived]
-    key = u.key.replace("0.2.2", "{}.{}.{}".format(*parameter["code"]), 1)
-    about = attributes_of(u._replace(name=name, key=key, **parameter), name)
-    return about | {"comment": f"computed from {u.name} and {u.name.replace('wind_u', 'wind_v', 1)}"}
+def attributes_of_derived(derived: Derived, name: str, keys: Collection[str]) -> dict[str, Any]:
+    """The attributes of a result of --derive that is called `name`, in a group whose inputs have these keys."""
+    methods = derived.possible_methods(keys) or methods_of(derived.formula, derived.setting)[:1]
+    ways = (" and ".join(map(derived.name_of, method.inputs)) for method in methods)
+    about = attributes_of(derived.variable._replace(name=name), name)
+    return about | {"comment": f"computed from {', or from '.join(ways)}"}
 
 
 def unit_of(variable: Variable, about: dict[str, Any], units: Sequence[str]) -> str:

@@ -4,13 +4,12 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
-from gpudecode.grib.same_points import with_winds_of
 from gpudecode.grib.variable import Variable
-from gpudecode.layout.advice import notices
+from gpudecode.layout.advice import missing_inputs, notices
+from gpudecode.layout.grouping import in_naming_order, place
 from gpudecode.layout.intervals import ReadBlock, RunIntervals
 from gpudecode.layout.members import whole_ensemble
-from gpudecode.layout.naming import Namer, free_name
-from gpudecode.layout.origins import find_group, has_vectors
+from gpudecode.layout.naming import Namer
 from gpudecode.layout.survey import Facts, Steps, Survey
 from gpudecode.model.layout import AXES, Group, Origin, seconds
 from gpudecode.request.conversion import Conversion
@@ -33,11 +32,12 @@ def grow(
     known = {group.name for group in groups}
     arriving = _sort_into_groups(groups, survey)
 
+    awaited = _note_inputs(groups, arriving, conversion)
     remarks: list[str] = []
     for group in list(groups):
         found = arriving[group.name]
         variables = [variable for facts in found.values() for variable in facts.variables]
-        namer = Namer(group, conversion, variables, RunIntervals(group, survey.run_sets, read_block))
+        namer = Namer(group, conversion, variables, RunIntervals(group, survey.run_sets, read_block), awaited)
         lead_times = _add_variables(namer, found, conversion)
         remarks += namer.notices()
         if not group.arrays:
@@ -53,34 +53,36 @@ def grow(
             remarks += notices.of_new_group(group, groups, conversion)
         if found:
             remarks += notices.of_arrivals(group, variables, labels["member"], conversion)
+            remarks += missing_inputs.of_levels(group, found.values(), conversion)
     return remarks + list(notices.of_survey(survey))
 
 
 def _sort_into_groups(groups: list[Group], survey: Survey) -> dict[str, _Arrivals]:
     """The surveyed facts by the name of their group. Groups that are not there yet are added."""
     arriving: dict[str, _Arrivals] = defaultdict(dict)
-    # Fields of an unknown template name no model. They go last, to join the known fields of their grid.
-    for origin in sorted(survey.facts, key=lambda origin: not origin.model):
+    joins_models = survey.conversion.labelling.join_models
+    for origin in in_naming_order(survey.facts, survey.archived_groups):
         facts = survey.facts[origin]
-        group = _group_for(groups, origin, facts, survey.conversion)
-        if group.coefficients == []:
-            group.coefficients = list(facts.coefficients)
+        group = place(groups, origin, facts.frame, joins_models=joins_models, name=survey.group_names.get(origin))
         group.model_versions |= facts.model_versions
         arriving[group.name][origin] = facts
     return arriving
 
 
-def _group_for(groups: list[Group], origin: Origin, facts: Facts, conversion: Conversion) -> Group:
-    group = find_group(groups, origin, facts.grid, facts.coefficients, joins_models=conversion.labelling.join_models)
-    if group is None:
-        name = free_name([origin.kind], {group.name for group in groups})
-        group = Group(name, [origin], facts.grid.section, facts.vertical)
-        groups.append(group)
-    elif origin not in group.origins:
-        if origin.has_vectors and not has_vectors(group):  # some writers set the flag for winds only on winds
-            group.grid = with_winds_of(group.grid, facts.grid.section)
-        group.origins.append(origin)
-    return group
+def _note_inputs(groups: list[Group], arriving: dict[str, _Arrivals], conversion: Conversion) -> set[str]:
+    """Record the inputs of --derive that arrive. Returns the results that are asked for by name and cannot be had yet.
+
+    Such a result is laid out all the same. Otherwise no group would keep its first input until the others come.
+    """
+    awaited = set(conversion.asked_names)
+    for group in groups:
+        inputs = [kind for facts in arriving[group.name].values() for kind in facts.steps]
+        results = [(conversion.derivation.derived_from(variable), variable, members) for variable, members in inputs]
+        group.inputs.update((variable.key, members) for found, variable, members in results if found)
+        awaited.difference_update(group.series, (variable.name for variable, _ in inputs))
+        for found, _, members in results:
+            awaited.difference_update(each.name for each in found if each.possible_methods(group.input_keys(members)))
+    return awaited
 
 
 def _add_variables(namer: Namer, found: _Arrivals, conversion: Conversion) -> set[int]:

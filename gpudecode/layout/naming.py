@@ -3,29 +3,25 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
-from itertools import chain, count
+from itertools import chain
 from typing import Any, NamedTuple
 
 from gpudecode.grib.kinship import can_be_turned
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.variable import ACCUMULATION, Variable
-from gpudecode.layout.attributes import attributes_of, attributes_of_wind, unit_of
+from gpudecode.layout.attributes import attributes_of, attributes_of_derived, unit_of
+from gpudecode.layout.grouping import free_name
 from gpudecode.layout.intervals import RunIntervals, may_stand_for
 from gpudecode.layout.survey import Step, Steps
 from gpudecode.model.layout import AXES, Array, Group, Series, seconds
 from gpudecode.phrases import brief_list
+from gpudecode.products.derived import Derived
 from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
 
 _TIMES = {"valid_time", "lead_minutes", "model_version"}
 _COORDINATES = {*AXES, *_TIMES, "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
-
-
-def free_name(names: list[str], *taken: Collection[str]) -> str:
-    """The first of the names that is free, or else the last with a number."""
-    numbered = (f"{names[-1]}_{number}" for number in count(2))
-    return next(name for name in chain(names, numbered) if not any(name in each for each in taken))
 
 
 class _Quantity(NamedTuple):
@@ -38,11 +34,20 @@ class _Quantity(NamedTuple):
 class Namer:
     """Adds series and arrays to one group for the variables that arrive, and notes which names had to give way."""
 
-    def __init__(self, group: Group, conversion: Conversion, arriving: Sequence[Variable], runs: RunIntervals) -> None:
+    def __init__(
+        self,
+        group: Group,
+        conversion: Conversion,
+        arriving: Sequence[Variable],
+        runs: RunIntervals,
+        awaited: Collection[str],
+    ) -> None:
+        """`awaited` are the results of --derive that get a series although some of their inputs have yet to come."""
+        self._awaited = awaited
         self._group = group
         self._conversion = conversion
         self._runs = runs
-        self._arriving_names = {variable.name for variable in arriving}  # which no statistic may take
+        self._arriving_names = {variable.name for variable in arriving}  # which no statistic or formula may take
         accumulations = (variable for variable in arriving if variable.accumulated)
         self._arriving_amounts = set(chain(*map(conversion.derivation.windows_of, accumulations)))  # nor a mean
         self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
@@ -75,11 +80,14 @@ class Namer:
                 self._add_instant(quantity)
             else:
                 self._add_interval(quantity, lead_time, window, steps)
+        results = self._conversion.derivation.derived_from(variable)
         if steps:
             self._add_amounts(quantity, [lead_time for lead_time, _ in steps])
-            self._add_winds(quantity)
-        self._describe_again(quantity)
-        return bool(self._series_of(quantity))
+            for derived in results:
+                self._add_derived(derived, has_members=has_members)
+        for described in dict.fromkeys([variable.key, *(derived.leader.key for derived in results)]):
+            self._describe_again(described, quantity)
+        return bool(self._series_of(quantity)) or any(self._has(derived, has_members) for derived in results)
 
     def notices(self) -> Iterator[str]:
         if self._left_out and self._conversion.derivation.reduces:
@@ -96,6 +104,9 @@ class Namer:
 
     def _series_of(self, quantity: _Quantity) -> list[Series]:
         return self._series[quantity.variable.key, quantity.has_members]
+
+    def _has(self, derived: Derived, has_members: bool) -> bool:
+        return any(series.derived == derived.formula for series in self._series[derived.leader.key, has_members])
 
     def _delivered_series_of(self, quantity: _Quantity) -> list[Series]:
         """The series that hold fields as they come, and not what is computed from several."""
@@ -149,49 +160,65 @@ class Namer:
             if series.windows is not None:
                 series.windows.update((seconds(lead_time), length) for lead_time in lead_times)
 
-    def _add_winds(self, quantity: _Quantity) -> None:
-        """Give each term of --derive a series, if this is the u of a wind."""
-        for name, derived in self._conversion.derivation.winds_of(quantity.variable).items():
-            if all(series.derived != derived for series in self._series_of(quantity)):
-                series = Series(quantity.variable.key, quantity.has_members, windows=None, derived=derived)
-                self._start(name, series, quantity)
+    def _add_derived(self, derived: Derived, *, has_members: bool) -> None:
+        """Give a result of --derive a series, once the group has had all the inputs of one of its methods."""
+        is_possible = derived.name in self._awaited or derived.possible_methods(self._group.input_keys(has_members))
+        if is_possible and not self._has(derived, has_members):
+            series = Series(derived.leader.key, has_members, windows=None, derived=derived.formula)
+            self._start(derived.name, series, _Quantity(derived.leader, has_members), derived)
 
-    def _start(self, wanted: str, series: Series, quantity: _Quantity) -> None:
+    def _start(self, wanted: str, series: Series, quantity: _Quantity, derived: Derived | None = None) -> None:
         """Add a series and its arrays to the group, unless the options ask for no array of it."""
         group = self._group
-        amounts = self._arriving_amounts if series.is_averaged else ()
-        name = free_name([wanted], _COORDINATES, group.series, group.arrays, amounts)
-        about, units = self._described(name, series, quantity.variable)
+        conversion = self._conversion
+        reserved = self._arriving_names if derived else self._arriving_amounts if series.is_averaged else ()
+        name = free_name([wanted], _COORDINATES, group.series, group.arrays, reserved)
+        about, units = self._described(name, series, derived or quantity.variable)
         if units and UNITS[units].changes_values:
             series.units = units
-        selected = self._conversion.is_selected(wanted, quantity.variable)
-        outputs = self._conversion.derivation.outputs_of(name, series, about, selected=selected)
+        selected = conversion.selects_derived(derived) if derived else conversion.is_selected(wanted, quantity.variable)
+        outputs = conversion.derivation.outputs_of(name, series, about, selected=selected)
         if not outputs:
             if selected:
                 self._left_out.add(name)
             return
-        if not series.derived:
-            series.is_turned = self._conversion.turns(group.parsed_grid) and can_be_turned(series.key)
+
+        if not derived:
+            series.is_turned = conversion.turns(group.parsed_grid) and can_be_turned(series.key)
         group.series[name] = series
         self._series_of(quantity).append(series)
         for output in outputs:
             self._add_array(name, wanted, output)
 
-    def _described(self, name: str, series: Series, variable: Variable) -> tuple[dict[str, Any], str]:
-        """The attributes of a series, and the one of --units that they give, if any."""
-        about = attributes_of_wind(variable, series.derived, name) if series.derived else attributes_of(variable, name)
+    def _described(self, name: str, series: Series, source: Variable | Derived) -> tuple[dict[str, Any], str]:
+        """The attributes of a series, and the unit of --units that applies to it, if any."""
+        if isinstance(source, Derived):
+            variable = source.variable
+            about = attributes_of_derived(source, name, self._group.input_keys(series.has_members))
+        else:
+            variable = source
+            about = attributes_of(variable, name)
         units = unit_of(variable, about, self._conversion.derivation.units)
         only_relabels = bool(units) and not UNITS[units].changes_values
         if name in self._group.series and not only_relabels:
             units = series.units  # stored values stay in the units that they have
         return (described_in(about, UNITS[units]) if units else about), units
 
-    def _describe_again(self, quantity: _Quantity) -> None:
-        """Give the arrays of a variable today's attributes. An earlier release may have had wrong ones, or none."""
+    def _describe_again(self, key: str, quantity: _Quantity) -> None:
+        """Give today's attributes to the earlier arrays with this key that are made from the arriving variable.
+
+        An earlier release may have had wrong attributes, or none.
+        """
         group = self._group
-        for name in self._names_before[quantity.variable.key, quantity.has_members]:
+        sources: dict[tuple[str, str], Variable | Derived] = {(quantity.variable.key, ""): quantity.variable}
+        for derived in self._conversion.derivation.derived_from(quantity.variable):
+            sources[derived.leader.key, derived.formula] = derived
+
+        for name in self._names_before[key, quantity.has_members]:
             series = group.series[name]
-            about, _ = self._described(name, series, quantity.variable)
+            if (key, series.derived) not in sources:
+                continue
+            about, _ = self._described(name, series, sources[key, series.derived])
             outputs = self._conversion.derivation.outputs_of(name, series, about, selected=True)
             for array in self._arrays_before[name]:
                 fitting = [output.attributes for output in outputs if output.statistic == array.statistic]

@@ -1,24 +1,25 @@
 """What the newly scanned fields ask of the layout, gathered in one pass and without keeping them."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from gpudecode.errors import Failure
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field, shares_bitmap
-from gpudecode.grib.grid import Grid
-from gpudecode.grib.hybrid import coefficients_of
+from gpudecode.grib.models import model_name
 from gpudecode.grib.variable import Variable
+from gpudecode.layout.grouping import MAX_GRIDS, Frame, name_groups, no_such_group
 from gpudecode.layout.members import Ensemble
 from gpudecode.layout.origins import Origins
 from gpudecode.model.layout import Group, Origin, seconds
+from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import UnplacedError
+from gpudecode.products.formulas import FORMULAS
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory
-
-MAX_GRIDS = 64  # in one file
 
 Step = tuple[timedelta, timedelta | None]  # a lead time, and the length of the interval that ends there
 Steps = dict[Step, int]  # each interval with the runs that have it, as `RunSets` writes them
@@ -48,14 +49,13 @@ class RunSets:
 class Facts:
     """What is known of the new fields of one origin."""
 
-    grid: Grid
-    vertical: str
+    frame: Frame
     centre: int
-    coefficients: tuple[float, ...]
     init_times: set[datetime] = field(default_factory=set)
     members: set[int | None] = field(default_factory=set)
     levels: set[float | None] = field(default_factory=set)
     ensemble_sizes: set[int] = field(default_factory=set)
+    input_levels: dict[str, set[float | None]] = field(default_factory=dict)  # by key, for the inputs of --derive
     model_versions: dict[int, int] = field(default_factory=dict)  # as in `Group`
     files_with_terms: set[str] = field(default_factory=set)  # which may hold nothing but inputs of later cells
     # By variable, and by whether its fields have members.
@@ -69,10 +69,16 @@ class Facts:
 
 
 class Survey:
-    """Sorts scanned fields into those that the output needs and the rest, and notes the labels of the first."""
+    """Sorts scanned fields into those that the output needs and the rest, and notes the labels of the needed."""
 
-    def __init__(self, conversion: Conversion, groups: list[Group]) -> None:
+    def __init__(
+        self, conversion: Conversion, groups: list[Group], archived_groups: Sequence[Group], *, names_as_inspect: bool
+    ) -> None:
+        """`groups` are the output's, and `archived_groups` those of the packed stores and indexes among the sources."""
         self.conversion = conversion
+        self.archived_groups = archived_groups
+        self.group_names: dict[Origin, str] = {}  # as `inspect` has them, where the groups are to have those names
+        self._all_frames: dict[Origin, Frame] | None = {} if names_as_inspect or conversion.group else None
         self.facts: dict[Origin, Facts] = {}
         self.run_sets = RunSets()
         self.inventory = Inventory()  # of all fields, needed or not
@@ -81,7 +87,7 @@ class Survey:
         self.grids_outside_box: set[str] = set()
         self.has_refused_grids = False
         self.oddly_scaled = 0  # constant fields with a decimal scale
-        self._origins = Origins(groups, joins_models=conversion.labelling.join_models)
+        self._origins = Origins(groups or archived_groups, joins_models=conversion.labelling.join_models)
 
     def admit(self, fields: list[Field]) -> tuple[dict[tuple[Origin, datetime], list[Field]], list[Failure]]:
         """The fields of one file that the output needs, by origin and initial time, and why it cannot take others."""
@@ -93,6 +99,12 @@ class Survey:
         for item in fields:
             if item.product.member is not None:
                 self.ensembles[item.product.model].add(item)
+
+        if self._all_frames is not None:
+            for item in fields:
+                origin = self._origins.of(item)
+                if origin not in self._all_frames:
+                    self._all_frames[origin] = Frame.of(item)
 
         needed = defaultdict(list)
         for item in filter(self.conversion.needs, fields):
@@ -122,12 +134,52 @@ class Survey:
             if not facts.init_times:
                 del self.facts[origin]
 
+    def choose_group(self, groups: list[Group]) -> list[str]:
+        """Name the groups of the sources, and forget the origins that --group leaves out. Returns a notice or none.
+
+        Once an output has its group, later files join that group if they fit it, whatever they are called alone.
+        """
+        if not self._all_frames:
+            return []
+        chosen = self.conversion.group
+        joins_models = self.conversion.labelling.join_models
+        names = name_groups(self._all_frames, groups or self.archived_groups, joins_models=joins_models)
+        self.group_names = names
+        if not chosen:
+            return []
+        if not groups and chosen not in names.values():
+            raise no_such_group(chosen, names.values())
+
+        kind = re.sub(r"_\d+$", "", chosen)
+        left_out = [origin for origin in self.facts if names[origin] != chosen]
+        for origin in left_out:
+            del self.facts[origin]
+        alike = dict.fromkeys(
+            f"{names[origin]} ({model_name(origin.model) or 'unknown model'}, {self._all_frames[origin].grid})"
+            for origin in left_out
+            if origin.kind == kind
+        )
+        return [f"{chosen} leaves out the fields of another grid or model: {brief_list(alike, 5)}"] if alike else []
+
+    def _note_levels(self, facts: Facts, fields: list[Field]) -> None:
+        """Note the levels that the axis needs. An input of a formula that lies at another level needs that level."""
+        conversion = self.conversion
+        if not conversion.derivation.derive:
+            facts.levels.update(item.product.level.value for item in fields)
+            return
+        has_fixed_levels = any(FORMULAS[name].level for name in conversion.derivation.derive)
+        for item in fields:
+            facts.input_levels.setdefault(item.product.variable.key, set()).add(item.level)
+            if not has_fixed_levels or conversion.needs_at_its_level(item):
+                facts.levels.add(item.level)
+            else:
+                facts.levels.update(FORMULAS[derived.formula].level for derived in conversion.formulas_fed_by(item))
+
     def _note(self, origin: Origin, fields: list[Field]) -> None:
         """Note the labels of fields that share a file, an origin and an initial time."""
         first = fields[0]
         if origin not in self.facts:
-            vertical = first.product.level.axis
-            self.facts[origin] = Facts(first.grid, vertical, first.message.centre, coefficients_of(first.product))
+            self.facts[origin] = Facts(Frame.of(first), first.message.centre)
         facts = self.facts[origin]
         run = seconds(first.init_time)
         this_run = self.run_sets.of(run)
@@ -138,10 +190,10 @@ class Survey:
         if self.conversion.keeps_fields_packed:
             for item in filter(shares_bitmap, fields):
                 facts.sharing_bitmaps.setdefault((item.product.variable.key, item.member is not None), item)
+        self._note_levels(facts, fields)
         for item in fields:
             product = item.product
             facts.members.add(product.member)
-            facts.levels.add(product.level.value)
             facts.ensemble_sizes.add(product.ensemble_size)
             steps = facts.steps[product.variable, product.member is not None]
             step = (product.lead_time, product.window)

@@ -14,8 +14,8 @@
 An Icechunk index has only the index, its pages, the blocks and the lock. Its root is in the metadata of its commits,
 under COMMIT_KEY.
 
-Version 3 only adds keys to version 2: a delivery's `labels` (see `stored_labels`) and `originals`, a block's
-`withdrawn`, and a series' `inputs`. What has not changed since version 1 is taken from `format_v1`.
+Version 3 only adds keys to version 2: the option `group`, a delivery's `labels` (see `stored_labels`) and
+`originals`, a block's `withdrawn`, and a group's `inputs`. What version 2 did not change is taken from `format_v1`.
 
 Each function that decodes takes a record of any version, because a block keeps its version until a plan changes it.
 """
@@ -37,6 +37,7 @@ from gpudecode.ledger.stored_labels import decode_labels, encode_labels
 from gpudecode.model.layout import BlockKey, Group, Origin, Series
 from gpudecode.model.state import ObjectRecord, Provenance, ShardState, awaiting
 from gpudecode.model.task import Receipt
+from gpudecode.products.formulas import FORMULAS
 from gpudecode.storage.store import LEDGER
 from gpudecode.version import VERSION
 
@@ -48,7 +49,7 @@ COMMIT_KEY = "gpudecode_ledger"
 STAGING = f"{LEDGER}/sorted"
 HELD_HEADER = b"gpudecode held inputs, format version 2\n"
 
-OPTIONS = f"{v1.OPTIONS} model earth_winds plain_as_control join_codes join_models derive units regrid timezone"
+OPTIONS = f"{v1.OPTIONS} model earth_winds plain_as_control join_codes join_models derive units regrid timezone group"
 _INDEX_KEYS = (
     "groups reserved expected dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
@@ -214,11 +215,12 @@ def _encode_group(group: Group, manifest: Manifest) -> Record:
         "model_versions": [[run, version] for run, version in group.model_versions.items()],
         "runs": _encode_times(sorted(manifest.runs.get(group.name, ()))),
         "revision": manifest.revisions.get(group.name),
+        **({"inputs": sorted(group.inputs)} if group.inputs else {}),
     }
 
 
 def _decode_group(record: Record) -> Group:
-    known(record, f"{v1.GROUP_KEYS} shard chunk laid_out_in coefficients model_versions runs revision")
+    known(record, f"{v1.GROUP_KEYS} shard chunk laid_out_in coefficients model_versions runs revision inputs")
     group = v1.decode_group_labels(record, list(map(_decode_origin, record["origins"])), _decode_series)
     group.init_time = _decode_times(record["init_time"])
     group.lead_time = _decode_times(record["lead_time"])
@@ -227,6 +229,7 @@ def _decode_group(record: Record) -> Group:
     group.format_version = record["laid_out_in"]
     group.coefficients = None if record["coefficients"] is None else list(map(float, record["coefficients"]))
     group.model_versions = {int(run): int(version) for run, version in record["model_versions"]}
+    group.inputs = {(str(key), bool(has_members)) for key, has_members in record.get("inputs", ())}
     return group
 
 
@@ -261,7 +264,7 @@ def _decode_series(record: Record) -> Series:
     is_averaged = record.pop("averaged", False)
     derived = record.pop("derived", "")
     units = record.pop("units", "")
-    if derived not in ("", "wind_speed", "wind_direction") or units not in _UNITS:
+    if derived not in ("", *FORMULAS) or units not in _UNITS:
         raise ValueError("the series is computed in an unknown way")
     return replace(
         v1.decode_series(record),

@@ -7,6 +7,7 @@ from collections.abc import Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from math import prod
 from typing import Any, NamedTuple
@@ -114,10 +115,11 @@ class BatchMaker:
         return corners
 
     def _fetch(self, row: int) -> PackedStep:
-        amounts = [self._records[key] for key in self._samples.records[row].tolist()]
+        recipes = [self._records[key] for key in self._samples.records[row].tolist()]
         return fetch_step(
             self._backend,
-            amounts,
+            recipes,
+            self._samples.units,
             for_parts=not self._crops.is_whole_grid,
             is_cached=self._settings.cache > 0,
             with_domain=self._settings.avoid_nan,
@@ -131,9 +133,10 @@ class BatchMaker:
                 "choose a smaller one, or leave out avoid_nan"
             )
         parts = {grid: self._crops.parts(corner, grid) for grid in {step.grid for step in steps}}
+        north = partial(self._crops.north, corner)
         for index, step in enumerate(steps):
             rows = out[index].reshape(len(self._settings.channels), -1)
-            self._overflowing.update(step.kept.decode(parts[step.grid], rows, self._settings.normalisations))
+            self._overflowing.update(step.decode(parts[step.grid], north, rows, self._settings.normalisations))
         return corner
 
     def _finish(self, batch: _UnderWay) -> Batch:

@@ -11,7 +11,9 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.parts import Parts
 from gpudecode.errors import UsageError
 from gpudecode.grib.grid import Grid
+from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.winds import North, north_of
 from gpudecode.values.arrangement import extracted_parts, flipped_for, has_order_of, parts_for
 
 Corner = tuple[int, int]  # the first row and column of a crop
@@ -78,6 +80,14 @@ class Crops:
         if self._extraction.points is not None:
             points = self._extraction.points[points]
         return parts_for(points, self.grid, own)
+
+    def north(self, corner: Corner) -> North:
+        """North at the points of a crop."""
+        north = north_of(geometry_of(self.grid), self._extraction.geometry)
+        if self.is_whole_area:
+            return north
+        window = tuple(slice(start, start + size) for start, size in zip(corner, self.shape, strict=True))
+        return North(*(part.reshape(self.area)[window].ravel() for part in north))
 
     def has_values(self, domain: Domain) -> NDArray[np.bool_]:
         """Which points of the area lie in a domain."""

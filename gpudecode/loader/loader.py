@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpudecode.backends.choice import open_backend
+from gpudecode.backends.cuda import CudaBackend
 from gpudecode.errors import UsageError, warn_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.loader.batches import Batch, BatchMaker
@@ -28,7 +29,7 @@ from gpudecode.loader.samples import find_samples
 from gpudecode.loader.steps import expected_bytes
 from gpudecode.loader.survey import survey
 from gpudecode.parallel import map_threads, usable_cores
-from gpudecode.phrases import counted
+from gpudecode.phrases import brief_list, counted
 from gpudecode.request.request import check_names
 from gpudecode.sources.listing import Sources
 
@@ -56,7 +57,8 @@ class Loader:
     `row` and `column` at which its crop begins.
 
     sources     a path, a folder, a glob or a URL, or a list of them
-    channels    in this order: a variable, one at a level (`wind_u@850`), or an amount (`precipitation_3h`)
+    channels    in this order: a variable, one at a level (`wind_u@850`), a window (`precipitation_3h`), or a
+                formula (`dewpoint_2m`); each also under a short name (`t@850`, `d2m`)
     batch_size  the samples in a batch; the last may have fewer
     steps       a sample is one run and member at so many lead times, which are `interval` apart
     interval    by default the shortest between two lead times of the sources
@@ -71,8 +73,8 @@ class Loader:
     threads     that work ahead; by default one a core up to 8, and 16 for remote sources
     backend     "auto", "cuda", "cpu" or "numpy"
 
-    It also takes these keywords of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `bbox`,
-    `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
+    It also takes these keywords of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `group`, `bbox`,
+    `units`, `earth_winds`, `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
 
     `samples` counts the samples of all ranks, and `left_out` those that lack a field. `failures` names the input
     that could not be scanned. `channels`, `crops` and `interval` are as given, or as the loader has chosen them.
@@ -116,6 +118,8 @@ class Loader:
 
         found = survey(sources, settings.channels, options, partial(expected_bytes, engine, len(settings.channels)))
         warn_of(found.failures)
+        if found.computed and isinstance(engine, CudaBackend):
+            raise UsageError(f"{brief_list(found.computed)}: a GPU does not compute these channels; leave out device")
         self._records = found.records
         self._samples = find_samples(found, settings.channels, settings.steps, settings.interval)
         self._crops = Crops(found.grid, found.extraction, settings.crop)
@@ -213,14 +217,14 @@ class Loader:
         """
         backend, _ = open_backend("auto" if self._settings.device is not None else self._settings.backend)
 
-        def of_record(key: int) -> Moments:
-            return moments_of(backend, self._records[key], self._whole_area)
+        def of_record(units: str, key: int) -> Moments:
+            return moments_of(backend, self._records[key], units, self._whole_area)
 
         threads = self._settings.threads or self._usual_threads
         statistics = {}
-        for name, keys in zip(self.channels, self._samples.records.T, strict=True):
+        for name, units, keys in zip(self.channels, self._samples.units, self._samples.records.T, strict=True):
             _, firsts = np.unique(keys, return_index=True)  # members may share a field
-            each = map_threads(of_record, keys[np.sort(firsts)].tolist(), threads)
+            each = map_threads(partial(of_record, units), keys[np.sort(firsts)].tolist(), threads)
             statistics[name] = reduce(Moments.joined, each).describe()
         return statistics
 
@@ -229,7 +233,7 @@ class Loader:
         return pytorch_worker() if os.getpid() != self._made_in else None
 
     def _warn_of_repeat(self, epoch: int, numbers: Container[int]) -> None:
-        """A DataLoader cannot move on to the next epoch. The second batch tells, as users look at the first often."""
+        """Warn if an epoch repeats because `set_epoch` was not called. Check batch 1: users often peek at batch 0."""
         is_random = self._settings.shuffle or not self._crops.is_whole_area
         if is_random and min(1, len(self) - 1) in numbers and self._next.note_use():
             _logger.warning("%s", f"epoch {epoch} comes again, in the same order; call set_epoch before each epoch")

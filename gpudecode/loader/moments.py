@@ -59,10 +59,10 @@ class Moments(NamedTuple):
         return {**figures, "count": self.size, "version": STATISTICS_VERSION}
 
 
-def moments_of(backend: Backend, amount: Recipe, whole_area: Crops) -> Moments:
-    step = fetch_step(backend, [amount], for_parts=False)
+def moments_of(backend: Backend, recipe: Recipe, units: str, whole_area: Crops) -> Moments:
+    step = fetch_step(backend, [recipe], [units], for_parts=False)
     parts = whole_area.parts((0, 0), step.grid)
     values = np.empty((1, parts.size), np.float32)
-    step.kept.decode(parts, values)
+    step.decode(parts, lambda: whole_area.north((0, 0)), values)
     slabs = (values[0, start : start + _SLAB] for start in range(0, parts.size, _SLAB))
     return reduce(Moments.joined, map(Moments.of, slabs))

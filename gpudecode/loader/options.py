@@ -23,6 +23,11 @@ STATISTICS_VERSION = 1
 class SourceOptions(FieldOptions, total=False):
     """The keyword arguments that a Loader shares with `run`."""
 
+    group: str | None
+    accumulate: Any
+    derive: Any
+    earth_winds: bool
+    units: Any
     storage_options: Options | None
 
 

@@ -6,30 +6,39 @@ from typing import Any
 
 from gpudecode.grib.field import Field, Span
 from gpudecode.grib.packing import parse_packing
-from gpudecode.model.cell import Copies, Recipe
+from gpudecode.model.cell import Recipe
 
 
 class Records:
-    """Amounts as plain numbers in one run of bytes. What many fields share is held once, and referred to by number."""
+    """Recipes as plain numbers in one run of bytes. What many fields share is held once, and referred to by number."""
 
     def __init__(self) -> None:
         self._bytes = bytearray()
         self._shared: list[Any] = []
         self._numbers: dict[Hashable, int] = {}
 
-    def add(self, amount: Recipe) -> int:
-        """Returns the key of the amount."""
+    def add(self, recipe: Recipe) -> int:
+        """Returns the key of the recipe."""
         key = len(self._bytes)
-        sides = (amount.added, amount.subtracted)
-        self._bytes += pickle.dumps([[list(map(self._record_of, copies)) for copies in side] for side in sides])
+        self._bytes += pickle.dumps(self._encoded(recipe))
         return key
 
     def __getitem__(self, key: int) -> Recipe:
-        def terms(side: list[list[Any]]) -> tuple[Copies, ...]:
-            return tuple(tuple(map(self._field_of, copies)) for copies in side)
+        return self._decoded(pickle.loads(memoryview(self._bytes)[key:]))
 
-        added, subtracted = pickle.loads(memoryview(self._bytes)[key:])
-        return Recipe(terms(added), terms(subtracted))
+    def _encoded(self, recipe: Recipe) -> list[Any]:
+        sides = (recipe.added, recipe.subtracted)
+        record: list[Any] = [[list(map(self._record_of, copies)) for copies in side] for side in sides]
+        if not recipe.is_plain_sum:
+            record += [recipe.weights, list(map(self._encoded, recipe.others)), self._number_of(recipe.expression)]
+        return record
+
+    def _decoded(self, record: list[Any]) -> Recipe:
+        added, subtracted = (tuple(tuple(map(self._field_of, copies)) for copies in side) for side in record[:2])
+        if len(record) == 2:
+            return Recipe(added, subtracted)
+        weights, others, expression = record[2:]
+        return Recipe(added, subtracted, weights, tuple(map(self._decoded, others)), self._shared[expression])
 
     def _record_of(self, field: Field) -> tuple[Any, ...]:
         product = field.product

@@ -25,6 +25,7 @@ class Samples:
     steps: Integers  # (sample, step): a row of the next two
     records: Integers  # (row, channel): the keys in the `Records`
     sizes: Integers  # (row,): bytes in the cache
+    units: tuple[str, ...]  # for each channel, as --units names them; empty for those of the files
     interval: int | None  # seconds from one step to the next; None if a sample has only one
     left_out: int
     why_left_out: str
@@ -91,6 +92,7 @@ def find_samples(survey: FoundChannels, channels: Sequence[Channel], steps: int,
         steps=rows.reshape(-1, steps),
         records=records,
         sizes=sizes,
+        units=survey.units,
         interval=interval if steps > 1 else None,
         left_out=is_whole.size - run.size,
         why_left_out=why_left_out,

@@ -1,16 +1,18 @@
 """Fetches the fields of a step, and has a back end keep them packed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.dispatch import as_floats, decode_batch, host_backend, restated, restated_bytes
-from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING
-from gpudecode.backends.protocol import Backend, DamagedDataError, FieldSum, Kept, Packed
+from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING, Parts
+from gpudecode.backends.protocol import Backend, DamagedDataError, FieldSum, Kept, Normalisation, Packed
 from gpudecode.errors import Failure, InputError
 from gpudecode.grib.field import Field, failure, shares_bitmap
 from gpudecode.grib.grid import Grid
@@ -18,32 +20,61 @@ from gpudecode.grib.packing import IEEE, RUN_LENGTH
 from gpudecode.loader.buffers import in_own_pages
 from gpudecode.loader.crops import Domain
 from gpudecode.model.cell import Recipe
+from gpudecode.products.units import UNITS
+from gpudecode.products.winds import North
 from gpudecode.sources.readers import CHANGED
 from gpudecode.statistics import Values
 from gpudecode.values.arrangement import arrange, has_order_of
-from gpudecode.values.duplicates import check_duplicates
-from gpudecode.values.loading import load_all
+from gpudecode.values.duplicates import compare_duplicates
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.recipes import follow
 
 _BYTES_A_FIELD = 5000  # of what a back end notes beside waypoints
 _CHANGED_UNDER_LOADER = "the file has changed since this Loader was made; make a new one, or train on a copy"
 
 
+class _Segment(NamedTuple):
+    """Neighbouring channels that are decoded in one call."""
+
+    kept: Kept
+    # None if the back end makes each channel by itself. Otherwise it keeps single fields, and these recipes follow.
+    recipes: list[Recipe] | None
+    units: Sequence[str]  # for each channel
+
+
 class PackedStep(NamedTuple):
     """The channels of one run and member at one lead time, packed."""
 
-    kept: Kept
+    segments: list[_Segment]
     grid: Grid  # in whose order its fields have their points
     domain: Domain | None  # if it was asked for, and some point may lack a value
 
     @property
     def size(self) -> int:
-        return self.kept.size + (len(self.domain.marks) if self.domain else 0)
+        return sum(segment.kept.size for segment in self.segments) + (len(self.domain.marks) if self.domain else 0)
+
+    def decode(
+        self, parts: Parts, north: Callable[[], North], out: Any, normalisations: Sequence[Normalisation] = ()
+    ) -> list[int]:
+        """Decode channel i into out[i], as `Kept.decode` does. Returns the channels that overflow float16."""
+        overflowing = []
+        first = 0
+        for kept, recipes, units in self.segments:
+            own = slice(first, first + len(units))
+            rows = out if len(self.segments) == 1 else out[own]
+            if recipes is None:
+                found = kept.decode(parts, rows, normalisations[own])
+            else:
+                found = _store(_computed(kept, recipes, units, parts, north), rows, normalisations[own])
+            overflowing += [first + channel for channel in found]
+            first = own.stop
+        return overflowing
 
 
-def expected_bytes(backend: Backend, channels: int, amount: Recipe) -> int:
+def expected_bytes(backend: Backend, channels: int, recipe: Recipe) -> int:
     """About what one channel of a step takes in the cache. The channels are taken to share a bitmap that is shared."""
     size = 0
-    for field, *_ in amount.terms:
+    for field, *_ in recipe.terms:
         points = field.grid.points
         size += _BYTES_A_FIELD + restated_bytes(backend, field.packing, field.data.length, points)
         size += WAYPOINT_BYTES * ceil_div(points, WAYPOINT_SPACING)
@@ -53,33 +84,81 @@ def expected_bytes(backend: Backend, channels: int, amount: Recipe) -> int:
 
 
 def fetch_step(
-    backend: Backend, amounts: Sequence[Recipe], *, for_parts: bool, is_cached: bool = False, with_domain: bool = False
+    backend: Backend,
+    recipes: Sequence[Recipe],
+    units: Sequence[str],
+    *,
+    for_parts: bool,
+    is_cached: bool = False,
+    with_domain: bool = False,
 ) -> PackedStep:
-    """Raises InputError if a field cannot be read, is damaged, or differs from its duplicate."""
-    terms = [copies for amount in amounts for copies in amount.terms]
+    """The channels that have these recipes, and are converted to these units.
+
+    Raises InputError if a field cannot be read, is damaged, or differs from its duplicate.
+    """
+    terms = [copies for recipe in recipes for copies in recipe.terms]
     fields = [first for first, *_ in terms]
     grid = fields[0].grid
-    try:
-        for copies in terms:
-            check_duplicates(copies, grid)
-        loaded = load_all(fields)
-    except InputError as error:
-        raise InputError(*map(_for_loader, error.failures)) from None
-    packed = [_for_keeping(backend, field, own, grid) for field, own in zip(fields, loaded, strict=True)]
+    fetched = FieldBytes([field for copies in terms for field in copies])
+    failures = [found for found in map(fetched.__getitem__, fields) if isinstance(found, Failure)]
+    failures += [found for copies in terms if len(copies) > 1 for found in compare_duplicates(copies, fetched)]
+    if failures:
+        raise InputError(*map(_for_loader, dict.fromkeys(failures)))
 
+    packed = [_for_keeping(backend, field, cast(Packed, fetched[field]), grid) for field in fields]
     if is_cached and not isinstance(backend, CudaBackend):
         packed = in_own_pages(packed)
+
+    segments = []
+    first = 0
+    channels = zip(recipes, units, strict=True)
+    for is_fused, neighbours in groupby(channels, lambda channel: channel[0].is_plain_sum and not channel[1]):
+        own_recipes, own_units = map(list, zip(*neighbours, strict=True))
+        own = slice(first, first + sum(len(recipe.terms) for recipe in own_recipes))
+        sums = _sums_of(own_recipes, packed[own]) if is_fused else [FieldSum([field]) for field in packed[own]]
+        kept = backend.keep(sums, grid.points, for_parts=for_parts)
+        if kept.faults:
+            damaged = (failure(fields[first + index], fault.cause) for index, fault in kept.faults.items())
+            raise InputError(*dict.fromkeys(damaged))
+        segments.append(_Segment(kept, None if is_fused else own_recipes, own_units))
+        first = own.stop
+    return PackedStep(segments, grid, _domain_of(packed, segments, grid) if with_domain else None)
+
+
+def _sums_of(recipes: Sequence[Recipe], packed: Sequence[Packed]) -> list[FieldSum]:
     remaining = iter(packed)
-    members = [
+    return [
         FieldSum(
-            [next(remaining) for _ in amount.added], [next(remaining) for _ in amount.subtracted], amount.tolerance
+            [next(remaining) for _ in recipe.added], [next(remaining) for _ in recipe.subtracted], recipe.tolerance
         )
-        for amount in amounts
+        for recipe in recipes
     ]
-    kept = backend.keep(members, grid.points, for_parts=for_parts)
-    if kept.faults:
-        raise InputError(*dict.fromkeys(failure(fields[index], fault.cause) for index, fault in kept.faults.items()))
-    return PackedStep(kept, grid, _domain_of(packed, grid) if with_domain else None)
+
+
+def _computed(
+    kept: Kept, recipes: list[Recipe], units: Sequence[str], parts: Parts, north: Callable[[], North]
+) -> Values:
+    """The values of channels that the back end cannot make by itself."""
+    decoded = np.empty((sum(len(recipe.terms) for recipe in recipes), parts.size), np.float32)
+    kept.decode(parts, decoded)
+    values = np.empty((len(recipes), parts.size), np.float32)
+    follow(recipes, decoded, north, values)
+    for row, name in zip(values, units, strict=True):
+        if name:
+            UNITS[name].convert(row)
+    return values
+
+
+def _store(values: Values, out: Any, normalisations: Sequence[Normalisation]) -> list[int]:
+    """Normalise rows and copy them into `out`. Returns the rows in which a finite value has become infinite."""
+    with np.errstate(over="ignore"):
+        for row, (mean, deviation) in zip(values, normalisations, strict=False):
+            row -= np.float32(mean)
+            row /= np.float32(deviation)
+        out[:] = values
+    if out.dtype == values.dtype:
+        return []
+    return np.flatnonzero((np.isinf(out) & np.isfinite(values)).any(axis=1)).tolist()
 
 
 def _for_loader(found: Failure) -> Failure:
@@ -101,10 +180,15 @@ def _for_keeping(backend: Backend, field: Field, packed: Packed, grid: Grid) -> 
     return as_floats(values)
 
 
-def _domain_of(fields: list[Packed], grid: Grid) -> Domain | None:
+def _domain_of(fields: list[Packed], segments: list[_Segment], grid: Grid) -> Domain | None:
     bitmaps = {id(field.bitmap): field.bitmap for field in fields if field.bitmap is not None}
     marks = [np.frombuffer(bitmap, np.uint8, ceil_div(grid.points, 8)) for bitmap in bitmaps.values()]
     marks += [np.packbits(~np.isnan(_decoded(field, grid.points))) for field in fields if _may_have_gaps(field)]
+    for kept, recipes, units in segments:
+        if recipes and any(recipe.expression for recipe in recipes):  # dry air has no dew point
+            any_north = partial(North, *np.broadcast_to(np.float32(1), (2, grid.points)))
+            values = _computed(kept, recipes, units, Parts.whole(grid.points), any_north)
+            marks.append(np.packbits(~np.isnan(values).any(axis=0)))
     return Domain(grid, np.bitwise_and.reduce(marks).tobytes()) if marks else None
 
 

@@ -14,7 +14,6 @@ from gpudecode.errors import Failure, UsageError
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.kinship import partner_of
-from gpudecode.layout.cells import cells_of
 from gpudecode.loader.channels import Channel, Home, find_homes, options_for_channels
 from gpudecode.loader.records import Records
 from gpudecode.model.cell import Cell, Recipe
@@ -26,11 +25,10 @@ from gpudecode.sources.fetch import is_remote
 from gpudecode.sources.listing import Sources
 from gpudecode.sources.selection import Selection
 from gpudecode.storage.options import options_for
-from gpudecode.view.cells import QuietObserver, survey_blocks
+from gpudecode.view.cells import QuietObserver, View
 
 Integers = NDArray[np.int64]
 
-_NO_DERIVING = "A Loader derives no winds. Take u and v as channels, and compute speed or direction from the batch"
 _logger = logging.getLogger("gpudecode")
 
 
@@ -55,6 +53,8 @@ class FoundChannels:
     lead_times: list[int]
     found: list[Found]  # for each channel
     records: Records
+    units: tuple[str, ...]  # for each channel, where its values are converted
+    computed: list[str]  # the channels that take more than a back end's sums
     failures: list[Failure]
     is_remote: bool
 
@@ -69,34 +69,44 @@ def survey(
             raise UsageError(
                 f"variable= leaves out the channel {channel.text}; the channels alone choose the variables"
             )
-    conversion = Conversion.parse({**options, **options_for_channels(channels)})
+    conversion = Conversion.parse({**options, **options_for_channels(channels, options)})
     storage = options_for("source", options.get("storage_options") or {})
     observer = QuietObserver()
     try:
-        groups, blocks = survey_blocks(sources, conversion, storage, observer)
+        view = View(sources, conversion, storage, observer, names_as_inspect=True, finds_gaps=False)
     except UsageError as error:
         raise UsageError(*_without_flags(error.args), *observer.report.notices) from None
-    homes = find_homes(channels, groups, has_chosen_level=bool(selection.level))
+    has_stored_names = bool(view.intake.groups)
+    try:
+        homes = find_homes(
+            channels, view.groups, has_chosen_level=bool(selection.level), has_stored_names=has_stored_names
+        )
+    except UsageError as error:
+        raise UsageError(*error.args, *_missing_inputs(observer.report.notices)) from None
 
     records = Records()
     doubts = Doubts()
     entries = {(home.group.name, home.series, home.level): array("q") for home in homes}
     has_remote_fields = False
-    for block in blocks:
+    for block, cells in view.blocks():
         group = block.group
-        for cell in cells_of(block):
+        for cell in cells:
             own = entries.get((group.name, cell.key.series, cell.key.slot.level))
             if own is not None:
                 doubts.add(cell.fields)
                 has_remote_fields = has_remote_fields or is_remote(cell.fields[0])
-                (amount,) = cell.members
-                own.extend((*_labels_of(cell, group), records.add(amount), size_of(amount)))
+                (recipe,) = cell.members
+                own.extend((*_labels_of(cell, group), records.add(recipe), size_of(recipe)))
     doubts.log()
     _tell_of_winds(channels, homes, conversion)
 
     used = [home.group for home in homes]
     _tell_of_idle_terms(used, selection)
     found = [_found(entries[home.group.name, home.series, home.level], home) for home in homes]
+    series = [home.group.series[home.series] for home in homes]
+    for channel, each, its_cells in zip(channels, series, found, strict=True):
+        if each.derived and not its_cells.record.size:
+            raise UsageError(f"{channel.text} cannot be computed", *_missing_inputs(observer.report.notices))
     return FoundChannels(
         grid=used[0].parsed_grid,
         extraction=conversion.extraction_of(used[0]),
@@ -105,15 +115,26 @@ def survey(
         lead_times=sorted(set().union(*map(_lead_times_of, homes, found))),
         found=found,
         records=records,
+        units=tuple(each.units for each in series),
+        computed=[
+            channel.text
+            for channel, each in zip(channels, series, strict=True)
+            if each.derived or each.is_turned or each.is_averaged or each.units
+        ],
         failures=observer.report.failures,
         is_remote=has_remote_fields,
     )
 
 
 def _without_flags(lines: Sequence[str]) -> list[str]:
-    """A message of `run`, for one who has given channels. Those name their amounts without --accumulate."""
-    kept = [line.replace("--variable", "the channels") for line in lines if "--accumulate" not in line]
-    return [_NO_DERIVING if "--derive" in line else line for line in kept]
+    """A message of `run`, reworded for a Loader, whose channels name their windows without --accumulate."""
+    return [line.replace("--variable", "the channels") for line in lines if "--accumulate" not in line]
+
+
+def _missing_inputs(notices: Sequence[str]) -> list[str]:
+    """The notices that name what a formula lacks."""
+    about_inputs = (notice for notice in notices if notice.startswith("--derive ") or "which lack" in notice)
+    return _without_flags([notice.removeprefix("--derive ") for notice in about_inputs])
 
 
 def _tell_of_winds(channels: Sequence[Channel], homes: Sequence[Home], conversion: Conversion) -> None:
@@ -122,6 +143,7 @@ def _tell_of_winds(channels: Sequence[Channel], homes: Sequence[Home], conversio
         channel.text
         for channel, home in zip(channels, homes, strict=True)
         if partner_of(home.group.series[home.series].key)
+        and not (home.group.series[home.series].derived or home.group.series[home.series].is_turned)
         and conversion.extraction_of(home.group).geometry.winds_follow_grid
     ]
     if along_grid:

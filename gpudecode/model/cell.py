@@ -1,7 +1,8 @@
 """A cell: one slot of a series, and the fields that its values are computed from."""
 
+from collections.abc import Callable
 from operator import mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpudecode.grib.field import Field
 from gpudecode.model.layout import Group, Slot
@@ -18,13 +19,32 @@ class CellKey(NamedTuple):
     slot: Slot
 
 
+class Input(NamedTuple):
+    """In an expression: the values of one input of a recipe."""
+
+    number: int
+
+
+class Call(NamedTuple):
+    """An expression: a formula's function with its arguments. `products/formulas.py` makes and evaluates them."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]  # each is a Call, an Input, a number, or the name of a component of north
+    dtype: type  # in which the function takes its arrays
+
+
 class Recipe(NamedTuple):
-    """The values of one member: a field as it is, or a sum and difference of fields."""
+    """How one member's values are made: a field as it is, a sum and difference of fields, or a formula of such sums.
+
+    A recipe's own sum is input 0 of its expression, and `others` are the further inputs.
+    The order of the inputs is stored as part of a cell's provenance, so it must never change for a released formula.
+    """
 
     added: tuple[Copies, ...]
     subtracted: tuple[Copies, ...] = ()
-    partner: "Recipe | None" = None  # the other component, if this is one of a vector that is turned or derived from
     weights: tuple[float, ...] = ()  # one for each of its own terms, if those are means and not amounts
+    others: tuple["Recipe", ...] = ()
+    expression: Call | None = None
 
     @property
     def own_terms(self) -> tuple[Copies, ...]:
@@ -32,12 +52,20 @@ class Recipe(NamedTuple):
 
     @property
     def terms(self) -> tuple[Copies, ...]:
-        return self.own_terms + self.partner.own_terms if self.partner else self.own_terms
+        """The fields of all inputs, in their order."""
+        terms = self.added + self.subtracted
+        for other in self.others:
+            terms += other.own_terms
+        return terms
 
     @property
     def is_plain_sum(self) -> bool:
-        """Whether it takes only to add and subtract, which every back end can do while it decodes."""
-        return not (self.partner or self.weights)
+        """Whether the recipe only adds and subtracts, which every back end can do while it decodes."""
+        return not (self.expression or self.weights)
+
+    @property
+    def is_one_field(self) -> bool:
+        return not (self.expression or self.subtracted) and len(self.added) == 1
 
     @property
     def tolerance(self) -> float:
@@ -56,7 +84,7 @@ class Cell(NamedTuple):
 
     @property
     def inputs(self) -> list[Copies]:
-        return [copies for amount in self.members for copies in amount.terms]
+        return [copies for recipe in self.members for copies in recipe.terms]
 
     @property
     def fields(self) -> list[Field]:
@@ -68,10 +96,8 @@ class Cell(NamedTuple):
         """The copies of the field that this cell is, if it needs no sum and no statistic."""
         if self.key.is_statistic:
             return None
-        (amount,) = self.members
-        if amount.subtracted or amount.partner or len(amount.added) > 1:
-            return None
-        return amount.added[0]
+        (recipe,) = self.members
+        return recipe.added[0] if recipe.is_one_field else None
 
     def copies_stored_as_they_are(self, group: Group) -> Copies | None:
         """The copies of the field that this cell can stand in for, because it has the field's values and units."""

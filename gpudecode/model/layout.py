@@ -116,7 +116,7 @@ class Array(NamedTuple):
 
 @dataclass
 class Series:
-    """The fields of one quantity, or its amounts over one window. Arrays are made from it."""
+    """The fields of one quantity, its amounts over one window, or the values of a formula. Arrays are made from it."""
 
     key: str  # of its variable, in GRIB's numbers
     has_members: bool
@@ -127,17 +127,13 @@ class Series:
     is_turned: bool = False  # a component of a vector, from the grid's axes to east or north
     deflated_bitmap: bytes | None = None  # the one that its packed chunks share
     is_averaged: bool = False  # its intervals hold means, which are weighted by their lengths where they are summed
-    derived: str = ""  # what is computed from a wind, as --derive names it. The key is then that of the wind's u
+    derived: str = ""  # the formula that computes it, as --derive names it. The key is then that of its first input
     units: str = ""  # as --units names them, where they are not those of the files
 
     @property
     def is_added(self) -> bool:
         """Whether an option has added it to the series that the files have."""
         return bool(self.summed_over or self.derived)
-
-    @property
-    def takes_both_components(self) -> bool:
-        return self.is_turned or bool(self.derived)
 
     @property
     def is_as_delivered(self) -> bool:
@@ -173,6 +169,8 @@ class Group:
     # Of its hybrid levels, as in the files. None where format version 1 has put levels with different ones together.
     coefficients: list[float] | None = field(default_factory=list)
     model_versions: dict[int, int] = field(default_factory=dict)  # of reforecasts by run, both in seconds since 1970
+    # The variables that have arrived as inputs of --derive, by key and by whether they have members.
+    inputs: set[tuple[str, bool]] = field(default_factory=set)
 
     @property
     def parsed_grid(self) -> Grid:
@@ -212,6 +210,9 @@ class Group:
         first = block * self.shard.init_time
         times = self.init_time[first : first + self.shard.init_time]
         return {time: index for index, time in enumerate(times, first)}
+
+    def input_keys(self, has_members: bool) -> set[str]:
+        return {key for key, with_members in self.inputs if with_members == has_members}
 
     def plain_series_of(self, series: Series) -> Series:
         """The first series of the same variable, if this is a further one for intervals that end together."""

@@ -67,12 +67,6 @@ class Shard:
         number = cell.slot.number_within(self.chunk_shape)
         return [first + number for first in self._first_rows[cell.series, cell.is_statistic]]
 
-    def arrays_of(self, cell: CellKey) -> list[Array]:
-        """The arrays that a cell fills, in the order of its rows."""
-        return [
-            array for array in self.arrays if (array.series, array.is_statistic) == (cell.series, cell.is_statistic)
-        ]
-
     def statistics_of(self, series: str) -> list[Statistic]:
         """The statistics that are taken of a series, in the order of their rows."""
         return [array.statistic for array in self.arrays if array.series == series and array.statistic]

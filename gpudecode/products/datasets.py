@@ -1,6 +1,8 @@
 """Functions on the datasets that gpudecode writes and opens."""
 
 import re
+import warnings
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,14 @@ import xarray as xr
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
 from gpudecode.grib.coordinates.projection import transformer_of
+from gpudecode.grib.kinship import can_be_turned, partner_of
 from gpudecode.parsing import parse_time
-from gpudecode.products.winds import angle_of_north
+from gpudecode.products.winds import angle_of_north, eastward, northward
 
 _WIND_COMPONENT = re.compile(r"wind_[uv](?P<suffix>_.*)?")
 _NOT_A_VECTOR = re.compile(r"_(spread|min|max|median|member_count|std|p[\dp]+)$|_prob_")
+_INTERVAL = re.compile(r"_(since_init|[0-9]+(h|min|s))(?=_|$)")
+_STATISTICS = ("ensemble ", "share of members", "number of members")  # how their long names begin
 _FOLLOWS_GRID = {"x_wind": True, "y_wind": True, "eastward_wind": False, "northward_wind": False}
 _NOT_OF_THE_GRID = ("init_time", "lead_time", "member", "level", "site")
 _TIME_KINDS = "mM"  # NumPy's codes for timedelta64 and datetime64
@@ -45,9 +50,10 @@ def model_level_heights(terrain_height: xr.DataArray, levels: Any = None) -> xr.
 
 
 def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
-    """The dataset with each `wind_u…` and `wind_v…` pair turned from the grid's x and y to east and north.
+    """The dataset with the components of its winds, gusts and other vectors turned from the grid's x and y to east
+    and north, as `earth_winds=True` turns them.
 
-    A wind follows the grid if its `standard_name` is `x_wind` or `y_wind`; where that does not tell, if the
+    A component follows the grid if its `standard_name` is `x_wind` or `y_wind`; where that does not tell, if the
     dataset's `winds` is `grid_relative`. Any other comes back as it is.
 
     Example:
@@ -55,50 +61,78 @@ def earth_relative_winds(dataset: xr.Dataset | xr.DataTree) -> xr.Dataset:
         winds = gpudecode.earth_relative_winds(lfm[["wind_u", "wind_v"]])
     """
     dataset = as_dataset(dataset)
-    suffixes = _grid_relative_suffixes(dataset)
-    for suffix in sorted(suffixes):
+    pairs = [*_wind_pairs(dataset), *_other_pairs(dataset)]
+    if not pairs:
+        return dataset
+    north = _north(dataset)
+    turned = dataset.assign_attrs(winds="earth_relative")
+    for u, v in pairs:
+        turned[u] = _in_place_of(dataset[u], eastward(dataset[u], dataset[v], *north), "eastward_wind")
+        turned[v] = _in_place_of(dataset[v], northward(dataset[v], dataset[u], *north), "northward_wind")
+    return turned
+
+
+def _following_the_grid(dataset: xr.Dataset) -> list[str]:
+    """The names of the variables that follow the grid if they are components at all."""
+    by_default = dataset.attrs.get("winds") == "grid_relative"
+    variables = dataset.data_vars.items()
+    return [
+        str(name) for name, array in variables if _FOLLOWS_GRID.get(array.attrs.get("standard_name", ""), by_default)
+    ]
+
+
+def _wind_pairs(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
+    """The names of the u and the v of each wind. They go by their names, since attributes are easily lost."""
+    matches = filter(None, map(_WIND_COMPONENT.fullmatch, _following_the_grid(dataset)))
+    for suffix in sorted({match["suffix"] or "" for match in matches}):
         if _NOT_A_VECTOR.search(suffix):
             raise UsageError(f"wind_u{suffix} is no component of a vector; turn the members, or drop it")
         if not {f"wind_u{suffix}", f"wind_v{suffix}"} <= dataset.data_vars.keys():
             raise UsageError(f"wind_u{suffix} or wind_v{suffix} cannot be turned without the other component")
-    if not suffixes:
-        return dataset
-    sine, cosine = _north(dataset)
-    turned = dataset.assign_attrs(winds="earth_relative")
-    for suffix in suffixes:
-        along_x = dataset[f"wind_u{suffix}"]
-        along_y = dataset[f"wind_v{suffix}"]
-        eastward = along_x * cosine - along_y * sine
-        northward = along_x * sine + along_y * cosine
-        turned[along_x.name] = _in_place_of(along_x, eastward, "eastward_wind")
-        turned[along_y.name] = _in_place_of(along_y, northward, "northward_wind")
-    return turned
+        yield f"wind_u{suffix}", f"wind_v{suffix}"
 
 
-def _grid_relative_suffixes(dataset: xr.Dataset) -> set[str]:
-    """What follows `wind_u` or `wind_v` in the name of each wind that follows the grid."""
-    by_default = dataset.attrs.get("winds") == "grid_relative"
-    suffixes = set()
-    for name, variable in dataset.data_vars.items():
-        match = _WIND_COMPONENT.fullmatch(str(name))
-        if match and _FOLLOWS_GRID.get(variable.attrs.get("standard_name", ""), by_default):
-            suffixes.add(match["suffix"] or "")
-    return suffixes
+def _other_pairs(dataset: xr.Dataset) -> list[tuple[str, str]]:
+    """The names of the components of the other vectors, by their GRIB keys. A warning names those that stay."""
+    components: dict[tuple[Any, ...], str] = {}  # by key, by the window, and by the ensemble statistic if they are one
+    for name in _following_the_grid(dataset):
+        about = dataset[name].attrs
+        key = about.get("grib_key", "")
+        if key and partner_of(key) and not _WIND_COMPONENT.fullmatch(name):
+            series = about.get("window", "").removesuffix("_window")
+            interval = _INTERVAL.search(series)
+            statistic = about.get("cell_methods", "").partition("realization: ")[2]
+            is_linear = statistic == "mean" or not about.get("long_name", "").startswith(_STATISTICS)
+            components[key, interval and interval[0], statistic if is_linear else name, dataset[name].dims] = name
+
+    pairs = []
+    for (key, *rest), name in components.items():
+        partner = partner_of(key)
+        if partner and partner.is_v and can_be_turned(key) and (partner.key, *rest) in components:
+            pairs.append((name, components[partner.key, *rest]))
+    staying = sorted(set(components.values()).difference(*pairs))
+    if staying:
+        warnings.warn(f"{', '.join(staying)}: these make no vector, so they still follow the grid's axes", stacklevel=3)
+    return pairs
 
 
-def _in_place_of(old: xr.DataArray, new: xr.DataArray, standard_name: str) -> xr.DataArray:
-    """The new component in single precision, with the old one's attributes under another standard name."""
-    return new.astype(np.float32).drop_attrs(deep=False).assign_attrs(old.attrs, standard_name=standard_name)
+def _in_place_of(old: xr.DataArray, new: Any, standard_name: str) -> xr.DataArray:
+    """The new component in single precision, with the old attributes. A wind gets another standard name."""
+    is_wind = _WIND_COMPONENT.fullmatch(str(old.name))
+    attributes = old.attrs | ({"standard_name": standard_name} if is_wind else {})
+    component: xr.DataArray = new.astype(np.float32).drop_attrs(deep=False).assign_attrs(attributes)
+    return component
 
 
-def _north(dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+def _north(dataset: xr.Dataset) -> tuple[Any, Any]:
     """The x and y of a unit vector that points north, at each point."""
     transformer = transformer_of(dataset["crs"].attrs)
     is_rotated = transformer.target_crs.is_geographic
     latitude = dataset["latitude"]
     places = latitude.values.ravel(), dataset["longitude"].values.ravel()
     angle = angle_of_north(transformer.transform, *places, is_rotated=is_rotated).reshape(latitude.shape)
-    return xr.DataArray(np.sin(angle), dims=latitude.dims), xr.DataArray(np.cos(angle), dims=latitude.dims)
+    x, y = (xr.DataArray(part.astype(np.float32), dims=latitude.dims) for part in (np.sin(angle), np.cos(angle)))
+    return x, y
 
 
 def lagged_ensemble(dataset: xr.Dataset | xr.DataTree, runs: int = 2, *, init_time: Any = None) -> xr.Dataset:

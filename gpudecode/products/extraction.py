@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,10 +73,11 @@ class Extraction:
     points: Indices | None = None  # None for the whole grid; (4, sites) with `weights`
     weights: Floats | None = None
     outside: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))  # for each site
+    places: Indices | None = None  # of a `part`: which points of `geometry` it gives
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.geometry.shape))
+        return prod(self.geometry.shape) if self.places is None else self.places.size
 
     @property
     def is_whole_grid(self) -> bool:
@@ -89,6 +91,16 @@ class Extraction:
     def is_resampled(self) -> bool:
         """Whether the values at `points` are not yet those of the output, which `from_points` makes of them."""
         return self.is_sites
+
+    def part(self, places: Indices) -> "Extraction":
+        """The extraction of only some points of the result, which ascend. It needs only their part of a field."""
+        return Extraction(
+            self.geometry,
+            places if self.points is None else self.points[..., places],
+            None if self.weights is None else self.weights[:, places],
+            self.outside[places] if self.outside.size else self.outside,
+            places if self.places is None else self.places[places],
+        )
 
     def site_names(self, chosen: NDArray[np.bool_]) -> list[str]:
         return list(self.geometry.axes[0].values[chosen])

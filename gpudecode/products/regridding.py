@@ -65,6 +65,23 @@ class Regridding(Extraction):
     def is_resampled(self) -> bool:
         return True
 
+    def part(self, places: Indices) -> "Regridding":
+        assert self.points is not None
+        stretches = []
+        for targets, corners, fractions in self.stretches:
+            start, stop = places.searchsorted([targets[0], targets[-1] + 1])
+            found = targets.searchsorted(places[start:stop])
+            is_inside = targets[found] == places[start:stop]
+            found = found[is_inside]
+            if found.size:
+                own_targets = (start + np.flatnonzero(is_inside)).astype(np.int32)
+                own_fractions = None if fractions is None else fractions.take(found, axis=1)
+                stretches.append(_Stretch(own_targets, corners.take(found, axis=1), own_fractions))
+        points = self.points[0] + _narrowed(stretches)
+        return Regridding(
+            self.geometry, points, places=places if self.places is None else self.places[places], stretches=stretches
+        )
+
     def from_points(self, taken: Values) -> Values:
         out = np.full((len(taken), self.size), np.nan, np.float32)
         for old, new in zip(taken, out, strict=True):
@@ -88,11 +105,16 @@ def regridded(
             return None
         raise UnplacedError(f"no point of --regrid {spacing} lies on it; choose a smaller step")
 
-    first = min(int(stretch.corners.min()) for stretch in stretches)
-    last = max(int(stretch.corners.max()) for stretch in stretches)
+    return Regridding(new, _narrowed(stretches), stretches=stretches)
+
+
+def _narrowed(stretches: list[_Stretch]) -> Indices:
+    """The points from the first corner of the stretches to the last. The corners are made to count from the first."""
+    first = min((int(stretch.corners.min()) for stretch in stretches), default=0)
+    last = max((int(stretch.corners.max()) for stretch in stretches), default=0)
     for stretch in stretches:
         stretch.corners[:] -= first
-    return Regridding(new, np.arange(first, last + 1), stretches=stretches)
+    return np.arange(first, last + 1)
 
 
 def _blended(corners: Values, down: Values, across: Values) -> Values:

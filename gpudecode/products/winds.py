@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.grib.geometry import Floats, Geometry, Projected, Scattered
+from gpudecode.grib.geometry import Floats, Geometry, Indices, Projected, Scattered
 from gpudecode.statistics import Values
 
 Project = Callable[[Floats, Floats], Any]  # from longitudes and latitudes to x and y
-
-# What --derive takes. The names of the variables begin with them.
-SPEED = "wind_speed"
-DIRECTION = "wind_direction"
 
 _NORTHWARD_STEP = 1e-4  # degrees
 _POINTS_AT_ONCE = 1 << 18
@@ -26,11 +23,16 @@ class North(NamedTuple):
     x: Values
     y: Values
 
-    def eastward(self, along_x: Values, along_y: Values) -> Values:
-        return along_x * self.y - along_y * self.x
+    def at(self, places: Any) -> "North":
+        return North(self.x[places], self.y[places])
 
-    def northward(self, along_x: Values, along_y: Values) -> Values:
-        return along_x * self.x + along_y * self.y
+
+def eastward(along_x: Any, along_y: Any, north_x: Any, north_y: Any) -> Any:
+    return along_x * north_y - along_y * north_x
+
+
+def northward(along_y: Any, along_x: Any, north_x: Any, north_y: Any) -> Any:
+    return along_x * north_x + along_y * north_y
 
 
 def speed_of(along_x: Values, along_y: Values) -> Values:
@@ -51,17 +53,23 @@ def direction_of(eastward: NDArray[np.floating], northward: NDArray[np.floating]
 
 @lru_cache(maxsize=2)
 def north_of(whole: Geometry, output: Geometry) -> North:
-    """North on a grid, at the points that an output takes of it."""
+    """North on a grid, at all points that an output takes of it."""
+    return north_at(whole, output, range(prod(output.shape)))
+
+
+def north_at(whole: Geometry, output: Geometry, places: range | Indices) -> North:
+    """North on a grid, at some points of an output."""
     grid = whole.frame if isinstance(whole, Scattered) else whole
     assert isinstance(grid, Projected), "only there can winds follow the grid"
-    size = int(np.prod(output.shape))
-    north = North(np.empty(size, np.float32), np.empty(size, np.float32))
+    north = North(np.empty(len(places), np.float32), np.empty(len(places), np.float32))
     is_rotated = grid.axes[1].attributes["units"] == "degrees"
-    for start in range(0, size, _POINTS_AT_ONCE):
-        points = np.arange(start, min(start + _POINTS_AT_ONCE, size))
+    for start in range(0, len(places), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
+        chosen = places[some]
+        points = np.arange(chosen.start, chosen.stop) if isinstance(chosen, range) else chosen
         angle = angle_of_north(grid.transformer.transform, *output.positions(points), is_rotated=is_rotated)
-        north.x[points] = np.sin(angle)
-        north.y[points] = np.cos(angle)
+        north.x[some] = np.sin(angle)
+        north.y[some] = np.cos(angle)
     return north
 
 

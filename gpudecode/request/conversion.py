@@ -3,8 +3,9 @@
 import glob
 import hashlib
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
 from functools import cached_property, lru_cache
 from typing import Any, TypedDict
@@ -19,7 +20,9 @@ from gpudecode.grib.kinship import can_be_turned, partner_of, recoded
 from gpudecode.grib.variable import Variable
 from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import Group
+from gpudecode.products.derived import Derived
 from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
+from gpudecode.products.formulas import FORMULAS, inputs_of
 from gpudecode.products.regridding import Spacing, regridded
 from gpudecode.request.chunks import parse_chunks
 from gpudecode.request.derivation import Derivation
@@ -55,6 +58,7 @@ class FieldOptions(TypedDict, total=False):
 class ContentOptions(FieldOptions, total=False):
     """The keyword arguments that decide which values an output has."""
 
+    group: str | None
     points: Any
     interpolate: str | None
     accumulate: Any
@@ -82,6 +86,7 @@ class Conversion:
 
     format: str
     selection: Selection
+    group: str  # the one group to take, as `inspect` names it; empty for all
     labelling: Labelling
     derivation: Derivation
     bbox: BoundingBox | None
@@ -103,6 +108,7 @@ class Conversion:
             format=_choice(options, "format", list(FORMATS)),
             chunks=parse_chunks(options.get("chunks")),
             selection=parse_selection(options),
+            group=_group_name(options.get("group")),
             labelling=Labelling.parse(options),
             derivation=Derivation.parse(options),
             interpolate=_choice(options, "interpolate", INTERPOLATIONS),
@@ -125,6 +131,7 @@ class Conversion:
         options = {
             "format": self.format,
             **self.selection.describe(),
+            "group": self.group,
             **self.labelling.describe(),
             **self.derivation.describe(),
             "bbox": ",".join(repr(edge).removesuffix(".0") for edge in self.bbox or ()),
@@ -200,31 +207,57 @@ class Conversion:
         """Whether a field may be needed though no array holds its step or its variable."""
         if self.derivation.accumulate and self.selection.lead_time:
             return True
-        takes_both_components = self.derivation.earth_winds or self.derivation.derive or self.regrid
-        return bool(takes_both_components and self.selection.variable)
+        takes_several_inputs = self.derivation.earth_winds or self.derivation.derive or self.regrid
+        return bool(takes_several_inputs and self.selection.variable)
 
     def needs(self, field: Field) -> bool:
-        """Whether a field goes into the output: itself, as a term of a window, or as the other component of a wind."""
+        """Whether a field goes into the output: itself, or as an input of a window, a turning or a formula."""
+        return self.needs_at_its_level(field) or bool(self.formulas_fed_by(field))
+
+    def needs_at_its_level(self, field: Field) -> bool:
+        """Whether the output has something of a field at the field's own level."""
         if not self.selection:
             return True
         variable = field.product.variable
-        if self._needs_as(field, variable, [variable.name, *self.derivation.winds_of(variable)]):
+        if self._needs_as(field, variable):
+            return True
+        if any(FORMULAS[derived.formula].level is None for derived in self.formulas_fed_by(field)):
             return True
         partner = partner_of(variable.key)
-        if partner is None:
-            return False
-        is_turned = self.turns(field.grid) and can_be_turned(variable.key)
-        if not (is_turned or self.derivation.derive):
-            return False
-        other = recoded(field, partner.code)
-        names = list(self.derivation.winds_of(other))
-        return self._needs_as(field, other, [other.name, *names] if is_turned else names)
+        is_turned = partner is not None and self.turns(field.grid) and can_be_turned(variable.key)
+        return bool(partner and is_turned and self._needs_as(field, recoded(field, partner.code)))
 
-    def _needs_as(self, field: Field, variable: Variable, names_at_its_step: list[str]) -> bool:
-        """Whether one of these series of a variable is wanted where the field lies, or a window of it anywhere."""
+    def formulas_fed_by(self, field: Field) -> list[Derived]:
+        """The wanted results of --derive that a field is an input of."""
+        candidates = self.derivation.derived_from(field.product.variable)
+        if not (candidates and self.selection.wants_label("lead_time", field.lead_time)):
+            return []
+        return [derived for derived in candidates if self.wants_derived(derived) and self._feeds(field, derived)]
+
+    def selects_derived(self, derived: Derived) -> bool:
+        """Whether --variable chooses a result of --derive: by a name of its own, or by that of its leading input."""
+        return self.selection.wants_variable(derived.variable) or self.selection.wants_variable(derived.leader)
+
+    def wants_derived(self, derived: Derived) -> bool:
+        return self.selects_derived(derived) or self.is_wanted(derived.name, derived.variable)
+
+    def _feeds(self, field: Field, derived: Derived) -> bool:
+        """Whether the result that a field goes into lies where the selection wants it."""
+        level = FORMULAS[derived.formula].level
+        if level is not None:
+            inputs = inputs_of(derived.formula, derived.setting)
+            if not any((given.code, given.level) == (field.product.variable.code, field.level) for given in inputs):
+                return False
+            field = replace(field, product=field.product._replace(level=field.product.level._replace(value=level)))
+        variables = (derived.leader, derived.variable)
+        is_named = any(variable.name in self.selection.variable for variable in variables)
+        return any(self.selection.wants_place(field, variable, is_named=is_named) for variable in variables)
+
+    def _needs_as(self, field: Field, variable: Variable) -> bool:
+        """Whether a variable is wanted where the field lies, or a window of the variable at any step."""
         names = list(self.derivation.windows_of(variable))
         if self.selection.wants_label("lead_time", field.lead_time):
-            names += names_at_its_step
+            names.append(variable.name)
         wanted = [name for name in names if self.is_wanted(name, variable)]
         if not wanted:
             return False
@@ -269,6 +302,14 @@ def _extraction(
     if bbox:
         return region(geometry, bbox)
     return Extraction(geometry)
+
+
+def _group_name(value: Any) -> str:
+    """A group's name. xarray also writes it as a path."""
+    name = "" if value is None else str(value).strip("/")
+    if not isinstance(value, str | None) or not re.fullmatch(r"\w{0,64}", name):
+        raise UsageError(f"--group takes the name of one group as inspect shows it, such as surface_2, not {value!r}")
+    return name
 
 
 def _choice(options: Mapping[str, Any], name: str, choices: Sequence[str]) -> str:

@@ -1,4 +1,4 @@
-"""What is computed from the fields: amounts over windows, winds, other units, statistics and probabilities."""
+"""What is computed from the fields: amounts over windows, formulas, other units, statistics and probabilities."""
 
 import re
 from collections.abc import Mapping
@@ -8,13 +8,14 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.kinship import is_mean_radiation, is_plain_wind_u
+from gpudecode.grib.kinship import is_mean_radiation
 from gpudecode.grib.labels import duration_label, number_label
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Series
 from gpudecode.parsing import parse_duration, parse_number, parse_switch, split_terms
+from gpudecode.products.derived import Derived, derived_from
+from gpudecode.products.formulas import FORMULAS, is_direction
 from gpudecode.products.units import UNITS, parse_units
-from gpudecode.products.winds import DIRECTION, SPEED
 from gpudecode.statistics import Kind, Statistic
 
 _STATISTICS = {
@@ -107,11 +108,9 @@ class Derivation:
         quantity, _, rest = variable.name.partition("_accum" if variable.accumulated else "_avg")
         return {f"{quantity}_{duration_label(window)}{rest}": window for window in self.accumulate}
 
-    def winds_of(self, variable: Variable) -> dict[str, str]:
-        """The names of the variables that are derived from a wind, given its u, each with what --derive calls it."""
-        if not self.derive or not is_plain_wind_u(variable.key):
-            return {}
-        return {derived + variable.name.removeprefix("wind_u"): derived for derived in self.derive}
+    def derived_from(self, variable: Variable) -> tuple[Derived, ...]:
+        """What --derive computes from a variable."""
+        return derived_from(variable, self.derive) if self.derive else ()
 
     def outputs_of(self, name: str, series: Series, about: dict[str, Any], *, selected: bool) -> list[Output]:
         """The arrays that are made from a series.
@@ -122,7 +121,7 @@ class Derivation:
         if not (series.has_members and self.reduces):
             return members
         statistics = []
-        if selected and series.derived != DIRECTION:
+        if selected and not is_direction(series.derived):
             statistics += [_statistic_output(name, statistic, about) for statistic in self.ensemble]
         elif selected and "mean" in self.ensemble:
             statistics.append(_vector_mean_output(name, about))
@@ -156,8 +155,8 @@ def _dimensionless(long_name: str, about: dict[str, Any]) -> dict[str, Any]:
 
 def _derived_name(term: Any) -> str:
     name = str(term).lower()
-    if name not in (SPEED, DIRECTION):
-        raise UsageError(f"--derive: {term!r} is neither {SPEED} nor {DIRECTION}; --variable chooses the height")
+    if name not in FORMULAS:
+        raise UsageError(f"--derive: {term!r} is none of {', '.join(FORMULAS)}; --variable chooses the height")
     return name
 
 

@@ -160,6 +160,11 @@ def check_names(options: Mapping[str, Any], known: Mapping[str, Any], function: 
         raise TypeError(f"{function}() got an unexpected keyword argument {name!r}{suggestion}")
 
 
+def given_options(options: Mapping[str, Any]) -> list[str]:
+    """The names of the options that are set. Member 0 and level 0 are."""
+    return [name for name, value in options.items() if value is not None and value is not False]
+
+
 def _refuse_options_of_stores(options: Mapping[str, Any], output: str, *others: str) -> None:
     for name in ("scheduler", "watch", *others, "reserve", "expect", "keep"):
         if options.get(name):

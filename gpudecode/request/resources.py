@@ -55,6 +55,11 @@ class Resources:
         return max(self.max_memory - _INTERPRETER_BYTES, self.max_memory // 2)
 
     @property
+    def buffer_memory(self) -> int:
+        """The most bytes for one buffer of values, such as a chunk or the members of a cell."""
+        return self.task_memory // 2
+
+    @property
     def source_storage(self) -> Options:
         return options_for("source", self.storage)
 

@@ -1,32 +1,39 @@
 """A field that was delivered more than once: its first copy counts, and the others must agree with it."""
 
+from collections.abc import Iterator
+from typing import cast
+
 import numpy as np
 
 from gpudecode.backends.dispatch import decode_batch, host_backend
 from gpudecode.backends.protocol import Packed
-from gpudecode.errors import Failure, InputError
+from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, failure
-from gpudecode.grib.grid import Grid
 from gpudecode.model.cell import Copies
 from gpudecode.values.arrangement import arrange, has_order_of
-from gpudecode.values.loading import load_all
+from gpudecode.values.loading import FieldBytes
 
 
-def check_duplicates(copies: Copies, grid: Grid) -> None:
-    """Read all copies of a field that has several, and raise InputError if one differs or is damaged."""
+def compare_duplicates(copies: Copies, packed: FieldBytes) -> Iterator[Failure]:
+    """A failure for each duplicate of a field that differs from the first copy, or cannot be compared with it."""
     first, *duplicates = copies
     for duplicate in duplicates:
         pair = [first, duplicate]
-        packed = load_all(pair)
-        if has_order_of(first.grid, duplicate.grid) and same_bytes(*packed):
+        loaded = [packed[field] for field in pair]
+        unread = [found for found in loaded if isinstance(found, Failure)]
+        if unread:
+            yield from unread
             continue
-        values = np.empty((2, grid.points), np.float32)
-        faults = decode_batch(host_backend(), packed, values)
-        if faults:
-            raise InputError(*(failure(pair[index], fault.cause) for index, fault in faults.items()))
-        arrange(values, pair, grid)
-        if not np.array_equal(values[0], values[1], equal_nan=True):
-            raise InputError(conflict(duplicate, first))
+        batch = cast(list[Packed], loaded)  # a field that a stored cell stands in for comes without its duplicates
+        if has_order_of(first.grid, duplicate.grid) and _have_same_bytes(*batch):
+            continue
+
+        values = np.empty((2, first.grid.points), np.float32)
+        faults = decode_batch(host_backend(), batch, values)
+        yield from (failure(pair[index], fault.cause) for index, fault in faults.items())
+        arrange(values, pair, first.grid)
+        if not (faults or np.array_equal(values[0], values[1], equal_nan=True)):
+            yield conflict(duplicate, first)
 
 
 def conflict(duplicate: Field, first: Field, *, stands_for_others: bool = False) -> Failure:
@@ -44,10 +51,7 @@ def conflict(duplicate: Field, first: Field, *, stands_for_others: bool = False)
     return failure(duplicate, cause)
 
 
-def same_bytes(one: object, other: object) -> bool:
-    """Whether two copies of a field have been read, and are packed alike."""
-    if not isinstance(one, Packed) or not isinstance(other, Packed):
-        return False
+def _have_same_bytes(one: Packed, other: Packed) -> bool:
     return (
         one.packing == other.packing
         and bytes(one.data) == bytes(other.data)

@@ -1,35 +1,27 @@
 """Where sources meet back ends: the bytes of fields, ready to decode."""
 
+import warnings
 from collections.abc import Sequence
 from typing import cast
 
 from gpudecode.backends.protocol import Packed
 from gpudecode.errors import Failure, InputError
-from gpudecode.execute.stored_cells import StoredCells
 from gpudecode.grib.field import Field, Source
-from gpudecode.ledger.held import read_held
-from gpudecode.model.task import HeldField, StandIns, StoredField
-from gpudecode.sinks.stored import DamagedObjectError
 from gpudecode.sources.fetch import Fetched, fetch
 from gpudecode.statistics import Values
 
 
 class FieldBytes:
-    """The bytes of some fields, or the failure to read them, found by each field's source and offset.
+    """The bytes of some fields, or the failure to read them. They are fetched in one go."""
 
-    A field whose file is gone comes from its stand-in. If that is a stored cell, it has values and no bytes.
-    """
-
-    def __init__(self, fields: Sequence[Field], stand_ins: StandIns, stored: StoredCells | None) -> None:
-        self._stand_ins = stand_ins
-        self._stored = stored
-        self._loaded: dict[tuple[Source, int], Packed | StoredField | Failure] = {}
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self._loaded: dict[tuple[Source, int], Packed | Failure | None] = {}
         self._extracted: dict[tuple[Source, int], Values] = {}
-        in_files = self._load_stand_ins(fields) if stand_ins else fields
-        for field, found in zip(in_files, load(in_files), strict=True):
+        for field, found in zip(fields, load(fields), strict=True):
             self._loaded[field.file, field.offset] = found
 
-    def __getitem__(self, field: Field) -> Packed | StoredField | Failure:
+    def __getitem__(self, field: Field) -> Packed | Failure | None:
+        """None for a field that has no bytes, and only `extracted` values."""
         return self._loaded[field.file, field.offset]
 
     @property
@@ -38,49 +30,30 @@ class FieldBytes:
 
     def is_unread(self, field: Field) -> bool:
         """Whether the field's own file could not be read, which may pass."""
-        return isinstance(self[field], Failure) and (field.file, field.offset) not in self._stand_ins
+        return isinstance(self[field], Failure)
 
-    def extracted(self, field: Field) -> Values | None:
-        """The values that the output takes of a field, if a GPU has decoded it already."""
-        return self._extracted.get((field.file, field.offset)) if self._extracted else None
+    def to_decode(self, field: Field) -> Packed | None:
+        """The bytes of a field, if they have been read and nothing else gives its values."""
+        found = self._loaded[field.file, field.offset]
+        is_extracted = self._extracted and (field.file, field.offset) in self._extracted
+        return found if isinstance(found, Packed) and not is_extracted else None
+
+    def extracted(self, field: Field) -> Values | Failure:
+        """For a field that is not `to_decode`: the values that the output takes of it, or why there are none."""
+        found = self[field]
+        return found if isinstance(found, Failure) else self._extracted[field.file, field.offset]
 
     def set_extracted(self, field: Field, values: Values) -> None:
+        """Take the values that a GPU has made of a field."""
         self._extracted[field.file, field.offset] = values
-
-    def stored_values(self, field: StoredField) -> Values | Failure:
-        assert self._stored
-        try:
-            values: Values = self._stored.read(field)[0]
-        except DamagedObjectError as error:
-            cause = "the object is missing or damaged, and other values are computed from it"
-            return Failure(f"{self._stored.store.name}/{error.key}", None, cause)
-        return values
-
-    def _load_stand_ins(self, fields: Sequence[Field]) -> list[Field]:
-        """Take the fields that have a stand-in, and return the others."""
-        assert self._stored
-        in_files = []
-        held: list[tuple[Field, HeldField]] = []
-        for field in fields:
-            stand_in = self._stand_ins.get((field.file, field.offset))
-            if stand_in is None:
-                in_files.append(field)
-            elif isinstance(stand_in, HeldField):
-                held.append((field, stand_in))
-            else:
-                self._loaded[field.file, field.offset] = stand_in
-        copies = read_held(self._stored.store, [place for _, place in held])
-        for (field, _), found in zip(held, copies, strict=True):
-            self._loaded[field.file, field.offset] = _packed(field, found)
-        return in_files
 
 
 def load(fields: Sequence[Field]) -> list[Packed | Failure]:
     """Fetch each field, or say why its file cannot be read."""
-    return list(map(_packed, fields, fetch(fields)))
+    return list(map(as_packed, fields, fetch(fields)))
 
 
-def _packed(field: Field, found: Fetched | Failure) -> Packed | Failure:
+def as_packed(field: Field, found: Fetched | Failure) -> Packed | Failure:
     return found if isinstance(found, Failure) else Packed(field.packing, *found)
 
 
@@ -91,3 +64,9 @@ def load_all(fields: Sequence[Field]) -> list[Packed]:
     if failures:
         raise InputError(*dict.fromkeys(failures))
     return cast(list[Packed], loaded)
+
+
+def warn_of_scales(fields: list[Field]) -> None:
+    if any(field.packing.ignores_decimal_scale for field in fields):
+        message = "a constant field has a decimal scale; its value is the unscaled reference, as in ecCodes"
+        warnings.warn(message, stacklevel=3)

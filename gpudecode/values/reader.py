@@ -1,41 +1,52 @@
-"""From the bytes of fields to the values of cells: decode, compare duplicates, extract and derive."""
+"""The one way from cells to their values: fetch, compare duplicates, decode, follow the recipes, convert the units.
 
+`run`, the lazy view and `plot` all read through a `CellReader`. The Loader decodes from its cache of packed fields,
+and then follows the same recipes.
+
+| A cell                                    | Is computed                                                 |
+|-------------------------------------------|-------------------------------------------------------------|
+| is one member                             | with its neighbours, whose fields are decoded in one call   |
+| is statistics that the back end can take  | in one call, and no member is ever held                     |
+| is other statistics                       | from all members, a part of the places at a time if need be |
+| has an input that cannot be read          | not at all                                                  |
+"""
+
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpudecode.backends.dispatch import canonical, decode_batch, decode_parts
-from gpudecode.backends.numpy.amounts import combine
-from gpudecode.backends.protocol import Backend, Fault, FieldSum, Packed, Reducer
+from gpudecode.backends.dispatch import canonical
+from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.errors import Failure
-from gpudecode.execute.runtime import Runtime
-from gpudecode.grib.field import Field, failure
-from gpudecode.grib.grid_templates import geometry_of
-from gpudecode.grib.kinship import partner_of
+from gpudecode.grib.field import Field
 from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
-from gpudecode.model.cell import Cell, Copies, Recipe
-from gpudecode.model.task import Shard, StoredField
+from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
+from gpudecode.model.layout import VALUE_BYTES, Array, Group
 from gpudecode.products.extraction import Extraction
-from gpudecode.products.winds import DIRECTION, SPEED, direction_of, north_of, speed_of
+from gpudecode.products.formulas import is_direction
+from gpudecode.products.units import UNITS
 from gpudecode.report import Meter
 from gpudecode.statistics import Kind, Values, summarise
-from gpudecode.values.arrangement import arrange, extracted_parts, has_order_of, put_in_row_order, runs_of_one_grid
-from gpudecode.values.duplicates import conflict, same_bytes
+from gpudecode.values.arrangement import has_order_of, put_in_row_order
+from gpudecode.values.duplicates import compare_duplicates
+from gpudecode.values.fields import FieldDecoder
 from gpudecode.values.loading import FieldBytes
+from gpudecode.values.recipes import first_copies_of, follow
 
 _REDUCIBLE = (SIMPLE, COMPLEX, DIFFERENCED)
 
-_Decoding = Callable[[Sequence[Field], list[Packed], Values], dict[int, Fault]]
+Rows = Sequence[int]  # of `out`, that one cell fills
 
 _local = threading.local()
 
 
 class CellResult(NamedTuple):
-    """How the evaluation of one cell went. It can have both values and failures, as when one member is damaged."""
+    """How the reading of one cell went. It can have both values and failures, as when one member is damaged."""
 
     has_values: bool
     failures: Sequence[Failure] = ()
@@ -56,245 +67,231 @@ def backend_takes_statistics(backend: Backend, extraction: Extraction, packings:
     return all(packing.constant or packing.template in _REDUCIBLE for packing in packings)
 
 
-def members_of(cell: Cell, packed: FieldBytes) -> list[FieldSum]:
+def sums_of(cell: Cell, packed: FieldBytes) -> list[FieldSum]:
     """The members of a cell as a back end takes them. The bytes of all its inputs must have been read."""
 
     def loaded(terms: tuple[Copies, ...]) -> list[Packed]:
         return [canonical(cast(Packed, packed[first])) for first, *_ in terms]
 
-    return [FieldSum(loaded(amount.added), loaded(amount.subtracted), amount.tolerance) for amount in cell.members]
+    return [FieldSum(loaded(recipe.added), loaded(recipe.subtracted), recipe.tolerance) for recipe in cell.members]
 
 
-class Evaluator:
-    """Computes the cells of one shard into the rows of their chunk's buffer.
+class CellReader:
+    """Reads cells of one group at the places of one extraction. Any thread may call it.
 
-    | A cell                                   | Is computed                                   |
-    |------------------------------------------|-----------------------------------------------|
-    | is one field, delivered once             | with its neighbours, in one call              |
-    | is statistics that the back end can take | in one call, and no member is ever held       |
-    | is anything else, or a member is damaged | member by member, and the rest of it in NumPy |
-    | has an input that cannot be read         | not at all                                    |
+    arrays    those to fill, if not all of the group's. A cell has a row for each of its arrays among them
+    memory    the most bytes for the members of one cell
+    allocate  gives room for rows that are larger than that
     """
 
-    def __init__(self, runtime: Runtime, shard: Shard, extraction: Extraction, meter: Meter) -> None:
-        self._runtime = runtime
-        self._backend = runtime.backend
-        self._shard = shard
-        self._grid = shard.group.parsed_grid
-        self._extraction = extraction
-        self._meter = meter
+    def __init__(
+        self,
+        group: Group,
+        extraction: Extraction,
+        backend: Backend,
+        *,
+        arrays: Iterable[Array] | None = None,
+        memory: int = sys.maxsize,
+        allocate: Callable[[tuple[int, int]], Values] = lambda shape: np.empty(shape, np.float32),
+        meter: Meter | None = None,
+    ) -> None:
+        self._group = group
+        self._decoder = FieldDecoder(group.parsed_grid, extraction, backend)
+        self._most_values = memory // VALUE_BYTES
+        self._allocate = allocate
+        self._meter = meter or Meter()
+        self._arrays: dict[tuple[str, bool], list[Array]] = {}
+        for array in group.arrays.values() if arrays is None else arrays:
+            self._arrays.setdefault((array.series, array.is_statistic), []).append(array)
+        self._converts_units = any(group.series[series].units for series, _ in self._arrays)
 
-    def evaluate(self, cells: Sequence[Cell], packed: FieldBytes, out: Values) -> list[CellResult]:
-        """Compute cells into `out`. The rows of a cell whose result has no values are undefined."""
+    def read(
+        self, cells: Sequence[Cell], out: Values, rows: Sequence[Rows] | None = None, packed: FieldBytes | None = None
+    ) -> list[CellResult]:
+        """Compute cells into `out`, which is (rows, places). The rows of a cell that gets no values are undefined.
 
-        def is_one_field(cell: Cell) -> bool:
-            copies = cell.plain_copies
-            return copies is not None and len(copies) == 1 and self._is_for_backend(copies[0], packed)
+        By default the cells fill the rows one after another, and their fields are fetched here.
+        """
+        if packed is None:
+            packed = FieldBytes([field for cell in cells for field in cell.fields])
+        if rows is None:
+            ends = accumulate((len(self._arrays_of(cell.key)) for cell in cells), initial=0)
+            rows = [range(start, stop) for start, stop in pairwise(ends)]
 
         results: list[CellResult] = []
-        for are_fields, neighbours in groupby(cells, is_one_field):
-            if are_fields:
-                results += self._evaluate_fields(list(neighbours), packed, out)
+        for is_statistic, neighbours in groupby(zip(cells, rows, strict=True), lambda pair: pair[0].key.is_statistic):
+            if is_statistic:
+                results += [self._read_statistics(cell, packed, out, own) for cell, own in neighbours]
             else:
-                results += [self._evaluate_cell(cell, packed, out) for cell in neighbours]
+                members, own_rows = zip(*neighbours, strict=True)
+                results += self._read_members(members, packed, out, [row for (row,) in own_rows])
+
+        if self._converts_units:
+            for cell, own, result in zip(cells, rows, results, strict=True):
+                if result.has_values:
+                    self.convert_units(cell.key, out, own)
         return results
 
-    def _evaluate_fields(self, cells: list[Cell], packed: FieldBytes, out: Values) -> list[CellResult]:
-        fields = [field for cell in cells for field in cell.fields]
-        rows = [row for cell in cells for row in self._shard.rows_of(cell.key)]
+    def convert_units(self, cell: CellKey, out: Values, rows: Rows) -> None:
+        """Give a cell's rows the units of --units. Every back end computes in the units of the files."""
+        units = self._group.series[cell.series].units
+        if units:
+            for array, row in zip(self._arrays_of(cell), rows, strict=True):
+                UNITS[units].convert_statistic(out[row], array.statistic)
+
+    def holds_members_of(self, cell: Cell) -> bool:
+        """Whether the members of a cell fit in memory at all places together."""
+        return len(cell.members) * self._decoder.extraction.size <= self._most_values
+
+    def _arrays_of(self, cell: CellKey) -> list[Array]:
+        return self._arrays[cell.series, cell.is_statistic]
+
+    def _read_members(self, cells: Sequence[Cell], packed: FieldBytes, out: Values, rows: Rows) -> list[CellResult]:
+        recipes = [recipe for cell in cells for recipe in cell.members]
         with self._adjacent(out, rows) as values:
-            failures = self._decode(fields, packed, values, self._decode_extraction)
+            failures = self._follow(self._decoder, recipes, packed, values)
+
         results = [SUCCESS] * len(cells)
-        for number, cause in failures.items():
-            results[number] = CellResult(has_values=False, failures=[cause])
+        decoded = 0
+        for number, recipe in enumerate(recipes):
+            terms = recipe.terms
+            decoded += len(terms)
+            if number in failures:
+                results[number] = _unread(terms, packed) or CellResult(has_values=False, failures=[failures[number]])
+            elif max(map(len, terms)) > 1:
+                results[number] = CellResult(has_values=True, failures=self._conflicts(terms, packed))
+        self._meter.count(fields_decoded=decoded)
         return results
 
-    def _evaluate_cell(self, cell: Cell, packed: FieldBytes, out: Values) -> CellResult:
-        first_copies = [first for first, *_ in cell.inputs]
-        unavailable = [found for found in map(packed.__getitem__, first_copies) if isinstance(found, Failure)]
-        if unavailable:
-            return CellResult(False, unavailable, is_unread=any(map(packed.is_unread, first_copies)))
-        failures = [found for copies in cell.inputs for found in self._compare_duplicates(copies, packed)]
-        if cell.key.is_statistic and self._reduce_on_backend(cell, packed, out):
-            return CellResult(has_values=True, failures=failures)
+    def _read_statistics(self, cell: Cell, packed: FieldBytes, out: Values, rows: Rows) -> CellResult:
+        inputs = cell.inputs
+        unread = _unread(inputs, packed)
+        if unread:
+            return unread
+        conflicts = self._conflicts(inputs, packed)
+        self._meter.count(fields_decoded=len(inputs))
 
-        derived = self._shard.group.series[cell.key.series].derived
-        members = np.empty((len(cell.members), self._extraction.size), np.float32)
-        sound: list[Recipe] = []
-        for amount in cell.members:
-            values = self._evaluate_amount(amount, derived, packed)
-            if not isinstance(values, Failure):
-                members[len(sound)] = values
-                sound.append(amount)
-            elif values.offset is None:  # the fault is the output's own, and none of the member
-                return CellResult(has_values=False, failures=[*failures, values])
-            else:  # the statistics are then those of the other members
-                failures.append(values)
-        if not sound:
+        with self._adjacent(out, rows) as values:
+            if self._reduce_on_backend(cell, packed, values):
+                return CellResult(has_values=True, failures=conflicts)
+            damaged: dict[int, Failure] = {}
+            for decoder, places in self._parts_for(cell):
+                damaged |= self._summarise(decoder, cell, packed, values[:, places])
+
+        failures = [*conflicts, *damaged.values()]
+        is_fault_of_output = any(failure.offset is None for failure in damaged.values())  # and none of a member
+        sound = [recipe for number, recipe in enumerate(cell.members) if number not in damaged]
+        if is_fault_of_output or not sound:
             return CellResult(has_values=False, failures=failures)
+        return CellResult(True, failures, sound_inputs=first_copies_of(sound) if damaged else None)
 
-        rows = self._shard.rows_of(cell.key)
-        if cell.key.is_statistic:
-            statistics = self._shard.statistics_of(cell.key.series)
-            out[rows] = summarise(members[: len(sound)], statistics)
-            for row, statistic in zip(rows, statistics, strict=True):
-                if derived == DIRECTION and statistic.kind is Kind.MEAN:
-                    out[row] = self._direction_of_mean(sound, packed)
-        else:
-            out[rows] = members
-        if len(sound) == len(cell.members):
-            return CellResult(has_values=True, failures=failures)
-        return CellResult(True, failures, sound_inputs=[first for amount in sound for first, *_ in amount.terms])
+    def _parts_for(self, cell: Cell) -> Iterator[tuple[FieldDecoder, slice]]:
+        """Decoders for as many parts of the places as it takes for the members of each part to fit in memory."""
+        whole = self._decoder
+        if self.holds_members_of(cell):
+            yield whole, slice(None)
+            return
+        extraction = whole.extraction
+        at_once = max(self._most_values // len(cell.members), 1)
+        for start in range(0, extraction.size, at_once):
+            stop = min(start + at_once, extraction.size)
+            part = extraction.part(np.arange(start, stop))
+            yield FieldDecoder(whole.grid, part, whole.backend), slice(start, stop)
 
-    def _evaluate_amount(self, amount: Recipe, derived: str, packed: FieldBytes) -> Values | Failure:
-        own = self._add_up(amount, packed)
-        if amount.partner is None or isinstance(own, Failure):
-            return own
-        other = self._add_up(amount.partner, packed)
-        if isinstance(other, Failure):
-            return other
-        if derived == SPEED:
-            return speed_of(own, other)
-        if derived == DIRECTION:
-            return direction_of(*self._on_earth(own, other))
-        north = north_of(geometry_of(self._grid), self._extraction.geometry)
-        partner = partner_of(amount.added[0][0].product.variable.key)
-        return north.eastward(own, other) if partner and partner.is_v else north.northward(other, own)
+    def _summarise(self, decoder: FieldDecoder, cell: Cell, packed: FieldBytes, out: Values) -> dict[int, Failure]:
+        """Take a cell's statistics in NumPy. Returns the failures of damaged members, which count as missing."""
+        statistics = [array.statistic for array in self._arrays_of(cell.key) if array.statistic]
+        members = np.empty((len(cell.members), decoder.extraction.size), np.float32)
+        failures = self._follow(decoder, cell.members, packed, members)
+        out[:] = summarise(members, statistics)
+        if is_direction(self._group.series[cell.key.series].derived):
+            for row, statistic in enumerate(statistics):
+                if statistic.kind is Kind.MEAN:
+                    _direction_of_mean(decoder, cell.members, packed, out[row : row + 1])
+        return failures
 
-    def _on_earth(self, u: Values, v: Values) -> tuple[Values, Values]:
-        """The eastward and the northward component of a wind, whichever axes the file gives it along."""
-        whole = geometry_of(self._grid)
-        if not whole.winds_follow_grid:
-            return u, v
-        north = north_of(whole, self._extraction.geometry)
-        return north.eastward(u, v), north.northward(u, v)
+    def _follow(
+        self, decoder: FieldDecoder, recipes: Sequence[Recipe], packed: FieldBytes, out: Values
+    ) -> dict[int, Failure]:
+        """Write the values of recipe i into out[i], and return the first failure of each recipe that has any."""
+        if all(recipe.is_one_field for recipe in recipes):
+            return decoder.decode([recipe.added[0][0] for recipe in recipes], packed, out)
 
-    def _direction_of_mean(self, members: list[Recipe], packed: FieldBytes) -> Values:
-        """The direction of the mean vector of some winds, which have been decoded once and found sound."""
-        total = np.zeros((2, self._extraction.size))
-        has_a_member = np.zeros(self._extraction.size, bool)
-        for amount in members:
-            vector = np.array([self._add_up(component, packed) for component in (amount, amount.partner) if component])
-            is_whole = ~np.isnan(vector).any(axis=0)
-            np.add(total, vector, out=total, where=is_whole)
-            has_a_member |= is_whole
-        total[:, ~has_a_member] = np.nan
-        return direction_of(*self._on_earth(*total.astype(np.float32)))
-
-    def _add_up(self, amount: Recipe, packed: FieldBytes) -> Values | Failure:
-        terms: list[Values] = []
-        for first, *_ in amount.own_terms:
-            values = self._evaluate_field(first, packed)
-            if isinstance(values, Failure):
-                return values
-            terms.append(values)
-        if len(terms) == 1:
-            return terms[0]
-        added = len(amount.added)
-        if amount.weights:
-            weighted = [term * np.float64(weight) for term, weight in zip(terms, amount.weights, strict=True)]
-            return combine(weighted[:added], weighted[added:], amount.tolerance)
-        return combine(terms[:added], terms[added:], amount.tolerance)
-
-    def _evaluate_field(self, field: Field, packed: FieldBytes) -> Values | Failure:
-        """The values that the output takes of one field, in an array of their own."""
-        extracted = packed.extracted(field)
-        if extracted is not None:
-            return extracted
-        found = packed[field]
-        if isinstance(found, StoredField):
-            return packed.stored_values(found)
-        values = np.empty((1, self._extraction.size), np.float32)
-        failures = self._decode([field], packed, values, self._decode_extraction)
-        return failures[0] if failures else cast(Values, values[0])
-
-    def _is_for_backend(self, field: Field, packed: FieldBytes) -> bool:
-        return isinstance(packed[field], Packed) and packed.extracted(field) is None
+        failures: dict[int, Failure] = {}
+        most_terms = max(len(recipe.terms) for recipe in recipes)
+        at_once = max(decoder.backend.batch_points // (most_terms * out.shape[1]), 1)
+        for start in range(0, len(recipes), at_once):
+            some = recipes[start : start + at_once]
+            fields = first_copies_of(some)
+            decoded = np.empty((len(fields), out.shape[1]), np.float32)
+            failed = decoder.decode(fields, packed, decoded)
+            follow(some, decoded, decoder.north, out[start : start + at_once])
+            if failed:
+                owners = [number for number, recipe in enumerate(some, start) for _ in recipe.terms]
+                failures |= {owners[row]: failed[row] for row in sorted(failed, reverse=True)}
+        return failures
 
     def _reduce_on_backend(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
         """Have the back end take the statistics of a cell. Returns whether it did."""
-        first_copies = [first for first, *_ in cell.inputs]
-        if not all(amount.is_plain_sum for amount in cell.members):
+        decoder = self._decoder
+        fields = first_copies_of(cell.members)
+        if not all(recipe.is_plain_sum for recipe in cell.members):
             return False
-        if not all(has_order_of(self._grid, field.grid) for field in first_copies):
+        if not all(has_order_of(decoder.grid, field.grid) and packed.to_decode(field) for field in fields):
             return False
-        if not all(self._is_for_backend(field, packed) for field in first_copies):
-            return False
-        if not backend_takes_statistics(self._backend, self._extraction, (field.packing for field in first_copies)):
+        if not backend_takes_statistics(decoder.backend, decoder.extraction, (field.packing for field in fields)):
             return False
 
-        members = members_of(cell, packed)
-        statistics = self._shard.statistics_of(cell.key.series)
-        parts = None if self._extraction.is_whole_grid else extracted_parts(self._extraction, self._grid, self._grid)
-        with self._adjacent(out, self._shard.rows_of(cell.key)) as values:
-            if not cast(Reducer, self._backend).reduce(members, statistics, values, parts):
-                return False
-            if parts is None:
-                put_in_row_order(values, self._grid)
-        self._meter.count(fields_decoded=len(first_copies))
+        statistics = [array.statistic for array in self._arrays_of(cell.key) if array.statistic]
+        parts = None if decoder.extraction.is_whole_grid else decoder.parts(decoder.grid)
+        if not cast(Reducer, decoder.backend).reduce(sums_of(cell, packed), statistics, out, parts):
+            return False
+        if parts is None:
+            put_in_row_order(out, decoder.grid)
         return True
 
-    def _compare_duplicates(self, copies: Copies, packed: FieldBytes) -> Iterator[Failure]:
-        """The failures of the duplicates of a field that differ from its first copy, or cannot be read."""
-        first, *duplicates = copies
-        for duplicate in duplicates:
-            if has_order_of(first.grid, duplicate.grid) and same_bytes(packed[first], packed[duplicate]):
-                continue
-            values = self._scratch(2, self._grid.points)
-            failures = self._decode([first, duplicate], packed, values, self._decode_whole)
-            if failures:
-                yield from failures.values()
-            elif not np.array_equal(values[0], values[1], equal_nan=True):
-                yield conflict(duplicate, first)
-
-    def _decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values, how: _Decoding) -> dict[int, Failure]:
-        """Decode into `out`, and return the failures by row. If any field is unread, none is decoded."""
-        loaded = [packed[field] for field in fields]
-        unread = {row: found for row, found in enumerate(loaded) if isinstance(found, Failure)}
-        if unread:
-            return unread
-        faults = how(fields, cast(list[Packed], loaded), out)
-        self._meter.count(fields_decoded=len(fields))
-        return {row: failure(fields[row], fault.cause) for row, fault in faults.items()}
-
-    def _decode_whole(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
-        faults = decode_batch(self._backend, batch, out)
-        arrange(out, fields, self._grid)
-        return faults
-
-    def _decode_extraction(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
-        """Decode what the output takes of each field, and of a region or sites no more than that."""
-        extraction = self._extraction
-        if extraction.points is None:
-            return self._decode_whole(fields, batch, out)
-        taken = np.empty((len(batch), extraction.points.size), np.float32) if extraction.is_resampled else out
-        faults: dict[int, Fault] = {}
-        for own, rows in runs_of_one_grid(fields):
-            found = decode_parts(self._backend, batch[rows], extracted_parts(extraction, self._grid, own), taken[rows])
-            faults |= {rows.start + index: fault for index, fault in found.items()}
-        if extraction.is_resampled:
-            taken[list(faults)] = np.nan  # such a row holds anything, over which NumPy might warn
-            out[:] = extraction.from_points(taken.reshape(len(batch), *extraction.points.shape))
-        return faults
+    def _conflicts(self, inputs: Sequence[Copies], packed: FieldBytes) -> list[Failure]:
+        return [failure for copies in inputs if len(copies) > 1 for failure in compare_duplicates(copies, packed)]
 
     @contextmanager
-    def _adjacent(self, out: Values, rows: list[int]) -> Iterator[Values]:
-        """Where to decode for these rows: straight into them, if they are adjacent."""
+    def _adjacent(self, out: Values, rows: Rows) -> Iterator[Values]:
+        """Where to compute these rows: in place if they are adjacent, and otherwise in this thread's buffer."""
         start = rows[0]
         stop = start + len(rows)
-        if rows == list(range(start, stop)):
+        if list(rows) == list(range(start, stop)):
             yield out[start:stop]
         else:
-            values = self._scratch(len(rows), self._extraction.size)
+            values = self._scratch(len(rows), out.shape[1])
             yield values
             out[rows] = values
 
     def _scratch(self, rows: int, columns: int) -> Values:
-        """This thread's buffer, which is in cache and has been paged in. A huge one lies on disk."""
+        """This thread's buffer, which is in cache and has been paged in."""
         size = rows * columns
-        if size > self._backend.batch_points and not self._runtime.fits_in_memory(size):
-            return self._runtime.take_buffer((rows, columns))
+        if size > max(self._decoder.backend.batch_points, self._most_values):
+            return self._allocate((rows, columns))
         if len(getattr(_local, "values", ())) < size:
             _local.values = np.empty(size, np.float32)
         values: Values = _local.values[:size].reshape(rows, -1)
         return values
+
+
+def _unread(inputs: Sequence[Copies], packed: FieldBytes) -> CellResult | None:
+    """The result of a cell some of whose inputs could not be fetched, or None if all could."""
+    fields = [first for first, *_ in inputs]
+    failures = [found for found in map(packed.__getitem__, fields) if isinstance(found, Failure)]
+    return CellResult(False, failures, is_unread=any(map(packed.is_unread, fields))) if failures else None
+
+
+def _direction_of_mean(decoder: FieldDecoder, members: Sequence[Recipe], packed: FieldBytes, out: Values) -> None:
+    """Write the direction of the members' mean vector. The sum has the same direction as the mean."""
+    vector = np.empty((len(members[0].terms), out.shape[1]), np.float32)
+    total = np.zeros(vector.shape)
+    has_a_member = np.zeros(out.shape[1], bool)
+    for recipe in members:
+        decoder.decode(first_copies_of([recipe]), packed, vector)
+        is_whole = ~np.isnan(vector).any(axis=0)
+        np.add(total, vector, out=total, where=is_whole)
+        has_a_member |= is_whole
+    total[:, ~has_a_member] = np.nan
+    follow(members[:1], total.astype(np.float32), decoder.north, out)

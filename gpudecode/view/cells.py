@@ -1,6 +1,6 @@
-"""Plans for an output that has no ledger: a stream, one file, a lazy dataset, a loader."""
+"""The groups and cells that sources give under some options: for a stream, one file, a lazy dataset or a Loader."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 
 from gpudecode.archive.intake import take_in
@@ -8,6 +8,8 @@ from gpudecode.archive.new_fields import NewFields
 from gpudecode.archive.scan import scan_new_files
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.errors import InputError
+from gpudecode.layout.advice.gaps import gaps_of
+from gpudecode.layout.cells import cells_of
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.manifest import Manifest
 from gpudecode.model.layout import Group
@@ -15,37 +17,75 @@ from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options
+from gpudecode.view.latest import BlockWithCells, newest_cells
 
 
 class QuietObserver(Observer):
-    """Logs nothing: failures come as one warning, and most notices are about storing."""
+    """Logs nothing. The caller decides what to tell of the report."""
 
     def show(self, level: int, text: str) -> None:
         pass
 
 
-def survey_blocks(
-    sources: Sources, conversion: Conversion, storage: Options, observer: Observer, exclude: str | None = None
-) -> tuple[list[Group], Generator[Block, None, None]]:
-    """The layout that the sources give, and its blocks one at a time. Raises InputError if no field can be read."""
-    intake = take_in(sources, storage, exclude, all_wanted=not conversion.selection)
-    listing = intake.listing
-    files = SourceFiles(storage)
-    files.note_listing(listing.files)
-    manifest = Manifest()
-    new_fields = NewFields()
-    with observer.timing("scan"):
-        scan_new_files(intake, files, manifest, new_fields, conversion, observer)
-    failures = listing.unmatched + manifest.failures
-    if not manifest.groups:
-        raise InputError(*failures)
-    for failure in failures:
-        observer.fail(failure)
-    return manifest.groups, _blocks(manifest.groups, new_fields, files)
+class View:
+    """Scans the sources when it is made, and gives their cells block by block. Raises InputError if no field is read.
 
+    latest            only the newest forecast of each valid time; each of `groups` is then a `LatestGroup`
+    exclude           an output that lies among the sources
+    names_as_inspect  the groups are numbered among all those of the sources, whatever the options leave out.
+                      None does that only where a source is a packed store or an index, whose names are stored
+    finds_gaps        the observer hears of absent members and inputs, which takes one more look at every field
+    """
 
-def _blocks(groups: list[Group], new_fields: NewFields, files: SourceFiles) -> Generator[Block, None, None]:
-    with closing(new_fields):
-        for group in groups:
-            for number in range(group.block_count):
-                yield Block(group, number, new_fields.take(group, number, files.resolve))
+    def __init__(
+        self,
+        sources: Sources,
+        conversion: Conversion,
+        storage: Options,
+        observer: Observer,
+        *,
+        latest: bool = False,
+        exclude: str | None = None,
+        names_as_inspect: bool | None = False,
+        finds_gaps: bool = True,
+    ) -> None:
+        self.conversion = conversion
+        self._observer = observer
+        self._finds_gaps = finds_gaps
+        self.intake = take_in(sources, storage, exclude, all_wanted=not conversion.selection)
+        self._files = SourceFiles(storage)
+        self._files.note_listing(self.intake.listing.files)
+        self._new_fields = NewFields()
+
+        manifest = Manifest()
+        as_inspect = bool(self.intake.groups) if names_as_inspect is None else names_as_inspect
+        with observer.timing("scan"):
+            scan_new_files(
+                self.intake, self._files, manifest, self._new_fields, conversion, observer, names_as_inspect=as_inspect
+            )
+        failures = self.intake.listing.unmatched + manifest.failures
+        if not manifest.groups:
+            raise InputError(*failures)
+        for failure in failures:
+            observer.fail(failure)
+
+        self.groups_by_run: list[Group] = manifest.groups
+        self.groups = self.groups_by_run
+        self._newest: list[BlockWithCells] | None = None
+        if latest:
+            self._newest = list(newest_cells(self._blocks_by_run(), conversion, observer))
+            self.groups = [block.group for block, _ in self._newest]
+
+    def blocks(self) -> Generator[BlockWithCells, None, None]:
+        """Each block with its cells, in the order of groups and runs. A view gives them only once."""
+        yield from self._blocks_by_run() if self._newest is None else self._newest
+
+    def _blocks_by_run(self) -> Iterator[BlockWithCells]:
+        with closing(self._new_fields):
+            for group in self.groups_by_run:
+                for number in range(group.block_count):
+                    block = Block(group, number, self._new_fields.take(group, number, self._files.resolve))
+                    if self._finds_gaps:
+                        self._observer.note_absent(group.name, block.absent_members())
+                        self._observer.note_gaps(gaps_of(block, self.conversion))
+                    yield block, list(cells_of(block))

@@ -1,4 +1,4 @@
-"""Picks the newest forecast for each valid time, and lays those out as one series.
+"""Picks the newest forecast for each valid time, and lays these forecasts out as one series.
 
 All variables of a group come from one run at each time, which `products.completeness` chooses.
 """
@@ -81,7 +81,7 @@ def _shares_of_members(group: Group, cells: list[Cell]) -> list[float]:
     for cell in cells:
         series = group.series[cell.key.series]
         variable = series.key, series.summed_over, series.derived, cell.key.slot.level
-        members[variable].update(amount.added[0][0].member for amount in cell.members)
+        members[variable].update(recipe.added[0][0].member for recipe in cell.members)
     return [1 if None in found else len(found) / len(group.member) for found in members.values()]
 
 
@@ -117,7 +117,7 @@ def _notices_of_older_runs(group: Group, chosen: dict[int, _Forecast], newest: d
 
 
 def _notices(group: Group, latest: LatestGroup, conversion: Conversion) -> Iterator[str]:
-    """Say where the series is no even one."""
+    """Name the holes in the series, and the variables whose intervals differ in length."""
     uneven = [name for name, series in latest.series.items() if len(set((series.windows or {}).values())) > 1]
     if uneven and len(set(latest.runs)) > 1:
         yield (

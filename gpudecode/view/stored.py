@@ -1,14 +1,19 @@
-"""What `gpudecode plot` does to a dataset before it draws: a region, sites, and other units."""
+"""A region, sites and other units from a stored dataset, which has no GRIB fields for a view to read.
+
+The places are those that `run` would take: the same extractions choose them, from the dataset's own coordinates.
+"""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.geometry import Axis, Floats, LatLon, degrees_apart
+from gpudecode.grib.coordinates.projection import transformer_of
+from gpudecode.grib.geometry import Axis, Floats, Geometry, Indices, LatLon, Projected, Scattered
 from gpudecode.pictures.statistics import statistic_of
-from gpudecode.products.extraction import BoundingBox, at_sites
+from gpudecode.products.extraction import BoundingBox, at_sites, region
 from gpudecode.products.units import UNITS, described_in, unit_for
 from gpudecode.sites import Site
 
@@ -17,47 +22,33 @@ _OF_THE_QUANTITY = {"mean", "minimum", "maximum", "median", "mode"}  # cell meth
 
 def within(dataset: xr.Dataset, box: BoundingBox) -> xr.Dataset | None:
     """The part of a group in a box; on a projected grid, the smallest rectangle that has it. None if none is."""
-    if "latitude" not in dataset.coords:
+    geometry = _geometry_of(dataset)
+    found = geometry and region(geometry, box)
+    if not (geometry and found):
         return None
-    latitude = dataset["latitude"]
-    longitude = dataset["longitude"]
-    if "longitude" in dataset.dims:
-        past_west, columns = np.unique(box.past_west(longitude.values).round(9), return_index=True)
-        in_box = box.contains(np.array(box.south), longitude.values[columns])
-        part = dataset.isel(latitude=box.has_latitude(latitude.values), longitude=columns[in_box])
-        part = part.assign_coords(longitude=("longitude", box.west + past_west[in_box], longitude.attrs))
-        return part if part["latitude"].size and part["longitude"].size else None
-    inside = np.nonzero(box.contains(latitude.values, longitude.values))
-    if not inside[0].size:
-        return None
-    if latitude.ndim == 1:
-        part = dataset.isel({latitude.dims[0]: inside[0]})
-        from_west = box.west + box.past_west(part["longitude"].values)
-        return part.assign_coords(longitude=part["longitude"].copy(data=from_west))
-    return dataset.isel({axis: slice(at.min(), at.max() + 1) for axis, at in zip(latitude.dims, inside, strict=True)})
+    assert found.points is not None
+    indices = np.unravel_index(found.points.reshape(found.geometry.shape), geometry.shape)
+    if len(indices) == 2:
+        indices = indices[0][:, 0], indices[1][0]
+    return dataset.isel({axis.name: index for axis, index in zip(geometry.axes, indices, strict=True)})
 
 
 def at_nearest_points(dataset: xr.Dataset, sites: Sequence[Site]) -> xr.Dataset | None:
-    """A group at the points that are nearest to some sites, with NaN for a site off the grid. None if all are."""
-    if "latitude" not in dataset.coords:
-        return None
+    """A group at the points that are nearest to some sites. `on_grid` marks the sites that have one."""
     if "site" in dataset.dims:
         raise UsageError("--points takes sites from a grid, and this output has sites already; choose with --site")
-    latitude, longitude = xr.broadcast(dataset["latitude"], dataset["longitude"])
-    if "latitude" in dataset.dims:
-        points, on_grid = _in_nearest_rows_and_columns(dataset, sites)
-    else:
-        places = latitude.values.ravel(), longitude.values.ravel()
-        points, on_grid = zip(*(_nearest(places, site) for site in sites), strict=True)
-    if not any(on_grid):
+    geometry = _geometry_of(dataset)
+    found = geometry and at_sites(geometry, sites, bilinear=False)
+    if not (geometry and found) or found.outside.all():
         return None
-    indices = zip(latitude.dims, np.unravel_index(points, latitude.shape), strict=True)
-    taken = dataset.isel({axis: xr.Variable("site", at) for axis, at in indices})
+    assert found.points is not None
+    indices = zip(geometry.axes, np.unravel_index(found.points, geometry.shape), strict=True)
+    taken = dataset.isel({axis.name: xr.Variable("site", index) for axis, index in indices})
     return taken.assign_coords(
         site=[site.name for site in sites],
         latitude=("site", [site.latitude for site in sites]),
         longitude=("site", [site.longitude for site in sites]),
-        on_grid=("site", list(on_grid)),
+        on_grid=("site", ~found.outside),
     )
 
 
@@ -75,18 +66,21 @@ def in_units(field: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
     return field.copy(data=values).drop_attrs(deep=False).assign_attrs(described_in(field.attrs, UNITS[name]))
 
 
-def _in_nearest_rows_and_columns(dataset: xr.Dataset, sites: Sequence[Site]) -> tuple[Sequence[int], Sequence[bool]]:
-    """The point for each site, and whether the site is on the grid. Halfway between two, it is the one of `run`."""
-    grid = LatLon(tuple(Axis(name, dataset[name].values, {}) for name in ("latitude", "longitude")))
-    found = at_sites(grid, sites, bilinear=False)
-    assert found.points is not None
-    return found.points.tolist(), (~found.outside).tolist()
+def _geometry_of(dataset: xr.Dataset) -> Geometry | None:
+    """The grid that a dataset's coordinates describe; None if they are only indices."""
+    if "latitude" not in dataset.coords:
+        return None
+    names = ("latitude", "longitude") if "latitude" in dataset.dims else dataset["latitude"].dims
+    axes = tuple(Axis(str(name), dataset[name].values, dataset[name].attrs) for name in names)
+    if "latitude" in dataset.dims:
+        return LatLon(axes)
+    if "crs" in dataset.coords and all("units" in axis.attributes for axis in axes):
+        return Projected(axes, transformer=transformer_of(dataset["crs"].attrs))
+
+    numbered = tuple(axis._replace(values=np.arange(axis.values.size)) for axis in axes)
+    place = partial(_places_at, dataset["latitude"].values, dataset["longitude"].values)
+    return Scattered(numbered, place=place, telling_points=np.zeros(0, np.intp))
 
 
-def _nearest(places: tuple[Floats, Floats], site: Site) -> tuple[int, bool]:
-    """The point that is nearest to a site, and whether it is as near as the points around it are to it."""
-    distances = degrees_apart(places, (np.array(site.latitude), np.array(site.longitude)))
-    point = int(np.nanargmin(distances))
-    from_point = np.nan_to_num(degrees_apart(places, (places[0][point], places[1][point])), nan=np.inf)
-    neighbours = min(4, from_point.size - 1)
-    return point, bool(distances[point] <= np.partition(from_point, neighbours)[neighbours])
+def _places_at(latitude: Floats, longitude: Floats, *indices: Indices) -> tuple[Floats, Floats]:
+    return latitude[indices], longitude[indices]

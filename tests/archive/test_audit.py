@@ -60,7 +60,7 @@ def delete_a_document(inbox, output):
 
 
 def delete_a_block(inbox, output):
-    (output / block_key(Ledger.load(Store(str(output), {})).index.blocks["surface", 1].name)).unlink()
+    (output / block_key(Ledger.load(Store(str(output), {})).manifest.blocks["surface", 1].name)).unlink()
 
 
 def plan_a_step(inbox, output):

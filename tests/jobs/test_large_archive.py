@@ -70,7 +70,7 @@ def test_sites_from_a_constant_field_with_a_bitmap_are_as_from_the_whole_grid(tm
     source = m.write(tmp_path, m.message(m.field(case=case), grid=m.latlon(scan=scan)))
     sites = [(f"{north} {east}", north, east) for north in (40, 39, 38) for east in (130, 131, 132, 133)]
     gpudecode.run(source, tmp_path / "whole.zarr")
-    monkeypatch.setattr("gpudecode.values.reader.decode_batch", None)
+    monkeypatch.setattr("gpudecode.values.fields.decode_batch", None)
     assert gpudecode.run(source, tmp_path / "sites.zarr", points=sites).ok
     whole, at_sites = (
         open_store(tmp_path / name)["surface"].temperature.values for name in ("whole.zarr", "sites.zarr")

@@ -26,7 +26,7 @@ def watch(inbox, output, monkeypatch):
                 raise Signalled(signal.SIGTERM)
             now[0] += passed or seconds
 
-        for module in ("jobs.watch", "plan.source_files"):
+        for module in ("jobs.watch", "archive.source_files"):
             monkeypatch.setattr(f"gpudecode.{module}.time", SimpleNamespace(sleep=sleep, monotonic=lambda: now[0]))
         result = cli("run", inbox, "-o", output, "--watch", 5, "--report", output.with_name("report.json"))
         assert next(script, "end") == "end"

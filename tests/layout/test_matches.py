@@ -67,10 +67,8 @@ def test_one_more_file_need_not_have_every_chosen_value(inbox, output):
     [
         ({"variable": "tmp"}, "write TMP"),
         ({"variable": "WIND"}, "--derive wind_speed"),
-        ({"variable": "WDIR", "derive": "wind_direction"}, "wind_direction_10m"),
         ({"variable": "precipitation_6h"}, "--accumulate 6h"),
         ({"probability": "TMP>=8"}, "Give the full name"),
-        ({"variable": "WIND", "derive": "wind_speed"}, "write wind_speed,"),
         ({"variable": "wind_u", "level": "850mb"}, "inspect --variable"),
         ({"variable": "humidity"}, "models:"),
     ],

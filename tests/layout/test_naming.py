@@ -3,7 +3,7 @@
 import pytest
 
 import gpudecode
-from gpudecode.layout.naming import free_name
+from gpudecode.layout.grouping import free_name
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.storage.store import Store
 from tests.support import messages as m
@@ -16,7 +16,7 @@ def series_after(tmp_path, arrivals, **options):
     for number, spans in enumerate(arrivals):
         message = m.message(*(m.field(m.accumulation(*span)) for span in spans))
         assert gpudecode.run(m.write(tmp_path, message, f"{number}.grib2"), tmp_path / "out.zarr", **options).ok
-    (group,) = Ledger.load(Store(str(tmp_path / "out.zarr"), {})).index.groups
+    (group,) = Ledger.load(Store(str(tmp_path / "out.zarr"), {})).manifest.groups
     return {
         name: {end // 3600: length // 3600 for end, length in series.windows.items()}
         for name, series in group.series.items()

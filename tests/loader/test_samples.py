@@ -127,7 +127,6 @@ def source(tmp_path_factory):
         ({"channels": ["temp*"]}, "write a channel as"),
         ({"channels": [7]}, "write a channel as"),
         ({"channels": ["humidity"]}, "(?s)no field matches the channels humidity.*temperature, wind_u(?!.*--)"),
-        ({"channels": ["TMP"]}, "TMP is not the full name.*are surface/temperature"),
         ({"channels": ["temperature_3h"]}, "no field matches"),
         ({"channels": ["precipitation_30min"]}, "none is whole: 2 lack precipitation_30min"),
         ({"channels": ["wind_u"]}, "name one level, as in 'wind_u@850'. There are 500, 850"),
@@ -176,10 +175,11 @@ def test_an_unknown_keyword_gets_a_suggestion(source):
         Loader(source, "temperature", lead_times="1h")
 
 
-def test_a_derived_wind_is_refused_without_the_advice_of_the_command(tmp_path):
-    deliver(tmp_path / "a.bin", variables=("wind_u", "wind_v"))
-    with pytest.raises(UsageError, match="A Loader derives no winds") as raised:
-        Loader(tmp_path, ["wind_speed"])
+def test_a_formula_without_its_inputs_names_them(tmp_path):
+    deliver(tmp_path / "a.bin", levels=[850])
+    with pytest.raises(UsageError, match="dewpoint") as raised:
+        Loader(tmp_path, ["dewpoint@850"])
+    assert "relative_humidity" in str(raised.value)
     assert "--derive" not in str(raised.value)
 
 

@@ -94,14 +94,14 @@ def test_a_delivered_speed_keeps_its_name(tmp_path):
 def test_a_mean_wind_gives_no_mean_speed(tmp_path):
     means = [lab.constant(m.accumulation(0, 3, (2, number), process=0), 1) for number in (2, 3)]
     archive = Archive(tmp_path, derive="wind_speed")
-    assert "--derive wind_speed: no chosen variable is a wind" in archive.take(m.message(*means))
+    assert "--derive wind_speed: nothing is computed. It needs wind_u and wind_v" in archive.take(m.message(*means))
     assert set(archive.surface.data_vars) == {"wind_u_avg", "wind_v_avg"}
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--derive", "wind_speed_10m"], "neither wind_speed nor wind_direction"),
+        (["--derive", "wind_speed_10m"], "is none of wind_speed, wind_direction, dewpoint"),
         (["--probability", "wind_speed_10m>=15"], "only with --derive wind_speed"),
         (["--variable", "wind_direction_10m", "--derive", "wind_speed"], "only with --derive wind_direction"),
     ],
@@ -121,7 +121,7 @@ def test_a_component_that_is_stored_in_knots_is_not_read_back_as_metres_a_second
 
 def test_a_first_command_may_bring_only_v(tmp_path):
     archive = Archive(tmp_path, derive="wind_speed", variable="wind_speed_10m")
-    assert "It needs both u and v" in archive.take(lab.wind("v", 4))
+    assert "needs the other component too, wind_u_10m" in archive.take(lab.wind("v", 4))
     m.write(tmp_path, lab.wind("u", 3), "u.grib2")
     assert gpudecode.run(tmp_path / "*.grib2", archive.output, **archive.options).ok
     assert at_first_point(archive.surface.wind_speed_10m) == [5]

@@ -66,12 +66,6 @@ def test_a_group_of_the_first_release_gets_none(tmp_path):
     assert b"shortwave_down_3h" not in names
 
 
-def test_the_loader_refuses_what_it_would_only_sum(tmp_path):
-    with pytest.raises(gpudecode.UsageError, match="takes radiation only as it is delivered"):
-        gpudecode.Loader(m.write(tmp_path, mean(0, 1, 1) + mean(1, 2, 1)), "shortwave_down_2h")
-
-
-def test_a_window_that_the_steps_cannot_give_says_why(tmp_path):
-    notices = Archive(tmp_path, accumulate="1h,24h").take(mean(0, 3, 100))
-    assert "as the steps that have come are at least 3h apart" in notices
-    assert "shortwave_down_24h has no values, as its window is longer than the last step" in notices
+def test_the_loader_weights_means_too(tmp_path):
+    (batch,) = gpudecode.Loader(m.write(tmp_path, mean(0, 1, 100) + mean(1, 3, 400)), "shortwave_down_3h")
+    assert set(batch.values.ravel()) == {300}

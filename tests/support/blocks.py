@@ -4,13 +4,13 @@ from gpudecode.archive.diff import diff
 from gpudecode.layout.cells import cells_of
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
-from gpudecode.view.cells import survey_blocks
+from gpudecode.view.cells import View
 
 
 def block_of(sources, **options):
     """The one block that the sources give, with nothing stored, and its conversion."""
     conversion = Conversion.parse(options)
-    _, (block,) = survey_blocks(sources, conversion, {}, Observer())
+    ((block, _),) = View(sources, conversion, {}, Observer()).blocks()
     return block, conversion
 
 

@@ -9,7 +9,7 @@ from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.parameters import NCEP
-from gpudecode.layout.cells import interval_of, label_of
+from gpudecode.layout.cells import formula_slots_of, interval_of, label_of
 from gpudecode.ledger.block import Block
 from gpudecode.phrases import brief_list
 from gpudecode.products.accumulation import Interval, Intervals
@@ -19,7 +19,8 @@ _UNKNOWN_SIZE = 255
 
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
-    gaps = [*_open_windows(block), *_lone_components(block, conversion), *_uneven_members(block)]
+    gaps = [*_open_windows(block), *_lone_components(block, conversion), *_open_formulas(block, conversion)]
+    gaps += _uneven_members(block)
     if conversion.derivation.reduces and not conversion.selection.member:
         gaps += _short_ensemble(block)
     return gaps
@@ -96,14 +97,11 @@ def _why_no_window(delivered: set[Interval], length: int) -> str:
 
 
 def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:
-    """A sentence for each run of a turned or derived series that has fields without the other component."""
+    """A sentence for each run of a turned series that has fields without the other component."""
     names: dict[str, str] = {}  # of the first series that takes each component
     for name, series in block.group.series.items():
-        if series.takes_both_components:
+        if series.is_turned:
             names.setdefault(series.key, name)
-        other = partner_of(series.key)
-        if series.derived and other:
-            names.setdefault(other.key, name)
     if not names:
         return
     labels = set(map(label_of, block.fields))
@@ -113,13 +111,37 @@ def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:
         partner = partner_of(key)
         if key in names and partner and label_of(field, partner.key) not in labels:
             lone[names[key], field.init_time].add(field.lead_time)
+    option = "--earth-winds" if conversion.derivation.earth_winds else "--regrid, which turns it,"
     for (name, init_time), lead_times in sorted(lone.items()):
-        steps = brief_list(map(duration_label, sorted(lead_times)))
-        run = init_time.isoformat(timespec="minutes")
-        turning = "--earth-winds" if conversion.derivation.earth_winds else "--regrid, which turns it,"
-        option = "--derive" if block.group.series[name].derived else turning
-        lack = "lacks members" if block.group.series[name].has_members else "is missing"
-        yield f"{name} {lack} at {steps} of the run of {run}: {option} needs the other component too"
+        yield f"{_lack(block, name, init_time, lead_times)}: {option} needs the other component too"
+
+
+def _open_formulas(block: Block, conversion: Conversion) -> Iterator[str]:
+    """A sentence for each run of a derived series that has some inputs of a slot, and not enough.
+
+    A level at which a formula never has its inputs is no gap: JMA gives no humidity above 300 hPa.
+    """
+    for name, slots in formula_slots_of(block):
+        series = block.group.series[name]
+        is_of_vector = partner_of(series.key) is not None
+        usual_levels = {slot.level for slot, _, recipe in slots if recipe}
+        steps: dict[tuple[datetime, str], set[timedelta]] = defaultdict(set)
+        for slot, inputs, recipe in slots:
+            if recipe or (usual_levels and slot.level not in usual_levels and not is_of_vector):
+                continue
+            (field, *_), *_ = inputs.values()
+            results = conversion.derivation.derived_from(field.product.variable)
+            derived = next(each for each in results if (each.formula, each.leader.key) == (series.derived, series.key))
+            steps[field.init_time, derived.lacking(inputs)].add(field.lead_time)
+        for (init_time, lacking), lead_times in sorted(steps.items()):
+            needs = f"the other component too, {lacking}" if is_of_vector else f"{lacking} too"
+            yield f"{_lack(block, name, init_time, lead_times)}: --derive needs {needs}"
+
+
+def _lack(block: Block, name: str, init_time: datetime, lead_times: set[timedelta]) -> str:
+    steps = brief_list(map(duration_label, sorted(lead_times)))
+    verb = "lacks members" if block.group.series[name].has_members else "is missing"
+    return f"{name} {verb} at {steps} of the run of {init_time.isoformat(timespec='minutes')}"
 
 
 def ends_without_a_window(delivered: set[Interval], length: int, wanted_ends: set[int]) -> list[int]:

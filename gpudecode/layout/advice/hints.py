@@ -3,31 +3,30 @@
 import re
 
 from gpudecode.phrases import brief_list
-from gpudecode.products.winds import DIRECTION, SPEED
+from gpudecode.products.derived import formulas_named
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory
 
 _WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
-_DERIVED_IN_WGRIB2 = {SPEED: "WIND", DIRECTION: "WDIR"}
 _FULL_NAME = "Give the full name of a variable that has members: precipitation_3h, not APCP or precipitation_3h_mean"
 
 
 def hints_for(conversion: Conversion, inventory: Inventory) -> list[str]:
     """A line on the likeliest slip in the names that the user gave, or none."""
     unknown = [name for name in conversion.asked_names if name not in inventory.variable]
-    hint = _of_winds(unknown, conversion) or _of_amounts(unknown, conversion, inventory) or _of_case(unknown, inventory)
+    hint = (
+        _of_formulas(unknown, conversion) or _of_amounts(unknown, conversion, inventory) or _of_case(unknown, inventory)
+    )
     if hint:
         return [hint]
     return [_FULL_NAME] if conversion.derivation.reduces else []
 
 
-def _of_winds(unknown: list[str], conversion: Conversion) -> str | None:
-    for derived, short_name in _DERIVED_IN_WGRIB2.items():
-        if derived in conversion.derivation.derive:
-            if short_name in unknown:
-                return f"A derived variable has no short name: write {derived}, or with its height {derived}_10m"
-        elif short_name in unknown or any(name.startswith(derived) for name in conversion.asked_names):
-            return f"{derived}_10m and its like are computed only with --derive {derived}, and chosen by that name"
+def _of_formulas(unknown: list[str], conversion: Conversion) -> str | None:
+    for name in unknown:
+        for formula in formulas_named(name):
+            if formula not in conversion.derivation.derive:
+                return f"{name} is computed only with --derive {formula}"
     return None
 
 

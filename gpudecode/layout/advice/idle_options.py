@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gpudecode.layout.advice import missing_inputs
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import AXES, Group, Series
 from gpudecode.phrases import brief_list
@@ -17,7 +18,7 @@ def idle_options(groups: list[Group], survey: Survey, *, more_may_come: bool, ha
     so_far = ", so far" if more_may_come else ""
     if not has_only_step_0:
         yield from _of_accumulate(groups, survey.conversion.derivation, so_far)
-    yield from _of_derive(groups, survey.conversion.derivation, so_far)
+    yield from missing_inputs.of_formulas(groups, survey, so_far)
     if selection.level:
         yield from _of_level(groups, selection)
     if groups and not more_may_come:
@@ -51,13 +52,6 @@ def _of_accumulate(groups: list[Group], derivation: Derivation, so_far: str) -> 
     if derivation.accumulate and not any(series.summed_over for series in _all_series(groups)):
         advice = f"{_choosers(derivation)} must let a name such as 'precipitation_*' through"
         yield f"--accumulate: no chosen variable is an accumulation{so_far}. {advice}"
-
-
-def _of_derive(groups: list[Group], derivation: Derivation, so_far: str) -> Iterator[str]:
-    for derived in derivation.derive:
-        if all(series.derived != derived for series in _all_series(groups)):
-            advice = f"It needs both u and v, and {_choosers(derivation)} must let '{derived}*' through"
-            yield f"--derive {derived}: no chosen variable is a wind{so_far}. {advice}"
 
 
 def _all_series(groups: list[Group]) -> list[Series]:

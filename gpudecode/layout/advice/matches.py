@@ -1,21 +1,21 @@
-"""Holds the options against what the sources have, so that a slip does not pass for an empty result."""
+"""Compares the options with what the sources have, so that a slip does not pass for an empty result."""
 
 from collections.abc import Iterable
 from datetime import timedelta
 from fnmatch import fnmatchcase
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.parameters import begins_with_a_parameter
 from gpudecode.grib.short_names import is_short_name
 from gpudecode.grib.variable import Variable
+from gpudecode.layout.advice import missing_inputs
 from gpudecode.layout.advice.hints import hints_for
 from gpudecode.layout.advice.idle_options import idle_options, stored_short_names
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
-from gpudecode.products.winds import DIRECTION, SPEED
+from gpudecode.products.formulas import FORMULAS, is_direction
 from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Selection, matches_model
 
@@ -47,7 +47,7 @@ def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may
 
 
 def _can_exist(name: str) -> bool:
-    begins_well = name.startswith((SPEED, DIRECTION)) or begins_with_a_parameter(name)
+    begins_well = name.startswith(tuple(FORMULAS)) or begins_with_a_parameter(name)
     return (begins_well and name.isidentifier()) or is_short_name(name)
 
 
@@ -77,11 +77,12 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     if groups or survey.has_refused_grids:  # the failures then say why there is nothing
         return []
     needed = [variable for facts in survey.facts.values() for variable in facts.variables]
-    chosen = set(filter(conversion.selection.wants_name, _computed_names(needed, conversion.derivation)))
-    if any(name.startswith(DIRECTION) for name in chosen) and conversion.derivation.reduces:
+    results = (derived for variable in needed for derived in conversion.derivation.derived_from(variable))
+    chosen = [derived for derived in results if conversion.selection.wants_variable(derived.variable)]
+    if any(is_direction(derived.formula) for derived in chosen) and conversion.derivation.reduces:
         return ["a direction has no statistic but --ensemble mean; ask for that, or add --keep-members"]
-    if any(name.startswith((SPEED, DIRECTION)) for name in chosen):
-        return []  # the other component is yet to come, which `idle_options` says
+    if chosen:
+        return list(missing_inputs.of_formulas(groups, survey, ""))
     if survey.grids_outside_box:
         grids = brief_list(sorted(survey.grids_outside_box))
         if conversion.regrid:
@@ -102,16 +103,9 @@ def _computed_names(variables: Iterable[Variable], derivation: Derivation) -> se
     names: set[str] = set()
     for variable in variables:
         names.update(derivation.windows_of(variable))
-        names.update(derivation.winds_of(_as_u(variable)))
+        results = derivation.derived_from(variable)
+        names.update(derived.name for derived in results if derived.variable.level_code == variable.level_code)
     return names
-
-
-def _as_u(variable: Variable) -> Variable:
-    """The u of a wind whose v has come first, or else the variable itself."""
-    partner = partner_of(variable.key)
-    if partner is None or partner.is_v:
-        return variable
-    return variable._replace(key=partner.key, name=variable.name.replace("wind_v", "wind_u", 1))
 
 
 def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:

@@ -14,8 +14,8 @@ from gpudecode.layout.origins import misfit
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import Group, Series, run_label
 from gpudecode.phrases import brief_list, counted
+from gpudecode.products.formulas import is_direction
 from gpudecode.products.units import UNITS
-from gpudecode.products.winds import DIRECTION
 from gpudecode.request.conversion import Conversion
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.shapes import WHOLE
@@ -138,7 +138,7 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
 def _of_directions(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
     """Say what becomes of angles, which have no order and no plain mean."""
     ensemble = conversion.derivation.ensemble
-    derived = [name for name, series in arriving.items() if series.derived == DIRECTION and series.has_members]
+    derived = [name for name, series in arriving.items() if is_direction(series.derived) and series.has_members]
     if derived and ensemble:
         yield (
             f"{brief_list(derived)}: a direction has no plain statistics. With --ensemble mean it gets "
@@ -207,7 +207,8 @@ def _of_short_intervals(group: Group, arriving: dict[str, Series], conversion: C
 def _of_twins(group: Group, variables: Sequence[Variable]) -> Iterator[str]:
     names: dict[str, str] = {}
     for name, series in group.series.items():
-        names.setdefault(series.key, name)
+        if not series.derived:
+            names.setdefault(series.key, name)
     for first, second in dict.fromkeys(twins_among(variables, names)):
         yield f"{first} and {second} are one quantity under two codes; --join-codes makes them one variable"
 

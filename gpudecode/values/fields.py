@@ -1,0 +1,104 @@
+"""Decodes fields at the places that an output takes of its grid."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+from typing import cast
+
+import numpy as np
+
+from gpudecode.backends.dispatch import decode_batch, decode_parts
+from gpudecode.backends.parts import Parts
+from gpudecode.backends.protocol import Backend, Fault, Packed
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Field, failure
+from gpudecode.grib.grid import Grid
+from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.products.extraction import Extraction
+from gpudecode.products.winds import North, north_at, north_of
+from gpudecode.statistics import Values
+from gpudecode.values.arrangement import arrange, extracted_parts, parts_for, runs_of_one_grid
+from gpudecode.values.loading import FieldBytes
+
+_SMALL_PART = 64  # times smaller than the output. North is worked out for such a part alone, and otherwise cached
+
+
+class FieldDecoder:
+    """Decodes what one extraction takes of the fields of one group. Any thread may call it."""
+
+    def __init__(self, grid: Grid, extraction: Extraction, backend: Backend) -> None:
+        self.grid = grid
+        self.extraction = extraction
+        self.backend = backend
+        self._parts: dict[Grid, Parts] = {}  # of a part of an extraction, which the shared cache would only clog
+
+    def decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values) -> dict[int, Failure]:
+        """Write field i into out[i], and return the failures by row. Such a row is NaN."""
+        batch = list(map(packed.to_decode, fields))
+        if None not in batch:
+            faults = self._decode(fields, cast(list[Packed], batch), out)
+            failures = {row: failure(fields[row], fault.cause) for row, fault in faults.items()}
+        else:
+            found = (self._decode_alone(field, packed, out[row : row + 1]) for row, field in enumerate(fields))
+            failures = {row: cause for row, cause in enumerate(found) if cause}
+        if failures:
+            out[list(failures)] = np.nan
+        return failures
+
+    def parts(self, own: Grid) -> Parts:
+        """What to decode of a field on its `own` grid."""
+        if self.extraction.places is None:
+            return extracted_parts(self.extraction, self.grid, own)
+        if own not in self._parts:
+            assert self.extraction.points is not None
+            self._parts[own] = parts_for(self.extraction.points, self.grid, own)
+        return self._parts[own]
+
+    def north(self) -> North:
+        """North at the extraction's places."""
+        return self._north
+
+    @cached_property
+    def _north(self) -> North:
+        whole = geometry_of(self.grid)
+        output, places = self.extraction.geometry, self.extraction.places
+        if places is None:
+            return north_of(whole, output)
+        is_small = places.size * _SMALL_PART < prod(output.shape)
+        return north_at(whole, output, places) if is_small else north_of(whole, output).at(places)
+
+    def _decode_alone(self, field: Field, packed: FieldBytes, out: Values) -> Failure | None:
+        if packed.to_decode(field):
+            return self.decode([field], packed, out).get(0)
+        values = packed.extracted(field)
+        if isinstance(values, Failure):
+            return values
+        out[0] = values if self.extraction.places is None else values[self.extraction.places]
+        return None
+
+    def _decode(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
+        extraction = self.extraction
+        if extraction.points is None:
+            faults = decode_batch(self.backend, batch, out)
+            arrange(out, fields, self.grid)
+            return faults
+
+        faults = {}
+        at_once = max(self.backend.batch_points // extraction.points.size, 1)  # to bound what waits to be resampled
+        for own, rows in runs_of_one_grid(fields):
+            for start in range(rows.start, rows.stop, at_once):
+                some = slice(start, min(start + at_once, rows.stop))
+                found = self._decode_parts(batch[some], self.parts(own), out[some])
+                faults |= {start + index: fault for index, fault in found.items()}
+        return faults
+
+    def _decode_parts(self, batch: list[Packed], parts: Parts, out: Values) -> dict[int, Fault]:
+        extraction = self.extraction
+        if not extraction.is_resampled:
+            return decode_parts(self.backend, batch, parts, out)
+        assert extraction.points is not None
+        taken = np.empty((len(batch), extraction.points.size), np.float32)
+        faults = decode_parts(self.backend, batch, parts, taken)
+        taken[list(faults)] = np.nan  # such a row holds anything, over which NumPy might warn
+        out[:] = extraction.from_points(taken.reshape(len(batch), *extraction.points.shape))
+        return faults
