@@ -1,0 +1,71 @@
+"""Channels that are formulas, have short names, or are in other units."""
+
+import numpy as np
+import pytest
+
+import gpudecode
+from gpudecode import Loader, UsageError
+from tests.support import air
+from tests.support import messages as m
+
+
+@pytest.fixture
+def source(inbox):
+    return m.write(inbox, air.weather())
+
+
+def test_a_short_name_gives_the_channel_of_the_full_name(source):
+    names = {
+        "t2m": "temperature_2m",
+        "d2m": "dewpoint_2m",
+        "si10": "wind_speed_10m",
+        "tp_3h": "precipitation_3h",
+        "tp": "precipitation_accum",
+        "t@850": "temperature@850",
+        "z@500": "geopotential@500",
+        "q@850": "specific_humidity@850",
+        "RH@850": "relative_humidity@850",
+    }
+    short, full = (Loader(source, list(channels), batch_size=6)[0].values for channels in (names, names.values()))
+    np.testing.assert_array_equal(short, full)
+
+
+def test_a_short_name_of_several_variables_is_refused(inbox):
+    heights = (air.field("temperature", (103, 0, metres), 280) for metres in (2, 80))
+    with pytest.raises(UsageError, match="choose one of temperature_2m, temperature_80m"):
+        Loader(m.write(inbox, m.message(*heights)), "TMP")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16"])
+def test_statistics_and_normalising_are_of_the_computed_values(source, dtype):
+    channels = ["pressure", "dewpoint_2m", "wind_u_10m"]
+    statistics = Loader(source, channels, units="degC").statistics()
+    surface = gpudecode.open(source, derive="dewpoint", units="degC")["surface"]
+    batch = Loader(source, channels, units="degC", normalize=statistics, dtype=dtype, batch_size=6)[0]
+    for number, name in enumerate(channels):
+        values = surface[name].values[0].swapaxes(0, 1).astype(float)
+        assert statistics[name]["mean"] == pytest.approx(values.mean())
+        expected = (values - values.mean()) / values.std()
+        np.testing.assert_allclose(batch.values[:, 0, number].ravel(), expected.ravel(), atol=2e-3)
+
+
+def test_a_computed_channel_that_overflows_float16_is_named(source):
+    with pytest.warns(RuntimeWarning, match="^pressure has values beyond"):
+        Loader(source, ["wind_speed_10m", "pressure"], dtype="float16")[0]
+
+
+def test_plain_channels_are_made_by_the_back_end_beside_a_computed_one(source, monkeypatch):
+    followed = []
+    follow = gpudecode.loader.steps.follow
+    monkeypatch.setattr(
+        "gpudecode.loader.steps.follow", lambda *given: followed.append(len(given[0])) or follow(*given)
+    )
+    Loader(source, ["pressure", "precipitation_3h", "wind_speed_10m", "temperature_2m"])[0]
+    assert followed == [1]
+
+
+def test_avoid_nan_avoids_air_that_has_no_dewpoint(inbox):
+    humidity = [0.004] * 11 + [0]
+    source = m.write(inbox, m.message(air.field("specific_humidity", air.isobaric(850), humidity)))
+    loader = Loader(source, "dewpoint@850", crop=2, crops=60, batch_size=60, avoid_nan=True)
+    assert np.isfinite(loader[0].values).all()
