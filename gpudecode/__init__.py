@@ -2,7 +2,7 @@
 
     run, to_arrow      convert files, into an output or into Arrow batches
     scan, decode       list the fields of files, and decode some into an array
-    open               a Zarr store or an index as an xarray tree
+    open               GRIB files, a Zarr store or an index as a lazy xarray tree
     Loader             batches for training
     latest_forecast, lagged_ensemble, earth_relative_winds, model_level_heights      work on datasets
 

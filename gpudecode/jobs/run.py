@@ -29,6 +29,7 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         lead_time         "3h", or "0h..6h"
         init_time         "2026-07-14T12", or "FIRST..LAST"; in UTC
         model             "MSM"
+        group             "surface", as inspect shows it
         latest            True for only the newest forecast of each valid time; for .csv and .nc
     Where:
         bbox              (west, south, east, north)
@@ -37,7 +38,7 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         interpolate       "nearest" or "bilinear", to the sites or the new grid
     What to compute:
         accumulate        "3h" adds precipitation_3h, and the mean radiation shortwave_down_3h
-        derive            "wind_speed", "wind_direction"
+        derive            "wind_speed", "wind_direction", "dewpoint", "wet_bulb_temperature" and other formulas
         earth_winds       True turns winds that follow the grid's axes to east and north
         units             "degC" or "degF", "hPa", "knots" or "km/h", "mm"
         ensemble          "mean", "spread", "min", "max", "median", "p90"

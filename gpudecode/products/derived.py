@@ -11,7 +11,16 @@ from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.short_names import possible_short_names
 from gpudecode.grib.tables import Code
 from gpudecode.grib.variable import Variable
-from gpudecode.products.formulas import FORMULAS, Given, Method, Setting, inputs_of, leading_input_of, methods_of
+from gpudecode.products.formulas import (
+    FORMULAS,
+    RELATIVE_HUMIDITY,
+    Given,
+    Method,
+    Setting,
+    inputs_of,
+    leading_input_of,
+    methods_of,
+)
 
 _ISOBARIC = "100"
 _GROUND = "1"
@@ -33,7 +42,7 @@ class Derived(NamedTuple):
     def name_of(self, given: Given) -> str:
         """An input as messages name it."""
         suffix = "" if given.is_at_ground else self.name.removeprefix(self.formula)
-        return given.name + suffix + ("" if given.level is None else f" at {given.level:g} hPa")
+        return given.in_words(suffix)
 
     def possible_methods(self, keys: Collection[str]) -> list[Method]:
         """The methods whose inputs are all among these keys. One component of a vector vouches for the other."""
@@ -46,11 +55,11 @@ class Derived(NamedTuple):
         return key in keys or (partner is not None and partner.key in keys)
 
     def lacking(self, present: Collection[Given]) -> str:
-        """In words, the fewest inputs that must be added to these: `temperature_2m and dewpoint_2m, or ...`."""
+        """In words, the fewest inputs that must be added to these. Of equal choices it names the most common one."""
         methods = methods_of(self.formula, self.setting)
-        absent = [[given for given in method.inputs if given not in present] for method in methods]
-        fewest = [" and ".join(map(self.name_of, each)) for each in absent if len(each) == min(map(len, absent))]
-        return (", or " if min(map(len, absent)) > 1 else " or ").join(dict.fromkeys(fewest))
+        absent = ([given for given in method.inputs if given not in present] for method in methods)
+        fewest = min(absent, key=lambda each: (len(each), all(given.code != RELATIVE_HUMIDITY.code for given in each)))
+        return " and ".join(map(self.name_of, fewest))
 
 
 @lru_cache(maxsize=8192)

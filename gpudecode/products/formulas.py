@@ -25,6 +25,12 @@ class Given(NamedTuple):
     code: Code
     level: float | None = None  # hPa
     is_at_ground: bool = False
+    alternative: str = ""  # what else would do, for messages
+
+    def in_words(self, suffix: str = "") -> str:
+        """Such as `dewpoint at 850 hPa (or another humidity)`. The suffix is that of a height, such as `_2m`."""
+        level = "" if self.level is None else f" at {self.level:g} hPa"
+        return self.name + suffix + level + (f" (or {self.alternative})" if self.alternative else "")
 
 
 class At(NamedTuple):
@@ -67,11 +73,11 @@ class Formula(NamedTuple):
 
 
 TEMPERATURE = Given("temperature", (0, 0, 0))
-DEWPOINT = Given("dewpoint", (0, 0, 6))
-DEPRESSION = Given("dewpoint_depression", (0, 0, 7))
-SPECIFIC_HUMIDITY = Given("specific_humidity", (0, 1, 0))
-RELATIVE_HUMIDITY = Given("relative_humidity", (0, 1, 1))
-MIXING_RATIO = Given("humidity_mixing_ratio", (0, 1, 2))
+DEWPOINT = Given("dewpoint", (0, 0, 6), alternative="another humidity")
+DEPRESSION = Given("dewpoint_depression", (0, 0, 7), alternative="another humidity")
+SPECIFIC_HUMIDITY = Given("specific_humidity", (0, 1, 0), alternative="another humidity")
+RELATIVE_HUMIDITY = Given("relative_humidity", (0, 1, 1), alternative="another humidity")
+MIXING_RATIO = Given("humidity_mixing_ratio", (0, 1, 2), alternative="another humidity")
 WIND_U = Given("wind_u", (0, 2, 2))
 WIND_V = Given("wind_v", (0, 2, 3))
 PRESSURE = Given("pressure", (0, 3, 0))

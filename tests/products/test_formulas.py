@@ -136,8 +136,9 @@ def test_a_delivered_variable_keeps_its_name_and_its_values(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("formula", "fields", "words"),
     [
-        ("dewpoint", [("temperature", SCREEN)], "or relative_humidity_2m, which the sources lack"),
-        ("potential_temperature", [("temperature", SCREEN)], "potential_temperature_2m needs pressure or"),
+        ("dewpoint", [("temperature", SCREEN)], "needs relative_humidity_2m (or another humidity), which the"),
+        ("wet_bulb_temperature", [("temperature", SCREEN)], "_2m (or another humidity) and pressure, which the"),
+        ("potential_temperature", [("temperature", SCREEN)], "potential_temperature_2m needs pressure, which"),
         ("geopotential", [("temperature", SCREEN)], "nothing is computed. It needs geopotential_height"),
         (
             "relative_humidity",

@@ -8,7 +8,7 @@ from gpudecode.layout.survey import Facts, Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import Derived, key_of
-from gpudecode.products.formulas import FORMULAS, Given, Setting, inputs_of, methods_of
+from gpudecode.products.formulas import FORMULAS, Setting, inputs_of, methods_of
 from gpudecode.request.conversion import Conversion
 
 
@@ -78,14 +78,10 @@ def _lack(derived: Derived, keys: Collection[str]) -> str:
 
 def _requirements(formula: str, conversion: Conversion) -> str:
     """What a formula takes, by its last method, which has the most common inputs."""
-    *others, usual = methods_of(formula, Setting(is_isobaric=True))
-    sentence = f"It needs {' and '.join(map(_name_of, usual.inputs))}{', or another humidity' if others else ''}"
+    usual = methods_of(formula, Setting(is_isobaric=True))[-1]
+    sentence = f"It needs {' and '.join(given.in_words() for given in usual.inputs)}"
     if conversion.selection.variable or conversion.derivation.probability:
         choosers = "--variable and --probability" if conversion.derivation.probability else "--variable"
         sentence += f", and {choosers} must let '{formula}*' through"
     level = FORMULAS[formula].level
     return f"{sentence}, and --level must let {level:g} through" if level and conversion.selection.level else sentence
-
-
-def _name_of(given: Given) -> str:
-    return given.name if given.level is None else f"{given.name} at {given.level:g} hPa"
