@@ -23,6 +23,7 @@ from gpudecode.values.loading import warn_of_scales
 from gpudecode.values.reader import CellReader
 
 _POINTS_AT_ONCE = 1 << 24  # whose packed bytes a thread holds
+_POINTS_FOR_THREADS = 1 << 15  # of a grid. For smaller fields Python is most of the work, and threads fight for the GIL
 
 
 class LazyArray(BackendArray):
@@ -70,6 +71,7 @@ class LazyCells(LazyArray):
         self._cells = cells
         self._conversion = conversion
         self._resources = resources
+        self._threads = resources.threads if group.parsed_grid.points >= _POINTS_FOR_THREADS else 1
 
     def _read(self, indices: list[Indices]) -> NDArray[Any]:
         reader = self._reader_at(indices[self._axes :])
@@ -86,7 +88,7 @@ class LazyCells(LazyArray):
             results = reader.read([cell for _, cell in batch], rows, [[row] for row, _ in batch])
             failures.extend(failure for result in results for failure in result.failures)
 
-        share_out(read, self._batches(found), self._resources.threads)
+        share_out(read, self._batches(found), self._threads)
         if failures:
             raise InputError(*sorted(set(failures), key=str))
         return out
@@ -108,7 +110,7 @@ class LazyCells(LazyArray):
         """As many cells at a time as give every thread some, and bound the packed bytes."""
         if found:
             points = len(found[0][1].inputs) * self._group.parsed_grid.points
-            at_once = max(min(_POINTS_AT_ONCE // points, ceil_div(len(found), self._resources.threads)), 1)
+            at_once = max(min(_POINTS_AT_ONCE // points, ceil_div(len(found), self._threads)), 1)
             yield from (found[start : start + at_once] for start in range(0, len(found), at_once))
 
 
