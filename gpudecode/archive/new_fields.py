@@ -12,6 +12,7 @@ from gpudecode.grib.field import Field, Span
 from gpudecode.ledger import format_v3
 from gpudecode.ledger.block import Delivery, Resolve
 from gpudecode.ledger.manifest import Manifest
+from gpudecode.ledger.stored_labels import Layers
 from gpudecode.model.layout import BlockKey, Group, Origin
 
 FIELDS_IN_MEMORY = 50_000
@@ -36,6 +37,7 @@ class NewFields:
         self._delivery_count = 0
         self._field_count = 0
         self._file: IO[bytes] | None = None
+        self._layers = Layers()  # of the deliveries in that file
         self._lock = threading.Lock()
 
     def add(self, origin: Origin, init_time: int, fields: list[Field]) -> None:
@@ -47,8 +49,8 @@ class NewFields:
             delivery = Delivery(found[0].file, found)
             self._field_count += len(found)
             self._delivery_count += 1
-            held = delivery if self._field_count <= FIELDS_IN_MEMORY else self._spill(delivery)
-            self._waiting[origin, init_time].append(_Waiting(self._delivery_count, held))
+            waiting = delivery if self._field_count <= FIELDS_IN_MEMORY else self._spill(delivery)
+            self._waiting[origin, init_time].append(_Waiting(self._delivery_count, waiting))
 
     @property
     def runs(self) -> list[tuple[Origin, int]]:
@@ -87,14 +89,15 @@ class NewFields:
         if self._file is None:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
         offset = self._file.tell()
-        length = self._file.write(json.dumps(format_v3.encode_delivery(delivery, usual_grid=b"")).encode())
+        record = format_v3.encode_delivery(delivery, usual_grid=b"", layers=self._layers)
+        length = self._file.write(json.dumps(record).encode())
         return Span(offset, length)
 
-    def _in_memory(self, held: Delivery | Span, group: Group, resolve: Resolve) -> Delivery:
-        if isinstance(held, Delivery):
-            return held
+    def _in_memory(self, waiting: Delivery | Span, group: Group, resolve: Resolve) -> Delivery:
+        if isinstance(waiting, Delivery):
+            return waiting
         assert self._file
         with self._lock:
-            self._file.seek(held.offset)
-            text = self._file.read(held.length)
-        return format_v3.decode_delivery(json.loads(text), group.grid, resolve)
+            self._file.seek(waiting.offset)
+            text = self._file.read(waiting.length)
+        return format_v3.decode_delivery(json.loads(text), group.grid, self._layers, resolve)

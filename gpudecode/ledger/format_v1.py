@@ -119,8 +119,9 @@ def identity_of(fields: Sequence[Field]) -> str:
 
     A field of a packed store keeps the identity of its original, however often its object is written again.
     """
-    text = " ".join(map(_identity_of_field, fields))
-    return text if len(fields) == 1 else _digest(text.encode())
+    if len(fields) == 1:
+        return _identity_of_field(fields[0])
+    return _digest(" ".join(map(_identity_of_field, fields)).encode())
 
 
 def _identity_of_field(field: Field) -> str:

@@ -14,8 +14,9 @@
 An Icechunk index has only the index, its pages, the blocks and the lock. Its root is in the metadata of its commits,
 under COMMIT_KEY.
 
-Version 3 only adds keys to version 2: the option `group`, a delivery's `labels` (see `stored_labels`) and
-`originals`, a block's `withdrawn`, and a group's `inputs`. What version 2 did not change is taken from `format_v1`.
+Version 3 only adds keys to version 2: the option `group`, the `labels` of a block and of a delivery (see
+`stored_labels`), a delivery's `originals`, a block's `withdrawn`, and a group's `inputs`. What version 2 did not change
+is taken from `format_v1`.
 
 Each function that decodes takes a record of any version, because a block keeps its version until a plan changes it.
 """
@@ -33,7 +34,7 @@ from gpudecode.ledger.block import Block, Delivery, FieldHeader, FileIdentity, H
 from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
 from gpudecode.ledger.manifest import BlockSummary, FileRecord, HeldRun, Manifest, Root, Seal, Sorting, StoredDocument
 from gpudecode.ledger.pages import K, Page, PagedMap, V
-from gpudecode.ledger.stored_labels import decode_labels, encode_labels
+from gpudecode.ledger.stored_labels import Layers, decode_labels, encode_labels
 from gpudecode.model.layout import BlockKey, Group, Origin, Series
 from gpudecode.model.state import ObjectRecord, Provenance, ShardState, awaiting
 from gpudecode.model.task import Receipt
@@ -416,10 +417,13 @@ BLOCKS = Entries(_encode_block_key, _decode_block_key, _encode_summary, _decode_
 
 def encode_block(block: Block) -> bytes:
     """A block. Its key is there only so that two blocks never have the same text, and so the same name."""
+    layers = Layers()
+    deliveries = [encode_delivery(delivery, block.group.grid, layers) for delivery in block.deliveries]
     return to_text(
         FORMAT,
         key=_encode_block_key(block.key),
-        deliveries=[encode_delivery(delivery, block.group.grid) for delivery in block.deliveries],
+        labels=layers.encode(),
+        deliveries=deliveries,
         shards={v1.encode_shard_name(key): _encode_state(state) for key, state in block.shards.items()},
         dropped=[[file.run, file.name, file.size, file.version] for file in sorted(block.dropped)],
         withdrawn=[[field.run, field.digest] for field in sorted(block.withdrawn)],
@@ -439,11 +443,12 @@ def decode_block(text: bytes, group: Group, number: int, resolve: Resolve, relab
 
 
 def _decode_block(record: Record, group: Group, number: int, resolve: Resolve) -> Block:
-    known(record, "key deliveries shards dropped withdrawn")
+    known(record, "key labels deliveries shards dropped withdrawn")
+    layers = Layers.decode(record["labels"]) if "labels" in record else Layers()
     return Block(
         group=group,
         number=number,
-        deliveries=[decode_delivery(delivery, group.grid, resolve) for delivery in record["deliveries"]],
+        deliveries=[decode_delivery(delivery, group.grid, layers, resolve) for delivery in record["deliveries"]],
         shards={
             v1.decode_shard_name(group.name, name): _decode_state(state) for name, state in record["shards"].items()
         },
@@ -455,14 +460,14 @@ def _decode_block(record: Record, group: Group, number: int, resolve: Resolve) -
     )
 
 
-def encode_delivery(delivery: Delivery, usual_grid: bytes) -> Record:
+def encode_delivery(delivery: Delivery, usual_grid: bytes, layers: Layers) -> Record:
     """A delivery, with its section 3 unless that is the usual one of its group."""
     held = delivery.held
     grid = delivery.fields[0].grid.section
     fields = delivery.fields + delivery.outdated
     record = {
         **v1.encode_delivery(replace(delivery, fields=fields)),
-        "labels": encode_labels(fields),
+        "labels": encode_labels(fields, layers),
         "current": len(delivery.fields),  # the rest are outdated
         "grid": None if grid == usual_grid else grid.hex(),
         "taken_in": delivery.format_version,
@@ -475,7 +480,7 @@ def encode_delivery(delivery: Delivery, usual_grid: bytes) -> Record:
     return record
 
 
-def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Delivery:
+def decode_delivery(record: Record, usual_grid: bytes, layers: Layers, resolve: Resolve) -> Delivery:
     held = record.pop("held")
     current = record.pop("current")
     own_grid = record.pop("grid")
@@ -485,7 +490,7 @@ def decode_delivery(record: Record, usual_grid: bytes, resolve: Resolve) -> Deli
     if "originals" in record:
         pairs = zip(record["fields"], record.pop("originals"), strict=True)
         originals = {offset: str(original) for (offset, *_), original in pairs}
-    labels = decode_labels(record.pop("labels"), record) if "labels" in record else None
+    labels = decode_labels(record.pop("labels"), record, layers) if "labels" in record else None
     delivery = v1.decode_delivery(
         record, grid, resolve, record.pop("taken_in"), labels, is_shard=is_shard, originals=originals
     )

@@ -3,16 +3,19 @@
 A stored field must stay in the slot that it was given. With its labels on record, a later release can correct the
 parser of headers without keeping the old parser for this field.
 
-Fields share most of their labels, so the record has three tables, and for each field a row in the last two:
+Fields share most of their labels, so those are stored in tables. A block has two tables for all its deliveries:
 
     variables  what is measured
-    places     a variable's number, with the level and the model
+    layers     a variable's number, with the level, the model and the size of the ensemble
+
+A delivery has three:
+
     times      the run, the step and the interval
-    fields     a place's number, a time's number, and the member
+    fields     a layer's number, a time's number, and the member
     tests      for each message of the delivery, whether it is a test product
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -35,41 +38,69 @@ _EFFECTS = {
 _EFFECT_NAMES = {effect: name for name, effect in _EFFECTS.items()}
 
 
-def encode_labels(fields: Sequence[Field]) -> Record:
-    places: dict[tuple[Variable, Level, str, int], int] = {}
+_Layer = tuple[Variable, Level, str, int]
+
+
+class Layers:
+    """The table of layers that some deliveries share. It grows as they are encoded."""
+
+    def __init__(self, layers: Iterable[_Layer] = ()) -> None:
+        self._layers = list(layers)
+        self._numbers = {layer: number for number, layer in enumerate(self._layers)}
+
+    def __getitem__(self, number: int) -> _Layer:
+        return self._layers[number]
+
+    def number_of(self, product: Product) -> int:
+        layer = product.variable, product.level, product.model, product.ensemble_size
+        number = self._numbers.setdefault(layer, len(self._layers))
+        if number == len(self._layers):
+            self._layers.append(layer)
+        return number
+
+    def encode(self) -> Record:
+        distinct = dict.fromkeys(variable for variable, *_ in self._layers)
+        variables = {variable: number for number, variable in enumerate(distinct)}
+        return {
+            "variables": list(map(_encode_variable, variables)),
+            "layers": [
+                [variables[variable], level.axis, level.value, level.label, level.code, model, ensemble_size]
+                for variable, level, model, ensemble_size in self._layers
+            ],
+        }
+
+    @classmethod
+    def decode(cls, record: Record) -> "Layers":
+        known(record, "variables layers")
+        variables = list(map(_decode_variable, record["variables"]))
+        return cls(
+            (variables[variable], Level(axis=axis, value=value, label=label, code=code), model, ensemble_size)
+            for variable, axis, value, label, code, model, ensemble_size in record["layers"]
+        )
+
+
+def encode_labels(fields: Sequence[Field], layers: Layers) -> Record:
     times: dict[tuple[Any, ...], int] = {}
     rows = []
     for field in fields:
         product = field.product
-        place = product.variable, product.level, product.model, product.ensemble_size
         time = product.init_time, product.lead_time, product.window, product.model_version, product.doubt
-        rows.append([places.setdefault(place, len(places)), times.setdefault(time, len(times)), product.member])
+        rows.append([layers.number_of(product), times.setdefault(time, len(times)), product.member])
 
-    variables = {variable: number for number, variable in enumerate(dict.fromkeys(place[0] for place in places))}
     tests = {(field.message.discipline, field.message.section): field.message.is_test for field in fields}
     return {
-        "variables": list(map(_encode_variable, variables)),
-        "places": [
-            [variables[variable], level.axis, level.value, level.label, level.code, model, ensemble_size]
-            for variable, level, model, ensemble_size in places
-        ],
         "times": [[*(None if time is None else seconds(time) for time in labels), doubt] for *labels, doubt in times],
         "fields": rows,
         "tests": list(tests.values()),
     }
 
 
-def decode_labels(record: Record, delivery: Record) -> list[tuple[Message, Product]]:
+def decode_labels(record: Record, delivery: Record, layers: Layers) -> list[tuple[Message, Product]]:
     """The message and the product of each field of a delivery's record."""
-    known(record, "variables places times fields tests")
+    known(record, "times fields tests")
     messages = [
         parse_message(discipline, bytes.fromhex(section))._replace(is_test=bool(is_test))
         for (discipline, section), is_test in zip(delivery["messages"], record["tests"], strict=True)
-    ]
-    variables = list(map(_decode_variable, record["variables"]))
-    places = [
-        (variables[variable], Level(axis=axis, value=value, label=label, code=code), model, ensemble_size)
-        for variable, axis, value, label, code, model, ensemble_size in record["places"]
     ]
     times = [
         (
@@ -83,8 +114,8 @@ def decode_labels(record: Record, delivery: Record) -> list[tuple[Message, Produ
     ]
 
     labels = []
-    for (place, time, member), (_, message, section, *_) in zip(record["fields"], delivery["fields"], strict=True):
-        variable, level, model, ensemble_size = places[place]
+    for (layer, time, member), (_, message, section, *_) in zip(record["fields"], delivery["fields"], strict=True):
+        variable, level, model, ensemble_size = layers[layer]
         init_time, lead_time, window, model_version, doubt = times[time]
         product = Product(
             section=bytes.fromhex(section),
