@@ -1,4 +1,4 @@
-"""Fuzzes the parsers of --units, --regrid, --timezone, --derive, times and ranges, and the guard of CSV. Needs atheris.
+"""Fuzzes the parsers of the options in OPTIONS and of the samples' ranges, and the guard of CSV. Needs atheris.
 
 Usage, from the root of the checkout: python -m fuzz.options [SECONDS [FOLDER]]
 The folder keeps the corpus and any findings.
@@ -19,9 +19,9 @@ with atheris.instrument_imports(include=["gpudecode.request", "gpudecode.parsing
     from gpudecode.sinks.csv import CsvFile, excel_would_change
     from gpudecode.zones import in_zone
 
-OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time")
-SEEDS = ["degC,hPa,m/s", "0.02,0.025", "+09:00", "wind_speed", "0h..6h/1h,9h", "202607141200Z..2026-07-15+09:00"]
-SEEDS += ["1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
+OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time", "group")
+SEEDS = ["degC,hPa,m/s", "0.02,0.025", "+09:00", "wind_speed,dewpoint", "0h..6h/1h,9h"]
+SEEDS += ["202607141200Z..2026-07-15+09:00", "/surface_2", "1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
 
 
 def check(data: bytes) -> None:
