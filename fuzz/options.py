@@ -17,11 +17,13 @@ with atheris.instrument_imports(include=["gpudecode.request", "gpudecode.parsing
     from gpudecode.request.conversion import Conversion
     from gpudecode.samples import PRODUCTS, ranges
     from gpudecode.sinks.csv import CsvFile, excel_would_change
+    from gpudecode.storage.one_file import FileEnds
     from gpudecode.zones import in_zone
 
 OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time", "group")
 SEEDS = ["degC,hPa,m/s", "0.02,0.025", "+09:00", "wind_speed,dewpoint", "0h..6h/1h,9h"]
 SEEDS += ["202607141200Z..2026-07-15+09:00", "/surface_2", "1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
+_CSV_HEADER = b"\xef\xbb\xbfgroup,init_time,valid_time,lead_minutes,member,level,"
 
 
 def check(data: bytes) -> None:
@@ -43,7 +45,7 @@ def check(data: bytes) -> None:
             ranges.members_in(text)
         else:
             assert excel_would_change(text) or not text.startswith(("=", "+", "-", "@", "\t", "\r"))
-            CsvFile.is_own(data[1:])
+            CsvFile.is_own(FileEnds(head=_CSV_HEADER + data[1:], tail=data[-256:]))
 
 
 def check_stored(conversion: Conversion) -> None:
@@ -55,4 +57,6 @@ def check_stored(conversion: Conversion) -> None:
 
 if __name__ == "__main__":
     seconds, folder = [*sys.argv[1:], *["60", "build/fuzz-options"][len(sys.argv) - 1 :]]
-    fuzz(check, (bytes([number]) + seed.encode() for number, seed in enumerate(SEEDS)), seconds, folder, 200)
+    row = b'site,t\r\n"surface",2026-07-14 12:00:00,2026-07-14 15:00:00,180,0,,"a",1.5\r\n'
+    seeds = [bytes([number]) + seed.encode() for number, seed in enumerate(SEEDS)]
+    fuzz(check, [*seeds, bytes([len(SEEDS) - 1]) + row], seconds, folder, 200)
