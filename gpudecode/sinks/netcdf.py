@@ -116,7 +116,7 @@ class NetcdfFile:
         if len(self._groups) > 1:
             yield (
                 f"the file has the groups {', '.join(group.name for group, _ in self._groups)}. cdo reads only a file "
-                "of one: choose it with --variable, --level or --model"
+                "of one: choose it with --group"
             )
             return
         ((group, _),) = self._groups
