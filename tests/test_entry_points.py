@@ -13,7 +13,7 @@ import gpudecode
 from gpudecode.loader.options import SourceOptions
 from gpudecode.products.formulas import FORMULAS
 from gpudecode.request.conversion import ContentOptions
-from tests.support import air, labelled
+from tests.support import air, grids, labelled
 from tests.support import messages as m
 from tests.support.archives import make
 from tests.support.command import cli
@@ -163,6 +163,20 @@ def test_plot_takes_from_stored_values_the_places_that_run_takes(case, drawn, tm
     field = drawn(tmp_path / output, options)
     np.testing.assert_array_equal(field, drawn(sources, options))
     assert place == "bbox" or field.isel(site=-1).isnull().all()
+
+
+def test_a_variable_that_is_not_drawn_has_no_say_in_the_newest_forecast(drawn, inbox):
+    """A run has no rain at step 0, so with rain among the variables the run before gives that time."""
+    cli("sample", "msm", "--init-time", "2026-07-14T00..2026-07-14T03", "--lead-time", "0h..3h", "-o", inbox)
+    options = {"latest": True, "variable": "temperature_1p5m", "points": "35,139"}
+    series = drawn(inbox, options)
+    assert series.init_time.sel(valid_time="2026-07-14T03").values == np.datetime64("2026-07-14T03")
+
+
+def test_a_grid_that_is_not_drawn_cannot_fail_a_picture(drawn, inbox):
+    m.write(inbox, air.weather(), "a")
+    m.write(inbox, m.message(air.field("geopotential_height", air.GROUND, 1), grid=grids.unstructured()), "b")
+    assert drawn(inbox, {"variable": "temperature_2m", "points": "39,131"}).name == "temperature_2m"
 
 
 @pytest.mark.parametrize("options", [{}, {"derive": "dewpoint", "ensemble": "mean", "accumulate": "3h"}])

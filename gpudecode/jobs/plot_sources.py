@@ -4,6 +4,7 @@ GRIB fields are read through a view, with all options of `run`. Stored values ta
 and units.
 """
 
+import re
 from typing import NamedTuple
 
 import xarray as xr
@@ -23,6 +24,7 @@ from gpudecode.view.stored import at_nearest_points, within
 _WHAT_IT_READS = "plot reads GRIB files, Zarr stores, indexes and NetCDF files"
 _SELECTION = ("variable", "level", "member", "lead_time", "init_time", "model")
 _FOR_STORED_VALUES = {*_SELECTION, "group", "bbox", "points", "units", "timezone", "storage_options"}
+_STATISTIC_SUFFIX = re.compile(r"(_ensemble|_vector)?_(mean|spread|min|max|median|p[0-9p]+|member_count|prob_.*)$")
 
 
 class Drawable(NamedTuple):
@@ -44,7 +46,7 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
     if kind is not Kind.GRIB and needing_fields:
         check_has_fields(kind, url, storage, needing_fields)
     if kind is Kind.GRIB or needing_fields:
-        return _open_view(request, observer, tells_notices=bool(needing_fields))
+        return _open_view(request, observer, computes=bool(needing_fields))
 
     if kind is Kind.FILE:
         groups = _open_netcdf(url)
@@ -54,21 +56,20 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
     return Drawable(_cut_to_places(groups, request), set())
 
 
-def _open_view(request: PictureRequest, observer: Observer, *, tells_notices: bool) -> Drawable:
-    """The selection waits for the finished variables, so that it can name a statistic, and tell what else there is.
-
-    Only the members of a statistic and the runs of the newest forecast must be chosen before.
-    """
+def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -> Drawable:
+    """The view that `run` would store. For a picture, --variable may also name one statistic of a series."""
     conversion = request.conversion
-    early = {"member"} if conversion.derivation.reduces else set()
-    if request.options.get("latest"):
-        early.update(_SELECTION[1:])
-    options = {name: value for name, value in request.options.items() if name in early or name not in _SELECTION}
-    opened = open_groups(request.sources, options | {"timezone": None}, names_as_inspect=True)
+    options = {**request.options, "timezone": None}
+    if not computes:  # the picture then chooses among all levels and members, so that it can tell which there are
+        options |= {"level": None, "member": None}
+    if conversion.derivation.reduces:
+        asked = conversion.selection.variable
+        options["variable"] = [_STATISTIC_SUFFIX.sub("*", name) for name in asked]
+    opened = open_groups(request.sources, options, names_as_inspect=True)
 
     for failure in opened.failures:
         observer.fail(failure)
-    for notice in [*opened.omissions, *(opened.notices if tells_notices else opened.doubts)]:
+    for notice in [*opened.omissions, *(opened.notices if computes else opened.doubts)]:
         observer.notice(notice)
     groups = [xr.decode_cf(dataset) for name, dataset in opened.datasets.items() if name not in opened.off_grid]
     if not groups:
