@@ -110,3 +110,10 @@ def test_a_wrong_name_is_refused_with_the_right_ones(three_grids, tmp_path, comm
     output = ["-o", tmp_path / f"out.{ending}"] if ending else []
     result = cli(command, three_grids, *output, "--group", "isobaric", status=2)
     assert "only surface, surface_2, surface_3" in result.stderr
+
+
+def test_a_group_that_the_other_options_empty_is_blamed(inbox):
+    deliver(inbox, "a", FIRST, 1, ["pressure"])
+    deliver(inbox, "b", SECOND, 2)
+    with pytest.raises(gpudecode.UsageError, match=r"--group surface: .* what they choose is in surface_2"):
+        gpudecode.open(inbox, group="surface", variable="temperature")

@@ -78,6 +78,7 @@ class Survey:
         self.conversion = conversion
         self.archived_groups = archived_groups
         self.group_names: dict[Origin, str] = {}  # as `inspect` has them, where the groups are to have those names
+        self.left_out_groups: list[str] = []  # by --group, though the other options choose some of their fields
         self._all_frames: dict[Origin, Frame] | None = {} if names_as_inspect or conversion.group else None
         self.facts: dict[Origin, Facts] = {}
         self.run_sets = RunSets()
@@ -154,6 +155,7 @@ class Survey:
         left_out = [origin for origin in self.facts if names[origin] != chosen]
         for origin in left_out:
             del self.facts[origin]
+        self.left_out_groups = list(dict.fromkeys(names[origin] for origin in left_out))
         alike = dict.fromkeys(
             f"{names[origin]} ({model_name(origin.model) or 'unknown model'}, {self._all_frames[origin].grid})"
             for origin in left_out

@@ -76,6 +76,9 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
         return [*inventory.no_match(unmatched).args, *hints_for(conversion, inventory)]
     if groups or survey.has_refused_grids:  # the failures then say why there is nothing
         return []
+    if survey.left_out_groups and not survey.facts:
+        where = f"what they choose is in {brief_list(survey.left_out_groups)}, as inspect names the groups"
+        return [f"--group {conversion.group}: the other options leave nothing of that group; {where}"]
     needed = [variable for facts in survey.facts.values() for variable in facts.variables]
     results = (derived for variable in needed for derived in conversion.derivation.derived_from(variable))
     chosen = [derived for derived in results if conversion.selection.wants_variable(derived.variable)]
