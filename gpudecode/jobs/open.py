@@ -61,6 +61,8 @@ def open(
     check_names(options, StreamOptions.__annotations__, "open")
     if (source is None) == (output is None):
         raise TypeError("open() takes one source")
+    if isinstance(chunks, str) and chunks != "auto" and not chunks[:1].isdigit():
+        raise UsageError(f"chunks= is as in xarray, such as {{}}, {{'member': -1}} or 'auto', not {chunks!r}")
     if chunks is not None and not find_spec("dask"):
         raise UsageError("chunks= needs Dask: install the dask extra, or pip install dask")
     patterns = as_patterns(source or output or ())

@@ -83,3 +83,8 @@ def test_a_direction_is_the_same_a_part_at_a_time(source):
     xr.testing.assert_identical(
         gpudecode.open(source, max_memory="1MiB", threads=1, **options), gpudecode.open(source, **options)
     )
+
+
+def test_the_chunks_of_run_are_refused(tmp_path):
+    with pytest.raises(gpudecode.UsageError, match="as in xarray"):
+        gpudecode.open(tmp_path, chunks="maps")
