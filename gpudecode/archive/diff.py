@@ -104,6 +104,8 @@ def _compare(cell: Cell, key: ShardKey, shard: _ShardDiff, inputs: Inputs, resul
         return
 
     missing_files = inputs.missing_files(cell)
+    if missing_files and stored and _is_stored_by_a_fallback(cell, stored, inputs):
+        return
     match action_for(wanted, stored or IN_DOUBT, readable=not missing_files):
         case Action.WRITE:
             shard.updates.append(CellUpdate(inputs.readable(cell), wanted))
@@ -117,6 +119,17 @@ def _compare(cell: Cell, key: ShardKey, shard: _ShardDiff, inputs: Inputs, resul
                 result.unmade[file].append(cell.key)
             if action is Action.BLANK:
                 shard.blanked[cell.key] = awaiting(wanted.inputs)
+
+
+def _is_stored_by_a_fallback(cell: Cell, stored: Provenance, inputs: Inputs) -> bool:
+    """Whether a formula's stored values are sound, though by a worse method than the deliveries now allow.
+
+    Such values stay if the better method needs a file that has been deleted.
+    """
+    for fallbacks in zip(*(recipe.fallbacks for recipe in cell.members), strict=False):
+        if stored.is_confirmed and stored.inputs == inputs.provenance_of(cell._replace(members=fallbacks)).inputs:
+            return True
+    return False
 
 
 def _needs_a_task(shard: _ShardDiff, withdrawn: list[CellKey], revision: str) -> bool:

@@ -90,10 +90,7 @@ def _formula_slots(series: Series, timelines: _ByVariable, group: Group) -> Iter
 
 
 def _best_recipe(methods: Iterable[Method], inputs: dict[Given, Copies]) -> Recipe | None:
-    """The recipe of the best method whose inputs have all arrived.
-
-    Inputs that came in one file win. No copy is held of those, so a later file must not outdate what they gave.
-    """
+    """The recipe of the best method whose inputs have all arrived, in whichever files."""
     recipes = []
     for method in methods:
         if all(given in inputs for given in method.inputs):
@@ -101,7 +98,8 @@ def _best_recipe(methods: Iterable[Method], inputs: dict[Given, Copies]) -> Reci
             recipes.append(Recipe(first.added, others=tuple(others), expression=method.expression))
     if len(recipes) < 2:
         return recipes[0] if recipes else None
-    return next(filter(came_in_one_file, recipes), recipes[0])
+    best, *worse = recipes
+    return best if came_in_one_file(best) else best._replace(fallbacks=tuple(worse))
 
 
 def came_in_one_file(recipe: Recipe) -> bool:

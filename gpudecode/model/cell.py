@@ -45,6 +45,7 @@ class Recipe(NamedTuple):
     weights: tuple[float, ...] = ()  # one for each of its own terms, if those are means and not amounts
     others: tuple["Recipe", ...] = ()
     expression: Call | None = None
+    fallbacks: tuple["Recipe", ...] = ()  # a formula's worse methods, by which a cell may have been stored earlier
 
     @property
     def own_terms(self) -> tuple[Copies, ...]:

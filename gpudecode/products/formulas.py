@@ -201,6 +201,12 @@ def inputs_of(name: str, setting: Setting) -> tuple[Given, ...]:
     return tuple(dict.fromkeys(given for method in methods_of(name, setting) for given in method.inputs))
 
 
+def usual_inputs_in_words(name: str) -> str:
+    """What a formula takes on pressure levels by its last method, which has the most common inputs."""
+    usual = methods_of(name, Setting(is_isobaric=True))[-1]
+    return " and ".join(given.in_words() for given in usual.inputs)
+
+
 def leading_input_of(name: str, setting: Setting) -> Given:
     """The variable that a formula's series follows: it has that variable's key, and is chosen with it."""
     follows = next(row.follows for row in _TABLE if row.name == name)

@@ -159,6 +159,21 @@ def test_a_missing_input_is_named(tmp_path, formula, fields, words):
     assert any(words in notice for notice in report.notices), report.notices
 
 
+def test_an_input_of_another_group_does_not_hide_a_lack(inbox, tmp_path):
+    temperature = field("temperature", SCREEN, 280)
+    m.write(inbox, m.message(temperature, field("relative_humidity", SCREEN, 50)), "a")
+    m.write(inbox, m.message(temperature, grid=m.latlon(first=(30, 130), last=(28, 133))), "b")
+    report = gpudecode.run(inbox, tmp_path / "out.zarr", derive="dewpoint")
+    (notice,) = (notice for notice in report.notices if notice.startswith("--derive"))
+    assert "needs relative_humidity_2m (or another humidity), which the sources lack in surface_2" in notice
+
+
+def test_a_level_that_leaves_out_an_index_is_named(tmp_path, caplog):
+    tree = gpudecode.open(m.write(tmp_path, air.weather()), derive="showalter_index", level=500)
+    assert "showalter_index" not in tree["isobaric"]
+    assert "values only at the level 850, which --level leaves out" in caplog.text
+
+
 @pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0], [1, 2, 0]])
 @pytest.mark.parametrize("variable", [None, "specific_humidity_2m"])
 def test_inputs_may_come_one_by_one_and_be_deleted(inbox, tmp_path, order, variable):
@@ -185,6 +200,18 @@ def test_a_better_humidity_that_comes_later_outdates_nothing_whose_file_is_gone(
         assert gpudecode.run(inbox, tmp_path / "out.zarr", **options).ok
         path.unlink()
     np.testing.assert_allclose(gpudecode.open(tmp_path / "out.zarr")["isobaric"].dewpoint_depression, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("entry", ["open", "run", "updates"])
+def test_the_best_humidity_counts_in_whichever_file_it_comes(inbox, tmp_path, entry):
+    options = {"derive": "dewpoint_depression", "variable": "dewpoint_depression"}
+    together = field("temperature", isobaric(850), 280), field("relative_humidity", isobaric(850), 100)
+    for name, fields in (("a", together), ("b", [field("dewpoint", isobaric(850), 260)])):
+        m.write(inbox, m.message(*fields), name)
+        if entry == "updates" or (entry, name) == ("run", "b"):
+            assert gpudecode.run(inbox, tmp_path / "out.zarr", **options).ok
+    tree = gpudecode.open(inbox, **options) if entry == "open" else gpudecode.open(tmp_path / "out.zarr")
+    np.testing.assert_allclose(tree["isobaric"].dewpoint_depression, 20, atol=1e-3)
 
 
 def test_a_step_that_lacks_an_input_is_a_gap_and_a_level_that_never_has_it_is_none(inbox, tmp_path):

@@ -2,34 +2,44 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
+from gpudecode.grib.models import model_name
 from gpudecode.grib.variable import Variable
 from gpudecode.layout.survey import Facts, Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import Derived, key_of
-from gpudecode.products.formulas import FORMULAS, Setting, inputs_of, methods_of
+from gpudecode.products.formulas import FORMULAS, inputs_of, usual_inputs_in_words
 from gpudecode.request.conversion import Conversion
+
+_MOST_LACKS = 3  # in one sentence
+
+
+class _Stock(NamedTuple):
+    """The inputs that can go into one formula together: those of one group, all with members or all without."""
+
+    where: str  # the group, in words
+    variables: set[Variable]  # the new ones
+    keys: set[str]  # with those of earlier deliveries
+    on_axes: set[str]  # the keys of the variables that have levels
+    made: set[tuple[str, str]]  # the formula and the key of each derived series
 
 
 def of_formulas(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
-    """A sentence for each formula that gives nothing at all, or nothing at the screen or on an axis of levels."""
+    """A sentence for each formula that gives nothing at all, or nothing at a group's screen or on its levels."""
     conversion = survey.conversion
-    variables = survey.inventory.described
-    keys = {variable.key for variable in variables}.union(key for group in groups for key, _ in group.inputs)
-    made = {(series.derived, series.key) for group in groups for series in group.series.values()}
-    on_axes = {key for facts in survey.facts.values() for key, at in facts.input_levels.items() if None not in at}
-
+    stocks = list(_stocks(groups, survey))
     for formula in conversion.derivation.derive:
-        is_idle = all(name != formula for name, _ in made)
-        lacks = []
-        for derived in _results_at_levels_of(variables, formula, conversion):
-            is_usual_level = derived.setting.is_at_screen or derived.leader.key in on_axes
-            is_expected = is_idle or is_usual_level or (formula, derived.leader.key) in made
-            if is_expected and not derived.possible_methods(keys) and conversion.wants_derived(derived):
-                lacks.append(_lack(derived, keys))
-        if lacks:
-            yield f"--derive {formula}{so_far}: {'; '.join(sorted(set(lacks))[:3])}"
+        is_idle = all(series.derived != formula for group in groups for series in group.series.values())
+        level = FORMULAS[formula].level
+        lacks = [lack for stock in stocks for lack in _lacks_in(stock, formula, conversion, at_any_level=False)]
+        if is_idle and not lacks:
+            lacks = [lack for stock in stocks for lack in _lacks_in(stock, formula, conversion, at_any_level=True)]
+        if level is not None and not conversion.selection.wants_label("level", level):
+            yield f"--derive {formula}: it has values only at the level {level:g}, which --level leaves out"
+        elif lacks:
+            yield f"--derive {formula}{so_far}: {'; '.join(list(dict.fromkeys(lacks))[:_MOST_LACKS])}"
         elif is_idle:
             yield f"--derive {formula}: nothing is computed{so_far}. {_requirements(formula, conversion)}"
 
@@ -58,30 +68,57 @@ def of_levels(group: Group, arrivals: Collection[Facts], conversion: Conversion)
             yield f"{name} is missing at the levels {listed}, which lack {derived.lacking(present[short[0]])}"
 
 
-def _results_at_levels_of(variables: Collection[Variable], formula: str, conversion: Conversion) -> set[Derived]:
-    """A formula's results at those levels where the sources have one of its inputs."""
-    return {
-        derived
-        for variable in variables
-        for derived in conversion.derivation.derived_from(variable)
-        if derived.formula == formula and derived.variable.level_code == variable.level_code
-    }
+def _stocks(groups: list[Group], survey: Survey) -> Iterator[_Stock]:
+    """The stocks that have new fields. An origin that has got no group stands alone."""
+    placed = {origin: group for group in groups for origin in group.origins}
+    together = defaultdict(list)
+    for origin in survey.facts:
+        together[placed[origin].name if origin in placed else origin].append(origin)
+
+    for origins in together.values():
+        group = placed.get(origins[0])
+        arrivals = [survey.facts[origin] for origin in origins]
+        kinds = {kind for facts in arrivals for kind in facts.steps}
+        on_axes = {key for facts in arrivals for key, levels in facts.input_levels.items() if None not in levels}
+        name = group.name if group else origins[0].kind
+        model = model_name(origins[0].model)
+        memberships = sorted({has_members for _, has_members in kinds})
+        for has_members in memberships:
+            variables = {variable for variable, members in kinds if members == has_members}
+            keys = {variable.key for variable in variables}.union(group.input_keys(has_members) if group else ())
+            series = [each for each in group.series.values() if each.has_members == has_members] if group else []
+            where = f"{name} of {model}" if model else name
+            if len(memberships) > 1:
+                where += " with members" if has_members else " without members"
+            yield _Stock(where, variables, keys, on_axes, {(each.derived, each.key) for each in series})
 
 
-def _lack(derived: Derived, keys: Collection[str]) -> str:
+def _lacks_in(stock: _Stock, formula: str, conversion: Conversion, *, at_any_level: bool) -> list[str]:
+    """What a stock lacks for a formula where it has some input: at the screen and on levels, or `at_any_level`."""
+    lacks = set()
+    for variable in stock.variables:
+        for derived in conversion.derivation.derived_from(variable):
+            is_made = (formula, derived.leader.key) in stock.made
+            is_at_own_level = derived.variable.level_code == variable.level_code
+            is_usual_level = derived.setting.is_at_screen or derived.leader.key in stock.on_axes
+            is_expected = is_made or (is_at_own_level and (at_any_level or is_usual_level))
+            is_wanted = derived.formula == formula and conversion.wants_derived(derived)
+            if is_wanted and is_expected and not derived.possible_methods(stock.keys):
+                lacks.add(_lack(derived, stock))
+    return sorted(lacks)
+
+
+def _lack(derived: Derived, stock: _Stock) -> str:
     inputs = inputs_of(derived.formula, derived.setting)
-    present = [given for given in inputs if derived.is_among(given, keys)]
-    if derived.variable.key in keys:
-        return f"the files have {derived.name} already, and to compute it would take {derived.lacking(present)}"
-    return f"{derived.name} needs {derived.lacking(present)}, which the sources lack"
+    lacking = derived.lacking([given for given in inputs if derived.is_among(given, stock.keys)])
+    if derived.variable.key in stock.keys:
+        return f"the files have {derived.name} already, and to compute it would take {lacking}"
+    return f"{derived.name} needs {lacking}, which the sources lack in {stock.where}"
 
 
 def _requirements(formula: str, conversion: Conversion) -> str:
-    """What a formula takes, by its last method, which has the most common inputs."""
-    usual = methods_of(formula, Setting(is_isobaric=True))[-1]
-    sentence = f"It needs {' and '.join(given.in_words() for given in usual.inputs)}"
+    sentence = f"It needs {usual_inputs_in_words(formula)}"
     if conversion.selection.variable or conversion.derivation.probability:
         choosers = "--variable and --probability" if conversion.derivation.probability else "--variable"
         sentence += f", and {choosers} must let '{formula}*' through"
-    level = FORMULAS[formula].level
-    return f"{sentence}, and --level must let {level:g} through" if level and conversion.selection.level else sentence
+    return sentence
