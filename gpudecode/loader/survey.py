@@ -20,6 +20,7 @@ from gpudecode.model.cell import Cell, Recipe
 from gpudecode.model.layout import Group, from_seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.formulas import usual_inputs_in_words
 from gpudecode.request.conversion import Conversion, parse_selection
 from gpudecode.sources.fetch import is_remote
 from gpudecode.sources.listing import Sources
@@ -106,7 +107,8 @@ def survey(
     series = [home.group.series[home.series] for home in homes]
     for channel, each, its_cells in zip(channels, series, found, strict=True):
         if each.derived and not its_cells.record.size:
-            raise UsageError(f"{channel.text} cannot be computed", *_missing_inputs(observer.report.notices))
+            causes = _missing_inputs(observer.report.notices) or [f"It needs {usual_inputs_in_words(each.derived)}"]
+            raise UsageError(f"{channel.text} cannot be computed", *causes)
     return FoundChannels(
         grid=used[0].parsed_grid,
         extraction=conversion.extraction_of(used[0]),
@@ -171,8 +173,11 @@ def _labels_of(cell: Cell, group: Group) -> tuple[int, int, int]:
 
 
 def _lead_times_of(home: Home, found: Found) -> set[int]:
-    """Those at which some run has a channel, or would have it if all the terms of its amount had come."""
-    windows = home.group.series[home.series].windows or {}
+    """Those at which some run has a channel, or would have it if all its inputs had come."""
+    series = home.group.series[home.series]
+    if series.derived:
+        return set(home.group.lead_time)
+    windows = series.windows or {}
     return {*np.unique(found.lead_time).tolist(), *(windows.keys() & home.group.lead_time)}
 
 

@@ -69,3 +69,25 @@ def test_avoid_nan_avoids_air_that_has_no_dewpoint(inbox):
     source = m.write(inbox, m.message(air.field("specific_humidity", air.isobaric(850), humidity)))
     loader = Loader(source, "dewpoint@850", crop=2, crops=60, batch_size=60, avoid_nan=True)
     assert np.isfinite(loader[0].values).all()
+
+
+def test_a_step_that_lacks_an_input_is_left_out_and_does_not_widen_the_steps(inbox):
+    fields = [air.field("temperature", air.SCREEN, 280, time=hour) for hour in range(5)]
+    fields += [air.field("relative_humidity", air.SCREEN, 50, time=hour) for hour in (0, 2, 4)]
+    source = m.write(inbox, m.message(*fields))
+    assert "2 left out" in repr(Loader(source, "dewpoint_2m"))
+    with pytest.raises(UsageError, match="dewpoint_2m"):
+        Loader(source, "dewpoint_2m", steps=2)
+
+
+def test_a_formula_that_gave_way_to_a_delivered_variable_is_a_channel_too(inbox):
+    inputs = {"temperature": 290, "relative_humidity": 100, "dewpoint": 7}
+    source = m.write(inbox, m.message(*(air.field(name, air.SCREEN, value) for name, value in inputs.items())))
+    assert Loader(source, ["dewpoint_2m", "dewpoint_2m_2"])[0].values[0, 0, :, 0, 0].tolist() == [7, 290]
+    assert set(Loader(source, "dewpoint_2m_2")[0].values.ravel()) == {290}
+
+
+def test_a_formula_without_any_value_names_its_inputs(inbox):
+    fields = (air.field(name, air.isobaric(850), 280) for name in ("temperature", "dewpoint"))
+    with pytest.raises(UsageError, match="temperature at 500 hPa"):
+        Loader(m.write(inbox, m.message(*fields)), "showalter_index")
