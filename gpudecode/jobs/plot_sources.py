@@ -62,8 +62,8 @@ def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -
     options = {**request.options, "timezone": None}
     if not computes:  # the picture then chooses among all levels and members, so that it can tell which there are
         options |= {"level": None, "member": None}
-    if conversion.derivation.reduces:
-        asked = conversion.selection.variable
+    asked = conversion.selection.variable
+    if asked and conversion.derivation.reduces:
         options["variable"] = [_STATISTIC_SUFFIX.sub("*", name) for name in asked]
     opened = open_groups(request.sources, options, names_as_inspect=True)
 
