@@ -59,10 +59,11 @@ def parse_channels(given: Any) -> tuple[Channel, ...]:
 
 def options_for_channels(channels: Iterable[Channel], options: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The options of `run` under which the channels would be among the variables of an output."""
-    # A result that has given way to a delivered variable, as `dewpoint_2`, is selected together with that variable.
-    names = [each.name.removesuffix("_2") if formulas_named(each.name) else each.name for each in channels]
+    names = [channel.name for channel in channels]
     # Intervals that end together, as `precipitation_accum_6h`, are selected under the name of their variable.
     patterns = [_FURTHER_SERIES.sub("*", name) for name in names if _FURTHER_SERIES.search(name)]
+    # A result that has given way to a delivered variable, as `dewpoint_2`, is selected together with that variable.
+    patterns += [f"{name.removesuffix('_2')}*" for name in names if name.endswith("_2") and formulas_named(name)]
     windows = [window for name in names for window in _WINDOW.findall(name)]
     formulas = [formula for name in names for formula in formulas_named(name)]
     # A window of a short name, as `tp_3h`, is selected with the short name.

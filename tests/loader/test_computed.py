@@ -91,3 +91,8 @@ def test_a_formula_without_any_value_names_its_inputs(inbox):
     fields = (air.field(name, air.isobaric(850), 280) for name in ("temperature", "dewpoint"))
     with pytest.raises(UsageError, match="temperature at 500 hPa"):
         Loader(m.write(inbox, m.message(*fields)), "showalter_index")
+
+
+def test_a_delivered_variable_whose_name_ends_like_a_second_name_is_a_channel(inbox):
+    source = m.write(inbox, m.message(air.field("relative_humidity", (199, 0, 2), 50)))
+    assert set(Loader(source, "relative_humidity_level199_2")[0].values.ravel()) == {50}
