@@ -126,10 +126,9 @@ def _is_stored_by_a_fallback(cell: Cell, stored: Provenance, inputs: Inputs) -> 
 
     Such values stay if the better method needs a file that has been deleted.
     """
-    for fallbacks in zip(*(recipe.fallbacks for recipe in cell.members), strict=False):
-        if stored.is_confirmed and stored.inputs == inputs.provenance_of(cell._replace(members=fallbacks)).inputs:
-            return True
-    return False
+    by_method = zip(*(recipe.fallbacks for recipe in cell.members), strict=False)
+    earlier_inputs = (inputs.provenance_of(cell._replace(members=members)).inputs for members in by_method)
+    return stored.is_confirmed and stored.inputs in earlier_inputs
 
 
 def _needs_a_task(shard: _ShardDiff, withdrawn: list[CellKey], revision: str) -> bool:

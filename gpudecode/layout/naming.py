@@ -16,7 +16,6 @@ from gpudecode.layout.survey import Step, Steps
 from gpudecode.model.layout import AXES, Array, Group, Series, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import Derived
-from gpudecode.products.formulas import FORMULAS
 from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
@@ -164,8 +163,7 @@ class Namer:
     def _add_derived(self, derived: Derived, *, has_members: bool) -> None:
         """Give a result of --derive a series, once the group has had all the inputs of one of its methods."""
         is_possible = derived.name in self._awaited or derived.possible_methods(self._group.input_keys(has_members))
-        level = FORMULAS[derived.formula].level
-        is_at_chosen_level = level is None or self._conversion.selection.wants_label("level", level)
+        is_at_chosen_level = self._conversion.wants_level_of(derived.formula)
         if is_possible and is_at_chosen_level and not self._has(derived, has_members):
             series = Series(derived.leader.key, has_members, windows=None, derived=derived.formula)
             self._start(derived.name, series, _Quantity(derived.leader, has_members), derived)

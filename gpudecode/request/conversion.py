@@ -241,6 +241,11 @@ class Conversion:
     def wants_derived(self, derived: Derived) -> bool:
         return self.selects_derived(derived) or self.is_wanted(derived.name, derived.variable)
 
+    def wants_level_of(self, formula: str) -> bool:
+        """Whether --level lets a formula through. Only a formula with a fixed level can be shut out."""
+        level = FORMULAS[formula].level
+        return level is None or self.selection.wants_label("level", level)
+
     def _feeds(self, field: Field, derived: Derived) -> bool:
         """Whether the result that a field goes into lies where the selection wants it."""
         level = FORMULAS[derived.formula].level

@@ -5,6 +5,7 @@ import re
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import formulas_named
 from gpudecode.request.conversion import Conversion
+from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Inventory
 
 _WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
@@ -20,6 +21,11 @@ def hints_for(conversion: Conversion, inventory: Inventory) -> list[str]:
     if hint:
         return [hint]
     return [_FULL_NAME] if conversion.derivation.reduces else []
+
+
+def choosing_flags(derivation: Derivation) -> str:
+    """The flags that choose the variables of this output, as a hint names them."""
+    return "--variable and --probability" if derivation.probability else "--variable"
 
 
 def _of_formulas(unknown: list[str], conversion: Conversion) -> str | None:

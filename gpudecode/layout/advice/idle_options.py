@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gpudecode.layout.advice import missing_inputs
+from gpudecode.layout.advice.hints import choosing_flags
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import AXES, Group, Series
 from gpudecode.phrases import brief_list
@@ -50,16 +51,12 @@ def notices_of_unstored_names(groups: list[Group], conversion: Conversion) -> It
 
 def _of_accumulate(groups: list[Group], derivation: Derivation, so_far: str) -> Iterator[str]:
     if derivation.accumulate and not any(series.summed_over for series in _all_series(groups)):
-        advice = f"{_choosers(derivation)} must let a name such as 'precipitation_*' through"
+        advice = f"{choosing_flags(derivation)} must let a name such as 'precipitation_*' through"
         yield f"--accumulate: no chosen variable is an accumulation{so_far}. {advice}"
 
 
 def _all_series(groups: list[Group]) -> list[Series]:
     return [series for group in groups for series in group.series.values()]
-
-
-def _choosers(derivation: Derivation) -> str:
-    return "--variable and --probability" if derivation.probability else "--variable"
 
 
 def _of_level(groups: list[Group], selection: Selection) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gpudecode.grib.models import model_name
 from gpudecode.grib.variable import Variable
+from gpudecode.layout.advice.hints import choosing_flags
 from gpudecode.layout.survey import Facts, Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
@@ -16,12 +17,12 @@ from gpudecode.request.conversion import Conversion
 _MOST_LACKS = 3  # in one sentence
 
 
-class _Stock(NamedTuple):
-    """The inputs that can go into one formula together: those of one group, all with members or all without."""
+class _GroupInputs(NamedTuple):
+    """The inputs that can go into one formula together: the variables of one group, all with members or all without."""
 
     where: str  # the group, in words
-    variables: set[Variable]  # the new ones
-    keys: set[str]  # with those of earlier deliveries
+    variables: set[Variable]  # of the new fields
+    keys: set[str]  # of the new fields and of earlier deliveries
     on_axes: set[str]  # the keys of the variables that have levels
     made: set[tuple[str, str]]  # the formula and the key of each derived series
 
@@ -29,17 +30,20 @@ class _Stock(NamedTuple):
 def of_formulas(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
     """A sentence for each formula that gives nothing at all, or nothing at a group's screen or on its levels."""
     conversion = survey.conversion
-    stocks = list(_stocks(groups, survey))
+    if not conversion.derivation.derive:
+        return
+    by_group = list(_inputs_by_group(groups, survey))
     for formula in conversion.derivation.derive:
-        is_idle = all(series.derived != formula for group in groups for series in group.series.values())
-        level = FORMULAS[formula].level
-        lacks = [lack for stock in stocks for lack in _lacks_in(stock, formula, conversion, at_any_level=False)]
-        if is_idle and not lacks:
-            lacks = [lack for stock in stocks for lack in _lacks_in(stock, formula, conversion, at_any_level=True)]
-        if level is not None and not conversion.selection.wants_label("level", level):
+        if not conversion.wants_level_of(formula):
+            level = FORMULAS[formula].level
             yield f"--derive {formula}: it has values only at the level {level:g}, which --level leaves out"
-        elif lacks:
-            yield f"--derive {formula}{so_far}: {'; '.join(list(dict.fromkeys(lacks))[:_MOST_LACKS])}"
+            continue
+        is_idle = all(series.derived != formula for group in groups for series in group.series.values())
+        lacks = _lacks(by_group, formula, conversion, at_any_level=False)
+        if is_idle and not lacks:
+            lacks = _lacks(by_group, formula, conversion, at_any_level=True)
+        if lacks:
+            yield f"--derive {formula}{so_far}: {'; '.join(lacks[:_MOST_LACKS])}"
         elif is_idle:
             yield f"--derive {formula}: nothing is computed{so_far}. {_requirements(formula, conversion)}"
 
@@ -68,8 +72,8 @@ def of_levels(group: Group, arrivals: Collection[Facts], conversion: Conversion)
             yield f"{name} is missing at the levels {listed}, which lack {derived.lacking(present[short[0]])}"
 
 
-def _stocks(groups: list[Group], survey: Survey) -> Iterator[_Stock]:
-    """The stocks that have new fields. An origin that has got no group stands alone."""
+def _inputs_by_group(groups: list[Group], survey: Survey) -> Iterator[_GroupInputs]:
+    """The inputs of each group that has new fields. An origin without a group counts as a group of its own."""
     placed = {origin: group for group in groups for origin in group.origins}
     together = defaultdict(list)
     for origin in survey.facts:
@@ -90,35 +94,40 @@ def _stocks(groups: list[Group], survey: Survey) -> Iterator[_Stock]:
             where = f"{name} of {model}" if model else name
             if len(memberships) > 1:
                 where += " with members" if has_members else " without members"
-            yield _Stock(where, variables, keys, on_axes, {(each.derived, each.key) for each in series})
+            yield _GroupInputs(where, variables, keys, on_axes, {(each.derived, each.key) for each in series})
 
 
-def _lacks_in(stock: _Stock, formula: str, conversion: Conversion, *, at_any_level: bool) -> list[str]:
-    """What a stock lacks for a formula where it has some input: at the screen and on levels, or `at_any_level`."""
+def _lacks(by_group: list[_GroupInputs], formula: str, conversion: Conversion, *, at_any_level: bool) -> list[str]:
+    """The distinct phrases for what the groups lack, in the order of the groups."""
+    found = (lack for inputs in by_group for lack in _lacks_in(inputs, formula, conversion, at_any_level=at_any_level))
+    return list(dict.fromkeys(found))
+
+
+def _lacks_in(available: _GroupInputs, formula: str, conversion: Conversion, *, at_any_level: bool) -> list[str]:
+    """What a group lacks for a formula where it has some input: at the screen and on levels, or `at_any_level`."""
     lacks = set()
-    for variable in stock.variables:
+    for variable in available.variables:
         for derived in conversion.derivation.derived_from(variable):
-            is_made = (formula, derived.leader.key) in stock.made
+            is_made = (formula, derived.leader.key) in available.made
             is_at_own_level = derived.variable.level_code == variable.level_code
-            is_usual_level = derived.setting.is_at_screen or derived.leader.key in stock.on_axes
+            is_usual_level = derived.setting.is_at_screen or derived.leader.key in available.on_axes
             is_expected = is_made or (is_at_own_level and (at_any_level or is_usual_level))
             is_wanted = derived.formula == formula and conversion.wants_derived(derived)
-            if is_wanted and is_expected and not derived.possible_methods(stock.keys):
-                lacks.add(_lack(derived, stock))
+            if is_wanted and is_expected and not derived.possible_methods(available.keys):
+                lacks.add(_lack(derived, available))
     return sorted(lacks)
 
 
-def _lack(derived: Derived, stock: _Stock) -> str:
+def _lack(derived: Derived, available: _GroupInputs) -> str:
     inputs = inputs_of(derived.formula, derived.setting)
-    lacking = derived.lacking([given for given in inputs if derived.is_among(given, stock.keys)])
-    if derived.variable.key in stock.keys:
+    lacking = derived.lacking([given for given in inputs if derived.is_among(given, available.keys)])
+    if derived.variable.key in available.keys:
         return f"the files have {derived.name} already, and to compute it would take {lacking}"
-    return f"{derived.name} needs {lacking}, which the sources lack in {stock.where}"
+    return f"{derived.name} needs {lacking}, which the sources lack in {available.where}"
 
 
 def _requirements(formula: str, conversion: Conversion) -> str:
     sentence = f"It needs {usual_inputs_in_words(formula)}"
     if conversion.selection.variable or conversion.derivation.probability:
-        choosers = "--variable and --probability" if conversion.derivation.probability else "--variable"
-        sentence += f", and {choosers} must let '{formula}*' through"
+        sentence += f", and {choosing_flags(conversion.derivation)} must let '{formula}*' through"
     return sentence
