@@ -1,5 +1,6 @@
 """Full-size samples, written once and kept, and the same fields as one message each for the peers."""
 
+import struct
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -7,6 +8,9 @@ from pathlib import Path
 from gpudecode.samples import write_sample
 
 DATA = Path(__file__).with_name("data")
+
+_DATE = struct.Struct(">H5B")
+_INTERVAL_ENDS = {8: 34, 11: 37}  # by product template
 
 
 def full_size(product: str, hours: int | None = None, init_time: datetime = datetime(2026, 7, 14, 12)) -> Path:
@@ -51,3 +55,35 @@ def split(data: bytes) -> Iterator[bytes]:
                 body = b"".join(sections[number] for number in sorted(sections))
                 yield data[start : start + 8] + (len(body) + 20).to_bytes(8) + body + b"7777"
         start = data.find(b"GRIB", end)
+
+
+def as_runs(path: Path, count: int) -> list[Path]:
+    """Copies of a real file as successive runs, six hours apart. Only the times in their headers differ."""
+    folder = DATA / f"{path.name}-as-{count}-runs"
+    paths = [folder / f"{number:04}.bin" for number in range(count)]
+    if not paths[-1].exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        data = path.read_bytes()
+        dates = list(_date_offsets(data))
+        for number, copy in enumerate(paths):
+            moved = bytearray(data)
+            for offset in dates:
+                time = datetime(*_DATE.unpack_from(data, offset)) + number * timedelta(hours=6)
+                _DATE.pack_into(moved, offset, *time.timetuple()[:6])
+            copy.write_bytes(moved)
+    return paths
+
+
+def _date_offsets(data: bytes) -> Iterator[int]:
+    """Where the reference times lie, and the ends of the intervals."""
+    start = 0
+    while start < len(data):
+        end, position = start + int.from_bytes(data[start + 8 : start + 16]), start + 16
+        while position < end - 4:
+            number, template = data[position + 4], int.from_bytes(data[position + 7 : position + 9])
+            if number == 1:
+                yield position + 12
+            elif number == 4 and template in _INTERVAL_ENDS:
+                yield position + _INTERVAL_ENDS[template]
+            position += int.from_bytes(data[position : position + 4])
+        start = end

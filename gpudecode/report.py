@@ -4,7 +4,7 @@ import json
 import logging
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
@@ -114,6 +114,7 @@ class Observer:
 
     def __init__(self) -> None:
         self.report = Report()
+        self._meter = Meter(self.report.seconds)
         self._failures: set[Failure] = set()
         self._masked: dict[str, set[str]] = {}
         self._probabilities: dict[str, Extremes] = {}
@@ -151,17 +152,26 @@ class Observer:
 
     def enter(self, outcome: Outcome) -> None:
         """Add what a task did to the report."""
-        if outcome.backend == "cuda" or self.report.backend != "cuda":
-            self.report.backend = outcome.backend
-            self.report.backend_reason = outcome.backend_reason
+        self.note_backend(outcome.backend, outcome.backend_reason)
         if outcome.backend_notice:
             self.notice(outcome.backend_notice)
         self.add(outcome.counts, outcome.seconds)
         for failure in outcome.receipt.failures:
             self.fail(failure)
-        if outcome.masked_sites:
-            self._masked.setdefault(outcome.receipt.key.group, set()).update(outcome.masked_sites)
-        for probability, extremes in outcome.probabilities:
+        self.note_values(outcome.receipt.key.group, outcome.masked_sites, outcome.probabilities)
+
+    def note_backend(self, backend: str, reason: str) -> None:
+        if backend == "cuda" or self.report.backend != "cuda":
+            self.report.backend = backend
+            self.report.backend_reason = reason
+
+    def note_values(
+        self, group: str, masked_sites: Collection[str], probabilities: list[tuple[str, "Extremes"]]
+    ) -> None:
+        """Keep what new values have shown, as in `Outcome`, for `conclude`."""
+        if masked_sites:
+            self._masked.setdefault(group, set()).update(masked_sites)
+        for probability, extremes in probabilities:
             self._probabilities[probability] = extremes.with_those_of(self._probabilities.get(probability, extremes))
 
     def conclude(self) -> None:
@@ -192,4 +202,5 @@ class Observer:
             self.report.seconds[stage] = self.report.seconds.get(stage, 0) + spent
 
     def timing(self, stage: str) -> AbstractContextManager[None]:
-        return Meter(self.report.seconds).timing(stage)
+        """Time a stage. Any thread may call this."""
+        return self._meter.timing(stage)

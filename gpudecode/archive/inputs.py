@@ -10,14 +10,14 @@
 """
 
 from collections.abc import Collection, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 from gpudecode.archive.sharding import Sharding
 from gpudecode.grib.field import Field, Source
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v1 import identity_of
 from gpudecode.ledger.held import locate
-from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
+from gpudecode.model.cell import Cell, CellKey, Copies
 from gpudecode.model.state import Provenance
 from gpudecode.model.task import HeldField, ShardKey, StandIns, StoredField
 
@@ -54,18 +54,8 @@ class Inputs:
         """The cell with only the copies that are to be read."""
         if not self._gone:
             return cell
-
-        def readable_terms(terms: tuple[Copies, ...]) -> tuple[Copies, ...]:
-            return tuple(self._readable_copies(copies, cell) for copies in terms)
-
-        def readable_recipe(recipe: Recipe) -> Recipe:
-            return recipe._replace(
-                added=readable_terms(recipe.added),
-                subtracted=readable_terms(recipe.subtracted),
-                others=tuple(map(readable_recipe, recipe.others)),
-            )
-
-        return Cell(cell.key, tuple(map(readable_recipe, cell.members)))
+        readable = partial(self._readable_copies, cell=cell)
+        return Cell(cell.key, tuple(recipe.with_copies(readable) for recipe in cell.members))
 
     def stand_ins(self, cells: Iterable[Cell], changing: Collection[ShardKey]) -> StandIns:
         """Where a task finds those fields of its readable cells whose files are gone.

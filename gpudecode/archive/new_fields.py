@@ -1,11 +1,15 @@
 """Holds the fields of newly scanned files until the planner comes to their blocks."""
 
 import json
+import marshal
 import tempfile
 import threading
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import IO, NamedTuple
+
+import numpy as np
 
 from gpudecode.archive.corrections import NewVersion
 from gpudecode.grib.field import Field, Span
@@ -14,15 +18,27 @@ from gpudecode.ledger.block import Delivery, Resolve
 from gpudecode.ledger.manifest import Manifest
 from gpudecode.ledger.stored_labels import Layers
 from gpudecode.model.layout import BlockKey, Group, Origin
+from gpudecode.sources.table import RECORD, Fields, FieldTable
 
 FIELDS_IN_MEMORY = 50_000
+
+Found = Delivery | FieldTable  # the fields of one run and origin in one file
+
+_NO_RECORDS = np.empty(0, RECORD)
+
+
+class _Spilled(NamedTuple):
+    """A delivery that lies in the temporary file."""
+
+    place: Span
+    table: FieldTable | None  # all but its rows, if it is a table
 
 
 class _Waiting(NamedTuple):
     """A delivery that no block has taken yet."""
 
     number: int  # in the order of the sources
-    delivery: Delivery | Span  # itself, or its place in the temporary file
+    delivery: Found | _Spilled
 
 
 class NewFields:
@@ -40,16 +56,13 @@ class NewFields:
         self._layers = Layers()  # of the deliveries in that file
         self._lock = threading.Lock()
 
-    def add(self, origin: Origin, init_time: int, fields: list[Field]) -> None:
+    def add(self, origin: Origin, init_time: int, fields: Fields) -> None:
         """Take fields of one file. Each member of an archive makes a delivery of its own."""
-        by_archive_member = defaultdict(list)
-        for field in fields:
-            by_archive_member[field.file.member].append(field)
-        for found in by_archive_member.values():
-            delivery = Delivery(found[0].file, found)
-            self._field_count += len(found)
+        deliveries: Sequence[Found] = [fields] if isinstance(fields, FieldTable) else _by_archive_member(fields)
+        for found in deliveries:
+            self._field_count += len(found if isinstance(found, FieldTable) else found.fields)
             self._delivery_count += 1
-            waiting = delivery if self._field_count <= FIELDS_IN_MEMORY else self._spill(delivery)
+            waiting = found if self._field_count <= FIELDS_IN_MEMORY else self._spill(found)
             self._waiting[origin, init_time].append(_Waiting(self._delivery_count, waiting))
 
     @property
@@ -74,6 +87,10 @@ class NewFields:
 
     def take(self, group: Group, block: int, resolve: Resolve) -> list[Delivery]:
         """Hand over what has come for a block, in the order of the sources."""
+        return list(map(as_delivery, self.take_as_found(group, block, resolve)))
+
+    def take_as_found(self, group: Group, block: int, resolve: Resolve) -> list[Found]:
+        """As `take`, but a table stays a table."""
         found: list[_Waiting] = []
         for origin in group.origins:
             for run in group.runs_of(block):
@@ -85,19 +102,36 @@ class NewFields:
         if self._file:
             self._file.close()
 
-    def _spill(self, delivery: Delivery) -> Span:
+    def _spill(self, found: Found) -> _Spilled:
         if self._file is None:
             self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        offset = self._file.tell()
-        record = format_v3.encode_delivery(delivery, usual_grid=b"", layers=self._layers)
-        length = self._file.write(json.dumps(record).encode())
-        return Span(offset, length)
+        if isinstance(found, FieldTable):
+            content = marshal.dumps((found.records.tobytes(), found.sections))
+            rest = replace(found, records=_NO_RECORDS, sections=[], built=None)
+        else:
+            content = json.dumps(format_v3.encode_delivery(found, usual_grid=b"", layers=self._layers)).encode()
+            rest = None
+        return _Spilled(Span(self._file.tell(), self._file.write(content)), rest)
 
-    def _in_memory(self, waiting: Delivery | Span, group: Group, resolve: Resolve) -> Delivery:
-        if isinstance(waiting, Delivery):
+    def _in_memory(self, waiting: Found | _Spilled, group: Group, resolve: Resolve) -> Found:
+        if not isinstance(waiting, _Spilled):
             return waiting
         assert self._file
         with self._lock:
-            self._file.seek(waiting.offset)
-            text = self._file.read(waiting.length)
-        return format_v3.decode_delivery(json.loads(text), group.grid, self._layers, resolve)
+            self._file.seek(waiting.place.offset)
+            content = self._file.read(waiting.place.length)
+        if waiting.table is None:
+            return format_v3.decode_delivery(json.loads(content), group.grid, self._layers, resolve)
+        records, sections = marshal.loads(content)
+        return replace(waiting.table, records=np.frombuffer(records, RECORD), sections=sections)
+
+
+def as_delivery(found: Found) -> Delivery:
+    return Delivery(found.source, list(found)) if isinstance(found, FieldTable) else found
+
+
+def _by_archive_member(fields: list[Field]) -> list[Delivery]:
+    by_member = defaultdict(list)
+    for field in fields:
+        by_member[field.file.member].append(field)
+    return [Delivery(found[0].file, found) for found in by_member.values()]

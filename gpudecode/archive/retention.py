@@ -4,7 +4,8 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable
 
-from gpudecode.ledger.block import Delivery, FileIdentity, without_secrets
+from gpudecode.grib.field import Source
+from gpudecode.ledger.block import FileIdentity, without_secrets
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.manifest import Manifest
 from gpudecode.model.layout import BlockKey, Origin
@@ -39,17 +40,17 @@ class Retention:
         self._dropped: dict[BlockKey, set[FileIdentity]] = {}
         self._kept_out: set[str] = set()
 
-    def keeps_out(self, origin: Origin, delivery: Delivery) -> bool:
+    def keeps_out(self, origin: Origin, file: Source, run: int) -> bool:
         """Whether this run was dropped from this exact version of the file."""
         manifest = self._ledger.manifest
-        if delivery.run not in manifest.dropped_runs:
+        if run not in manifest.dropped_runs:
             return False
         groups = [group for group in manifest.groups if group.origins[0].kind == origin.kind]
-        for key in (key for group in groups for key in group.blocks_of({delivery.run})):
+        for key in (key for group in groups for key in group.blocks_of({run})):
             if key not in self._dropped:
                 self._dropped[key] = self._ledger.read_block(key, without_secrets).dropped
-            if delivery.identity in self._dropped[key]:
-                self._kept_out.add(delivery.source.url)
+            if FileIdentity.of(run, file) in self._dropped[key]:
+                self._kept_out.add(file.url)
                 return True
         return False
 

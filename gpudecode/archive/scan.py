@@ -16,7 +16,7 @@ from gpudecode.layout.bitmaps import adopt_bitmaps
 from gpudecode.layout.growth import grow
 from gpudecode.layout.intervals import ReadBlock
 from gpudecode.layout.survey import Survey
-from gpudecode.ledger.block import Delivery, without_secrets
+from gpudecode.ledger.block import without_secrets
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.manifest import FileRecord, Manifest
 from gpudecode.model.layout import from_seconds, run_label, seconds
@@ -152,11 +152,11 @@ def _admit(
     may_be_partial = bool(scanned.failures) or scanned.source.is_shard
     if came_before and may_be_partial and read_block and survey.conversion.derivation.loses_members:
         sound = without_torn_steps(admitted, scanned, manifest.groups, read_block)
-        if sound != admitted:
+        if sum(map(len, sound.values())) < sum(map(len, admitted.values())):
             refusals.append(Failure(url, None, _HELD_BACK))
         admitted = sound
     for (origin, init_time), fields in admitted.items():
-        if retention and retention.keeps_out(origin, Delivery(scanned.source, fields)):
+        if retention and retention.keeps_out(origin, scanned.source, seconds(init_time)):
             continue
         new_fields.add(origin, seconds(init_time), fields)
         if may_be_correction:

@@ -6,13 +6,11 @@ file, which is gone. A damaged file can be incomplete, and so can an object of a
 
 from datetime import datetime, timedelta
 
-from gpudecode.grib.field import Field
 from gpudecode.layout.cells import label_of
 from gpudecode.layout.intervals import ReadBlock
-from gpudecode.model.layout import Group, Origin, seconds
+from gpudecode.layout.survey import Admitted
+from gpudecode.model.layout import Group, seconds
 from gpudecode.sources.scan import ScannedFile
-
-Admitted = dict[tuple[Origin, datetime], list[Field]]
 
 
 def without_torn_steps(

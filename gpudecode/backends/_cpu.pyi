@@ -12,6 +12,18 @@ def instruction_sets() -> list[str]: ...
 def decode(
     instruction_set: str, fields: tuple[Packed, ...], out: NDArray[Any], threads: int, /
 ) -> list[tuple[int, int]]: ...
+def decode_parts(
+    instruction_set: str, fields: tuple[Packed, ...], points: int, stretches: NDArray[np.uint32], out: NDArray[Any], /
+) -> list[tuple[int, int]]: ...
+def decode_records(
+    instruction_set: str,
+    file: tuple[int, int, int],
+    records: NDArray[Any],
+    points: int,
+    stretches: NDArray[np.uint32],
+    out: NDArray[Any],
+    /,
+) -> bool: ...
 def check(instruction_set: str, fields: tuple[Packed, ...], points: int, /) -> list[tuple[int, int]]: ...
 def reduce(
     instruction_set: str,

@@ -1,17 +1,19 @@
 """Decompresses fields in JPEG 2000, PNG and CCSDS, through imagecodecs.
 
 Each holds the integers of simple packing, compressed. They are turned back into simple packing here, so that
-scaling and bitmaps stay the back ends' business.
+scaling and bitmaps stay the back ends' business. The `cpu` back end has its own decoder for CCSDS, and libaec is
+the reference for it.
 """
 
 import struct
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.backends.long_png import LIBPNG_MAX_SIDE, decode_long_png
-from gpudecode.backends.protocol import Bytes, DamagedDataError, Fault, Packed
+from gpudecode.backends.protocol import Backend, Bytes, DamagedDataError, Fault, Packed
 from gpudecode.grib.packing import CCSDS, JPEG2000, MAX_BITS, PNG, SIMPLE, Packing
 
 TEMPLATES = frozenset({JPEG2000, PNG, CCSDS})
@@ -37,12 +39,14 @@ _AEC_MAX_INTERVAL = 4096  # blocks from one reference sample to the next
 _AEC_SEGMENT = 64  # blocks
 
 
-def to_simple_packing(field: Packed) -> Packed:
-    """The same field with its integers decompressed. Raises DamagedDataError."""
+def to_simple_packing(field: Packed, host: Backend) -> Packed:
+    """The same field with its integers decompressed, by `host` if that can. Raises DamagedDataError."""
     packing = field.packing
     if packing.size == 0:
         return field._replace(packing=packing._replace(template=SIMPLE))
     decompress = {JPEG2000: _jpeg2000, PNG: _png, CCSDS: _ccsds}[packing.template]
+    if packing.template in host.templates:
+        decompress = partial(_on_host, host)
     try:
         data, bits = decompress(packing, field.data)
     except (RuntimeError, ValueError, IndexError, KeyError, struct.error):  # imagecodecs raises the first two
@@ -55,6 +59,14 @@ def to_simple_packing(field: Packed) -> Packed:
 def octets_for(bits: int) -> int:
     """The size of the smallest machine integer that holds so many bits."""
     return next(octets for octets in (1, 2, 4) if bits <= 8 * octets)
+
+
+def _on_host(host: Backend, packing: Packing, data: Bytes) -> tuple[Bytes, int]:
+    octets = octets_for(packing.bits)
+    unscaled = packing._replace(reference=0.0, binary_scale=0, decimal_scale=0)
+    integers = np.empty((1, packing.size), np.float32 if octets < 4 else np.float64)
+    _require(not host.decode([Packed(unscaled, data)], integers))
+    return integers.astype(f">u{octets}").tobytes(), 8 * octets
 
 
 def _jpeg2000(packing: Packing, data: Bytes) -> tuple[Bytes, int]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Fault, FieldSum, Kept, Normalisation, Packed, packed_bytes
 from gpudecode.errors import BackendError
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH, SIMPLE
+from gpudecode.grib.packing import CCSDS, COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH, SIMPLE
 from gpudecode.statistics import Statistic
 
 try:
@@ -34,7 +34,7 @@ class CpuBackend:
     """Decodes fields and takes ensemble statistics with the C kernels, by default in the best instruction set."""
 
     name = "cpu"
-    templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, IEEE, RUN_LENGTH})
+    templates = frozenset({SIMPLE, COMPLEX, DIFFERENCED, IEEE, CCSDS, RUN_LENGTH})
     batch_points = 1 << 20
     working_bytes_a_point = 2
     is_reference = False
@@ -56,14 +56,24 @@ class CpuBackend:
         return {index: Fault(fault) for index, fault in faults}
 
     def check(self, batch: Sequence[Packed], points: int) -> dict[int, Fault]:
-        """The faults that `decode` would return. This reads the tables and bitmaps of the fields, and no value."""
+        """The faults that `decode` would return. It reads tables, bitmaps and CCSDS streams, and no other value."""
         faults = _cpu.check(self.instruction_set, tuple(batch), points)
         return {index: Fault(fault) for index, fault in faults}
 
     def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
-        kept = self.keep([FieldSum([field]) for field in batch], parts.points, for_parts=False)
-        kept.decode(parts, out)
-        return kept.faults
+        with parts.decoding_for(out) as rows:
+            faults = _cpu.decode_parts(self.instruction_set, tuple(batch), parts.points, parts.stretches, rows)
+        return {index: Fault(fault) for index, fault in faults}
+
+    def decode_records(
+        self, file: tuple[int, int, int], records: NDArray[Any], parts: Parts, out: NDArray[np.float32]
+    ) -> bool:
+        """As `decode_parts`, for rows of a `FieldTable` whose file is given by `LocalReader.stretch`.
+
+        Returns False, with `out` undefined, if any field cannot be read, has a fault, or is not in `templates`.
+        """
+        with parts.decoding_for(out) as rows:
+            return _cpu.decode_records(self.instruction_set, file, records, parts.points, parts.stretches, rows)
 
     def keep(self, members: Sequence[FieldSum], points: int, *, for_parts: bool = True) -> Kept:
         return _KeptMembers(self.instruction_set, members, points, for_parts)

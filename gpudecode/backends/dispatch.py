@@ -53,14 +53,15 @@ def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], t
 
 
 def decode_parts(backend: Backend, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
-    """Decode as `Backend.decode_parts` does, but fields of any packing. An image has to be decompressed whole."""
+    """Decode as `Backend.decode_parts` does, but fields of any packing. JPEG 2000 and PNG are decompressed whole."""
     if all(is_native(backend, field.packing) for field in batch):
         return backend.decode_parts([canonical(field) for field in batch], parts, out)
     faults = {}
     for index, field in enumerate(batch):
         decoder = backend if is_native(backend, field.packing) else _host_for(backend)
         try:
-            found = decoder.decode_parts([restated(decoder, field, parts.points)], parts, out[index : index + 1])
+            taken = canonical(field) if is_native(decoder, field.packing) else restated(decoder, field, parts.points)
+            found = decoder.decode_parts([taken], parts, out[index : index + 1])
         except DamagedDataError as error:
             found = {0: error.fault}
         if found:
@@ -69,11 +70,11 @@ def decode_parts(backend: Backend, batch: Sequence[Packed], parts: Parts, out: N
 
 
 def restated(backend: Backend, field: Packed, points: int) -> Packed:
-    """The same values in a packing that `backend.keep` takes. Raises DamagedDataError."""
+    """The same values in a packing of which `backend.keep` gives any part quickly. Raises DamagedDataError."""
+    if _is_compressed(field.packing):
+        return codecs.to_simple_packing(field, _host_for(backend))
     if is_native(backend, field.packing):
         return canonical(field)
-    if field.packing.template in codecs.TEMPLATES:
-        return codecs.to_simple_packing(field)
     values = np.empty((1, points), np.float32)
     fault = _decode_on_host(backend, field, values)
     if fault is not None:
@@ -88,10 +89,10 @@ def as_floats(values: NDArray[np.float32]) -> Packed:
 
 def restated_bytes(backend: Backend, packing: Packing, data_bytes: int, points: int) -> int:
     """About how many bytes of data a field has once it is `restated`."""
+    if _is_compressed(packing):
+        return packing.size * codecs.octets_for(packing.bits)
     if is_native(backend, packing):
         return data_bytes
-    if packing.template in codecs.TEMPLATES:
-        return packing.size * codecs.octets_for(packing.bits)
     return VALUE_BYTES * points
 
 
@@ -137,12 +138,17 @@ def decode_on_device(
 
 def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault | None:
     """Decode a field whose packing `backend` lacks into the one row of `out`, and return its fault if it has one."""
-    if field.packing.template in codecs.TEMPLATES:
+    host = _host_for(backend)
+    if not is_native(host, field.packing):
         try:
-            field = codecs.to_simple_packing(field)
+            field = codecs.to_simple_packing(field, host)
         except DamagedDataError as error:
             return error.fault
-    return _host_for(backend).decode([field], out).get(0)
+    return host.decode([field], out).get(0)
+
+
+def _is_compressed(packing: Packing) -> bool:
+    return packing.template in codecs.TEMPLATES and not packing.constant
 
 
 def _host_for(backend: Backend) -> Backend:

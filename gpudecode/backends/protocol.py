@@ -147,7 +147,7 @@ class Reducer(Protocol):
     ) -> bool:
         """Write statistic k, as `statistics.summarise` defines it, into out[k]: at all points, or the wanted ones.
 
-        `out` is C-contiguous float32 of shape (len(statistics), points). The fields are in packings 5.0,
-        5.2 or 5.3. Returns False, with `out` undefined, if any of them has a fault.
+        `out` is C-contiguous float32 of shape (len(statistics), points). The fields are in packings 5.0, 5.2
+        or 5.3, or in 5.42 if the back end takes that. Returns False, with `out` undefined, if any of them has a fault.
         """
         ...

@@ -6,9 +6,9 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gpudecode.errors import Failure
+from gpudecode.execute.findings import Findings
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field
 from gpudecode.ledger.format_v1 import identity_of
@@ -17,7 +17,6 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.state import Provenance, awaiting
 from gpudecode.model.task import CellUpdate, Task
 from gpudecode.products.extraction import Extraction
-from gpudecode.products.thresholds import Extremes
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values
 from gpudecode.values.duplicates import conflict
@@ -72,8 +71,7 @@ class ChunkBuilder:
         self.failures: list[Failure] = []
         self.has_unread_sources = False
         self.fields_written = 0
-        self.masked_sites: NDArray[np.bool_] | None = None  # those at which a new field has no value
-        self.probabilities: dict[str, Extremes] = {}  # of the new values of each probability
+        self.findings = Findings()
 
         self._task = task
         self._extraction = extraction
@@ -122,9 +120,7 @@ class ChunkBuilder:
 
         is_filled[self._accept_new_values()] = True
         self.fields_written = int(is_filled.sum())
-        if self._extraction.is_sites:
-            self.masked_sites = np.logical_or.reduce(np.isnan(rows[is_filled]))
-        self._note_probabilities(is_filled)
+        self.findings.note(self._task.shard, self._extraction, values, is_filled.reshape(values.shape[:2]))
         if self.unchanged:
             is_filled[self._keep_stored_values(read_stored)] = True
         rows[~is_filled] = np.nan
@@ -168,14 +164,6 @@ class ChunkBuilder:
             else:
                 self.provenance[key] = awaiting(update.provenance.inputs)
         return rows
-
-    def _note_probabilities(self, is_new: NDArray[np.bool_]) -> None:
-        """Note the extremes of each probability, in the rows that have new values."""
-        values = self._buffer()
-        is_new_by_array = is_new.reshape(len(values), -1)
-        for array, fields, are_new in zip(self._task.shard.arrays, values, is_new_by_array, strict=True):
-            if array.is_probability and are_new.any():
-                self.probabilities[array.name] = Extremes.of(fields[are_new])
 
     def _keep_stored_values(self, read_stored: ReadStored) -> list[int]:
         """Copy the stored values of the kept cells into their rows, and return those."""

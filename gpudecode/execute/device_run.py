@@ -143,4 +143,4 @@ class DeviceRun(TaskRun):
             for tile in filter(None, tiles):
                 shares = codec.decode(tile.data, "fast", self._cut.frame_values)
                 extremes = extremes.with_those_of(Extremes.of(shares))
-            chunk.probabilities[array.name] = extremes
+            chunk.findings.note_probability(self._task.shard, array, extremes)

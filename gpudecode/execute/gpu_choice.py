@@ -120,6 +120,11 @@ class GpuChoice:
                 self._try_to_open()
             return Choice(None, self._obstacle) if self._obstacle else Choice(self._gpu, reason)
 
+    def for_stacks(self) -> Choice:
+        """Stacks of runs are read on the host, unless the user has asked for a GPU."""
+        reason = self._obstacle or "the host reads so few values of each field straight from the files"
+        return Choice(None, reason if self._may_choose else "")
+
     def release_memory(self) -> None:
         """Give back the pinned memory of the tasks, once all are done for now."""
         if self._gpu:

@@ -12,8 +12,6 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-import numpy as np
-
 from gpudecode.errors import Failure
 from gpudecode.execute.chunks import CellBatch, ChunkBuilder, ReadStored, chunks_of
 from gpudecode.execute.gpu_choice import Choice
@@ -150,25 +148,9 @@ class TaskRun:
             backend_notice=self._runtime.gpus.notice,
             counts=dict(self.meter.counts),
             seconds=self.meter.seconds,
-            masked_sites=self._masked_sites(),
-            probabilities=[
-                (self._about(name), extremes)
-                for chunk in self._chunks
-                for name, extremes in chunk.probabilities.items()
-            ],
+            masked_sites=sorted({site for chunk in self._chunks for site in chunk.findings.masked_sites}),
+            probabilities=[found for chunk in self._chunks for found in chunk.findings.probabilities],
         )
-
-    def _about(self, name: str) -> str:
-        """A probability as a notice names it: with its event, which has the units."""
-        group = self._task.shard.group
-        return f"{group.name}: {name} ({group.arrays[name].attributes['long_name']})"
-
-    def _masked_sites(self) -> list[str]:
-        """The sites that lie inside the grid, and at which some new field has no value."""
-        masks = [chunk.masked_sites for chunk in self._chunks if chunk.masked_sites is not None]
-        if not masks:
-            return []
-        return self.extraction.site_names(np.any(masks, axis=0) & ~self.extraction.outside)
 
     def _compute(self, batch: CellBatch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:
         """Evaluate a batch. If it is the last of its chunk, return that chunk and its encoded form."""

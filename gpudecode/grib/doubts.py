@@ -25,6 +25,10 @@ class Doubts:
                 self._examples.setdefault(doubt, field)
         return self
 
+    def repeat(self, added: "Doubts") -> None:
+        """Count as many fields again as some that have been added."""
+        self._counts.update(added._counts)
+
     def log(self) -> None:
         """Give the notices to Python's logging, for functions that return no report."""
         for notice in self.notices():

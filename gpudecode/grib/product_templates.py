@@ -108,6 +108,7 @@ for _first, _statistic in ((166, LARGE_DERIVED), (177, QUANTILE), (188, LARGE_PR
         (None, _first + 7, _EMITTED_AEROSOL, 0, (_statistic,)),
     ]
 
+_FORECAST_UNIT = 6  # octets after the type of process
 _FIRST_LOCAL_TEMPLATE = 32768
 # Local templates, by their centre and number: the number under which each is declared.
 _LOCAL = {(ECMWF, 40033): 33, (ECMWF, 40034): 34, (ECMWF, 65533): 117, (ECMWF, 65534): 118, (JMA, 50031): 50031}
@@ -152,6 +153,17 @@ def member_octets(number: int, centre: int) -> tuple[int, int]:
     if layout is None or not layout.template.member_octets:
         return 0, 0
     return layout.process + COMMON_OCTETS, layout.after
+
+
+def time_octets(number: int) -> tuple[int, int]:
+    """Where the unit of the forecast time and the end of the interval lie in every section of a WMO template.
+
+    The latter is 0 at an instant. Both are 0 if the places vary, or if the template holds any other date.
+    """
+    layout = None if number in _WITH_TWO_FORMS or number in IRREGULAR else _LAYOUTS.get(number)
+    if layout is None or layout.template.has_version:
+        return 0, 0
+    return layout.process + _FORECAST_UNIT, layout.interval if layout.template.interval else 0
 
 
 def extended_by_jma(number: int, centre: int, section: bytes) -> Layout | None:

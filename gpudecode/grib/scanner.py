@@ -7,7 +7,6 @@ Sections: 1 identification, 2 local use, 3 grid, 4 product, 5 packing, 6 bitmap,
 """
 
 import struct
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
@@ -44,10 +43,6 @@ _SNIFFED_OCTETS = 512  # that are looked at to tell what else a file is
 _MAX_PADDING = 64  # octets; a section with more to spare may have swallowed a field
 
 
-# A quicker way through fields that bring no grid or bitmap, from a position on. It may stop at any of them.
-Walk = Callable[[Source, int, Message, Grid, Span | None], Iterator[list[Field]]]
-
-
 class Scanned(NamedTuple):
     """The sound fields of one file, and the faults that were found in it."""
 
@@ -65,23 +60,22 @@ class Break(NamedTuple):
     previous_position: int
 
 
-def scan_fields(source: Source, size: int, read: Read, tally: Tally | None = None, walk: Walk | None = None) -> Scanned:
+def scan_fields(source: Source, size: int, read: Read, tally: Tally | None = None) -> Scanned:
     """List the fields in `size` bytes. Damage costs only the fields that it touches or puts in doubt.
 
     Raises LimitError if there are too many fields or faults. The members of an archive share one `tally`.
     """
-    return Scanner(source, size, read, tally or Tally(), walk).scan()
+    return Scanner(source, size, read, tally or Tally()).scan()
 
 
 class Scanner:
     """One pass over one file, with what it has found and what the current message has declared so far."""
 
-    def __init__(self, source: Source, size: int, read: Read, tally: Tally, quick_walk: Walk | None = None) -> None:
+    def __init__(self, source: Source, size: int, read: Read, tally: Tally) -> None:
         self.source = source
         self.size = size
         self.read = read
         self.tally = tally
-        self.quick_walk = quick_walk
         self.fields: list[Field] = []
         self.failures: list[Failure] = []
         self.faults = 0  # with those that are not named
@@ -257,11 +251,7 @@ class Scanner:
         read = self.read
         unpack_header = _HEADER.unpack_from
         size = self.size
-        reached = self._walk_quickly(position)
-        if reached:
-            _, position = reached
-            window = read(position, 6) if position < size else b""
-            at = 0
+        reached = None
         try:
             while True:
                 product_length, product_number = unpack_header(window, at)
@@ -286,24 +276,6 @@ class Scanner:
                 at = 0
         except struct.error:  # the headers run past what was read
             return reached
-
-    def _walk_quickly(self, position: int) -> tuple[int, int] | None:
-        """Take as many fields of a run as the quick walk does. Returns what `_run_of_fields` does."""
-        if self.quick_walk is None:
-            return None
-        try:
-            message = parse_message(self.discipline, self.identification)
-            grid = parse_grid(self.grid_section)
-            bitmap = self.bitmap and self._bitmap(_BITMAP_AS_BEFORE, grid)
-        except HeaderError:
-            return None
-        reached = None
-        for fields in self.quick_walk(self.source, position, message, grid, bitmap):
-            last = fields[-1]
-            self.tally.add_fields(len(fields), last.offset)
-            self.fields += fields
-            reached = (last.data.offset - _HEADER.size, last.data.offset + last.data.length)
-        return reached
 
     def _add(self, offset: int, product: bytes, packing: bytes, indicator: int, data: Span) -> None:
         self.tally.add_fields(1, offset)

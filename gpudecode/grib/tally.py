@@ -33,6 +33,11 @@ class Tally:
         self._reviewed_position = 0
         self._next_review = self._step
 
+    @property
+    def unsuspicious_fields(self) -> int:
+        """How many more fields may be built with no thought of the limit."""
+        return max(int(_SUSPECT_SHARE * self.limit) - self.fields, 0)
+
     def add_fields(self, count: int, offset: int) -> None:
         self.fields += count
         if self.fields > self._next_review:

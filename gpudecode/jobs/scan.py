@@ -51,7 +51,7 @@ def read_catalog(sources: Sources, storage_options: Options | None) -> Scan:
     """Scan the sources. Unlike `scan`, this neither warns nor raises for a file that cannot be read."""
     intake = take_in(sources, options_for("source", storage_options or {}))
     listing = intake.listing
-    fields = []
+    fields: list[Field] = []
     failures = listing.failures + listing.unmatched
     side_files = listing.side_files
     for scanned in intake.scan(listing.files):

@@ -76,7 +76,7 @@ def _open_stream(request: Request, observer: Observer) -> tuple["pyarrow.Schema"
 
 
 def _batches(one_pass: OnePass, schema: "pyarrow.Schema") -> Batches:
-    from gpudecode.sinks.rows import RowEncoder
+    from gpudecode.sinks.batches import RowEncoder
 
     # The batches point into the values of their chunk, and the reader may keep them.
     with closing(one_pass.chunks(partial(RowEncoder, schema), reuse=False)) as chunks:

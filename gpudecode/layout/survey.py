@@ -1,14 +1,16 @@
 """What the newly scanned fields ask of the layout, gathered in one pass and without keeping them."""
 
 import re
+from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from gpudecode.errors import Failure
 from gpudecode.grib.doubts import Doubts
-from gpudecode.grib.field import Field, shares_bitmap
+from gpudecode.grib.field import Field, Source, shares_bitmap
 from gpudecode.grib.models import model_name
 from gpudecode.grib.variable import Variable
 from gpudecode.layout.grouping import MAX_GRIDS, Frame, name_groups, no_such_group
@@ -20,9 +22,13 @@ from gpudecode.products.extraction import UnplacedError
 from gpudecode.products.formulas import FORMULAS
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory
+from gpudecode.sources.table import Fields, FieldTable
 
 Step = tuple[timedelta, timedelta | None]  # a lead time, and the length of the interval that ends there
 Steps = dict[Step, int]  # each interval with the runs that have it, as `RunSets` writes them
+Admitted = Mapping[tuple[Origin, datetime], Fields]
+
+_MOST_REMEMBERED_FIELDS = 1 << 20  # in the files that serve as precedents
 
 
 class RunSets:
@@ -68,6 +74,24 @@ class Facts:
         return [variable for variable, _ in self.steps]
 
 
+class _Precedent(NamedTuple):
+    """The fields of one origin that were admitted from a table, for the tables of the same signature."""
+
+    origin: Origin
+    rows: Sequence[int]
+    intervals: list[tuple[tuple[Variable, bool], Step]]  # as in `Facts.steps`
+    doubts: Doubts
+
+    @classmethod
+    def of(cls, origin: Origin, fields: Fields, rows: list[int]) -> "_Precedent":
+        products = (item.product for item in fields if item.product.window is not None)
+        intervals = {((each.variable, each.member is not None), (each.lead_time, each.window)) for each in products}
+        return cls(origin, array("I", rows), list(intervals), Doubts().add(fields))
+
+    def part_of(self, table: FieldTable) -> FieldTable:
+        return table.take(self.rows, (table.signature, self.origin))
+
+
 class Survey:
     """Sorts scanned fields into those that the output needs and the rest, and notes the labels of the needed."""
 
@@ -89,13 +113,53 @@ class Survey:
         self.has_refused_grids = False
         self.oddly_scaled = 0  # constant fields with a decimal scale
         self._origins = Origins(groups or archived_groups, joins_models=conversion.labelling.join_models)
+        self._precedents: dict[tuple[Hashable, bool], list[_Precedent]] = {}  # by signature, and if the run is wanted
+        self._remembered_fields = 0
 
-    def admit(self, fields: list[Field]) -> tuple[dict[tuple[Origin, datetime], list[Field]], list[Failure]]:
-        """The fields of one file that the output needs, by origin and initial time, and why it cannot take others."""
+    def admit(self, fields: Fields) -> tuple[Admitted, list[Failure]]:
+        """The fields of one file that the output needs, by origin and initial time, and why it cannot take others.
+
+        A file that differs from an earlier one only in its run is admitted as that was, and no field is built.
+        """
+        relabel = self.conversion.labelling.relabel
+        if not isinstance(fields, FieldTable) or fields.signature is None:
+            return self._admit_each(relabel(list(fields)))
+
+        table = replace(fields, relabel=relabel, built=fields.built and relabel(fields.built))
+        key = table.signature, self.conversion.selection.wants_label("init_time", table.init_time)
+        precedents = self._precedents.get(key)
+        if precedents is not None:
+            return self._admit_as_before(table, precedents), []
+
+        admitted, refusals = self._admit_each(table.fields)
+        if refusals or self._remembered_fields > _MOST_REMEMBERED_FIELDS:
+            return admitted, refusals
+        self._remembered_fields += len(table)
+        rows = {id(item): row for row, item in enumerate(table)}
+        precedents = self._precedents[key] = [
+            _Precedent.of(origin, found, [rows[id(item)] for item in found]) for (origin, _), found in admitted.items()
+        ]
+        return {(each.origin, table.init_time): each.part_of(table) for each in precedents}, []
+
+    def _admit_as_before(self, table: FieldTable, precedents: list[_Precedent]) -> Admitted:
+        """Note only what `_admit_each` would note differently for another run."""
+        init_time = table.init_time
+        self.inventory.init_time.add(init_time)
+        admitted: dict[tuple[Origin, datetime], Fields] = {}
+        for precedent in precedents:
+            part = admitted[precedent.origin, init_time] = precedent.part_of(table)
+            facts = self.facts[precedent.origin]
+            this_run = self._note_run(facts, init_time, table.source)
+            for kind, step in precedent.intervals:
+                facts.steps[kind][step] |= this_run
+            self.doubts.repeat(precedent.doubts)
+            self.oddly_scaled += part.oddly_scaled
+        return admitted
+
+    def _admit_each(self, fields: list[Field]) -> tuple[Admitted, list[Failure]]:
         grids = {item.grid for item in fields}
         if len(grids) > MAX_GRIDS:
             return {}, [_too_many_grids(fields[0], len(grids))]
-        fields = self.conversion.labelling.relabel(fields)
         self.inventory.add(fields)
         for item in fields:
             if item.product.member is not None:
@@ -177,6 +241,13 @@ class Survey:
             else:
                 facts.levels.update(FORMULAS[derived.formula].level for derived in conversion.formulas_fed_by(item))
 
+    def _note_run(self, facts: Facts, init_time: datetime, file: Source) -> int:
+        """Note that a file has fields of a run. Returns the run as `RunSets` writes it."""
+        facts.init_times.add(init_time)
+        if self.conversion.takes_unstored_inputs:
+            facts.files_with_terms.add(file.url)
+        return self.run_sets.of(seconds(init_time))
+
     def _note(self, origin: Origin, fields: list[Field]) -> None:
         """Note the labels of fields that share a file, an origin and an initial time."""
         first = fields[0]
@@ -184,10 +255,7 @@ class Survey:
             self.facts[origin] = Facts(Frame.of(first), first.message.centre)
         facts = self.facts[origin]
         run = seconds(first.init_time)
-        this_run = self.run_sets.of(run)
-        facts.init_times.add(first.init_time)
-        if self.conversion.takes_unstored_inputs:
-            facts.files_with_terms.add(first.file.url)
+        this_run = self._note_run(facts, first.init_time, first.file)
         self.doubts.add(fields)
         if self.conversion.keeps_fields_packed:
             for item in filter(shares_bitmap, fields):

@@ -36,6 +36,10 @@ class FileIdentity(NamedTuple):
     size: int
     version: str
 
+    @classmethod
+    def of(cls, run: int, source: Source) -> "FileIdentity":
+        return cls(run, file_name(source.url), source.size, source.version)
+
 
 class FieldHeader(NamedTuple):
     """Names a field by its run and its header, whichever file it comes in and however an output labels it."""
@@ -70,7 +74,7 @@ class Delivery:
 
     @property
     def identity(self) -> FileIdentity:
-        return FileIdentity(self.run, self.file_name, self.source.size, self.source.version)
+        return FileIdentity.of(self.run, self.source)
 
 
 @dataclass

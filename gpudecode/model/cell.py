@@ -11,6 +11,10 @@ from gpudecode.model.layout import Group, Slot
 Copies = tuple[Field, ...]
 
 
+def packing_step(field: Field) -> float:
+    return field.packing.step
+
+
 class CellKey(NamedTuple):
     """Names a cell within its group."""
 
@@ -71,10 +75,23 @@ class Recipe(NamedTuple):
     @property
     def tolerance(self) -> float:
         """How far below 0 the packing of the terms can bring a difference that is 0."""
+        tolerance: float = self.tolerance_by(packing_step)
+        return tolerance
+
+    def tolerance_by(self, step_of: Callable[[Field], Any]) -> Any:
+        """The tolerance, where a function gives the step of each field's packing: as a number, or for each place."""
         if not self.subtracted:
             return 0.0
-        steps = [first.packing.step for first, *_ in self.own_terms]
+        steps = [step_of(first) for first, *_ in self.own_terms]
         return sum(map(mul, steps, self.weights) if self.weights else steps)
+
+    def with_copies(self, chosen: Callable[[Copies], Copies]) -> "Recipe":
+        """The same recipe with only some copies of each of its fields."""
+        return self._replace(
+            added=tuple(map(chosen, self.added)),
+            subtracted=tuple(map(chosen, self.subtracted)),
+            others=tuple(other.with_copies(chosen) for other in self.others),
+        )
 
 
 class Cell(NamedTuple):

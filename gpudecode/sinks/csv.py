@@ -12,22 +12,23 @@ import unicodedata
 from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
+from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Group, Slot, from_seconds
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
-from gpudecode.sinks.rows import MICROSECONDS_A_SECOND, RowEncoder, Rows, repeated_texts, wrapped
-from gpudecode.sinks.table_schema import schema_of
+from gpudecode.sinks.csv_text import write_with_arrow, write_with_python
+from gpudecode.sinks.rows import MICROSECONDS_A_SECOND, Band, Column, Texts, bands_of, column_names
+from gpudecode.statistics import Values
 from gpudecode.storage.one_file import FileEnds
 from gpudecode.zones import in_zone, is_ambiguous
 
 EXCEL_ROWS = 1 << 20  # with the header
+CELLS_WITHOUT_ARROW = 100_000  # Python spells about so many in the time that it takes to import Arrow
 
 _HEADER = re.compile(re.escape(BOM_UTF8) + rb"(group,)?init_time,valid_time,lead_minutes,member,level,[\w,]+\r\n")
 _TEXT = rb'"(?:[^"]|"")*"'
@@ -50,14 +51,14 @@ class CsvFile:
     """Writes one CSV file, as `WholeFile` describes it."""
 
     def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
-        self._schema = schema_of(groups, timezone)
+        self._names = column_names(groups)
         self._timezone = timezone
         self._rows = 0
+        self._cells = 0
         self._guarded: set[str] = set()
         self._ambiguous: set[str] = set()  # the clock times that stand for two moments
-        self._options = pyarrow.csv.WriteOptions(include_header=False, eol="\r\n")
         self._file = open(path, "wb")  # noqa: SIM115
-        self._file.write(BOM_UTF8 + ",".join(self._schema.names).encode() + b"\r\n")
+        self._file.write(BOM_UTF8 + ",".join(self._names).encode() + b"\r\n")
 
     @staticmethod
     def is_own(file: FileEnds) -> bool:
@@ -72,14 +73,12 @@ class CsvFile:
         is_cut_short = not file.head.endswith(file.tail)  # the head then ends in the middle of a row
         return position == len(file.head) or (is_cut_short and len(file.head) - position < _LONGEST_ROW)
 
-    def encoder(self, shard: Shard, geometry: Geometry) -> RowEncoder:
-        return RowEncoder(self._schema, shard, geometry)
+    def encoder(self, shard: Shard, geometry: Geometry) -> "_BandEncoder":
+        return _BandEncoder(shard, geometry)
 
-    def append(self, shard: Shard, position: Slot, encoded: Iterator[Rows]) -> None:
-        for rows in encoded:
-            for start in range(0, rows.batch.num_rows, _ROWS_AT_ONCE):
-                self._write(rows.batch.slice(start, _ROWS_AT_ONCE))
-            self._rows += rows.batch.num_rows
+    def append(self, shard: Shard, position: Slot, encoded: Iterator[Band]) -> None:
+        for band in encoded:
+            self._write(band)
 
     def notices(self) -> Iterator[str]:
         if not self._timezone:
@@ -101,33 +100,56 @@ class CsvFile:
     def close(self) -> None:
         self._file.close()
 
-    def _write(self, batch: pa.RecordBatch) -> None:
-        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+    def _write(self, band: Band) -> None:
+        columns = dict(band.columns)
         for name in ("init_time", "valid_time"):
-            columns[name] = self._clock_times(columns[name])
-        if "site" in columns:
-            columns["site"] = self._as_text(columns["site"])
-        pyarrow.csv.write_csv(
-            pa.RecordBatch.from_arrays(list(columns.values()), list(columns)), self._file, self._options
-        )
+            columns[name] = self._clock_times(np.asarray(columns[name]))
+        if isinstance(sites := columns.get("site"), Texts):
+            columns["site"] = sites._replace(distinct=list(map(self._as_text, sites.distinct)))
 
-    def _clock_times(self, times: pa.Array) -> pa.Array:
-        distinct = pc.dictionary_encode(times.cast(pa.int64()))
-        utc = (from_seconds(time // MICROSECONDS_A_SECOND) for time in distinct.dictionary.to_pylist())
-        local = [in_zone(time, self._timezone) for time in utc]
-        self._ambiguous.update(f"{time:%Y-%m-%d %H:%M}" for time in filter(is_ambiguous, local))
-        shown = [time.replace(tzinfo=None) for time in local]
-        return wrapped(pa.timestamp("s"), np.array(shown, "datetime64[s]").view(np.int64)).take(distinct.indices)
+        self._rows += band.size
+        self._cells += band.size * len(columns)
+        write = write_with_arrow if self._cells > CELLS_WITHOUT_ARROW else write_with_python
+        for start in range(0, band.size, _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            some = [_part_of(columns.get(name), rows) for name in self._names]
+            write(self._file, some, min(_ROWS_AT_ONCE, band.size - start))
 
-    def _as_text(self, sites: pa.Array) -> pa.Array:
-        distinct = pc.dictionary_encode(sites)
-        names = distinct.dictionary.to_pylist()
-        changing = set(filter(excel_would_change, names))
-        if not changing:
-            return sites
-        self._guarded |= changing
-        guarded = [f"'{name}" if name in changing else name for name in names]
-        return repeated_texts(guarded, 1).take(distinct.indices)
+    def _clock_times(self, microseconds: NDArray[np.int64]) -> NDArray[np.datetime64]:
+        """The times as the zone's clocks show them. Neighbouring rows mostly have the same."""
+        starts = np.flatnonzero(np.diff(microseconds, prepend=microseconds[0] - 1))
+        seconds = microseconds[starts] // MICROSECONDS_A_SECOND
+        shown = seconds.astype("datetime64[s]")
+        if self._timezone:
+            local = [in_zone(from_seconds(time), self._timezone) for time in seconds.tolist()]
+            self._ambiguous.update(f"{time:%Y-%m-%d %H:%M}" for time in filter(is_ambiguous, local))
+            shown = np.array([time.replace(tzinfo=None) for time in local], "datetime64[s]")
+        return np.repeat(shown, np.diff(starts, append=len(microseconds)))
+
+    def _as_text(self, site: str) -> str:
+        if not excel_would_change(site):
+            return site
+        self._guarded.add(site)
+        return f"'{site}"
+
+
+class _BandEncoder(NamedTuple):
+    """Cuts chunks into bands, as `Encoder` describes it."""
+
+    shard: Shard
+    geometry: Geometry
+
+    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Iterator[Band]:
+        return bands_of(self.shard, self.geometry, position, values, filled)
+
+    def stored_encoding(self, position: Slot) -> None:
+        return None
+
+
+def _part_of(column: Column | None, rows: slice) -> Column | None:
+    if isinstance(column, Texts):
+        return column._replace(indices=column.indices[rows])
+    return None if column is None else column[rows]
 
 
 def _row_pattern(columns: list[bytes]) -> re.Pattern[bytes]:

@@ -4,6 +4,7 @@ Their modules are imported only when they are used, as their libraries are slow 
 """
 
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -34,18 +35,10 @@ def _plain_arrays(compression: str, timezone: str) -> "Sink":
     return _zarr("none", timezone)
 
 
-def _parquet(compression: str, timezone: str) -> "Sink":
-    from gpudecode.sinks.table_files import ParquetFile
+def _table(ending: str, compression: str, timezone: str, *, grows: bool = True) -> "Sink":
     from gpudecode.sinks.tables import TableSink
 
-    return TableSink(ParquetFile, compression, timezone)
-
-
-def _arrow(compression: str, timezone: str) -> "Sink":
-    from gpudecode.sinks.table_files import ArrowFile
-    from gpudecode.sinks.tables import TableSink
-
-    return TableSink(ArrowFile, compression, timezone)
+    return TableSink(ending, compression, timezone, grows=grows)
 
 
 def _csv() -> type["WholeFile"]:
@@ -69,9 +62,9 @@ def _netcdf() -> type["WholeFile"]:
 # By the name that --format takes, which is also the ending of an output. The first is the default.
 FORMATS = {
     "zarr": Format(_zarr, takes_chunks=True, takes_packed=True),
-    "parquet": Format(_parquet, takes_timezone=True),
-    "arrow": Format(_arrow, takes_timezone=True),
-    "csv": Format(_arrow, _csv, takes_timezone=True),
+    "parquet": Format(partial(_table, "parquet"), takes_timezone=True),
+    "arrow": Format(partial(_table, "arrow"), takes_timezone=True),
+    "csv": Format(partial(_table, "arrow", grows=False), _csv, takes_timezone=True),
     "nc": Format(_plain_arrays, _netcdf, takes_chunks=True),
 }
 OTHER_NAMES = {"netcdf": "nc", "nc4": "nc"}

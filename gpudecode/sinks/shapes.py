@@ -33,7 +33,7 @@ def extent_of(group: Group) -> Shape:
     )
 
 
-def choose_shard(group: Group, slot_bytes: int, max_bytes: int) -> Shape:
+def choose_shard(group: Group, slot_bytes: int, max_bytes: int, *, grows: bool = True) -> Shape:
     """The shape of a shard of at most `max_bytes`.
 
     | One run is          | A shard holds                                       |
@@ -42,14 +42,21 @@ def choose_shard(group: Group, slot_bytes: int, max_bytes: int) -> Shape:
     | up to `max_bytes`   | the run                                             |
     | small               | the run, with room for steps that have not come yet |
     | very small          | up to ten such runs                                 |
+
+    An output that never `grows` needs no room, and its shards hold as many small runs as a block has fields for.
     """
     one_run = extent_of(group)._replace(init_time=1)
     shard = fill(one_run, min(max_bytes // slot_bytes, _SLOTS_A_SHARD))
     if shard != one_run:
         return shard
 
-    slots_a_step = one_run.member * one_run.level
     small_slots = _SMALL_SHARD_BYTES // slot_bytes
+    if not grows:
+        fields_a_run = len(group.series) * one_run.lead_time * max(len(group.member), 1) * one_run.level
+        runs = min(small_slots // one_run.slots, _FIELDS_A_BLOCK // fields_a_run, len(group.init_time))
+        return one_run._replace(init_time=max(runs, 1))
+
+    slots_a_step = one_run.member * one_run.level
     steps_that_fit = min(small_slots, _SLOTS_A_SHARD) // slots_a_step
     steps = max(one_run.lead_time, min(steps_that_fit, _STEPS_TO_COME))
 

@@ -28,8 +28,6 @@ class ParquetFile:
     It keeps to what every reader in docs/readers.md takes. Spark 3.5 refuses BYTE_STREAM_SPLIT, and Trino LZ4_RAW.
     """
 
-    ending = "parquet"
-
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
         import pyarrow.parquet as pq
 
@@ -74,8 +72,6 @@ class ParquetFile:
 
 class ArrowFile:
     """Writes an Arrow IPC file, with each note in the metadata of its batch."""
-
-    ending = "arrow"
 
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
         self._schema = schema

@@ -11,12 +11,13 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.model.layout import Group, run_label
 from gpudecode.sinks import cf
+from gpudecode.sinks.rows import column_names, place_column
 
 _PLACE_COLUMNS = {"site": pa.string(), "point": pa.int32()}
 
 
 def schema_of(groups: Sequence[tuple[Group, Geometry]], timezone: str) -> pa.Schema:
-    """The schema of one group; of several, the union behind a `group` column.
+    """The types and the metadata of `column_names`.
 
     A column that cannot be null is declared so, which Parquet writes more than twice as fast.
     """
@@ -26,14 +27,8 @@ def schema_of(groups: Sequence[tuple[Group, Geometry]], timezone: str) -> pa.Sch
         *_value_columns(groups),
     ]
     attributes = [cf.group_attributes(group, geometry) for group, geometry in groups]
-    return pa.schema(columns, _in_common(attributes))
-
-
-def place_column(geometry: Geometry) -> str | None:
-    """The column that names a row's place, if latitude and longitude are not enough."""
-    if geometry.axes[0].name == "site":
-        return "site"
-    return None if geometry.located else "point"
+    by_name = {column.name: column for column in columns}
+    return pa.schema([by_name[name] for name in column_names(groups)], _in_common(attributes))
 
 
 def metadata_by_group(groups: Sequence[Group], runs: Container[int] | None = None) -> dict[str, str]:
@@ -75,8 +70,7 @@ def _window_minutes(group: Group) -> dict[str, dict[str, float]]:
 
 
 def _key_columns(groups: Sequence[Group], timezone: str) -> Iterator[pa.Field]:
-    if len(groups) > 1:
-        yield pa.field("group", pa.string(), nullable=False)
+    yield pa.field("group", pa.string(), nullable=False)
     for name in ("init_time", "valid_time"):
         yield pa.field(name, pa.timestamp("us", timezone or "UTC"), nullable=False)
     yield pa.field("lead_minutes", pa.int32(), nullable=False)
@@ -93,8 +87,7 @@ def _key_columns(groups: Sequence[Group], timezone: str) -> Iterator[pa.Field]:
 def _place_columns(geometries: Sequence[Geometry]) -> Iterator[pa.Field]:
     places = set(map(place_column, geometries))
     for name, kind in _PLACE_COLUMNS.items():
-        if name in places:
-            yield pa.field(name, kind, nullable=len(places) > 1)
+        yield pa.field(name, kind, nullable=len(places) > 1)
     all_located = all(geometry.located for geometry in geometries)
     yield pa.field("latitude", pa.float64(), nullable=not all_located, metadata={"units": "degrees_north"})
     yield pa.field("longitude", pa.float64(), nullable=not all_located, metadata={"units": "degrees_east"})
@@ -105,7 +98,7 @@ def _value_columns(groups: Sequence[tuple[Group, Geometry]]) -> Iterator[pa.Fiel
     for group, geometry in groups:
         for array in group.arrays.values():
             meanings[array.name].append(cf.meaning(group, array, geometry))
-    for name in sorted(meanings):
+    for name in meanings:
         yield pa.field(name, pa.float32(), metadata=_in_common(meanings[name]))
 
 

@@ -1,31 +1,19 @@
-"""Parquet and Arrow. A shard is one file, with a column for every array of its group."""
+"""Parquet and Arrow. A shard is one file, with a column for every array of its group.
 
-import base64
+Arrow is imported only once a file is written or read, since CSV cuts its work with this sink too.
+"""
+
 import re
-import threading
-import zlib
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from math import prod
-from typing import IO
-
-import numpy as np
-import pyarrow as pa
-from numpy.typing import NDArray
+from typing import IO, Any
 
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.checksum import crc_of
-from gpudecode.model.layout import VALUE_BYTES, Array, Group, Slot, from_seconds
+from gpudecode.model.layout import VALUE_BYTES, Array, Group, from_seconds
 from gpudecode.model.task import Shard
 from gpudecode.sinks import shapes
-from gpudecode.sinks.protocol import Document, UnreadableError
-from gpudecode.sinks.rows import RowEncoder, Rows
-from gpudecode.sinks.table_files import ArrowFile, ParquetFile, StoredBatch
-from gpudecode.sinks.table_schema import metadata_by_group, schema_of
-from gpudecode.statistics import Values
+from gpudecode.sinks.protocol import Document, StoredObject, Writer
 
-_READ_BYTES = 1 << 20
 _MAX_FILE_BYTES = 64 << 20
 _ROWS_A_CHUNK = 1 << 14  # the least that makes a row group worth its overhead
 _MAX_WRITER_BYTES = 48 << 20  # a batch of rows, and its encoded pages
@@ -39,14 +27,16 @@ class TableSink:
     encodes_while_appending = True
     stores_lz4_frames = False
 
-    def __init__(self, file_type: type[ParquetFile | ArrowFile], compression: str, timezone: str) -> None:
-        self.file_type = file_type
+    def __init__(self, ending: str, compression: str, timezone: str, *, grows: bool = True) -> None:
+        """If the output never `grows`, its shards leave no room for steps to come."""
+        self.ending = ending
+        self._grows = grows
         self.compression = compression
         self.timezone = timezone
 
     def choose_shapes(self, group: Group, grid: tuple[int, ...], asked: shapes.ChunkSizes, steps_at_once: int) -> None:
         slot_bytes = VALUE_BYTES * prod(grid) * len(group.arrays)
-        shard = shapes.choose_shard(group, slot_bytes, _MAX_FILE_BYTES)
+        shard = shapes.choose_shard(group, slot_bytes, _MAX_FILE_BYTES, grows=self._grows)
         chunk = shapes.fill(shard, _ROWS_A_CHUNK // prod(grid))
         shapes.set_shapes(group, shard, chunk, shapes.choose_tile(grid, chunk, asked))
 
@@ -83,116 +73,30 @@ class TableSink:
         return [self.block_label(group, block)]
 
     def is_shard_object(self, group: Group, key: str) -> bool:
-        pattern = rf"{re.escape(group.name)}/\d+T\d+/part-\d+-(\d+|all)-\d+\.{self.file_type.ending}"
+        pattern = rf"{re.escape(group.name)}/\d+T\d+/part-\d+-(\d+|all)-\d+\.{self.ending}"
         return re.fullmatch(pattern, key) is not None
 
     def object_keys(self, shard: Shard, geometry: Geometry) -> list[str]:
         position = shard.key.position
         folder = self.block_label(shard.group, position.init_time)
         members = f"{position.member:03}" if shard.has_members else "all"
-        return [f"{folder}/part-{position.lead_time:03}-{members}-{position.level:03}.{self.file_type.ending}"]
+        return [f"{folder}/part-{position.lead_time:03}-{members}-{position.level:03}.{self.ending}"]
 
-    def open_object(self, shard: Shard, geometry: Geometry, data: bytes) -> "_StoredTable":
-        return _StoredTable(self, shard, data)
+    def open_object(self, shard: Shard, geometry: Geometry, data: bytes) -> StoredObject:
+        from gpudecode.sinks.table_shards import StoredTable
+
+        return StoredTable(self, shard, data)
 
     def writer(
         self,
         shard: Shard,
         geometry: Geometry,
         files: Sequence[IO[bytes]],
-        stored: Sequence["_StoredTable"],
+        stored: Sequence[Any],
         *,
         compact: bool = False,
-    ) -> "_TableWriter":
+    ) -> Writer:
+        from gpudecode.sinks.table_shards import TableWriter
+
         (file,) = files
-        return _TableWriter(self, shard, geometry, file)
-
-
-class _TableWriter(RowEncoder):
-    """Writes the file of one shard, as `Writer` describes it.
-
-    Beside each batch goes a note of the places that it has rows for, so that a later task can add to the file.
-    """
-
-    def __init__(self, sink: TableSink, shard: Shard, geometry: Geometry, file: IO[bytes]) -> None:
-        super().__init__(schema_of([(shard.group, geometry)], sink.timezone), shard, geometry)
-        self._file = file
-        self._table = sink.file_type(file, self.schema, sink.compression)
-
-    def append(self, position: Slot, encoded: Iterator[Rows]) -> None:
-        for rows in encoded:
-            note = {"stack": list(position), "start": rows.start, "rows": _encode_mask(rows.kept)}
-            self._table.write(rows.batch, note)
-
-    def finish(self) -> list[int]:
-        group = self.shard.group
-        self._table.finish(metadata_by_group([group], group.runs_of(self.shard.key.block.number)))
-        self._file.seek(0)
-        checksum = 0
-        while data := self._file.read(_READ_BYTES):
-            checksum = crc_of(data, checksum)
-        return [checksum]
-
-    def close(self) -> None:
-        self._table.abandon()
-
-
-class _StoredTable:
-    """A stored file, as `StoredObject` describes it. Its checksum is that of all its bytes."""
-
-    def __init__(self, sink: TableSink, shard: Shard, data: bytes) -> None:
-        self.checksum = crc_of(data)
-        self._names = [array.name for array in shard.arrays]
-        self._batches: dict[Slot, list[StoredBatch]] = defaultdict(list)
-        self._lock = threading.Lock()
-        with self._reading():
-            for batch in sink.file_type.batches(data):
-                self._batches[Slot(*batch.note["stack"])].append(batch)
-
-    def read(self, position: Slot, out: Values) -> None:
-        out[:] = np.nan
-        with self._reading():
-            for batch in self._batches.get(position, ()):
-                places = batch.note["start"] + np.flatnonzero(_decode_mask(batch.note["rows"]))
-                columns = batch.read(self._names)
-                for name, values in zip(self._names, out.reshape(len(self._names), -1), strict=True):
-                    if name in columns.schema.names:
-                        values[places] = _as_numpy(columns[name])
-
-    def read_all(self) -> None:
-        with self._reading():
-            for batches in self._batches.values():
-                for batch in batches:
-                    batch.read(None).validate(full=True)
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        """Give the file to one thread, and turn whatever its damage raises into one error."""
-        with self._lock:
-            try:
-                yield
-            except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, zlib.error):
-                raise UnreadableError from None
-
-
-def _as_numpy(column: pa.Array | pa.ChunkedArray) -> Values:
-    """A column of float32, with NaN for null. Arrow's own conversion imports pandas, which outweighs a small append."""
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
-    validity, data = column.buffers()
-    rows = slice(column.offset, column.offset + len(column))
-    values = np.frombuffer(data, np.float32, rows.stop)[rows]
-    if not column.null_count:
-        return values
-    is_valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows]
-    return np.where(is_valid, values, np.float32(np.nan))
-
-
-def _encode_mask(mask: NDArray[np.bool_]) -> str:
-    compressed = zlib.compress(np.packbits(mask).tobytes(), 1)
-    return base64.b64encode(compressed).decode()
-
-
-def _decode_mask(text: str) -> NDArray[np.uint8]:
-    packed = zlib.decompress(base64.b64decode(text))
-    return np.unpackbits(np.frombuffer(packed, np.uint8))
+        return TableWriter(self, shard, geometry, file)

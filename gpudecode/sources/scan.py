@@ -14,8 +14,8 @@ from gpudecode.grib.tally import LimitError, Tally
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads, usable_cores
 from gpudecode.sources.containers import SNIFF_BYTES, Unpacked, is_container, unpack
 from gpudecode.sources.hopping import HOP, MAX_SCOUTS, Hopper
-from gpudecode.sources.readers import Reader, open_stored
-from gpudecode.sources.walking import walk_for
+from gpudecode.sources.readers import LocalReader, Reader, open_stored
+from gpudecode.sources.table import Fields, read_table
 from gpudecode.storage.filesystems import CONNECTIONS
 from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
@@ -32,7 +32,7 @@ class ScannedFile(NamedTuple):
     """What the scan of one file found: its fields, and whatever could not be read."""
 
     source: Source
-    fields: list[Field]
+    fields: Fields
     failures: list[Failure]
     unfinished: bool = False  # it ends too early, as it would while it is being uploaded
     unread: bool = False  # the store failed, so nothing is known of the file
@@ -73,8 +73,7 @@ def _scan_file(source: Source, all_wanted: bool, scouts: int) -> ScannedFile:
                     read = _reading_ahead(reader)
                 if not is_container(read(0, SNIFF_BYTES)):
                     tally = Tally(reader.size, partial(_count_file, source, reader, read))
-                    scanned = scan_fields(source, reader.size, read, tally, walk_for(reader))
-                    return ScannedFile(source, scanned.fields, scanned.failures, scanned.unfinished)
+                    return _scan_grib(source, reader, read, tally)
         except NoRangesError:
             pass  # the whole file is downloaded, as a container is
         return _scan_container(source)
@@ -84,18 +83,25 @@ def _scan_file(source: Source, all_wanted: bool, scouts: int) -> ScannedFile:
         return ScannedFile(source, [], [Failure(source.url, None, str(error))], unread=True)
 
 
+def _scan_grib(source: Source, reader: Reader, read: Read, tally: Tally) -> ScannedFile:
+    """Read an ordinary local file as a table, and leave any other to the scanner."""
+    table = read_table(source, reader, tally.unsuspicious_fields) if isinstance(reader, LocalReader) else None
+    if table:
+        tally.add_fields(len(table), reader.size)
+        return ScannedFile(source, table, [])
+    return ScannedFile(source, *scan_fields(source, reader.size, read, tally))
+
+
 def _scan_container(source: Source) -> ScannedFile:
     unpacked = unpack(source, for_scan=True)
-    fields = []
+    fields: list[Field] = []
     unfinished = unpacked.unfinished
     failures = [Failure(str(replace(source, member=name)), None, cause) for name, cause in unpacked.damage]
     size = sum(span.length for span in unpacked.members.values())
     tally = Tally(size, lambda _field_size: _count_members(source, unpacked))
     for name in unpacked.members:
         reader = unpacked.reader(name)
-        scanned = scan_fields(
-            replace(source, member=name), reader.size, _reading_ahead(reader), tally, walk_for(reader)
-        )
+        scanned = _scan_grib(replace(source, member=name), reader, _reading_ahead(reader), tally)
         tally.member_start += reader.size
         fields += scanned.fields
         failures += scanned.failures

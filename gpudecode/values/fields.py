@@ -1,12 +1,14 @@
 """Decodes fields at the places that an output takes of its grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from math import prod
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
+from gpudecode.backends.cpu import CpuBackend
 from gpudecode.backends.dispatch import decode_batch, decode_parts
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Backend, Fault, Packed
@@ -16,7 +18,10 @@ from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.winds import North, north_at, north_of
+from gpudecode.sources.readers import LocalReader, open_stored
+from gpudecode.sources.table import FieldTable
 from gpudecode.statistics import Values
+from gpudecode.storage.retries import StorageError
 from gpudecode.values.arrangement import arrange, extracted_parts, parts_for, runs_of_one_grid
 from gpudecode.values.loading import FieldBytes
 
@@ -45,6 +50,24 @@ class FieldDecoder:
             out[list(failures)] = np.nan
         return failures
 
+    def decode_table(self, table: FieldTable, rows: slice, out: Values) -> bool:
+        """Write some rows of a table on one grid into `out`. Returns False, with `out` undefined, if any fails.
+
+        It needs the `cpu` back end, a local file, and an extraction that is not the whole grid.
+        """
+        assert isinstance(self.backend, CpuBackend)
+        records, parts = table.records[rows], self.parts(table.grid)
+        try:
+            with open_stored(table.source) as reader:
+                assert isinstance(reader, LocalReader)
+                for some in self._portions(slice(0, len(records))):
+                    with self._resampling(out[some]) as taken:
+                        if not self.backend.decode_records(reader.stretch, records[some], parts, taken):
+                            return False
+        except StorageError:
+            return False
+        return True
+
     def parts(self, own: Grid) -> Parts:
         """What to decode of a field on its `own` grid."""
         if self.extraction.places is None:
@@ -57,6 +80,10 @@ class FieldDecoder:
     def north(self) -> North:
         """North at the extraction's places."""
         return self._north
+
+    def step_of(self, field: Field) -> Any:
+        """The step of a field's packing: one number, or one for each place."""
+        return field.packing.step
 
     @cached_property
     def _north(self) -> North:
@@ -84,21 +111,28 @@ class FieldDecoder:
             return faults
 
         faults = {}
-        at_once = max(self.backend.batch_points // extraction.points.size, 1)  # to bound what waits to be resampled
         for own, rows in runs_of_one_grid(fields):
-            for start in range(rows.start, rows.stop, at_once):
-                some = slice(start, min(start + at_once, rows.stop))
-                found = self._decode_parts(batch[some], self.parts(own), out[some])
-                faults |= {start + index: fault for index, fault in found.items()}
+            for some in self._portions(rows):
+                with self._resampling(out[some]) as taken:
+                    found = decode_parts(self.backend, batch[some], self.parts(own), taken)
+                faults |= {some.start + index: fault for index, fault in found.items()}
         return faults
 
-    def _decode_parts(self, batch: list[Packed], parts: Parts, out: Values) -> dict[int, Fault]:
+    def _portions(self, rows: slice) -> Iterator[slice]:
+        """Cut some rows, to bound the values that wait to be resampled."""
+        assert self.extraction.points is not None
+        at_once = max(self.backend.batch_points // self.extraction.points.size, 1)
+        return (slice(start, min(start + at_once, rows.stop)) for start in range(rows.start, rows.stop, at_once))
+
+    @contextmanager
+    def _resampling(self, out: Values) -> Iterator[Values]:
+        """Rows to decode the extraction's points into. When the block ends, `out` has the values at its places."""
         extraction = self.extraction
         if not extraction.is_resampled:
-            return decode_parts(self.backend, batch, parts, out)
+            yield out
+            return
         assert extraction.points is not None
-        taken = np.empty((len(batch), extraction.points.size), np.float32)
-        faults = decode_parts(self.backend, batch, parts, taken)
-        taken[list(faults)] = np.nan  # such a row holds anything, over which NumPy might warn
-        out[:] = extraction.from_points(taken.reshape(len(batch), *extraction.points.shape))
-        return faults
+        taken = np.empty((len(out), extraction.points.size), np.float32)
+        yield taken
+        with np.errstate(all="ignore"):  # the row of a field with a fault holds anything
+            out[:] = extraction.from_points(taken.reshape(len(out), *extraction.points.shape))

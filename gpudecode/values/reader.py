@@ -24,7 +24,7 @@ from gpudecode.backends.dispatch import canonical
 from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, SIMPLE, Packing
+from gpudecode.grib.packing import CCSDS, COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import VALUE_BYTES, Array, Group
 from gpudecode.products.extraction import Extraction
@@ -38,7 +38,7 @@ from gpudecode.values.fields import FieldDecoder
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.recipes import first_copies_of, follow
 
-_REDUCIBLE = (SIMPLE, COMPLEX, DIFFERENCED)
+_REDUCIBLE = frozenset({SIMPLE, COMPLEX, DIFFERENCED, CCSDS})
 
 Rows = Sequence[int]  # of `out`, that one cell fills
 
@@ -64,7 +64,8 @@ def backend_takes_statistics(backend: Backend, extraction: Extraction, packings:
     """
     if extraction.is_resampled or not isinstance(backend, Reducer):
         return False
-    return all(packing.constant or packing.template in _REDUCIBLE for packing in packings)
+    templates = _REDUCIBLE & backend.templates
+    return all(packing.constant or packing.template in templates for packing in packings)
 
 
 def sums_of(cell: Cell, packed: FieldBytes) -> list[FieldSum]:
@@ -82,6 +83,7 @@ class CellReader:
     arrays    those to fill, if not all of the group's. A cell has a row for each of its arrays among them
     memory    the most bytes for the members of one cell
     allocate  gives room for rows that are larger than that
+    decoder   gives the values of fields, if they are not to be decoded from their bytes
     """
 
     def __init__(
@@ -94,9 +96,10 @@ class CellReader:
         memory: int = sys.maxsize,
         allocate: Callable[[tuple[int, int]], Values] = lambda shape: np.empty(shape, np.float32),
         meter: Meter | None = None,
+        decoder: FieldDecoder | None = None,
     ) -> None:
         self._group = group
-        self._decoder = FieldDecoder(group.parsed_grid, extraction, backend)
+        self._decoder = decoder or FieldDecoder(group.parsed_grid, extraction, backend)
         self._most_values = memory // VALUE_BYTES
         self._allocate = allocate
         self._meter = meter or Meter()
@@ -225,7 +228,7 @@ class CellReader:
             fields = first_copies_of(some)
             decoded = np.empty((len(fields), out.shape[1]), np.float32)
             failed = decoder.decode(fields, packed, decoded)
-            follow(some, decoded, decoder.north, out[start : start + at_once])
+            follow(some, decoded, decoder.north, out[start : start + at_once], decoder.step_of)
             if failed:
                 owners = [number for number, recipe in enumerate(some, start) for _ in recipe.terms]
                 failures |= {owners[row]: failed[row] for row in sorted(failed, reverse=True)}

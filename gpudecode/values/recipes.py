@@ -9,7 +9,7 @@ import numpy as np
 
 from gpudecode.backends.numpy.amounts import combine
 from gpudecode.grib.field import Field
-from gpudecode.model.cell import Call, Input, Recipe
+from gpudecode.model.cell import Call, Input, Recipe, packing_step
 from gpudecode.products.formulas import evaluate
 from gpudecode.products.winds import North
 from gpudecode.statistics import Values
@@ -22,7 +22,13 @@ def first_copies_of(recipes: Sequence[Recipe]) -> list[Field]:
     return [copies[0] for recipe in recipes for copies in recipe.terms]
 
 
-def follow(recipes: Sequence[Recipe], decoded: Values, north: Callable[[], North], out: Values) -> None:
+def follow(
+    recipes: Sequence[Recipe],
+    decoded: Values,
+    north: Callable[[], North],
+    out: Values,
+    step_of: Callable[[Field], Any] = packing_step,
+) -> None:
     """Write the values of recipe i into out[i]. `decoded` has a row for each of `first_copies_of`, and is spoiled.
 
     Recipes with the same expression are evaluated together, so that many small fields cost few calls of NumPy.
@@ -34,7 +40,7 @@ def follow(recipes: Sequence[Recipe], decoded: Values, north: Callable[[], North
         for part in (recipe, *recipe.others):
             terms = len(part.added) + len(part.subtracted)
             if terms > 1:
-                decoded[row] = _sum_of(part, decoded[row : row + terms])
+                decoded[row] = _sum_of(part, decoded[row : row + terms], part.tolerance_by(step_of))
             rows.append(row)
             row += terms
         by_expression[recipe.expression].append(rows)
@@ -50,12 +56,12 @@ def _north_at(north: Callable[[], North], columns: slice) -> North:
     return north().at(columns)
 
 
-def _sum_of(recipe: Recipe, terms: Values) -> Values:
+def _sum_of(recipe: Recipe, terms: Values, tolerance: Any) -> Values:
     weighted: list[Any] = list(terms)
     if recipe.weights:
         weighted = [term * np.float64(weight) for term, weight in zip(terms, recipe.weights, strict=True)]
     added = len(recipe.added)
-    return combine(weighted[:added], weighted[added:], recipe.tolerance)
+    return combine(weighted[:added], weighted[added:], tolerance)
 
 
 def _tiles(table: list[list[int]], points: int) -> Iterator[tuple[Any, slice]]:

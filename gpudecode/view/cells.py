@@ -2,9 +2,10 @@
 
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from typing import NamedTuple
 
 from gpudecode.archive.intake import take_in
-from gpudecode.archive.new_fields import NewFields
+from gpudecode.archive.new_fields import Found, NewFields, as_delivery
 from gpudecode.archive.scan import scan_new_files
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.errors import InputError
@@ -18,6 +19,14 @@ from gpudecode.request.conversion import Conversion
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options
 from gpudecode.view.latest import BlockWithCells, newest_cells
+
+
+class FoundBlock(NamedTuple):
+    """What a scan has found for one block."""
+
+    group: Group
+    number: int
+    deliveries: list[Found]
 
 
 class QuietObserver(Observer):
@@ -80,12 +89,20 @@ class View:
         """Each block with its cells, in the order of groups and runs. A view gives them only once."""
         yield from self._blocks_by_run() if self._newest is None else self._newest
 
-    def _blocks_by_run(self) -> Iterator[BlockWithCells]:
+    def found_blocks(self) -> Generator[FoundBlock, None, None]:
+        """In place of `blocks`, for a view without `latest`: each block before its fields and cells are built."""
         with closing(self._new_fields):
             for group in self.groups_by_run:
                 for number in range(group.block_count):
-                    block = Block(group, number, self._new_fields.take(group, number, self._files.resolve))
-                    if self._finds_gaps:
-                        self._observer.note_absent(group.name, block.absent_members())
-                        self._observer.note_gaps(gaps_of(block, self.conversion))
-                    yield block, list(cells_of(block))
+                    yield FoundBlock(group, number, self._new_fields.take_as_found(group, number, self._files.resolve))
+
+    def with_cells(self, found: FoundBlock) -> BlockWithCells:
+        block = Block(found.group, found.number, list(map(as_delivery, found.deliveries)))
+        if self._finds_gaps:
+            self._observer.note_absent(found.group.name, block.absent_members())
+            self._observer.note_gaps(gaps_of(block, self.conversion))
+        return block, list(cells_of(block))
+
+    def _blocks_by_run(self) -> Iterator[BlockWithCells]:
+        with closing(self.found_blocks()) as blocks:
+            yield from map(self.with_cells, blocks)

@@ -45,6 +45,13 @@ static int to_groups(PyObject *object, void *out)
     return true;
 }
 
+static int to_ccsds(PyObject *object, void *out)
+{
+    Ccsds *c = out;
+    return object == Py_None ||
+           PyArg_Parse(object, "(O&O&O&)", to_uint32, &c->flags, to_uint32, &c->block_size, to_uint32, &c->interval);
+}
+
 static int to_levels(PyObject *object, void *out)
 {
     Field *field = out;
@@ -75,12 +82,12 @@ static bool borrow(PyObject *object, Py_buffer *buffer, Bytes *bytes)
 static int to_packing(PyObject *object, void *out)
 {
     Field *field = out;
-    PyObject *ccsds;
     if (!PyTuple_Check(object))
         return refuse("a field's packing is not a Packing");
-    return PyArg_ParseTuple(object, "O&O&diiO&O&OO&:Packing", to_uint32, &field->template, to_uint32,
+    return PyArg_ParseTuple(object, "O&O&diiO&O&O&O&:Packing", to_uint32, &field->template, to_uint32,
                             &field->size, &field->reference, &field->binary_scale, &field->decimal_scale,
-                            to_uint32, &field->bits, to_groups, &field->groups, &ccsds, to_levels, field);
+                            to_uint32, &field->bits, to_groups, &field->groups, to_ccsds, &field->ccsds, to_levels,
+                            field);
 }
 
 static bool read_field(PyObject *packed, Field *field, Py_buffer buffers[2])

@@ -8,6 +8,7 @@ const Kernels *avx2_kernels(void) { return NULL; }
 #include <immintrin.h>
 #include <pthread.h>
 
+#include "ccsds_steps.h"
 #include "layouts.h"
 
 /* By bitmap octet: the value that each point takes (-1 for none), and the point that each value is at. */
@@ -16,6 +17,7 @@ static int8_t value_of_point[256][8], point_of_value[256][8];
 static void build_tables(void)
 {
     build_layouts();
+    build_ones_of_octet();
     for (unsigned octet = 0; octet < 256; octet++)
         for (int8_t point = 0, value = 0; point < 8; point++) {
             bool present = octet >> (7 - point) & 1;
@@ -102,6 +104,9 @@ SPECIALISED void unpack_32(const uint8_t *at, unsigned phase, Coding coding, boo
 }
 
 #include "groups.h"
+
+#include "avx2_ccsds.h"
+#include "ccsds.h"
 
 /* Moves the Y that are present to `to`, and returns their bitmap. Writes 8 items. */
 static inline uint8_t compact_eight(Words y, uint32_t *to)

@@ -1,4 +1,4 @@
-/* Decodes whole fields, a large one on several threads.
+/* Decodes a batch of fields, one after another: parts of each, or all of it. A large one may take several threads.
  *
  * Differencing makes each value depend on all before it. A thread therefore skims from the start of the field
  * to its own share, which is several times quicker than decoding; later shares are shorter to make up for it,
@@ -76,7 +76,7 @@ void check_fields(const Kernels *kernels, const Field *fields, size_t count, siz
     Census census = {0};
     Decoder decoder;
     for (size_t i = 0; i < count; i++)
-        faults[i] = open_decoder(&decoder, kernels, &fields[i], points, sizeof(float), &census);
+        faults[i] = open_and_check(&decoder, kernels, &fields[i], points, &census);
 }
 
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults)
@@ -93,5 +93,21 @@ void decode_fields(const Kernels *kernels, const Field *fields, Output out, size
             decode_in_shares(&decoder, out.points, row, shares);
         else
             decode_points(&decoder, 0, out.points, row);
+        faults[i] = decoder.fault;
+    }
+}
+
+void decode_parts(const Kernels *kernels, const Field *fields, size_t points, Parts parts, Output out, Fault *faults)
+{
+    Census census = {0};
+    Decoder decoder;
+    for (size_t i = 0; i < out.rows; i++) {
+        float *row = (float *)out.at + i * out.points;
+        faults[i] = open_decoder(&decoder, kernels, &fields[i], points, sizeof(float), &census);
+        if (faults[i])
+            continue;
+        for (Walk walk = {.parts = parts}; next_block(&walk);)
+            next_points(&decoder, walk.block, row + walk.column, row + walk.column);
+        faults[i] = decoder.fault;
     }
 }

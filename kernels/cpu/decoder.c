@@ -143,6 +143,8 @@ void next_values(Decoder *decoder, size_t n, void *out, Hint hint)
         next_runs(decoder, n, out);
     } else if (decoder->form == FLOATS) {
         next_floats(decoder, n, out);
+    } else if (decoder->form == STREAM) {
+        next_of_stream(decoder, n, out, hint);
     } else {
         Cursor start = decoder->cursor;
         if (n < FEW_VALUES || !decode_narrow(decoder, n, out, hint)) {
@@ -178,6 +180,8 @@ void skip_values(Decoder *decoder, size_t n)
 {
     if (decoder->form == RUNS) {
         skip_runs(decoder, n);
+    } else if (decoder->form == STREAM) {
+        skip_in_stream(decoder, n);
     } else if (decoder->form == FLOATS) {
         decoder->cursor.bit += (uint64_t)n * decoder->field->bits;
     } else if (decoder->form == GROUPED && decoder->groups.order == 0) {

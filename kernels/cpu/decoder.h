@@ -19,18 +19,20 @@ typedef struct {
     uint32_t level;
 } Run;
 
-/* Either of them at every WAYPOINT_SPACING-th point, from where the field decodes without what came before. */
+/* One of these, or a Stream, at every WAYPOINT_SPACING-th point, from where the field decodes without what came before. */
 enum { WAYPOINT_SPACING = 512 };
 typedef union {
     Cursor cursor;
     Run run;
+    Stream stream;
 } Waypoint;
 
 /* Holds no resources. A copy goes on from the same place, independently. */
 typedef struct {
     const Kernels *kernels;
     const Field *field;
-    enum { CONSTANT, GROUPED, FLOATS, RUNS } form;
+    enum { CONSTANT, GROUPED, FLOATS, RUNS, STREAM } form;
+    Fault fault; /* that has shown since it was opened, as only that of a CCSDS stream can */
     Scaling scaling;
     size_t point;              /* the next one */
     const Waypoint *waypoints; /* or NULL */
@@ -41,8 +43,12 @@ typedef struct {
     int64_t seeds[2]; /* stand in for the first Y, so that X starts with the first values */
     bool narrow;      /* every Y lies between -2^30 and 2^30 */
 
-    Cursor cursor;
-    Run run;
+    union { /* where decoding stands, as its form has it */
+        Waypoint place;
+        Cursor cursor;
+        Run run;
+        Stream stream;
+    };
     Table table;
 } Decoder;
 
@@ -58,7 +64,8 @@ typedef struct {
     size_t marked;
 } Census;
 
-/* Checks the whole field. If it is sound, no later call can fail. */
+/* Checks the whole field, except for the content of a CCSDS stream. If that is damaged, later calls set `fault`
+ * and write values that mean nothing. */
 Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points,
                    size_t item_size, Census *census);
 
@@ -70,6 +77,11 @@ void next_values(Decoder *decoder, size_t n, void *out, Hint hint);
 
 /* Passes over any number of values, at a fraction of the cost of decoding them. */
 void skip_values(Decoder *decoder, size_t n);
+
+/* Template 5.42: whether its options make sense, exactly the next n values, and passing over n. */
+Fault check_stream(const Field *field);
+void next_of_stream(Decoder *decoder, size_t n, void *out, Hint hint);
+void skip_in_stream(Decoder *decoder, size_t n);
 
 /* Template 5.200: whether the runs add up, exactly the next n values, and passing over n. */
 Fault check_runs(const Field *field);

@@ -7,7 +7,8 @@
  *     X = Y, its running sum, or the running sum of that, for order 0, 1 or 2
  *     value = (R + X * 2^E) * 10^-D
  *
- * Template 5.0 is the same with one group and no table. Template 5.4 holds the values themselves.
+ * Template 5.0 is the same with one group and no table. Template 5.4 holds the values themselves, and
+ * template 5.42 the X in the code that ccsds.h describes.
  */
 #ifndef GPUDECODE_FIELD_H
 #define GPUDECODE_FIELD_H
@@ -15,6 +16,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#include "../headers/record.h"
 
 typedef struct Kernels Kernels;
 
@@ -24,17 +27,8 @@ typedef struct {
     size_t size;
 } Bytes;
 
-enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3, IEEE = 4, RUN_LENGTH = 200 };
-
 /* The numbers of backends.protocol.Fault. */
-typedef enum { SOUND, FAULT_BITMAP, FAULT_TABLE, FAULT_WIDTH, FAULT_LENGTHS, FAULT_SHORT, FAULT_RUNS } Fault;
-
-/* As grib.packing.Groups. */
-typedef struct {
-    uint32_t missing_management, number, width_reference, width_bits;
-    uint32_t length_reference, length_increment, last_length, length_bits;
-    uint32_t order, descriptor_octets;
-} Groups;
+typedef enum { SOUND, FAULT_BITMAP, FAULT_TABLE, FAULT_WIDTH, FAULT_LENGTHS, FAULT_SHORT, FAULT_RUNS, FAULT_CODEC } Fault;
 
 /* As grib.packing.Packing and backends.protocol.Packed. */
 typedef struct {
@@ -42,6 +36,7 @@ typedef struct {
     double reference;
     int binary_scale, decimal_scale;
     Groups groups;
+    Ccsds ccsds;
     int32_t *levels;
     size_t level_count;
     Bytes data, bitmap;
@@ -91,11 +86,19 @@ const Kernels *instruction_set(size_t index);
  * such fields, and then trust neither their counts nor their bytes. The bytes must not change meanwhile. */
 bool within_limits(const Field *field);
 
-/* Sets faults[i] as decoding field i would. It reads the field's tables and its bitmap, and no value. */
+/* Sets faults[i] as decoding field i would. It reads the field's tables and its bitmap, and no value
+ * but those of a CCSDS stream. */
 void check_fields(const Kernels *kernels, const Field *fields, size_t count, size_t points, Fault *faults);
 
 /* Decodes field i into row i and sets faults[i]. */
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults);
+
+/* The same for parts, into rows of float32. Nothing is read of a CCSDS stream after the last part. */
+void decode_parts(const Kernels *kernels, const Field *fields, size_t points, Parts parts, Output out, Fault *faults);
+
+/* The same for fields that lie in a file. Returns false, with `out` undefined, unless all could be read and are sound. */
+bool decode_from_file(const Kernels *kernels, Stretch file, const Record *records, size_t points, Parts parts,
+                      Output out);
 
 /* Writes statistic i into row i, which is float32 and has the parts one after another. */
 typedef enum { DONE, DAMAGED, NO_MEMORY } Outcome;

@@ -49,7 +49,7 @@ Kept *keep_fields(const Kernels *kernels, Ensemble ensemble, size_t points, bool
     *kept = (Kept){kernels, ensemble, allocate_decoders(ensemble.field_count), NULL, 0};
     Census census = {0};
     for (size_t i = 0; kept->decoders && i < ensemble.field_count; i++) {
-        faults[i] = open_decoder(&kept->decoders[i], kernels, &ensemble.fields[i], points, sizeof(float), &census);
+        faults[i] = open_and_check(&kept->decoders[i], kernels, &ensemble.fields[i], points, &census);
         if (faults[i])
             kept->decoders[i].field = NULL;
     }

@@ -20,6 +20,7 @@ enum {
     ROOM = BLOCK + SLACK,
     CHUNK = 256, /* groups of the table that are unpacked at a time */
     JMA_GROUP = 32,
+    LARGEST_CCSDS_BLOCK = 64,
     NARROW_BITS = 24, /* 32-bit arithmetic is trusted only while 0 <= X < 2^24; see decoder.c */
 };
 
@@ -82,6 +83,18 @@ typedef struct {
     Precision precision;
 } Scaling;
 
+/* The flags of libaec, which template 5.42 stores as they are. The others say how libaec lays out its input. */
+enum { CCSDS_SIGNED = 1, CCSDS_PREPROCESSED = 8, CCSDS_RESTRICTED = 16, CCSDS_PADDED = 32 };
+
+/* Where decoding stands in template 5.42: before one of its blocks. Starts zeroed. */
+typedef struct {
+    uint64_t bit;
+    uint32_t x;           /* the last one */
+    uint32_t block;       /* counted within its interval */
+    uint32_t zero_blocks; /* that are left of a run */
+    uint32_t used;        /* values of the block that have been given */
+} Stream;
+
 /* One block of every member, and room for one block of every statistic. Rows are ROOM apart. */
 typedef struct {
     float *members, *results;
@@ -115,6 +128,10 @@ struct Kernels {
 
     /* What n signed Y add to the running sums, exactly. Reads and writes up to n + 8 items. */
     Moments (*skim)(uint32_t *y, size_t n);
+
+    /* Writes the X of the stream's next blocks, and up to 15 items more. Reads only within the field's data.
+     * Returns false, with y and the stream undefined, if the blocks are damaged. */
+    bool (*decompress)(const Field *field, Stream *stream, size_t blocks, uint32_t *y);
 
     /* The number of bits set among the first n. Reads ceil(n / 8) bytes. */
     size_t (*count)(const uint8_t *bitmap, size_t n);
@@ -152,6 +169,7 @@ struct Kernels {
         .compact = compact,             \
         .integrate = integrate,         \
         .skim = skim,                   \
+        .decompress = decompress,       \
         .count = count,                 \
         .expand = expand,               \
         .fill = fill,                   \

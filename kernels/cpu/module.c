@@ -40,6 +40,62 @@ static PyObject *decode(PyObject *Py_UNUSED(module), PyObject *arguments)
     return result;
 }
 
+static PyObject *decode_parts_of_batch(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const Kernels *kernels;
+    PyObject *fields, *stretches, *array, *result = NULL;
+    uint32_t points;
+    if (!PyArg_ParseTuple(arguments, "O&O!O&OO", to_kernels, &kernels, &PyTuple_Type, &fields, to_uint32, &points,
+                          &stretches, &array))
+        return NULL;
+    Batch batch = {0};
+    Py_buffer out_buffer = {0}, parts_buffer = {0};
+    Output out;
+    Parts parts;
+    Fault *faults = NULL;
+    if (open_batch(fields, &batch) && open_output(array, batch.count, "f", &out_buffer, &out) &&
+        open_parts(stretches, points, out, &parts_buffer, &parts) &&
+        (faults = allocate(batch.count, sizeof *faults))) {
+        Py_BEGIN_ALLOW_THREADS
+        decode_parts(kernels, batch.fields, points, parts, out, faults);
+        Py_END_ALLOW_THREADS
+        result = list_faults(faults, batch.count);
+    }
+    PyMem_Free(faults);
+    close_batch(&batch);
+    PyBuffer_Release(&parts_buffer);
+    PyBuffer_Release(&out_buffer);
+    return result;
+}
+
+static PyObject *decode_records(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const Kernels *kernels;
+    PyObject *stretches, *array, *result = NULL;
+    int descriptor;
+    unsigned long long start, size;
+    uint32_t points;
+    Py_buffer records, out_buffer = {0}, parts_buffer = {0};
+    if (!PyArg_ParseTuple(arguments, "O&(iKK)y*O&OO", to_kernels, &kernels, &descriptor, &start, &size, &records,
+                          to_uint32, &points, &stretches, &array))
+        return NULL;
+    Output out;
+    Parts parts;
+    if (((uintptr_t)records.buf % _Alignof(Record) == 0 || refuse("the records must be aligned")) &&
+        open_output(array, (size_t)records.len / sizeof(Record), "f", &out_buffer, &out) &&
+        open_parts(stretches, points, out, &parts_buffer, &parts)) {
+        bool are_sound;
+        Py_BEGIN_ALLOW_THREADS
+        are_sound = decode_from_file(kernels, (Stretch){descriptor, start, size}, records.buf, points, parts, out);
+        Py_END_ALLOW_THREADS
+        result = PyBool_FromLong(are_sound);
+    }
+    PyBuffer_Release(&parts_buffer);
+    PyBuffer_Release(&out_buffer);
+    PyBuffer_Release(&records);
+    return result;
+}
+
 static PyObject *check(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
     const Kernels *kernels;
@@ -206,6 +262,8 @@ static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUS
 
 static PyMethodDef methods[] = {
     {"decode", decode, METH_VARARGS, "Decode a batch; returns (index, fault) for each damaged field."},
+    {"decode_parts", decode_parts_of_batch, METH_VARARGS, "Decode parts of a batch; returns what decode does."},
+    {"decode_records", decode_records, METH_VARARGS, "Decode parts of fields in a file; returns whether all are sound."},
     {"check", check, METH_VARARGS, "Find the faults of a batch as decode does, without decoding it."},
     {"reduce", reduce, METH_VARARGS, "Take ensemble statistics; returns False if a field is damaged."},
     {"keep", keep, METH_VARARGS, "Keep members ready; returns them, their bytes and the faults of their fields."},

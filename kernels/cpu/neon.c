@@ -8,6 +8,7 @@ const Kernels *neon_kernels(void) { return NULL; }
 #include <arm_neon.h>
 #include <pthread.h>
 
+#include "ccsds_steps.h"
 #include "layouts.h"
 
 /* By four bits of a bitmap: the bytes of the value that each point takes, and of the point that each value is at. */
@@ -17,6 +18,7 @@ static void build_tables(void)
 {
     enum { NOTHING = 0xff }; /* an index that a table lookup passes over */
     build_layouts();
+    build_ones_of_octet();
     for (unsigned marks = 0; marks < 16; marks++)
         for (unsigned point = 0, value = 0; point < 4; point++) {
             bool present = marks >> (3 - point) & 1;
@@ -120,6 +122,10 @@ SPECIALISED void unpack_32(const uint8_t *at, unsigned phase, Coding coding, boo
 }
 
 #include "groups.h"
+
+#define add_gaps add_gaps_singly
+#define undo_prediction undo_prediction_singly
+#include "ccsds.h"
 
 /* Moves the Y that are present to `to`, and returns their four bits of the bitmap. Writes 4 items. */
 static inline unsigned compact_four(uint32x4_t y, uint32_t *to)

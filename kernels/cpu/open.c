@@ -8,7 +8,7 @@ bool within_limits(const Field *field)
     const Groups *groups = &field->groups;
     bool is_floats = field->template == IEEE && (field->bits == 32 || field->bits == 64);
     bool known = field->template == SIMPLE || field->template == COMPLEX || field->template == DIFFERENCED ||
-                 (field->template == RUN_LENGTH && field->bits <= 16) || is_floats;
+                 field->template == CCSDS || (field->template == RUN_LENGTH && field->bits <= 16) || is_floats;
     bool scales = isfinite(field->reference) && field->binary_scale >= -900 && field->binary_scale <= 900 &&
                   field->decimal_scale >= -300 && field->decimal_scale <= 300;
     bool widths = (field->bits <= MAX_BITS || is_floats) && groups->width_bits <= MAX_BITS &&
@@ -160,6 +160,7 @@ Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field,
     decoder->kernels = kernels;
     decoder->field = field;
     decoder->scaling = scaling_of(field, item_size);
+    decoder->fault = SOUND;
     decoder->point = 0;
     decoder->waypoints = NULL;
     if (field->template == IEEE) {
@@ -175,6 +176,11 @@ Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field,
         decoder->form = RUNS;
         decoder->run = (Run){0};
         return check_runs(field);
+    }
+    if (field->template == CCSDS) {
+        decoder->form = STREAM;
+        decoder->stream = (Stream){0};
+        return check_stream(field);
     }
     Groups one = {.number = 1, .width_reference = field->bits, .last_length = field->size};
     decoder->form = GROUPED;

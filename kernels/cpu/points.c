@@ -37,10 +37,7 @@ void seek(Decoder *decoder, size_t point)
 {
     size_t nearest = point / WAYPOINT_SPACING;
     if (decoder->waypoints && nearest * WAYPOINT_SPACING > decoder->point) {
-        if (decoder->form == RUNS)
-            decoder->run = decoder->waypoints[nearest].run;
-        else
-            decoder->cursor = decoder->waypoints[nearest].cursor;
+        decoder->place = decoder->waypoints[nearest];
         decoder->point = nearest * WAYPOINT_SPACING;
     }
     if (point > decoder->point && decoder->form != CONSTANT)
@@ -53,11 +50,18 @@ void find_waypoints(const Decoder *opened, size_t points, Waypoint *waypoints)
     Decoder decoder = *opened;
     for (size_t point = 0; point < points; point += WAYPOINT_SPACING, waypoints++) {
         seek(&decoder, point);
-        if (decoder.form == RUNS)
-            waypoints->run = decoder.run;
-        else
-            waypoints->cursor = decoder.cursor;
+        *waypoints = decoder.place;
     }
+}
+
+Fault open_and_check(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, Census *census)
+{
+    Fault fault = open_decoder(decoder, kernels, field, points, sizeof(float), census);
+    if (fault || decoder->form != STREAM)
+        return fault;
+    Decoder scout = *decoder;
+    skip_values(&scout, field->size);
+    return scout.fault;
 }
 
 void next_marked(Decoder *decoder, Block block, size_t marked, void *out, Hint hint)

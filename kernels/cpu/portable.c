@@ -1,6 +1,10 @@
 /* The kernels for any processor; kernels.h says what each reads and writes. The compiler maps the 16-byte
  * vectors onto whatever the processor has. */
+#include <pthread.h>
+
 #include "kernels.h"
+
+#include "ccsds_steps.h"
 
 typedef float Floats __attribute__((vector_size(16), aligned(4), may_alias));
 typedef double Doubles __attribute__((vector_size(16), aligned(8), may_alias));
@@ -59,6 +63,10 @@ static inline void unpack(Bytes data, uint64_t bit, Coding coding, size_t n, uin
     else
         unpack_codes(data, bit, coding, n, y);
 }
+
+#define add_gaps add_gaps_singly
+#define undo_prediction undo_prediction_singly
+#include "ccsds.h"
 
 static size_t unpack_groups(const Table *table, size_t *index, uint64_t *bit, size_t n, uint32_t *y,
                             Hint hint)
@@ -162,6 +170,8 @@ const Kernels portable_kernels = KERNELS_OF_THIS_FILE("portable");
 
 const Kernels *instruction_set(size_t index)
 {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, build_ones_of_octet);
     const Kernels *sets[] = {avx2_kernels() ? avx2_kernels() : neon_kernels(), &portable_kernels};
     index += !sets[0];
     return index < 2 ? sets[index] : NULL;

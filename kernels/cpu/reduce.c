@@ -66,6 +66,9 @@ static Outcome run_reduction(Reduction *reduction, size_t points, Parts parts)
     reduction->bitmap = common_bitmap(reduction->ensemble, points);
     for (Walk walk = {.parts = parts}; next_block(&walk);)
         reduce_block(reduction, walk.block, walk.column);
+    for (size_t i = 0; i < reduction->ensemble.field_count; i++)
+        if (reduction->decoders[i].fault)
+            return DAMAGED;
     return DONE;
 }
 

@@ -9,124 +9,232 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3 };
-enum { BITMAP_AS_BEFORE = 254, NO_BITMAP = 255 };
-enum { MAX_BITS = 32, MAX_BINARY_SCALE = 900, MAX_DECIMAL_SCALE = 300 };
-
-/* The places in Header.groups. */
+enum { BITMAP_FOLLOWS = 0, BITMAP_AS_BEFORE = 254, NO_BITMAP = 255 };
+enum { MAX_BITS = 32, MAX_BINARY_SCALE = 900, MAX_DECIMAL_SCALE = 300, MAX_PADDING = 64 };
 enum {
-    MISSING_MANAGEMENT,
-    NUMBER,
-    WIDTH_REFERENCE,
-    WIDTH_BITS,
-    LENGTH_REFERENCE,
-    LENGTH_INCREMENT,
-    LAST_LENGTH,
-    LENGTH_BITS,
-    ORDER,
-    DESCRIPTOR_OCTETS,
+    HOP = 512,            /* bytes that are read at a time, which mostly brings all the headers of a field */
+    LONGEST = 1 << 15,    /* of a header; the longest in use list the rows of a reduced grid */
+    MOST_BYTES = 1 << 26, /* in a buffer */
 };
 
-static uint32_t number_at(const uint8_t *at, size_t octets)
+typedef struct {
+    Stretch file;
+    Headers *headers;
+    uint8_t window[LONGEST];
+    uint64_t window_start, window_end;
+
+    /* What the current message has declared. */
+    uint8_t context[1 + 2 * LONGEST];
+    uint64_t bitmap_offset, bitmap_length;
+
+    size_t last_context; /* where it lies in the headers */
+    uint32_t context_count;
+} Walker;
+
+uint8_t *append(Buffer *buffer, const void *bytes, size_t size)
 {
-    uint32_t number = 0;
-    for (size_t i = 0; i < octets; i++)
-        number = number << 8 | at[i];
-    return number;
+    size_t needed = buffer->size + size;
+    if (needed > buffer->room) {
+        uint8_t *larger = needed <= MOST_BYTES ? realloc(buffer->at, 2 * needed) : NULL;
+        if (!larger)
+            return NULL;
+        buffer->at = larger;
+        buffer->room = 2 * needed;
+    }
+    buffer->size = needed;
+    return memcpy(buffer->at + needed - size, bytes, size);
 }
 
-static int signed_at(const uint8_t *at)
+void free_headers(Headers *headers)
 {
-    int magnitude = (int)(number_at(at, 2) & 0x7fff);
+    free(headers->records.at);
+    free(headers->sections.at);
+    free(headers->contexts.at);
+}
+
+/* Some bytes of the file, which are valid until the next call. NULL if the file does not have them. */
+static const uint8_t *view(Walker *walker, uint64_t position, size_t length)
+{
+    if (position < walker->window_start || position + length > walker->window_end) {
+        if (length > LONGEST || position + length > walker->file.size)
+            return NULL;
+        size_t wanted = length > HOP ? length : HOP;
+        if (wanted > walker->file.size - position)
+            wanted = (size_t)(walker->file.size - position);
+        off_t offset = (off_t)(walker->file.start + position);
+        if (pread(walker->file.descriptor, walker->window, wanted, offset) != (ssize_t)wanted)
+            return NULL;
+        walker->window_start = position;
+        walker->window_end = position + wanted;
+    }
+    return walker->window + (position - walker->window_start);
+}
+
+static int32_t signed_at(const uint8_t *at)
+{
+    int32_t magnitude = (int32_t)(number_at(at, 2) & 0x7fff);
     return at[0] & 0x80 ? -magnitude : magnitude;
 }
 
-static bool read_groups(const uint8_t *section, Header *header)
+static bool read_groups(const uint8_t *section, Record *record)
 {
-    uint32_t *groups = header->groups;
-    groups[MISSING_MANAGEMENT] = section[22];
-    groups[NUMBER] = number_at(section + 31, 4);
-    groups[WIDTH_REFERENCE] = section[35];
-    groups[WIDTH_BITS] = section[36];
-    groups[LENGTH_REFERENCE] = number_at(section + 37, 4);
-    groups[LENGTH_INCREMENT] = section[41];
-    groups[LAST_LENGTH] = number_at(section + 42, 4);
-    groups[LENGTH_BITS] = section[46];
-    groups[ORDER] = header->template == DIFFERENCED ? section[47] : 0;
-    groups[DESCRIPTOR_OCTETS] = groups[ORDER] ? section[48] : 0;
-    if (groups[NUMBER] == 0)
-        memset(groups, 0, sizeof header->groups);
-    return groups[MISSING_MANAGEMENT] <= 2 && groups[ORDER] <= 2 && groups[DESCRIPTOR_OCTETS] <= 4 &&
-           groups[WIDTH_BITS] <= MAX_BITS && groups[LENGTH_BITS] <= MAX_BITS &&
-           groups[NUMBER] <= (uint64_t)header->size + 1;
+    uint32_t order = record->template == DIFFERENCED ? section[47] : 0;
+    Groups groups = {
+        .missing_management = section[22],
+        .number = number_at(section + 31, 4),
+        .width_reference = section[35],
+        .width_bits = section[36],
+        .length_reference = number_at(section + 37, 4),
+        .length_increment = section[41],
+        .last_length = number_at(section + 42, 4),
+        .length_bits = section[46],
+        .order = order,
+        .descriptor_octets = order ? section[48] : 0,
+    };
+    if (groups.number == 0)
+        return true;
+    record->groups = groups;
+    return groups.missing_management <= 2 && order <= 2 && groups.descriptor_octets <= 4 &&
+           groups.width_bits <= MAX_BITS && groups.length_bits <= MAX_BITS &&
+           groups.number <= (uint64_t)record->size + 1;
 }
 
-static bool read_packing(Header *header)
+static bool read_packing(const uint8_t *section, size_t length, Record *record)
 {
-    const uint8_t *section = header->bytes + header->product_length;
-    if (header->packing_length < 20)
+    if (length < 20)
         return false;
-    header->size = number_at(section + 5, 4);
-    header->template = number_at(section + 9, 2);
+    record->size = number_at(section + 5, 4);
+    record->template = number_at(section + 9, 2);
     uint32_t reference_bits = number_at(section + 11, 4);
-    float reference;
-    memcpy(&reference, &reference_bits, sizeof reference);
-    header->reference = reference;
-    header->binary_scale = signed_at(section + 15);
-    header->decimal_scale = signed_at(section + 17);
-    header->bits = section[19];
-    if (header->bits > MAX_BITS || !isfinite(reference) || abs(header->binary_scale) > MAX_BINARY_SCALE ||
-        abs(header->decimal_scale) > MAX_DECIMAL_SCALE)
+    memcpy(&record->reference, &reference_bits, sizeof record->reference);
+    record->binary_scale = signed_at(section + 15);
+    record->decimal_scale = signed_at(section + 17);
+    record->bits = section[19];
+    if (record->bits > MAX_BITS || !isfinite(record->reference) || abs(record->binary_scale) > MAX_BINARY_SCALE ||
+        abs(record->decimal_scale) > MAX_DECIMAL_SCALE)
         return false;
-    switch (header->template) {
-    case SIMPLE: return (uint64_t)header->size * header->bits <= 8 * header->data_length;
-    case COMPLEX: return header->packing_length >= 47 && read_groups(section, header);
-    case DIFFERENCED: return header->packing_length >= 49 && read_groups(section, header);
-    default: return false;
+    if (record->template == CCSDS && length >= 25) {
+        record->ccsds = (Ccsds){section[21], section[22], number_at(section + 23, 2)};
+        return true;
     }
+    if (record->template == COMPLEX || record->template == DIFFERENCED)
+        return length >= (record->template == COMPLEX ? 47 : 49) && read_groups(section, record);
+    return record->template == SIMPLE || record->template == JPEG2000 || record->template == PNG;
 }
 
-/* The length of the section at `at`, if it has this number and its five first octets were read. Otherwise 0. */
-static uint32_t section_length(const Header *header, size_t available, uint64_t at, uint8_t number)
+static uint8_t *grid_section(Walker *walker) { return walker->context + 1 + length_of(walker->context + 1); }
+static uint64_t points_of(Walker *walker) { return number_at(grid_section(walker) + 6, 4); }
+
+/* Takes a section 3. A context is noted only if it differs from the one before. */
+static bool take_grid(Walker *walker, const uint8_t *section, size_t length)
 {
-    if (at + 5 > available || header->bytes[at + 4] != number)
+    Buffer *contexts = &walker->headers->contexts;
+    memcpy(grid_section(walker), section, length);
+    size_t size = 1 + pair_size(walker->context + 1);
+    if (contexts->size - walker->last_context == size &&
+        memcmp(contexts->at + walker->last_context, walker->context, size) == 0)
+        return true;
+    walker->last_context = contexts->size;
+    walker->context_count++;
+    return length >= 14 && append(contexts, walker->context, size);
+}
+
+static bool take_bitmap(Walker *walker, uint64_t position, uint32_t length, Record *record)
+{
+    const uint8_t *head = length >= 6 ? view(walker, position, 6) : NULL;
+    if (!head)
+        return false;
+    uint64_t points = points_of(walker), needed = (points + 7) / 8;
+    if (head[5] == NO_BITMAP)
+        return length == 6 && record->size == points;
+    if (head[5] == BITMAP_FOLLOWS && length - 6 <= needed + MAX_PADDING) {
+        walker->bitmap_offset = position + 6;
+        walker->bitmap_length = length - 6;
+    } else if (head[5] != BITMAP_AS_BEFORE || length != 6) {
+        return false;
+    }
+    record->bitmap_offset = walker->bitmap_offset;
+    return points && walker->bitmap_length >= needed && record->size <= points;
+}
+
+static bool take_data(Walker *walker, uint64_t position, uint32_t length, Record *record)
+{
+    record->data_offset = position + 5;
+    record->data_length = length - 5;
+    bool fits = record->template != SIMPLE || (uint64_t)record->size * record->bits <= 8 * (uint64_t)(length - 5);
+    return fits && append(&walker->headers->records, record, sizeof *record);
+}
+
+static bool take_section(Walker *walker, uint64_t position, uint32_t length, unsigned number, Record *record)
+{
+    if (number == 2)
+        return true;
+    if (number == 6)
+        return take_bitmap(walker, position, length, record);
+    if (number == 7)
+        return take_data(walker, position, length, record);
+
+    const uint8_t *section = view(walker, position, length);
+    if (!section)
+        return false;
+    if (number == 1)
+        return memcpy(walker->context + 1, section, length) && length >= 21;
+    if (number == 3)
+        return take_grid(walker, section, length);
+    if (number == 4)
+        *record = (Record){.offset = position, .context = walker->context_count - 1, .product_length = length};
+    return append(&walker->headers->sections, section, length) && (number == 4 || read_packing(section, length, record));
+}
+
+static bool may_follow(unsigned previous, unsigned number)
+{
+    if (previous == 7)
+        return 2 <= number && number <= 4;
+    return number == previous + 1 || (previous == 1 && number == 3);
+}
+
+/* Returns where the message ends, or 0. */
+static uint64_t take_message(Walker *walker, uint64_t start, size_t most)
+{
+    const uint8_t *head = view(walker, start, 16);
+    if (!head || memcmp(head, "GRIB", 4) || head[7] != 2)
         return 0;
-    uint32_t length = number_at(header->bytes + at, 4);
-    return length >= 5 ? length : 0;
+    uint64_t size = (uint64_t)number_at(head + 8, 4) << 32 | number_at(head + 12, 4);
+    if (size > walker->file.size - start)
+        return 0;
+    walker->context[0] = head[6];
+    walker->bitmap_offset = walker->bitmap_length = 0;
+
+    Record record = {0};
+    uint64_t position = start + 16, end = start + size;
+    for (unsigned previous = 0; position + 4 <= end && (head = view(walker, position, 4));) {
+        if (memcmp(head, "7777", 4) == 0)
+            return previous == 7 && position + 4 == end ? end : 0;
+        if (!(head = view(walker, position, 5)))
+            return 0;
+        uint32_t length = number_at(head, 4);
+        unsigned number = head[4];
+        if (length < 5 || !may_follow(previous, number) || !take_section(walker, position, length, number, &record) ||
+            walker->headers->records.size > most * sizeof record)
+            return 0;
+        previous = number;
+        position += length;
+    }
+    return 0;
 }
 
-static bool read_header(Place place, uint64_t position, Header *header)
+bool walk(Stretch file, size_t most, Headers *headers)
 {
-    if (position >= place.size)
+    Walker *walker = malloc(sizeof *walker);
+    if (!walker)
         return false;
-    size_t wanted = place.size - position < WINDOW ? (size_t)(place.size - position) : WINDOW;
-    if (pread(place.descriptor, header->bytes, wanted, (off_t)(place.start + position)) != (ssize_t)wanted)
-        return false;
-
-    header->product_length = section_length(header, wanted, 0, 4);
-    header->packing_length = section_length(header, wanted, header->product_length, 5);
-    uint64_t bitmap_at = (uint64_t)header->product_length + header->packing_length;
-    uint32_t data_section = section_length(header, wanted, bitmap_at + 6, 7);
-    if (!header->product_length || !header->packing_length || !data_section ||
-        section_length(header, wanted, bitmap_at, 6) != 6)
-        return false;
-
-    uint8_t indicator = header->bytes[bitmap_at + 5];
-    header->uses_bitmap = indicator == BITMAP_AS_BEFORE;
-    header->offset = position;
-    header->data_offset = position + bitmap_at + 6 + 5;
-    header->data_length = data_section - 5;
-    if (header->data_offset + header->data_length > place.size || !read_packing(header))
-        return false;
-    if (header->uses_bitmap)
-        return place.has_bitmap && header->size <= place.points;
-    return indicator == NO_BITMAP && header->size == place.points;
-}
-
-size_t walk(Place place, uint64_t position, Header *headers, size_t most)
-{
-    size_t count = 0;
-    for (; count < most && read_header(place, position, &headers[count]); count++)
-        position = headers[count].data_offset + headers[count].data_length;
-    return count;
+    walker->file = file;
+    walker->headers = headers;
+    walker->window_start = walker->window_end = walker->last_context = walker->context_count = 0;
+    uint64_t position = 0;
+    do
+        position = take_message(walker, position, most);
+    while (position && position < file.size);
+    free(walker);
+    return position != 0;
 }

@@ -1,0 +1,115 @@
+"""Reads a stack: runs that have the same labels, taken as one run with so many times the places.
+
+Recipes, statistics and units treat each place by itself. So the cells of one run serve the whole stack, and Python
+pays for each cell once, however many runs there are.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from gpudecode.backends.protocol import Backend
+from gpudecode.errors import Failure
+from gpudecode.grib.field import Field
+from gpudecode.model.cell import Cell
+from gpudecode.model.layout import Group
+from gpudecode.products.extraction import Extraction
+from gpudecode.sources.table import FieldTable
+from gpudecode.statistics import Values
+from gpudecode.values.duplicates import compare_duplicates
+from gpudecode.values.fields import FieldDecoder
+from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import CellReader
+
+Run = Sequence[FieldTable]  # all that has come of one run for one group
+
+
+class StackReader:
+    """Reads any runs whose tables have the same signatures as those of the run that it was made from.
+
+    `fields` are that run's, table by table, and `cells` are made of them.
+    """
+
+    def __init__(self, group: Group, fields: list[Field], cells: list[Cell]) -> None:
+        self._group = group
+        self._rows = {id(field): row for row, field in enumerate(fields)}
+        self._fields = fields  # which keeps those identities valid
+
+        inputs = [copies for cell in cells for copies in cell.inputs]
+        self.fields_decoded = len(inputs)
+        self._duplicates = {tuple(self._rows[id(copy)] for copy in copies) for copies in inputs if len(copies) > 1}
+        self._cells = [_without_duplicates(cell) for cell in cells] if self._duplicates else cells
+
+        # For each row of a result: the number of its array in the group, and its lead time, member and level.
+        numbers = {name: number for number, name in enumerate(group.arrays)}
+        arrays = {kind: [numbers[array.name] for array in found] for kind, found in group.arrays_by_series().items()}
+        labels = [(array, *key.slot[1:]) for key, _ in cells for array in arrays[key.series, key.is_statistic]]
+        self.labels = np.array(labels, np.int64).reshape(-1, 4)
+
+    def duplicates_agree(self, run: Run) -> bool:
+        """Whether each field that a run has more than once has the same values each time, at every point."""
+        for rows in self._duplicates:
+            copies = tuple(_field_at(run, row) for row in rows)
+            if any(compare_duplicates(copies, FieldBytes(copies))):
+                return False
+        return True
+
+    def read(self, runs: Sequence[Run], decoded: Sequence[Values], extraction: Extraction, backend: Backend) -> Values:
+        """From the fields of each run at the extraction's places to the results, as (rows, runs, places)."""
+        decoder = _StackDecoder(self._group, extraction, backend, runs, np.hstack(decoded), self._rows)
+        out = np.empty((len(self.labels), len(runs), extraction.size), np.float32)
+        reader = CellReader(self._group, decoder.extraction, backend, decoder=decoder)
+        reader.read(self._cells, out.reshape(len(out), decoder.extraction.size), packed=_NoBytes([]))
+        return out
+
+
+class _StackDecoder(FieldDecoder):
+    """Answers for a field of one run with the values that all runs of the stack have for it, side by side."""
+
+    def __init__(
+        self,
+        group: Group,
+        extraction: Extraction,
+        backend: Backend,
+        runs: Sequence[Run],
+        values: Values,
+        rows: dict[int, int],
+    ) -> None:
+        places = np.tile(np.arange(extraction.size), len(runs))
+        super().__init__(group.parsed_grid, Extraction(extraction.geometry, places, places=places), backend)
+        self._runs = runs
+        self._values = values
+        self._rows = rows
+        self._steps: Any = None
+
+    def decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values) -> dict[int, Failure]:
+        out[:] = self._values[[self._rows[id(field)] for field in fields]]
+        return {}
+
+    def step_of(self, field: Field) -> Any:
+        if self._steps is None:
+            self._steps = np.array([np.concatenate([table.steps for table in run]) for run in self._runs])
+        return self._steps[:, self._rows[id(field)]].repeat(self.extraction.size // len(self._runs))
+
+
+class _NoBytes(FieldBytes):
+    """For fields that are decoded already."""
+
+    def __getitem__(self, field: Field) -> None:
+        return None
+
+    def to_decode(self, field: Field) -> None:
+        return None
+
+
+def _field_at(run: Run, row: int) -> Field:
+    starts = accumulate(map(len, run), initial=0)
+    table, start = next((table, start) for table, start in zip(run, starts, strict=False) if row < start + len(table))
+    (field,) = table.take([row - start])
+    return field
+
+
+def _without_duplicates(cell: Cell) -> Cell:
+    return cell._replace(members=tuple(recipe.with_copies(lambda copies: copies[:1]) for recipe in cell.members))
