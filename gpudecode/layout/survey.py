@@ -1,12 +1,14 @@
 """What the newly scanned fields ask of the layout, gathered in one pass and without keeping them."""
 
 import re
-from array import array
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.errors import Failure
 from gpudecode.grib.doubts import Doubts
@@ -28,7 +30,7 @@ Step = tuple[timedelta, timedelta | None]  # a lead time, and the length of the 
 Steps = dict[Step, int]  # each interval with the runs that have it, as `RunSets` writes them
 Admitted = Mapping[tuple[Origin, datetime], Fields]
 
-_MOST_REMEMBERED_FIELDS = 1 << 20  # in the files that serve as precedents
+_MOST_REMEMBERED_FIELDS = 1 << 23  # in all precedents, each of which takes a byte for each field of its file
 
 
 class RunSets:
@@ -78,18 +80,21 @@ class _Precedent(NamedTuple):
     """The fields of one origin that were admitted from a table, for the tables of the same signature."""
 
     origin: Origin
-    rows: Sequence[int]
+    is_admitted: NDArray[np.bool_]  # by rank
     intervals: list[tuple[tuple[Variable, bool], Step]]  # as in `Facts.steps`
     doubts: Doubts
 
     @classmethod
-    def of(cls, origin: Origin, fields: Fields, rows: list[int]) -> "_Precedent":
+    def of(cls, origin: Origin, fields: Fields, table: FieldTable) -> "_Precedent":
         products = (item.product for item in fields if item.product.window is not None)
         intervals = {((each.variable, each.member is not None), (each.lead_time, each.window)) for each in products}
-        return cls(origin, array("I", rows), list(intervals), Doubts().add(fields))
+        offsets = {item.offset for item in fields}
+        is_admitted = np.array([item.offset in offsets for item in table])[table.by_rank]
+        return cls(origin, is_admitted, list(intervals), Doubts().add(fields))
 
     def part_of(self, table: FieldTable) -> FieldTable:
-        return table.take(self.rows, (table.signature, self.origin))
+        rows = self.is_admitted.take(table.records["rank"]).nonzero()[0]
+        return table.take(rows.tolist(), (table.signature, self.origin))
 
 
 class Survey:
@@ -122,7 +127,8 @@ class Survey:
         A file that differs from an earlier one only in its run is admitted as that was, and no field is built.
         """
         relabel = self.conversion.labelling.relabel
-        if not isinstance(fields, FieldTable) or fields.signature is None:
+        # Which fields share a bitmap is no part of a signature, and only a packed store needs to know.
+        if not isinstance(fields, FieldTable) or fields.signature is None or self.conversion.keeps_fields_packed:
             return self._admit_each(relabel(list(fields)))
 
         table = replace(fields, relabel=relabel, built=fields.built and relabel(fields.built))
@@ -134,11 +140,9 @@ class Survey:
         admitted, refusals = self._admit_each(table.fields)
         if refusals or self._remembered_fields > _MOST_REMEMBERED_FIELDS:
             return admitted, refusals
-        self._remembered_fields += len(table)
-        rows = {id(item): row for row, item in enumerate(table)}
-        precedents = self._precedents[key] = [
-            _Precedent.of(origin, found, [rows[id(item)] for item in found]) for (origin, _), found in admitted.items()
-        ]
+        self._remembered_fields += len(table) * len(admitted)
+        precedents = [_Precedent.of(origin, found, table) for (origin, _), found in admitted.items()]
+        self._precedents[key] = precedents
         return {(each.origin, table.init_time): each.part_of(table) for each in precedents}, []
 
     def _admit_as_before(self, table: FieldTable, precedents: list[_Precedent]) -> Admitted:

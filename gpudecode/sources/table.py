@@ -5,7 +5,7 @@ times, which a table's `signature` shows. So only the first of those files needs
 """
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 from functools import cache, lru_cache
@@ -33,13 +33,14 @@ else:
 RECORD = np.dtype(
     [
         *((name, np.uint64) for name in ("offset", "data_offset", "bitmap_offset")),
-        *((name, np.uint32) for name in ("data_length", "context", "template", "size", "bits")),
+        *((name, np.uint32) for name in ("data_length", "product_length", "context", "rank")),
+        *((name, np.uint32) for name in ("template", "size", "bits")),
         ("reference", np.float32),
         *((name, np.int32) for name in ("binary_scale", "decimal_scale")),
         ("groups", np.uint32, len(Groups._fields)),
         ("ccsds", np.uint32, 3),
-        ("product_length", np.uint32),
-    ]
+    ],
+    align=True,
 )
 _TEMPLATES_WITH_SIGNATURES = 256  # the product templates from 4.0 on
 _ATTRIBUTES = tuple(attribute.name for attribute in fields(Field))
@@ -78,7 +79,7 @@ class FieldTable:
     records: NDArray[Any]  # of RECORD
     sections: list[bytes]  # 4 and 5 of each field
     contexts: list[Context]
-    # Two tables with the same signature have the same labels in the same order, except for their `init_time`.
+    # Two tables with the same signature have the same labels `by_rank`, except for their `init_time`.
     # It is None where that cannot be told, as for monthly means or several runs.
     signature: Hashable | None
     relabel: Callable[[list[Field]], list[Field]] = list  # is applied to the fields as they are built
@@ -114,6 +115,11 @@ class FieldTable:
         return self.contexts[0].message.init_time
 
     @property
+    def by_rank(self) -> NDArray[np.intp]:
+        """The rows in the order of their labels. In a file, that of the fields is arbitrary."""
+        return self.records["rank"].argsort()
+
+    @property
     def steps(self) -> NDArray[np.float64]:
         """As `Packing.step`."""
         steps: NDArray[np.float64] = np.ldexp(10.0 ** -self.records["decimal_scale"], self.records["binary_scale"])
@@ -129,7 +135,7 @@ class FieldTable:
         is_constant = np.where(has_groups, records["groups"][:, Groups._fields.index("number")], records["bits"]) == 0
         return int(np.count_nonzero(is_constant & (records["decimal_scale"] != 0) & (records["reference"] != 0)))
 
-    def take(self, rows: Sequence[int], signature: Hashable | None = None) -> "FieldTable":
+    def take(self, rows: list[int], signature: Hashable | None = None) -> "FieldTable":
         """Some rows, which ascend."""
         records, sections, built = self.records, self.sections, self.built
         if len(rows) < len(records):

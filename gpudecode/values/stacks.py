@@ -4,11 +4,13 @@ Recipes, statistics and units treat each place by itself. So the cells of one ru
 pays for each cell once, however many runs there are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.backends.protocol import Backend
 from gpudecode.errors import Failure
@@ -29,13 +31,13 @@ Run = Sequence[FieldTable]  # all that has come of one run for one group
 class StackReader:
     """Reads any runs whose tables have the same signatures as those of the run that it was made from.
 
-    `fields` are that run's, table by table, and `cells` are made of them.
+    `cells` are made of that run's fields. The fields of any run are numbered table by table, by their ranks.
     """
 
-    def __init__(self, group: Group, fields: list[Field], cells: list[Cell]) -> None:
+    def __init__(self, group: Group, run: Run, cells: list[Cell]) -> None:
         self._group = group
-        self._rows = {id(field): row for row, field in enumerate(fields)}
-        self._fields = fields  # which keeps those identities valid
+        self._fields = [table.fields[row] for table in run for row in table.by_rank.tolist()]
+        self._rows = {id(field): row for row, field in enumerate(self._fields)}
 
         inputs = [copies for cell in cells for copies in cell.inputs]
         self.fields_decoded = len(inputs)
@@ -57,8 +59,15 @@ class StackReader:
         return True
 
     def read(self, runs: Sequence[Run], decoded: Sequence[Values], extraction: Extraction, backend: Backend) -> Values:
-        """From the fields of each run at the extraction's places to the results, as (rows, runs, places)."""
-        decoder = _StackDecoder(self._group, extraction, backend, runs, np.hstack(decoded), self._rows)
+        """The results as (rows, runs, places), from the fields of each run at the places, in the order of its files."""
+        orders = list(map(_in_order_of_ranks, runs))
+        values = np.hstack([fields[order] for fields, order in zip(decoded, orders, strict=True)])
+
+        def steps() -> Any:
+            in_files = (np.concatenate([table.steps for table in run]) for run in runs)
+            return np.column_stack([each[order] for each, order in zip(in_files, orders, strict=True)])
+
+        decoder = _StackDecoder(self._group, extraction, backend, self._rows, values, cache(steps))
         out = np.empty((len(self.labels), len(runs), extraction.size), np.float32)
         reader = CellReader(self._group, decoder.extraction, backend, decoder=decoder)
         reader.read(self._cells, out.reshape(len(out), decoder.extraction.size), packed=_NoBytes([]))
@@ -73,25 +82,23 @@ class _StackDecoder(FieldDecoder):
         group: Group,
         extraction: Extraction,
         backend: Backend,
-        runs: Sequence[Run],
-        values: Values,
-        rows: dict[int, int],
+        rows: dict[int, int],  # by the identity of a field
+        values: Values,  # of each row
+        steps: Callable[[], Any],  # gives those of the packings, for each row and run
     ) -> None:
-        places = np.tile(np.arange(extraction.size), len(runs))
+        self._places_a_run = extraction.size
+        places = np.arange(values.shape[1]) % extraction.size
         super().__init__(group.parsed_grid, Extraction(extraction.geometry, places, places=places), backend)
-        self._runs = runs
         self._values = values
         self._rows = rows
-        self._steps: Any = None
+        self._steps = steps
 
     def decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values) -> dict[int, Failure]:
         out[:] = self._values[[self._rows[id(field)] for field in fields]]
         return {}
 
     def step_of(self, field: Field) -> Any:
-        if self._steps is None:
-            self._steps = np.array([np.concatenate([table.steps for table in run]) for run in self._runs])
-        return self._steps[:, self._rows[id(field)]].repeat(self.extraction.size // len(self._runs))
+        return self._steps()[self._rows[id(field)]].repeat(self._places_a_run)
 
 
 class _NoBytes(FieldBytes):
@@ -104,10 +111,15 @@ class _NoBytes(FieldBytes):
         return None
 
 
+def _in_order_of_ranks(run: Run) -> NDArray[np.intp]:
+    starts = accumulate(map(len, run), initial=0)
+    return np.concatenate([start + table.by_rank for table, start in zip(run, starts, strict=False)])
+
+
 def _field_at(run: Run, row: int) -> Field:
     starts = accumulate(map(len, run), initial=0)
     table, start = next((table, start) for table, start in zip(run, starts, strict=False) if row < start + len(table))
-    (field,) = table.take([row - start])
+    (field,) = table.take([int(table.by_rank[row - start])])
     return field
 
 

@@ -54,7 +54,7 @@ class _Kind:
 
     def __init__(self, found: FoundBlock, run: "_Run", runtime: Runtime) -> None:
         block = Block(found.group, found.number, list(map(as_delivery, run.tables)))
-        self.reader = StackReader(found.group, list(block.fields), list(cells_of(block)))
+        self.reader = StackReader(found.group, run.tables, list(cells_of(block)))
         self.absent_members = block.absent_members().get(run.label)
         self._gaps = gaps_of(block, runtime.conversion)
         self._label = run.label

@@ -11,15 +11,14 @@ enum {
     READ = 1 << 17,   /* bytes at a time, which are still in the cache when they are decoded */
     GAP = 1 << 10,    /* bytes between two fields, up to which one read takes both */
     STRIDE = 1 << 14, /* points that are passed over between two looks at what has been read */
-    /* The most that a decoder reads beyond its cursor for so many points, with what its vectors read in excess. */
-    AHEAD = STRIDE * sizeof(uint32_t) + 256,
+    CALL = 1 << 12,   /* bytes that take as long to copy as one more read takes to begin */
 };
 
 /* Room for a stretch of the file. It has been read up to `filled`, but for what a decoder has passed over. */
 typedef struct {
     Stretch file;
     uint8_t *at;
-    size_t room;
+    size_t room, least_read;
     uint64_t start, filled, end;
 } Window;
 
@@ -40,10 +39,10 @@ static bool move_window(Window *window, uint64_t start, uint64_t end)
 /* Reads at least from `first` up to `end`, as far as that lies in the window. */
 static bool fill(Window *window, uint64_t first, uint64_t end)
 {
-    if (end <= window->filled || window->filled == window->end)
-        return true;
     first = first > window->filled ? first : window->filled;
-    end = end > first + READ ? end : first + READ;
+    if (first >= end || first >= window->end)
+        return true;
+    end = end > first + window->least_read ? end : first + window->least_read;
     end = end < window->end ? end : window->end;
     size_t length = (size_t)(end - first);
     window->filled = end;
@@ -86,16 +85,18 @@ static uint64_t head_of(const Field *field)
 {
     const Groups *groups = &field->groups;
     uint64_t table_bits = (uint64_t)groups->number * (field->bits + groups->width_bits + groups->length_bits);
+    if (field->template == SIMPLE)
+        return 0;
     return field->template == CCSDS ? field->data.size : table_bits / 8 + 64;
 }
 
-/* Reads what the decoder needs for its next STRIDE points. */
-static bool read_ahead(Window *data, const Decoder *decoder)
+/* Reads what the decoder needs for its next n points. */
+static bool read_ahead(Window *data, const Decoder *decoder, size_t n)
 {
     if (decoder->form != GROUPED)
         return true;
     uint64_t cursor = data->start + (uint64_t)(decoder->field->data.at - data->at) + decoder->cursor.bit / 8;
-    return fill(data, cursor, cursor + AHEAD);
+    return fill(data, cursor, cursor + n * sizeof(uint32_t) + 1);
 }
 
 static bool decode_while_reading(Decoder *decoder, Window *data, Parts parts, float *row)
@@ -103,11 +104,11 @@ static bool decode_while_reading(Decoder *decoder, Window *data, Parts parts, fl
     for (Walk walk = {.parts = parts}; next_block(&walk);) {
         while (decoder->point < walk.block.first) {
             bool skims = decoder->form == GROUPED && decoder->groups.order > 0;
-            if (skims && !read_ahead(data, decoder))
+            if (skims && !read_ahead(data, decoder, STRIDE))
                 return false;
             seek(decoder, skims ? least(decoder->point + STRIDE, walk.block.first) : walk.block.first);
         }
-        if (!read_ahead(data, decoder))
+        if (!read_ahead(data, decoder, walk.block.n))
             return false;
         next_points(decoder, walk.block, row + walk.column, row + walk.column);
     }
@@ -132,6 +133,8 @@ bool decode_from_file(const Kernels *kernels, Stretch file, const Record *record
         if (!cover(&data, record, &records[out.rows - 1]))
             break;
         Field field = field_of(record, &data, &bitmap);
+        /* In simple packing, the place of any value is known without those before it. */
+        data.least_read = field.template == SIMPLE && parts.count * CALL < field.data.size ? 0 : READ;
         if (!within_limits(&field) || field.template == IEEE || field.template == RUN_LENGTH ||
             !fill(&data, record->data_offset, record->data_offset + head_of(&field)) ||
             open_decoder(&decoder, kernels, &field, points, sizeof(float), &census) ||

@@ -1,4 +1,5 @@
 /* Takes the run's time out of a file's headers; walk.h says what for. Offsets count from 0. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "walk.h"
@@ -57,23 +58,56 @@ static bool count_from_run(uint8_t *section, size_t length, TimeOctets times, in
     return end >= 0;
 }
 
-bool labels_without_run(const Headers *headers, const TimeOctets *templates, size_t template_count, Buffer *labels)
+/* Of one field: the number of its context, and then its section 4. */
+typedef struct {
+    const uint8_t *at;
+    size_t size;
+    Record *record;
+} Label;
+
+/* Equal labels stay in the order of the file. Labels of different sizes differ within the shorter. */
+static int compare_labels(const void *one, const void *other)
+{
+    const Label *a = one, *b = other;
+    int order = memcmp(a->at, b->at, a->size < b->size ? a->size : b->size);
+    return order ? order : (a->record > b->record) - (a->record < b->record);
+}
+
+/* Writes a label for each field, and its bytes into `room`. */
+static bool label_fields(Headers *headers, Templates templates, int64_t run, uint8_t *room, Label *labels)
+{
+    Record *record = (Record *)headers->records.at;
+    const uint8_t *section = headers->sections.at;
+    for (size_t left = headers->records.size / sizeof *record; left; left--, record++, section += pair_size(section)) {
+        size_t length = record->product_length, template = length < 9 ? templates.count : number_at(section + 7, 2);
+        memcpy(room, &record->context, sizeof record->context);
+        uint8_t *copy = memcpy(room + sizeof record->context, section, length);
+        if (template >= templates.count || !count_from_run(copy, length, templates.times[template], run))
+            return false;
+        *labels++ = (Label){room, sizeof record->context + length, record};
+        room = copy + length;
+    }
+    return true;
+}
+
+bool labels_without_run(Headers *headers, Templates templates, Buffer *out)
 {
     const uint8_t *run = headers->contexts.at + 1 + REFERENCE_TIME;
     uint32_t year = number_at(run, 2);
-    int64_t run_seconds = seconds_of(run);
-    if (run_seconds < 0 || year < FIRST_YEAR || year > LAST_YEAR || !add_contexts(&headers->contexts, run, labels))
+    if (seconds_of(run) < 0 || year < FIRST_YEAR || year > LAST_YEAR || !add_contexts(&headers->contexts, run, out))
         return false;
 
-    const Record *record = (const Record *)headers->records.at;
-    const uint8_t *section = headers->sections.at;
-    for (size_t left = headers->records.size / sizeof *record; left; left--, record++, section += pair_size(section)) {
-        size_t length = record->product_length, template = length < 9 ? template_count : number_at(section + 7, 2);
-        bool shares_bitmap = record->bitmap_offset && record->bitmap_offset < record->offset;
-        uint32_t place[] = {record->context, shares_bitmap};
-        uint8_t *copy = append(labels, place, sizeof place) ? append(labels, section, length) : NULL;
-        if (!copy || template >= template_count || !count_from_run(copy, length, templates[template], run_seconds))
-            return false;
+    size_t count = headers->records.size / sizeof(Record);
+    Label *labels = malloc(count * sizeof *labels);
+    uint8_t *room = malloc(headers->sections.size); /* a section 5 is longer than the number of a context */
+    bool is_done = labels && room && label_fields(headers, templates, seconds_of(run), room, labels);
+    if (is_done)
+        qsort(labels, count, sizeof *labels, compare_labels);
+    for (size_t rank = 0; is_done && rank < count; rank++) {
+        labels[rank].record->rank = (uint32_t)rank;
+        is_done = append(out, labels[rank].at, labels[rank].size);
     }
-    return true;
+    free(labels);
+    free(room);
+    return is_done;
 }

@@ -28,13 +28,13 @@ static PyObject *read_headers(PyObject *Py_UNUSED(module), PyObject *arguments)
     Py_ssize_t times_size;
     if (!PyArg_ParseTuple(arguments, "(iKK)Iy#", &descriptor, &start, &size, &most, &times, &times_size))
         return NULL;
+    Templates templates = {(const TimeOctets *)times, (size_t)times_size / sizeof(TimeOctets)};
     Headers headers = {0};
     Buffer labels = {0};
     bool is_ordinary, has_labels;
     Py_BEGIN_ALLOW_THREADS
     is_ordinary = walk((Stretch){descriptor, start, size}, most, &headers);
-    has_labels = is_ordinary && labels_without_run(&headers, (const TimeOctets *)times,
-                                                   (size_t)times_size / sizeof(TimeOctets), &labels);
+    has_labels = is_ordinary && labels_without_run(&headers, templates, &labels);
     Py_END_ALLOW_THREADS
     PyObject *result = !is_ordinary ? Py_NewRef(Py_None)
                                     : Py_BuildValue("y#NNy#", headers.records.at, (Py_ssize_t)headers.records.size,

@@ -23,7 +23,9 @@ typedef struct {
     uint64_t offset, data_offset; /* of section 4, and of section 7's content */
     uint64_t bitmap_offset;       /* 0 without a bitmap */
     uint32_t data_length;
-    uint32_t context; /* which sections 0, 1 and 3 it comes under */
+    uint32_t product_length; /* of section 4 */
+    uint32_t context;        /* which sections 0, 1 and 3 it comes under */
+    uint32_t rank;           /* among the fields of its file, by their labels */
 
     /* As grib.packing.Packing. */
     uint32_t template, size, bits;
@@ -31,7 +33,6 @@ typedef struct {
     int32_t binary_scale, decimal_scale;
     Groups groups;
     Ccsds ccsds;
-    uint32_t product_length; /* of section 4 */
 } Record;
 
 /* A stretch of an open file. */

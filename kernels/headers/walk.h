@@ -36,9 +36,15 @@ typedef struct {
     uint8_t end;  /* of the interval */
 } TimeOctets;
 
-/* Writes all that labels the fields, with their times counted from the reference time. Two runs of one product thus
- * give the same bytes. Returns false if the fields have several reference times, or times that need a calendar. */
-bool labels_without_run(const Headers *headers, const TimeOctets *templates, size_t template_count, Buffer *labels);
+typedef struct {
+    const TimeOctets *times; /* by the number of the template */
+    size_t count;
+} Templates;
+
+/* Writes all that labels the fields, with their times counted from the reference time, in a sorted order. Two runs of
+ * one product thus give the same bytes, however their files order the fields. Each record gets its rank in that order.
+ * Returns false if the fields have several reference times, or times that need a calendar. */
+bool labels_without_run(Headers *headers, Templates templates, Buffer *out);
 
 /* Returns where the bytes now lie, or NULL if memory or the limit of a buffer has run out. */
 uint8_t *append(Buffer *buffer, const void *bytes, size_t size);
