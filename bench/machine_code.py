@@ -22,9 +22,9 @@ from bench.sass.device import Counts, interpreted
 from bench.sass.launch import KINDS
 from bench.sass.threads import LANES
 from bench.timing import print_table
-from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity
-from gpudecode.backends.cuda.backend import PIECE_POINTS
-from gpudecode.backends.cuda.frames import BLOCK_VALUES
+from gpudecode.backends.cuda.backend import PIECE_POINTS, Chunk, CudaBackend
+from gpudecode.backends.cuda.frames import BLOCK_VALUES, Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.cuda.staging import TEMPLATES
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts

@@ -10,7 +10,10 @@ import time
 import numcodecs
 import numpy as np
 
-from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity, open_backend
+from gpudecode.backends.cuda import open_backend
+from gpudecode.backends.cuda.backend import Chunk, CudaBackend
+from gpudecode.backends.cuda.frames import Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import FieldSum, Packed

@@ -13,7 +13,8 @@ import numpy as np
 
 from bench.sass.disassembly import disassemble
 from bench.sass.launch import launch
-from gpudecode.backends.cuda import CudaBackend, compiler, driver, open_backend
+from gpudecode.backends.cuda import compiler, driver, open_backend
+from gpudecode.backends.cuda.backend import CudaBackend
 from tests.emulator.memory import ndarray
 from tests.emulator.standin import StandIn
 

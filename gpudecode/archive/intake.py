@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from gpudecode.errors import Failure, OutputError
 from gpudecode.grib.field import Source
-from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import Group
 from gpudecode.sources.listing import Listing, Sources, as_patterns, list_sources
 from gpudecode.sources.scan import ScannedFile, scan_files
@@ -179,6 +178,8 @@ def _open_archives(patterns: Iterable[str], options: Options) -> dict[str, Archi
 
 def _open_archive(url: str, options: Options) -> Archive | None:
     """The archive at a URL, if there is one. These modules load only then, and Icechunk only for an index."""
+    from gpudecode.ledger.ledger import Ledger
+
     store = Store(url, options)
     ledger = Ledger.load(store)
     if ledger and ledger.generation and ledger.conversion.keeps_fields_packed:

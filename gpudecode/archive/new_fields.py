@@ -13,7 +13,6 @@ import numpy as np
 
 from gpudecode.archive.corrections import NewVersion
 from gpudecode.grib.field import Field, Span
-from gpudecode.ledger import format_v3
 from gpudecode.ledger.block import Delivery, Resolve
 from gpudecode.ledger.manifest import Manifest
 from gpudecode.ledger.stored_labels import Layers
@@ -109,6 +108,8 @@ class NewFields:
             content = marshal.dumps((found.records.tobytes(), found.sections))
             rest = replace(found, records=_NO_RECORDS, sections=[], built=None)
         else:
+            from gpudecode.ledger import format_v3
+
             content = json.dumps(format_v3.encode_delivery(found, usual_grid=b"", layers=self._layers)).encode()
             rest = None
         return _Spilled(Span(self._file.tell(), self._file.write(content)), rest)
@@ -121,6 +122,8 @@ class NewFields:
             self._file.seek(waiting.place.offset)
             content = self._file.read(waiting.place.length)
         if waiting.table is None:
+            from gpudecode.ledger import format_v3
+
             return format_v3.decode_delivery(json.loads(content), group.grid, self._layers, resolve)
         records, sections = marshal.loads(content)
         return replace(waiting.table, records=np.frombuffer(records, RECORD), sections=sections)

@@ -10,8 +10,8 @@ from gpudecode.archive.freeing import freeing
 from gpudecode.archive.input_copies import copy_inputs, release_inputs
 from gpudecode.archive.intake import Intake, take_in
 from gpudecode.archive.new_fields import NewFields
+from gpudecode.archive.output_scan import report_unmatched, scan_for_output
 from gpudecode.archive.pending import PendingTasks
-from gpudecode.archive.scan import report_unmatched, scan_for_output
 from gpudecode.archive.seal import check_seal, next_seal
 from gpudecode.archive.sorting import finish_sort, notices_of_order
 from gpudecode.archive.source_files import SourceFiles

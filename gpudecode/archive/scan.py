@@ -1,12 +1,11 @@
 """The first half of a plan: scan the files that are new, and grow the layout for their fields."""
 
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from typing import TYPE_CHECKING
 
 from gpudecode.archive.corrections import NewVersion, traits_of
 from gpudecode.archive.intake import Intake
 from gpudecode.archive.new_fields import NewFields
-from gpudecode.archive.retention import Retention
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.archive.torn import without_torn_steps
 from gpudecode.errors import Failure
@@ -16,53 +15,18 @@ from gpudecode.layout.bitmaps import adopt_bitmaps
 from gpudecode.layout.growth import grow
 from gpudecode.layout.intervals import ReadBlock
 from gpudecode.layout.survey import Survey
-from gpudecode.ledger.block import without_secrets
-from gpudecode.ledger.ledger import Ledger
 from gpudecode.ledger.manifest import FileRecord, Manifest
 from gpudecode.model.layout import from_seconds, run_label, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
-from gpudecode.request.request import Request
-from gpudecode.sources.listing import Listing, is_empty_inbox
+from gpudecode.sources.listing import Listing
 from gpudecode.sources.scan import ScannedFile
 
-_CACHED_BLOCKS = 2  # the objects of a packed store come block by block
+if TYPE_CHECKING:
+    from gpudecode.archive.retention import Retention
+
 _HELD_BACK = "the steps that this version has only in part keep the statistics of the earlier version"
-
-
-def scan_for_output(
-    intake: Intake, files: SourceFiles, ledger: Ledger, new_fields: NewFields, request: Request, observer: Observer
-) -> set[int]:
-    """Scan the files that a ledger does not know, and report the failures of all that are listed.
-
-    Returns the runs that have expired.
-    """
-    manifest = ledger.manifest
-    manifest.reserved = sorted(request.reserved.union(manifest.reserved))
-    manifest.expected = sorted(request.expected) or manifest.expected
-    retention = Retention(ledger, request.keep)
-    read_block = lru_cache(_CACHED_BLOCKS)(partial(ledger.read_block, resolve=without_secrets))
-    expired_runs = scan_new_files(
-        intake, files, manifest, new_fields, request.conversion, observer, retention, read_block
-    )
-
-    failures = list(manifest.unlisted)
-    for file in intake.listing.files:
-        if file.url in manifest.failed_files:
-            failures += manifest.files[file.url].failures
-    for failure in failures:
-        observer.fail(failure)
-    return expired_runs
-
-
-def report_unmatched(unmatched: list[Failure], manifest: Manifest, observer: Observer) -> None:
-    """Report the sources that stand for no file. That is a fault of this command, and none of the output."""
-    for failure in unmatched:
-        if manifest.groups and is_empty_inbox(failure):
-            observer.notice(str(failure))
-        else:
-            observer.fail(failure)
 
 
 def scan_new_files(
@@ -72,7 +36,7 @@ def scan_new_files(
     new_fields: NewFields,
     conversion: Conversion,
     observer: Observer,
-    retention: Retention | None = None,
+    retention: "Retention | None" = None,
     read_block: ReadBlock | None = None,
     *,
     names_as_inspect: bool = False,
@@ -141,7 +105,7 @@ def _admit(
     survey: Survey,
     manifest: Manifest,
     new_fields: NewFields,
-    retention: Retention | None,
+    retention: "Retention | None",
     read_block: ReadBlock | None,
 ) -> list[Failure]:
     """Pass on the fields of a file that the output needs. Returns the failures of those that it cannot take."""

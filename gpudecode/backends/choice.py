@@ -4,7 +4,6 @@ from functools import cache
 
 from gpudecode.backends import cuda
 from gpudecode.backends.cpu import CpuBackend
-from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.protocol import Backend
 from gpudecode.errors import BackendError, UsageError
 
@@ -39,4 +38,8 @@ def asks_for_gpu(name: str, device: int | None) -> bool:
 @cache
 def _on_host(name: str) -> Backend:
     """The one instance of a back end that needs no GPU."""
-    return CpuBackend() if name == "cpu" else NumpyBackend()
+    if name == "cpu":
+        return CpuBackend()
+    from gpudecode.backends.numpy import NumpyBackend
+
+    return NumpyBackend()

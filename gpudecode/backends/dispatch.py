@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from gpudecode.backends import codecs
 from gpudecode.backends.choice import open_backend
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
-from gpudecode.backends.cuda import CudaBackend
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Backend, DamagedDataError, Fault, Packed
 from gpudecode.grib.packing import IEEE, SIMPLE, Packing
 from gpudecode.model.layout import VALUE_BYTES
+
+if TYPE_CHECKING:
+    from gpudecode.backends.cuda.backend import CudaBackend
 
 
 def is_native(backend: Backend, packing: Packing) -> bool:
@@ -117,7 +119,7 @@ def find_faults(host: Backend, batch: Sequence[Packed], points: int) -> dict[int
 
 
 def decode_on_device(
-    backend: CudaBackend, batch: Sequence[Packed], points: int, dtype: np.dtype[Any]
+    backend: "CudaBackend", batch: Sequence[Packed], points: int, dtype: np.dtype[Any]
 ) -> tuple[Any, dict[int, Fault]]:
     """Decode as `CudaBackend.decode_on_device` does, but fields of any packing."""
     foreign = [index for index, field in enumerate(batch) if not is_native(backend, field.packing)]

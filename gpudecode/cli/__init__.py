@@ -13,6 +13,11 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     from gpudecode.cli.app import app
 
+    # Typer takes a few milliseconds to build each command.
+    named = [
+        command for command in app.registered_commands if [getattr(command.callback, "__name__", "")] == sys.argv[1:2]
+    ]
+    app.registered_commands = named or app.registered_commands
     try:
         app(prog_name="gpudecode")
     finally:

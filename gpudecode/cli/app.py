@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gpudecode.cli import flags
+from gpudecode.cli.commands import Command, Commands
 from gpudecode.cli.ending import FAILED
 from gpudecode.cli.flags import with_flags
-from gpudecode.cli.help import Command, Commands
 from gpudecode.cli.signals import Signalled
 from gpudecode.errors import printable, printable_lines
 from gpudecode.sinks.formats import format_names

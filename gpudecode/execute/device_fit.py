@@ -1,6 +1,6 @@
 """What a GPU can do of a task, as far as the headers of its fields tell. The host does the rest."""
 
-from gpudecode.backends.cuda import Cut
+from gpudecode.backends.cuda.frames import Cut
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TILE, takes
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import Grid

@@ -12,7 +12,9 @@ import threading
 from collections.abc import Iterable
 from typing import cast
 
-from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity
+from gpudecode.backends.cuda.backend import Chunk, CudaBackend
+from gpudecode.backends.cuda.frames import Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.dispatch import canonical
 from gpudecode.backends.protocol import FieldSum, Packed
 from gpudecode.execute.chunks import CellBatch

@@ -7,18 +7,20 @@ The figures that this rests on are estimates, as no GPU has been timed.
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gpudecode.backends import cuda
 from gpudecode.backends.choice import asks_for_gpu
-from gpudecode.backends.cuda import CudaBackend, driver
+from gpudecode.backends.cuda import driver
 from gpudecode.errors import BackendError, DeviceError
-from gpudecode.execute.device_fit import cell_fits, cut_for, downloaded_values, field_fits
 from gpudecode.model.cell import Cell
 from gpudecode.model.task import Task
 from gpudecode.products.extraction import Extraction
 from gpudecode.request.resources import Resources
 from gpudecode.sinks.protocol import Sink
+
+if TYPE_CHECKING:
+    from gpudecode.backends.cuda.backend import CudaBackend
 
 START_SECONDS = 5.0  # to import CuPy, open a context, load the kernels and check them
 FEWEST_POINTS = 1 << 15  # on a smaller grid, a field costs more in Python than in decoding
@@ -40,7 +42,7 @@ def first_device(devices: int) -> int:
 class Choice(NamedTuple):
     """Where one task runs."""
 
-    gpu: CudaBackend | None = None
+    gpu: "CudaBackend | None" = None
     reason: str = ""  # empty if the user has chosen
 
 
@@ -149,7 +151,7 @@ class GpuChoice:
             self._obstacle = "the GPU does not work"
             self.notice = f"the GPU is not used: {error}"
 
-    def _open(self) -> CudaBackend:
+    def _open(self) -> "CudaBackend":
         if self._resources.device is not None:
             return cuda.open_backend(self._resources.device)
         devices = driver.count_devices()
@@ -158,6 +160,8 @@ class GpuChoice:
 
 def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, str]:
     """What a GPU spares the host on a task, if anything, and the reason."""
+    from gpudecode.execute.device_fit import cell_fits, cut_for, downloaded_values, field_fits
+
     shard = task.shard
     grid = shard.group.parsed_grid
     cells = [update.cell for update in task.updates]

@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpudecode.backends.cuda import Chunk, CudaBackend, Cut, Points, Quantity
+from gpudecode.backends.cuda.backend import Chunk, CudaBackend
+from gpudecode.backends.cuda.frames import Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.cuda.unpacking import Unpacking
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer

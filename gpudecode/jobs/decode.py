@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
-from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
 from gpudecode.backends.protocol import Backend, Fault
 from gpudecode.errors import Failure, InputError, UsageError

@@ -5,7 +5,7 @@ from copy import deepcopy
 
 from gpudecode.archive.intake import Intake
 from gpudecode.archive.new_fields import NewFields
-from gpudecode.archive.scan import report_unmatched, scan_for_output
+from gpudecode.archive.output_scan import report_unmatched, scan_for_output
 from gpudecode.index.blocks import BlockUpdate
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.metadata import runs_a_manifest, write_metadata

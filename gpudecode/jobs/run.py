@@ -4,9 +4,6 @@ import os
 from contextlib import closing
 from typing import Unpack
 
-from gpudecode.archive.planner import open_planner
-from gpudecode.execute.executors import open_executor
-from gpudecode.jobs.export import export
 from gpudecode.report import Observer, Report
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request, RunOptions, check_names
@@ -77,10 +74,15 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
 
 
 def convert(request: Request, observer: Observer) -> None:
-    """Bring the output up to date with the sources."""
+    """Bring the output up to date with the sources. Each kind of output imports only its own modules."""
     if request.is_whole_file:
+        from gpudecode.jobs.export import export
+
         export(request, observer)
         return
+    from gpudecode.archive.planner import open_planner
+    from gpudecode.execute.executors import open_executor
+
     with (
         reporting(request, observer),
         open_executor(request, observer) as executor,

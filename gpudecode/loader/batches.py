@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
-from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.errors import UsageError
 from gpudecode.loader.buffers import Buffers
 from gpudecode.loader.cache import StepCache

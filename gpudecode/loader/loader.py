@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpudecode.backends.choice import open_backend
-from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.errors import UsageError, warn_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.loader.batches import Batch, BatchMaker

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.backends.dispatch import as_floats, decode_batch, host_backend, restated, restated_bytes
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING, Parts
 from gpudecode.backends.protocol import Backend, DamagedDataError, FieldSum, Kept, Normalisation, Packed

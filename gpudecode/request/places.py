@@ -13,7 +13,7 @@ from gpudecode.errors import UsageError, encodable
 from gpudecode.parsing import parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.regridding import Spacing
-from gpudecode.sites import Site, read_sites
+from gpudecode.sites import Site
 from gpudecode.sites.typed import looks_like_places, typed_site, typed_sites
 from gpudecode.storage.urls import refuse_windows_path
 
@@ -110,6 +110,8 @@ def _sites_of(item: str | os.PathLike[str]) -> Sequence[Site]:
         return typed_sites(item)
     if not is_file:
         refuse_windows_path(path)
+    from gpudecode.sites.files import read_sites
+
     return read_sites(Path(path))
 
 

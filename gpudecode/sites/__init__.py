@@ -3,7 +3,6 @@
 `files` detects the file format. Each reader yields entries, and `names` turns the entries into uniquely named sites.
 """
 
-from gpudecode.sites.files import read_sites
 from gpudecode.sites.site import Site
 
-__all__ = ["Site", "read_sites"]
+__all__ = ["Site"]

@@ -13,7 +13,6 @@ from gpudecode.grib.field import Field, Source, Span
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.containers import unpack
 from gpudecode.sources.readers import Reader, open_stored
-from gpudecode.sources.shard_fields import bitmap_of_array, chunk_span, parts_of_chunk
 from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
 
@@ -37,6 +36,7 @@ def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
     neighbours = _fetch_neighbours(fields) if fields else None
     if neighbours is not None:
         return neighbours
+    from gpudecode.sources.shard_fields import chunk_span, parts_of_chunk
 
     wanted: dict[Source, set[Span]] = defaultdict(set)
     file = None
@@ -105,6 +105,8 @@ def _read_bitmap(reader: Reader, file: Source, span: Span) -> memoryview:
 
 def fetch_bitmaps(fields: Sequence[Field]) -> list[memoryview | Failure]:
     """The bitmap of each field, which it shares with others, without its data."""
+    from gpudecode.sources.shard_fields import bitmap_of_array
+
     wanted: dict[Source, set[Span]] = defaultdict(set)
     for field in fields:
         if field.bitmap and not field.file.is_shard:

@@ -11,11 +11,10 @@ from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.side_files import is_side_file
 from gpudecode.storage.filesystems import file_system, is_single_server, protocols
 from gpudecode.storage.folders import Folders, literal_root
-from gpudecode.storage.links import readable
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, with_retries
 from gpudecode.storage.store import LEDGER
-from gpudecode.storage.urls import AZURE, past_host, redact, split_url
+from gpudecode.storage.urls import AZURE, past_host, readable, redact, split_url
 from gpudecode.storage.versions import Info, remote_version
 
 # Some web servers answer brackets in a path with 400, and S3 a missing key with 403 where listing is restricted.

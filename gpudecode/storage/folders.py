@@ -11,10 +11,9 @@ from typing import Any
 
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import protocols
-from gpudecode.storage.links import readable
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import NO_BUCKET, StorageError, with_retries
-from gpudecode.storage.urls import past_host
+from gpudecode.storage.urls import past_host, readable
 from gpudecode.storage.versions import Info
 
 HADOOP_MARKER = "_$folder$"  # the ending of the empty objects that Hadoop puts beside folders

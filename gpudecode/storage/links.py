@@ -1,9 +1,10 @@
 """Reads what a folder holds from the page of links that a web server makes for it."""
 
 import re
-from contextlib import suppress
 from html.parser import HTMLParser
-from urllib.parse import unquote, unquote_to_bytes, urlsplit
+from urllib.parse import unquote, urlsplit
+
+from gpudecode.storage.urls import readable
 
 _BARE_URL = re.compile(r"https?://[^\s<>\"']+")
 _ABSOLUTE = re.compile(r"([a-z][a-z0-9+.-]*:)?//", re.IGNORECASE)
@@ -98,12 +99,3 @@ def _steps(path: str) -> list[str]:
         elif unquote(step) not in ("", "."):
             steps.append(step)
     return steps
-
-
-def readable(name: str) -> str:
-    """A name of a URL as a person would type it. Older servers in Japan encode names in Shift-JIS."""
-    if "%" in name:
-        for encoding in ("utf-8", "cp932"):
-            with suppress(UnicodeError):
-                return unquote_to_bytes(name).decode(encoding)
-    return name

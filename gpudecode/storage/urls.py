@@ -4,8 +4,10 @@ import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
+from urllib.parse import unquote_to_bytes
 
 from gpudecode.errors import UsageError
 
@@ -158,3 +160,12 @@ def _split_harmless_end(query: str) -> tuple[str, str]:
     name, has_value, _ = hidden.rpartition("&")[2].partition("=")
     may_be_secret = not has_value or _SIGNATURE.match(last_part) or _SECRET_NAME.search(name)
     return (query, "") if may_be_secret or "&" in end or "=" in end else (hidden, end)
+
+
+def readable(name: str) -> str:
+    """A name of a URL as a person would type it. Older servers in Japan encode names in Shift-JIS."""
+    if "%" in name:
+        for encoding in ("utf-8", "cp932"):
+            with suppress(UnicodeError):
+                return unquote_to_bytes(name).decode(encoding)
+    return name

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
-from gpudecode.backends.cuda import CudaBackend
+from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.backends.dispatch import decode_parts, restated
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING, Parts

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity
-from gpudecode.backends.cuda.frames import BLOCK_VALUES, Compression
+from gpudecode.backends.cuda.backend import Chunk
+from gpudecode.backends.cuda.frames import BLOCK_VALUES, Compression, Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.protocol import FieldSum
 from gpudecode.model import codec
 from tests.backends.cases import DAMAGED, decode

@@ -11,8 +11,11 @@ import gpudecode_kernels
 import numpy as np
 import pytest
 
-from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, SelfCheckError, compiler, driver, open_backend
+from gpudecode.backends.cuda import SelfCheckError, compiler, driver, open_backend
 from gpudecode.backends.cuda import backend as backend_module
+from gpudecode.backends.cuda.backend import Chunk
+from gpudecode.backends.cuda.frames import Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.cuda.streams import CALLS, Streams
 from gpudecode.backends.protocol import FieldSum, Reducer

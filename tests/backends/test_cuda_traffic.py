@@ -5,7 +5,10 @@ from itertools import islice
 
 import numpy as np
 
-from gpudecode.backends.cuda import Chunk, Cut, Points, Quantity, open_backend
+from gpudecode.backends.cuda import open_backend
+from gpudecode.backends.cuda.backend import Chunk
+from gpudecode.backends.cuda.frames import Cut
+from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import FieldSum

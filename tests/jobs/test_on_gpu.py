@@ -11,8 +11,9 @@ import tensorstore
 import xarray as xr
 
 import gpudecode
-from gpudecode.backends.cuda import CudaBackend, open_backend
 from gpudecode.backends.cuda import backend as backend_module
+from gpudecode.backends.cuda import open_backend
+from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.backends.cuda.staging import TILE
 from gpudecode.execute import device_run
 from gpudecode.execute.runtime import Runtime

@@ -6,7 +6,7 @@ import zipfile
 import openpyxl
 import pytest
 
-from gpudecode.sites import read_sites
+from gpudecode.sites.files import read_sites
 
 # 35°41.5'N 139°45'E and 33°54'S 70°36'W, to nine decimals.
 TOKYO = ("Tokyo", 35.691666667, 139.75)

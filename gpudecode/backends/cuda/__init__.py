@@ -1,18 +1,14 @@
-"""The CUDA back end. Importing this package does not import CuPy."""
+"""The CUDA back end. Importing this package imports neither CuPy nor the host code of the kernels."""
 
 import os
 import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from gpudecode.backends.cuda.backend import Chunk, CudaBackend
-from gpudecode.backends.cuda.device import Device
 from gpudecode.backends.cuda.driver import gist, load_cupy
-from gpudecode.backends.cuda.frames import Cut
-from gpudecode.backends.cuda.quantities import Points, Quantity
-from gpudecode.backends.cuda.selfcheck import find_mismatch
 from gpudecode.errors import BackendError, DeviceError
 
-__all__ = ["Chunk", "CudaBackend", "Cut", "Points", "Quantity", "SelfCheckError", "open_backend"]
+if TYPE_CHECKING:
+    from gpudecode.backends.cuda.backend import CudaBackend
 
 
 class SelfCheckError(BackendError):
@@ -20,11 +16,11 @@ class SelfCheckError(BackendError):
 
 
 # By CuPy, process and device. CUDA does not survive a fork, so a child must not inherit a back end.
-_checked: dict[tuple[Any, int, int], tuple[CudaBackend, str | None]] = {}
+_checked: dict[tuple[Any, int, int], tuple["CudaBackend", str | None]] = {}
 _opening = threading.Lock()
 
 
-def open_backend(device: int = 0) -> CudaBackend:
+def open_backend(device: int = 0) -> "CudaBackend":
     """The back end of a device, compiled and checked on first use. Raises BackendError if it cannot run."""
     cupy = load_cupy()
     key = (cupy, os.getpid(), device)
@@ -40,7 +36,11 @@ def open_backend(device: int = 0) -> CudaBackend:
     return backend
 
 
-def _open_and_check(cupy: Any, index: int) -> tuple[CudaBackend, str | None]:
+def _open_and_check(cupy: Any, index: int) -> "tuple[CudaBackend, str | None]":
+    from gpudecode.backends.cuda.backend import CudaBackend
+    from gpudecode.backends.cuda.device import Device
+    from gpudecode.backends.cuda.selfcheck import find_mismatch
+
     try:
         backend = CudaBackend(Device(cupy, index))
         return backend, find_mismatch(backend)
