@@ -23,7 +23,7 @@ FILES = {inputs.leps: 7, inputs.meps: 6, inputs.weekly: 2}
 # It times the planner's calls, which are what one process does alone however many run the tasks.
 _PROGRAM = """
 import gc, sys, time
-import gpudecode.jobs.run, gpudecode.sinks.tables, gpudecode.sinks.table_files, imagecodecs, pyarrow.parquet
+import gpudecode.jobs.run, gpudecode.sinks.table_shards, imagecodecs, pyarrow.parquet
 import gpudecode.cli.app, gpudecode.cli.progress
 from gpudecode.archive.planner import Planner
 from gpudecode.tuning import tune_process

@@ -3,7 +3,6 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo, available_timezones
 
 from gpudecode.errors import UsageError
 
@@ -25,6 +24,8 @@ def parse_timezone(value: Any) -> str:
     if offset:
         spelled = _spelled(offset)
         return "" if spelled.endswith("00:00") else spelled
+    from zoneinfo import available_timezones
+
     names = {name.lower(): name for name in available_timezones() - _NOT_ZONES}
     if text.lower() in names:
         return names[text.lower()]
@@ -53,6 +54,8 @@ def zone_of(spelling: str) -> tzinfo:
         return UTC
     offset = _OFFSET.fullmatch(spelling)
     if not offset:
+        from zoneinfo import ZoneInfo
+
         return ZoneInfo(spelling)
     length = timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"]))
     return timezone(-length if offset["sign"] == "-" else length)

@@ -20,7 +20,7 @@ assert list(pathlib.Path(gpudecode_kernels.__file__).parent.glob("*.cu"))
 for name in ("py.typed", "products/lfm_levels.tsv"):
     assert pathlib.Path(gpudecode.__file__).parent.joinpath(name).exists()
 from gpudecode.backends.cpu import instruction_sets
-from gpudecode.sources.walking import IS_BUILT
+from gpudecode.sources.table import IS_BUILT
 assert IS_BUILT == bool(instruction_sets())
 app(["sample", "gsm", "-o", "in"], standalone_mode=False)
 app(["run", "in", "-o", "out.zarr"], standalone_mode=False)

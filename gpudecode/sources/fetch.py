@@ -33,7 +33,7 @@ def is_remote(field: Field) -> bool:
 
 def fetch(fields: Sequence[Field]) -> list[Fetched | Failure]:
     """The bytes of each field, or why they could not be read."""
-    neighbours = _fetch_neighbours(fields) if fields else None
+    neighbours = _fetch_neighbours(fields) if fields else []
     if neighbours is not None:
         return neighbours
     from gpudecode.sources.shard_fields import chunk_span, parts_of_chunk

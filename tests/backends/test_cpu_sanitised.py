@@ -21,8 +21,8 @@ spec = importlib.util.spec_from_file_location(name, library)
 sys.modules[name] = module = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(module)
 from gpudecode.backends import cpu
-from gpudecode.sources import walking
-assert module in (cpu._cpu, walking._walk)
+from gpudecode.sources import table
+assert module in (cpu._cpu, table._walk)
 # ecCodes is not under test, and its libraries do not all load beside the sanitisers.
 options = ["-qx", "--capture=sys", "-p", "no:cacheprovider", "-k", "not eccodes and not without_the_extension"]
 sys.exit(pytest.main([*options, tests]))
@@ -54,7 +54,7 @@ def runtime():
     ("name", "folder", "tests"),
     [
         ("gpudecode.backends._cpu", "kernels/cpu", "tests/backends/test_cpu.py"),
-        ("gpudecode.sources._walk", "kernels/headers", "tests/sources/test_walking.py"),
+        ("gpudecode.sources._walk", "kernels/headers", "tests/sources/test_table.py"),
     ],
 )
 def test_the_kernels_stay_within_their_buffers_and_defined_behaviour(runtime, tmp_path, name, folder, tests):

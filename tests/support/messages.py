@@ -12,8 +12,7 @@ import gpudecode
 from gpudecode.grib.field import Access, Source
 from gpudecode.grib.scanner import scan_fields
 from gpudecode.sources.readers import LocalReader
-from gpudecode.sources.scan import _reading_ahead
-from gpudecode.sources.walking import walk_for
+from gpudecode.sources.table import read_table
 from tests.support import packer
 
 INIT = datetime(2026, 7, 14, 12)
@@ -166,28 +165,25 @@ def scan_bytes(data):
     return scan_fields(source, len(data), lambda offset, length: data[offset : offset + length])
 
 
-def scan_both_ways(data):
-    """What the scanner finds with the walk in C, and how many fields that has taken. Python alone must agree."""
+def table_of(data):
+    """What the walk in C makes of some bytes, which lie within a longer file."""
     source = Source("memory", len(data), "", Access("memory", {}))
-    taken = []
     with tempfile.TemporaryFile() as file:
         file.write(b"before" + data + b"\0\0\0\x22\4 and after")
         file.flush()
-        reader = LocalReader(file, len(b"before"), len(data))
-        walk = walk_for(reader)
+        return read_table(source, LocalReader(file, len(b"before"), len(data)), most_fields=10_000)
 
-        def counted_walk(*place):
-            for fields in walk(*place):
-                taken.extend(fields)
-                yield fields
 
-        found = scan_fields(source, len(data), _reading_ahead(reader), None, counted_walk)
-        expected = scan_fields(source, len(data), _reading_ahead(reader))
-    assert found == expected
-    assert [repr(astuple(field)[3:]) for field in found.fields[-3:]] == [
-        repr(astuple(field)[3:]) for field in expected.fields[-3:]
-    ]  # which also tells a tuple from a named one, and 0 from 0.0
-    return found, len(taken)
+def scan_both_ways(data):
+    """What the scanner finds, and whether the walk in C has taken the file. If so, the two must agree."""
+    expected, table = scan_bytes(data), table_of(data)
+    if table is not None:
+        assert (table.fields, [], False) == expected
+        assert [repr(astuple(field)[3:]) for field in table.fields[-3:]] == [
+            repr(astuple(field)[3:]) for field in expected.fields[-3:]
+        ]  # which also tells a tuple from a named one, and 0 from 0.0
+        assert table.oddly_scaled == sum(field.packing.ignores_decimal_scale for field in table)
+    return expected, table is not None
 
 
 def only_field(data):
