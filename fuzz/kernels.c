@@ -5,7 +5,11 @@
  * or the bits of the 64-bit path, for the whole field and for parts of it; and the instruction sets must agree on
  * ensemble statistics.
  */
+#define _POSIX_C_SOURCE 200809L
+
+#include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #include "points.h"
 
@@ -58,9 +62,9 @@ static void add_up_runs(Field *field)
 
 static Field make_field(const Recipe *r, Bytes source)
 {
-    static const uint32_t templates[] = {SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH, IEEE};
+    static const uint32_t templates[] = {SIMPLE, COMPLEX, DIFFERENCED, RUN_LENGTH, IEEE, CCSDS, CCSDS};
     Field field = {
-        .template = templates[r->template % 5], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
+        .template = templates[r->template % 7], .size = r->number % MOST_VALUES, .bits = r->bits % 33};
     field.reference = r->reference;
     field.binary_scale = r->binary_scale * (r->scaled & 1 ? 7 : 1);
     field.decimal_scale = r->scaled & 2 ? r->decimal_scale : 0;
@@ -75,6 +79,9 @@ static Field make_field(const Recipe *r, Bytes source)
             field.levels[i] = (uint16_t)(i * 211);
         add_up_runs(&field);
         bits = 8 * source.size;
+    } else if (field.template == CCSDS) {
+        field.ccsds = (Ccsds){r->management, 4u << r->order % 6, r->length_reference % 4100};
+        bits += bits / 4;
     } else if (field.template == COMPLEX || field.template == DIFFERENCED) {
         field.groups =
             (Groups){r->management % 3,   r->number % 1024,    r->width_reference % 34, r->width_bits % 33,
@@ -120,6 +127,37 @@ static void spoil(Field *field, const Recipe *r)
         field->bitmap.size--;
 }
 
+/* Writes the field into a file, and decodes it from there. `expected` is NULL if the field has a fault. */
+static void compare_from_file(const Kernels *kernels, const Field *field, size_t points, Parts parts,
+                              const float *expected, size_t size)
+{
+    if (field->template == IEEE || field->template == RUN_LENGTH || (field->has_bitmap && !field->bitmap.size))
+        return;
+    static FILE *file;
+    int descriptor = fileno(file = file ? file : tmpfile());
+    size_t data_size = field->data.size, bitmap_size = field->has_bitmap ? field->bitmap.size : 0;
+    REQUIRE(pwrite(descriptor, field->data.at, data_size, 1) == (ssize_t)data_size);
+    REQUIRE(pwrite(descriptor, field->bitmap.at, bitmap_size, 1 + (off_t)data_size) == (ssize_t)bitmap_size);
+    Record record = {
+        .data_offset = 1,
+        .bitmap_offset = field->has_bitmap ? 1 + data_size : 0,
+        .data_length = (uint32_t)data_size,
+        .template = field->template,
+        .size = field->size,
+        .bits = field->bits,
+        .reference = (float)field->reference,
+        .binary_scale = field->binary_scale,
+        .decimal_scale = field->decimal_scale,
+        .groups = field->groups,
+        .ccsds = field->ccsds,
+    };
+    float *found = malloc(size * sizeof *found);
+    Stretch stretch = {descriptor, 0, 1 + data_size + bitmap_size};
+    REQUIRE(decode_from_file(kernels, stretch, &record, points, parts, (Output){found, 1, size, 4}) == !!expected);
+    REQUIRE(!expected || memcmp(found, expected, size * sizeof *found) == 0);
+    free(found);
+}
+
 /* The pattern gives the gap before each stretch, and its length. */
 static void compare_parts(const Field *field, size_t points, const Recipe *r, const float *whole, Fault fault)
 {
@@ -134,18 +172,23 @@ static void compare_parts(const Field *field, size_t points, const Recipe *r, co
         end = starts[count] + lengths[count];
     }
     Ensemble one = {field, &(Member){1, 0, 0}, 1, 1};
-    float *singles = malloc(size * sizeof *singles);
+    Parts parts = {starts, lengths, count};
+    float *singles = malloc(size * sizeof *singles), *direct = malloc(size * sizeof *direct);
     uint16_t *halves = malloc(size * sizeof *halves), *expected_halves = malloc(size * sizeof *halves);
     for (size_t set = 0; instruction_set(set); set++) {
         Fault other;
         bool overflows;
         Kept *kept = keep_fields(instruction_set(set), one, points, (r->percent + set) & 1, &other);
         REQUIRE(other == fault);
-        decode_kept(kept, (Parts){starts, lengths, count}, NULL, (Output){singles, 1, size, 4}, &overflows);
-        decode_kept(kept, (Parts){starts, lengths, count}, NULL, (Output){halves, 1, size, 2}, &overflows);
+        decode_kept(kept, parts, NULL, (Output){singles, 1, size, 4}, &overflows);
+        decode_kept(kept, parts, NULL, (Output){halves, 1, size, 2}, &overflows);
         free_kept(kept);
+        decode_parts(instruction_set(set), field, points, parts, (Output){direct, 1, size, 4}, &other);
+        REQUIRE(other == fault || (other == SOUND && fault == FAULT_CODEC)); /* a stream is not read to its end */
+        compare_from_file(instruction_set(set), field, points, parts, other ? NULL : direct, size);
         if (fault)
             continue;
+        REQUIRE(memcmp(direct, singles, size * sizeof(float)) == 0);
         for (size_t i = 0, done = 0; i < count; done += lengths[i++])
             REQUIRE(memcmp(singles + done, whole + starts[i], lengths[i] * sizeof(float)) == 0);
         REQUIRE(portable_kernels.halve(singles, size, expected_halves) == overflows);
@@ -153,6 +196,7 @@ static void compare_parts(const Field *field, size_t points, const Recipe *r, co
             REQUIRE(halves[i] == expected_halves[i] || isnan(singles[i]));
     }
     free(singles);
+    free(direct);
     free(halves);
     free(expected_halves);
 }
@@ -165,6 +209,7 @@ static Fault compare_decoding(const Field *field, size_t points, const Recipe *r
     wide.narrow = false;
     for (size_t first = 0; !fault && first < points; first += BLOCK)
         next_points(&wide, (Block){first, least(BLOCK, points - first)}, item(expected, first, item_size), NULL);
+    fault = fault ? fault : wide.fault;
 
     for (size_t set = 0; instruction_set(set); set++)
         for (size_t threads = 1; threads <= most_threads; threads += 2) {

@@ -25,7 +25,7 @@ from gpudecode.sources import table
 assert module in (cpu._cpu, table._walk)
 # ecCodes is not under test, and its libraries do not all load beside the sanitisers.
 options = ["-qx", "--capture=sys", "-p", "no:cacheprovider", "-k", "not eccodes and not without_the_extension"]
-sys.exit(pytest.main([*options, tests]))
+sys.exit(pytest.main([*options, *tests.split()]))
 """
 
 
@@ -53,7 +53,11 @@ def runtime():
 @pytest.mark.parametrize(
     ("name", "folder", "tests"),
     [
-        ("gpudecode.backends._cpu", "kernels/cpu", "tests/backends/test_cpu.py"),
+        (
+            "gpudecode.backends._cpu",
+            "kernels/cpu",
+            " ".join(f"tests/backends/test_{name}.py" for name in ("cpu", "ccsds", "from_file")),
+        ),
         ("gpudecode.sources._walk", "kernels/headers", "tests/sources/test_table.py"),
     ],
 )

@@ -68,7 +68,7 @@ def test_it_reads_only_headers_and_one_bitmap_and_copies_no_field(sample, output
     lengths = []
     pread = os.pread
     monkeypatch.setattr(os, "pread", lambda file, length, offset: lengths.append(length) or pread(file, length, offset))
-    monkeypatch.setattr("gpudecode.sources.walking.IS_BUILT", False)  # its reads would not be counted
+    monkeypatch.setattr("gpudecode.sources.table.IS_BUILT", False)  # its reads would not be counted
     make(path, output)
     assert 126 * 300 < sum(lengths) < 126 * 500
     assert sum(file.stat().st_size for file in files_of(output)) < 30_000 < path.stat().st_size / 40

@@ -20,6 +20,7 @@ from bench.timing import print_table, times
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.backends.dispatch import canonical
 from gpudecode.backends.protocol import Packed
+from gpudecode.grib.packing import CCSDS
 from gpudecode.values.loading import load_all
 from tests.backends import cases
 from tests.support import packer
@@ -69,7 +70,7 @@ def built_fields() -> Iterator[Sized]:
 
 def first_fields(path: Path) -> list[Sized]:
     """Some fields from all over a file, of about COUNTED_POINTS in all."""
-    fields = [field for field in gpudecode.scan(path) if field.packing.template in CpuBackend.templates]
+    fields = [field for field in gpudecode.scan(path) if field.packing.template in CpuBackend.templates - {CCSDS}]
     fields = fields[:: max(len(fields) * fields[0].grid.points // COUNTED_POINTS, 1)]
     return [(field.grid.points, canonical(packed)) for field, packed in zip(fields, load_all(fields), strict=True)]
 

@@ -4,8 +4,6 @@
  *     harness fuzz COUNT              the same on so many seeded, random inputs of the fuzzer
  *     harness WORK FILE SET TURNS     decodes, skims or reduces the fields so often, for a count of instructions
  */
-#include <stdio.h>
-
 #include "../../fuzz/kernels.c"
 
 /* What precedes the levels, the data and the bitmap of each field in the file. */
