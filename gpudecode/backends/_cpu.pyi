@@ -35,6 +35,14 @@ def reduce(
     out: NDArray[Any],
     /,
 ) -> bool: ...
+def summarise(
+    instruction_set: str,
+    members: NDArray[np.float32],
+    count: int,
+    statistics: tuple[Statistic, ...],
+    out: NDArray[Any],
+    /,
+) -> None: ...
 def keep(
     instruction_set: str, fields: tuple[Packed, ...], members: _Members, points: int, with_waypoints: bool, /
 ) -> tuple[object, int, list[tuple[int, int]]]: ...

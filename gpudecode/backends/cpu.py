@@ -92,6 +92,12 @@ class CpuBackend:
                 self.instruction_set, fields, shapes, parts.points, parts.stretches, tuple(statistics), rows
             )
 
+    def summarise(self, members: NDArray[np.float32], statistics: Sequence[Statistic]) -> NDArray[np.float32]:
+        """As `statistics.summarise`, for one or more members in a C-contiguous array."""
+        out = np.empty((len(statistics), members.shape[1]), np.float32)
+        _cpu.summarise(self.instruction_set, members, len(members), tuple(statistics), out)
+        return out
+
 
 class _KeptMembers:
     """What `CpuBackend.keep` returns. The kernels hold the fields' bytes, their opened decoders and waypoints."""

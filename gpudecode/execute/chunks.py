@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from gpudecode.model.state import Provenance, awaiting
 from gpudecode.model.task import CellUpdate, Task
 from gpudecode.products.extraction import Extraction
 from gpudecode.sinks.protocol import Encoder
-from gpudecode.statistics import Values
+from gpudecode.statistics import Values, agree
 from gpudecode.values.duplicates import conflict
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.reader import CellResult
@@ -184,7 +185,9 @@ class ChunkBuilder:
             if not update.comparison or not result.has_values or result.failures:
                 continue
             rows = self._task.shard.rows_of(update.cell.key)
-            if np.array_equal(computed[rows], stored[rows], equal_nan=True):
+            # Another back end or release may have rounded a stored mean or spread the other way.
+            are_equal = agree if update.cell.key.is_statistic else partial(np.array_equal, equal_nan=True)
+            if are_equal(computed[rows], stored[rows]):
                 self.provenance[update.cell.key] = update.provenance
             else:
                 duplicate, first = update.comparison

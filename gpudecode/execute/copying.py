@@ -32,6 +32,7 @@ class CopyRun(TaskRun):
     """
 
     fetches_in_bulk = True
+    appends_on_a_core = False
 
     def encoded_chunks(
         self, encoder: Encoder, read_stored: ReadStored, *, reuse: bool = True
@@ -44,9 +45,7 @@ class CopyRun(TaskRun):
             with self._runtime.core(), self.meter.timing("decode"):
                 self._settle(batches, packed, read_stored)
             for batch in batches:
-                with self.meter.timing("encode"):
-                    encoded = _encoded(batch, packed, fitting, encoder)
-                yield batch.chunk.position, encoded
+                yield batch.chunk.position, _encoded(batch, packed, fitting, encoder)
             self._runtime.progress(sum(field.data.length + self._points for field in fields))
 
     def _settle(self, batches: list[CellBatch], packed: FieldBytes, read_stored: ReadStored) -> None:

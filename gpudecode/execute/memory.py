@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import prod
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING
 from gpudecode.execute.chunks import CellBatch, buffer_shape
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import OPEN_SHARDS
@@ -12,7 +13,8 @@ from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.model.task import StoredField, Task
 from gpudecode.products.extraction import Extraction
 from gpudecode.values.arrangement import extracted_parts
-from gpudecode.values.reader import backend_takes_statistics
+from gpudecode.values.fields import values_in_blocks
+from gpudecode.values.reader import backend_takes_statistics, may_go_in_blocks
 
 PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
 PREFETCHES = 2  # under way at a time
@@ -94,10 +96,22 @@ def _core_bytes(task: Task, batches: list[CellBatch], extraction: Extraction, ru
     if needs_numpy:
         values += _NUMPY_TEMPORARIES * extraction.size
     if needs_numpy or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
-        values += min(fields * extraction.size, runtime.resources.buffer_memory // VALUE_BYTES)  # the members
+        values += max((_member_values(task, batch, extraction, runtime) for batch in batches), default=0)
 
     packed = max((batch.packed_bytes for batch in batches), default=0)
     return packed + VALUE_BYTES * values + backend.working_bytes_a_point * points
+
+
+def _member_values(task: Task, batch: CellBatch, extraction: Extraction, runtime: Runtime) -> int:
+    """The values of a batch's members that are held at once, where the back end does not take the statistics."""
+    whole = min(len(batch.fields) * extraction.size, runtime.resources.buffer_memory // VALUE_BYTES)
+    if len(batch.updates) != 1 or task.stand_ins or not may_go_in_blocks(task.shard.group, batch.updates[0].cell.key):
+        return whole
+    block = values_in_blocks(runtime.backend, extraction, [field.packing for field in batch.fields])
+    if block is None:
+        return whole
+    waypoints = len(batch.fields) * task.shard.group.parsed_grid.points // WAYPOINT_SPACING
+    return 2 * block + waypoints * WAYPOINT_BYTES // VALUE_BYTES
 
 
 def _stored_stand_ins(task: Task) -> list[StoredField]:

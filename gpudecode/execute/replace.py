@@ -8,7 +8,7 @@
 |                                          |                                     | all of its sources                 |
 """
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from typing import IO
 
 from gpudecode.errors import DeviceError
@@ -71,9 +71,10 @@ class _Replacement:
             )
             stack.enter_context(closing(writer))
             appending = "encode" if self._sink.encodes_while_appending else "write"
+            core = self._runtime.core if self._run.appends_on_a_core else nullcontext
             with closing(self._run.encoded_chunks(writer, self._read_stored)) as chunks:
                 for position, encoded in chunks:
-                    with self._runtime.core(), self._run.meter.timing(appending):
+                    with core(), self._run.meter.timing(appending):
                         writer.append(position, encoded)
 
             with self._run.meter.timing("write"):

@@ -39,6 +39,7 @@ class TaskRun:
     """One task while it runs: spreads its batches over the cores, and gives its chunks in order."""
 
     fetches_in_bulk = False  # whether the fields of local files too are fetched for many batches at once
+    appends_on_a_core = True  # whether to wait for a turn to compute before a chunk is written
 
     def __init__(self, task: Task, runtime: Runtime, choice: Choice, store: Store | None = None) -> None:
         self.extraction = runtime.conversion.extraction_of(task.shard.group)
@@ -61,8 +62,8 @@ class TaskRun:
 
         self._chunks = list(chunks_of(task, self.extraction, runtime))
         self._batches = [batch for chunk in self._chunks for batch in self._batches_of(chunk)]
-        has_remote_fields = any(is_remote(batch.fields[0]) for batch in self._batches if batch.fields)
-        self._prefetches = has_remote_fields or self.fetches_in_bulk
+        first_fields = (batch.fields[0] for batch in self._batches if batch.fields)
+        self._prefetches = self.fetches_in_bulk or any(map(is_remote, first_fields))
 
         resources = runtime.resources
         footprint = self._footprint()

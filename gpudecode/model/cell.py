@@ -1,6 +1,7 @@
 """A cell: one slot of a series, and the fields that its values are computed from."""
 
 from collections.abc import Callable
+from itertools import chain
 from operator import mul
 from typing import Any, NamedTuple
 
@@ -102,12 +103,14 @@ class Cell(NamedTuple):
 
     @property
     def inputs(self) -> list[Copies]:
+        if len(self.members) == 1:  # as for most cells, and quicker
+            return list(self.members[0].terms)
         return [copies for recipe in self.members for copies in recipe.terms]
 
     @property
     def fields(self) -> list[Field]:
         """Every copy of every input."""
-        return [copy for copies in self.inputs for copy in copies]
+        return list(chain.from_iterable(self.inputs))
 
     @property
     def plain_copies(self) -> Copies | None:

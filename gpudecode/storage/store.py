@@ -25,6 +25,7 @@ DRAFTS = f"{LEDGER}/drafts"
 
 _LARGE_OBJECT = 8 << 20  # bytes
 _RENAMES = 3
+_DRAFT_BUFFER = 1 << 18  # bytes, so that small chunks do not each cost a system call
 _PRECONDITION_FAILED = 412
 _NOT_IMPLEMENTED = 501
 _ATOMIC_PROTOCOLS = {"s3", "s3a", "gs", "gcs", "abfs", "az", "oss", "memory"}
@@ -177,7 +178,7 @@ class Store:
         try:
             if not self.remote:
                 self._make_parent(path)
-            with tempfile.TemporaryFile() if self.remote else open(path, "w+b") as file:
+            with tempfile.TemporaryFile() if self.remote else open(path, "w+b", _DRAFT_BUFFER) as file:
                 yield Draft(file, publish)
         except OSError as error:
             raise output_error(f"{self.name}/{key}: cannot write", error, self._options) from None

@@ -9,23 +9,39 @@ from typing import Any, cast
 import numpy as np
 
 from gpudecode.backends.cpu import CpuBackend
-from gpudecode.backends.dispatch import decode_batch, decode_parts
+from gpudecode.backends.dispatch import canonical, decode_batch, decode_parts, is_native
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Backend, Fault, Packed
+from gpudecode.backends.protocol import Backend, Fault, FieldSum, Packed
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.packing import Packing
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.winds import North, north_at, north_of
 from gpudecode.sources.readers import LocalReader, open_stored
 from gpudecode.sources.table import FieldTable
 from gpudecode.statistics import Values
 from gpudecode.storage.retries import StorageError
-from gpudecode.values.arrangement import arrange, extracted_parts, parts_for, runs_of_one_grid
+from gpudecode.values.arrangement import arrange, extracted_parts, has_order_of, parts_for, runs_of_one_grid
 from gpudecode.values.loading import FieldBytes
 
 _SMALL_PART = 64  # times smaller than the output. North is worked out for such a part alone, and otherwise cached
+_BLOCK_VALUES = 1 << 20  # of all the fields of a cell. Smaller blocks would cost more in Python than they save
+_FEWEST_PLACES = 1 << 12  # in a block
+_FEWEST_BLOCKS = 4  # that repay the search for the fields' waypoints
+
+
+def values_in_blocks(backend: Backend, extraction: Extraction, packings: Sequence[Packing]) -> int | None:
+    """How many values `decode_in_blocks` gives at a time of fields in these packings. None if it would decline."""
+    at_once = _places_a_block(len(packings))
+    if extraction.is_resampled or extraction.size <= _FEWEST_BLOCKS * at_once or not isinstance(backend, CpuBackend):
+        return None
+    return at_once * len(packings) if all(is_native(backend, packing) for packing in packings) else None
+
+
+def _places_a_block(fields: int) -> int:
+    return max(_BLOCK_VALUES // max(fields, 1), _FEWEST_PLACES)
 
 
 class FieldDecoder:
@@ -49,6 +65,26 @@ class FieldDecoder:
         if failures:
             out[list(failures)] = np.nan
         return failures
+
+    def decode_in_blocks(self, fields: Sequence[Field], packed: FieldBytes) -> Iterator[tuple[slice, Values]] | None:
+        """All the fields at one block of places after another. None if that does not pay, or if a field fails."""
+        extraction, backend = self.extraction, self.backend
+        at_once = _places_a_block(len(fields))
+        batch = list(filter(None, map(packed.to_decode, fields)))
+        if values_in_blocks(backend, extraction, [field.packing for field in fields]) is None:
+            return None
+        if len(batch) < len(fields) or not all(has_order_of(self.grid, field.grid) for field in fields):
+            return None
+        kept = backend.keep([FieldSum([canonical(field)]) for field in batch], self.grid.points)
+
+        def block_from(start: int) -> tuple[slice, Values]:
+            places = np.arange(start, min(start + at_once, extraction.size))
+            points = places if extraction.points is None else extraction.points[places]
+            decoded = np.empty((len(fields), len(places)), np.float32)
+            kept.decode(parts_for(points, self.grid, self.grid), decoded)
+            return slice(start, start + len(places)), decoded
+
+        return None if kept.faults else map(block_from, range(0, extraction.size, at_once))
 
     def decode_table(self, table: FieldTable, rows: slice, out: Values) -> bool:
         """Write some rows of a table on one grid into `out`. Returns False, with `out` undefined, if any fails.
@@ -80,6 +116,9 @@ class FieldDecoder:
     def north(self) -> North:
         """North at the extraction's places."""
         return self._north
+
+    def north_at(self, places: slice) -> North:
+        return self._north.at(places)
 
     def step_of(self, field: Field) -> Any:
         """The step of a field's packing: one number, or one for each place."""

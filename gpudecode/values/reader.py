@@ -7,6 +7,7 @@ and then follows the same recipes.
 |-------------------------------------------|-------------------------------------------------------------|
 | is one member                             | with its neighbours, whose fields are decoded in one call   |
 | is statistics that the back end can take  | in one call, and no member is ever held                     |
+| is statistics of a formula                | from packed members, a block that fits the cache at a time  |
 | is other statistics                       | from all members, a part of the places at a time if need be |
 | has an input that cannot be read          | not at all                                                  |
 """
@@ -15,12 +16,13 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from gpudecode.backends.dispatch import canonical
+from gpudecode.backends.dispatch import canonical, summarise_on_host
 from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
@@ -31,7 +33,7 @@ from gpudecode.products.extraction import Extraction
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.units import UNITS
 from gpudecode.report import Meter
-from gpudecode.statistics import Kind, Values, summarise
+from gpudecode.statistics import Kind, Statistic, Values
 from gpudecode.values.arrangement import has_order_of, put_in_row_order
 from gpudecode.values.duplicates import compare_duplicates
 from gpudecode.values.fields import FieldDecoder
@@ -66,6 +68,11 @@ def backend_takes_statistics(backend: Backend, extraction: Extraction, packings:
         return False
     templates = _REDUCIBLE & backend.templates
     return all(packing.constant or packing.template in templates for packing in packings)
+
+
+def may_go_in_blocks(group: Group, cell: CellKey) -> bool:
+    """Whether a cell is statistics of its members' own values. The mean of directions is that of their vectors."""
+    return cell.is_statistic and not is_direction(group.series[cell.series].derived)
 
 
 def sums_of(cell: Cell, packed: FieldBytes) -> list[FieldSum]:
@@ -149,6 +156,9 @@ class CellReader:
     def _arrays_of(self, cell: CellKey) -> list[Array]:
         return self._arrays[cell.series, cell.is_statistic]
 
+    def _statistics_of(self, cell: Cell) -> list[Statistic]:
+        return [array.statistic for array in self._arrays_of(cell.key) if array.statistic]
+
     def _read_members(self, cells: Sequence[Cell], packed: FieldBytes, out: Values, rows: Rows) -> list[CellResult]:
         recipes = [recipe for cell in cells for recipe in cell.members]
         with self._adjacent(out, rows) as values:
@@ -161,7 +171,7 @@ class CellReader:
             decoded += len(terms)
             if number in failures:
                 results[number] = _unread(terms, packed) or CellResult(has_values=False, failures=[failures[number]])
-            elif max(map(len, terms)) > 1:
+            elif sum(map(len, terms)) > len(terms):
                 results[number] = CellResult(has_values=True, failures=self._conflicts(terms, packed))
         self._meter.count(fields_decoded=decoded)
         return results
@@ -175,7 +185,7 @@ class CellReader:
         self._meter.count(fields_decoded=len(inputs))
 
         with self._adjacent(out, rows) as values:
-            if self._reduce_on_backend(cell, packed, values):
+            if self._reduce_on_backend(cell, packed, values) or self._summarise_in_blocks(cell, packed, values):
                 return CellResult(has_values=True, failures=conflicts)
             damaged: dict[int, Failure] = {}
             for decoder, places in self._parts_for(cell):
@@ -202,11 +212,11 @@ class CellReader:
             yield FieldDecoder(whole.grid, part, whole.backend), slice(start, stop)
 
     def _summarise(self, decoder: FieldDecoder, cell: Cell, packed: FieldBytes, out: Values) -> dict[int, Failure]:
-        """Take a cell's statistics in NumPy. Returns the failures of damaged members, which count as missing."""
-        statistics = [array.statistic for array in self._arrays_of(cell.key) if array.statistic]
+        """Decode all members, and take their statistics. Returns the failures of those that count as missing."""
+        statistics = self._statistics_of(cell)
         members = np.empty((len(cell.members), decoder.extraction.size), np.float32)
         failures = self._follow(decoder, cell.members, packed, members)
-        out[:] = summarise(members, statistics)
+        out[:] = summarise_on_host(decoder.backend, members, statistics)
         if is_direction(self._group.series[cell.key.series].derived):
             for row, statistic in enumerate(statistics):
                 if statistic.kind is Kind.MEAN:
@@ -245,13 +255,25 @@ class CellReader:
         if not backend_takes_statistics(decoder.backend, decoder.extraction, (field.packing for field in fields)):
             return False
 
-        statistics = [array.statistic for array in self._arrays_of(cell.key) if array.statistic]
+        statistics = self._statistics_of(cell)
         parts = None if decoder.extraction.is_whole_grid else decoder.parts(decoder.grid)
         if not cast(Reducer, decoder.backend).reduce(sums_of(cell, packed), statistics, out, parts):
             return False
         if parts is None:
             put_in_row_order(out, decoder.grid)
         return True
+
+    def _summarise_in_blocks(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
+        """Take a cell's statistics block by block, while the values are in cache. Returns whether it did."""
+        decoder = self._decoder
+        if not may_go_in_blocks(self._group, cell.key):
+            return False
+        blocks = decoder.decode_in_blocks(first_copies_of(cell.members), packed)
+        for places, decoded in blocks or ():
+            members = np.empty((len(cell.members), decoded.shape[1]), np.float32)
+            follow(cell.members, decoded, partial(decoder.north_at, places), members)
+            out[:, places] = summarise_on_host(decoder.backend, members, self._statistics_of(cell))
+        return blocks is not None
 
     def _conflicts(self, inputs: Sequence[Copies], packed: FieldBytes) -> list[Failure]:
         return [failure for copies in inputs if len(copies) > 1 for failure in compare_duplicates(copies, packed)]

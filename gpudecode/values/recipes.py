@@ -14,7 +14,7 @@ from gpudecode.products.formulas import evaluate
 from gpudecode.products.winds import North
 from gpudecode.statistics import Values
 
-_TILE_VALUES = 1 << 14  # that a formula gets at a time, so that its temporaries stay in cache
+_TILE_VALUES = 1 << 16  # that a formula gets at a time: its temporaries stay in cache, and threads seldom swap the GIL
 
 
 def first_copies_of(recipes: Sequence[Recipe]) -> list[Field]:

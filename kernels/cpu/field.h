@@ -105,6 +105,9 @@ typedef enum { DONE, DAMAGED, NO_MEMORY } Outcome;
 Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, size_t points, Parts parts,
                         const Statistic *statistics, Output out);
 
+/* The same for one or more members that are decoded already, as rows of float32 that are as long as those of `out`. */
+Outcome summarise_rows(const Kernels *kernels, Output members, const Statistic *statistics, Output out);
+
 /* Fields that have been checked, and of which any part can be decoded. It points to the fields themselves. */
 typedef struct Kept Kept;
 

@@ -146,6 +146,33 @@ static PyObject *reduce(PyObject *Py_UNUSED(module), PyObject *arguments)
     return result;
 }
 
+static PyObject *summarise(PyObject *Py_UNUSED(module), PyObject *arguments)
+{
+    const Kernels *kernels;
+    PyObject *member_array, *statistic_tuple, *array, *result = NULL;
+    uint32_t count;
+    if (!PyArg_ParseTuple(arguments, "O&OO&O!O", to_kernels, &kernels, &member_array, to_uint32, &count,
+                          &PyTuple_Type, &statistic_tuple, &array))
+        return NULL;
+    Py_buffer member_buffer = {0}, out_buffer = {0};
+    Output members, out;
+    Statistic *statistics = NULL;
+    if (open_output(member_array, count, "f", &member_buffer, &members) &&
+        open_output(array, (size_t)PyTuple_Size(statistic_tuple), "f", &out_buffer, &out) &&
+        ((count && members.points == out.points) || refuse("there must be members, with as many points as out")) &&
+        (statistics = allocate(out.rows, sizeof *statistics)) && read_statistics(statistic_tuple, statistics)) {
+        Outcome outcome;
+        Py_BEGIN_ALLOW_THREADS
+        outcome = summarise_rows(kernels, members, statistics, out);
+        Py_END_ALLOW_THREADS
+        result = outcome == DONE ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    }
+    PyMem_Free(statistics);
+    PyBuffer_Release(&member_buffer);
+    PyBuffer_Release(&out_buffer);
+    return result;
+}
+
 /* What Python holds in a capsule. */
 typedef struct {
     Batch batch;
@@ -266,6 +293,7 @@ static PyMethodDef methods[] = {
     {"decode_records", decode_records, METH_VARARGS, "Decode parts of fields in a file; returns whether all are sound."},
     {"check", check, METH_VARARGS, "Find the faults of a batch as decode does, without decoding it."},
     {"reduce", reduce, METH_VARARGS, "Take ensemble statistics; returns False if a field is damaged."},
+    {"summarise", summarise, METH_VARARGS, "Take ensemble statistics of members that are decoded."},
     {"keep", keep, METH_VARARGS, "Keep members ready; returns them, their bytes and the faults of their fields."},
     {"decode_kept", decode_parts_of_kept, METH_VARARGS, "Decode parts; returns 1 for each member that overflows."},
     {"reverse_odd_rows", reverse_odd_rows, METH_VARARGS, "Turn rows 1, 3, 5 and so on round, in place."},

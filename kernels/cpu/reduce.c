@@ -72,6 +72,17 @@ static Outcome run_reduction(Reduction *reduction, size_t points, Parts parts)
     return DONE;
 }
 
+/* The caller frees `members`, which is NULL if memory has run out. */
+static Panel new_panel(size_t members, const Statistic *statistics, size_t statistic_count)
+{
+    size_t bytes = (members + statistic_count) * ROOM * sizeof(float);
+    float *rows = aligned_alloc(64, bytes);
+    if (!rows)
+        return (Panel){0};
+    memset(rows, 0, bytes);
+    return (Panel){rows, rows + members * ROOM, statistics, members, statistic_count};
+}
+
 Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, size_t points, Parts parts,
                         const Statistic *statistics, Output out)
 {
@@ -79,17 +90,29 @@ Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, size_t points
         kernels->fill(NAN, out.rows * out.points, sizeof(float), out.at);
         return DONE;
     }
-    size_t bytes = (ensemble.member_count + out.rows) * ROOM * sizeof(float);
-    float *rows = aligned_alloc(64, bytes);
+    Panel panel = new_panel(ensemble.member_count, statistics, out.rows);
     Decoder *decoders = aligned_alloc(_Alignof(Decoder), (ensemble.field_count + 1) * sizeof(Decoder));
     Outcome outcome = NO_MEMORY;
-    if (rows && decoders) {
-        memset(rows, 0, bytes);
-        Panel panel = {rows, rows + ensemble.member_count * ROOM, statistics, ensemble.member_count,
-                       out.rows};
+    if (panel.members && decoders)
         outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel, out}, points, parts);
-    }
-    free(rows);
+    free(panel.members);
     free(decoders);
     return outcome;
+}
+
+Outcome summarise_rows(const Kernels *kernels, Output members, const Statistic *statistics, Output out)
+{
+    Panel panel = new_panel(members.rows, statistics, out.rows);
+    if (!panel.members)
+        return NO_MEMORY;
+    for (size_t first = 0; first < out.points; first += BLOCK) {
+        size_t n = least(BLOCK, out.points - first);
+        for (size_t m = 0; m < members.rows; m++)
+            memcpy(panel.members + m * ROOM, row_at(members, m, first), n * sizeof(float));
+        kernels->summarise(&panel, n);
+        for (size_t k = 0; k < out.rows; k++)
+            memcpy(row_at(out, k, first), panel.results + k * ROOM, n * sizeof(float));
+    }
+    free(panel.members);
+    return DONE;
 }

@@ -23,7 +23,7 @@ def backend(request):
 def cases_of(points):
     rng = random.Random(points)
     integers = weather(rng, points, 1 << 20, 1 << 11)
-    present = mask(rng, points)
+    present = (mask(rng, points) + [True] * points)[:points]
     other = present[::-1]
     return [
         packer.grouped(integers, 32, 2, scaling=KELVIN),
