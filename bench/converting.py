@@ -54,16 +54,13 @@ JOBS = {
 }
 
 
-def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
-    """Prints the times, and returns the ratio of each job on LEPS."""
-    ratios = {}
-
+def against_baselines(names: list[str], rounds: int) -> None:
     def rows() -> Iterator[list[str]]:
         for name in names:
             job, files = JOBS[name], JOBS[name].sources(JOBS[name].files)
             baseline = [sys.executable, "-m", "bench.baselines", name, str(OUT / "theirs"), *map(str, files)]
-            turns = {"theirs": _process(baseline), "ours": _process(command_of(job, files))}
-            _clear()
+            turns = {"theirs": pinned(baseline), "ours": pinned(command_of(job, files))}
+            clear()
             for turn in turns.values():
                 turn()
             _compare(job)
@@ -71,9 +68,7 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
             turns["disk"] = _disk_alone(sizes[1])
             if name == "zarr":
                 turns["codec"] = _codec_alone(files)
-            spent = race(turns, rounds, _clear)
-            if job.sources is inputs.leps:
-                ratios[job.label] = spent["theirs"] / spent["ours"]
+            spent = race(turns, rounds, clear)
             codec = f"{spent['codec']:.2f} s, {spent['codec'] / spent['ours']:.0%}" if "codec" in spent else ""
             yield [
                 job.label,
@@ -99,20 +94,22 @@ def against_baselines(names: list[str], rounds: int) -> dict[str, float]:
         "Seconds to write and sync our bytes alone",
     ]
     print_table(f"Whole processes on {len(CORES)} cores", header, rows())
-    _clear()
-    return ratios
+    clear()
+
+
+def peak_of(command: list[str]) -> str:
+    """In MiB. It runs from a small parent, since a child's peak starts at the size of the process that forks it."""
+    return f"{int(subprocess.check_output([sys.executable, '-c', _PEAK, *command])) / 1024:.0f}"
 
 
 def peak_memory() -> None:
     def peak(job: Job, files: int) -> str:
-        _clear()
-        # From a small parent, since a child's peak starts at the size of the process that forks it.
-        command = [sys.executable, "-c", _PEAK, *command_of(job, inputs.leps(files))]
-        return f"{int(subprocess.check_output(command)) / 1024:.0f}"
+        clear()
+        return peak_of(command_of(job, inputs.leps(files)))
 
     rows = ([job.label, peak(job, 1), peak(job, 10)] for job in JOBS.values() if job.sources is inputs.leps)
     print_table("Peak resident memory at the default settings, in MiB", ["Job", "One LEPS file", "Ten"], rows)
-    _clear()
+    clear()
 
 
 def command_of(job: Job, files: list[Path]) -> list[str]:
@@ -123,16 +120,16 @@ def command_of(job: Job, files: list[Path]) -> list[str]:
     return [sys.executable, "-m", "gpudecode", "run", *map(str, files), *output, *job.flags]
 
 
-def _process(command: list[str]) -> Callable[[], object]:
-    pinned = ["taskset", "--cpu-list", ",".join(map(str, CORES)), *command]
-    return lambda: subprocess.run(pinned, check=True, capture_output=True, env=os.environ | {"SITES": str(SITES)})
+def pinned(command: list[str]) -> Callable[[], object]:
+    on_cores = ["taskset", "--cpu-list", ",".join(map(str, CORES)), *command]
+    return lambda: subprocess.run(on_cores, check=True, capture_output=True, env=os.environ | {"SITES": str(SITES)})
 
 
 def _size_of(output: Path) -> int:
     return sum(path.stat().st_size for path in (output, *output.rglob("*")) if path.is_file())
 
 
-def _clear() -> None:
+def clear() -> None:
     shutil.rmtree(OUT, ignore_errors=True)
     os.sync()
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
 
+import gpudecode
 from gpudecode.samples import write_sample
 
 DATA = Path(__file__).with_name("data")
@@ -87,3 +88,8 @@ def _date_offsets(data: bytes) -> Iterator[int]:
                 yield position + _INTERVAL_ENDS[template]
             position += int.from_bytes(data[position : position + 4])
         start = end
+
+
+def title_of(path: Path) -> str:
+    """What the tables call a real file."""
+    return f"real {gpudecode.scan(path)[0].model}"

@@ -5,6 +5,9 @@ They are spared what they would not do by themselves: marking missing points as 
 
 import ctypes
 import ctypes.util
+import os
+import shutil
+import subprocess
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +18,8 @@ import gribberish
 import numpy as np
 
 ECCODES_MISSING = 9999
+WGRIB2_MISSING = 9.999e20
+WGRIB2_RAW = ("-order", "raw", "-no_header", "-bin")
 
 
 class Split(NamedTuple):
@@ -67,6 +72,21 @@ def _g2c(name: str) -> Peer:
             library.g2_free(field)
 
     return with_g2c
+
+
+def has_wgrib2() -> bool:
+    return shutil.which("wgrib2") is not None
+
+
+def run_wgrib2(path: Path, *options: str) -> bytes:
+    """What it writes on one thread, without its inventory."""
+    command = ["wgrib2", str(path), "-inv", os.devnull, *options]
+    return subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, check=True).stdout
+
+
+def with_wgrib2(split: Split) -> Iterator[Any]:
+    values = np.frombuffer(run_wgrib2(split.path, *WGRIB2_RAW, "-"), np.float32)
+    return iter(values.reshape(len(split.messages), -1))
 
 
 def available() -> dict[str, Peer]:
