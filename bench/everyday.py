@@ -165,19 +165,19 @@ def _sites_agree(ours: Path, theirs: list[Path]) -> bool:
 
 
 def _grids_agree(ours: Path, theirs: list[Path]) -> bool:
-    others = np.fromfile(theirs[-1], np.float32).reshape(-1, *_SHAPE)
+    others = np.fromfile(theirs[-1], np.float32).reshape(-1, *_SHAPE)[:, ::-1]  # it begins in the south
     return _are_among(_last_step(ours), others, 1e-4)
 
 
 def _statistics_agree(ours: Path, theirs: list[Path]) -> bool:
     """Where the two define a statistic alike, and to the packing of wgrib2's output."""
     split = peers.Split(list(inputs.split(theirs[-1].read_bytes())), theirs[-1])
-    return _are_among(_last_step(ours, ("_min", "_max", "_mean")), list(peers.with_eccodes(split)), 1e-2)
+    return _are_among(_last_step(ours, ("_min", "_max", "_mean")), list(peers.with_eccodes(split)), 2e-3)
 
 
 def _last_step(path: Path, endings: tuple[str, ...] = ("",)) -> list[Any]:
-    """Its maps, with their rows from south to north as wgrib2 writes them."""
-    step = xr.load_dataset(path).isel(time=-1).sortby("latitude")
+    """Its maps, with their rows from north to south."""
+    step = xr.load_dataset(path).isel(time=-1).sortby("latitude", ascending=False)
     arrays = [array.values for name, array in step.data_vars.items() if array.ndim > 1 and str(name).endswith(endings)]
     return [values for array in arrays for values in array.reshape(-1, *array.shape[-2:])]
 

@@ -68,6 +68,27 @@ def test_the_fate_of_a_stored_cell(inbox, work, computed, result, value, provena
     assert len(chunk.failures) == failed
 
 
+@pytest.mark.parametrize(
+    ("options", "places", "failed"), [({"ensemble": "mean"}, 1, 0), ({"ensemble": "mean"}, 2, 1), ({}, 1, 1)]
+)
+def test_only_a_statistic_of_duplicates_may_differ_in_its_last_place(inbox, options, places, failed):
+    for name in "ab":
+        deliver(inbox / name, variables=["wind_u"], members=[0])
+    block, conversion = block_of(inbox, chunks="lead_time=1", **options)
+    task, *_ = diff_of(block, conversion.sink).tasks
+    (update,) = task.updates
+    stored = ShardState({update.cell.key: Provenance(update.provenance.inputs)})
+    task = task._replace(updates=[update._replace(comparison=Comparison(*update.cell.fields))], stored=stored)
+
+    with closing(Runtime(conversion, Resources.parse({}))) as runtime:
+        (chunk,) = chunks_of(task, conversion.extraction_of(block.group), runtime)
+        (batch,) = chunk.cut(1)
+        chunk.rows()[:] = STORED + places * np.finfo(np.float32).eps
+        chunk.add_results(batch, [CellResult(True)])
+        chunk.finish(PlainEncoder(), read_stored)
+    assert len(chunk.failures) == failed
+
+
 class Spy(CpuBackend):
     def __init__(self):
         super().__init__()
