@@ -24,7 +24,8 @@ FILES = {inputs.leps: 7, inputs.meps: 6, inputs.weekly: 2}
 _PROGRAM = """
 import gc, sys, time
 import gpudecode.jobs.run, gpudecode.sinks.table_shards, imagecodecs, pyarrow.parquet
-import gpudecode.cli.app, gpudecode.cli.progress
+import gpudecode.cli.app, gpudecode.cli.progress, gpudecode.jobs.export, gpudecode.execute.executors
+import gpudecode.sinks.csv, gpudecode.sites.files, pyarrow.csv
 from gpudecode.archive.planner import Planner
 from gpudecode.tuning import tune_process
 imagecodecs.blosc_encode(b"warm")
@@ -78,10 +79,10 @@ def measure(job: Job) -> tuple[float, float, float]:
 
 
 def rows() -> Iterator[list[str]]:
-    for job in JOBS.values():
-        if job is not JOBS["parquet"]:
-            total, held, planning = map(sum, zip(*(measure(job) for _ in range(TURNS)), strict=True))
-            yield [job.label, f"{total / TURNS:.1f}", f"{held / total:.1%}", f"{planning / total:.1%}"]
+    stored = [JOBS[name] for name in ("zarr", "meps", "weekly", "sites", "ensemble", "wind")]
+    for job in (*stored, JOBS["sites"]._replace(label="1,000 sites to CSV", suffix="csv")):
+        total, held, planning = map(sum, zip(*(measure(job) for _ in range(TURNS)), strict=True))
+        yield [job.label, f"{total / TURNS:.1f}", f"{held / total:.1%}", f"{planning / total:.1%}"]
 
 
 if __name__ == "__main__":

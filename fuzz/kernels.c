@@ -184,7 +184,7 @@ static void compare_parts(const Field *field, size_t points, const Recipe *r, co
         decode_kept(kept, parts, NULL, (Output){halves, 1, size, 2}, &overflows);
         free_kept(kept);
         decode_parts(instruction_set(set), field, points, parts, (Output){direct, 1, size, 4}, &other);
-        REQUIRE(other == fault || (other == SOUND && fault == FAULT_CODEC)); /* a stream is not read to its end */
+        REQUIRE(other == fault || (other == SOUND && fault == FAULT_CODEC)); /* a sample that is too wide may be passed over */
         compare_from_file(instruction_set(set), field, points, parts, other ? NULL : direct, size);
         if (fault)
             continue;

@@ -1,15 +1,20 @@
 """Gathers the fields of a block, which are all computed already, into the chunks that its tasks would have made."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.model.layout import Group, Slot
+from gpudecode.execute.runtime import Runtime
+from gpudecode.model.layout import VALUE_BYTES, Group, Slot
 from gpudecode.model.task import Shard, ShardKey
+from gpudecode.products.extraction import Extraction
 from gpudecode.sinks.protocol import Sink
 from gpudecode.statistics import Values
+
+_COPIES_OF_A_CHUNK = 3  # its values, an encoder's rearrangement of them, and the encoded form
 
 
 class Gathered(NamedTuple):
@@ -28,6 +33,14 @@ class Gathered(NamedTuple):
         is_filled = np.zeros(out.shape[:2], bool)
         is_filled[self.arrays, self.slots] = True
         return is_filled
+
+
+def chunks_at_once(group: Group, extraction: Extraction, runtime: Runtime) -> int:
+    """How many chunks may be filled and encoded at a time. It is 0 if not even one fits in memory."""
+    owner_of = runtime.conversion.sink.owner_of
+    arrays_an_owner = Counter(owner_of(arrays) for arrays in group.arrays_by_series().values() for _ in arrays)
+    chunk_bytes = VALUE_BYTES * max(arrays_an_owner.values()) * group.chunk.slots * extraction.size
+    return min(runtime.resources.buffer_memory // (_COPIES_OF_A_CHUNK * chunk_bytes), runtime.resources.threads)
 
 
 def gather(group: Group, sink: Sink, labels: NDArray[np.int64]) -> Iterator[Gathered]:

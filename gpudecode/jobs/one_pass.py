@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpudecode.execute.findings import Findings
-from gpudecode.execute.gathering import Gathered, gather
+from gpudecode.execute.gathering import Gathered, chunks_at_once, gather
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.geometry import Geometry
 from gpudecode.layout.chunk_limits import check_chunks
@@ -85,7 +85,9 @@ class OnePass:
 
         shards = set()
         chunks = gather(block.group, self._conversion.sink, block.labels)
-        for chunk, findings in self._runtime.map(encoded, chunks, self._runtime.resources.threads):
+        for chunk, findings in self._runtime.map(
+            encoded, chunks, chunks_at_once(block.group, extraction, self._runtime)
+        ):
             shards.add(chunk[0].key)
             self._observer.note_values(block.group.name, findings.masked_sites, findings.probabilities)
             yield chunk

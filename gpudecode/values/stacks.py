@@ -102,7 +102,7 @@ class _StackDecoder(FieldDecoder):
 
 
 class _NoBytes(FieldBytes):
-    """For fields that are decoded already."""
+    """For fields that are decoded already. Having no bytes, they are never given to a back end to reduce or keep."""
 
     def __getitem__(self, field: Field) -> None:
         return None

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from gpudecode.archive.new_fields import as_delivery
 from gpudecode.backends.cpu import CpuBackend
+from gpudecode.execute.gathering import chunks_at_once
 from gpudecode.execute.runtime import Runtime
 from gpudecode.layout.advice.gaps import gaps_of
 from gpudecode.layout.cells import cells_of
@@ -49,18 +50,7 @@ class BlockValues(NamedTuple):
     counts: dict[str, int]  # as in Report
 
 
-class _Kind:
-    """What the runs of one stack have in common. It is worked out from the first."""
-
-    def __init__(self, found: FoundBlock, run: "_Run", runtime: Runtime) -> None:
-        block = Block(found.group, found.number, list(map(as_delivery, run.tables)))
-        self.reader = StackReader(found.group, run.tables, list(cells_of(block)))
-        self.absent_members = block.absent_members().get(run.label)
-        self._gaps = gaps_of(block, runtime.conversion)
-        self._label = run.label
-
-    def gaps_of(self, run: "_Run") -> list[str]:
-        return [gap.replace(self._label, run.label) for gap in self._gaps]
+_Result = tuple[FoundBlock, BlockValues | None]
 
 
 @dataclass(eq=False)
@@ -68,14 +58,24 @@ class _Run:
     """One run of a block, on its way from its tables to its results."""
 
     init_time: int
-    tables: list[FieldTable] = field(default_factory=list)
+    tables: list[FieldTable]
+    kind: Hashable  # runs of one kind make a stack
     decoded: Values = field(init=False)  # each field at the places
     results: Values | None = None
     is_sound: bool = True
 
     @property
     def label(self) -> str:
+        """As the sentences of gaps and the keys of absent members have it."""
         return from_seconds(self.init_time).isoformat(timespec="minutes")
+
+
+class _Lack(NamedTuple):
+    """What a block lacks, as one run of each of its kinds has shown."""
+
+    labels: dict[Hashable, str]  # of those runs, by their kinds
+    absent_members: dict[str, list[int]]
+    gaps: list[str]
 
 
 class _Piece(NamedTuple):
@@ -96,7 +96,8 @@ class Stacker:
         self._observer = observer
         self._extraction = runtime.conversion.extraction_of(group)
         self._decoder = FieldDecoder(group.parsed_grid, self._extraction, runtime.backend)
-        self._kinds: dict[Hashable, _Kind] = {}
+        self._readers: dict[Hashable, StackReader] = {}  # by kind
+        self._lack: _Lack | None = None  # of the last block
         self._windows_vary = any(series.other_windows for series in group.series.values())
 
         most_values = min(_MOST_BYTES, runtime.resources.task_memory // 16) // VALUE_BYTES
@@ -104,8 +105,10 @@ class Stacker:
         delivered = sum(not series.is_added for series in group.series.values())
         results_a_field = max(len(group.arrays) / max(delivered, 1), 1)
         self._most_fields = min(int(most_values / results_a_field) // self._extraction.size, _MOST_FIELDS)
+        if chunks_at_once(group, self._extraction, runtime) == 0:
+            self._most_fields = 0
 
-    def read(self, blocks: Iterable[FoundBlock]) -> Iterator[tuple[FoundBlock, BlockValues | None]]:
+    def read(self, blocks: Iterable[FoundBlock]) -> Iterator[_Result]:
         """Each block in its order, with its values, or with None if it is left to its tasks."""
         batch: list[tuple[FoundBlock, list[_Run]]] = []
         fields = 0
@@ -127,45 +130,49 @@ class Stacker:
         backend = self._runtime.backend
         if self._extraction.is_whole_grid or self._runtime.gpus.is_demanded or not isinstance(backend, CpuBackend):
             return []
-        runs: dict[int, _Run] = {}
+        by_run: dict[int, list[FieldTable]] = defaultdict(list)
         for table in block.deliveries:
             if not isinstance(table, FieldTable) or local_path(table.source.access.url) is None:
                 return []
             if not backend.templates.issuperset(table.records["template"].tolist()):
                 return []
-            init_time = seconds(table.init_time)
-            runs.setdefault(init_time, _Run(init_time)).tables.append(table)
-        return list(runs.values())
+            by_run[seconds(table.init_time)].append(table)
+        return [_Run(init_time, tables, self._kind_of(init_time, tables)) for init_time, tables in by_run.items()]
 
-    def _kind_key(self, run: _Run) -> Hashable:
-        return *(table.signature for table in run.tables), self._windows_vary and run.init_time
+    def _kind_of(self, init_time: int, tables: list[FieldTable]) -> Hashable:
+        """The same for runs that have the same cells. If a series' intervals vary by run, no two runs have."""
+        return init_time if self._windows_vary else tuple(table.signature for table in tables)
 
-    def _read_batch(
-        self, batch: list[tuple[FoundBlock, list[_Run]]]
-    ) -> Iterator[tuple[FoundBlock, BlockValues | None]]:
+    def _read_batch(self, batch: list[tuple[FoundBlock, list[_Run]]]) -> Iterator[_Result]:
         stacks: dict[Hashable, list[_Run]] = defaultdict(list)
         first_blocks: dict[Hashable, FoundBlock] = {}
         for block, runs in batch:
             for run in runs:
-                key = self._kind_key(run)
-                stacks[key].append(run)
-                first_blocks.setdefault(key, block)
+                stacks[run.kind].append(run)
+                first_blocks.setdefault(run.kind, block)
 
-        def learn_kinds() -> None:
-            kept = {key: self._kinds[key] for key in list(self._kinds)[-_KINDS_KEPT:] if key not in stacks}
-            self._kinds = kept | {
-                key: self._kinds.get(key) or _Kind(first_blocks[key], runs[0], self._runtime)
-                for key, runs in stacks.items()
-            }
+        def make_readers() -> None:
+            for kind in list(self._readers)[:-_KINDS_KEPT]:
+                if kind not in stacks:
+                    del self._readers[kind]
+            for kind, (run, *_) in stacks.items():
+                if kind not in self._readers:
+                    cells = list(cells_of(_block_of(first_blocks[kind], [run])))
+                    self._readers[kind] = StackReader(self._group, run.tables, cells)
 
-        # Python learns the kinds while the other threads decode.
-        jobs = [learn_kinds, *self._decoding_jobs(run for _, runs in batch for run in runs)]
+        # Python makes the readers while the other threads decode.
+        jobs = [make_readers, *self._decoding_jobs(run for _, runs in batch for run in runs)]
         for _ in self._runtime.map(lambda job: job(), jobs, len(jobs)):
             pass
-        for key, runs in stacks.items():
-            self._compute(self._kinds[key].reader, runs)
+        for kind, runs in stacks.items():
+            self._compute(self._readers[kind], runs)
+
         for block, runs in batch:
-            yield block, self._values_of(block, runs) if all(run.is_sound for run in runs) else None
+            if all(run.is_sound for run in runs):
+                self._tell_what_is_lacking(block, runs)
+                yield block, self._values_of(block, runs)
+            else:
+                yield block, None
 
     def _decoding_jobs(self, runs: Iterable[_Run]) -> Iterator[Callable[[], None]]:
         pieces: list[_Piece] = []
@@ -205,19 +212,35 @@ class Stacker:
                 del run.decoded
 
     def _values_of(self, block: FoundBlock, runs: list[_Run]) -> BlockValues:
-        """Join the results of a block's runs, and tell the observer what the runs lack."""
-        kinds = [self._kinds[self._kind_key(run)] for run in runs]
-        pairs = sorted(zip(runs, kinds, strict=True), key=lambda pair: pair[0].init_time)
-        absent = {run.label: kind.absent_members for run, kind in pairs if kind.absent_members}
-        self._observer.note_absent(self._group.name, absent)
-        self._observer.note_gaps(list(dict.fromkeys(gap for run, kind in pairs for gap in kind.gaps_of(run))))
-
+        """Join the results of a block's runs."""
+        readers = [self._readers[run.kind] for run in runs]
         indices = self._group.runs_of(block.number)
-        run_of_row = np.repeat([indices[run.init_time] for run in runs], [len(kind.reader.labels) for kind in kinds])
-        labels = np.insert(np.concatenate([kind.reader.labels for kind in kinds]), 1, run_of_row, axis=1)
+        run_of_row = np.repeat([indices[run.init_time] for run in runs], [len(reader.labels) for reader in readers])
+        labels = np.insert(np.concatenate([reader.labels for reader in readers]), 1, run_of_row, axis=1)
         counts = {
-            "fields_decoded": sum(kind.reader.fields_decoded for kind in kinds),
+            "fields_decoded": sum(reader.fields_decoded for reader in readers),
             "fields_written": len(labels),
             "bytes_read": sum(table.data_bytes for run in runs for table in run.tables),
         }
         return BlockValues(self._group, labels, np.concatenate([run.results for run in runs]), counts)
+
+    def _tell_what_is_lacking(self, block: FoundBlock, runs: list[_Run]) -> None:
+        """Look at one run of each kind that the block has, and say the same of the other runs of that kind."""
+        examples = {run.kind: run for run in reversed(runs)}
+        if self._lack is None or self._lack.labels.keys() != examples.keys():
+            sample = _block_of(block, examples.values())
+            labels = {kind: run.label for kind, run in examples.items()}
+            self._lack = _Lack(labels, sample.absent_members(), gaps_of(sample, self._runtime.conversion))
+
+        labels, absent, gaps = self._lack
+        pairs = sorted((run.label, labels[run.kind]) for run in runs)
+        self._observer.note_absent(self._group.name, {own: absent[like] for own, like in pairs if like in absent})
+        restated = []
+        for gap in gaps:  # which names one run, or none
+            restated += [gap.replace(like, own) for own, like in pairs if like in gap] or [gap]
+        self._observer.note_gaps(restated)
+
+
+def _block_of(found: FoundBlock, runs: Iterable[_Run]) -> Block:
+    """A block with only some of its runs, whose fields this builds."""
+    return Block(found.group, found.number, [as_delivery(table) for run in runs for table in run.tables])

@@ -108,6 +108,6 @@ void decode_parts(const Kernels *kernels, const Field *fields, size_t points, Pa
             continue;
         for (Walk walk = {.parts = parts}; next_block(&walk);)
             next_points(&decoder, walk.block, row + walk.column, row + walk.column);
-        faults[i] = decoder.fault;
+        faults[i] = finish_decoder(&decoder);
     }
 }

@@ -65,8 +65,8 @@ static inline bool find_ones(const uint8_t *at, unsigned skipped, size_t n, uint
     return found >= n;
 }
 
-/* Writes up to n + 15 samples. */
-static inline void take_split(Reader *reader, unsigned k, size_t n, uint32_t *samples)
+/* Writes up to n + 15 samples, unless `samples` is NULL. */
+SPECIALISED void take_split(Reader *reader, unsigned k, size_t n, uint32_t *samples)
 {
     const Coding low_bits = {k, 0, NO_MARKS};
     uint64_t first_octet = reader->bit / 8;
@@ -75,15 +75,16 @@ static inline void take_split(Reader *reader, unsigned k, size_t n, uint32_t *sa
         find_ones(reader->data.at + first_octet, reader->bit % 8, n, places + 1)) {
         places[0] = (uint8_t)(reader->bit % 8 - 1);
         reader->bit = 8 * first_octet + places[n] + 1;
-        unpack(reader->data, reader->bit, low_bits, n, samples);
-        add_gaps(places, n, k, samples);
+        if (samples) {
+            unpack(reader->data, reader->bit, low_bits, n, samples);
+            add_gaps(places, n, k, samples);
+        }
     } else {
         uint32_t high[LARGEST_CCSDS_BLOCK];
         for (size_t i = 0; i < n; i++)
             high[i] = take_unary(reader);
-        unpack(reader->data, reader->bit, low_bits, n, samples);
-        for (size_t i = 0; i < n; i++)
-            samples[i] |= high[i] << k;
+        for (size_t i = 0; samples && i < n; i++)
+            samples[i] = high[i] << k | read_bits(reader->data, reader->bit + i * k, k);
     }
     reader->bit += n * k;
 }
@@ -122,9 +123,10 @@ static inline unsigned option_bits_of(const Field *field)
     return !(field->ccsds.flags & CCSDS_RESTRICTED) ? 3 : field->bits > 2 ? 2 : 1;
 }
 
-/* Writes one block of samples, and up to 15 more. If `has_x`, the first is the X in full. */
-SPECIALISED bool take_block(const Field *field, unsigned option_bits, size_t size, bool has_x, Reader *reader,
-                            Stream *stream, uint32_t *samples)
+/* Writes one block of samples, and up to 15 more. If `has_x`, the first is the X in full. If the block is not
+ * `wanted`, this only finds its end, and writes at most 64 samples that mean nothing. */
+SPECIALISED bool take_block(const Field *field, unsigned option_bits, size_t size, bool has_x, bool wanted,
+                            Reader *reader, Stream *stream, uint32_t *samples)
 {
     if (stream->zero_blocks) {
         stream->zero_blocks--;
@@ -133,18 +135,19 @@ SPECIALISED bool take_block(const Field *field, unsigned option_bits, size_t siz
     }
     uint32_t option = take_bits(reader, option_bits);
     if (option == (1u << option_bits) - 1) {
-        unpack(reader->data, reader->bit, (Coding){field->bits, 0, NO_MARKS}, size, samples);
+        if (wanted)
+            unpack(reader->data, reader->bit, (Coding){field->bits, 0, NO_MARKS}, size, samples);
         reader->bit += size * field->bits;
         return true;
     }
     bool is_sound = true, has_pairs = option == 0 && take_bits(reader, 1);
     uint32_t x = has_x ? take_bits(reader, field->bits) : 0;
     if (option) {
-        take_split(reader, option - 1, size - has_x, samples + has_x);
+        take_split(reader, option - 1, size - has_x, wanted ? samples + has_x : NULL);
     } else if (has_pairs) {
         is_sound = take_pairs(reader, size, samples);
     } else {
-        uint32_t blocks = take_zero_run(reader, stream->block, field->ccsds.interval);
+        uint32_t blocks = take_zero_run(reader, stream->block % field->ccsds.interval, field->ccsds.interval);
         is_sound = blocks > 0;
         stream->zero_blocks = blocks - is_sound;
         memset(samples, 0, size * sizeof *samples);
@@ -154,35 +157,56 @@ SPECIALISED bool take_block(const Field *field, unsigned option_bits, size_t siz
     return is_sound;
 }
 
-/* Some blocks of one interval. Signed X are predicted as the unsigned X with the highest bit flipped. */
-SPECIALISED bool decompress_within_interval(const Field *field, size_t size, Stream *stream, size_t blocks,
-                                            uint32_t *y)
+/* Some blocks of one interval. Those that are not `wanted` all go to the start of `samples`. */
+SPECIALISED bool take_blocks(const Field *field, size_t size, bool starts_interval, bool wanted, Stream *stream,
+                             size_t blocks, uint32_t *samples)
 {
     const unsigned option_bits = option_bits_of(field);
-    const uint32_t flags = field->ccsds.flags, largest = UINT32_MAX >> (32 - field->bits);
-    const bool has_x = flags & CCSDS_PREPROCESSED && stream->block == 0;
+    const bool has_x = starts_interval && field->ccsds.flags & CCSDS_PREPROCESSED;
     Reader reader = {field->data, stream->bit};
-    if (flags & CCSDS_PADDED && stream->block == 0)
+    if (starts_interval && field->ccsds.flags & CCSDS_PADDED)
         reader.bit = (reader.bit + 7) / 8 * 8;
-    for (size_t i = 0; i < blocks; i++, stream->block++)
-        if (!take_block(field, option_bits, size, has_x && i == 0, &reader, stream, y + i * size))
+    for (size_t i = 0; i < blocks; i++, stream->block++, samples += wanted * size)
+        if (!take_block(field, option_bits, size, has_x && i == 0, wanted, &reader, stream, samples))
             return false;
     stream->bit = reader.bit;
+    return !has_overrun(&reader);
+}
 
-    size_t n = blocks * size;
+/* Turns n samples of one interval into X. Signed X are predicted as the unsigned X with the highest bit flipped. */
+static inline bool to_integers(const Field *field, bool starts_interval, Stream *stream, size_t n, uint32_t *y)
+{
+    const uint32_t flags = field->ccsds.flags, largest = UINT32_MAX >> (32 - field->bits);
     uint32_t seen = 0, sign = flags & CCSDS_SIGNED ? largest / 2 + 1 : 0;
     for (size_t i = 0; i < n; i++)
         seen |= y[i];
-    if (has_overrun(&reader) || seen > largest)
-        return false;
-    if (has_x) {
+    if (seen > largest || !(flags & CCSDS_PREPROCESSED))
+        return seen <= largest;
+    if (starts_interval) {
         stream->x = y[0] ^ sign;
         y[0] = 0;
     }
-    if (flags & CCSDS_PREPROCESSED) {
-        stream->x = undo_prediction(y, n, stream->x, largest);
-        for (size_t i = 0; sign && i < n; i++)
-            y[i] ^= sign;
+    stream->x = undo_prediction(y, n, stream->x, largest);
+    for (size_t i = 0; sign && i < n; i++)
+        y[i] ^= sign;
+    return true;
+}
+
+SPECIALISED bool decompress_as(const Field *field, size_t size, Stream *stream, size_t blocks, uint32_t *y)
+{
+    uint32_t unwanted[LARGEST_CCSDS_BLOCK];
+    for (size_t some; blocks; blocks -= some) {
+        size_t within = stream->block % field->ccsds.interval;
+        some = least(blocks, field->ccsds.interval - within);
+        if (!y) {
+            if (!take_blocks(field, size, within == 0, false, stream, some, unwanted))
+                return false;
+            continue;
+        }
+        if (!take_blocks(field, size, within == 0, true, stream, some, y) ||
+            !to_integers(field, within == 0, stream, some * size, y))
+            return false;
+        y += some * size;
     }
     return true;
 }
@@ -190,14 +214,7 @@ SPECIALISED bool decompress_within_interval(const Field *field, size_t size, Str
 static bool decompress(const Field *field, Stream *stream, size_t blocks, uint32_t *y)
 {
     enum { USUAL_SIZE = 32 };
-    const size_t size = field->ccsds.block_size;
-    for (size_t some; blocks; blocks -= some, y += some * size) {
-        some = least(blocks, field->ccsds.interval - stream->block);
-        if (!(size == USUAL_SIZE ? decompress_within_interval(field, USUAL_SIZE, stream, some, y)
-                                 : decompress_within_interval(field, size, stream, some, y)))
-            return false;
-        if (stream->block == field->ccsds.interval)
-            stream->block = 0;
-    }
-    return true;
+    size_t size = field->ccsds.block_size;
+    return size == USUAL_SIZE ? decompress_as(field, USUAL_SIZE, stream, blocks, y)
+                              : decompress_as(field, size, stream, blocks, y);
 }

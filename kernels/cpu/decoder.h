@@ -69,6 +69,13 @@ typedef struct {
 Fault open_decoder(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points,
                    size_t item_size, Census *census);
 
+/* As open_decoder for float32, but it reads a CCSDS stream through, so that no later call can fail. */
+Fault open_and_check(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, Census *census);
+
+/* Returns the fault that has shown since the decoder was opened. It first follows a CCSDS stream to its end, without
+ * decoding, since damage that has spoiled a value may show only there. The decoder gives no more values afterwards. */
+Fault finish_decoder(Decoder *decoder);
+
 /* Makes sure that the table holds the cursor's group, and returns its index there. */
 size_t load_group(Decoder *decoder);
 

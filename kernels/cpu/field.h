@@ -93,7 +93,7 @@ void check_fields(const Kernels *kernels, const Field *fields, size_t count, siz
 /* Decodes field i into row i and sets faults[i]. */
 void decode_fields(const Kernels *kernels, const Field *fields, Output out, size_t threads, Fault *faults);
 
-/* The same for parts, into rows of float32. Nothing is read of a CCSDS stream after the last part. */
+/* The same for parts, into rows of float32. A CCSDS sample that is too wide is a fault only near a part. */
 void decode_parts(const Kernels *kernels, const Field *fields, size_t points, Parts parts, Output out, Fault *faults);
 
 /* The same for fields that lie in a file. Returns false, with `out` undefined, unless all could be read and are sound. */

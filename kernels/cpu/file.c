@@ -112,7 +112,7 @@ static bool decode_while_reading(Decoder *decoder, Window *data, Parts parts, fl
             return false;
         next_points(decoder, walk.block, row + walk.column, row + walk.column);
     }
-    return decoder->fault == SOUND;
+    return finish_decoder(decoder) == SOUND;
 }
 
 bool decode_from_file(const Kernels *kernels, Stretch file, const Record *records, size_t points, Parts parts,

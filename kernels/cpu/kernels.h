@@ -90,7 +90,7 @@ enum { CCSDS_SIGNED = 1, CCSDS_PREPROCESSED = 8, CCSDS_RESTRICTED = 16, CCSDS_PA
 typedef struct {
     uint64_t bit;
     uint32_t x;           /* the last one */
-    uint32_t block;       /* counted within its interval */
+    uint32_t block;       /* counted from the start of the field */
     uint32_t zero_blocks; /* that are left of a run */
     uint32_t used;        /* values of the block that have been given */
 } Stream;
@@ -130,7 +130,8 @@ struct Kernels {
     Moments (*skim)(uint32_t *y, size_t n);
 
     /* Writes the X of the stream's next blocks, and up to 15 items more. Reads only within the field's data.
-     * Returns false, with y and the stream undefined, if the blocks are damaged. */
+     * Returns false, with y and the stream undefined, if the blocks are damaged. If y is NULL, it only finds the
+     * blocks' ends, and the stream lacks its X until the next interval begins. */
     bool (*decompress)(const Field *field, Stream *stream, size_t blocks, uint32_t *y);
 
     /* The number of bits set among the first n. Reads ceil(n / 8) bytes. */

@@ -1,7 +1,9 @@
 /* Checks a field before any value is decoded, and reads its group table. */
+#include <stdlib.h>
+
 #include "decoder.h"
 
-enum { MAX_BITS = 32, SMALL_BITS = 28 };
+enum { SMALL_BITS = 28 };
 
 bool within_limits(const Field *field)
 {
@@ -9,8 +11,8 @@ bool within_limits(const Field *field)
     bool is_floats = field->template == IEEE && (field->bits == 32 || field->bits == 64);
     bool known = field->template == SIMPLE || field->template == COMPLEX || field->template == DIFFERENCED ||
                  field->template == CCSDS || (field->template == RUN_LENGTH && field->bits <= 16) || is_floats;
-    bool scales = isfinite(field->reference) && field->binary_scale >= -900 && field->binary_scale <= 900 &&
-                  field->decimal_scale >= -300 && field->decimal_scale <= 300;
+    bool scales = isfinite(field->reference) && labs(field->binary_scale) <= MAX_BINARY_SCALE &&
+                  labs(field->decimal_scale) <= MAX_DECIMAL_SCALE;
     bool widths = (field->bits <= MAX_BITS || is_floats) && groups->width_bits <= MAX_BITS &&
                   groups->length_bits <= MAX_BITS;
     bool table = groups->number <= (uint64_t)field->size + 1 && groups->length_increment <= UINT8_MAX;

@@ -54,16 +54,6 @@ void find_waypoints(const Decoder *opened, size_t points, Waypoint *waypoints)
     }
 }
 
-Fault open_and_check(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, Census *census)
-{
-    Fault fault = open_decoder(decoder, kernels, field, points, sizeof(float), census);
-    if (fault || decoder->form != STREAM)
-        return fault;
-    Decoder scout = *decoder;
-    skip_values(&scout, field->size);
-    return scout.fault;
-}
-
 void next_marked(Decoder *decoder, Block block, size_t marked, void *out, Hint hint)
 {
     if (block.first != decoder->point)

@@ -25,9 +25,6 @@ void seek(Decoder *decoder, size_t point);
 /* Goes through a field that has just been opened, and writes one waypoint for each WAYPOINT_SPACING points. */
 void find_waypoints(const Decoder *opened, size_t points, Waypoint *waypoints);
 
-/* As open_decoder for float32, but it reads a CCSDS stream through, so that no later call can fail. */
-Fault open_and_check(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, Census *census);
-
 /* These go forward to a block. The first writes exactly the `marked` values that it has, and the second
  * exactly its points. */
 void next_marked(Decoder *decoder, Block block, size_t marked, void *out, Hint hint);

@@ -67,7 +67,7 @@ static Outcome run_reduction(Reduction *reduction, size_t points, Parts parts)
     for (Walk walk = {.parts = parts}; next_block(&walk);)
         reduce_block(reduction, walk.block, walk.column);
     for (size_t i = 0; i < reduction->ensemble.field_count; i++)
-        if (reduction->decoders[i].fault)
+        if (finish_decoder(&reduction->decoders[i]))
             return DAMAGED;
     return DONE;
 }

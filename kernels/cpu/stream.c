@@ -41,9 +41,49 @@ void next_of_stream(Decoder *decoder, size_t n, void *out, Hint hint)
             store(out, i, item_size_of(scaling), scaled(x[i], scaling));
 }
 
-void skip_in_stream(Decoder *decoder, size_t n)
+static void pass_blocks(Decoder *decoder, size_t blocks)
+{
+    if (!decoder->fault && !decoder->kernels->decompress(decoder->field, &decoder->stream, blocks, NULL))
+        decoder->fault = FAULT_CODEC;
+}
+
+static void discard_integers(Decoder *decoder, size_t n)
 {
     ALIGNED uint32_t room[STREAM_ROOM];
     for (size_t done = 0; done < n; done += BLOCK)
         next_integers(decoder, least(BLOCK, n - done), room);
+}
+
+/* Each interval begins with an X in full, so no X of an earlier interval is needed. */
+void skip_in_stream(Decoder *decoder, size_t n)
+{
+    Stream *stream = &decoder->stream;
+    if (n == 0)
+        return;
+    size_t size = decoder->field->ccsds.block_size, interval = decoder->field->ccsds.interval;
+    size_t target = stream->block * size + stream->used + n, first_block = target / size / interval * interval;
+    if (first_block > stream->block) {
+        pass_blocks(decoder, first_block - stream->block);
+        stream->used = 0;
+        n = target - first_block * size;
+    }
+    discard_integers(decoder, n);
+}
+
+Fault finish_decoder(Decoder *decoder)
+{
+    size_t values = decoder->field->size, size = decoder->field->ccsds.block_size;
+    if (decoder->form == STREAM && values)
+        pass_blocks(decoder, (values + size - 1) / size - decoder->stream.block);
+    return decoder->fault;
+}
+
+Fault open_and_check(Decoder *decoder, const Kernels *kernels, const Field *field, size_t points, Census *census)
+{
+    Fault fault = open_decoder(decoder, kernels, field, points, sizeof(float), census);
+    if (fault || decoder->form != STREAM)
+        return fault;
+    Decoder scout = *decoder;
+    discard_integers(&scout, field->size);
+    return scout.fault;
 }

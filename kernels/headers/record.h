@@ -7,6 +7,9 @@
 /* Code table 5.0 */
 enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3, IEEE = 4, JPEG2000 = 40, PNG = 41, CCSDS = 42, RUN_LENGTH = 200 };
 
+/* As in grib.packing. */
+enum { MAX_BITS = 32, MAX_BINARY_SCALE = 900, MAX_DECIMAL_SCALE = 300 };
+
 /* As grib.packing.Groups. */
 typedef struct {
     uint32_t missing_management, number, width_reference, width_bits;

@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 enum { BITMAP_FOLLOWS = 0, BITMAP_AS_BEFORE = 254, NO_BITMAP = 255 };
-enum { MAX_BITS = 32, MAX_BINARY_SCALE = 900, MAX_DECIMAL_SCALE = 300, MAX_PADDING = 64 };
+enum { MAX_PADDING = 64 };
 enum {
     HOP = 512,            /* bytes that are read at a time, which mostly brings all the headers of a field */
     LONGEST = 1 << 15,    /* of a header; the longest in use list the rows of a reduced grid */

@@ -64,6 +64,10 @@ def test_every_width_block_size_and_option(backend, bits):
         assert not faults
         np.testing.assert_array_equal(out, [values] * len(batch))
 
+        wanted, some = np.sort(rng.choice(len(values), 5)), np.empty((len(batch), 5), np.float32)
+        assert not backend.decode_parts(batch, Parts.of_points(len(values), wanted), some)
+        np.testing.assert_array_equal(some, out[:, wanted].astype(np.float32))
+
 
 @pytest.mark.parametrize("size", [1, 7, 8, 9, 33, 1023, 1024, 1025, 4097])
 def test_a_field_may_end_anywhere_in_a_block(backend, size):
@@ -96,7 +100,7 @@ def test_bitmaps_and_scales_give_the_bits_of_the_reference(backend, dtype, bits)
 def test_parts_statistics_and_kept_fields(backend):
     rng = np.random.default_rng(2)
     members = [every_option(rng, 16) for _ in range(3)]
-    batch = [field(values, 16, block=block) for values, block in zip(members, BLOCKS, strict=False)]
+    batch = [field(values, 16, PREPROCESS, block, 7) for values, block in zip(members, BLOCKS, strict=False)]
     points = len(members[0])
     wanted = np.sort(rng.choice(points, 40, replace=False))
     parts, expected = Parts.of_points(points, wanted), np.array(members)[:, wanted]
@@ -115,7 +119,7 @@ def test_parts_statistics_and_kept_fields(backend):
     np.testing.assert_array_equal(out[0], expected.max(axis=0))
 
 
-def test_a_cut_stream_is_a_fault_unless_the_wanted_points_come_before_the_cut(backend):
+def test_a_cut_stream_is_a_fault_wherever_the_wanted_points_lie(backend):
     values = np.random.default_rng(3).integers(0, 4096, 3000)
     whole = field(values, 12)
     cut = field(values, 12, data=bytes(whole.data[:-30]))
@@ -123,10 +127,10 @@ def test_a_cut_stream_is_a_fault_unless_the_wanted_points_come_before_the_cut(ba
     assert decode(backend, [whole, cut], 3000)[1] == {1: Fault.CODEC}
     assert backend.check([whole, cut], 3000) == {1: Fault.CODEC}
     assert backend.keep([FieldSum([cut])], 3000).faults == {0: Fault.CODEC}
-    assert not backend.reduce([FieldSum([cut])], [Statistic(Kind.MAX)], np.empty((1, 3000), np.float32))
-    assert backend.decode_parts([cut], Parts.of_points(3000, np.array([2999])), out) == {0: Fault.CODEC}
-    assert backend.decode_parts([cut], Parts.of_points(3000, np.array([2000])), out) == {}
-    assert out[0, 0] == values[2000]
+    for point in (0, 2999):
+        parts = Parts.of_points(3000, np.array([point]))
+        assert backend.decode_parts([cut], parts, out) == {0: Fault.CODEC}
+        assert not backend.reduce([FieldSum([cut])], [Statistic(Kind.MAX)], out, parts)
 
 
 @pytest.mark.parametrize(

@@ -161,6 +161,27 @@ def test_winds_are_turned_at_each_site_of_each_run(tmp_path):
     assert all(row["wind_direction"] for row in rows_of(tmp_path / "out.csv"))
 
 
+def test_a_run_that_lacks_an_input_at_a_level_where_the_others_have_it_is_named(tmp_path):
+    def fields_of(number, run):
+        inputs = [((0, 0), 850), ((1, 1), 850), ((0, 0), 500), ((1, 1), 500)][: 3 if number in (1, 3) else 4]
+        return [m.field(m.product(0, code, level=(100, -2, level)), m.counting(50)) for code, level in inputs]
+
+    sources = write_runs(tmp_path / "in", fields_of, count=4)
+    report = assert_as_by_tasks(sources, tmp_path / "out.csv", points=SITE, derive="dewpoint")
+    gaps = [notice.partition(":00:")[0] for notice in report.notices if notice.startswith("dewpoint is missing")]
+    assert gaps == [f"dewpoint is missing at 0h of the run of 2026-07-{day}T12" for day in (15, 17)]
+
+
+def test_chunks_that_are_too_large_for_memory_are_left_to_their_tasks(tmp_path):
+    def fields_of(number, run):
+        return [m.field(m.product(time=n, level=(100, -2, 100 + n)), m.counting(0, 2500)) for n in range(20)]
+
+    sources = write_runs(tmp_path / "in", fields_of, count=1, grid=m.latlon(50, 50, (49, 100), (0, 149)))
+    options = {"bbox": (100, 1, 149, 49), "chunks": "lead_time=20,level=20"}
+    for memory, is_stacked in (("32MiB", False), ("64MiB", True)):
+        assert exported(sources, tmp_path / "out.nc", max_memory=memory, **options)[1] != is_stacked
+
+
 def test_labels_are_overruled_in_every_run(tmp_path):
     sources = write_runs(tmp_path / "in", lambda number, run: [m.field(case=m.counting(number))])
     assert_as_by_tasks(sources, tmp_path / "out.csv", points=SITE, plain_as_control=True)
