@@ -59,7 +59,7 @@ class _Run:
 
     init_time: int
     tables: list[FieldTable]
-    kind: Hashable  # runs of one kind make a stack
+    kind: Hashable  # the signatures of its tables. Runs of one kind have the same cells, and make a stack
     decoded: Values = field(init=False)  # each field at the places
     results: Values | None = None
     is_sound: bool = True
@@ -98,7 +98,6 @@ class Stacker:
         self._decoder = FieldDecoder(group.parsed_grid, self._extraction, runtime.backend)
         self._readers: dict[Hashable, StackReader] = {}  # by kind
         self._lack: _Lack | None = None  # of the last block
-        self._windows_vary = any(series.other_windows for series in group.series.values())
 
         most_values = min(_MOST_BYTES, runtime.resources.task_memory // 16) // VALUE_BYTES
         # An option that adds arrays, such as --ensemble, may give more results than there are fields.
@@ -137,11 +136,9 @@ class Stacker:
             if not backend.templates.issuperset(table.records["template"].tolist()):
                 return []
             by_run[seconds(table.init_time)].append(table)
-        return [_Run(init_time, tables, self._kind_of(init_time, tables)) for init_time, tables in by_run.items()]
-
-    def _kind_of(self, init_time: int, tables: list[FieldTable]) -> Hashable:
-        """The same for runs that have the same cells. If a series' intervals vary by run, no two runs have."""
-        return init_time if self._windows_vary else tuple(table.signature for table in tables)
+        return [
+            _Run(init_time, tables, tuple(table.signature for table in tables)) for init_time, tables in by_run.items()
+        ]
 
     def _read_batch(self, batch: list[tuple[FoundBlock, list[_Run]]]) -> Iterator[_Result]:
         stacks: dict[Hashable, list[_Run]] = defaultdict(list)

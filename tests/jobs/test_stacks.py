@@ -11,8 +11,11 @@ import xarray as xr
 import gpudecode
 from gpudecode.archive import diff
 from gpudecode.backends.cpu import instruction_sets
+from gpudecode.grib.packing import CCSDS
 from gpudecode.samples import write_sample
 from gpudecode.sources import table
+from tests.backends.test_codecs import ccsds
+from tests.backends.test_codecs import field as ccsds_field
 from tests.support import messages as m
 from tests.support import packer
 from tests.support.command import spawn
@@ -186,6 +189,25 @@ def test_labels_are_overruled_in_every_run(tmp_path):
     sources = write_runs(tmp_path / "in", lambda number, run: [m.field(case=m.counting(number))])
     assert_as_by_tasks(sources, tmp_path / "out.csv", points=SITE, plain_as_control=True)
     assert [row["member"] for row in rows_of(tmp_path / "out.csv")] == ["0"] * 3
+    assert gpudecode.open(sources, plain_as_control=True)["surface"].temperature.sel(member=0).notnull().all()
+
+
+def test_intervals_whose_lengths_vary_by_run(tmp_path):
+    def fields_of(number, run):
+        hours = (24, 23, 24, 23, 22)[number]
+        times = m.interval(run + timedelta(hours=24), m.time_range(2, hours))
+        return [m.field(m.product(8, time=24 - hours, after=times), m.counting(number))]
+
+    assert_as_by_tasks(write_runs(tmp_path / "in", fields_of, count=5), tmp_path / "out.csv", points=SITE)
+    assert [row["temperature_max"] for row in rows_of(tmp_path / "out.csv")] == list("56789")
+
+
+def test_a_ccsds_stream_that_has_lost_bytes_is_named_though_the_site_comes_first(tmp_path):
+    data = ccsds(np.random.default_rng(0).integers(0, 4096, 2500), 12)
+    fields = [ccsds_field(CCSDS, data, 12, 2500), ccsds_field(CCSDS, data[:-40], 12, 2500, step=1)]
+    sources = write_runs(tmp_path / "in", lambda number, run: fields, 1, grid=m.latlon(50, 50, (49, 100), (0, 149)))
+    report = assert_as_by_tasks(sources, tmp_path / "out.csv", points=(48, 101), is_stacked=False)
+    assert (len(report.failures), report.fields_written) == (1, 1)
 
 
 def test_doubts_and_odd_scales_are_counted_in_every_run(tmp_path):
