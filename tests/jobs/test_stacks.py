@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from unittest import mock
 
+import numpy as np
 import pytest
 import xarray as xr
 
