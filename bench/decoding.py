@@ -114,7 +114,7 @@ def _agrees(
             field.grid.put_in_row_order(in_rows := np.array(other).reshape(1, -1))  # some peers do so themselves
             if not (matches(values.ravel(), in_rows[0]) or matches(values.ravel(), np.ravel(other))):
                 return False
-    except (RuntimeError, subprocess.CalledProcessError):  # it was built without this packing
+    except (RuntimeError, subprocess.CalledProcessError):  # it fails on this input, or lacks its packing
         return False
     return True
 

@@ -38,7 +38,14 @@ def with_eccodes(split: Split) -> Iterator[Any]:
 
 
 def with_gribberish(split: Split) -> Iterator[Any]:
-    return (gribberish.parse_grib_array(message, 0) for message in split.messages)
+    for message in split.messages:
+        try:
+            values = gribberish.parse_grib_array(message, 0)
+        except BaseException as error:
+            if type(error).__name__ == "PanicException":  # Rust's, which cannot be imported
+                raise RuntimeError("gribberish cannot decode a field") from None
+            raise
+        yield values
 
 
 def with_cfgrib(split: Split) -> Iterator[Any]:
