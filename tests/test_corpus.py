@@ -19,6 +19,7 @@ from tests.support.corpus import MEPS, MSM_GUIDANCE, corpus_file, manifest
 pytestmark = pytest.mark.slow
 
 RADAR_TILES = "Z__C_RJTD_20210706233000_RDR_GPV_Ggis0p25km_Pri60lv_Aper5min_ANAL_grib2.bin"
+HUGE = "2024101012_Milton_Adv22_e70_cum_dat.grb"  # 47 million points, so it is converted only once
 SPECTRAL = "spherical_pressure_level.grib2"
 ROWS = {row["file"]: row for row in manifest() if "2" in row["edition"] and row["file"] not in (RADAR_TILES, SPECTRAL)}
 # The six are the first steps of both a cumulative and an incremental series, with the same data.
@@ -98,7 +99,9 @@ def test_every_field_agrees_with_eccodes_and_reaches_its_slot(tmp_path, name):
         assert np.array_equal(gpudecode.decode(field, "numpy")[0].view(np.uint32), stored.view(np.uint32))
 
 
-@pytest.mark.parametrize("name", [name for name in ROWS if ROWS[name]["eccodes"] != "compressed"] or [MEPS])
+@pytest.mark.parametrize(
+    "name", [name for name in ROWS if ROWS[name]["eccodes"] != "compressed" and name != HUGE] or [MEPS]
+)
 def test_a_packed_store_and_an_index_agree_with_eccodes(tmp_path, name):
     path = corpus_file(name)
     fields, failures = m.scan_quietly(path)
