@@ -13,11 +13,10 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     from gpudecode.cli.app import app
 
-    # Typer takes a few milliseconds to build each command.
-    named = [
-        command for command in app.registered_commands if [getattr(command.callback, "__name__", "")] == sys.argv[1:2]
-    ]
-    app.registered_commands = named or app.registered_commands
+    # Typer takes a few milliseconds to build each command, so it gets only the one that is named.
+    by_name = {getattr(command.callback, "__name__", ""): command for command in app.registered_commands}
+    if len(sys.argv) > 1 and sys.argv[1] in by_name:
+        app.registered_commands = [by_name[sys.argv[1]]]
     try:
         app(prog_name="gpudecode")
     finally:
