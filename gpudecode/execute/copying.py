@@ -45,7 +45,9 @@ class CopyRun(TaskRun):
             with self._runtime.core(), self.meter.timing("decode"):
                 self._settle(batches, packed, read_stored)
             for batch in batches:
-                yield batch.chunk.position, _encoded(batch, packed, fitting, encoder)
+                with self.meter.timing("encode"):
+                    encoded = _encoded(batch, packed, fitting, encoder)
+                yield batch.chunk.position, encoded
             self._runtime.progress(sum(field.data.length + self._points for field in fields))
 
     def _settle(self, batches: list[CellBatch], packed: FieldBytes, read_stored: ReadStored) -> None:

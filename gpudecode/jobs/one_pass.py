@@ -92,7 +92,8 @@ class OnePass:
             self._observer.note_values(block.group.name, findings.masked_sites, findings.probabilities)
             yield chunk
         self._observer.note_backend(self._runtime.backend.name, self._runtime.gpus.for_stacks().reason)
-        self._observer.add({**block.counts, "tasks_planned": len(shards), "tasks_done": len(shards)}, {})
+        counts = {**block.counts, "tasks_planned": len(shards), "tasks_done": len(shards)}
+        self._observer.add(counts, {"fetch": 0.0})  # the kernels read the files, so that time counts as decoding
 
     def _chunks_by_tasks(
         self, block: Block, cells: list[Cell], make_encoder: MakeEncoder, *, reuse: bool

@@ -64,3 +64,11 @@ def test_a_pipe_gets_one_report_and_stays_a_pipe(inbox, tmp_path):
         gpudecode.run(inbox, tmp_path / "out.parquet", report=pipe)
         assert json.loads(reader.read())["ok"]
     assert pipe.is_fifo()
+
+
+def test_a_packed_store_reports_the_stages_of_a_default_store(tmp_path):
+    deliver(tmp_path / "in.bin")
+    default, packed = (
+        gpudecode.run(tmp_path / "in.bin", tmp_path / f"{name}.zarr", compression=name) for name in ("fast", "grib")
+    )
+    assert packed.seconds.keys() == default.seconds.keys()

@@ -35,7 +35,9 @@ def exported(sources, output, *, by_tasks=False, **options):
             patch.setattr(table, "IS_BUILT", False)
         output.unlink(missing_ok=True)
         report = gpudecode.run(sources, output, **options)
-    return replace(report, seconds={}, time="", notices=sorted(report.notices), bytes_read=0), compared.called
+    return replace(
+        report, seconds=dict.fromkeys(report.seconds), time="", notices=sorted(report.notices), bytes_read=0
+    ), compared.called
 
 
 def assert_as_by_tasks(sources, output, *, is_stacked=True, **options):
