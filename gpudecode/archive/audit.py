@@ -5,7 +5,6 @@ from collections.abc import Collection
 from enum import Enum, auto
 
 from gpudecode.archive.seal import check_objects_are_known
-from gpudecode.archive.sharding import Sharding
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v1 import object_checksum
 from gpudecode.ledger.format_v3 import SUSPECTS, document_checksum, held_key
@@ -18,6 +17,7 @@ from gpudecode.model.state import ObjectRecord, ShardState
 from gpudecode.model.task import Shard
 from gpudecode.parallel import map_threads
 from gpudecode.sinks.protocol import UnreadableError
+from gpudecode.sinks.sharding import Sharding
 from gpudecode.sinks.stored import DamagedObjectError, StoredShard
 from gpudecode.storage.store import LEDGER
 

@@ -10,12 +10,12 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from gpudecode.archive.inputs import Inputs
-from gpudecode.archive.sharding import Sharding
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell, CellKey
 from gpudecode.model.state import IN_DOUBT, LOST, Provenance, ShardState, awaiting
 from gpudecode.model.task import CellUpdate, Comparison, ShardKey, Task
 from gpudecode.sinks.protocol import Sink
+from gpudecode.sinks.sharding import Sharding
 
 
 class Action(Enum):

@@ -12,7 +12,6 @@
 from collections.abc import Collection, Iterable
 from functools import cached_property, partial
 
-from gpudecode.archive.sharding import Sharding
 from gpudecode.grib.field import Field, Source
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v1 import identity_of
@@ -20,6 +19,7 @@ from gpudecode.ledger.held import locate
 from gpudecode.model.cell import Cell, CellKey, Copies
 from gpudecode.model.state import Provenance
 from gpudecode.model.task import HeldField, ShardKey, StandIns, StoredField
+from gpudecode.sinks.sharding import Sharding
 
 Address = tuple[Source, int]  # of a field: its source and offset
 

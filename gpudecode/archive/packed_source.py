@@ -12,7 +12,6 @@ from gpudecode.archive.packed_object import PackedObject
 from gpudecode.archive.pending import PendingTasks
 from gpudecode.archive.recorded_fields import as_in_header, notices_of_labels
 from gpudecode.archive.seal import check_seal
-from gpudecode.archive.sharding import Sharding
 from gpudecode.errors import Failure, OutputError
 from gpudecode.grib.field import Field, Source
 from gpudecode.grib.octets import HeaderError
@@ -26,6 +25,7 @@ from gpudecode.model.task import Shard
 from gpudecode.packed.configuration import PackedError
 from gpudecode.phrases import brief_list, counted
 from gpudecode.sinks.protocol import UnreadableError
+from gpudecode.sinks.sharding import Sharding
 from gpudecode.sources.fetch import fetch_spans
 from gpudecode.sources.listing import list_sources
 from gpudecode.sources.scan import ScannedFile

@@ -21,7 +21,6 @@ from typing import NoReturn
 
 import numpy as np
 
-from gpudecode.archive.sharding import Sharding
 from gpudecode.errors import OutputError
 from gpudecode.ledger.block import Block, without_secrets
 from gpudecode.ledger.format_v3 import SEAL, decode_seal
@@ -31,6 +30,7 @@ from gpudecode.ledger.reading import DamagedError, read_if_there
 from gpudecode.model.layout import BlockKey, Slot
 from gpudecode.model.state import ShardState
 from gpudecode.model.task import Shard
+from gpudecode.sinks.sharding import Sharding
 from gpudecode.sinks.stored import DamagedObjectError, StoredShard
 from gpudecode.storage.store import LEDGER
 

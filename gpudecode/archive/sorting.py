@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpudecode.archive.documents import publish_documents
-from gpudecode.archive.sharding import Sharding
 from gpudecode.layout.advice.gaps import gaps_of
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.format_v3 import STAGING, staged_key
@@ -25,6 +24,7 @@ from gpudecode.model.state import ShardState
 from gpudecode.model.task import ShardKey, StoredField
 from gpudecode.parallel import map_threads
 from gpudecode.request.conversion import Conversion
+from gpudecode.sinks.sharding import Sharding
 
 _MOVES_AT_ONCE = 4  # on an object store, each passes through memory
 

@@ -53,17 +53,17 @@ class CpuBackend:
 
     def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
         faults = _cpu.decode(self.instruction_set, tuple(batch), out, threads)
-        return {index: Fault(fault) for index, fault in faults}
+        return _by_index(faults)
 
     def check(self, batch: Sequence[Packed], points: int) -> dict[int, Fault]:
         """The faults that `decode` would return. It reads tables, bitmaps and CCSDS streams, and no other value."""
         faults = _cpu.check(self.instruction_set, tuple(batch), points)
-        return {index: Fault(fault) for index, fault in faults}
+        return _by_index(faults)
 
     def decode_parts(self, batch: Sequence[Packed], parts: Parts, out: NDArray[np.float32]) -> dict[int, Fault]:
         with parts.decoding_for(out) as rows:
             faults = _cpu.decode_parts(self.instruction_set, tuple(batch), parts.points, parts.stretches, rows)
-        return {index: Fault(fault) for index, fault in faults}
+        return _by_index(faults)
 
     def decode_records(
         self, file: tuple[int, int, int], records: NDArray[Any], parts: Parts, out: NDArray[np.float32]
@@ -106,12 +106,16 @@ class _KeptMembers:
         fields, shapes = _flattened(members)
         self._handle, own_bytes, faults = _cpu.keep(instruction_set, fields, shapes, points, with_waypoints)
         self.size = own_bytes + packed_bytes(fields)
-        self.faults = {index: Fault(fault) for index, fault in faults}
+        self.faults = _by_index(faults)
 
     def decode(self, parts: Parts, out: Any, normalisations: Sequence[Normalisation] = ()) -> list[int]:
         with parts.decoding_for(out) as rows:
             overflows = _cpu.decode_kept(self._handle, parts.stretches, tuple(normalisations), rows)
         return [row for row, has_overflowed in enumerate(overflows) if has_overflowed]
+
+
+def _by_index(faults: list[tuple[int, int]]) -> dict[int, Fault]:
+    return {index: Fault(fault) for index, fault in faults}
 
 
 def _flattened(members: Sequence[FieldSum]) -> tuple[tuple[Packed, ...], tuple[tuple[int, int, float], ...]]:

@@ -26,7 +26,7 @@ class Doubts:
         return self
 
     def repeat(self, added: "Doubts") -> None:
-        """Count as many fields again as some that have been added."""
+        """Count the doubts of `added` once more. Its fields must have been added here too, so the examples stay."""
         self._counts.update(added._counts)
 
     def log(self) -> None:

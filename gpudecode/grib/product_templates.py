@@ -149,7 +149,7 @@ def member_octets(number: int, centre: int) -> tuple[int, int]:
     """Where the member lies in every section of a template, on which nothing else depends. Otherwise (0, 0)."""
     if number >= _FIRST_LOCAL_TEMPLATE:
         number = _LOCAL.get((centre, number), number)
-    layout = None if number in _WITH_TWO_FORMS or number in IRREGULAR else _LAYOUTS.get(number)
+    layout = _layout_of_every_section(number)
     if layout is None or not layout.template.member_octets:
         return 0, 0
     return layout.process + COMMON_OCTETS, layout.after
@@ -160,10 +160,15 @@ def time_octets(number: int) -> tuple[int, int]:
 
     The latter is 0 at an instant. Both are 0 if the places vary, or if the template holds any other date.
     """
-    layout = None if number in _WITH_TWO_FORMS or number in IRREGULAR else _LAYOUTS.get(number)
+    layout = _layout_of_every_section(number)
     if layout is None or layout.template.has_version:
         return 0, 0
     return layout.process + _FORECAST_UNIT, layout.interval if layout.template.interval else 0
+
+
+def _layout_of_every_section(number: int) -> Layout | None:
+    """None for a template that is unknown, or whose octets do not always lie in the same places."""
+    return None if number in _WITH_TWO_FORMS or number in IRREGULAR else _LAYOUTS.get(number)
 
 
 def extended_by_jma(number: int, centre: int, section: bytes) -> Layout | None:

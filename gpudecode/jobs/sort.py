@@ -4,7 +4,6 @@ from contextlib import suppress
 
 from gpudecode.archive.planner import reopen_planner
 from gpudecode.archive.seal import next_seal
-from gpudecode.archive.sharding import Sharding
 from gpudecode.archive.sorting import Reordering, finish_sort
 from gpudecode.errors import GpudecodeError, OutputError
 from gpudecode.execute.reorder import stage_shard
@@ -19,6 +18,7 @@ from gpudecode.model.layout import BlockKey, Group
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import OutputRequest
+from gpudecode.sinks.sharding import Sharding
 from gpudecode.sinks.stored import DamagedObjectError
 from gpudecode.storage.store import LEDGER
 

@@ -1,6 +1,5 @@
 """Tells the origin of each field, and finds the group that takes an origin."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
@@ -12,6 +11,7 @@ from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.hybrid import are_the_same_levels, coefficients_of
 from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.same_points import reversed_axes
+from gpudecode.ledger.format_v1 import grid_digest
 from gpudecode.model.layout import Group, Origin, seconds
 
 _ALONG_PARALLELS = (0, 40)  # the grid templates whose axes point east and north
@@ -104,14 +104,9 @@ def _has_other_winds(group: Group, grid: Grid) -> bool:
 
 @lru_cache(maxsize=1024)
 def _origin(kind: str, model: str, grid: bytes, has_vectors: bool, coefficients: str, version_rank: int) -> Origin:
-    return Origin(kind, model, _digest(grid), has_vectors, coefficients, version_rank)
+    return Origin(kind, model, grid_digest(grid), has_vectors, coefficients, version_rank)
 
 
 @lru_cache(maxsize=64)
 def _digest_of(coefficients: tuple[float, ...]) -> str:
-    return _digest(repr(coefficients).encode()) if coefficients else ""
-
-
-def _digest(content: bytes) -> str:
-    """Ledgers store it, so it must never change."""
-    return hashlib.sha256(content).hexdigest()[:16]
+    return grid_digest(repr(coefficients).encode()) if coefficients else ""

@@ -110,6 +110,10 @@ def receipt_key(generation: str | None, task: ShardKey) -> str:
     return f"{receipts_folder(generation)}/{_digest(encode_task_key(task).encode())}.json.gz"
 
 
+def grid_digest(section: bytes) -> str:
+    return _digest(section)
+
+
 def identity_of(fields: Sequence[Field]) -> str:
     """A text that changes if any of the fields comes from another place, or from another version of its file.
 

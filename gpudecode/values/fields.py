@@ -17,6 +17,7 @@ from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.packing import Packing
+from gpudecode.model.cell import packing_step
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.winds import North, north_at, north_of
 from gpudecode.sources.readers import LocalReader, open_stored
@@ -70,9 +71,9 @@ class FieldDecoder:
         """All the fields at one block of places after another. None if that does not pay, or if a field fails."""
         extraction, backend = self.extraction, self.backend
         at_once = _places_a_block(len(fields))
-        batch = list(filter(None, map(packed.to_decode, fields)))
         if values_in_blocks(backend, extraction, [field.packing for field in fields]) is None:
             return None
+        batch = list(filter(None, map(packed.to_decode, fields)))
         if len(batch) < len(fields) or not all(has_order_of(self.grid, field.grid) for field in fields):
             return None
         kept = backend.keep([FieldSum([canonical(field)]) for field in batch], self.grid.points)
@@ -122,7 +123,7 @@ class FieldDecoder:
 
     def step_of(self, field: Field) -> Any:
         """The step of a field's packing: one number, or one for each place."""
-        return field.packing.step
+        return packing_step(field)
 
     @cached_property
     def _north(self) -> North:

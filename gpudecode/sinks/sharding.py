@@ -1,7 +1,7 @@
 """Which shard of a group stores a cell, and which arrays belong to a shard."""
 
 from gpudecode.model.cell import CellKey
-from gpudecode.model.layout import Group
+from gpudecode.model.layout import Array, Group
 from gpudecode.model.task import Shard, ShardKey
 from gpudecode.sinks.protocol import Sink
 
@@ -23,7 +23,10 @@ class Sharding:
         kind = cell.series, cell.is_statistic
         return ShardKey(self._group.name, self._owners[kind], cell.slot.divided_by(self._shapes[kind]))
 
+    def owner_of(self, array: Array) -> str:
+        return self._owners[array.series, array.is_statistic]
+
     def shard(self, key: ShardKey) -> Shard:
         arrays = self._group.arrays.values()
-        owned = [array for array in arrays if self._owners[array.series, array.is_statistic] == key.owner]
+        owned = [array for array in arrays if self.owner_of(array) == key.owner]
         return Shard(key, self._group, owned)
