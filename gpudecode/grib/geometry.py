@@ -43,6 +43,8 @@ class Geometry:
     winds_follow_grid: bool = False
     why_unlocated: str = field(default="", kw_only=True)  # a clause for the user; empty if `located`
     assumptions: tuple[str, ...] = field(default=(), kw_only=True)  # a clause for each thing the header left open
+    # Whether the outermost row of a global grid stands for the polar cap beyond it.
+    has_caps: bool = field(default=True, kw_only=True)
     _stretches: dict[tuple[int, int], tuple[Floats, Floats]] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -120,6 +122,14 @@ class LatLon(Rectangular):
         step = abs(longitudes[-1] - longitudes[0]) / max(longitudes.size - 1, 1)
         return bool(abs(step * longitudes.size - 360) < step / 10)
 
+    def latitude_range(self) -> Floats:
+        """The south and the north of the area that the grid covers."""
+        longitudes = self._longitudes
+        goes_round = self.wraps or abs(longitudes[-1] - longitudes[0]) >= 360 - _SAME_PLACE
+        if goes_round and self.has_caps:
+            return _with_poles(self._latitudes)
+        return np.array([self._latitudes.min(), self._latitudes.max()])
+
     def places(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
         return y, x
 
@@ -127,8 +137,10 @@ class LatLon(Rectangular):
         longitudes = self._longitudes
         if self.wraps:
             longitudes = np.append(longitudes, longitudes[0] + np.copysign(360, longitudes[1] - longitudes[0]))
-        rows = _fractional_index(latitude, self._latitudes)
-        columns = _fractional_index(_turn(longitude, longitudes), longitudes)
+        south, north = self.latitude_range()
+        on_rows = np.clip(latitude, self._latitudes.min(), self._latitudes.max())
+        rows = fractional_index(np.where((latitude >= south) & (latitude <= north), on_rows, latitude), self._latitudes)
+        columns = fractional_index(_turn(longitude, longitudes), longitudes)
         return rows, columns
 
 
@@ -150,7 +162,7 @@ class Projected(Rectangular):
         y_axis, x_axis = self.axes
         if x_axis.attributes["units"] == "degrees":
             x = _turn(x, x_axis.values)
-        return _fractional_index(y, y_axis.values), _fractional_index(x, x_axis.values)
+        return fractional_index(y, y_axis.values), fractional_index(x, x_axis.values)
 
     def _transform(self, x: Floats, y: Floats, direction: str) -> tuple[Floats, Floats]:
         if x.size == 1:  # pyproj would take an array of one for a scalar
@@ -196,20 +208,12 @@ class Reduced(Geometry):
         A global grid reaches within one step of the poles and of its own first meridian.
         """
         starts = self.row_starts()
-        parallels = self.latitude[starts]
         longest_row = np.diff(starts, append=self.latitude.size).max()
-        step = 1.01 * abs(np.diff(parallels)).max(initial=0)  # a little more, as Gaussian rows are not evenly spaced
-        south = float(parallels.min())
-        if south - step <= -90:
-            south = -90
-        north = float(parallels.max())
-        if north + step >= 90:
-            north = 90
         west = self.longitude.min()
         east = self.longitude.max()
         if east - west + 2 * 360 / longest_row >= 360:
             east = west + 360
-        return np.array([south, north], np.float64), np.array([west, east], np.float64)
+        return _with_poles(self.latitude[starts]), np.array([west, east], np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +264,13 @@ def ends_of_rows(starts: Indices, points: int) -> Indices:
     return ends[(ends >= 0) & (ends < points)]
 
 
+def _with_poles(parallels: Floats) -> Floats:
+    """The southernmost and the northernmost of some rows, or the pole where that is within one step of the row."""
+    step = 1.01 * abs(np.diff(parallels)).max(initial=0)  # a little more, as Gaussian rows are not evenly spaced
+    south, north = parallels.min(), parallels.max()
+    return np.array([-90 if south - step <= -90 else south, 90 if north + step >= 90 else north], np.float64)
+
+
 def _turn(longitude: Floats, axis: Floats) -> Floats:
     """The same meridians, in the 360 degrees around the middle of the axis."""
     with np.errstate(invalid="ignore"):
@@ -268,7 +279,7 @@ def _turn(longitude: Floats, axis: Floats) -> Floats:
     return turned
 
 
-def _fractional_index(values: Floats, axis: Floats) -> Floats:
+def fractional_index(values: Floats, axis: Floats) -> Floats:
     """Where values lie along an axis, counted in its steps; NaN beyond its ends."""
     indices = np.arange(axis.size, dtype=np.float64)
     if axis[0] > axis[-1]:

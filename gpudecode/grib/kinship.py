@@ -9,10 +9,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib.field import Field
-from gpudecode.grib.parameters import find_parameter, numeric_name
+from gpudecode.grib.parameters import JMA, find_parameter, numeric_name
 from gpudecode.grib.product import parse_product
 from gpudecode.grib.tables import Code
 from gpudecode.grib.twins import usual_code
+from gpudecode.grib.value_kinds import ValueKind, kind_of
 from gpudecode.grib.variable import Variable
 from gpudecode.grib.vectors import vector_partner
 
@@ -23,7 +24,9 @@ _LINEAR_KINDS = ("post=", "tile=", "cluster=", "relation=0/", "relation=3/")
 _MAXIMUM = "process=2"
 _PLAIN_WINDS = ("0.2.2", "0.2.3")
 _RADIATION = {(0, 4), (0, 5)}  # short and long waves, by discipline and category
-_MEANS = {"process=0", "derived=0", "derived=1", "derived=6"}  # over time, and over members
+MEANS = {"process=0", "derived=0", "derived=1", "derived=6"}  # over time, and over members
+_MEANS_AT_JMA = ("process=1", "process=196")  # as its radar codes an intensity
+_PARTS = ("constituent=", "size=", "source=", "tile=")  # of a flux, each of which is a flux
 
 
 class Partner(NamedTuple):
@@ -59,11 +62,17 @@ def can_be_turned(key: str) -> bool:
     return all(term in linear or term.startswith(_LINEAR_KINDS) for term in terms)
 
 
+def is_mean_rate(variable: Variable) -> bool:
+    """Whether a variable is the mean of a rate or a flux over an interval, and no statistic of such means."""
+    if kind_of(variable) is not ValueKind.RATE or len(variable.processes) != 1:
+        return False
+    _, _, over_time, *terms = variable.key.split(" ")
+    is_mean = over_time == "process=0" or (variable.centre == JMA and over_time in _MEANS_AT_JMA)
+    return is_mean and all(term in MEANS or term.startswith(_PARTS) for term in terms)
+
+
 def is_mean_radiation(variable: Variable) -> bool:
-    """Whether a variable is the mean of a flux of radiation over an interval, and no statistic of such means."""
-    _, _, *terms = variable.key.split(" ")
-    is_radiation = variable.code[:2] in _RADIATION and variable.units == "W m-2"
-    return is_radiation and "process=0" in terms and all(term in _MEANS for term in terms)
+    return variable.code[:2] in _RADIATION and variable.units == "W m-2" and is_mean_rate(variable)
 
 
 def could_be_member(key: str) -> bool:

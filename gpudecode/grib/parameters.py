@@ -45,7 +45,10 @@ class Description(NamedTuple):
 
     text: str = ""
     units: str = ""
-    wgrib2_name: str = ""
+    kind: str = ""  # a `ValueKind`
+    traits: str = ""  # each `Trait`, with spaces between
+    categories: str = ""  # the entries of its code table, as in `0=no 1=yes`
+    short_name: str = ""  # that of wgrib2; for JMA, ours
 
 
 def table_owner(centre: int) -> int:

@@ -17,7 +17,7 @@ from gpudecode.grib.variable import Qualifier, Variable, describe
 # Code table 1.2
 _VERIFYING_TIME = 2
 _LOCAL_TIME = 4
-_TEST_PRODUCT = 1  # code table 1.3
+_TEST_PRODUCTS = (1, 5, 7, 9, 11, 13, 15, 17)  # code table 1.3
 # Code table 4.6
 _CONTROL = (0, 1)
 _NEGATIVE = 2
@@ -25,6 +25,7 @@ _MEMBER_LIMIT = 1 << 31  # a member's signed number must fit 32 bits
 
 _NO_TIME_RANGE = b"\xff" * TIME_RANGE_OCTETS
 _NO_FORECAST_TIME = bytes(5)  # zero minutes
+_FORECAST = b"\2"  # code table 4.3
 
 
 class Message(NamedTuple):
@@ -36,6 +37,7 @@ class Message(NamedTuple):
     init_time: datetime
     is_test: bool
     significance: int  # of the reference time
+    knows_later_kinds: bool = True  # False to label its fields as format versions 1 and 2 did
 
     @property
     def production_status(self) -> int:
@@ -62,8 +64,13 @@ class Product(NamedTuple):
 def parse_message(discipline: int, section: bytes) -> Message:
     need(section, 21, "the identification")
     init_time = timestamp(section, 13, "the reference time")
-    is_test = unsigned(section, 20) == _TEST_PRODUCT
+    is_test = unsigned(section, 20) in _TEST_PRODUCTS
     return Message(section, discipline, unsigned(section, 6, 2), init_time, is_test, unsigned(section, 12))
+
+
+def message_in_format_2(message: Message) -> Message:
+    """A message as format versions 1 and 2 read it: with one status of tests, and without increments and anomalies."""
+    return message._replace(is_test=message.production_status == 1, knows_later_kinds=False)
 
 
 def parse_product(message: Message, section: bytes) -> Product:
@@ -104,6 +111,8 @@ def read_product(message: Message, section: bytes, layout: Layout | None, octets
     forecast = octets[process_at + 6 : process_at + 11]
     surfaces = octets[process_at + 11 : process_at + 23]
     after = octets[after_at:version_at]
+    if not message.knows_later_kinds and head[-3] in qualifiers.LATER_KINDS:
+        head = head[:-3] + _FORECAST + head[-2:]
     variable, level, model = _meaning(message.centre, message.discipline, template, head, surfaces, after, ranges)
     init_time, lead_time, window, doubt = read_times(message.init_time, forecast, interval)
     if message.significance in (_VERIFYING_TIME, _LOCAL_TIME):

@@ -13,6 +13,7 @@ from gpudecode.grib.variable import Qualifier, process_label
 
 # Code table 4.3: the kinds of process whose fields are not the quantity itself.
 _KINDS = {6: "forecast_error", 7: "analysis_error", 9: "climatology", 18: "difference"}
+LATER_KINDS = {20: "analysis_increment", 21: "initialization_increment", 23: "anomaly"}  # from format version 3 on
 _KINDS_OF_THE_QUANTITY = (9, 193, 195, 196, 198, 200)  # a climatology; NCEP's ways to blend and correct forecasts
 # Code table 4.7
 _DERIVED = {
@@ -83,9 +84,10 @@ _NO_LIMIT = "missing"
 
 def process_kind(kind: int, centre: int) -> Qualifier | None:
     is_local_to_ncep = FIRST_LOCAL_CODE <= kind < MISSING and table_owner(centre) == NCEP
-    if is_local_to_ncep or kind in _KINDS:
+    label = _KINDS.get(kind) or LATER_KINDS.get(kind)
+    if is_local_to_ncep or label:
         effect = Effect.BLENDS if kind in _KINDS_OF_THE_QUANTITY else Effect.DEPARTS
-        return Qualifier(_KINDS.get(kind, f"kind{kind}"), f"kind={kind}", effect=effect)
+        return Qualifier(label or f"kind{kind}", f"kind={kind}", effect=effect)
     return None
 
 

@@ -39,7 +39,7 @@ def short_names_of(variable: Variable) -> tuple[str, ...]:
     under each of its codes.
     """
     facts = _facts(variable)
-    names = [find_description(variable.centre, variable.code).wgrib2_name]
+    names = [find_description(variable.centre, variable.code).short_name]
     if facts >= _SCREEN_AT_1P5M:
         names += _eccodes_names(variable, facts | _AT_2M)
     if _is_total_precipitation(variable):

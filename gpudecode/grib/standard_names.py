@@ -134,6 +134,11 @@ def standard_name_of_amount(name: str) -> str:
     return _AMOUNTS.get(name, "")
 
 
+def standard_name_of_rate(name: str) -> str:
+    """The reverse of `standard_name_of_amount`."""
+    return next((rate for rate, amount in _AMOUNTS.items() if amount == name), "")
+
+
 def _place_of(level: Level, centre: int) -> _Place:
     known = _PLACES_AT_NCEP if table_owner(centre) == NCEP else _PLACES
     kinds = [int(surface.partition("=")[0]) for surface in level.code.split("/")]

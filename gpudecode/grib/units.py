@@ -2,7 +2,7 @@
 
 import re
 
-_PER_TIME = ("s-1", "min-1", "h-1", "day-1")
+_PER_TIME = {"s-1": 1, "min-1": 60, "h-1": 3600, "day-1": 86400}  # each with its seconds
 _STRESS = "N m-2"  # a flux of momentum
 # Speeds, vorticities and the like have these units as well as rates do, so the parameter's name must tell.
 _OF_STATES_TOO = {
@@ -40,6 +40,11 @@ def amount_of(units: str, quantity: str) -> str | None:
     if "W" in factors:
         return " ".join("J" if factor == "W" else factor for factor in factors)
     return None
+
+
+def seconds_in(units: str) -> int:
+    """The length of the unit of time that a rate is counted by; 0 for a flux of energy or momentum."""
+    return next((_PER_TIME[factor] for factor in units.split() if factor in _PER_TIME), 0)
 
 
 def squared(units: str) -> str:

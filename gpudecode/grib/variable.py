@@ -157,7 +157,7 @@ def _measure(centre: int, code: Code, level: Level, has_accumulation: bool) -> _
         units = known.units
         standard_name = standard_name_at(level, centre, known.standard_name)
     else:
-        quantity, units, _ = find_description(centre, code)
+        quantity, units, *_ = find_description(centre, code)
         standard_name = ""
     if has_accumulation and _adds_up(centre, code):
         amount = _INTEGRATED_UNITS.get(code) or amount_of(units, quantity)

@@ -46,6 +46,12 @@ def parameter_lines(folder: str) -> Iterator[tuple[Code, str]]:
                 yield (int(table[1]), int(table[2]), int(number)), line
 
 
+def code_table(number: str) -> list[tuple[int, str]]:
+    """The values and their texts in the latest version of one of the WMO's code tables, such as 4.201."""
+    lines = re.findall(r"^(\d+) +\S+ +(.*\S)", _text(f"tables/{latest_wmo_version()}/{number}.table"), re.MULTILINE)
+    return [(int(value), text) for value, text in lines]
+
+
 def latest_wmo_version() -> int:
     handle = eccodes.codes_grib_new_from_samples("GRIB2")
     version = eccodes.codes_get(handle, "tablesVersionLatestOfficial", int)

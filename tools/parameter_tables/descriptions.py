@@ -1,4 +1,4 @@
-"""Gathers each parameter's description, units and wgrib2 name."""
+"""Gathers each parameter's description, units, meaning and short name."""
 
 import ast
 import csv
@@ -10,10 +10,10 @@ from typing import NamedTuple
 from gpudecode.grib.octets import MISSING
 from gpudecode.grib.parameters import DWD, ECMWF, JMA, MRMS, NCEP, NDFD, defining_centre, is_local
 from gpudecode.grib.tables import Code
-from tools.parameter_tables import definitions
+from tools.parameter_tables import definitions, kinds
 from tools.parameter_tables.spelling import as_udunits
 
-COLUMNS = ("description", "units", "wgrib2")
+COLUMNS = ("description", "units", "kind", "traits", "categories", "short_name")
 
 _MRMS_DISCIPLINE = 209
 _FIRE_WEATHER = ((0, 192, 192), (0, 192, 194))  # NDFD's outlooks, which have names for all of NCEP
@@ -34,7 +34,7 @@ class Entry(NamedTuple):
 
     description: str
     units: str
-    wgrib2: str = ""
+    short_name: str = ""  # that of wgrib2; for JMA, ours
 
 
 Table = dict[Code, Entry]
@@ -60,7 +60,19 @@ def rows(grib2io: Path, gdal: Path) -> Iterator[tuple[object, ...]]:
             belongs_here = is_local(code) == (centre is not None)
             if belongs_here and code[2] != MISSING:
                 description = " ".join(entry.description.split())
-                yield centre, *code, description, _units(centre, code, entry), entry.wgrib2
+                units = _units(centre, code, entry)
+                kind = kinds.kind_of(centre, code, description, units, entry.units)
+                traits = " ".join(kinds.traits_of(code, description, units, entry.units))
+                yield (
+                    centre,
+                    *code,
+                    description,
+                    units,
+                    kind,
+                    traits,
+                    kinds.categories_of(entry.units),
+                    entry.short_name,
+                )
 
 
 def _units(centre: int | None, code: Code, entry: Entry) -> str:
@@ -75,7 +87,7 @@ def _wmo(noaa: Table) -> Table:
     for version in range(1, definitions.latest_wmo_version() + 1):
         table |= _eccodes_table(f"tables/{version}")
     for code in table.keys() & noaa.keys():
-        table[code] = table[code]._replace(wgrib2=noaa[code].wgrib2)
+        table[code] = table[code]._replace(short_name=noaa[code].short_name)
     return table
 
 
@@ -84,7 +96,7 @@ def _with_ncep_names(ndfd: Table, noaa: Table) -> Table:
     table = dict(ndfd)
     for code in ndfd.keys() & noaa.keys():
         if defining_centre(NDFD, code) == NCEP:
-            table[code] = ndfd[code]._replace(wgrib2=noaa[code].wgrib2)
+            table[code] = ndfd[code]._replace(short_name=noaa[code].short_name)
     return table
 
 
@@ -146,7 +158,7 @@ def _jma() -> Table:
     table = {}
     for row in csv.DictReader((line for line in lines if not line.startswith("#")), delimiter="\t"):
         code = (int(row["discipline"]), int(row["category"]), int(row["number"]))
-        table[code] = Entry(row["description"], row["units"])
+        table[code] = Entry(row["description"], row["units"], row["short_name"] or "")
     return table
 
 
