@@ -20,9 +20,10 @@ with atheris.instrument_imports(include=["gpudecode.request", "gpudecode.parsing
     from gpudecode.storage.one_file import FileEnds
     from gpudecode.zones import in_zone
 
-OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time", "group")
-SEEDS = ["degC,hPa,m/s", "0.02,0.025", "+09:00", "wind_speed,dewpoint", "0h..6h/1h,9h"]
-SEEDS += ["202607141200Z..2026-07-15+09:00", "/surface_2", "1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
+OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time", "group", "ensemble", "probability")
+SEEDS = ["degC,hPa,m/s,ug/m3,W m-2", "0.02,0.025", "+09:00", "wind_speed,dewpoint", "0h..6h/1h,9h"]
+SEEDS += ["202607141200Z..2026-07-15+09:00", "/surface_2", "mode,p90", "weather==3,rain>=1"]
+SEEDS += ["1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
 _CSV_HEADER = b"\xef\xbb\xbfgroup,init_time,valid_time,lead_minutes,member,level,"
 
 

@@ -57,7 +57,7 @@ def check(data: bytes) -> None:
 def seeds() -> list[bytes]:
     _, cases = messages.every_packing()
     bitmap = base64.b64encode(zlib.compress(cases[1].packed.bitmap)).decode()
-    text = json.dumps({"version": 1, "order": 3, "bitmap": bitmap}).encode() + b"\n"
+    text = json.dumps({"version": 2, "order": 3, "bitmap": bitmap, "floor": -0.5}).encode() + b"\n"
     chunks = [messages.field(b"4", case)[1:] for case in cases]
     chunks += [messages.section(2, b"\x05") + messages.field(b"4", cases[1], indicator=254)[1:]]
     return [text + chunk for chunk in chunks]

@@ -4,7 +4,7 @@ import json
 import logging
 import threading
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from gpudecode.errors import Failure, printable
 from gpudecode.model.task import Receipt
-from gpudecode.phrases import brief_list
 from gpudecode.version import JSON_VERSION
 
 if TYPE_CHECKING:
-    from gpudecode.products.thresholds import Extremes
+    from gpudecode.products.findings import Findings
 
 _MOST_GAPS = 10
 
@@ -83,8 +82,7 @@ class Outcome(NamedTuple):
     backend_notice: str  # if a GPU that was wanted does not work
     counts: dict[str, int]
     seconds: dict[str, float]
-    masked_sites: list[str]  # inside the grid, where a field has no value
-    probabilities: list[tuple[str, "Extremes"]]  # of the new values of probabilities, each behind its description
+    findings: "Findings"
 
 
 class Meter:
@@ -116,8 +114,7 @@ class Observer:
         self.report = Report()
         self._meter = Meter(self.report.seconds)
         self._failures: set[Failure] = set()
-        self._masked: dict[str, set[str]] = {}
-        self._probabilities: dict[str, Extremes] = {}
+        self._findings: Findings | None = None
 
     def begin(self, stage: str, total: int) -> None:
         """A stage starts: `scan` counts files, and `convert` the weight of tasks."""
@@ -158,32 +155,24 @@ class Observer:
         self.add(outcome.counts, outcome.seconds)
         for failure in outcome.receipt.failures:
             self.fail(failure)
-        self.note_values(outcome.receipt.key.group, outcome.masked_sites, outcome.probabilities)
+        self.note_values(outcome.findings)
 
     def note_backend(self, backend: str, reason: str) -> None:
         if backend == "cuda" or self.report.backend != "cuda":
             self.report.backend = backend
             self.report.backend_reason = reason
 
-    def note_values(
-        self, group: str, masked_sites: Collection[str], probabilities: list[tuple[str, "Extremes"]]
-    ) -> None:
-        """Keep what new values have shown, as in `Outcome`, for `conclude`."""
-        if masked_sites:
-            self._masked.setdefault(group, set()).update(masked_sites)
-        for probability, extremes in probabilities:
-            self._probabilities[probability] = extremes.with_those_of(self._probabilities.get(probability, extremes))
+    def note_values(self, findings: "Findings") -> None:
+        """Keep what new values have shown, for `conclude`."""
+        if self._findings is None:
+            self._findings = findings
+        else:
+            self._findings.add(findings)
 
     def conclude(self) -> None:
         """Give the notices that sum up all tasks, once they have finished."""
-        for group, names in self._masked.items():
-            self.notice(f"{group}: outside the bitmap of some fields, and null there: {brief_list(sorted(names), 50)}")
-        for probability, extremes in self._probabilities.items():
-            if extremes.is_trivial:
-                self.notice(
-                    f"{probability} is {extremes.least:g} wherever it was just computed: the threshold lies outside "
-                    "every value. Is it in these units?"
-                )
+        for notice in list(self._findings.notices(self.report.notices)) if self._findings else ():
+            self.notice(notice)
 
     def note_absent(self, group: str, members: dict[str, list[int]]) -> None:
         if members:

@@ -26,6 +26,11 @@ class Kind(IntEnum):
     GT = 7
     LE = 8
     LT = 9
+    EQ = 10
+    MODE = 11  # the most frequent value; of several, the least
+
+
+KINDS_IN_KERNELS = tuple(kind for kind in Kind if kind <= Kind.LT)  # NumPy takes the others
 
 
 class Statistic(NamedTuple):
@@ -35,7 +40,13 @@ class Statistic(NamedTuple):
     parameter: float = 0.0  # the percentile or the threshold, for the kinds that have one
 
 
-_COMPARISONS = {Kind.GE: np.greater_equal, Kind.GT: np.greater, Kind.LE: np.less_equal, Kind.LT: np.less}
+COMPARISONS = {
+    Kind.GE: np.greater_equal,
+    Kind.GT: np.greater,
+    Kind.LE: np.less_equal,
+    Kind.LT: np.less,
+    Kind.EQ: np.equal,
+}
 _BLOCK = 1 << 13  # points at a time, so that the float64 temporaries stay in cache
 
 
@@ -79,8 +90,10 @@ def _statistic(members: Values, count: NDArray[np.intp], statistic: Statistic) -
             result = np.fmax.reduce(members, axis=0)
         case Kind.PERCENTILE:
             result = _percentile(members, count, statistic.parameter)
+        case Kind.MODE:
+            result = _mode(members)[0]
         case kind:
-            compare = _COMPARISONS[kind]
+            compare = COMPARISONS[kind]
             threshold = np.float32(statistic.parameter)
             result = np.count_nonzero(compare(members, threshold), axis=0) / count
     return result
@@ -94,3 +107,11 @@ def _percentile(members: Values, count: NDArray[np.intp], percent: float) -> NDA
     above = ordered[np.ceil(rank).astype(np.intp), points]
     result: NDArray[np.float64] = below + (above - below) * (rank - np.floor(rank))
     return result
+
+
+def _mode(members: Values) -> Values:
+    ordered = np.sort(members, axis=0)  # NaN sorts last, and equals nothing
+    repeats = np.zeros(ordered.shape, np.int32)
+    for row in range(1, len(ordered)):
+        repeats[row] = np.where(ordered[row] == ordered[row - 1], repeats[row - 1] + 1, 0)
+    return np.take_along_axis(ordered, repeats.argmax(axis=0, keepdims=True), axis=0)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from gpudecode.archive.corrections import NewVersion, traits_of
 from gpudecode.archive.intake import Intake
 from gpudecode.archive.new_fields import NewFields
+from gpudecode.archive.old_labels import OldLabels
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.archive.torn import without_torn_steps
 from gpudecode.errors import Failure
@@ -40,6 +41,7 @@ def scan_new_files(
     read_block: ReadBlock | None = None,
     *,
     names_as_inspect: bool = False,
+    prefers_operational: bool = False,
 ) -> set[int]:
     """Scan the listed files that the manifest does not know, and enter them there. Their fields go to `new_fields`.
 
@@ -48,6 +50,7 @@ def scan_new_files(
     listing = intake.listing
     had_groups = bool(manifest.groups)
     survey = Survey(conversion, manifest.groups, intake.groups, names_as_inspect=names_as_inspect)
+    old_labels = OldLabels(manifest, read_block)
 
     for scanned in _scan(intake, _changed_files(listing, files, manifest, observer), observer):
         source = scanned.source
@@ -56,12 +59,15 @@ def scan_new_files(
         elif scanned.unread:  # on record, so that a later run with other sources does not forget it
             manifest.set_file(source.url, FileRecord(source.size, None, scanned.failures))
         else:
+            scanned = scanned._replace(fields=old_labels.continued(scanned.fields))
             refusals = _admit(scanned, survey, manifest, new_fields, retention, read_block)
             manifest.set_file(source.url, FileRecord(source.size, source.scanned_version, scanned.failures + refusals))
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
 
     for notice in survey.choose_group(manifest.groups):
+        observer.notice(notice)
+    for notice in survey.leave_out_tests() if prefers_operational else ():
         observer.notice(notice)
     new_fields.keep_only(survey.facts)
     expired = retention.expired_runs(new_fields.runs) if retention else set()
@@ -73,7 +79,9 @@ def scan_new_files(
     adopt_bitmaps(manifest.groups, survey)
     _scan_unplaced_terms_again(manifest, survey)
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or manifest.failures)
-    for notice in check_matches(manifest.groups, survey, is_new=not had_groups, more_may_come=more_may_come) + notices:
+    grows = read_block is not None
+    unmet = check_matches(manifest.groups, survey, is_new=not had_groups, more_may_come=more_may_come, grows=grows)
+    for notice in unmet + notices:
         observer.notice(notice)
     return expired
 

@@ -14,7 +14,7 @@ from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Backend, DamagedDataError, Fault, Packed
 from gpudecode.grib.packing import IEEE, SIMPLE, Packing
 from gpudecode.model.layout import VALUE_BYTES
-from gpudecode.statistics import Statistic, Values, summarise
+from gpudecode.statistics import KINDS_IN_KERNELS, Statistic, Values, summarise
 
 if TYPE_CHECKING:
     from gpudecode.backends.cuda.backend import CudaBackend
@@ -108,7 +108,9 @@ def host_backend() -> Backend:
 def summarise_on_host(backend: Backend, members: Values, statistics: Sequence[Statistic]) -> Values:
     """Take the statistics of decoded members: with any C kernels, unless `backend` is the reference."""
     host = _host_for(backend)
-    return host.summarise(members, statistics) if isinstance(host, CpuBackend) else summarise(members, statistics)
+    if isinstance(host, CpuBackend) and all(statistic.kind in KINDS_IN_KERNELS for statistic in statistics):
+        return host.summarise(members, statistics)
+    return summarise(members, statistics)
 
 
 def find_faults(host: Backend, batch: Sequence[Packed], points: int) -> dict[int, Fault]:

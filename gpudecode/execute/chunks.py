@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpudecode.errors import Failure
-from gpudecode.execute.findings import Findings
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.field import Field
 from gpudecode.ledger.format_v1 import identity_of
@@ -18,6 +17,7 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.state import Provenance, awaiting
 from gpudecode.model.task import CellUpdate, Task
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.findings import Findings
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.statistics import Values, agree
 from gpudecode.values.duplicates import conflict
@@ -132,6 +132,7 @@ class ChunkBuilder:
     def finish_without_encoding(self, read_stored: ReadStored) -> None:
         """Decide the fate of the cells, for a chunk that comes encoded. Stored values are read only to compare."""
         self.fields_written = len(self._accept_new_values())
+        self.findings.note_unseen(self._task.shard)
         if any(update.comparison for update in self.updates):
             self._keep_stored_values(read_stored)
 
@@ -160,6 +161,8 @@ class ChunkBuilder:
             elif result.has_values:
                 rows += self._task.shard.rows_of(key)
                 self.provenance[key] = _provenance_of(update, result)
+                if result.least:
+                    self.findings.note_fall(self._task.shard.group, key, result.least)
             elif stored and (result.is_unread or stored.is_confirmed):
                 self.unchanged.append(key)
             else:

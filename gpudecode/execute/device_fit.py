@@ -9,6 +9,7 @@ from gpudecode.model.task import Shard
 from gpudecode.products.extraction import Extraction
 from gpudecode.sinks.protocol import Sink
 from gpudecode.values.arrangement import has_order_of
+from gpudecode.values.reader import kernels_give
 
 MOST_CHUNK_POINTS = 1 << 25  # of a chunk that is compressed on the device, where all of it lies at once
 _MOST_GRID_POINTS = 1 << 26  # the host keeps a larger field on disk, which pinned memory cannot be
@@ -19,11 +20,14 @@ def field_fits(field: Field, grid: Grid) -> bool:
     return takes(field.packing) and grid.points <= _MOST_GRID_POINTS and has_order_of(grid, field.grid)
 
 
-def cell_fits(cell: Cell, grid: Grid) -> bool:
+def cell_fits(cell: Cell, shard: Shard) -> bool:
     """Whether the device can compute all of a cell. It compares no duplicates, has no formulas, weights no means."""
     inputs = cell.inputs
     if len(inputs) > MAX_FIELDS or not all(recipe.is_plain_sum for recipe in cell.members):
         return False
+    if not kernels_give(shard.group, cell.key, shard.statistics_of(cell.key.series) if cell.key.is_statistic else []):
+        return False
+    grid = shard.group.parsed_grid
     return all(len(copies) == 1 and field_fits(copies[0], grid) for copies in inputs)
 
 

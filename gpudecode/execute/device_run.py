@@ -19,11 +19,11 @@ from gpudecode.execute.task import TaskRun
 from gpudecode.model import codec
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import VALUE_BYTES
-from gpudecode.products.thresholds import Extremes
+from gpudecode.products.findings import Extremes
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sinks.zarr_shards import Tiles, tiles_of_frames
 from gpudecode.values.loading import FieldBytes
-from gpudecode.values.reader import SUCCESS, CellResult
+from gpudecode.values.reader import SUCCESS, CellResult, can_fall, result_with_least
 
 _MOST_TASKS = 8  # that share the memory; more would only wait for the device
 _CALLS_HELD = PREFETCHES + 1  # those that are under way, and the one whose results are being used
@@ -121,14 +121,16 @@ class DeviceRun(TaskRun):
     def _evaluate(self, batch: CellBatch, packed: FieldBytes) -> list[CellResult]:
         """Take the device's values, and compute the other cells one by one, as a core's scratch holds few."""
         out = batch.chunk.rows()
+        group = self._task.shard.group
         results = []
         for update in batch.updates:
             cell = update.cell
             rows = self._task.shard.rows_of(cell.key)
             if cell.key in batch.values:
-                out[rows] = batch.values[cell.key]
+                values = batch.values[cell.key]
+                out[rows] = values[: len(rows)]
                 self._reader.convert_units(cell.key, out, rows)
-                results.append(SUCCESS)
+                results.append(result_with_least(SUCCESS, values[-1]) if can_fall(group, cell) else SUCCESS)
             else:
                 results += self._reader.read([cell], out, [rows], packed)
         return results

@@ -3,6 +3,7 @@
 | The batch                                          | What comes back                                       |
 |----------------------------------------------------|-------------------------------------------------------|
 | is a whole Zarr chunk, with new values only        | its compressed frames                                 |
+| has a window of rain, or the like                  | the values of each cell, to be checked here           |
 | is of sites, or of a new grid                      | each field around them, to be interpolated here       |
 | is anything else                                   | the values of each cell                               |
 | has a cell that does not fit, or a damaged field   | nothing for that cell; the host names the fault       |
@@ -11,6 +12,8 @@
 import threading
 from collections.abc import Iterable
 from typing import cast
+
+import numpy as np
 
 from gpudecode.backends.cuda.backend import Chunk, CudaBackend
 from gpudecode.backends.cuda.frames import Cut
@@ -26,7 +29,8 @@ from gpudecode.report import Meter
 from gpudecode.statistics import Values
 from gpudecode.values.arrangement import extracted_parts
 from gpudecode.values.loading import FieldBytes
-from gpudecode.values.reader import sums_of
+from gpudecode.values.reader import can_fall, sums_of, with_least
+from gpudecode.values.resampling import Resampler
 
 
 class DeviceWork:
@@ -37,6 +41,7 @@ class DeviceWork:
         self._shard = shard
         self._grid = shard.group.parsed_grid
         self._extraction = extraction
+        self._resampler = Resampler(shard.group, extraction)
         self._cut = cut
         self._meter = meter
         self._points: Points | None = None
@@ -47,7 +52,9 @@ class DeviceWork:
         chunk = batch.chunk
         if not self._cut or not batch.updates or chunk.unchanged or len(batch.updates) < len(chunk.updates):
             return False
-        return all(not update.comparison and cell_fits(update.cell, self._grid) for update in batch.updates)
+        if any(can_fall(self._shard.group, cell) for cell in cells_in([batch])):
+            return False  # the host must see the values
+        return all(not update.comparison and cell_fits(update.cell, self._shard) for update in batch.updates)
 
     def carry_out(self, batches: list[CellBatch], packed: FieldBytes) -> list[CellBatch]:
         """The same batches, with what the device has made of them. Raises DeviceError."""
@@ -58,7 +65,7 @@ class DeviceWork:
         frames = dict(zip((batch.chunk for batch in whole), self._compress(whole, packed), strict=True))
 
         others = cells_in(batch for batch in batches if batch.chunk not in frames)
-        cells = [cell for cell in others if cell_fits(cell, self._grid) and _are_loaded([cell], packed)]
+        cells = [cell for cell in others if cell_fits(cell, self._shard) and _are_loaded([cell], packed)]
         results = self._compute([self._quantity_of(cell, packed) for cell in cells])
         values = {cell.key: rows for cell, rows in zip(cells, results, strict=True) if rows is not None}
         return [batch._replace(frames=frames.get(batch.chunk), values=values) for batch in batches]
@@ -89,8 +96,9 @@ class DeviceWork:
         quantities = [Quantity([FieldSum([canonical(cast(Packed, packed[field]))])]) for field in fields]
         for field, row in zip(fields, self._compute(quantities), strict=True):
             if row is not None:
-                (values,) = self._extraction.from_points(row.reshape(1, *self._extraction.points.shape))
-                packed.set_extracted(field, values)
+                values = np.empty((1, self._extraction.size), np.float32)
+                self._resampler.resample(row.reshape(1, -1), self._resampler.keys_of([field]), values)
+                packed.set_extracted(field, values[0])
 
     def _chunk_of(self, batch: CellBatch, packed: FieldBytes) -> Chunk:
         cells = cells_in([batch])
@@ -101,6 +109,7 @@ class DeviceWork:
 
     def _quantity_of(self, cell: Cell, packed: FieldBytes) -> Quantity:
         statistics = self._shard.statistics_of(cell.key.series) if cell.key.is_statistic else []
+        statistics = with_least(statistics, self._shard.group, cell)
         return Quantity(sums_of(cell, packed), statistics)
 
     def _wanted_points(self) -> Points:

@@ -161,6 +161,7 @@ class GpuChoice:
 def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, str]:
     """What a GPU spares the host on a task, if anything, and the reason."""
     from gpudecode.execute.device_fit import cell_fits, cut_for, downloaded_values, field_fits
+    from gpudecode.values.reader import can_fall
 
     shard = task.shard
     grid = shard.group.parsed_grid
@@ -173,7 +174,7 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
     if extraction.is_resampled:
         fitting = [cell for cell in cells if all(field_fits(field, grid) for field in cell.fields)]
     else:
-        fitting = [cell for cell in cells if cell_fits(cell, grid)]
+        fitting = [cell for cell in cells if cell_fits(cell, shard)]
     if 2 * len(fitting) <= len(cells):
         return 0, "most fields need the host, for their packing, their duplicates or what is derived"
 
@@ -182,7 +183,8 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
     if decoded >= _SHRINKING * downloaded_values(shard, extraction, fitting):
         saving = _SAVED_BY_SHRINKING if extraction.is_whole_grid else _SAVED_ON_PARTS
         return saving, "only a small part of what is decoded leaves the GPU"
-    compressed = _in_new_chunks(task, fitting) if cut_for(shard, extraction, sink) else []
+    unchecked = [cell for cell in fitting if not can_fall(shard.group, cell)]
+    compressed = _in_new_chunks(task, unchecked) if cut_for(shard, extraction, sink) else []
     if 2 * len(compressed) > len(cells):
         share = downloaded_values(shard, extraction, compressed) / decoded
         return _SAVED_BY_COMPRESSING * share, "only compressed chunks leave the GPU"

@@ -14,7 +14,7 @@ from gpudecode.model.task import StoredField, Task
 from gpudecode.products.extraction import Extraction
 from gpudecode.values.arrangement import extracted_parts
 from gpudecode.values.fields import values_in_blocks
-from gpudecode.values.reader import backend_takes_statistics, may_go_in_blocks
+from gpudecode.values.reader import backend_takes_statistics, kernels_give, may_go_in_blocks
 
 PREFETCH_BYTES = 24 << 20  # of remote fields, fetched in one go
 PREFETCHES = 2  # under way at a time
@@ -88,11 +88,16 @@ def _core_bytes(task: Task, batches: list[CellBatch], extraction: Extraction, ru
 
     # A core's scratch holds what is decoded of one batch, or of the statistics of one cell.
     decoded = points if extraction.is_whole_grid else extracted_parts(extraction, grid, grid).decoded
-    statistics = min(fields, len(task.shard.arrays))
+    statistics = min(fields, len(task.shard.arrays) + 1)  # with the least member of a window
     one_batch = min(backend.batch_points, fields * decoded)
     values = max(one_batch, statistics * decoded)
     packings = (field.packing for batch in batches for field in batch.fields)
     needs_numpy = not all(recipe.is_plain_sum for update in task.updates for recipe in update.cell.members)
+    of_each_series = {
+        update.cell.key.series: update.cell.key for update in task.updates if update.cell.key.is_statistic
+    }
+    for series, key in of_each_series.items():
+        needs_numpy = needs_numpy or not kernels_give(task.shard.group, key, task.shard.statistics_of(series))
     if needs_numpy:
         values += _NUMPY_TEMPORARIES * extraction.size
     if needs_numpy or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):

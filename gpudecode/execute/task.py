@@ -24,6 +24,7 @@ from gpudecode.model.layout import Slot
 from gpudecode.model.state import LOST, ObjectRecord, ShardState
 from gpudecode.model.task import Receipt, Task
 from gpudecode.parallel import map_ahead
+from gpudecode.products.findings import Findings
 from gpudecode.report import Meter, Outcome
 from gpudecode.sinks.protocol import Encoder
 from gpudecode.sources.fetch import is_remote
@@ -142,6 +143,9 @@ class TaskRun:
 
     def _outcome(self, state: ShardState, failures: list[Failure]) -> Outcome:
         failures = failures + [failure for chunk in self._chunks for failure in chunk.failures]
+        findings = Findings()
+        for chunk in self._chunks:
+            findings.add(chunk.findings)
         return Outcome(
             receipt=Receipt(self._task.key, state, list(dict.fromkeys(failures))),
             backend=(self._choice.gpu or self._runtime.backend).name,
@@ -149,8 +153,7 @@ class TaskRun:
             backend_notice=self._runtime.gpus.notice,
             counts=dict(self.meter.counts),
             seconds=self.meter.seconds,
-            masked_sites=sorted({site for chunk in self._chunks for site in chunk.findings.masked_sites}),
-            probabilities=[found for chunk in self._chunks for found in chunk.findings.probabilities],
+            findings=findings,
         )
 
     def _compute(self, batch: CellBatch, encoder: Encoder, read_stored: ReadStored) -> tuple[ChunkBuilder, Any] | None:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gpudecode.execute.findings import Findings
 from gpudecode.execute.gathering import Gathered, chunks_at_once, gather
 from gpudecode.execute.runtime import Runtime
 from gpudecode.grib.geometry import Geometry
@@ -16,6 +15,7 @@ from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Slot
 from gpudecode.model.task import Shard
+from gpudecode.products.findings import Findings
 from gpudecode.report import Observer
 from gpudecode.request.request import STDOUT, Request
 from gpudecode.sinks.protocol import Encoder
@@ -42,7 +42,15 @@ class OnePass:
         self._runtime.report_to(observer)
         output = None if request.output == STDOUT else request.output_name
         storage = request.resources.source_storage
-        self._view = View(request.sources, self._conversion, storage, observer, latest=request.latest, exclude=output)
+        self._view = View(
+            request.sources,
+            self._conversion,
+            storage,
+            observer,
+            latest=request.latest,
+            exclude=output,
+            is_one_table=not self._conversion.sink.has_axes,
+        )
         self.groups = self._view.groups
         self.surveyed_groups = self._view.groups_by_run
         for group in self.groups:
@@ -56,6 +64,7 @@ class OnePass:
                     yield from self._gathered_chunks(block, make_encoder)
                 else:
                     yield from self._chunks_by_tasks(*block, make_encoder, reuse=reuse)
+        self._observer.note_values(Findings.expecting(self.groups))
         self._observer.conclude()
 
     def _blocks(self) -> Generator[BlockValues | BlockWithCells, None, None]:
@@ -89,7 +98,7 @@ class OnePass:
             encoded, chunks, chunks_at_once(block.group, extraction, self._runtime)
         ):
             shards.add(chunk[0].key)
-            self._observer.note_values(block.group.name, findings.masked_sites, findings.probabilities)
+            self._observer.note_values(findings)
             yield chunk
         self._observer.note_backend(self._runtime.backend.name, self._runtime.gpus.for_stacks().reason)
         counts = {**block.counts, "tasks_planned": len(shards), "tasks_done": len(shards)}

@@ -23,7 +23,7 @@ from gpudecode.report import Observer
 from gpudecode.request.picture import SIGNATURES, PictureRequest
 from gpudecode.sources.selection import Inventory, Selection
 from gpudecode.storage.one_file import OneFile
-from gpudecode.view.stored import in_units
+from gpudecode.view.stored import in_units, without_codes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +107,7 @@ def _map(field: xr.DataArray, request: PictureRequest, observer: Observer) -> "F
         from_west = conversion.bbox.west + conversion.bbox.past_west(longitude.values).round(9)
         field = field.assign_coords(longitude=(longitude.dims, from_west, longitude.attrs))
         field = field.sortby("longitude") if "longitude" in field.dims else field
-    return draw(in_units(field, conversion.derivation.units), request.caption, conversion.timezone)
+    return draw(in_units(without_codes(field), conversion.derivation.units), request.caption, conversion.timezone)
 
 
 def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, observer: Observer) -> "Figure":
@@ -131,7 +131,9 @@ def _series(dataset: xr.Dataset, field: xr.DataArray, request: PictureRequest, o
     if "lead_time" in dataset.dims:
         dataset = latest_forecast(dataset)
     units = request.conversion.derivation.units
-    dataset = dataset.assign({other: in_units(values, units) for other, values in dataset.data_vars.items()})
+    dataset = dataset.assign(
+        {other: in_units(without_codes(values), units) for other, values in dataset.data_vars.items()}
+    )
     is_chosen = partial(request.selection.wants_label, "lead_time")
     return draw_series(dataset, name, is_chosen, request.caption, request.conversion.timezone)
 
@@ -147,12 +149,14 @@ def _at_named_sites(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
 
 
 def _first(groups: list[xr.Dataset], computed: set[str], request: PictureRequest) -> tuple[xr.Dataset, xr.DataArray]:
-    """The first field that matches and has values, behind its group. Computed variables come first."""
+    """The first field that matches and has values, behind its group. Computed variables come first, and tests last."""
     selection = request.selection
     inventory = Inventory()
     with_levels = {name for group in groups for name, variable in group.data_vars.items() if "level" in variable.coords}
     matched = False
-    for dataset in sorted(groups, key=lambda group: computed.isdisjoint(group.data_vars)):
+    for dataset in sorted(
+        groups, key=lambda group: (computed.isdisjoint(group.data_vars), "production_status" in group.attrs)
+    ):
         inventory.variable.update(map(str, dataset.data_vars))
         for axis in AXES:
             getattr(inventory, axis).update(_labels(dataset[axis]) if axis in dataset.coords else ())
@@ -164,7 +168,7 @@ def _first(groups: list[xr.Dataset], computed: set[str], request: PictureRequest
                 continue  # the height at 500 hPa is meant, and not that of the ground
             for field in _fields(dataset[name], selection, request.all_members):
                 matched = True
-                if field.notnull().any():
+                if without_codes(field).notnull().any():
                     return dataset, field
     if matched:
         raise UsageError("the chosen field has no values: it is absent, or missing everywhere")

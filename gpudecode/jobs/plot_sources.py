@@ -24,7 +24,8 @@ from gpudecode.view.stored import at_nearest_points, within
 _WHAT_IT_READS = "plot reads GRIB files, Zarr stores, indexes and NetCDF files"
 _SELECTION = ("variable", "level", "member", "lead_time", "init_time", "model")
 _FOR_STORED_VALUES = {*_SELECTION, "group", "bbox", "points", "units", "timezone", "storage_options"}
-_STATISTIC_SUFFIX = re.compile(r"(_ensemble|_vector)?_(mean|spread|min|max|median|p[0-9p]+|member_count|prob_.*)$")
+_TEST_GROUP = re.compile(r"_test(_[0-9]+)?$")
+_STATISTIC_SUFFIX = re.compile(r"(_ensemble|_vector)?_(mean|spread|min|max|median|mode|p[0-9p]+|member_count|prob_.*)$")
 
 
 class Drawable(NamedTuple):
@@ -53,7 +54,7 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
     else:
         tree = open_stored(url, kind, _folders_of(url, storage) if kind is Kind.INDEX else [], storage)
         groups = {node.name or "": node.to_dataset() for node in tree.leaves}
-    return Drawable(_cut_to_places(groups, request), set())
+    return Drawable(_cut_to_places({name: _marked(name, group) for name, group in groups.items()}, request), set())
 
 
 def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -> Drawable:
@@ -71,10 +72,20 @@ def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -
         observer.fail(failure)
     for notice in [*opened.omissions, *(opened.notices if computes else opened.doubts)]:
         observer.notice(notice)
-    groups = [xr.decode_cf(dataset) for name, dataset in opened.datasets.items() if name not in opened.off_grid]
+    groups = [
+        _marked(name, xr.decode_cf(dataset)) for name, dataset in opened.datasets.items() if name not in opened.off_grid
+    ]
     if not groups:
         raise UsageError("no point of the grid lies at --points")
     return Drawable(groups, opened.computed)
+
+
+def _marked(name: str, group: xr.Dataset) -> xr.Dataset:
+    """A group whose variables say if they are test products. In outputs of earlier releases, only its name does."""
+    if not _TEST_GROUP.search(group.attrs.get("title", name)):
+        return group
+    marked = {key: field.assign_attrs(production_status="test") for key, field in group.data_vars.items()}
+    return group.assign(marked).assign_attrs(production_status="test")
 
 
 def _cut_to_places(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:
@@ -112,5 +123,5 @@ def _open_netcdf(url: str) -> dict[str, xr.Dataset]:
         raise InputError(Failure(path, None, explain(error, {}))) from None
     if "gpudecode_format_version" not in tree.attrs:
         raise UsageError(f"{path} is a NetCDF file that gpudecode did not write")
-    groups = {node.name or "/": node.to_dataset() for node in tree.leaves}
+    groups = {node.name or "/": node.to_dataset().drop_dims("bounds", errors="ignore") for node in tree.leaves}
     return {name: group.rename(time="valid_time") if "time" in group.dims else group for name, group in groups.items()}

@@ -37,9 +37,9 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         accumulate        "3h" adds precipitation_3h, and the mean radiation shortwave_down_3h
         derive            "wind_speed", "wind_direction", "dewpoint", "wet_bulb_temperature" and other formulas
         earth_winds       True turns winds that follow the grid's axes to east and north
-        units             "degC" or "degF", "hPa", "knots" or "km/h", "mm"
-        ensemble          "mean", "spread", "min", "max", "median", "p90"
-        probability       "precipitation_3h>=50", in the units of the output
+        units             "degC" or "degF", "hPa", "knots" or "km/h", "mm", "mm/h", "W/m2", "ug/m3"
+        ensemble          "mean", "spread", "min", "max", "median", "p90"; for categories "mode"
+        probability       "precipitation_3h>=50", in the units of the output, or "weather==3"
         keep_members      True stores the members beside their statistics
     Labels:
         plain_as_control  True takes the fields that have no member as member 0
@@ -82,6 +82,7 @@ def convert(request: Request, observer: Observer) -> None:
         return
     from gpudecode.archive.planner import open_planner
     from gpudecode.execute.executors import open_executor
+    from gpudecode.products.findings import Findings
 
     with (
         reporting(request, observer),
@@ -89,6 +90,7 @@ def convert(request: Request, observer: Observer) -> None:
         open_planner(request, observer) as planner,
     ):
         # 1. Scan the files that are new, and commit the difference from what is stored as tasks.
+        is_new = not planner.ledger.manifest.groups
         weight = planner.plan(request, planner.list_sources(request))
         if not weight:
             return
@@ -99,6 +101,8 @@ def convert(request: Request, observer: Observer) -> None:
             for outcome in outcomes:
                 planner.record(outcome.receipt)
                 observer.enter(outcome)
+        if is_new:
+            observer.note_values(Findings.expecting(planner.ledger.manifest.groups))
         observer.conclude()
 
         # 3. Enter the receipts in the ledger.

@@ -4,20 +4,18 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from gpudecode.grib.descriptions import long_name_of
-from gpudecode.grib.effects import Effect
 from gpudecode.grib.flags import flags_of
 from gpudecode.grib.short_names import short_names_of
+from gpudecode.grib.value_kinds import ValueKind, kind_of
 from gpudecode.grib.variable import Variable
 from gpudecode.products.derived import Derived
 from gpudecode.products.formulas import methods_of
 from gpudecode.products.units import unit_for
 
-_SUMS = {1, 11}  # of code table 4.10
 
-
-def attributes_of(variable: Variable, name: str) -> dict[str, Any]:
-    """CF's attributes and GRIB's codes, for the array of a variable that is called `name`."""
-    flags = flags_of(variable)
+def attributes_of(variable: Variable, name: str, floor: float | None = None) -> dict[str, Any]:
+    """CF's attributes and GRIB's codes, for the array of a variable that is called `name` and has this `floor`."""
+    flags = {value: word for value, word in flags_of(variable).items() if floor is None or value >= floor}
     described = {
         "standard_name": variable.standard_name,
         "units": variable.units,
@@ -49,5 +47,4 @@ def attributes_of_derived(derived: Derived, name: str, keys: Collection[str]) ->
 
 def unit_of(variable: Variable, about: dict[str, Any], units: Sequence[str]) -> str:
     """Which of the units of --units is for an array that is made from a variable; empty if none is."""
-    is_the_quantity = variable.effect <= Effect.BLENDS and _SUMS.isdisjoint(variable.processes)
-    return unit_for(about, units, is_the_quantity=is_the_quantity)
+    return unit_for(about, units, is_the_quantity=kind_of(variable) is ValueKind.CONTINUOUS)

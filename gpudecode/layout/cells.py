@@ -11,9 +11,10 @@ from gpudecode.grib.parameters import JMA
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import Group, Series, Slot, from_seconds, seconds
-from gpudecode.products.accumulation import Interval, Intervals
+from gpudecode.products.accumulation import Interval, Intervals, weights_for
 from gpudecode.products.derived import key_of, setting_of
 from gpudecode.products.formulas import FORMULAS, Given, Method, Setting, inputs_of, methods_of, turning
+from gpudecode.products.units import UNITS
 
 _Timeline = dict[Interval, Copies]  # the fields of one variable in one run, member and level
 _Timelines = dict[tuple[int, int, float | None], _Timeline]  # by the indices of the run and the member, and the level
@@ -77,8 +78,8 @@ def _formula_slots(series: Series, timelines: _ByVariable, group: Group) -> Iter
         for (run, member, level), timeline in timelines[key_of(given, series.key), series.has_members].items():
             result_level = level_index.get(level if fixed_level is None else fixed_level)
             if result_level is not None and given.level in (None, level):
-                for (_, end), copies in timeline.items():
-                    if end in lead_index:
+                for (start, end), copies in timeline.items():
+                    if end in lead_index and _has_interval(series, group.init_time[run], start, end):
                         arrived[Slot(run, lead_index[end], member, result_level)][given] = copies
 
     winds_follow_grid = geometry_of(group.parsed_grid).winds_follow_grid
@@ -154,11 +155,16 @@ def _sums_of(series: Series, timelines: _Timelines, group: Group) -> Iterator[tu
 
 def _delivered_recipes(timeline: _Timeline, series: Series, plain: Series, run: int) -> Iterator[tuple[int, Recipe]]:
     """The fields that a series takes. It leaves to the `plain` series of its variable those that this has too."""
+    is_per_second = bool(series.units) and UNITS[series.units].is_per_second  # which an empty interval cannot be
     for (start, end), copies in timeline.items():
         length = end - start
-        is_described = series.windows is None or series.window_at(run, end) == length
-        if is_described and (series is plain or plain.window_at(run, end) != length):
-            yield end, Recipe((copies,))
+        is_taken = _has_interval(series, run, start, end) and (series is plain or plain.window_at(run, end) != length)
+        if is_taken and (length or not is_per_second):
+            yield end, Recipe((copies,), weights=weights_for(series, [length], length))
+
+
+def _has_interval(series: Series, run: int, start: int, end: int) -> bool:
+    return series.windows is None or series.window_at(run, end) == end - start
 
 
 def _summed_recipes(timeline: _Timeline, series: Series) -> Iterator[tuple[int, Recipe]]:
@@ -167,9 +173,8 @@ def _summed_recipes(timeline: _Timeline, series: Series) -> Iterator[tuple[int, 
         terms = intervals.terms(end - length, end)
         if terms:
             added, subtracted = (tuple(timeline[interval] for interval in side) for side in terms)
-            shares = tuple((stop - start) / length for side in terms for start, stop in side)
-            needs_weights = series.is_averaged and len(shares) > 1
-            yield end, Recipe(added, subtracted, weights=shares if needs_weights else ())
+            lengths = [stop - start for side in terms for start, stop in side]
+            yield end, Recipe(added, subtracted, weights=weights_for(series, lengths, length))
 
 
 def _ensembles(recipes: list[tuple[Slot, Recipe]], members: list[int]) -> Iterator[tuple[Slot, tuple[Recipe, ...]]]:

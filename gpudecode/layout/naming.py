@@ -6,8 +6,9 @@ from datetime import timedelta
 from itertools import chain
 from typing import Any, NamedTuple
 
-from gpudecode.grib.kinship import can_be_turned
+from gpudecode.grib.kinship import can_be_turned, is_mean_radiation
 from gpudecode.grib.labels import duration_label
+from gpudecode.grib.value_kinds import floor_of, kind_of
 from gpudecode.grib.variable import ACCUMULATION, Variable
 from gpudecode.layout.attributes import attributes_of, attributes_of_derived, unit_of
 from gpudecode.layout.grouping import free_name
@@ -15,7 +16,8 @@ from gpudecode.layout.intervals import RunIntervals, may_stand_for
 from gpudecode.layout.survey import Step, Steps
 from gpudecode.model.layout import AXES, Array, Group, Series, seconds
 from gpudecode.phrases import brief_list
-from gpudecode.products.derived import Derived
+from gpudecode.products.accumulation import as_amount, rate_seconds_of
+from gpudecode.products.derived import Derived, is_of_mean
 from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
@@ -84,13 +86,18 @@ class Namer:
         if steps:
             self._add_amounts(quantity, [lead_time for lead_time, _ in steps])
             for derived in results:
-                self._add_derived(derived, has_members=has_members)
+                self._add_derived(derived, steps, has_members=has_members)
         for described in dict.fromkeys([variable.key, *(derived.leader.key for derived in results)]):
             self._describe_again(described, quantity)
         return bool(self._series_of(quantity)) or any(self._has(derived, has_members) for derived in results)
 
     def notices(self) -> Iterator[str]:
-        if self._left_out and self._conversion.derivation.reduces:
+        if self._left_out and self._conversion.derivation.ensemble == ("mode",):
+            yield (
+                f"{brief_list(sorted(self._left_out))}: left out, as only categories have a mode; "
+                "add --keep-members or another statistic to store them"
+            )
+        elif self._left_out and self._conversion.derivation.reduces:
             yield (
                 f"{brief_list(sorted(self._left_out))}: left out, as no statistic is asked of them; "
                 "add --keep-members or --ensemble to store them"
@@ -147,32 +154,54 @@ class Namer:
 
     def _add_amounts(self, quantity: _Quantity, lead_times: list[timedelta]) -> None:
         """Give each window of --accumulate a series that ends at these lead times."""
-        is_averaged = not quantity.variable.accumulated
-        if is_averaged and self._group.format_version == 1:
-            return  # its stored runs would lack the means, and their files may be gone
-        for name, window in self._conversion.derivation.windows_of(quantity.variable).items():
+        variable = quantity.variable
+        if not can_have_windows(self._group, variable):
+            return
+        for name, window in self._conversion.derivation.windows_of(variable).items():
             length = seconds(window)
             series = next((series for series in self._series_of(quantity) if series.summed_over == length), None)
             if series is None:
                 series = Series(quantity.variable.key, quantity.has_members, windows={}, summed_over=length)
-                series.is_averaged = is_averaged
+                series.rate_seconds = rate_seconds_of(variable)
+                series.is_averaged = not (variable.accumulated or series.rate_seconds)
                 self._start(name, series, quantity)
             if series.windows is not None:
                 series.windows.update((seconds(lead_time), length) for lead_time in lead_times)
 
-    def _add_derived(self, derived: Derived, *, has_members: bool) -> None:
+    def _add_derived(self, derived: Derived, steps: Steps, *, has_members: bool) -> None:
         """Give a result of --derive a series, once the group has had all the inputs of one of its methods."""
+        key = derived.leader.key
+        if is_of_mean(key) and not self._group.follows_kinds:
+            return
         is_possible = derived.name in self._awaited or derived.possible_methods(self._group.input_keys(has_members))
         is_at_chosen_level = self._conversion.wants_level_of(derived.formula)
         if is_possible and is_at_chosen_level and not self._has(derived, has_members):
-            series = Series(derived.leader.key, has_members, windows=None, derived=derived.formula)
+            series = Series(key, has_members, {} if derived.leader.processes else None, derived=derived.formula)
             self._start(derived.name, series, _Quantity(derived.leader, has_members), derived)
+        for series in self._series[key, has_members]:
+            if series.derived == derived.formula and series.windows is not None:
+                self._add_shortest_intervals(series, steps)
+
+    def _add_shortest_intervals(self, series: Series, steps: Steps) -> None:
+        """Give a formula of means over time one interval for each run and lead time."""
+        assert series.windows is not None
+        for lead_time, window in sorted(steps, key=_shortest_first):
+            end, length = seconds(lead_time), seconds(window or timedelta(0))
+            if series.windows.setdefault(end, length) != length:
+                runs = self._runs.without_series([series], end, length, steps)
+                free = (run for run in runs if self._runs.are_free(series, [run], end, steps))
+                series.other_windows.update({(run, end): length for run in free})
 
     def _start(self, wanted: str, series: Series, quantity: _Quantity, derived: Derived | None = None) -> None:
         """Add a series and its arrays to the group, unless the options ask for no array of it."""
         group = self._group
         conversion = self._conversion
-        reserved = self._arriving_names if derived else self._arriving_amounts if series.is_averaged else ()
+        is_of_means = series.is_averaged or series.rate_seconds
+        reserved = self._arriving_names if derived else self._arriving_amounts if is_of_means else ()
+        if group.follows_kinds:
+            variable = derived.variable if derived else _variable_in(series, quantity.variable)
+            series.kind = kind_of(variable)
+            series.floor = floor_of(variable.centre, variable.code)
         name = free_name([wanted], _COORDINATES, group.series, group.arrays, reserved)
         about, units = self._described(name, series, derived or quantity.variable)
         if units and UNITS[units].changes_values:
@@ -197,8 +226,8 @@ class Namer:
             variable = source.variable
             about = attributes_of_derived(source, name, self._group.input_keys(series.has_members))
         else:
-            variable = source
-            about = attributes_of(variable, name)
+            variable = _variable_in(series, source)
+            about = attributes_of(variable, name, series.floor)
         units = unit_of(variable, about, self._conversion.derivation.units)
         only_relabels = bool(units) and not UNITS[units].changes_values
         if name in self._group.series and not only_relabels:
@@ -238,6 +267,15 @@ class Namer:
         if name != wanted + output.suffix:
             self._renamed[name] = wanted + output.suffix
         group.arrays[name] = Array(name, series, has_members, output.statistic, output.attributes)
+
+
+def can_have_windows(group: Group, variable: Variable) -> bool:
+    """A group of an earlier release gets no new sort of window. Its stored runs may have no files to give one."""
+    return variable.accumulated or group.follows_kinds or (group.format_version == 2 and is_mean_radiation(variable))
+
+
+def _variable_in(series: Series, delivered: Variable) -> Variable:
+    return as_amount(delivered) if series.rate_seconds else delivered
 
 
 def _shortest_first(step: Step) -> tuple[timedelta, timedelta]:

@@ -23,7 +23,7 @@ from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import UnplacedError
 from gpudecode.products.formulas import FORMULAS
 from gpudecode.request.conversion import Conversion
-from gpudecode.sources.selection import Inventory
+from gpudecode.sources.selection import Inventory, matches_model
 from gpudecode.sources.table import Fields, FieldTable
 
 Step = tuple[timedelta, timedelta | None]  # a lead time, and the length of the interval that ends there
@@ -116,6 +116,7 @@ class Survey:
         self.doubts = Doubts()
         self.grids_outside_box: set[str] = set()
         self.has_refused_grids = False
+        self.idle_labelling = conversion.labelling.idle_flags([])  # the flags that have relabelled no field so far
         self.oddly_scaled = 0  # constant fields with a decimal scale
         self._origins = Origins(groups or archived_groups, joins_models=conversion.labelling.join_models)
         self._precedents: dict[tuple[Hashable, bool], list[_Precedent]] = {}  # by signature, and if the run is wanted
@@ -127,6 +128,8 @@ class Survey:
         A file that differs from an earlier one only in its run is admitted as that was, and no field is built.
         """
         relabel = self.conversion.labelling.relabel
+        if self.idle_labelling:
+            self.idle_labelling &= self.conversion.labelling.idle_flags(list(fields))
         # Which fields share a bitmap is no part of a signature, and only a packed store needs to know.
         if not isinstance(fields, FieldTable) or fields.signature is None or self.conversion.keeps_fields_packed:
             return self._admit_each(relabel(list(fields)))
@@ -230,6 +233,25 @@ class Survey:
             if origin.kind == kind
         )
         return [f"{chosen} leaves out the fields of another grid or model: {brief_list(alike, 5)}"] if alike else []
+
+    def leave_out_tests(self) -> list[str]:
+        """Forget the test products that lie beside operational ones. Returns a notice or none.
+
+        A model stays if --model names it and it has nothing but tests.
+        """
+        operational = {origin.model for origin in self.facts if not origin.is_test}
+        names = self.conversion.selection.model
+
+        def is_asked_for(model: str) -> bool:
+            return model not in operational and any(matches_model(model, name) for name in names if "*" not in name)
+
+        tests = [origin for origin in self.facts if origin.is_test and not is_asked_for(origin.model)]
+        if not (operational and tests):
+            return []
+        for origin in tests:
+            del self.facts[origin]
+        groups = sorted({self.group_names.get(origin, origin.kind) for origin in tests})
+        return [f"--latest leaves out the test products in {brief_list(groups)}; --group {groups[0]} takes them"]
 
     def _note_levels(self, facts: Facts, fields: list[Field]) -> None:
         """Note the levels that the axis needs. An input of a formula that lies at another level needs that level."""

@@ -25,7 +25,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.octets import HeaderError
-from gpudecode.grib.product import Message, Product, parse_message, parse_product
+from gpudecode.grib.product import Message, Product, message_in_format_2, parse_message, parse_product
 from gpudecode.grib.products_of_format_1 import product_in_format_1
 from gpudecode.grib.scanner import make_field
 from gpudecode.ledger.block import Block, Delivery, Resolve
@@ -60,6 +60,8 @@ _STATISTICS = {
     7: Kind.GT,
     8: Kind.LE,
     9: Kind.LT,
+    10: Kind.EQ,  # from format version 3 on
+    11: Kind.MODE,
 }
 _STATISTIC_NUMBERS = {kind: number for number, kind in _STATISTICS.items()}
 NOT_STORED = {"": IN_DOUBT, "lost": LOST}
@@ -376,6 +378,7 @@ def decode_delivery(
 
 def _parsed_labels(record: Record, format_version: int) -> Iterator[tuple[Message, Product]]:
     messages = [parse_message(discipline, bytes.fromhex(section)) for discipline, section in record["messages"]]
+    messages = list(map(message_in_format_2, messages))
     parse = product_in_format_1 if format_version == FORMAT else parse_product
     for _, message, product, *_ in record["fields"]:
         yield messages[message], parse(messages[message], bytes.fromhex(product))

@@ -29,6 +29,7 @@ from typing import Any, Generic, NamedTuple
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.ledger import format_v1 as v1
 from gpudecode.ledger.block import Block, Delivery, FieldHeader, FileIdentity, HeldCopy, Resolve
 from gpudecode.ledger.format_v1 import Record, decode_failures, encode_failures, known, to_text
@@ -55,7 +56,7 @@ _INDEX_KEYS = (
     "groups reserved expected dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
 )
-_UNITS = ("", "degC", "degF", "hPa", "knots", "km/h", "mm_from_m")
+_UNITS = ("", "degC", "degF", "hPa", "knots", "km/h", "mm_from_m", "mm/h", "mm/h_from_m", "ug/m3", "W/m2")
 _MAX_AXIS = 1 << 22
 
 Relabel = Callable[[list[Field]], list[Field]]
@@ -246,7 +247,7 @@ def _decode_origin(record: list[Any]) -> Origin:
 
 
 def _encode_series(series: Series) -> Record:
-    """A series. The keys `bitmap`, `averaged`, `derived` and `units` are there only where they apply."""
+    """A series. The keys from `bitmap` on are there only where they apply."""
     record = {
         **v1.encode_series(series),
         "other_windows": [[run, end, length] for (run, end), length in series.other_windows.items()],
@@ -254,7 +255,14 @@ def _encode_series(series: Series) -> Record:
     }
     if series.deflated_bitmap is not None:
         record["bitmap"] = series.deflated_bitmap.hex()
-    computed = {"averaged": series.is_averaged, "derived": series.derived, "units": series.units}
+    computed = {
+        "averaged": series.is_averaged,
+        "derived": series.derived,
+        "units": series.units,
+        "kind": None if series.kind is ValueKind.CONTINUOUS else str(series.kind),
+        "floor": series.floor,
+        "rate_seconds": series.rate_seconds,
+    }
     return record | {key: value for key, value in computed.items() if value}
 
 
@@ -265,6 +273,9 @@ def _decode_series(record: Record) -> Series:
     is_averaged = record.pop("averaged", False)
     derived = record.pop("derived", "")
     units = record.pop("units", "")
+    kind = ValueKind(record.pop("kind", ValueKind.CONTINUOUS))
+    floor = float(record.pop("floor")) if "floor" in record else None
+    rate_seconds = int(record.pop("rate_seconds", 0))
     if derived not in ("", *FORMULAS) or units not in _UNITS:
         raise ValueError("the series is computed in an unknown way")
     return replace(
@@ -275,6 +286,9 @@ def _decode_series(record: Record) -> Series:
         is_averaged=is_averaged,
         derived=derived,
         units=units,
+        kind=kind,
+        floor=floor,
+        rate_seconds=rate_seconds,
     )
 
 

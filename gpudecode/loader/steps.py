@@ -17,9 +17,11 @@ from gpudecode.errors import Failure, InputError
 from gpudecode.grib.field import Field, failure, shares_bitmap
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
+from gpudecode.grib.value_kinds import floor_of
 from gpudecode.loader.buffers import in_own_pages
 from gpudecode.loader.crops import Domain
 from gpudecode.model.cell import Recipe
+from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.products.units import UNITS
 from gpudecode.products.winds import North
 from gpudecode.sources.readers import CHANGED
@@ -76,7 +78,8 @@ def expected_bytes(backend: Backend, channels: int, recipe: Recipe) -> int:
     size = 0
     for field, *_ in recipe.terms:
         points = field.grid.points
-        size += _BYTES_A_FIELD + restated_bytes(backend, field.packing, field.data.length, points)
+        as_it_is = restated_bytes(backend, field.packing, field.data.length, points)
+        size += _BYTES_A_FIELD + (as_it_is if _floor_of(field) is None else VALUE_BYTES * points)
         size += WAYPOINT_BYTES * ceil_div(points, WAYPOINT_SPACING)
         if field.bitmap:
             size += ceil_div(points, 8) // (channels if shares_bitmap(field) else 1)
@@ -167,17 +170,26 @@ def _for_loader(found: Failure) -> Failure:
 
 
 def _for_keeping(backend: Backend, field: Field, packed: Packed, grid: Grid) -> Packed:
-    """A field in a packing that the back end keeps, with its points in the order of the grid's files."""
+    """A field in a packing that the back end keeps, in the order of the grid's files, and with no code for a gap."""
+    floor = _floor_of(field)
     try:
-        if has_order_of(grid, field.grid):
+        if has_order_of(grid, field.grid) and floor is None:
             return restated(backend, packed, grid.points)
         in_rows = _decoded(packed, grid.points)
     except DamagedDataError as error:
         raise InputError(failure(field, error.fault.cause)) from None
+    if floor is not None:
+        in_rows[in_rows < floor] = np.nan
+    if has_order_of(grid, field.grid):
+        return as_floats(in_rows[0])
     arrange(in_rows, [field], grid)
     values = np.empty(grid.points, np.float32)
     values[grid.file_order_of(np.arange(grid.points))] = in_rows[0]
     return as_floats(values)
+
+
+def _floor_of(field: Field) -> float | None:
+    return floor_of(field.product.variable.centre, field.product.variable.code)
 
 
 def _domain_of(fields: list[Packed], segments: list[_Segment], grid: Grid) -> Domain | None:

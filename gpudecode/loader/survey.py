@@ -121,7 +121,7 @@ def survey(
         computed=[
             channel.text
             for channel, each in zip(channels, series, strict=True)
-            if each.derived or each.is_turned or each.is_averaged or each.units
+            if each.derived or each.is_turned or each.is_averaged or each.rate_seconds or each.units
         ],
         failures=observer.report.failures,
         is_remote=has_remote_fields,

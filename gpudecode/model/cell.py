@@ -47,7 +47,7 @@ class Recipe(NamedTuple):
 
     added: tuple[Copies, ...]
     subtracted: tuple[Copies, ...] = ()
-    weights: tuple[float, ...] = ()  # one for each of its own terms, if those are means and not amounts
+    weights: tuple[float, ...] = ()  # one for each of its own terms, where means become amounts or the reverse
     others: tuple["Recipe", ...] = ()
     expression: Call | None = None
     fallbacks: tuple["Recipe", ...] = ()  # a formula's worse methods, by which a cell may have been stored earlier
@@ -71,7 +71,7 @@ class Recipe(NamedTuple):
 
     @property
     def is_one_field(self) -> bool:
-        return not (self.expression or self.subtracted) and len(self.added) == 1
+        return not (self.expression or self.subtracted or self.weights) and len(self.added) == 1
 
     @property
     def tolerance(self) -> float:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grids_of_format_1 import grid_in_format_1
-from gpudecode.statistics import Kind, Statistic
+from gpudecode.grib.value_kinds import ValueKind
+from gpudecode.statistics import COMPARISONS, Statistic
 from gpudecode.version import FORMAT_VERSION
 
 AXES = ("init_time", "lead_time", "member", "level")
@@ -111,7 +112,7 @@ class Array(NamedTuple):
 
     @property
     def is_probability(self) -> bool:
-        return self.statistic is not None and self.statistic.kind in (Kind.GE, Kind.GT, Kind.LE, Kind.LT)
+        return self.statistic is not None and self.statistic.kind in COMPARISONS
 
 
 @dataclass
@@ -129,6 +130,9 @@ class Series:
     is_averaged: bool = False  # its intervals hold means, which are weighted by their lengths where they are summed
     derived: str = ""  # the formula that computes it, as --derive names it. The key is then that of its first input
     units: str = ""  # as --units names them, where they are not those of the files
+    kind: ValueKind = ValueKind.CONTINUOUS  # always so in a group without `follows_kinds`
+    floor: float | None = None  # the numbers below it in the files are codes for "no value"
+    rate_seconds: int = 0  # where it sums mean rates to amounts: the length of their unit of time
 
     @property
     def is_added(self) -> bool:
@@ -181,6 +185,11 @@ class Group:
     def has_checksums(self) -> bool:
         """Whether its Zarr chunks have one each."""
         return self.format_version >= 2
+
+    @property
+    def follows_kinds(self) -> bool:
+        """Whether its values are treated by their kinds. A group of an earlier release goes on as it was made."""
+        return self.format_version >= 3
 
     @property
     def has_members(self) -> bool:

@@ -116,6 +116,8 @@ def decode_chunk(chunk: Bytes, configuration: Configuration, shape: tuple[int, .
     values = np.empty((1, points), np.float32)
     for fault in decode_batch(host_backend(), [field], values).values():
         raise PackedError(f"the chunk is damaged: {fault.cause}")
+    if configuration.floor is not None:
+        values[values < configuration.floor] = np.nan
     order = configuration.order if sections.order is None else sections.order
     return in_rows(values, order, rows, columns).reshape(shape)
 

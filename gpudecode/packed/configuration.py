@@ -1,4 +1,4 @@
-"""What the chunks of a packed array lack, and its `zarr.json` says once for all: an order of points, and a bitmap."""
+"""What the chunks of a packed array lack, and its `zarr.json` says once: an order of points, a bitmap, a floor."""
 
 import base64
 import zlib
@@ -13,10 +13,11 @@ from gpudecode.model.layout import Array, Group
 from gpudecode.packed.order import ORDERS, Order, order_of
 
 CODEC_NAME = "gpudecode.grib"
-CODEC_VERSION = 1
+CODEC_VERSION = 2  # the first that has `floor`. An array without one is still written as version 1
 MAX_DEFLATED_BYTES = 1 << 20  # of a bitmap, which every reader of the metadata has to load
 
-_KEYS = {"version", "order", "bitmap"}
+_KEYS = {"version", "order", "bitmap", "floor"}
+_LARGEST_FLOOR = 1e38  # in size, as float32 has room for
 
 
 class PackedError(GpudecodeError, ValueError):
@@ -29,20 +30,22 @@ class Configuration:
 
     order: Order = Order.ROWS
     deflated_bitmap: bytes | None = None  # the one that indicator 254 refers to
+    floor: float | None = None  # the numbers below it are codes for "no value"
 
     @classmethod
     def of(cls, group: Group, array: Array) -> "Configuration":
         grid = group.parsed_grid
-        return cls(order_of(grid, grid), group.series[array.series].deflated_bitmap)
+        series = group.series[array.series]
+        return cls(order_of(grid, grid), series.deflated_bitmap, series.floor)
 
     @classmethod
     def from_json(cls, record: Any) -> "Configuration":
         """Read a configuration that may come from anywhere. Raises PackedError."""
         if not isinstance(record, Mapping) or type(record.get("version")) is not int:
             raise PackedError(f"the codec {CODEC_NAME} has no version")
-        if record["version"] != CODEC_VERSION:
+        if not 1 <= record["version"] <= CODEC_VERSION:
             raise PackedError(
-                f"the codec {CODEC_NAME} has version {record['version']}, and this gpudecode reads version "
+                f"the codec {CODEC_NAME} has version {record['version']}, and this gpudecode reads up to version "
                 f"{CODEC_VERSION}; upgrade gpudecode"
             )
         unknown = sorted(map(str, record.keys() - _KEYS))
@@ -51,11 +54,16 @@ class Configuration:
         order = record.get("order")
         if type(order) is not int or order not in ORDERS:
             raise PackedError(f"the order of the codec {CODEC_NAME} is no number from 0 to {ORDERS[-1]}")
-        return cls(Order(order), _from_base64(record["bitmap"]) if "bitmap" in record else None)
+        floor = record.get("floor")
+        if "floor" in record and not (type(floor) in (int, float) and abs(record["floor"]) < _LARGEST_FLOOR):
+            raise PackedError(f"the floor of the codec {CODEC_NAME} is no number below {_LARGEST_FLOOR:g}")
+        return cls(Order(order), _from_base64(record["bitmap"]) if "bitmap" in record else None, floor)
 
     def to_json(self) -> dict[str, Any]:
         """The codec's entry in `zarr.json`."""
-        record: dict[str, Any] = {"version": CODEC_VERSION, "order": int(self.order)}
+        record: dict[str, Any] = {"version": 1, "order": int(self.order)}
+        if self.floor is not None:
+            record |= {"version": CODEC_VERSION, "floor": self.floor}
         if self.deflated_bitmap is not None:
             record["bitmap"] = base64.b64encode(self.deflated_bitmap).decode()
         return {"name": CODEC_NAME, "configuration": record}

@@ -9,25 +9,25 @@ import xarray as xr
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from numpy.typing import NDArray
 
-from gpudecode.grib.parameters import MRMS
+from gpudecode.grib.flags import meanings_in
+from gpudecode.grib.value_kinds import Trait, ValueKind, has_trait, kind_of_parameter
+from gpudecode.pictures.statistics import statistic_of
+from gpudecode.products.units import parameter_of
 
 # The steps of JMA's rain maps, in mm or mm/h.
 _RAIN_STEPS = (0.1, 1, 5, 10, 20, 30, 50, 80)
 _RAIN_COLOURS = ("#ffffff", "#dcebfa", "#a0d2ff", "#218cff", "#0041ff", "#faf500", "#ff9900", "#ff2800", "#b40068")
-_RAIN_WORDS = ("precipitation", "rain", "snow", "graupel")
-_SIGNED_WORDS = ("wind_u", "wind_v", "wind_w", "omega", "vorticity", "divergence", "anomaly")
+_SIGNED_WORDS = ("wind_u", "wind_v", "wind_w", "omega", "vorticity", "divergence", "anomaly", "increment", "difference")
 _RAIN_UNITS = ("kg m-2", "mm", "mm h-1")
 _PROBABILITY_STEPS = (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1)
 _PERCENTILES = (0.2, 99.8)  # the ends of a scale, so that a few outliers do not flatten the picture
 _TINY = 1e-30  # prevents a scale of zero length
 _TEMPERATURE_UNITS = ("K", "degC", "degF")
 
-# MRMS writes these codes where other producers use a bitmap.
-_MRMS_SENTINELS = {-999: "no coverage", -99: "missing", -3: "no coverage", -1: "missing"}
 _COMMON_SENTINELS = (-9999, -999, 9999)
-_SENTINEL_COLOURS = {"no coverage": "#b3b3b3", "missing": "#f0f0f0"}
+_SENTINEL_COLOUR = "#f0f0f0"
 # The categories with a fixed colour. Other categories cycle through _CATEGORY_COLOURS.
-_COLOURS_OF_WORDS = _SENTINEL_COLOURS | {
+_COLOURS_OF_WORDS = {
     **dict.fromkeys(("no", "none", "not present", "no precipitation", "no thunderstorm", "below advisory"), "#ffffff"),
     "clear": "#ffb347",
     "cloudy": "#a6a6a6",
@@ -38,11 +38,10 @@ _COLOURS_OF_WORDS = _SENTINEL_COLOURS | {
     "warning": "#ff2800",
     "danger": "#aa00aa",
     "extreme danger": "#0c000c",
-    "sea": "#dcebfa",
-    "not assessed": "#b3b3b3",
 }
 _CATEGORY_COLOURS = ("#2ca02c", "#ff7f0e", "#d62728", "#1f77b4", "#9467bd", "#e377c2", "#8c564b", "#bcbd22", "#17becf")
 _MOST_CATEGORIES = 32
+_MOST_LISTED = 16  # of a longer table, only the categories that occur are shown
 
 
 class Scale(NamedTuple):
@@ -61,17 +60,33 @@ class Swatch(NamedTuple):
     colour: str
 
 
-def categories_of(field: xr.DataArray) -> dict[float, str]:
-    """The words for the values of a variable whose values are codes."""
-    values = np.atleast_1d(field.attrs.get("flag_values", [])).tolist()
-    meanings = field.attrs.get("flag_meanings", "").split()
-    return {value: meaning.replace("_", " ") for value, meaning in zip(values, meanings, strict=False)}
+def is_angle(field: xr.DataArray) -> bool:
+    is_direction = kind_of_parameter(*parameter_of(field.attrs)) is ValueKind.ANGLE
+    return is_direction and field.attrs.get("units") == "degree" and not _is_spread(field)
+
+
+def is_category(field: xr.DataArray) -> bool:
+    """Whether the values are codes, with words for them or without."""
+    is_plain = len(field.attrs.get("grib_key", "").split()) == 2 and statistic_of(field)[0] in (
+        "",
+        "mode",
+        "min",
+        "max",
+    )
+    is_coded = kind_of_parameter(*parameter_of(field.attrs)) is ValueKind.CATEGORY
+    is_counted = str(field.attrs.get("long_name")).startswith(("share of members", "number of members"))
+    return bool(meanings_in(field.attrs)) or (is_coded and is_plain and not is_counted)
 
 
 def category_swatches(field: xr.DataArray) -> list[Swatch]:
     """A swatch for each category, and for each other value that occurs. Empty if interpolation blended the codes."""
-    categories = categories_of(field)
-    others = np.setdiff1d(field.values[~np.isnan(field.values)], list(categories)).tolist() if categories else []
+    if not is_category(field):
+        return []
+    present = np.unique(field.values[~np.isnan(field.values)]).tolist()
+    categories = meanings_in(field.attrs)
+    if len(categories) > _MOST_LISTED:
+        categories = {value: word for value, word in categories.items() if value in present}
+    others = [value for value in present if value not in categories]
     if len(others) > _MOST_CATEGORIES or not all(value.is_integer() for value in others):
         return []
     colours = cycle(_CATEGORY_COLOURS)
@@ -83,22 +98,22 @@ def category_swatches(field: xr.DataArray) -> list[Swatch]:
 
 def sentinel_swatches(field: xr.DataArray) -> list[Swatch]:
     """Swatches for the codes that mean no measurement. A code counts only if it lies well beyond all other values."""
-    is_mrms = field.attrs.get("grib_centre") == MRMS
-    candidates = _MRMS_SENTINELS if is_mrms else dict.fromkeys(_COMMON_SENTINELS, "missing")
     values = field.values
-    others = values[~np.isnan(values) & ~np.isin(values, list(candidates))]
+    others = values[~np.isnan(values) & ~np.isin(values, _COMMON_SENTINELS)]
     low = others.min(initial=np.inf)
     high = others.max(initial=-np.inf)
-    margin = 0 if is_mrms or not others.size else high - low
+    margin = high - low if others.size else 0
     return [
-        Swatch(value, f"{value}: {word}", _SENTINEL_COLOURS[word])
-        for value, word in candidates.items()
+        Swatch(value, f"{value}: missing", _SENTINEL_COLOUR)
+        for value in _COMMON_SENTINELS
         if not low - margin <= value <= high + margin and (values == value).any()
     ]
 
 
-def scale_for(name: str, units: str, values: NDArray[Any]) -> Scale:
-    """Choose a scale by the variable's name and units, and fit it to the values."""
+def scale_for(field: xr.DataArray, values: NDArray[Any]) -> Scale:
+    """Choose a scale by what a variable means, and fit it to the values."""
+    name, units = str(field.name), field.attrs.get("units", "")
+    parameter = parameter_of(field.attrs)
     low, high = _value_range(values)
     if "_prob_" in name:
         certain = 100 if units == "%" else 1
@@ -107,19 +122,24 @@ def scale_for(name: str, units: str, values: NDArray[Any]) -> Scale:
         shades = mpl.colormaps["YlOrRd"](np.linspace(0.1, 1, bands))
         colours = ListedColormap(shades).with_extremes(under="white")
         return Scale(colours, BoundaryNorm(steps, bands), "min")
-    if name.endswith(("_spread", "_std", "_member_count")):
+    if _is_spread(field) or name.endswith("_member_count"):
         return Scale(mpl.colormaps["magma_r"], Normalize(0, max(high, _TINY)), "max")
-    if any(word in name for word in _RAIN_WORDS) and units in _RAIN_UNITS:
-        norm = BoundaryNorm(_RAIN_STEPS, len(_RAIN_COLOURS), extend="both")
-        return Scale(ListedColormap(_RAIN_COLOURS), norm, "both")
-    if any(word in name for word in _SIGNED_WORDS):
+    is_difference = kind_of_parameter(*parameter) is ValueKind.DIFFERENCE
+    if (is_difference and low < 0 < high) or any(word in name for word in _SIGNED_WORDS):
         reach = max(abs(low), abs(high))
         return Scale(mpl.colormaps["RdBu_r"], Normalize(-reach, reach), "both")
-    if units == "degree" and "direction" in name:
+    if units in _RAIN_UNITS and has_trait(*parameter, Trait.WATER) and has_trait(*parameter, Trait.NEVER_NEGATIVE):
+        norm = BoundaryNorm(_RAIN_STEPS, len(_RAIN_COLOURS), extend="both")
+        return Scale(ListedColormap(_RAIN_COLOURS), norm, "both")
+    if is_angle(field):
         return Scale(mpl.colormaps["hsv"], Normalize(0, 360))  # hsv is cyclic, and lacks the grey of missing values
     if units == "%":
         return Scale(mpl.colormaps["Blues" if "cloud" in name else "YlGnBu"], Normalize(0, 100))
     return Scale(mpl.colormaps["RdYlBu_r" if units in _TEMPERATURE_UNITS else "viridis"], Normalize(low, high), "both")
+
+
+def _is_spread(field: xr.DataArray) -> bool:
+    return str(field.name).endswith(("_spread", "_std"))
 
 
 def _value_range(values: NDArray[Any]) -> tuple[float, float]:

@@ -46,7 +46,7 @@ def draw(field: xr.DataArray, caption: str, timezone: str = "") -> Figure:
     categories = category_swatches(field)
     swatches = categories or sentinel_swatches(field)
     amounts = field.values[~np.isin(field.values, [swatch.value for swatch in swatches])]
-    scale = scale_for(str(field.name), str(field.attrs.get("units", "")), amounts)
+    scale = scale_for(field, amounts)
     coasts = coastlines_for(field)
 
     panels = list(field.sortby("member")) if "member" in field.dims else [field]

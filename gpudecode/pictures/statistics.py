@@ -4,7 +4,7 @@ import re
 
 import xarray as xr
 
-CENTRES = ("mean", "median")  # the statistics that stand for a variable whose members are not stored
+CENTRES = ("mean", "median", "mode")  # the statistics that stand for a variable whose members are not stored
 
 _STATISTIC = re.compile(r"ensemble (?P<statistic>\S+) of (?P<series>\w+)")
 

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import printable, printable_lines
+from gpudecode.grib.flags import meanings_in
 from gpudecode.pictures import words
-from gpudecode.pictures.colours import categories_of
+from gpudecode.pictures.colours import category_swatches, is_angle, is_category
 from gpudecode.pictures.statistics import CENTRES, statistic_of, statistics_of
 from gpudecode.products.completeness import holes_in
 from gpudecode.zones import in_zone, zone_of
@@ -124,7 +125,7 @@ def _plume_of_members(field: xr.DataArray) -> Plume:
 
 def _is_drawn_as_dots(field: xr.DataArray) -> bool:
     """Whether a line between two values, or a range of members, would mean nothing."""
-    return field.attrs.get("units") == "degree" or bool(categories_of(field))
+    return is_angle(field) or is_category(field)
 
 
 def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
@@ -177,7 +178,12 @@ def _label_axes(plot: Any, field: xr.DataArray, timezone: str, *, is_lowest: boo
         plot.set_ylabel(words.units_label(field), parse_math=False)
     if words.is_share(field):
         plot.set_ylim(_SHARE_LIMITS)
-    ticks = _COMPASS if field.attrs.get("units") == "degree" else categories_of(field)
+    shown = {swatch.value for swatch in category_swatches(field)}
+    ticks = (
+        _COMPASS
+        if is_angle(field)
+        else {code: word for code, word in meanings_in(field.attrs).items() if code in shown}
+    )
     if ticks:
         plot.set_yticks(list(ticks), list(ticks.values()))
 

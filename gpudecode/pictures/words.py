@@ -17,7 +17,16 @@ from gpudecode.zones import in_zone
 _OWN_FONT = "DejaVu Sans"
 _FONT_OF_BOXES = "Last Resort"  # Matplotlib ships this font, which draws every letter as a box
 _JAPANESE_FONT = re.compile("JP|IPA|Takao|Hiragino|Meiryo")
-_SYMBOLS = {"1": "", "degC": "°C", "degF": "°F", "m s-1": "m/s", "km h-1": "km/h", "mm h-1": "mm/h", "W m-2": "W/m²"}
+_SYMBOLS = {
+    "1": "",
+    "degC": "°C",
+    "degF": "°F",
+    "m s-1": "m/s",
+    "km h-1": "km/h",
+    "mm h-1": "mm/h",
+    "W m-2": "W/m²",
+    "ug m-3": "µg/m³",
+}
 
 
 def save(figure: Figure, path: str, ending: str) -> bool:
@@ -71,6 +80,11 @@ def _letters_not_in(path: str, letters: set[str]) -> set[str]:
 def subject_of(field: xr.DataArray) -> str:
     """The name of a field, with its level and its member if it has one of each."""
     words = [str(field.name)]
+    title = str(field.attrs.get("long_name", ""))
+    if words[0].startswith("param_") and title and "param" not in title:
+        words = [f"{title} ({field.name})"]
+    if field.attrs.get("production_status") == "test":
+        words[0] = f"TEST PRODUCT: {words[0]}"
     if field.attrs.get("standard_name") in ("x_wind", "y_wind"):
         words.append("along the grid")
     if "level" in field.coords:

@@ -7,6 +7,12 @@ walked back. One search then covers totals since the initial time, fixed interva
 from collections import defaultdict, deque
 from collections.abc import Iterable
 
+from gpudecode.grib.standard_names import standard_name_of_amount
+from gpudecode.grib.units import amount_of, seconds_in
+from gpudecode.grib.variable import ACCUMULATION, Variable
+from gpudecode.model.layout import Series
+from gpudecode.products.units import UNITS
+
 Interval = tuple[int, int]  # start and end
 
 
@@ -42,3 +48,32 @@ class Intervals:
                 subtracted.append((time, origin))
             time = origin
         return sorted(added), sorted(subtracted)
+
+
+def rate_seconds_of(variable: Variable) -> int:
+    """As `Series.rate_seconds`, for the windows of a variable. A mean flux of energy or momentum stays a mean."""
+    return 0 if variable.accumulated else seconds_in(variable.units)
+
+
+def as_amount(rate: Variable) -> Variable:
+    """What a mean rate becomes over a window."""
+    return rate._replace(
+        units=amount_of(rate.units, "rate") or "",
+        standard_name=standard_name_of_amount(rate.standard_name),
+        cell_methods="lead_time: sum",
+        accumulated=True,
+        processes=(ACCUMULATION,),
+    )
+
+
+def weights_for(series: Series, lengths: list[int], window: int) -> tuple[float, ...]:
+    """The factor of each term of a window, given the terms' lengths in seconds. Empty if they are just summed."""
+    if series.rate_seconds:
+        weights = [length / series.rate_seconds for length in lengths]
+    elif series.is_averaged and len(lengths) > 1:
+        weights = [length / window for length in lengths]
+    else:
+        weights = []
+    if series.units and UNITS[series.units].is_per_second:
+        weights = [weight / window for weight in weights or [1] * len(lengths)]
+    return tuple(weights)

@@ -1,19 +1,23 @@
 """Ties the formulas to the variables of the files: what can be derived from a variable, and under which name.
 
 A formula takes its inputs from one level of one group. The second word of a variable's key tells that level.
+The formulas of a vector also take its mean components, and their results say so: `wind_speed_10m_of_ens_mean`.
 """
 
+import re
 from collections.abc import Collection, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpudecode.grib.kinship import partner_of
+from gpudecode.grib.kinship import MEANS, partner_of
 from gpudecode.grib.short_names import possible_short_names
 from gpudecode.grib.tables import Code
 from gpudecode.grib.variable import Variable
 from gpudecode.products.formulas import (
     FORMULAS,
     RELATIVE_HUMIDITY,
+    WIND_U,
+    WIND_V,
     Given,
     Method,
     Setting,
@@ -25,6 +29,7 @@ from gpudecode.products.formulas import (
 _ISOBARIC = "100"
 _GROUND = "1"
 _SCREENS = {"103=1.5": "_1p5m", "103=2.0": "_2m"}  # with --join-codes, a key has the suffix in place of the code
+_MEAN_IN_NAME = re.compile(r"(?=_(avg|ens_mean|ens_weighted_mean|cluster_mean))")
 
 
 class Derived(NamedTuple):
@@ -41,7 +46,7 @@ class Derived(NamedTuple):
 
     def name_of(self, given: Given) -> str:
         """An input as messages name it."""
-        suffix = "" if given.is_at_ground else self.name.removeprefix(self.formula)
+        suffix = "" if given.is_at_ground else self.name.removeprefix(self.formula).replace("_of_", "_", 1)
         return given.in_words(suffix)
 
     def possible_methods(self, keys: Collection[str]) -> list[Method]:
@@ -64,9 +69,13 @@ class Derived(NamedTuple):
 
 @lru_cache(maxsize=8192)
 def derived_from(variable: Variable, formulas: tuple[str, ...]) -> tuple[Derived, ...]:
-    """What those formulas compute from a variable. A statistic is no input: the speed of a mean is no mean speed."""
-    if len(variable.key.split(" ")) > 2:
+    """What those formulas compute from a variable. Of statistics, only the means of the wind are inputs."""
+    terms = variable.key.split(" ")[2:]
+    if not MEANS.issuperset(terms):
         return ()
+    if terms:
+        winds = {WIND_U, WIND_V}
+        formulas = tuple(formula for formula in formulas if set(inputs_of(formula, Setting())) == winds)
     found = []
     for formula in formulas:
         for beside, is_at_ground in _levels_served_by(variable):
@@ -76,6 +85,11 @@ def derived_from(variable: Variable, formulas: tuple[str, ...]) -> tuple[Derived
                     suffix = _SCREENS[beside.level_code] if is_at_ground else variable.name.removeprefix(given.name)
                     found.append(_derived(formula, beside, suffix, setting))
     return tuple(dict.fromkeys(found))
+
+
+def is_of_mean(key: str) -> bool:
+    """Whether the input of a formula that has this key is a mean."""
+    return key.count(" ") > 1
 
 
 def formulas_named(name: str) -> list[str]:
@@ -88,14 +102,14 @@ def formulas_named(name: str) -> list[str]:
 
 def setting_of(key: str, *, is_isobaric: bool) -> Setting:
     """The setting of a formula, as far as the key of one of its inputs tells."""
-    _, level = key.split(" ")
+    _, _, level = key.partition(" ")
     return Setting(is_isobaric=is_isobaric, is_at_screen=level in (*_SCREENS, *_SCREENS.values()))
 
 
 @lru_cache(maxsize=8192)
 def key_of(given: Given, beside: str) -> str:
     """The key of a formula's input, given the key of another variable at the formula's level."""
-    _, level = beside.split(" ")
+    _, _, level = beside.partition(" ")  # with any further terms
     if given.is_at_ground:
         level = _GROUND if level in _SCREENS else "_"
     return _key(given.code, level)
@@ -104,25 +118,27 @@ def key_of(given: Given, beside: str) -> str:
 def _levels_served_by(variable: Variable) -> Iterator[tuple[Variable, bool]]:
     """The variable at its own level; and if that is the ground, at the heights of a screen, which are marked."""
     yield variable, False
-    if variable.level_code == _GROUND:
+    if variable.level_code == _GROUND and not is_of_mean(variable.key):
         for code, suffix in _SCREENS.items():
             key = _key(variable.code, suffix if variable.is_joined else code)
             yield variable._replace(key=key, level_code=code), True
 
 
 def _derived(formula: str, beside: Variable, suffix: str, setting: Setting) -> Derived:
-    _, level = beside.key.split(" ")
+    _, _, level = beside.key.partition(" ")
 
     def variable(name: str, code: Code, units: str = "", standard_name: str = "") -> Variable:
         key = _key(code, level)
-        return beside._replace(name=name + suffix, key=key, code=code, units=units, standard_name=standard_name)
+        return beside._replace(name=name, key=key, code=code, units=units, standard_name=standard_name, cell_methods="")
 
     result = FORMULAS[formula]
     leader = leading_input_of(formula, setting)
     return Derived(
         formula=formula,
-        variable=variable(formula, result.code, result.units, result.standard_name),
-        leader=variable(leader.name, leader.code),
+        variable=variable(
+            formula + _MEAN_IN_NAME.sub("_of", suffix, count=1), result.code, result.units, result.standard_name
+        ),
+        leader=variable(leader.name + suffix, leader.code),
         setting=setting,
     )
 

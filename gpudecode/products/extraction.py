@@ -21,7 +21,9 @@ from gpudecode.grib.geometry import (
     SpaceView,
     rim_of,
 )
-from gpudecode.products.nearest import nearest_anywhere, nearest_in_rows
+from gpudecode.grib.value_kinds import ValueKind
+from gpudecode.products.angles import blended_angles
+from gpudecode.products.nearest import around_in_rows, nearest_anywhere, nearest_in_rows
 from gpudecode.sites import Site
 from gpudecode.statistics import Values
 
@@ -61,7 +63,9 @@ class Sampling(NamedTuple):
     """Where some places get their values from."""
 
     points: Indices  # the nearest to each; with `fractions` (4, places): two in one row, and two in the next
-    fractions: Floats | None  # (2, places): how far each lies towards the next row, and towards the next column
+    # How far each lies towards the next row, and towards the next column: (2, places). Where the rows differ in
+    # length, a third gives the fraction in the next row.
+    fractions: Floats | None
     outside: NDArray[np.bool_]
 
 
@@ -105,13 +109,23 @@ class Extraction:
     def site_names(self, chosen: NDArray[np.bool_]) -> list[str]:
         return list(self.geometry.axes[0].values[chosen])
 
-    def from_points(self, taken: Values) -> Values:
-        """The output's values, from those of n fields at `points`."""
-        if self.weights is not None:  # a neighbour without weight must not bring its NaN along
-            taken = (np.where(self.weights > 0, taken, 0) * self.weights).sum(axis=1).astype(np.float32)
+    def from_points(self, taken: Values, kind: ValueKind = ValueKind.CONTINUOUS) -> Values:
+        """The output's values, from those of n fields of one kind at `points`."""
+        if self.weights is not None and kind is ValueKind.CATEGORY:
+            taken = taken[:, self.weights.argmax(axis=0), np.arange(self.size)]
+        elif self.weights is not None and kind is ValueKind.ANGLE:
+            taken = blended_angles(taken, self._weighted)
+        elif self.weights is not None:
+            taken = self._weighted(taken).astype(np.float32)
         if self.outside.any():
             taken[:, self.outside] = np.nan
         return taken
+
+    def _weighted(self, corners: NDArray[Any]) -> Floats:
+        """A neighbour without weight must not bring its NaN along."""
+        assert self.weights is not None
+        blended: Floats = (np.where(self.weights > 0, corners, 0) * self.weights).sum(axis=1)
+        return blended
 
 
 def region(geometry: Geometry, box: BoundingBox) -> Extraction | None:
@@ -147,16 +161,22 @@ def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Ex
     points, fractions, outside = sampling_at(geometry, latitude, longitude, bilinear=bilinear)
     if fractions is None:
         return Extraction(result, points, None, outside)
-    down, across = fractions
-    weights = [along_y * along_x for along_y in (1 - down, down) for along_x in (1 - across, across)]
-    return Extraction(result, points, np.array(weights), outside)
+    return Extraction(result, points, weights_of(fractions), outside)
+
+
+def weights_of(fractions: NDArray[Any]) -> Floats:
+    """The weights of the four points of a bilinear `Sampling`."""
+    down, across, across_below = fractions[0], fractions[1], fractions[-1]
+    return np.array([(1 - down) * (1 - across), (1 - down) * across, down * (1 - across_below), down * across_below])
 
 
 def sampling_at(geometry: Geometry, latitude: Floats, longitude: Floats, *, bilinear: bool) -> Sampling:
     """The points from which some places get their values. Raises UnplacedError."""
-    if isinstance(geometry, Reduced) and not bilinear:
+    if isinstance(geometry, Reduced):
         (south, north), (west, east) = geometry.extent()
         outside = ~BoundingBox(west, south, east, north).contains(latitude, longitude)
+        if bilinear:
+            return Sampling(*around_in_rows(geometry, latitude, longitude), outside)
         return Sampling(nearest_in_rows(geometry, latitude, longitude), None, outside)
     if isinstance(geometry, Scattered) and not bilinear:
         points, outside = nearest_anywhere(geometry, latitude, longitude)
@@ -164,7 +184,7 @@ def sampling_at(geometry: Geometry, latitude: Floats, longitude: Floats, *, bili
     if not geometry.located:
         raise UnplacedError(geometry.why_unlocated)
     if not isinstance(geometry, Rectangular):
-        raise UnplacedError("bilinear interpolation needs a grid with rows and columns; use --interpolate nearest")
+        raise UnplacedError("bilinear interpolation needs a grid with rows; use --interpolate nearest")
     row, column = geometry.locate(latitude, longitude)
     outside = np.isnan(row) | np.isnan(column)
     row = np.where(outside, 0, row)

@@ -1,13 +1,14 @@
-"""Finds the point nearest to each site, on grids that have no straight rows and columns."""
+"""Finds the points nearest to each site, on grids that have no straight rows and columns."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.grib.geometry import Floats, Indices, Reduced, Scattered, degrees_apart
+from gpudecode.grib.geometry import Floats, Indices, Reduced, Scattered, degrees_apart, fractional_index
 
 _SAME_PLACE = 1e-4  # degrees: a site this near to a point is at it
+_ON_POINT = 1e-7  # degrees of rounding
 
 
 def nearest_in_rows(geometry: Reduced, latitude: Floats, longitude: Floats) -> Indices:
@@ -28,6 +29,41 @@ def nearest_in_rows(geometry: Reduced, latitude: Floats, longitude: Floats) -> I
         cosine += np.sin(north) * np.sin(their_north)
         points[sites] = near[cosine.argmax(axis=0), np.arange(sites.size)]
     return points
+
+
+def around_in_rows(geometry: Reduced, latitude: Floats, longitude: Floats) -> tuple[Indices, Floats]:
+    """The points and the fractions of a bilinear `Sampling`: two points in each of the rows around a site.
+
+    Beyond the outermost row, that row alone counts.
+    """
+    starts = geometry.row_starts()
+    stops = np.append(starts[1:], geometry.latitude.size)
+    parallels = geometry.latitude[starts]
+    position = fractional_index(np.clip(latitude, parallels.min(), parallels.max()), parallels)
+    points = np.empty((2, 2, latitude.size), np.intp)
+    across = np.empty((2, latitude.size))
+    for side, rows in enumerate((np.floor(position).astype(np.intp), np.ceil(position).astype(np.intp))):
+        for row in np.unique(rows):
+            sites = np.flatnonzero(rows == row)
+            pairs, across[side, sites] = _between(geometry.longitude[starts[row] : stops[row]], longitude[sites])
+            points[side][:, sites] = starts[row] + pairs
+    return points.reshape(4, -1), np.vstack([position % 1, across])
+
+
+def _between(row: Floats, longitude: Floats) -> tuple[Indices, Floats]:
+    """The two points of a row around each longitude, and how far it lies towards the second.
+
+    On a point, and beyond the end of a row that does not go round the earth, both are the nearest point.
+    """
+    west, east = _beside(row, longitude)
+    past_west = (longitude - row[west]) % 360
+    before_east = (row[east] - longitude) % 360
+    gap = past_west + before_east
+    step = (row[1] - row[0] + 180) % 360 - 180 if row.size > 1 else 0
+    takes_nearest = (np.minimum(past_west, before_east) < _ON_POINT) | (gap > 1.5 * abs(step))
+    nearest = np.where(past_west <= before_east, west, east)
+    fractions = np.divide(past_west, gap, out=np.zeros_like(gap), where=~takes_nearest)
+    return np.where(takes_nearest, nearest, [west, east]), fractions
 
 
 def _beside(row: Floats, longitude: Floats) -> Indices:

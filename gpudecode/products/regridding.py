@@ -6,6 +6,7 @@ The new grid's points are whole multiples of its step, so all grids that are giv
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +26,12 @@ from gpudecode.grib.geometry import (
     SpaceView,
     rim_of,
 )
-from gpudecode.products.extraction import BoundingBox, Extraction, UnplacedError, sampling_at
+from gpudecode.grib.value_kinds import ValueKind
+from gpudecode.products.angles import blended_angles
+from gpudecode.products.extraction import BoundingBox, Extraction, UnplacedError, sampling_at, weights_of
 from gpudecode.statistics import Values
 
-MOST_POINTS = 1 << 25  # of a new grid, for each of which up to 28 bytes are held
+MOST_POINTS = 1 << 25  # of a new grid, for each of which up to 32 bytes are held
 
 _POINTS_AT_ONCE = 1 << 16  # so that the temporaries stay in cache
 _ON_EDGE = 1e-4  # of a step, by which a multiple may lie beyond an edge and still be on it
@@ -82,12 +85,12 @@ class Regridding(Extraction):
             self.geometry, points, places=places if self.places is None else self.places[places], stretches=stretches
         )
 
-    def from_points(self, taken: Values) -> Values:
+    def from_points(self, taken: Values, kind: ValueKind = ValueKind.CONTINUOUS) -> Values:
         out = np.full((len(taken), self.size), np.nan, np.float32)
         for old, new in zip(taken, out, strict=True):
             for targets, corners, fractions in self.stretches:
                 values = old.take(corners)
-                new[targets] = values[0] if fractions is None else _blended(values, *fractions)
+                new[targets] = values[0] if fractions is None else _between(values, fractions, kind)
         return out
 
 
@@ -117,12 +120,21 @@ def _narrowed(stretches: list[_Stretch]) -> Indices:
     return np.arange(first, last + 1)
 
 
-def _blended(corners: Values, down: Values, across: Values) -> Values:
+def _between(corners: Values, fractions: Values, kind: ValueKind) -> Values:
+    if kind is ValueKind.CATEGORY:
+        nearest: Values = np.choose(weights_of(fractions).argmax(axis=0), corners)
+        return nearest
+    if kind is ValueKind.ANGLE:
+        return blended_angles(corners, partial(_blended, fractions=fractions))
+    return _blended(corners, fractions)
+
+
+def _blended(corners: NDArray[Any], fractions: Values) -> NDArray[Any]:
     """Bilinear interpolation, in a form that is exact on a point and in a constant field."""
     first, beside, below, opposite = corners
-    in_first_row = first + (beside - first) * across
-    in_second_row = below + (opposite - below) * across
-    blended: Values = in_first_row + (in_second_row - in_first_row) * down
+    in_first_row = first + (beside - first) * fractions[1]
+    in_second_row = below + (opposite - below) * fractions[-1]
+    blended: NDArray[Any] = in_first_row + (in_second_row - in_first_row) * fractions[0]
     return blended
 
 
@@ -161,9 +173,10 @@ def _multiples(low: float, high: float, step: float) -> range:
 def _area_of(geometry: Geometry) -> BoundingBox:
     """The smallest box around a grid."""
     if isinstance(geometry, LatLon):
-        latitude, longitude = (axis.values for axis in geometry.axes)
+        longitude = geometry.axes[1].values
+        south, north = geometry.latitude_range()
         east = longitude.min() + 360 if geometry.wraps else longitude.max()
-        return BoundingBox(longitude.min(), latitude.min(), east, latitude.max())
+        return BoundingBox(longitude.min(), south, east, north)
     if isinstance(geometry, Reduced):
         (south, north), (west, east) = geometry.extent()
         return BoundingBox(west, south, east, north)

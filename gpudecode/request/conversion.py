@@ -166,12 +166,12 @@ class Conversion:
     def keeps_fields_packed(self) -> bool:
         return self.compression == PACKED
 
-    def extraction(self, grid: Grid) -> Extraction | None:
+    def extraction(self, grid: Grid, *, has_caps: bool = True) -> Extraction | None:
         """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
-        return _extraction(grid, self.bbox, self.sites, self.regrid, self.interpolate)
+        return _extraction(grid, self.bbox, self.sites, self.regrid, self.interpolate, has_caps)
 
     def extraction_of(self, group: Group) -> Extraction:
-        extraction = self.extraction(group.parsed_grid)
+        extraction = self.extraction(group.parsed_grid, has_caps=group.follows_kinds)
         assert extraction, "a grid that the box misses gets no group"
         return extraction
 
@@ -297,9 +297,14 @@ def _check_fields_stay_whole(conversion: Conversion) -> None:
 
 @lru_cache(maxsize=16)
 def _extraction(
-    grid: Grid, bbox: BoundingBox | None, sites: tuple[Site, ...], regrid: Spacing | None, interpolate: str
+    grid: Grid,
+    bbox: BoundingBox | None,
+    sites: tuple[Site, ...],
+    regrid: Spacing | None,
+    interpolate: str,
+    has_caps: bool,
 ) -> Extraction | None:
-    geometry = geometry_of(grid)
+    geometry = geometry_of(grid) if has_caps else replace(geometry_of(grid), has_caps=False)
     if regrid:
         return regridded(geometry, regrid, bbox, geographic_crs(grid.section), bilinear=interpolate == "bilinear")
     if sites:

@@ -8,8 +8,10 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.kinship import is_mean_radiation
+from gpudecode.grib.flags import meanings_in
+from gpudecode.grib.kinship import is_mean_rate
 from gpudecode.grib.labels import duration_label, number_label
+from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Series
 from gpudecode.parsing import parse_duration, parse_number, parse_switch, split_terms
@@ -24,9 +26,18 @@ _STATISTICS = {
     "min": Statistic(Kind.MIN),
     "max": Statistic(Kind.MAX),
     "median": Statistic(Kind.PERCENTILE, 50),
+    "mode": Statistic(Kind.MODE),
 }
-_CELL_METHODS = {"mean": "mean", "spread": "standard_deviation", "min": "minimum", "max": "maximum", "median": "median"}
-_COMPARISONS = {">=": Kind.GE, ">": Kind.GT, "<=": Kind.LE, "<": Kind.LT}
+_OF_CATEGORIES = ("mode", "min", "max")  # which give the value of some member
+_CELL_METHODS = {
+    "mean": "mean",
+    "spread": "standard_deviation",
+    "min": "minimum",
+    "max": "maximum",
+    "median": "median",
+    "mode": "mode",
+}
+_COMPARISONS = {">=": Kind.GE, ">": Kind.GT, "<=": Kind.LE, "<": Kind.LT, "==": Kind.EQ}
 
 
 class Threshold(NamedTuple):
@@ -102,8 +113,8 @@ class Derivation:
         }
 
     def windows_of(self, variable: Variable) -> dict[str, timedelta]:
-        """The names and lengths of the amounts, or the means of radiation, that are computed from a variable."""
-        if not self.accumulate or not (variable.accumulated or is_mean_radiation(variable)):
+        """The names and lengths of the amounts, or the means of fluxes, that are computed from a variable."""
+        if not self.accumulate or not (variable.accumulated or is_mean_rate(variable)):
             return {}
         quantity, _, rest = variable.name.partition("_accum" if variable.accumulated else "_avg")
         return {f"{quantity}_{duration_label(window)}{rest}": window for window in self.accumulate}
@@ -111,6 +122,12 @@ class Derivation:
     def derived_from(self, variable: Variable) -> tuple[Derived, ...]:
         """What --derive computes from a variable."""
         return derived_from(variable, self.derive) if self.derive else ()
+
+    def statistics_of(self, kind: ValueKind) -> list[str]:
+        """Those statistics of --ensemble that values of this kind have."""
+        if kind is ValueKind.CATEGORY:
+            return [name for name in self.ensemble if name in _OF_CATEGORIES]
+        return [name for name in self.ensemble if name != "mode"]
 
     def outputs_of(self, name: str, series: Series, about: dict[str, Any], *, selected: bool) -> list[Output]:
         """The arrays that are made from a series.
@@ -122,12 +139,12 @@ class Derivation:
             return members
         statistics = []
         if selected and not is_direction(series.derived):
-            statistics += [_statistic_output(name, statistic, about) for statistic in self.ensemble]
+            statistics += [_statistic_output(name, statistic, about) for statistic in self.statistics_of(series.kind)]
         elif selected and "mean" in self.ensemble:
             statistics.append(_vector_mean_output(name, about))
         events = [event for event in self.probability if event.variable == name]
         statistics += [_probability_output(event, about, series.units) for event in events]
-        if statistics:
+        if statistics or (selected and self.ensemble and series.kind is ValueKind.CATEGORY):
             count = _dimensionless(f"number of members in the statistics of {name}", about)
             statistics.append(Output("_member_count", Statistic(Kind.COUNT), count))
         return members + statistics if self.keep_members else statistics
@@ -135,7 +152,9 @@ class Derivation:
 
 def _probability_output(event: Threshold, about: dict[str, Any], units: str) -> Output:
     kind = _COMPARISONS[event.comparison]
-    meaning = f"share of members with {event.variable} {event.comparison} {event.value:g} {about.get('units', '')}"
+    words = meanings_in(about)
+    unit = f"({words[event.value]})" if event.value in words else about.get("units", "")
+    meaning = f"share of members with {event.variable} {event.comparison} {event.value:g} {'' if unit == '1' else unit}"
     suffix = f"_prob_{kind.name.lower()}_{number_label(event.value)}"
     threshold = UNITS[units].threshold_in_source(kind, event.value) if units else event.value
     return Output(suffix, Statistic(kind, threshold), _dimensionless(meaning.strip(), about))
@@ -171,7 +190,7 @@ def _statistic_name(term: Any) -> str:
 
 def _statistic_output(series: str, name: str, about: dict[str, Any]) -> Output:
     statistic = _STATISTICS.get(name) or Statistic(Kind.PERCENTILE, float(name[1:]))
-    about = {key: value for key, value in about.items() if not key.startswith("flag_")}
+    about = {key: value for key, value in about.items() if name in _OF_CATEGORIES or not key.startswith("flag_")}
     about["long_name"] = f"ensemble {name} of {series}"
     if name == "spread" and about.get("units") in ("degC", "degF"):
         about["units_metadata"] = "temperature: difference"
@@ -181,8 +200,8 @@ def _statistic_output(series: str, name: str, about: dict[str, Any]) -> Output:
 
 
 def _threshold(term: Any) -> Threshold:
-    match = re.fullmatch(r"(\w+)\s*([<>]=?)\s*(\S+)", str(term))
+    match = re.fullmatch(r"(\w+)\s*([<>]=?|==)\s*(\S+)", str(term))
     if not match:
-        raise UsageError(f"--probability: write {term!r} as 'precipitation_3h>=50', in quotes, with >=, >, <= or <")
+        raise UsageError(f"--probability: write {term!r} as 'precipitation_3h>=50', in quotes, with >=, >, <=, < or ==")
     variable, comparison, value = match.groups()
     return Threshold(variable, comparison, parse_number(value, "--probability"))

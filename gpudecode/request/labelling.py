@@ -6,6 +6,7 @@ from typing import Any
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import could_be_member, joined
+from gpudecode.grib.twins import usual_code
 from gpudecode.parsing import parse_switch
 
 _CONTROL = 0
@@ -38,6 +39,15 @@ class Labelling:
     def changes_fields(self) -> bool:
         return self.plain_as_control or self.join_codes
 
+    def idle_flags(self, fields: list[Field]) -> set[str]:
+        """The flags that are given, and that change nothing about these fields as their headers label them."""
+        idle = set()
+        if self.plain_as_control and not any(map(_may_be_control, fields)):
+            idle.add("--plain-as-control")
+        if self.join_codes and not any(usual_code(field.product.variable) for field in fields):
+            idle.add("--join-codes")
+        return idle
+
     def relabel(self, fields: list[Field]) -> list[Field]:
         """Label fields as the options say."""
         if not self.changes_fields:
@@ -48,6 +58,10 @@ class Labelling:
         product = field.product
         if self.join_codes:
             product = product._replace(variable=joined(field))
-        if self.plain_as_control and product.member is None and could_be_member(product.variable.key):
+        if self.plain_as_control and _may_be_control(field):
             product = product._replace(member=_CONTROL)
         return replace(field, product=product)
+
+
+def _may_be_control(field: Field) -> bool:
+    return field.member is None and could_be_member(field.product.variable.key)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import LATITUDE, LONGITUDE, Geometry, LatLon
 from gpudecode.grib.levels import AXIS_UNITS
-from gpudecode.grib.models import model_name
+from gpudecode.grib.models import centre_of, model_name
+from gpudecode.grib.parameters import JMA, NCEP, table_owner
 from gpudecode.model.layout import Array, Group, Series
 
 NOT_A_TIME = np.iinfo(np.int64).min
@@ -22,7 +23,12 @@ _VERTICALS = {
     "isobaric": {"standard_name": "air_pressure", "positive": "down"},
     "altitude": {"standard_name": "altitude", "positive": "up"},
     "sea_depth": {"standard_name": "depth", "positive": "down"},
+    "sigma": {"positive": "down"},
+    "isentropic": {"positive": "up"},
+    "soil": {"positive": "down"},
+    "hybrid_height": {"positive": "up"},
 }
+_COUNTING_UPWARDS = (JMA, NCEP)  # the centres whose first model level is the lowest. Most others count from the top
 
 
 class Coordinate(NamedTuple):
@@ -63,6 +69,8 @@ def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
     if models:
         attributes["grib_model"] = ",".join(models)
         attributes["model"] = model_of(group)
+    if group.is_test:
+        attributes["production_status"] = "test"
     if any(series.is_turned for series in group.series.values()):
         attributes["winds"] = "earth_relative"
     elif geometry.winds_follow_grid:
@@ -125,19 +133,29 @@ def _times(group: Group) -> Iterator[Coordinate]:
 
 def _levels(group: Group) -> Coordinate:
     about = {"long_name": f"{group.vertical.replace('_', ' ')} level", "units": AXIS_UNITS[group.vertical]}
-    about |= _VERTICALS.get(group.vertical, {})
+    about |= _VERTICALS.get(group.vertical.removesuffix("_layer")) or {"positive": _direction_of_model_levels(group)}
+    about["axis"] = "Z"
     return Coordinate("level", ("level",), about, np.array(group.level, np.float64))
+
+
+def _direction_of_model_levels(group: Group) -> str:
+    """Which way the numbers of the levels rise: by the hybrid coefficients, or else by the centre's custom."""
+    b = _hybrid_coefficients(group.coefficients).get("hybrid_b")
+    if b and b[0] != b[-1]:
+        return "down" if b[0] < b[-1] else "up"
+    centre = centre_of(group.origins[0].model)
+    return "up" if centre and table_owner(int(centre)) in _COUNTING_UPWARDS else "down"
 
 
 def _windows(group: Group) -> Iterator[Coordinate]:
     for name, series in group.series.items():
         if series.windows is not None:
-            lengths = _window_lengths(group, series)
+            lengths = window_lengths(group, series)
             about = {"long_name": "length of the interval that ends at the lead time", **_DURATION}
             yield Coordinate(f"{name}_window", ("init_time", "lead_time")[-lengths.ndim :], about, lengths)
 
 
-def _window_lengths(group: Group, series: Series) -> NDArray[np.int64]:
+def window_lengths(group: Group, series: Series) -> NDArray[np.int64]:
     """The length of each interval, by lead time; by run too, if it depends on that."""
     lengths = np.array([(series.windows or {}).get(end, NOT_A_TIME) for end in group.lead_time], np.int64)
     if not series.other_windows:

@@ -1,4 +1,4 @@
-"""CSV that is made to be opened in Excel by a double click. It has the columns of Parquet.
+"""CSV that is made to be opened in Excel by a double click. It has the columns of Parquet, and words for categories.
 
 | Excel would                                   | So the file has                               |
 |-----------------------------------------------|-----------------------------------------------|
@@ -22,7 +22,17 @@ from gpudecode.model.layout import Group, Slot, from_seconds
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
 from gpudecode.sinks.csv_text import write_with_arrow, write_with_python
-from gpudecode.sinks.rows import MICROSECONDS_A_SECOND, Band, Column, Texts, bands_of, column_names
+from gpudecode.sinks.rows import (
+    MEANING,
+    MICROSECONDS_A_SECOND,
+    Band,
+    Column,
+    Texts,
+    bands_of,
+    column_names,
+    meaning_columns,
+    with_meaning_columns,
+)
 from gpudecode.statistics import Values
 from gpudecode.storage.one_file import FileEnds
 from gpudecode.zones import in_zone, is_ambiguous
@@ -36,6 +46,7 @@ _TIME = rb"-?\d+-\d\d-\d\d \d\d:\d\d:\d\d"
 _NUMBER = rb"(?:-?(?:\d+(?:\.\d*[1-9])?(?:e[-+]?\d+)?|inf)|nan)?"
 _SPELLINGS = {b"group": _TEXT, b"site": _TEXT, b"init_time": _TIME, b"valid_time": _TIME}
 _LONGEST_ROW = 1 << 16  # bytes
+_MOST_TITLES = 5  # in a notice, of the variables that are named by their numbers
 _ROWS_AT_ONCE = 1 << 14  # whose text is held
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -51,7 +62,9 @@ class CsvFile:
     """Writes one CSV file, as `WholeFile` describes it."""
 
     def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
-        self._names = column_names(groups)
+        self._names = with_meaning_columns(column_names(groups), [group for group, _ in groups])
+        arrays = (array for group, _ in groups for array in group.arrays.values())
+        self._numbered = {array.name: array.attributes for array in arrays if array.name.startswith("param_")}
         self._timezone = timezone
         self._rows = 0
         self._cells = 0
@@ -78,11 +91,18 @@ class CsvFile:
 
     def append(self, shard: Shard, position: Slot, encoded: Iterator[Band]) -> None:
         for band in encoded:
-            self._write(band)
+            self._write(band._replace(columns=band.columns | meaning_columns(shard, band)))
 
     def notices(self) -> Iterator[str]:
         if not self._timezone:
             yield "the times in the file are in UTC; --timezone gives those of another zone, such as Asia/Tokyo"
+        titles = [
+            f"{name} is {about['long_name']}" + (f", in {about['units']}" if about.get("units", "1") != "1" else "")
+            for name, about in self._numbered.items()
+            if "param" not in about["long_name"]
+        ]
+        if titles:
+            yield "; ".join(titles[:_MOST_TITLES]) + ("; inspect names the others" if titles[_MOST_TITLES:] else "")
         if self._ambiguous:
             yield (
                 f"the clocks of {self._timezone} show {brief_list(sorted(self._ambiguous), 5)} twice, as summer time "
@@ -153,7 +173,9 @@ def _part_of(column: Column | None, rows: slice) -> Column | None:
 
 
 def _row_pattern(columns: list[bytes]) -> re.Pattern[bytes]:
-    return re.compile(b",".join(_SPELLINGS.get(name.strip(), _NUMBER) for name in columns) + b"\r\n")
+    names = [name.strip() for name in columns]
+    cells = (b"(?:%b)?" % _TEXT if name.endswith(MEANING.encode()) else _SPELLINGS.get(name, _NUMBER) for name in names)
+    return re.compile(b",".join(cells) + b"\r\n")
 
 
 @lru_cache(maxsize=1 << 16)

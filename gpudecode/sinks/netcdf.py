@@ -94,6 +94,10 @@ class NetcdfFile:
                 for group, geometry in groups:
                     self._lay_out(root.createGroup(group.name) if len(groups) > 1 else root, group, geometry)
             self._file = h5py.File(path, "r+", locking=False)
+            for group, _ in groups:
+                for name in group.arrays:  # along an unlimited dimension, HDF5 starts with no room
+                    times = group.lead_time if netcdf_axes.has_time_axis(group) else group.init_time
+                    self._home_of(group)[name].resize(len(times), axis=0)
 
     @staticmethod
     def is_own(file: FileEnds) -> bool:
@@ -106,13 +110,14 @@ class NetcdfFile:
         return _ChunkEncoder(shard, geometry, self._level)
 
     def append(self, shard: Shard, position: Slot, encoded: list[_Chunk]) -> None:
-        home = self._file[shard.group.name] if len(self._groups) > 1 else self._file
+        home = self._home_of(shard.group)
         variables = {array.name: home[array.name].id for array in shard.arrays}
         with _as_os_error():
             for variable, start, data in encoded:
                 variables[variable].write_direct_chunk(start, data)
 
     def notices(self) -> Iterator[str]:
+        yield from filter(None, (netcdf_axes.why_no_time_bounds(group) for group, _ in self._groups))
         if len(self._groups) > 1:
             yield (
                 f"the file has the groups {', '.join(group.name for group, _ in self._groups)}. cdo reads only a file "
@@ -133,10 +138,14 @@ class NetcdfFile:
         with open(self._path, "ab") as file:
             file.write(_TRAILER)
 
+    def _home_of(self, group: Group) -> Any:
+        return self._file[group.name] if len(self._groups) > 1 else self._file
+
     def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
         """Write all that describes a group, and create its variables."""
         home.setncatts(netcdf_axes.group_attributes(group, geometry))
-        for coordinate in netcdf_axes.coordinates(group, geometry):
+        home.createDimension("time" if netcdf_axes.has_time_axis(group) else "init_time", None)  # for ncrcat
+        for coordinate in netcdf_axes.with_time_bounds(group, netcdf_axes.coordinates(group, geometry)):
             _write_coordinate(home, coordinate)
         positions = cf.positions(geometry)
         if positions:
@@ -195,7 +204,11 @@ def _write_coordinate(home: Any, coordinate: cf.Coordinate) -> None:
         is_missing = values == cf.NOT_A_TIME
         values = np.where(is_missing, np.nan, values)
         fill_value = np.nan if is_missing.any() else None
-    variable = home.createVariable(coordinate.name, values.dtype, coordinate.dimensions, fill_value=fill_value)
+    is_unlimited = any(home.dimensions[dimension].isunlimited() for dimension in coordinate.dimensions)
+    chunk = values.shape if is_unlimited else None  # by default, each time would be a chunk
+    variable = home.createVariable(
+        coordinate.name, values.dtype, coordinate.dimensions, fill_value=fill_value, chunksizes=chunk
+    )
     variable.setncatts(coordinate.attributes)
     variable[...] = values
 

@@ -4,18 +4,23 @@
 |-------------------------------------------------------------|--------------------------------------------|
 | one run, or the newest forecast of several                  | `time`, for `init_time` and `lead_time`    |
 | too many dimensions for cdo, and one member or one level    | a scalar coordinate, for that dimension    |
+| `time`, and the same intervals in all variables with any    | `time_bounds`                              |
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry, LatLon
 from gpudecode.model.layout import Array, Group, LatestGroup
+from gpudecode.phrases import brief_list
 from gpudecode.sinks import cf
 
 MOST_AXES_IN_CDO = 2  # beside those of the grid: one for time, and one for levels
+
+_BOUNDS = "time_bounds"
 
 
 def has_time_axis(group: Group) -> bool:
@@ -62,14 +67,53 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
         yield coordinate._replace(dimensions=("time",), values=coordinate.values.ravel()) if is_window else coordinate
 
 
+def with_time_bounds(group: Group, coordinates: Iterable[cf.Coordinate]) -> Iterator[cf.Coordinate]:
+    """The coordinates of a file, with the start and the end of each time's interval if those can be stated."""
+    lengths = _common_intervals(group)
+    for coordinate in coordinates:
+        if coordinate.name == "time" and lengths is not None:
+            ends = coordinate.values
+            yield coordinate._replace(attributes=coordinate.attributes | {"bounds": _BOUNDS})
+            yield cf.Coordinate(_BOUNDS, ("time", "bounds"), {}, np.column_stack([ends - lengths, ends]))
+        else:
+            yield coordinate
+
+
+def why_no_time_bounds(group: Group) -> str:
+    """A sentence if the time axis has intervals, and they differ between its variables."""
+    names = [name for name, series in group.series.items() if any((series.windows or {}).values())]
+    if not (names and has_time_axis(group)) or _common_intervals(group) is not None:
+        return ""
+    return (
+        f"{group.name}: its time has no bounds, as {brief_list(names)} do not all cover the same intervals. "
+        "For cdo's sums by day, choose those of one interval with --variable"
+    )
+
+
+def _common_intervals(group: Group) -> NDArray[np.int64] | None:
+    """The length of the interval that ends at each time, or 0. None unless there is a time axis, and all agree."""
+    if not has_time_axis(group):
+        return None
+    common = np.full(len(group.lead_time), cf.NOT_A_TIME)
+    for series in group.series.values():
+        if series.windows:
+            lengths = cf.window_lengths(group, series).ravel()
+            if ((lengths != common) & (np.minimum(lengths, common) != cf.NOT_A_TIME)).any():
+                return None
+            common = np.maximum(common, lengths)
+    return np.maximum(common, 0) if common.max(initial=0) > 0 else None
+
+
 def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
     """The attributes of a group, with a title.
 
-    They name the scalar coordinates, as xarray does. If a variable named a level, cdo would refuse its members.
+    They name the bounds and the scalar coordinates, as xarray does. If a variable named a level, cdo would refuse
+    its members.
     """
     attributes = cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()}
-    scalars = " ".join(_scalar_axes(group))
-    return attributes | {"coordinates": scalars} if scalars else attributes
+    del attributes["Conventions"]  # which CF allows only at the root
+    names = _scalar_axes(group) + ([] if _common_intervals(group) is None else [_BOUNDS])
+    return attributes | {"coordinates": " ".join(names)} if names else attributes
 
 
 def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str, Any]:
@@ -78,9 +122,12 @@ def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str
         # CF's long form. With the short one, cdo takes a Gaussian grid for a projection, and weights no mean by area.
         attributes["grid_mapping"] = "crs: latitude longitude"
     if has_time_axis(group):
-        attributes["coordinates"] = attributes["coordinates"].replace("valid_time", "init_time lead_time")
+        # ncrcat cuts the first "time " out of this list, be that the end of another name.
+        attributes["coordinates"] = attributes["coordinates"].replace("valid_time", "time init_time lead_time")
         if "cell_methods" in attributes:
             attributes["cell_methods"] = attributes["cell_methods"].replace("lead_time:", "time:")
+        if group.series[array.series].windows is None and _common_intervals(group) is not None:
+            attributes["cell_methods"] = f"time: point {attributes.get('cell_methods', '')}".strip()
     return attributes
 
 

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.grib.flags import meanings_in
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Group, LatestGroup, Slot
 from gpudecode.model.task import Shard
 from gpudecode.statistics import Values
 
 MICROSECONDS_A_SECOND = 10**6  # the times of a table are in microseconds
+MEANING = "_meaning"  # ends the name of the column that has the words for a category
 
 # A band, and with it a row group, is at most a part of one field, so that a reader can skip by latitude.
 _MAX_ROWS = 1 << 18
@@ -51,6 +53,24 @@ def column_names(groups: Sequence[tuple[Group, Geometry]]) -> list[str]:
         *("latitude", "longitude"),
         *sorted({name for group, _ in groups for name in group.arrays}),
     ]
+
+
+def with_meaning_columns(names: Sequence[str], groups: Sequence[Group]) -> list[str]:
+    """Some columns, with one for the words behind each category. Tables for people have those."""
+    coded = {array.name for group in groups for array in group.arrays.values() if meanings_in(array.attributes)}
+    return [column for name in names for column in ([name, name + MEANING] if name in coded else [name])]
+
+
+def meaning_columns(shard: Shard, band: Band) -> dict[str, Column]:
+    """The words for the categories of a band. A missing value, and a code that has no words, get an empty text."""
+    columns: dict[str, Column] = {}
+    for array in shard.arrays:
+        meanings = meanings_in(array.attributes)
+        if meanings:
+            codes, indices = np.unique(np.asarray(band.columns[array.name]), return_inverse=True)
+            words = [meanings.get(code, "") for code in codes.tolist()]
+            columns[array.name + MEANING] = Texts(words, indices.astype(np.int32))
+    return columns
 
 
 def place_column(geometry: Geometry) -> str | None:

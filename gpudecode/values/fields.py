@@ -1,6 +1,6 @@
 """Decodes fields at the places that an output takes of its grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from math import prod
@@ -18,6 +18,7 @@ from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.packing import Packing
 from gpudecode.model.cell import packing_step
+from gpudecode.model.layout import Group
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.winds import North, north_at, north_of
 from gpudecode.sources.readers import LocalReader, open_stored
@@ -26,6 +27,7 @@ from gpudecode.statistics import Values
 from gpudecode.storage.retries import StorageError
 from gpudecode.values.arrangement import arrange, extracted_parts, has_order_of, parts_for, runs_of_one_grid
 from gpudecode.values.loading import FieldBytes
+from gpudecode.values.resampling import Resampler
 
 _SMALL_PART = 64  # times smaller than the output. North is worked out for such a part alone, and otherwise cached
 _BLOCK_VALUES = 1 << 20  # of all the fields of a cell. Smaller blocks would cost more in Python than they save
@@ -48,11 +50,13 @@ def _places_a_block(fields: int) -> int:
 class FieldDecoder:
     """Decodes what one extraction takes of the fields of one group. Any thread may call it."""
 
-    def __init__(self, grid: Grid, extraction: Extraction, backend: Backend) -> None:
-        self.grid = grid
+    def __init__(self, group: Group, extraction: Extraction, backend: Backend) -> None:
+        self.grid = group.parsed_grid
         self.extraction = extraction
         self.backend = backend
         self._parts: dict[Grid, Parts] = {}  # of a part of an extraction, which the shared cache would only clog
+        self._resampler = Resampler(group, extraction)
+        self._keys: dict[Hashable, dict[int, str]] = {}  # of the variables of a table, by its signature and by rank
 
     def decode(self, fields: Sequence[Field], packed: FieldBytes, out: Values) -> dict[int, Failure]:
         """Write field i into out[i], and return the failures by row. Such a row is NaN."""
@@ -77,12 +81,14 @@ class FieldDecoder:
         if len(batch) < len(fields) or not all(has_order_of(self.grid, field.grid) for field in fields):
             return None
         kept = backend.keep([FieldSum([canonical(field)]) for field in batch], self.grid.points)
+        keys = self._resampler.keys_of(fields)
 
         def block_from(start: int) -> tuple[slice, Values]:
             places = np.arange(start, min(start + at_once, extraction.size))
             points = places if extraction.points is None else extraction.points[places]
             decoded = np.empty((len(fields), len(places)), np.float32)
             kept.decode(parts_for(points, self.grid, self.grid), decoded)
+            self._resampler.mask(decoded, keys)
             return slice(start, start + len(places)), decoded
 
         return None if kept.faults else map(block_from, range(0, extraction.size, at_once))
@@ -94,11 +100,12 @@ class FieldDecoder:
         """
         assert isinstance(self.backend, CpuBackend)
         records, parts = table.records[rows], self.parts(table.grid)
+        keys = self._keys_in(table)[rows]
         try:
             with open_stored(table.source) as reader:
                 assert isinstance(reader, LocalReader)
                 for some in self._portions(slice(0, len(records))):
-                    with self._resampling(out[some]) as taken:
+                    with self._resampling(out[some], keys[some]) as taken:
                         if not self.backend.decode_records(reader.stretch, records[some], parts, taken):
                             return False
         except StorageError:
@@ -134,6 +141,15 @@ class FieldDecoder:
         is_small = places.size * _SMALL_PART < prod(output.shape)
         return north_at(whole, output, places) if is_small else north_of(whole, output).at(places)
 
+    def _keys_in(self, table: FieldTable) -> list[str]:
+        """As `Resampler.keys_of`. Only the first table of a signature has its fields built."""
+        if self._resampler.is_plain:
+            return []
+        ranks = table.records["rank"].tolist()
+        if table.signature not in self._keys:
+            self._keys[table.signature] = dict(zip(ranks, self._resampler.keys_of(table.fields), strict=True))
+        return [self._keys[table.signature][rank] for rank in ranks]
+
     def _decode_alone(self, field: Field, packed: FieldBytes, out: Values) -> Failure | None:
         if packed.to_decode(field):
             return self.decode([field], packed, out).get(0)
@@ -144,16 +160,17 @@ class FieldDecoder:
         return None
 
     def _decode(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
-        extraction = self.extraction
-        if extraction.points is None:
+        keys = self._resampler.keys_of(fields)
+        if self.extraction.points is None:
             faults = decode_batch(self.backend, batch, out)
             arrange(out, fields, self.grid)
+            self._resampler.mask(out, keys)
             return faults
 
         faults = {}
         for own, rows in runs_of_one_grid(fields):
             for some in self._portions(rows):
-                with self._resampling(out[some]) as taken:
+                with self._resampling(out[some], keys[some]) as taken:
                     found = decode_parts(self.backend, batch[some], self.parts(own), taken)
                 faults |= {some.start + index: fault for index, fault in found.items()}
         return faults
@@ -165,14 +182,14 @@ class FieldDecoder:
         return (slice(start, min(start + at_once, rows.stop)) for start in range(rows.start, rows.stop, at_once))
 
     @contextmanager
-    def _resampling(self, out: Values) -> Iterator[Values]:
+    def _resampling(self, out: Values, keys: Sequence[str]) -> Iterator[Values]:
         """Rows to decode the extraction's points into. When the block ends, `out` has the values at its places."""
         extraction = self.extraction
         if not extraction.is_resampled:
             yield out
+            self._resampler.mask(out, keys)
             return
         assert extraction.points is not None
         taken = np.empty((len(out), extraction.points.size), np.float32)
         yield taken
-        with np.errstate(all="ignore"):  # the row of a field with a fault holds anything
-            out[:] = extraction.from_points(taken.reshape(len(out), *extraction.points.shape))
+        self._resampler.resample(taken, keys, out)

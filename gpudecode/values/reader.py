@@ -27,13 +27,15 @@ from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.packing import CCSDS, COMPLEX, DIFFERENCED, SIMPLE, Packing
+from gpudecode.grib.value_kinds import Trait, ValueKind, has_trait
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import VALUE_BYTES, Array, Group
+from gpudecode.products.angles import summarise_angles
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.units import UNITS
 from gpudecode.report import Meter
-from gpudecode.statistics import Kind, Statistic, Values
+from gpudecode.statistics import KINDS_IN_KERNELS, Kind, Statistic, Values
 from gpudecode.values.arrangement import has_order_of, put_in_row_order
 from gpudecode.values.duplicates import compare_duplicates
 from gpudecode.values.fields import FieldDecoder
@@ -54,6 +56,7 @@ class CellResult(NamedTuple):
     failures: Sequence[Failure] = ()
     is_unread: bool = False  # a source could not be read, so it may go better next time
     sound_inputs: Sequence[Field] | None = None  # what its statistics are of, if a damaged member is left out
+    least: float = 0.0  # of its members, if it is a window that has come out negative and cannot be
 
 
 SUCCESS = CellResult(has_values=True)
@@ -73,6 +76,32 @@ def backend_takes_statistics(backend: Backend, extraction: Extraction, packings:
 def may_go_in_blocks(group: Group, cell: CellKey) -> bool:
     """Whether a cell is statistics of its members' own values. The mean of directions is that of their vectors."""
     return cell.is_statistic and not is_direction(group.series[cell.series].derived)
+
+
+def kernels_give(group: Group, cell: CellKey, statistics: Sequence[Statistic]) -> bool:
+    """Whether a back end that sums and summarises the files' numbers gets the right values for a cell."""
+    series = group.series[cell.series]
+    is_plain = series.floor is None and not (cell.is_statistic and series.kind is ValueKind.ANGLE)
+    return is_plain and all(statistic.kind in KINDS_IN_KERNELS for statistic in statistics)
+
+
+def can_fall(group: Group, cell: Cell) -> bool:
+    """Whether a cell is a difference of totals that only grow. It is negative only if the files are at fault."""
+    first = cell.members[0]
+    if not (group.series[cell.key.series].summed_over and first.subtracted):
+        return False
+    variable = first.added[0][0].product.variable
+    return has_trait(variable.centre, variable.code, Trait.NEVER_NEGATIVE)
+
+
+def with_least(statistics: list[Statistic], group: Group, cell: Cell) -> list[Statistic]:
+    """The statistics to take for a cell: those of its arrays, and last the least member if the cell `can_fall`."""
+    return [*statistics, Statistic(Kind.MIN)] if statistics and can_fall(group, cell) else statistics
+
+
+def result_with_least(result: CellResult, values: Values) -> CellResult:
+    least = float(np.fmin.reduce(values, axis=None, initial=0))
+    return result._replace(least=least) if least and result.has_values else result
 
 
 def sums_of(cell: Cell, packed: FieldBytes) -> list[FieldSum]:
@@ -106,7 +135,7 @@ class CellReader:
         decoder: FieldDecoder | None = None,
     ) -> None:
         self._group = group
-        self._decoder = decoder or FieldDecoder(group.parsed_grid, extraction, backend)
+        self._decoder = decoder or FieldDecoder(group, extraction, backend)
         self._most_values = memory // VALUE_BYTES
         self._allocate = allocate
         self._meter = meter or Meter()
@@ -157,7 +186,9 @@ class CellReader:
         return self._arrays[cell.series, cell.is_statistic]
 
     def _statistics_of(self, cell: Cell) -> list[Statistic]:
-        return [array.statistic for array in self._arrays_of(cell.key) if array.statistic]
+        return with_least(
+            [array.statistic for array in self._arrays_of(cell.key) if array.statistic], self._group, cell
+        )
 
     def _read_members(self, cells: Sequence[Cell], packed: FieldBytes, out: Values, rows: Rows) -> list[CellResult]:
         recipes = [recipe for cell in cells for recipe in cell.members]
@@ -173,6 +204,8 @@ class CellReader:
                 results[number] = _unread(terms, packed) or CellResult(has_values=False, failures=[failures[number]])
             elif sum(map(len, terms)) > len(terms):
                 results[number] = CellResult(has_values=True, failures=self._conflicts(terms, packed))
+            if recipe.subtracted and can_fall(self._group, cells[number]):
+                results[number] = result_with_least(results[number], out[rows[number]])
         self._meter.count(fields_decoded=decoded)
         return results
 
@@ -184,19 +217,24 @@ class CellReader:
         conflicts = self._conflicts(inputs, packed)
         self._meter.count(fields_decoded=len(inputs))
 
-        with self._adjacent(out, rows) as values:
-            if self._reduce_on_backend(cell, packed, values) or self._summarise_in_blocks(cell, packed, values):
-                return CellResult(has_values=True, failures=conflicts)
-            damaged: dict[int, Failure] = {}
-            for decoder, places in self._parts_for(cell):
-                damaged |= self._summarise(decoder, cell, packed, values[:, places])
+        damaged: dict[int, Failure] = {}
+        has_least = can_fall(self._group, cell)
+        result = CellResult(has_values=True, failures=conflicts)
+        with self._adjacent(out, rows, spare_rows=int(has_least)) as values:
+            if not (self._reduce_on_backend(cell, packed, values) or self._summarise_in_blocks(cell, packed, values)):
+                for decoder, places in self._parts_for(cell):
+                    damaged |= self._summarise(decoder, cell, packed, values[:, places])
+            if has_least:
+                result = result_with_least(result, values[-1])
+        if not damaged:
+            return result
 
         failures = [*conflicts, *damaged.values()]
         is_fault_of_output = any(failure.offset is None for failure in damaged.values())  # and none of a member
         sound = [recipe for number, recipe in enumerate(cell.members) if number not in damaged]
         if is_fault_of_output or not sound:
             return CellResult(has_values=False, failures=failures)
-        return CellResult(True, failures, sound_inputs=first_copies_of(sound) if damaged else None)
+        return result._replace(failures=failures, sound_inputs=first_copies_of(sound))
 
     def _parts_for(self, cell: Cell) -> Iterator[tuple[FieldDecoder, slice]]:
         """Decoders for as many parts of the places as it takes for the members of each part to fit in memory."""
@@ -209,19 +247,26 @@ class CellReader:
         for start in range(0, extraction.size, at_once):
             stop = min(start + at_once, extraction.size)
             part = extraction.part(np.arange(start, stop))
-            yield FieldDecoder(whole.grid, part, whole.backend), slice(start, stop)
+            yield FieldDecoder(self._group, part, whole.backend), slice(start, stop)
 
     def _summarise(self, decoder: FieldDecoder, cell: Cell, packed: FieldBytes, out: Values) -> dict[int, Failure]:
         """Decode all members, and take their statistics. Returns the failures of those that count as missing."""
         statistics = self._statistics_of(cell)
         members = np.empty((len(cell.members), decoder.extraction.size), np.float32)
         failures = self._follow(decoder, cell.members, packed, members)
-        out[:] = summarise_on_host(decoder.backend, members, statistics)
+        out[:] = self._statistics_over(members, cell)
         if is_direction(self._group.series[cell.key.series].derived):
             for row, statistic in enumerate(statistics):
                 if statistic.kind is Kind.MEAN:
                     _direction_of_mean(decoder, cell.members, packed, out[row : row + 1])
         return failures
+
+    def _statistics_over(self, members: Values, cell: Cell) -> Values:
+        summarise = partial(summarise_on_host, self._decoder.backend)
+        series = self._group.series[cell.key.series]
+        if series.kind is ValueKind.ANGLE and not series.derived:
+            return summarise_angles(members, self._statistics_of(cell), summarise)
+        return summarise(members, self._statistics_of(cell))
 
     def _follow(
         self, decoder: FieldDecoder, recipes: Sequence[Recipe], packed: FieldBytes, out: Values
@@ -248,14 +293,14 @@ class CellReader:
         """Have the back end take the statistics of a cell. Returns whether it did."""
         decoder = self._decoder
         fields = first_copies_of(cell.members)
-        if not all(recipe.is_plain_sum for recipe in cell.members):
+        statistics = self._statistics_of(cell)
+        if not (kernels_give(self._group, cell.key, statistics) and all(each.is_plain_sum for each in cell.members)):
             return False
         if not all(has_order_of(decoder.grid, field.grid) and packed.to_decode(field) for field in fields):
             return False
         if not backend_takes_statistics(decoder.backend, decoder.extraction, (field.packing for field in fields)):
             return False
 
-        statistics = self._statistics_of(cell)
         parts = None if decoder.extraction.is_whole_grid else decoder.parts(decoder.grid)
         if not cast(Reducer, decoder.backend).reduce(sums_of(cell, packed), statistics, out, parts):
             return False
@@ -272,23 +317,23 @@ class CellReader:
         for places, decoded in blocks or ():
             members = np.empty((len(cell.members), decoded.shape[1]), np.float32)
             follow(cell.members, decoded, partial(decoder.north_at, places), members)
-            out[:, places] = summarise_on_host(decoder.backend, members, self._statistics_of(cell))
+            out[:, places] = self._statistics_over(members, cell)
         return blocks is not None
 
     def _conflicts(self, inputs: Sequence[Copies], packed: FieldBytes) -> list[Failure]:
         return [failure for copies in inputs if len(copies) > 1 for failure in compare_duplicates(copies, packed)]
 
     @contextmanager
-    def _adjacent(self, out: Values, rows: Rows) -> Iterator[Values]:
-        """Where to compute these rows: in place if they are adjacent, and otherwise in this thread's buffer."""
+    def _adjacent(self, out: Values, rows: Rows, spare_rows: int = 0) -> Iterator[Values]:
+        """Where to compute these rows, and some more: in place if possible, or else in this thread's buffer."""
         start = rows[0]
         stop = start + len(rows)
-        if list(rows) == list(range(start, stop)):
+        if list(rows) == list(range(start, stop)) and not spare_rows:
             yield out[start:stop]
         else:
-            values = self._scratch(len(rows), out.shape[1])
+            values = self._scratch(len(rows) + spare_rows, out.shape[1])
             yield values
-            out[rows] = values
+            out[rows] = values[: len(rows)]
 
     def _scratch(self, rows: int, columns: int) -> Values:
         """This thread's buffer, which is in cache and has been paged in."""

@@ -39,7 +39,7 @@ def follow(
         rows = [number]
         for part in (recipe, *recipe.others):
             terms = len(part.added) + len(part.subtracted)
-            if terms > 1:
+            if terms > 1 or part.weights:
                 decoded[row] = _sum_of(part, decoded[row : row + terms], part.tolerance_by(step_of))
             rows.append(row)
             row += terms

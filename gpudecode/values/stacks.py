@@ -18,6 +18,7 @@ from gpudecode.grib.field import Field
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.findings import Findings
 from gpudecode.sources.table import FieldTable
 from gpudecode.statistics import Values
 from gpudecode.values.duplicates import compare_duplicates
@@ -58,7 +59,14 @@ class StackReader:
                 return False
         return True
 
-    def read(self, runs: Sequence[Run], decoded: Sequence[Values], extraction: Extraction, backend: Backend) -> Values:
+    def read(
+        self,
+        runs: Sequence[Run],
+        decoded: Sequence[Values],
+        extraction: Extraction,
+        backend: Backend,
+        findings: Findings,
+    ) -> Values:
         """The results as (rows, runs, places), from the fields of each run at the places, in the order of its files."""
         orders = list(map(_in_order_of_ranks, runs))
         values = np.hstack([fields[order] for fields, order in zip(decoded, orders, strict=True)])
@@ -70,7 +78,10 @@ class StackReader:
         decoder = _StackDecoder(self._group, extraction, backend, self._rows, values, cache(steps))
         out = np.empty((len(self.labels), len(runs), extraction.size), np.float32)
         reader = CellReader(self._group, decoder.extraction, backend, decoder=decoder)
-        reader.read(self._cells, out.reshape(len(out), decoder.extraction.size), packed=_NoBytes([]))
+        results = reader.read(self._cells, out.reshape(len(out), decoder.extraction.size), packed=_NoBytes([]))
+        for cell, result in zip(self._cells, results, strict=True):
+            if result.least:
+                findings.note_fall(self._group, cell.key, result.least)
         return out
 
 
@@ -88,7 +99,7 @@ class _StackDecoder(FieldDecoder):
     ) -> None:
         self._places_a_run = extraction.size
         places = np.arange(values.shape[1]) % extraction.size
-        super().__init__(group.parsed_grid, Extraction(extraction.geometry, places, places=places), backend)
+        super().__init__(group, Extraction(extraction.geometry, places, places=places), backend)
         self._values = values
         self._rows = rows
         self._steps = steps

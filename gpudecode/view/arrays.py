@@ -14,9 +14,10 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
 from gpudecode.errors import Failure, InputError
 from gpudecode.grib.geometry import Indices
-from gpudecode.model.cell import Cell
+from gpudecode.model.cell import Cell, CellKey
 from gpudecode.model.layout import Array, Group
 from gpudecode.parallel import share_out
+from gpudecode.products.findings import Findings
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
 from gpudecode.values.loading import warn_of_scales
@@ -83,14 +84,23 @@ class LazyCells(LazyArray):
         found = [(row, self._cells[slot]) for row, slot in enumerate(slots) if slot in self._cells]
         warn_of_scales([first for _, cell in found for first, *_ in cell.inputs])
         failures: list[Failure] = []
+        falls: list[tuple[CellKey, float]] = []
 
         def read(batch: list[tuple[int, Cell]]) -> None:
             results = reader.read([cell for _, cell in batch], rows, [[row] for row, _ in batch])
             failures.extend(failure for result in results for failure in result.failures)
+            falls.extend(
+                (cell.key, result.least) for (_, cell), result in zip(batch, results, strict=True) if result.least
+            )
 
         share_out(read, self._batches(found), self._threads)
         if failures:
             raise InputError(*sorted(set(failures), key=str))
+        findings = Findings()
+        for key, least in falls:
+            findings.note_fall(self._group, key, least)
+        for notice in findings.notices():
+            warnings.warn(notice, stacklevel=2)
         return out
 
     def _reader_at(self, window: list[Indices]) -> CellReader:

@@ -11,6 +11,7 @@ from gpudecode.archive.source_files import SourceFiles
 from gpudecode.errors import InputError
 from gpudecode.layout.advice.gaps import gaps_of
 from gpudecode.layout.cells import cells_of
+from gpudecode.layout.columns import separate_units
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.manifest import Manifest
 from gpudecode.model.layout import Group
@@ -44,6 +45,7 @@ class View:
     names_as_inspect  the groups are numbered among all those of the sources, whatever the options leave out.
                       None does that only where a source is a packed store or an index, whose names are stored
     finds_gaps        the observer hears of absent members and inputs, which takes one more look at every field
+    is_one_table      the arrays of all groups become the columns of one table
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class View:
         exclude: str | None = None,
         names_as_inspect: bool | None = False,
         finds_gaps: bool = True,
+        is_one_table: bool = False,
     ) -> None:
         self.conversion = conversion
         self._observer = observer
@@ -70,13 +73,23 @@ class View:
         as_inspect = bool(self.intake.groups) if names_as_inspect is None else names_as_inspect
         with observer.timing("scan"):
             scan_new_files(
-                self.intake, self._files, manifest, self._new_fields, conversion, observer, names_as_inspect=as_inspect
+                self.intake,
+                self._files,
+                manifest,
+                self._new_fields,
+                conversion,
+                observer,
+                names_as_inspect=as_inspect,
+                prefers_operational=latest,
             )
         failures = self.intake.listing.unmatched + manifest.failures
         if not manifest.groups:
             raise InputError(*failures)
         for failure in failures:
             observer.fail(failure)
+
+        for notice in separate_units(manifest.groups) if is_one_table else ():
+            observer.notice(notice)
 
         self.groups_by_run: list[Group] = manifest.groups
         self.groups = self.groups_by_run

@@ -17,6 +17,7 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group, LatestGroup
 from gpudecode.parsing import parse_switch
+from gpudecode.phrases import brief_list
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
 from gpudecode.sinks import cf, netcdf_axes
@@ -75,6 +76,13 @@ def open_groups(sources: Sources, options: Mapping[str, Any], *, names_as_inspec
         for cell in found:
             cells[block.group.name][cell.key.series, cell.key.is_statistic].append(cell)
     outside = {group.name: conversion.extraction_of(group).outside for group in view.groups}
+
+    for group in view.groups:
+        empty = [
+            name for name, array in group.arrays.items() if not cells[group.name][array.series, array.is_statistic]
+        ]
+        if empty:
+            observer.notice(f"{group.name}: no field of the sources gives values to {brief_list(empty, 50)}")
 
     notices = observer.report.notices
     omissions = [notice for notice in notices if notice.startswith(f"{conversion.group} leaves out")]

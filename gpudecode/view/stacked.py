@@ -27,6 +27,7 @@ from gpudecode.layout.advice.gaps import gaps_of
 from gpudecode.layout.cells import cells_of
 from gpudecode.ledger.block import Block
 from gpudecode.model.layout import VALUE_BYTES, Group, from_seconds, seconds
+from gpudecode.products.findings import Findings
 from gpudecode.report import Observer
 from gpudecode.sources.table import FieldTable
 from gpudecode.statistics import Values
@@ -95,7 +96,7 @@ class Stacker:
         self._runtime = runtime
         self._observer = observer
         self._extraction = runtime.conversion.extraction_of(group)
-        self._decoder = FieldDecoder(group.parsed_grid, self._extraction, runtime.backend)
+        self._decoder = FieldDecoder(group, self._extraction, runtime.backend)
         self._readers: dict[Hashable, StackReader] = {}  # by kind
         self._lack: _Lack | None = None  # of the last block
 
@@ -203,7 +204,9 @@ class Stacker:
         if sound:
             with self._observer.timing("decode"):
                 tables, decoded = [run.tables for run in sound], [run.decoded for run in sound]
-                results = reader.read(tables, decoded, self._extraction, self._runtime.backend)
+                findings = Findings()
+                results = reader.read(tables, decoded, self._extraction, self._runtime.backend, findings)
+            self._observer.note_values(findings)
             for number, run in enumerate(sound):
                 run.results = results[:, number]
                 del run.decoded

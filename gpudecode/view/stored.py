@@ -11,10 +11,12 @@ import xarray as xr
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.coordinates.projection import transformer_of
+from gpudecode.grib.flags import meanings_in
 from gpudecode.grib.geometry import Axis, Floats, Geometry, Indices, LatLon, Projected, Scattered
+from gpudecode.grib.value_kinds import floor_of
 from gpudecode.pictures.statistics import statistic_of
 from gpudecode.products.extraction import BoundingBox, at_sites, region
-from gpudecode.products.units import UNITS, described_in, unit_for
+from gpudecode.products.units import UNITS, described_in, parameter_of, unit_for
 from gpudecode.sites import Site
 
 _OF_THE_QUANTITY = {"mean", "minimum", "maximum", "median", "mode"}  # cell methods
@@ -52,6 +54,16 @@ def at_nearest_points(dataset: xr.Dataset, sites: Sequence[Site]) -> xr.Dataset 
     )
 
 
+def without_codes(field: xr.DataArray) -> xr.DataArray:
+    """A field with NaN for the codes that mean no value, which the outputs of earlier releases have as numbers."""
+    floor = floor_of(*parameter_of(field.attrs))
+    if floor is None:
+        return field
+    kept = {value: word for value, word in meanings_in(field.attrs).items() if value >= floor}
+    words = " ".join(word.replace(" ", "_") for word in kept.values())
+    return field.where(field >= floor).assign_attrs(field.attrs, flag_values=list(kept), flag_meanings=words)
+
+
 def in_units(field: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
     """A field in that one of some units which is for it, or as it is."""
     methods = {word for word in field.attrs.get("cell_methods", "").split() if not word.endswith(":")}
@@ -63,6 +75,9 @@ def in_units(field: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
         return field
     values = np.array(field.values, np.float32)
     UNITS[name].convert(values, are_differences=is_spread)
+    if UNITS[name].is_per_second:
+        lengths = field[field.attrs["window"]] / np.timedelta64(1, "s")
+        values /= lengths.where(lengths > 0).broadcast_like(field).transpose(*field.dims).values
     return field.copy(data=values).drop_attrs(deep=False).assign_attrs(described_in(field.attrs, UNITS[name]))
 
 

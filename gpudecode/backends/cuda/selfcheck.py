@@ -10,7 +10,7 @@ from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import FieldSum, Normalisation, Packed
 from gpudecode.model import codec
-from gpudecode.statistics import Kind, Statistic, Values, agree, summarise
+from gpudecode.statistics import KINDS_IN_KERNELS, Statistic, Values, agree, summarise
 
 _REGION = np.arange(POINTS - 1, 2000, -1, dtype=np.uint32)
 _PARTS = np.r_[2580:2540:-1, 0:3]  # the first stretch crosses a waypoint
@@ -59,7 +59,7 @@ def _parts_mismatch(backend: CudaBackend, members: list[FieldSum], values: Value
 
 
 def _statistics_mismatch(backend: CudaBackend, members: list[FieldSum], values: Values) -> str | None:
-    statistics = [Statistic(kind, 40.0) for kind in Kind]
+    statistics = [Statistic(kind, 40.0) for kind in KINDS_IN_KERNELS]
     expected = summarise(values, statistics)
     actual = np.zeros_like(expected)
     if not backend.reduce(members, statistics, actual):

@@ -5,7 +5,6 @@ import re
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import formulas_named
 from gpudecode.request.conversion import Conversion
-from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Inventory
 
 _WINDOW = re.compile(r"_([0-9]+(?:h|min))(?=_|$)")
@@ -23,9 +22,10 @@ def hints_for(conversion: Conversion, inventory: Inventory) -> list[str]:
     return [_FULL_NAME] if conversion.derivation.reduces else []
 
 
-def choosing_flags(derivation: Derivation) -> str:
-    """The flags that choose the variables of this output, as a hint names them."""
-    return "--variable and --probability" if derivation.probability else "--variable"
+def choosing_flags(conversion: Conversion) -> str:
+    """Those flags that choose the variables of this output and that were given, as a hint names them."""
+    given = {"--variable": conversion.selection.variable, "--probability": conversion.derivation.probability}
+    return " and ".join(flag for flag, terms in given.items() if terms)
 
 
 def _of_formulas(unknown: list[str], conversion: Conversion) -> str | None:

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
+from gpudecode.grib.value_kinds import ValueKind, kind_of
 from gpudecode.layout.advice import missing_inputs
 from gpudecode.layout.advice.hints import choosing_flags
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import AXES, Group, Series
 from gpudecode.phrases import brief_list
-from gpudecode.products.units import UNITS
+from gpudecode.products.units import UNITS, may_be_meant
 from gpudecode.request.conversion import Conversion
-from gpudecode.request.derivation import Derivation
 from gpudecode.sources.selection import Inventory, Selection
 
 
@@ -18,16 +18,26 @@ def idle_options(groups: list[Group], survey: Survey, *, more_may_come: bool, ha
     selection = survey.conversion.selection
     so_far = ", so far" if more_may_come else ""
     if not has_only_step_0:
-        yield from _of_accumulate(groups, survey.conversion.derivation, so_far)
+        yield from _of_accumulate(groups, survey, so_far)
     yield from missing_inputs.of_formulas(groups, survey, so_far)
     if selection.level:
         yield from _of_level(groups, selection)
     if groups and not more_may_come:
         if not has_only_step_0:
-            yield from _of_units(groups, survey.conversion.derivation)
+            yield from _of_units(groups, survey)
+        yield from _of_switches(groups, survey)
         yield from _of_long_windows(groups)
         yield from _of_variables(groups, survey)
         yield from _of_labels(selection, survey.inventory)
+
+
+def idle_labelling(groups: list[Group], survey: Survey) -> Iterator[str]:
+    """Name the flags that join nothing. In an output that is added to, they may be meant for files to come."""
+    has_joined_models = any(len({origin.model for origin in group.origins}) > 1 for group in groups)
+    if survey.conversion.labelling.join_models and not has_joined_models:
+        yield "--join-models changes nothing, as no two models share a grid"
+    for flag in sorted(survey.idle_labelling):
+        yield f"{flag} changes nothing, as no field of the sources needs it"
 
 
 def stored_short_names(groups: list[Group]) -> set[str]:
@@ -49,10 +59,38 @@ def notices_of_unstored_names(groups: list[Group], conversion: Conversion) -> It
         yield f"the output has no {brief_list(names)} so far, which the options name. Is that as inspect spells it?"
 
 
-def _of_accumulate(groups: list[Group], derivation: Derivation, so_far: str) -> Iterator[str]:
-    if derivation.accumulate and not any(series.summed_over for series in _all_series(groups)):
-        advice = f"{choosing_flags(derivation)} must let a name such as 'precipitation_*' through"
+def _of_accumulate(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
+    conversion = survey.conversion
+    derivation = conversion.derivation
+    if not derivation.accumulate or any(series.summed_over for series in _all_series(groups)):
+        return
+    variables = survey.inventory.described
+    windows = {name: variable for variable in variables for name in derivation.windows_of(variable)}
+    if not windows:
+        rates = sorted(each.name for each in variables if kind_of(each) is ValueKind.RATE and not each.processes)
+        instants = f". {brief_list(rates)}: a rate at an instant gives no amount" if rates else ""
+        yield f"--accumulate: the sources have no accumulation, and no mean of a rate{so_far}{instants}"
+        return
+    is_chosen = any(conversion.is_wanted(name, variable) for name, variable in windows.items())
+    names = brief_list(sorted(windows))
+    if is_chosen and not derivation.probability:
+        yield f"--accumulate: it would give {names}, which the other options or the output leave out{so_far}"
+    else:
+        advice = f"{choosing_flags(conversion)} must let {names} through"
         yield f"--accumulate: no chosen variable is an accumulation{so_far}. {advice}"
+
+
+def _of_switches(groups: list[Group], survey: Survey) -> Iterator[str]:
+    """Name the options without which the output would be the same."""
+    conversion = survey.conversion
+    series = _all_series(groups)
+    if conversion.derivation.earth_winds and not any(each.is_turned for each in series):
+        yield "--earth-winds changes nothing, as no chosen vector follows the axes of its grid"
+    if "mode" in conversion.derivation.ensemble and all(each.kind is not ValueKind.CATEGORY for each in series):
+        yield "--ensemble mode changes nothing, as no chosen variable is a category"
+    is_cut = (conversion.extraction_of(group).size < group.parsed_grid.points for group in groups)
+    if conversion.bbox and not (conversion.regrid or survey.grids_outside_box or any(is_cut)):
+        yield "--bbox changes nothing, as it holds every point"
 
 
 def _all_series(groups: list[Group]) -> list[Series]:
@@ -74,15 +112,23 @@ def _of_level(groups: list[Group], selection: Selection) -> Iterator[str]:
             )
 
 
-def _of_units(groups: list[Group], derivation: Derivation) -> Iterator[str]:
-    """Name the units that no variable has, nor any that they replace. A CSV file would not show it."""
-    if derivation.probability:  # its thresholds may be all that they are for
-        return
-    found = {array.attributes.get("units") for group in groups for array in group.arrays.values()}
+def _of_units(groups: list[Group], survey: Survey) -> Iterator[str]:
+    """Name the units that no variable gets, and that no other notice speaks of. A CSV file would not show it."""
+    derivation = survey.conversion.derivation
+    arrays = [array for group in groups for array in group.arrays.values()]
+    delivered = {(variable.key, variable.units) for facts in survey.facts.values() for variable in facts.variables}
     for name in derivation.units:
         unit = UNITS[name]
-        if found.isdisjoint((unit.source, unit.symbol)):
+        in_unit = [array for array in arrays if array.attributes.get("units") == unit.symbol]
+        is_in_event = any(
+            array.is_probability and array.attributes["long_name"].endswith(f" {unit.symbol}") for array in arrays
+        )
+        if is_in_event or any(may_be_meant(array.attributes, name) for array in arrays):
+            continue
+        if not in_unit:
             yield f"--units {name}: it replaces {unit.source}, which no chosen variable is in"
+        elif all((array.attributes["grib_key"], unit.symbol) in delivered for array in in_unit):
+            yield f"--units {name} changes nothing, as the files give these values in {unit.symbol}"
 
 
 def _of_long_windows(groups: list[Group]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from gpudecode.grib.short_names import is_short_name
 from gpudecode.grib.variable import Variable
 from gpudecode.layout.advice import missing_inputs
 from gpudecode.layout.advice.hints import hints_for
-from gpudecode.layout.advice.idle_options import idle_options, stored_short_names
+from gpudecode.layout.advice.idle_options import idle_labelling, idle_options, stored_short_names
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
@@ -23,16 +23,18 @@ _INTERVAL_WORDS = ("accum", "avg", "max", "min")
 _NOT_ALL_COMBINATIONS = "A variable may have only some of these; gpudecode inspect --variable NAME shows which"
 
 
-def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may_come: bool) -> list[str]:
+def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may_come: bool, grows: bool) -> list[str]:
     """Raise if the options ask for what is not there. Where later files may bring it, return notices instead.
 
     A new output never waits for a name that no file can have, as its options could not be corrected later.
+    An output that `grows` can be added to.
     """
     if not survey.inventory.variable:
         return []
     only_step_0 = bool(groups) and survey.inventory.lead_time == {timedelta(0)}  # which has no accumulations
     may_wait = more_may_come or only_step_0
-    notices = list(idle_options(groups, survey, more_may_come=more_may_come, has_only_step_0=only_step_0))
+    notices = list(idle_options(groups, survey, more_may_come=more_may_come, has_only_step_0=only_step_0 and grows))
+    notices += () if grows else idle_labelling(groups, survey)
     unmet = _unmet_option(groups, survey)
     if not unmet:
         return notices
@@ -84,6 +86,8 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     chosen = [derived for derived in results if conversion.selection.wants_variable(derived.variable)]
     if any(is_direction(derived.formula) for derived in chosen) and conversion.derivation.reduces:
         return ["a direction has no statistic but --ensemble mean; ask for that, or add --keep-members"]
+    if needed and conversion.derivation.ensemble == ("mode",):
+        return ["--ensemble mode is for categories, and no chosen variable is one"]
     if chosen:
         return list(missing_inputs.of_formulas(groups, survey, ""))
     if survey.grids_outside_box:

@@ -10,8 +10,8 @@ from gpudecode.layout.advice.hints import choosing_flags
 from gpudecode.layout.survey import Facts, Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
-from gpudecode.products.derived import Derived, key_of
-from gpudecode.products.formulas import FORMULAS, inputs_of, usual_inputs_in_words
+from gpudecode.products.derived import Derived, derived_from, is_of_mean, key_of
+from gpudecode.products.formulas import FORMULAS, Setting, inputs_of, usual_inputs_in_words
 from gpudecode.request.conversion import Conversion
 
 _MOST_LACKS = 3  # in one sentence
@@ -45,7 +45,7 @@ def of_formulas(groups: list[Group], survey: Survey, so_far: str) -> Iterator[st
         if lacks:
             yield f"--derive {formula}{so_far}: {'; '.join(lacks[:_MOST_LACKS])}"
         elif is_idle:
-            yield f"--derive {formula}: nothing is computed{so_far}. {_requirements(formula, conversion)}"
+            yield f"--derive {formula}: nothing is computed{so_far}. {_requirements(formula, survey)}"
 
 
 def of_levels(group: Group, arrivals: Collection[Facts], conversion: Conversion) -> Iterator[str]:
@@ -121,13 +121,23 @@ def _lacks_in(available: _GroupInputs, formula: str, conversion: Conversion, *, 
 def _lack(derived: Derived, available: _GroupInputs) -> str:
     inputs = inputs_of(derived.formula, derived.setting)
     lacking = derived.lacking([given for given in inputs if derived.is_among(given, available.keys)])
-    if derived.variable.key in available.keys:
+    if derived.variable.key in available.keys and not is_of_mean(derived.leader.key):
         return f"the files have {derived.name} already, and to compute it would take {lacking}"
     return f"{derived.name} needs {lacking}, which the sources lack in {available.where}"
 
 
-def _requirements(formula: str, conversion: Conversion) -> str:
+def _requirements(formula: str, survey: Survey) -> str:
+    """What a formula needs, and why the sources' fields do not give it."""
+    conversion = survey.conversion
     sentence = f"It needs {usual_inputs_in_words(formula)}"
-    if conversion.selection.variable or conversion.derivation.probability:
-        sentence += f", and {choosing_flags(conversion.derivation)} must let '{formula}*' through"
-    return sentence
+    codes = {given.code for given in inputs_of(formula, Setting(is_isobaric=True))}
+    alike = [variable for variable in survey.inventory.described if variable.code in codes]
+    results = [derived for variable in alike for derived in derived_from(variable, (formula,))]
+    if not alike:
+        return f"{sentence}, which the sources lack"
+    if not results:
+        names = brief_list(sorted({variable.name for variable in alike}))
+        return f"{sentence} at an instant, as forecast. The sources have only {names}"
+    if not any(map(conversion.wants_derived, results)) or conversion.derivation.probability:
+        return f"{sentence}, and {choosing_flags(conversion)} must let '{formula}*' through"
+    return f"{sentence}, among the fields that the options choose"

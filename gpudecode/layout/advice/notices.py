@@ -8,26 +8,23 @@ from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import partner_of, twins_among
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.models import centre_of, model_name
-from gpudecode.grib.parameters import MRMS
 from gpudecode.grib.variable import Variable
+from gpudecode.layout.advice import kinds
 from gpudecode.layout.origins import misfit
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import Group, Series, run_label
 from gpudecode.phrases import brief_list, counted
-from gpudecode.products.formulas import is_direction
-from gpudecode.products.units import UNITS
 from gpudecode.request.conversion import Conversion
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.shapes import WHOLE
 
-_CATEGORIES = ("weather", "categorical_", "tornado_likelihood", "lightning_activity", "precipitation_flag")
 _HOUR = 3600
 
 
 def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) -> Iterator[str]:
     extraction = conversion.extraction_of(group)
     if group.is_test:
-        yield f"{group.name} holds test products (production status 1), apart from operational ones"
+        yield f"{group.name} holds test products, by their production status, apart from operational ones"
     if group.name != group.origins[0].kind:
         yield _why_apart(group, groups[: groups.index(group)], joins_models=conversion.labelling.join_models)
     geometry = geometry_of(group.parsed_grid)
@@ -42,15 +39,6 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
         yield f"{group.name}: its chunks will always span one step, the only one so far; for more, give lead_time=N"
     if conversion.timezone and not FORMATS[conversion.format].takes_timezone:
         yield "--timezone is for tables and plots. The times of this output are in UTC, as its readers expect"
-    categories = [name for name in group.series if _is_category(group, name)]
-    if categories and conversion.interpolate == "bilinear":
-        yield f"{brief_list(categories)}: these are categories, which bilinear interpolation blends into fractions"
-    has_codes = any(array.attributes.get("grib_centre") == MRMS for array in group.arrays.values())
-    if has_codes and conversion.interpolate == "bilinear":
-        yield (
-            f"{group.name}: MRMS writes codes such as -999 where it has no value, and bilinear interpolation blends "
-            "them into the values beside them. Use --interpolate nearest"
-        )
 
 
 def of_arrivals(
@@ -64,8 +52,7 @@ def of_arrivals(
     if members and min(members) == 0 and max(members) > -min(group.member) > 0:
         yield f"{group.name}: its members count from 0. The negative ones were laid out too early, and stay NaN"
     yield from _of_winds(group, arriving, conversion)
-    yield from _of_directions(group, arriving, conversion)
-    yield from _of_units(group, arriving, conversion)
+    yield from kinds.of_arrivals(group, arriving, variables, conversion)
     yield from _of_unpacked(arriving, conversion)
     yield from _of_controls(group, arriving)
     yield from _of_short_intervals(group, arriving, conversion)
@@ -116,11 +103,6 @@ def _may_be_one_model(one: str, other: str) -> bool:
     return centre_of(one) == centre_of(other) and not are_named_apart
 
 
-def _is_category(group: Group, name: str) -> bool:
-    has_flags = name in group.arrays and "flag_values" in group.arrays[name].attributes
-    return has_flags or name.startswith(_CATEGORIES) or name.endswith("_type")
-
-
 def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
     if not conversion.extraction_of(group).geometry.winds_follow_grid:
         return
@@ -133,32 +115,6 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
         yield f"{names}: these make no vector, so they still follow the grid's axes"
     elif names:
         yield f"{names}: these follow the grid's axes, not east and north; --earth-winds turns them"
-
-
-def _of_directions(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
-    """Say what becomes of angles, which have no order and no plain mean."""
-    ensemble = conversion.derivation.ensemble
-    derived = [name for name, series in arriving.items() if is_direction(series.derived) and series.has_members]
-    if derived and ensemble:
-        yield (
-            f"{brief_list(derived)}: a direction has no plain statistics. With --ensemble mean it gets "
-            "_vector_mean, the direction of the members' mean wind"
-        )
-    delivered = {name: series for name, series in arriving.items() if not series.derived and "_direction" in name}
-    with_members = [name for name, series in delivered.items() if series.has_members]
-    if with_members and ensemble:
-        yield f"{brief_list(with_members)}: these are angles, whose statistics mislead where members cross north"
-    if delivered and conversion.interpolate == "bilinear":
-        yield f"{brief_list(delivered)}: these are angles, which bilinear interpolation gets wrong around north"
-
-
-def _of_units(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
-    for name in conversion.derivation.units:
-        source = UNITS[name].source
-        arrays = (array for array in group.arrays.values() if array.series in arriving)
-        unchanged = dict.fromkeys(array.series for array in arrays if array.attributes.get("units") == source)
-        if unchanged:
-            yield f"{brief_list(unchanged)}: these stay in {source}, as {name} does not suit what they measure"
 
 
 def _of_unpacked(arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:

@@ -1,0 +1,52 @@
+"""Blends and summarises directions as vectors, since the plain mean of 350 and 10 degrees would be south."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpudecode.statistics import Kind, Statistic, Values
+
+_SHORTEST_VECTOR = 1e-6  # of a mean of unit vectors. Opposite directions leave a shorter one, which points nowhere
+_DECIMALS = 9  # so that north is 0, and not 1e-15 or 360
+_OF_THE_ORDER = (Kind.MIN, Kind.MAX, Kind.PERCENTILE)
+
+
+def blended_angles(angles: NDArray[Any], blend: Callable[[NDArray[np.float64]], NDArray[Any]]) -> Values:
+    """Apply a weighted mean to the unit vectors of some angles. The result is at least 0 and below 360 degrees."""
+    with np.errstate(invalid="ignore"):
+        radians = np.radians(angles, dtype=np.float64)
+        east, north = blend(np.sin(radians)), blend(np.cos(radians))
+        direction = np.degrees(np.arctan2(east, north))
+        return _wrapped(np.where(np.hypot(east, north) < _SHORTEST_VECTOR, np.nan, direction))
+
+
+def summarise_angles(
+    members: Values, statistics: Sequence[Statistic], summarise: Callable[[Values, Sequence[Statistic]], Values]
+) -> Values:
+    """The statistics of members that are angles, given the function for those of plain numbers.
+
+    The mean is that of the vectors. For the spread and the order, each member counts within 180 degrees of the mean.
+    """
+    count = np.count_nonzero(~np.isnan(members), axis=0)
+    mean = blended_angles(members, lambda parts: np.nansum(parts, axis=0) / count)
+    with np.errstate(invalid="ignore"):
+        turns = np.round((members - np.nan_to_num(mean, nan=180)) / 360)
+        around_mean = summarise((members - 360 * turns).astype(np.float32), statistics)
+    results = summarise(members, statistics)
+    for row, (kind, _) in enumerate(statistics):
+        if kind is Kind.MEAN:
+            results[row] = mean
+        elif kind is Kind.SPREAD:
+            results[row] = around_mean[row]
+        elif kind in _OF_THE_ORDER:
+            results[row] = _wrapped(around_mean[row])
+    return results
+
+
+def _wrapped(angles: NDArray[Any]) -> Values:
+    with np.errstate(invalid="ignore"):
+        wrapped: Values = (np.round(angles.astype(np.float64), _DECIMALS) % 360).astype(np.float32)
+    wrapped[wrapped == 360] = 0
+    return wrapped
