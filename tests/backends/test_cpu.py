@@ -12,7 +12,7 @@ from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Fault, FieldSum, Packed, Reducer
 from gpudecode.errors import BackendError
 from gpudecode.grib.packing import DIFFERENCED, IEEE, PNG, SIMPLE, Groups, Packing
-from gpudecode.statistics import Kind, Statistic
+from gpudecode.statistics import KINDS_IN_KERNELS, Kind, Statistic
 from tests.backends.cases import (
     KELVIN,
     assert_same_bits,
@@ -167,7 +167,7 @@ def test_infinite_members_follow_the_definitions(backend):
     check_statistics(backend, [FieldSum([packer.simple(row, 2, huge).packed]) for row in rows], 4)
 
 
-@pytest.mark.parametrize("kind", Kind)
+@pytest.mark.parametrize("kind", KINDS_IN_KERNELS)
 def test_a_statistic_does_not_depend_on_the_others_asked_for(backend, kind):
     members = [FieldSum([case.packed]) for case in assorted(random.Random(6), 300)[:-1]]
     check_statistics(backend, members, 300, [Statistic(kind, 40)])

@@ -16,7 +16,7 @@ from gpudecode.backends.cuda import compiler, driver
 from gpudecode.backends.cuda.routes import Route
 from gpudecode.backends.protocol import Fault
 from gpudecode.jobs import benchmark
-from gpudecode.statistics import Kind
+from gpudecode.statistics import KINDS_IN_KERNELS
 from tests.emulator import nvrtc
 
 pytestmark = pytest.mark.slow
@@ -74,7 +74,7 @@ def test_the_kernels_number_faults_and_statistics_as_python_does():
     faults = dict(re.findall(r"FAULT_(\w+) = (\d+)", SOURCE))
     assert faults == {name: str(Fault[name].value) for name in ("BITMAP", "WIDTH", "LENGTHS", "SHORT")}
     kinds = re.search(r"enum Kind : u32 \{ (.*) \}", SOURCE)[1].replace("IMUM", "").split(", ")
-    assert kinds == [kind.name for kind in sorted(Kind)]
+    assert kinds == [kind.name for kind in KINDS_IN_KERNELS]
     assert re.search(r"enum Route : u32 \{ (.*) \}", SOURCE)[1].split(", ") == [route.name for route in sorted(Route)]
 
 

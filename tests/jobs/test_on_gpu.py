@@ -312,3 +312,26 @@ def test_calls_shrink_to_fit_the_memory_and_it_is_unpinned_at_the_end(cupy, inbo
     assert_holds(tmp_path / "out.zarr", fields)
     assert max(reserved) < 1.5 * 2**20  # of the 2 MiB for tasks; all 40 fields at once would take 2.8 MB
     assert cupy.log[-1].what == "unpin"
+
+
+@pytest.mark.parametrize("places", [{}, {"points": (39.7, 130.5), "interpolate": "bilinear"}], ids=["grid", "site"])
+def test_every_kind_of_value_comes_out_as_on_the_host(cupy, tmp_path, places):
+    def field(code, number, integers, reference=0):
+        case = packer.simple(np.resize(integers, 12).tolist(), 16, packer.Scaling(reference))
+        return m.field(m.product(1, code, after=lab.member(number, 255)), case)
+
+    def total(end, number, value):
+        definition = m.accumulation(0, end, template=11, after=lab.member(number, 255))
+        return m.field(definition, packer.simple([value] * 12, 16))
+
+    fields = [field((1, 19), 0, [1, 5]), field((1, 19), 1, [5, 8]), field((2, 0), 0, [350, 20]), field((2, 0), 1, [10])]
+    fields += [field((1, 208), number, [0, 3, 4], -2) for number in (0, 1)]
+    fields += [total(3, 0, 9), total(6, 0, 5), total(3, 1, 1), total(6, 1, 50)]
+    source = m.write(tmp_path, m.message(*fields))
+    for keep_members in (False, True):
+        options = {"ensemble": "mean,max,mode", "accumulate": "3h", "keep_members": keep_members, "overwrite": True}
+        for backend in ("cuda", "numpy"):
+            report = gpudecode.run(source, tmp_path / f"{backend}.zarr", backend=backend, **options, **places)
+            assert any("precipitation_3h is negative at 6h, down to -4 kg m-2" in each for each in report.notices)
+        assert_same_stores(tmp_path / "cuda.zarr", tmp_path / "numpy.zarr")
+    assert downloaded(cupy)

@@ -81,9 +81,13 @@ def test_the_maximum_of_an_accumulation_is_an_amount(tmp_path):
 def test_a_category_of_run_length_packing_may_be_negative(tmp_path, backend):
     archive = Archive(tmp_path, backend=backend)
     archive.take(m.message(m.field(m.product(code=(1, 208)), packer.run_length([(1, 6), (2, 3), (3, 3)], [-2, -1, 4]))))
+    assert (
+        gpudecode.decode(gpudecode.scan(archive.files), backend=backend).ravel().tolist()
+        == [-2] * 6 + [-1] * 3 + [4] * 3
+    )
     risk = archive.surface.param_0_1_208
-    assert risk.values.ravel().tolist() == [-2] * 6 + [-1] * 3 + [4] * 3
-    assert (risk.flag_values[0], risk.flag_meanings.split()[0], risk.units) == (-2, "sea", "1")
+    assert risk.fillna(9).values.ravel().tolist() == [9] * 9 + [4] * 3
+    assert (risk.flag_values[0], risk.flag_meanings.split()[0], risk.units) == (0, "below_advisory", "1")
     assert "landslide" in risk.long_name.lower()
 
 
@@ -94,9 +98,10 @@ def test_a_name_of_our_own_chooses_no_more_than_itself(tmp_path):
     assert [len(catalog.select(variable=term)) for term in ("cape", "CAPE")] == [1, 2]
 
 
-def test_categories_have_their_meanings_and_their_statistics_do_not(tmp_path):
-    archive = Archive(tmp_path, ensemble="mean", keep_members=True)
+def test_categories_have_their_meanings_and_so_has_their_mode(tmp_path):
+    archive = Archive(tmp_path, ensemble="mode", keep_members=True)
     archive.take(m.message(m.field(m.product(1, (191, 192), after=lab.member(0, 1)))))
     weather = archive.surface.weather
     assert dict(zip(weather.flag_values, weather.flag_meanings.split(), strict=True))[3] == "rain"
-    assert "flag_values" not in archive.surface.weather_mean.attrs
+    assert archive.surface.weather_mode.flag_meanings == weather.flag_meanings
+    assert "flag_values" not in archive.surface.weather_member_count.attrs

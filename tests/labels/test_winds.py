@@ -97,7 +97,7 @@ def test_spreads_are_no_vector(tmp_path):
 @pytest.mark.parametrize("grid", [m.latlon(), lab.lambert(winds_follow_grid=False)], ids=["lat/lon", "Lambert"])
 def test_winds_that_point_east_and_north_already_stay(tmp_path, grid):
     archive = Archive(tmp_path, earth_winds=True)
-    assert archive.take(lab.wind("u", 10, grid=grid)) == ""
+    assert archive.take(lab.wind("u", 10, grid=grid)).startswith("--earth-winds changes nothing")
     assert (archive.surface.wind_u_10m == 10).all()
 
 

@@ -83,7 +83,9 @@ def test_the_order_is_that_of_the_configuration_unless_the_chunk_has_its_own(tmp
     [
         ({"order": 0}, "no version"),
         ({"version": True, "order": 0}, "no version"),
-        ({"version": 2, "order": 0, "later": 1}, "has version 2.*upgrade gpudecode"),
+        ({"version": 3, "order": 0, "later": 1}, "has version 3.*upgrade gpudecode"),
+        ({"version": 2, "order": 0, "floor": "0"}, "floor .* is no number"),
+        ({"version": 2, "order": 0, "floor": float("nan")}, "floor .* is no number"),
         (PLAIN | {"path": "/etc"}, "unknown key 'path'"),
         (PLAIN | {"order": 16}, "no number from 0 to 15"),
         (PLAIN | {"order": "0"}, "no number from 0 to 15"),

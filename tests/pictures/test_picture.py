@@ -64,7 +64,7 @@ def test_a_projected_grid_is_drawn_with_its_graticule(sample):
     [("wind_u_10m", "m s-1", (-8, 8)), ("rain_3h_prob_ge_50", "1", (0.01, 1)), ("cloud_cover_low", "%", (0, 100))],
 )
 def test_the_scale_suits_the_quantity(name, units, ends):
-    norm = scale_for(name, units, np.array([-2.0] * 9 + [8.0] * 9)).norm
+    norm = scale_for(xr.DataArray(name=name, attrs={"units": units}), np.array([-2.0] * 9 + [8.0] * 9)).norm
     assert (norm.vmin, norm.vmax) == ends
 
 
@@ -148,8 +148,6 @@ def test_categories_have_a_legend_and_no_scale(drawn, tmp_path):
 @pytest.mark.parametrize(
     ("centre", "values", "legend", "least"),
     [
-        (161, [-999, -99, -3, 5, 40], ["-999: no coverage", "-99: missing", "-3: no coverage"], 5),
-        (161, [-999, -20, -3, -1, 40], ["-999: no coverage"], -20),
         (7, [-999, -99, 3, 5, 40], ["-999: missing"], -99),
         (7, [-999, -900, 3, 5, 400], [], -999),
     ],

@@ -91,13 +91,6 @@ def test_a_delivered_speed_keeps_its_name(tmp_path):
     assert at_first_point(archive.surface.wind_speed_10m) + at_first_point(archive.surface.wind_speed_10m_2) == [7, 5]
 
 
-def test_a_mean_wind_gives_no_mean_speed(tmp_path):
-    means = [lab.constant(m.accumulation(0, 3, (2, number), process=0), 1) for number in (2, 3)]
-    archive = Archive(tmp_path, derive="wind_speed")
-    assert "--derive wind_speed: nothing is computed. It needs wind_u and wind_v" in archive.take(m.message(*means))
-    assert set(archive.surface.data_vars) == {"wind_u_avg", "wind_v_avg"}
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -34,7 +34,11 @@ def in_every_way(path, folder):
     frames = [
         pd.read_csv(folder / "out.csv", parse_dates=["init_time", "valid_time"]),
         gpudecode.to_arrow(path, points=SITE, latest=True).read_pandas(),
-        xr.load_dataset(folder / "out.nc").rename(time="valid_time").to_dataframe().reset_index(),
+        xr.load_dataset(folder / "out.nc")
+        .drop_dims("bounds", errors="ignore")
+        .rename(time="valid_time")
+        .to_dataframe()
+        .reset_index(),
         gpudecode.latest_forecast(gpudecode.open(folder / "out.zarr")["surface"]).to_dataframe().reset_index(),
     ]
     for frame in frames:

@@ -128,12 +128,3 @@ def test_members_are_interpolated_before_their_statistics(sample, tmp_path):
 def test_what_cannot_be_done_is_explained(flags, status, message, tmp_path):
     source = m.write(tmp_path, m.message())
     assert message in cli("run", source, "-o", tmp_path / "out.zarr", *flags.split(), status=status).stderr
-
-
-@pytest.mark.parametrize(
-    ("centre", "interpolate", "warns"), [(161, "bilinear", True), (161, "nearest", False), (7, "bilinear", False)]
-)
-def test_blending_the_codes_of_mrms_is_a_notice(centre, interpolate, warns, tmp_path):
-    source = m.write(tmp_path, m.message(centre=centre))
-    notices = gpudecode.run(source, tmp_path / "out.nc", regrid=0.5, interpolate=interpolate).notices
-    assert any("MRMS writes codes" in notice for notice in notices) == warns

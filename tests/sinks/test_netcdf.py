@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import gpudecode
+from tests.support import kinds, packer
 from tests.support import messages as m
-from tests.support import packer
 from tests.support.reference import assert_agrees, open_store, read_expected
 
 SITES = [("東京", 35.69, 139.75), ("=1+1", 26.2, 127.7), ("off", 0, 0)]
@@ -158,3 +158,28 @@ def test_cdo_weights_a_gaussian_grid_by_area_and_gdal_still_places_it(convert, t
     ours, of_grib = (float(call("cdo", "-s", "outputf,%.9g", "-fldmean", file)) for file in (path, source))
     assert ours == pytest.approx(of_grib, rel=1e-5)
     assert "GEOGCRS" in call("gdalinfo", f"NETCDF:{path}:temperature")
+
+
+def hourly_rain(hours):
+    """1 mm an hour on the first day from 00 UTC, and 2 mm on the second, beside a temperature."""
+    init = datetime(2026, 3, 2)
+    rain = (kinds.over(hour - 1, hour, 1 + (hour > 24), (1, 8), init=init) for hour in hours)
+    return b"".join([*rain, *(kinds.of([280], (0, 0), hour=hour, init=init) for hour in hours)])
+
+
+def test_cdo_sums_by_day_with_the_time_bounds_of_files_that_ncrcat_has_joined(tmp_path):
+    for name, hours in (("a", range(1, 31)), ("b", range(31, 49))):
+        assert gpudecode.run(m.write(tmp_path, hourly_rain(hours)), tmp_path / f"{name}.nc").notices == []
+    call("ncrcat", tmp_path / "a.nc", tmp_path / "b.nc", tmp_path / "both.nc")
+    by_day = ["-fldmax", "-daysum", "-selname,precipitation_accum", tmp_path / "both.nc"]
+    assert call("cdo", "-s", "--use_time_bounds", "outputf,%g", *by_day).split() == ["24", "48"]
+    first = xr.load_dataset(tmp_path / "a.nc")
+    assert set(first.data_vars) == {"precipitation_accum", "temperature"}
+    assert first.temperature.cell_methods == "time: point"
+
+
+def test_variables_with_different_intervals_have_no_time_bounds(tmp_path):
+    totals = b"".join(kinds.over(0, end, end, (1, 8)) for end in (3, 6))
+    (notice,) = gpudecode.run(m.write(tmp_path, totals), tmp_path / "out.nc", accumulate="3h").notices
+    assert "its time has no bounds, as precipitation_accum, precipitation_3h do not all cover" in notice
+    assert "time_bounds" not in xr.load_dataset(tmp_path / "out.nc").variables
