@@ -87,7 +87,7 @@ def process_kind(kind: int, centre: int) -> Qualifier | None:
     label = _KINDS.get(kind) or LATER_KINDS.get(kind)
     if is_local_to_ncep or label:
         effect = Effect.BLENDS if kind in _KINDS_OF_THE_QUANTITY else Effect.DEPARTS
-        return Qualifier(label or f"kind{kind}", f"kind={kind}", effect=effect)
+        return Qualifier(label or f"kind{kind}", f"kind={kind}", additive=kind in LATER_KINDS, effect=effect)
     return None
 
 

@@ -39,7 +39,8 @@ class Trait(StrEnum):
     WATER = "water"  # over an area, so that 1 kg m-2 is 1 mm
     SPEED = "speed"
     POLLUTANT = "pollutant"  # a mass in a volume of air
-    NEVER_NEGATIVE = "never_negative"  # so that its total over time cannot fall
+    FALLS = "falls"  # rain, snow or their runoff
+    SIGNED = "signed"  # a flux or a change that goes both ways, so that its total over time may fall
 
 
 _SUMS = {ACCUMULATION, 11}  # of code table 4.10
@@ -47,6 +48,7 @@ _SUMS = {ACCUMULATION, 11}  # of code table 4.10
 _JMA_LANDSLIDE_RISK = (0, 1, 208)  # -2 is the sea, and -1 is not assessed
 # MRMS writes -1 and -3, or -99 and -999, or lower codes, for "missing" and "no coverage".
 _MRMS_DISCIPLINE = 209
+_MRMS_PRECIPITATION = 6  # a category
 _MRMS_SIGNED_UNITS = ("dBZ", "degC", "0.1 lg(re 1)")
 _MRMS_SIGNED = {(2, 7), (2, 8), (3, 48), (3, 49), (3, 50), (3, 51)}  # jumps in lightning, and heights above a level
 _MRMS_SHEAR_UNITS = "0.001 s-1"
@@ -90,4 +92,5 @@ def floor_of(centre: int, code: Code) -> float | None:
     if description.units == _MRMS_SHEAR_UNITS:
         return -998
     is_signed = description.units in _MRMS_SIGNED_UNITS or code[1:] in _MRMS_SIGNED
-    return -98 if is_signed or not description.text else -0.5
+    may_be_signed = not description.text and code[1] != _MRMS_PRECIPITATION
+    return -98 if is_signed or may_be_signed else -0.5

@@ -128,7 +128,7 @@ def scale_for(field: xr.DataArray, values: NDArray[Any]) -> Scale:
     if (is_difference and low < 0 < high) or any(word in name for word in _SIGNED_WORDS):
         reach = max(abs(low), abs(high))
         return Scale(mpl.colormaps["RdBu_r"], Normalize(-reach, reach), "both")
-    if units in _RAIN_UNITS and has_trait(*parameter, Trait.WATER) and has_trait(*parameter, Trait.NEVER_NEGATIVE):
+    if units in _RAIN_UNITS and has_trait(*parameter, Trait.FALLS):
         norm = BoundaryNorm(_RAIN_STEPS, len(_RAIN_COLOURS), extend="both")
         return Scale(ListedColormap(_RAIN_COLOURS), norm, "both")
     if is_angle(field):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from gpudecode.statistics import Kind, Statistic, Values
 
 _SHORTEST_VECTOR = 1e-6  # of a mean of unit vectors. Opposite directions leave a shorter one, which points nowhere
+_GREATEST_ANGLE = 720  # beyond it, a number such as 999 is a code for a calm or a variable direction
 _DECIMALS = 9  # so that north is 0, and not 1e-15 or 360
 _OF_THE_ORDER = (Kind.MIN, Kind.MAX, Kind.PERCENTILE)
 
@@ -16,7 +17,7 @@ _OF_THE_ORDER = (Kind.MIN, Kind.MAX, Kind.PERCENTILE)
 def blended_angles(angles: NDArray[Any], blend: Callable[[NDArray[np.float64]], NDArray[Any]]) -> Values:
     """Apply a weighted mean to the unit vectors of some angles. The result is at least 0 and below 360 degrees."""
     with np.errstate(invalid="ignore"):
-        radians = np.radians(angles, dtype=np.float64)
+        radians = np.radians(np.where(abs(angles) <= _GREATEST_ANGLE, angles, np.nan), dtype=np.float64)
         east, north = blend(np.sin(radians)), blend(np.cos(radians))
         direction = np.degrees(np.arctan2(east, north))
         return _wrapped(np.where(np.hypot(east, north) < _SHORTEST_VECTOR, np.nan, direction))

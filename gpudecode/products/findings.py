@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.grib.labels import duration_label
+from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Array, Group, LatestGroup
 from gpudecode.model.task import Shard
@@ -66,6 +67,9 @@ class Findings:
             is_masked = np.isnan(values[is_new]).any(axis=0)
             has_codes = any(shard.group.series[array.series].floor is not None for array in shard.arrays)
             cause = "coded as having no value in" if has_codes else "outside the bitmap of"
+            is_angle = np.array([shard.group.series[array.series].kind is ValueKind.ANGLE for array in shard.arrays])
+            if is_angle.any() and not np.isnan(values[is_new & ~is_angle[:, None]]).any():
+                cause = "without a direction in"
             sites = extraction.site_names(is_masked & ~extraction.outside)
             self.masked_sites.update((f"{group}: {cause} some fields", site) for site in sites)
         for array, fields, are_new in zip(shard.arrays, values, is_new, strict=True):

@@ -23,6 +23,7 @@ from gpudecode.model import codec
 from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks import cf, netcdf_axes
+from gpudecode.sinks.rows import place_column
 from gpudecode.statistics import Values
 from gpudecode.storage.one_file import FileEnds
 from gpudecode.version import FORMAT_VERSION, VERSION
@@ -118,6 +119,8 @@ class NetcdfFile:
 
     def notices(self) -> Iterator[str]:
         yield from filter(None, (netcdf_axes.why_no_time_bounds(group) for group, _ in self._groups))
+        if any(place_column(geometry) == "site" and netcdf_axes.has_bounds(group) for group, geometry in self._groups):
+            yield 'the file has time_bounds: in xarray, call drop_dims("bounds") first, or to_dataframe() doubles rows'
         if len(self._groups) > 1:
             yield (
                 f"the file has the groups {', '.join(group.name for group, _ in self._groups)}. cdo reads only a file "

@@ -79,6 +79,10 @@ def with_time_bounds(group: Group, coordinates: Iterable[cf.Coordinate]) -> Iter
             yield coordinate
 
 
+def has_bounds(group: Group) -> bool:
+    return _common_intervals(group) is not None
+
+
 def why_no_time_bounds(group: Group) -> str:
     """A sentence if the time axis has intervals, and they differ between its variables."""
     names = [name for name, series in group.series.items() if any((series.windows or {}).values())]

@@ -27,7 +27,7 @@ from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field
 from gpudecode.grib.packing import CCSDS, COMPLEX, DIFFERENCED, SIMPLE, Packing
-from gpudecode.grib.value_kinds import Trait, ValueKind, has_trait
+from gpudecode.grib.value_kinds import Trait, ValueKind, has_trait, kind_of
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import VALUE_BYTES, Array, Group
 from gpudecode.products.angles import summarise_angles
@@ -91,7 +91,8 @@ def can_fall(group: Group, cell: Cell) -> bool:
     if not (group.series[cell.key.series].summed_over and first.subtracted):
         return False
     variable = first.added[0][0].product.variable
-    return has_trait(variable.centre, variable.code, Trait.NEVER_NEGATIVE)
+    is_difference = kind_of(variable) is ValueKind.DIFFERENCE
+    return not (is_difference or has_trait(variable.centre, variable.code, Trait.SIGNED))
 
 
 def with_least(statistics: list[Statistic], group: Group, cell: Cell) -> list[Statistic]:

@@ -223,6 +223,24 @@ def test_bilinear_on_a_reduced_grid_is_linear_along_rows_and_then_between_them(t
     np.testing.assert_allclose(found.values.ravel(), expected.ravel(), atol=1e-5)
 
 
+@pytest.mark.parametrize(("discipline", "code"), [(3, (5, 4)), (0, (0, 28))])
+def test_a_bias_and_an_unbalanced_part_are_differences(tmp_path, discipline, code):
+    rows, _ = table(tmp_path, of([1], code, discipline=discipline), units="degC")
+    assert rows.iloc[0, -1] == 1
+
+
+def test_a_product_of_rain_that_the_table_of_mrms_lacks_has_its_codes_too(tmp_path):
+    rows, _ = table(tmp_path, of([-3], (6, 47), discipline=209, centre=161))
+    assert rows.iloc[:, -1].isna().all()
+
+
+@pytest.mark.parametrize("angles", [(90, 270), (999, 10)])
+def test_opposite_directions_and_codes_blend_to_no_direction(tmp_path, angles):
+    rows, notices = table(tmp_path, of(angles, (2, 0)), points=(40, 130.5), interpolate="bilinear")
+    assert rows.wind_direction.isna().all()
+    assert "without a direction in some fields" in notices
+
+
 def test_one_column_never_holds_two_units(tmp_path):
     event = m.number(0) + m.number(1) + m.number(1) + m.scaled() + m.scaled(0, 1)
     guidance = m.message(m.field(m.accumulation(0, 3, template=9, after=event, process=1)), centre=NCEP)

@@ -124,6 +124,18 @@ def test_rounding_and_what_may_be_negative_get_no_notice(tmp_path):
     assert "negative" not in table(tmp_path, m.message(*rounded), *evaporation, accumulate="3h")[1]
 
 
+@pytest.mark.parametrize("code", [(1, 13), (1, 16), (4, 9), (17, 2), (1, 250)])
+def test_any_total_that_is_not_known_to_go_both_ways_gets_the_notice(tmp_path, code):
+    assert "is negative at 6h, down to -4" in table(tmp_path, *totals(9, 5, code=code), accumulate="3h")[1]
+
+
+def test_the_anomalies_of_totals_give_windows_of_either_sign(tmp_path):
+    content = [over(0, end, value, (1, 8), kind=23) for end, value in ((3, 2), (6, -1))]
+    rows, notices = table(tmp_path, *content, accumulate="3h")
+    assert rows.precipitation_3h_anomaly.tolist() == [2, -3]
+    assert "negative" not in notices
+
+
 def test_the_speed_of_the_mean_wind_is_named_so(tmp_path):
     means = [lab.wind(part, value, template=2, after=b"\0\5", grid=m.latlon()) for part, value in (("u", 3), ("v", 4))]
     rows, _ = table(tmp_path, *means, derive="wind_speed,wind_direction", variable="wind_speed*,wind_dir*")

@@ -22,11 +22,11 @@ def of(values, code, *, discipline=0, centre=lab.NCEP, member=None, hour=0, proc
     return m.message(m.field(definition, case), discipline=discipline, centre=centre, **options)
 
 
-def over(start, end, value, code, *, process=1, member=None, centre=lab.NCEP, discipline=0, init=m.INIT):
+def over(start, end, value, code, *, process=1, member=None, centre=lab.NCEP, discipline=0, init=m.INIT, kind=2):
     """A message with one value over some hours: their sum, or with process 0 their mean."""
     times = m.interval(init + timedelta(hours=end), m.time_range(process, end - start))
     after = b"" if member is None else lab.member(member, 255)
-    definition = m.product(8 if member is None else 11, code, time=start, after=after + times, process=(2, 0, 96))
+    definition = m.product(8 if member is None else 11, code, time=start, after=after + times, process=(kind, 0, 96))
     field = m.field(definition, packer.ieee([value] * POINTS, 32))
     return m.message(field, centre=centre, discipline=discipline, init=init)
 

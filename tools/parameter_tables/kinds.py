@@ -37,7 +37,10 @@ _CATEGORIES_WITHOUT_SUCH_UNITS: dict[int | None, set[Code]] = {
     ECMWF: {(192, 128, 43)},
 }
 _DIRECTION = _any_of(r"direction\b|azimuth")
-_DIFFERENCE = _any_of(r"anomal|depression|(?<!normalized )difference|deviation|error|increment|perturbation|gradient$")
+_DIFFERENCE = _any_of(
+    r"anomal|depression|(?<!normalized )difference|deviation|error|increment|perturbation|gradient$"
+    r"|\bbias\b(?!.correct)|unbalanced"
+)
 _TEMPERATURE = _any_of(r"temperature|dew ?point|heat index|wind chill|humidex|thermal climate")
 _TEMPERATURES_BY_CODE = {(MRMS, (209, 4, 0)), (MRMS, (209, 4, 2))}  # of a satellite's bands
 _NOT_A_TEMPERATURE = _any_of(r"tendency|excess|deficit|change|range|scale")
@@ -57,8 +60,12 @@ _DEPTH_OF_WATER = _any_of(r"water equiv|precipitation|runoff|evaporation|snow ?m
 _NO_DEPTH = _any_of(r"non-water|visibility|height|level|diameter|speed|velocity")
 _POLLUTANT = _any_of(r"particulate|aerosol|dust|smoke|pm ?(1|2)|\bash\b|ozone")
 _FALLS = _any_of(r"precip|rain|snowfall|graupel|hail|runoff|sunshine")
-_SHINES = _any_of(r"down|direct|diffuse|global|incident")
-_MAY_BE_NEGATIVE = _any_of(r"\bnet\b|evapo|sublim|tendency|forcing|heat|advect|verge|balance|change|minus")
+_SIGNED = _any_of(
+    r"\bnet\b|evapo|sublim|condens|tendency|forcing|heat|advect|verge|balance|change|minus|stress|drag|momentum"
+    r"|flux|exchange|transport|component|velocity|vorticity|budget|rate of|upward|emission|respiration|production"
+)
+_SHINES = _any_of(r"down|direct|diffuse|global|incident|short.?wave|solar")
+_MAY_SHINE_BACK = _any_of(r"\bnet\b.*(long.?wave|thermal)|tendency|forcing|heating")
 
 _WMO_TABLE = re.compile(r"table (4\.2\d\d)", re.IGNORECASE)
 _MOST_WORDS = 8  # for one category. Code table 4.225 has sentences, which grib/flags.py puts shortly
@@ -82,14 +89,15 @@ def traits_of(code: Code, description: str, units: str, given_units: str) -> lis
     is_water = _is_water(code, description, units, given_units)
     is_speed = code[:2] in _WINDS_AND_CURRENTS or (_SPEED.search(description) and not _NOT_A_SPEED.search(description))
     is_radiation = code[:2] in _RADIATION or "radiation" in description.lower()
-    only_grows = _FALLS.search(description) or (is_radiation and _SHINES.search(description))
+    falls = _FALLS.search(description) and not _SIGNED.search(description.lower().replace("flux", ""))
+    shines = is_radiation and _SHINES.search(description) and not _MAY_SHINE_BACK.search(description)
     found = {
         Trait.WATER: is_water,
         Trait.SPEED: units == "m s-1" and is_speed and not is_water,
         Trait.POLLUTANT: units.endswith("g m-3")
         and (code[:2] in _AEROSOLS_AND_GASES or _POLLUTANT.search(description)),
-        Trait.NEVER_NEGATIVE: only_grows
-        and not (_MAY_BE_NEGATIVE.search(description) or _DIFFERENCE.search(description)),
+        Trait.FALLS: falls and is_water,
+        Trait.SIGNED: (is_radiation or _SIGNED.search(description)) and not (falls or shines),
     }
     return [trait for trait, holds in found.items() if holds]
 

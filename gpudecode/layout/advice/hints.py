@@ -19,7 +19,8 @@ def hints_for(conversion: Conversion, inventory: Inventory) -> list[str]:
     )
     if hint:
         return [hint]
-    return [_FULL_NAME] if conversion.derivation.reduces else []
+    has_a_wrong_name = unknown or conversion.derivation.probability or not conversion.asked_names
+    return [_FULL_NAME] if conversion.derivation.reduces and has_a_wrong_name else []
 
 
 def choosing_flags(conversion: Conversion) -> str:

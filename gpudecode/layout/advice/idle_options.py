@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gpudecode.grib.value_kinds import ValueKind, kind_of
+from gpudecode.grib.variable import ACCUMULATION
 from gpudecode.layout.advice import missing_inputs
 from gpudecode.layout.advice.hints import choosing_flags
 from gpudecode.layout.survey import Survey
@@ -69,7 +70,9 @@ def _of_accumulate(groups: list[Group], survey: Survey, so_far: str) -> Iterator
     if not windows:
         rates = sorted(each.name for each in variables if kind_of(each) is ValueKind.RATE and not each.processes)
         instants = f". {brief_list(rates)}: a rate at an instant gives no amount" if rates else ""
-        yield f"--accumulate: the sources have no accumulation, and no mean of a rate{so_far}{instants}"
+        statistics = sorted(each.name for each in variables if {0, ACCUMULATION} & set(each.processes))
+        others = f". {brief_list(statistics)}: these do not add up over time" if statistics else ""
+        yield f"--accumulate: the sources have no accumulation, and no mean of a rate{so_far}{instants}{others}"
         return
     is_chosen = any(conversion.is_wanted(name, variable) for name, variable in windows.items())
     names = brief_list(sorted(windows))
