@@ -19,6 +19,10 @@ class UsageError(GpudecodeError, ValueError):
     """The request cannot be carried out as it was put. The command line exits with 2."""
 
 
+class NothingYetError(UsageError):
+    """The sources do not have what is asked for. Those of a feed may have it later, so a service goes on."""
+
+
 class BackendError(UsageError):
     """A back end that was asked for by name cannot run here."""
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Any, TypeVar
 
 import numpy as np
@@ -70,8 +70,8 @@ def parse_duration(value: Any, option: str) -> timedelta:
     return -duration if text.startswith("-") else duration
 
 
-def parse_time(value: Any, option: str) -> datetime:
-    """Parse a time into UTC, without a time zone. A time that names no zone is taken as UTC."""
+def parse_time(value: Any, option: str, zone: tzinfo = UTC) -> datetime:
+    """Parse a time into UTC, without a time zone. A time that names no zone is taken to be in `zone`."""
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[s]"))
     text = value.isoformat() if isinstance(value, date) else str(value).strip()
@@ -79,8 +79,13 @@ def parse_time(value: Any, option: str) -> datetime:
     if not re.match(_NO_TIME, text):
         with suppress(ValueError, OverflowError):
             time = datetime.fromisoformat(text)
-            return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+            return time.replace(tzinfo=time.tzinfo or zone).astimezone(UTC).replace(tzinfo=None)
     raise UsageError(f"{option}: {value!r} is not a time; write it as 2026-07-14T12:00, and a range as FIRST..LAST")
+
+
+def is_bare_date(value: Any) -> bool:
+    """Whether a value that `parse_time` takes names a day, and no time of it."""
+    return not isinstance(value, datetime) and re.fullmatch(_DATE, str(value).strip()) is not None
 
 
 def _with_its_t(text: str) -> str:

@@ -147,6 +147,13 @@ class Observer:
         self._failures.intersection_update(lasting)
         self.report.failures = [failure for failure in self.report.failures if failure in self._failures]
 
+    def begin_anew(self) -> None:
+        """A service writes its whole file again, so what was found before no longer holds."""
+        self.forget_failures_but([])
+        self._findings = None
+        self.report.notices.clear()
+        self.report.absent_members.clear()
+
     def enter(self, outcome: Outcome) -> None:
         """Add what a task did to the report."""
         self.note_backend(outcome.backend, outcome.backend_reason)

@@ -2,12 +2,14 @@
 
 import json
 import marshal
+import os
 import tempfile
-import threading
+import weakref
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import IO, NamedTuple
+from itertools import product
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +55,6 @@ class NewFields:
         self._field_count = 0
         self._file: IO[bytes] | None = None
         self._layers = Layers()  # of the deliveries in that file
-        self._lock = threading.Lock()
 
     def add(self, origin: Origin, init_time: int, fields: Fields) -> None:
         """Take fields of one file. Each member of an archive makes a delivery of its own."""
@@ -90,20 +91,41 @@ class NewFields:
 
     def take_as_found(self, group: Group, block: int, resolve: Resolve) -> list[Found]:
         """As `take`, but a table stays a table."""
-        found: list[_Waiting] = []
-        for origin in group.origins:
-            for run in group.runs_of(block):
-                found += self._waiting.pop((origin, run), [])
+        keys = product(group.origins, group.runs_of(block))
+        return self._in_order([found for key in keys for found in self._waiting.pop(key, [])], group, resolve)
+
+    def look_at(self, group: Group, run: int, resolve: Resolve) -> list[Found]:
+        """What has come for one run. It stays here, and any thread may ask."""
+        waiting = [found for origin in group.origins for found in self._waiting.get((origin, run), [])]
+        return self._in_order(waiting, group, resolve)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For Dask, which sends a lazy view to its workers."""
+        content = os.pread(self._file.fileno(), self._file.tell(), 0) if self._file else b""
+        return vars(self) | {"_file": content}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _file=None)
+        if state["_file"]:
+            self._append(state["_file"])
+
+    def _in_order(self, found: list[_Waiting], group: Group, resolve: Resolve) -> list[Found]:
         found.sort(key=lambda waiting: waiting.number)
         return [self._in_memory(waiting.delivery, group, resolve) for waiting in found]
+
+    def _append(self, content: bytes) -> Span:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, self._file.close)  # a lazy view is never closed
+        place = Span(self._file.tell(), self._file.write(content))
+        self._file.flush()
+        return place
 
     def close(self) -> None:
         if self._file:
             self._file.close()
 
     def _spill(self, found: Found) -> _Spilled:
-        if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
         if isinstance(found, FieldTable):
             content = marshal.dumps((found.records.tobytes(), found.sections))
             rest = replace(found, records=_NO_RECORDS, sections=[], built=None)
@@ -112,15 +134,13 @@ class NewFields:
 
             content = json.dumps(format_v3.encode_delivery(found, usual_grid=b"", layers=self._layers)).encode()
             rest = None
-        return _Spilled(Span(self._file.tell(), self._file.write(content)), rest)
+        return _Spilled(self._append(content), rest)
 
     def _in_memory(self, waiting: Found | _Spilled, group: Group, resolve: Resolve) -> Found:
         if not isinstance(waiting, _Spilled):
             return waiting
         assert self._file
-        with self._lock:
-            self._file.seek(waiting.place.offset)
-            content = self._file.read(waiting.place.length)
+        content = os.pread(self._file.fileno(), waiting.place.length, waiting.place.offset)
         if waiting.table is None:
             from gpudecode.ledger import format_v3
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from gpudecode.archive.corrections import NewVersion, traits_of
 from gpudecode.archive.intake import Intake
 from gpudecode.archive.new_fields import NewFields
+from gpudecode.archive.newest_runs import NewestRuns
 from gpudecode.archive.old_labels import OldLabels
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.archive.torn import without_torn_steps
@@ -52,7 +53,10 @@ def scan_new_files(
     survey = Survey(conversion, manifest.groups, intake.groups, names_as_inspect=names_as_inspect)
     old_labels = OldLabels(manifest, read_block)
 
-    for scanned in _scan(intake, _changed_files(listing, files, manifest, observer), observer):
+    scanned_files = _scan(intake, _changed_files(listing, files, manifest, observer), observer)
+    if conversion.selection.init_time.is_newest:
+        scanned_files = NewestRuns(conversion, manifest.groups, manifest.runs).among(scanned_files)
+    for scanned in scanned_files:
         source = scanned.source
         if files.is_uploading(scanned):
             observer.inform(f"{source} is incomplete; waiting for the rest")

@@ -33,6 +33,7 @@ class SourceFiles:
         self._upload_patience = upload_patience  # seconds
         self._listed: dict[str, Source] = {}
         self._upload_deadlines: dict[Source, float] = {}  # by version, so that a file that grows starts afresh
+        self._awaited: set[Source] = set()  # those of them that have not been scanned a second time
 
     @property
     def are_watched(self) -> bool:
@@ -51,7 +52,12 @@ class SourceFiles:
         deadlines = self._upload_deadlines
         self._upload_deadlines = {file: deadlines[file] for file in changed if file in deadlines}
         now = time.monotonic()
+        self._awaited = {file for file, deadline in self._upload_deadlines.items() if deadline > now}
         return [file for file in changed if deadlines.get(file, now) <= now]
+
+    def has_waited_long_enough(self) -> bool:
+        """Whether a file that was taken for an upload is due to be scanned again."""
+        return any(self._upload_deadlines[file] <= time.monotonic() for file in self._awaited)
 
     def is_uploading(self, scanned: ScannedFile) -> bool:
         """Whether a watched file's fault may come from an unfinished upload. If so, the file is scanned again later.
@@ -68,6 +74,7 @@ class SourceFiles:
             return True
         if scanned.source in self._upload_deadlines:
             return False
+        self._awaited.add(scanned.source)
         patience = self._upload_patience if scanned.unfinished else 0
         self._upload_deadlines[scanned.source] = time.monotonic() + patience
         return True

@@ -38,7 +38,8 @@ Output = Annotated[
         show_default=False,
     ),
 ]
-_JOB_FLAGS = (flags.SELECTION, flags.PRODUCTS, flags.LABELS, flags.OUTPUT, flags.BACKEND, flags.STORAGE, flags.REPORT)
+_CHOOSING_FLAGS = (flags.SELECTION, flags.PRODUCTS)
+_JOB_FLAGS = (flags.LABELS, flags.OUTPUT, flags.BACKEND, flags.STORAGE, flags.REPORT)
 
 
 def _print_version(wanted: bool) -> None:
@@ -68,7 +69,7 @@ def _root(
 
 
 @app.command(cls=Command)
-@with_flags(*_JOB_FLAGS)
+@with_flags(*_CHOOSING_FLAGS, flags.VALID_TIME, *_JOB_FLAGS)
 def run(
     sources: flags.Sources,
     output: Output,
@@ -78,9 +79,6 @@ def run(
     watch: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Keep running, and look for new files this often.")
     ] = None,
-    latest: Annotated[
-        bool, typer.Option("--latest", help="Only the newest forecast for each valid time. For .csv, .nc and -o -.")
-    ] = False,
     **options: Any,
 ) -> None:
     """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout.
@@ -96,7 +94,7 @@ def run(
     from gpudecode.cli.progress import Display
     from gpudecode.request.request import STDOUT, Request
 
-    options |= {"scheduler": scheduler, "watch": watch, "latest": latest}
+    options |= {"scheduler": scheduler, "watch": watch}
     with closing(Display()) as display:
         if output == STDOUT:
             from gpudecode.jobs.stream import write_stream
@@ -116,7 +114,7 @@ def run(
 
 
 @app.command(cls=Command)
-@with_flags(*_JOB_FLAGS)
+@with_flags(*_CHOOSING_FLAGS, *_JOB_FLAGS)
 def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
     """Scan files and plan the tasks that workers will do: the first half of run.
 
@@ -204,6 +202,9 @@ def status(
     max_age: Annotated[
         str | None, typer.Option(metavar="AGE", help="Fail if the newest run is older than this, such as 3h.")
     ] = None,
+    complete: Annotated[
+        bool, typer.Option("--complete", help="With --max-age: judge the newest complete run of each model.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Show what is stored, pending, failed and absent. Exits with 0 only if nothing is pending or failed.
@@ -220,7 +221,7 @@ def status(
     from gpudecode.request.times import parse_age
 
     request = OutputRequest.for_output(output, options)
-    found = read_status(request, verify=verify, max_age=parse_age(max_age, "--max-age"))
+    found = read_status(request, verify=verify, max_age=parse_age(max_age, "--max-age"), complete=complete)
     print(status_json(found) if as_json else printable_lines(status_lines(found)))
     if not found.ok:
         raise typer.Exit(FAILED)
@@ -318,7 +319,7 @@ def inspect(
 
 
 @app.command(cls=Command)
-@with_flags(flags.SELECTION, flags.PRODUCTS, flags.LABELS, flags.PICTURE, flags.STORAGE)
+@with_flags(flags.SELECTION, flags.PRODUCTS, flags.VALID_TIME, flags.LABELS, flags.PICTURE, flags.STORAGE)
 def plot(
     sources: Annotated[
         list[str],

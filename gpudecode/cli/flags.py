@@ -61,12 +61,12 @@ SELECTION = _panel(
     _Flag("level", Texts, "LEVEL", "hPa or the level's number: 850, or 500..850."),
     _Flag("member", Texts, "N", "0 is the control: 0, -3 or 1..10."),
     _Flag("lead-time", Texts, "TIME", "3h, 30min, 0h..6h, or whole hours only: 0h..6h/1h."),
-    _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, or FIRST..LAST."),
+    _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, FIRST..LAST, FIRST..LAST/24h, or latest."),
     _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
     _Flag("group", Text, "NAME", "Only this group, as inspect shows it: surface, isobaric_2."),
 )
 _TIMEZONE = _Flag(
-    "timezone", Text, "ZONE", "For the times of tables and plots: Asia/Tokyo, or +09:00. By default, UTC."
+    "timezone", Text, "ZONE", "For days, and the times of tables and plots: Asia/Tokyo, or +09:00. By default, UTC."
 )
 PRODUCTS = _panel(
     "Products",
@@ -82,10 +82,17 @@ PRODUCTS = _panel(
     _Flag("keep-members", bool, "", "Store the members beside their statistics."),
     _Flag("earth-winds", bool, "", "Turn winds that follow the grid's axes to east and north."),
 )
+VALID_TIME = _panel(
+    "Along valid time (for .csv, .xlsx, .nc, -o - and pictures)",
+    _Flag("latest", bool, "", "Only the newest forecast for each valid time."),
+    _Flag("valid-time", Texts, "TIME", "In --timezone: 2026-07-15, today, tomorrow, a time, or FIRST..LAST."),
+    _Flag("every", Text, "STEP", "The newest forecast at this step, such as 30min."),
+    _Flag("daily", Texts, "STATISTIC", "sum, mean, min, max: of the newest forecast, by calendar day."),
+    _Flag("prefer", Texts, "MODEL", "One series from the first of these that has a value: LFM,MSM."),
+)
 PICTURE = _panel(
     "Picture",
     _Flag("site", Texts, "NAME", "Of the sites, only this one. Repeat the flag for more."),
-    _Flag("latest", bool, "", "Only the newest forecast for each valid time."),
     _TIMEZONE,
 )
 LABELS = _panel(
@@ -108,6 +115,7 @@ OUTPUT = _panel(
     _RESERVE,
     _EXPECT,
     _Flag("keep", Text, "AGE", "Drop the runs that are older than the newest by more than this: 30d."),
+    _Flag("extra-columns", bool, "", "CSV: add the model, and the other columns of the list of sites."),
     _OVERWRITE,
 )
 INDEX = _panel("Output", _RESERVE, _EXPECT, _OVERWRITE)

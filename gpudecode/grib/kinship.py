@@ -64,7 +64,11 @@ def can_be_turned(key: str) -> bool:
 
 def is_mean_rate(variable: Variable) -> bool:
     """Whether a variable is the mean of a rate or a flux over an interval, and no statistic of such means."""
-    if kind_of(variable) is not ValueKind.RATE or len(variable.processes) != 1:
+    return kind_of(variable) is ValueKind.RATE and is_mean_over_time(variable)
+
+
+def is_mean_over_time(variable: Variable) -> bool:
+    if len(variable.processes) != 1 or variable.accumulated:
         return False
     _, _, over_time, *terms = variable.key.split(" ")
     is_mean = over_time == "process=0" or (variable.centre == JMA and over_time in _MEANS_AT_JMA)

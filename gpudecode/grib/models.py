@@ -91,6 +91,12 @@ def model_name(key: str) -> str:
     return _NAMES_AT_JMA[background] + suffix
 
 
+def is_model_name(name: str) -> bool:
+    """Whether some model is called so, in upper or lower case, or whether the text is a key or a pattern."""
+    known = {each.upper() for each in (*_NAMES_AT_JMA.values(), *_NAMES.values())}
+    return name.upper().removesuffix("-GUIDANCE") in known or "/" in name or "*" in name
+
+
 def centre_of(key: str) -> str:
     centre, _, _ = key.partition("/")
     return centre

@@ -119,6 +119,6 @@ def _open_view(patterns: list[str], allow: list[str], chunks: Any, options: Mapp
 def _chunked(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
     """The dataset in Dask arrays. Along a dimension that `chunks` does not name, a chunk is one field."""
     if isinstance(chunks, Mapping):
-        one_field = {dimension: 1 for dimension in dataset.dims if dimension in (*AXES, "valid_time")}
+        one_field = {dimension: 1 for dimension in dataset.dims if dimension in (*AXES, "valid_time", "date")}
         chunks = one_field | {dimension: size for dimension, size in chunks.items() if dimension in dataset.dims}
     return dataset.chunk(chunks, token=uuid.uuid4().hex)  # Dask would otherwise pickle every cell for a name

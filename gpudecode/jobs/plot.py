@@ -193,7 +193,8 @@ def _matching_names(dataset: xr.Dataset, selection: Selection) -> list[str]:
     centres = [statistics[centre] for statistics in stored for centre in CENTRES if centre in statistics]
     probabilities = tuple(f"{series}_prob_" for series in selection.variable)
     others = [name for statistics in stored for name in statistics.values()]
-    return matching or centres or [name for name in names if name.startswith(probabilities)] or others
+    daily = tuple(f"{series.replace('_accum', '').replace('_avg', '')}_daily_" for series in selection.variable)
+    return matching or centres or [name for name in names if name.startswith(probabilities + daily)] or others
 
 
 def _is_named(variable: xr.DataArray, selection: Selection) -> bool:
@@ -233,11 +234,16 @@ def _matching(data: xr.Dataset | xr.DataArray, selection: Selection) -> dict[str
     """The indices that the selection lets through along each axis, in the order of their labels."""
 
     def is_wanted(axis: str) -> xr.DataArray:
-        wanted = [selection.wants_label(axis, label) for label in _labels(data[axis])]
+        labels = _labels(data[axis])
+        wanted = [selection.wants_label(axis, label) for label in labels]
+        if axis == "init_time" and selection.init_time.is_newest and axis in data.dims:
+            wanted = [label == max(labels) for label in labels]
         return data[axis].copy(data=np.reshape(wanted, data[axis].shape))
 
     masks = {axis: is_wanted(axis) for axis in AXES if axis in data.dims}
-    if "valid_time" in data.dims:  # of a NetCDF file, where both of these label it
+    if "valid_time" in data.dims and "init_time" not in data.coords:  # days, or several models
+        masks = {"valid_time": xr.ones_like(data["valid_time"], bool)} | masks
+    elif "valid_time" in data.dims:  # of a NetCDF file, where both of these label it
         masks = {"valid_time": is_wanted("init_time") & is_wanted("lead_time")} | masks
     return {
         axis: [index for index in np.argsort(data[axis].values).tolist() if mask.values[index]]

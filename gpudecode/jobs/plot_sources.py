@@ -7,10 +7,13 @@ and units.
 import re
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from gpudecode.errors import Failure, InputError, UsageError
 from gpudecode.layout.grouping import no_such_group
+from gpudecode.model.layout import MODEL
+from gpudecode.products.days import day_of
 from gpudecode.report import Observer
 from gpudecode.request.picture import PictureRequest
 from gpudecode.sinks.formats import need_netcdf
@@ -20,11 +23,13 @@ from gpudecode.storage.urls import display_name, local_path
 from gpudecode.view.lazy import open_groups
 from gpudecode.view.outputs import Kind, check_has_fields, kind_of, open_stored
 from gpudecode.view.stored import at_nearest_points, within
+from gpudecode.zones import parse_timezone
 
 _WHAT_IT_READS = "plot reads GRIB files, Zarr stores, indexes and NetCDF files"
 _SELECTION = ("variable", "level", "member", "lead_time", "init_time", "model")
 _FOR_STORED_VALUES = {*_SELECTION, "group", "bbox", "points", "units", "timezone", "storage_options"}
 _TEST_GROUP = re.compile(r"_test(_[0-9]+)?$")
+_DAILY = re.compile(r"_daily_[a-z]+$")
 _STATISTIC_SUFFIX = re.compile(r"(_ensemble|_vector)?_(mean|spread|min|max|median|mode|p[0-9p]+|member_count|prob_.*)$")
 
 
@@ -60,12 +65,12 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
 def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -> Drawable:
     """The view that `run` would store. For a picture, --variable may also name one statistic of a series."""
     conversion = request.conversion
-    options = {**request.options, "timezone": None}
+    options = {**request.options, "timezone": conversion.timezone if conversion.timing.describe() else None}
     if not computes:  # the picture then chooses among all levels and members, so that it can tell which there are
         options |= {"level": None, "member": None}
     asked = conversion.selection.variable
     if asked and conversion.derivation.reduces:
-        options["variable"] = [_STATISTIC_SUFFIX.sub("*", name) for name in asked]
+        options["variable"] = [name if _DAILY.search(name) else _STATISTIC_SUFFIX.sub("*", name) for name in asked]
     opened = open_groups(request.sources, options, names_as_inspect=True)
 
     for failure in opened.failures:
@@ -73,7 +78,9 @@ def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -
     for notice in [*opened.omissions, *(opened.notices if computes else opened.doubts)]:
         observer.notice(notice)
     groups = [
-        _marked(name, xr.decode_cf(dataset)) for name, dataset in opened.datasets.items() if name not in opened.off_grid
+        _marked(name, _along_valid_time(xr.decode_cf(dataset)))
+        for name, dataset in opened.datasets.items()
+        if name not in opened.off_grid
     ]
     if not groups:
         raise UsageError("no point of the grid lies at --points")
@@ -124,4 +131,19 @@ def _open_netcdf(url: str) -> dict[str, xr.Dataset]:
     if "gpudecode_format_version" not in tree.attrs:
         raise UsageError(f"{path} is a NetCDF file that gpudecode did not write")
     groups = {node.name or "/": node.to_dataset().drop_dims("bounds", errors="ignore") for node in tree.leaves}
-    return {name: group.rename(time="valid_time") if "time" in group.dims else group for name, group in groups.items()}
+    return {name: _along_valid_time(group) for name, group in groups.items()}
+
+
+def _along_valid_time(group: xr.Dataset) -> xr.Dataset:
+    """A group whose one axis of time is `valid_time`. A day lies at its noon, and its variables name its zone."""
+    fields = {name: field for name, field in group.data_vars.items() if name != MODEL}
+    if "init_time" not in group.coords:
+        origin = {key: group.attrs[key] for key in ("model", "timezone") if key in group.attrs}
+        fields = {name: field.assign_attrs(origin) for name, field in fields.items()}
+    group = group.drop_vars(MODEL, errors="ignore").assign(fields)
+    if "date" not in group.dims:
+        return group.rename(time="valid_time") if "time" in group.dims else group
+    zone = parse_timezone(group.attrs["timezone"])
+    days = [day_of(date, zone) for date in group["date"].values.astype("datetime64[D]").tolist()]
+    noons = np.array([(day.start + day.end) // 2 for day in days], "datetime64[s]")
+    return group.assign_coords(valid_time=("date", noons)).swap_dims(date="valid_time")

@@ -9,7 +9,7 @@ from datetime import timedelta
 from gpudecode.archive.absent_runs import absent_runs
 from gpudecode.archive.examination import examine
 from gpudecode.archive.retention import newest_run, stored_runs
-from gpudecode.errors import Failure, OutputError
+from gpudecode.errors import Failure, OutputError, UsageError
 from gpudecode.grib.labels import duration_label
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.manifest import BlockSummary
@@ -21,6 +21,7 @@ from gpudecode.request.request import OutputRequest
 from gpudecode.sinks.cf import model_of
 
 _LOOKS = 5
+_WITHOUT_EXPECT = "--complete: the output was made without --expect, so a whole run has the steps that any run has had"
 
 
 @dataclass
@@ -69,24 +70,34 @@ class Status:
         return not self.failures and not any(group.pending_tasks for group in self.groups.values())
 
 
-def read_status(request: OutputRequest, *, verify: bool = False, max_age: int | None = None) -> Status:
+def read_status(
+    request: OutputRequest, *, verify: bool = False, max_age: int | None = None, complete: bool = False
+) -> Status:
     """Examine an output. If a planner commits meanwhile, start again: a listing fits only the plan of its time.
 
     With `verify`, every object is read. A newest run that is more than `max_age` seconds old is a failure.
+    With `complete`, that is the newest complete run, and each model is judged by itself.
     """
+    if complete and max_age is None:
+        raise UsageError("--complete goes with --max-age, as in --max-age 6h --complete")
     for _ in range(_LOOKS):
         ledger = open_planned(request)
         with suppress(ReplacedError):
             failures, notices = examine(ledger, request.resources, verify=verify)
             summaries = ledger.manifest.blocks.read_all()
-            if max_age is not None:
+            groups = _sum_up_groups(ledger, summaries)
+            runs = list(_runs(ledger, summaries))
+            if max_age is not None and complete and runs:
+                failures += _check_complete_runs(ledger, groups, runs, max_age)
+                notices += [] if ledger.manifest.expected else [_WITHOUT_EXPECT]
+            elif max_age is not None:
                 failures += _check_age(ledger, max_age)
             return Status(
                 output=ledger.store.name,
                 files=ledger.manifest.files.count,
-                groups=_sum_up_groups(ledger, summaries),
+                groups=groups,
                 failures=failures,
-                runs=list(_runs(ledger, summaries)),
+                runs=runs,
                 notices=notices,
                 time=now(),
             )
@@ -102,6 +113,30 @@ def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
         return []
     cause = f"the newest run, of {run_label(newest)}, is {age_label(age)} old, and --max-age is {age_label(max_age)}"
     return [Failure(ledger.store.name, None, cause)]
+
+
+def _check_complete_runs(
+    ledger: Ledger, groups: dict[str, GroupStatus], runs: list[RunStatus], max_age: int
+) -> Iterator[Failure]:
+    """A run is complete if each group of its model has all its steps and members. Tests count only by themselves."""
+    judged = [group.name for group in ledger.manifest.groups if not group.is_test] or list(groups)
+    for model in dict.fromkeys(groups[name].model for name in judged):
+        whole_runs = [
+            {(run.age_seconds, run.init_time) for run in runs if run.group == name and _is_whole(run, groups[name])}
+            for name in judged
+            if groups[name].model == model
+        ]
+        age, init_time = min(set.intersection(*whole_runs), default=(None, ""))
+        of_model = f"of {model or 'the unknown model'}"
+        if age is None:
+            yield Failure(ledger.store.name, None, f"no run {of_model} is complete, so none is within --max-age")
+        elif age > max_age:
+            ages = f"is {age_label(age)} old, and --max-age is {age_label(max_age)}"
+            yield Failure(ledger.store.name, None, f"the newest complete run {of_model}, of {init_time[:16]}, {ages}")
+
+
+def _is_whole(run: RunStatus, group: GroupStatus) -> bool:
+    return run.complete and run.init_time[:16] not in group.absent_members
 
 
 def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
@@ -127,6 +162,7 @@ def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> d
 
 def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[RunStatus]:
     manifest = ledger.manifest
+    present = int(time.time())
     for group in manifest.groups:
         whole_run = _whole_run(group, ledger.conversion.selected_steps(manifest.expected))
         steps_by_run: dict[int, list[int]] = {}
@@ -141,7 +177,7 @@ def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[R
                 lead_times=_labels(steps),
                 missing=_labels(missing),
                 complete=not missing,
-                age_seconds=_age_of(run),
+                age_seconds=present - run,
             )
 
 

@@ -68,10 +68,11 @@ def _open_stream(request: Request, observer: Observer) -> tuple["pyarrow.Schema"
     """Scan the sources now, and return their schema with a generator that decodes."""
     from gpudecode.sinks.table_schema import metadata_by_group, schema_of
 
-    conversion = request.conversion
     one_pass = OnePass(request, observer)
+    conversion = one_pass.conversion
     schema = schema_of(conversion.with_geometry(one_pass.groups), conversion.timezone)
-    schema = schema.with_metadata({**schema.metadata, **metadata_by_group(one_pass.surveyed_groups)})
+    if not conversion.timing.joins_runs:  # after which the intervals are no longer those of the files
+        schema = schema.with_metadata({**schema.metadata, **metadata_by_group(one_pass.surveyed_groups)})
     return schema, _batches(one_pass, schema)
 
 

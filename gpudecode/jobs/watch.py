@@ -7,6 +7,7 @@ from typing import NoReturn
 from gpudecode.archive.planner import Planner, open_planner
 from gpudecode.errors import Failure
 from gpudecode.execute.executors import Executor, open_executor
+from gpudecode.jobs.watch_file import watch_file
 from gpudecode.ledger.manifest import Manifest
 from gpudecode.report import Observer, Outcome
 from gpudecode.report_file import reporting
@@ -26,10 +27,13 @@ _WITHOUT_EXPECT = (
 
 def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
     """Bring the output up to date every `pause` seconds, until a signal or an error ends the service."""
+    patience = max(PATIENCE, _LOOKS_AN_UPLOAD * pause)
+    if request.is_whole_file:
+        watch_file(request, pause, patience, observer)
     with (
         reporting(request, observer, is_service=True) as save_report,
         open_executor(request, observer) as executor,
-        open_planner(request, observer, upload_patience=max(PATIENCE, _LOOKS_AN_UPLOAD * pause)) as planner,
+        open_planner(request, observer, upload_patience=patience) as planner,
     ):
         next_audit = time.monotonic()
         intake = planner.list_sources(request)

@@ -14,7 +14,7 @@ from gpudecode.layout.attributes import attributes_of, attributes_of_derived, un
 from gpudecode.layout.grouping import free_name
 from gpudecode.layout.intervals import RunIntervals, may_stand_for
 from gpudecode.layout.survey import Step, Steps
-from gpudecode.model.layout import AXES, Array, Group, Series, seconds
+from gpudecode.model.layout import AXES, Array, Group, Series, Subject, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.accumulation import as_amount, rate_seconds_of
 from gpudecode.products.derived import Derived, is_of_mean
@@ -22,7 +22,7 @@ from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
 
-_TIMES = {"valid_time", "lead_minutes", "model_version"}
+_TIMES = {"valid_time", "lead_minutes", "model_version", "date"}
 _COORDINATES = {*AXES, *_TIMES, "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
 
 
@@ -198,8 +198,8 @@ class Namer:
         conversion = self._conversion
         is_of_means = series.is_averaged or series.rate_seconds
         reserved = self._arriving_names if derived else self._arriving_amounts if is_of_means else ()
+        variable = derived.variable if derived else _variable_in(series, quantity.variable)
         if group.follows_kinds:
-            variable = derived.variable if derived else _variable_in(series, quantity.variable)
             series.kind = kind_of(variable)
             series.floor = floor_of(variable.centre, variable.code)
         name = free_name([wanted], _COORDINATES, group.series, group.arrays, reserved)
@@ -208,6 +208,9 @@ class Namer:
             series.units = units
         selected = conversion.selects_derived(derived) if derived else conversion.is_selected(wanted, quantity.variable)
         outputs = conversion.derivation.outputs_of(name, series, about, selected=selected)
+        if conversion.timing.daily:  # which makes the arrays of the output from the members
+            selected = selected or (not series.is_added and conversion.selects_a_window_of(variable))
+            outputs = [Output("", None, about)] if selected or conversion.is_wanted(wanted, variable) else []
         if not outputs:
             if selected:
                 self._left_out.add(name)
@@ -216,6 +219,7 @@ class Namer:
         if not derived:
             series.is_turned = conversion.turns(group.parsed_grid) and can_be_turned(series.key)
         group.series[name] = series
+        group.subjects[name] = Subject(variable, about, selected)
         self._series_of(quantity).append(series)
         for output in outputs:
             self._add_array(name, wanted, output)

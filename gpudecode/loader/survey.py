@@ -5,6 +5,7 @@ from array import array
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ def survey(
     storage = options_for("source", options.get("storage_options") or {})
     observer = QuietObserver()
     try:
-        view = View(sources, conversion, storage, observer, names_as_inspect=True, finds_gaps=False)
+        view = View(sources, conversion, storage, observer, names_as_inspect=True, finds_gaps=False, joins_runs=False)
     except UsageError as error:
         raise UsageError(*_without_flags(error.args), *observer.report.notices) from None
     has_stored_names = bool(view.intake.groups)
@@ -89,7 +90,7 @@ def survey(
     doubts = Doubts()
     entries = {(home.group.name, home.series, home.level): array("q") for home in homes}
     has_remote_fields = False
-    for block, cells in view.blocks():
+    for block, cells in chain.from_iterable(map(view.blocks, view.groups)):
         group = block.group
         for cell in cells:
             own = entries.get((group.name, cell.key.series, cell.key.slot.level))

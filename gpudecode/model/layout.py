@@ -11,10 +11,13 @@ from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grids_of_format_1 import grid_in_format_1
 from gpudecode.grib.value_kinds import ValueKind
+from gpudecode.grib.variable import Variable
 from gpudecode.statistics import COMPARISONS, Statistic
 from gpudecode.version import FORMAT_VERSION
 
 AXES = ("init_time", "lead_time", "member", "level")
+MODEL = "model"  # the series that says which models of --prefer a value comes from
+MODEL_OF_MEMBERS = "model of members"  # the same, for the rows of a table that have a member
 VALUE_BYTES = 4  # every array is float32
 
 _EPOCH = datetime(1970, 1, 1)
@@ -111,8 +114,20 @@ class Array(NamedTuple):
         return self.statistic is not None
 
     @property
+    def is_of_models(self) -> bool:
+        return self.name in (MODEL, MODEL_OF_MEMBERS)
+
+    @property
     def is_probability(self) -> bool:
         return self.statistic is not None and self.statistic.kind in COMPARISONS
+
+
+class Subject(NamedTuple):
+    """What a series is about, before any statistic over its members."""
+
+    variable: Variable
+    attributes: dict[str, Any]
+    is_selected: bool  # false if it is only there because something is made of it
 
 
 @dataclass
@@ -175,6 +190,8 @@ class Group:
     model_versions: dict[int, int] = field(default_factory=dict)  # of reforecasts by run, both in seconds since 1970
     # The variables that have arrived as inputs of --derive, by key and by whether they have members.
     inputs: set[tuple[str, bool]] = field(default_factory=set)
+    # Of the series that this process has laid out. No ledger stores them.
+    subjects: dict[str, Subject] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def parsed_grid(self) -> Grid:
@@ -266,6 +283,19 @@ class LatestGroup(Group):
     """
 
     runs: list[int] = field(default_factory=list)  # the true initial time at each of those
+    models: list[str] = field(default_factory=list)  # of --prefer. The series MODEL has a bit for each
+    runs_by_model: list[list[int]] = field(default_factory=list)
+    dates: list[int] = field(default_factory=list)  # of --daily, in days since 1970. The valid times are their ends
+    timezone: str = ""  # of those dates
+
+
+def models_of(group: Group) -> list[str]:
+    """The models that --prefer has joined in a group, if any."""
+    return group.models if isinstance(group, LatestGroup) else []
+
+
+def is_daily(group: Group) -> bool:
+    return isinstance(group, LatestGroup) and bool(group.dates)
 
 
 def seconds(value: datetime | timedelta) -> int:

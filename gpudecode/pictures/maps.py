@@ -189,8 +189,12 @@ def _aspect(field: xr.DataArray) -> float:
 def _title(field: xr.DataArray, timezone: str) -> str:
     window = field.attrs.get("window")
     valid = f"valid {words.time_label(field['valid_time'].values, timezone)}"
+    if "date" in field.coords:
+        valid = str(field["date"].values.astype("datetime64[D]"))
     if window and not np.isnat(field[window].values):
         valid += f", over the {words.length_label(field[window].values)} before"
+    if "init_time" not in field.coords:
+        return printable_lines([words.subject_of(field), valid, words.joined_origin(field)])
     start = words.time_label(field["init_time"].values, timezone)
     run = f"run {start} + {words.length_label(field['lead_time'].values)}"
     return printable_lines([words.subject_of(field), valid, run])

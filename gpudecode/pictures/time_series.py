@@ -106,6 +106,8 @@ def draw_series(
 
 def _with_breaks(dataset: xr.Dataset, is_chosen: Callable[[timedelta], bool]) -> xr.Dataset:
     """The dataset with an empty step in each stretch that no run covers, so that no line is drawn across it."""
+    if "lead_time" not in dataset.coords:  # of --daily or --prefer
+        return dataset
     times = dataset["valid_time"].values
     in_seconds = times.astype("datetime64[s]").astype(np.int64).tolist()
     lead_times = dataset["lead_time"].values.astype("timedelta64[s]").astype(np.int64).tolist()
@@ -193,11 +195,13 @@ def _title(field: xr.DataArray, timezone: str) -> str:
     window = field.attrs.get("window")
     if window:
         lengths = np.unique(field[window].values[~np.isnat(field[window].values)])
-        is_since_start = (field[window] == field["lead_time"]).all()
+        is_since_start = "lead_time" in field.coords and (field[window] == field["lead_time"]).all()
         if lengths.size == 1:
             subject += f", over the {words.length_label(lengths[0])} before each time"
         elif is_since_start:
             subject += ", since the start of the run"
+    if "init_time" not in field.coords:
+        return printable_lines([subject, words.joined_origin(field)])
     runs = np.unique(field["init_time"].values)
     last = words.time_label(runs[-1], timezone)
     origin = f"run {last}" if runs.size == 1 else f"the newest forecast of {runs.size} runs, the last of {last}"

@@ -96,6 +96,12 @@ def subject_of(field: xr.DataArray) -> str:
     return ", ".join(words)
 
 
+def joined_origin(field: xr.DataArray) -> str:
+    """Where the values of --daily or --prefer come from, which have no one run."""
+    days = f", by calendar day in {field.attrs['timezone']}" if "date" in field.coords else ""
+    return f"the newest forecast of {field.attrs.get('model', '').replace(',', ', then ') or 'the sources'}{days}"
+
+
 def is_share(field: xr.DataArray) -> bool:
     """Whether a variable was made by --probability."""
     return str(field.attrs.get("long_name")).startswith("share of members")

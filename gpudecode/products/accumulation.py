@@ -25,6 +25,11 @@ class Intervals:
             self._neighbours[start].append(end)
             self._neighbours[end].append(start)
 
+    def shortest_ending_at(self, end: int) -> int | None:
+        """The length of the shortest window with this end that the intervals make up, if there is one."""
+        starts = sorted((time for time in self._neighbours if time < end), reverse=True)
+        return next((end - start for start in starts if self.terms(start, end)), None)
+
     def terms(self, start: int, end: int) -> tuple[list[Interval], list[Interval]] | None:
         """The fewest intervals to add and to subtract for the amount from start to end, if there are any."""
         came_from = {start: start}

@@ -17,10 +17,19 @@ _OF_THE_ORDER = (Kind.MIN, Kind.MAX, Kind.PERCENTILE)
 def blended_angles(angles: NDArray[Any], blend: Callable[[NDArray[np.float64]], NDArray[Any]]) -> Values:
     """Apply a weighted mean to the unit vectors of some angles. The result is at least 0 and below 360 degrees."""
     with np.errstate(invalid="ignore"):
+        return direction_of(*map(blend, unit_vectors(angles)))
+
+
+def unit_vectors(angles: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The components towards 90 and towards 0 degrees."""
+    with np.errstate(invalid="ignore"):
         radians = np.radians(np.where(abs(angles) <= _GREATEST_ANGLE, angles, np.nan), dtype=np.float64)
-        east, north = blend(np.sin(radians)), blend(np.cos(radians))
-        direction = np.degrees(np.arctan2(east, north))
-        return _wrapped(np.where(np.hypot(east, north) < _SHORTEST_VECTOR, np.nan, direction))
+    return np.sin(radians), np.cos(radians)
+
+
+def direction_of(east: NDArray[Any], north: NDArray[Any]) -> Values:
+    direction = np.degrees(np.arctan2(east, north))
+    return _wrapped(np.where(np.hypot(east, north) < _SHORTEST_VECTOR, np.nan, direction))
 
 
 def summarise_angles(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.model.cell import CellKey
-from gpudecode.model.layout import Array, Group, LatestGroup
+from gpudecode.model.layout import Array, Group, LatestGroup, models_of
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import Extraction
@@ -60,18 +60,22 @@ class Findings:
         """That every array of these groups should have got values."""
         return cls(written={(group.name, name) for group in groups for name in group.arrays})
 
-    def note(self, shard: Shard, extraction: Extraction, values: Values, is_new: NDArray[np.bool_]) -> None:
-        """Look at a chunk, which is (arrays, slots, points). `is_new` tells the arrays and slots to look at."""
+    def note(
+        self,
+        shard: Shard,
+        extraction: Extraction,
+        values: Values,
+        is_new: NDArray[np.bool_],
+        *,
+        are_joined: bool = False,
+    ) -> None:
+        """Look at a chunk, which is (arrays, slots, points). `is_new` tells the arrays and slots to look at.
+
+        Values that `are_joined` along valid time may be missing at all sites, which other notices explain.
+        """
         group = shard.group.name
         if extraction.is_sites:
-            is_masked = np.isnan(values[is_new]).any(axis=0)
-            has_codes = any(shard.group.series[array.series].floor is not None for array in shard.arrays)
-            cause = "coded as having no value in" if has_codes else "outside the bitmap of"
-            is_angle = np.array([shard.group.series[array.series].kind is ValueKind.ANGLE for array in shard.arrays])
-            if is_angle.any() and not np.isnan(values[is_new & ~is_angle[:, None]]).any():
-                cause = "without a direction in"
-            sites = extraction.site_names(is_masked & ~extraction.outside)
-            self.masked_sites.update((f"{group}: {cause} some fields", site) for site in sites)
+            self._note_masked_sites(shard, extraction, values, is_new, are_joined=are_joined)
         for array, fields, are_new in zip(shard.arrays, values, is_new, strict=True):
             if not are_new.any():
                 continue
@@ -80,6 +84,26 @@ class Findings:
                 self.with_values.add((group, array.name))
             if array.is_probability:
                 self.note_probability(shard, array, Extremes.of(fields[are_new]))
+
+    def _note_masked_sites(
+        self, shard: Shard, extraction: Extraction, values: Values, is_new: NDArray[np.bool_], *, are_joined: bool
+    ) -> None:
+        series = [shard.group.series[array.series] for array in shard.arrays]
+        is_missing = np.isnan(values)
+        if are_joined:
+            is_new = is_new & ~is_missing.all(axis=2)
+        is_angle = np.array([each.kind is ValueKind.ANGLE for each in series])
+        is_masked = np.logical_or.reduce(is_missing[is_new])
+        if models_of(shard.group):
+            cause = "without a value in any model at some times"
+        elif is_angle.any() and not is_missing[is_new & ~is_angle[:, None]].any():
+            cause = "without a direction in some fields"
+        elif any(each.floor is not None for each in series):
+            cause = "coded as having no value in some fields"
+        else:
+            cause = "outside the bitmap of some fields"
+        sites = extraction.site_names(is_masked if models_of(shard.group) else is_masked & ~extraction.outside)
+        self.masked_sites.update((f"{shard.group.name}: {cause}", site) for site in sites)
 
     def note_unseen(self, shard: Shard) -> None:
         """A chunk has come encoded. Its arrays are taken to have values."""

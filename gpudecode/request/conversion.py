@@ -28,6 +28,7 @@ from gpudecode.request.chunks import parse_chunks
 from gpudecode.request.derivation import Derivation
 from gpudecode.request.labelling import Labelling
 from gpudecode.request.places import parse_bbox, parse_sites, parse_spacing
+from gpudecode.request.timing import Timing
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.protocol import Sink
 from gpudecode.sinks.shapes import ChunkSizes, is_of_one_field
@@ -72,6 +73,16 @@ class ContentOptions(FieldOptions, total=False):
     timezone: str | tzinfo | None
 
 
+class TimeOptions(TypedDict, total=False):
+    """The keyword arguments that work along valid time, for outputs that are written whole or read lazily."""
+
+    latest: bool
+    valid_time: Any
+    every: Any
+    daily: Any
+    prefer: Any
+
+
 class EncodingOptions(TypedDict, total=False):
     """The keyword arguments that decide how the values are stored."""
 
@@ -89,6 +100,7 @@ class Conversion:
     group: str  # the one group to take, as `inspect` names it; empty for all
     labelling: Labelling
     derivation: Derivation
+    timing: Timing
     bbox: BoundingBox | None
     sites: tuple[Site, ...]
     regrid: Spacing | None
@@ -111,6 +123,7 @@ class Conversion:
             group=_group_name(options.get("group")),
             labelling=Labelling.parse(options),
             derivation=Derivation.parse(options),
+            timing=Timing.parse(options),
             interpolate=_choice(options, "interpolate", INTERPOLATIONS),
             compression=_choice(options, "compression", COMPRESSIONS),
         )
@@ -120,6 +133,8 @@ class Conversion:
             raise UsageError("--regrid and --points exclude each other")
         if conversion.interpolate == "bilinear" and not (conversion.sites or conversion.regrid):
             raise UsageError("--interpolate goes with --points or --regrid")
+        if conversion.timing.prefer and not (conversion.sites or conversion.regrid):
+            raise UsageError("--prefer needs places that the models have in common: give --points or --regrid")
         if conversion.chunks and not FORMATS[conversion.format].takes_chunks:
             raise UsageError(f"--chunks lays out Zarr and NetCDF, and has no meaning for {conversion.format}")
         if conversion.keeps_fields_packed:
@@ -134,6 +149,7 @@ class Conversion:
             "group": self.group,
             **self.labelling.describe(),
             **self.derivation.describe(),
+            **self.timing.describe(),
             "bbox": ",".join(repr(edge).removesuffix(".0") for edge in self.bbox or ()),
             "points": [[site.name, site.latitude, site.longitude] for site in self.sites],
             "regrid": str(self.regrid or ""),
@@ -175,6 +191,11 @@ class Conversion:
         assert extraction, "a grid that the box misses gets no group"
         return extraction
 
+    def choose_shapes(self, group: Group) -> None:
+        """Set the shapes of a group whose axes are complete."""
+        grid = self.extraction_of(group).geometry.shape
+        self.sink.choose_shapes(group, grid, self.chunks, steps_at_once=len(group.lead_time))
+
     def with_geometry(self, groups: Sequence[Group]) -> list[tuple[Group, Geometry]]:
         """Each group, with the geometry of what is taken from its grid."""
         return [(group, self.extraction_of(group).geometry) for group in groups]
@@ -194,9 +215,13 @@ class Conversion:
         return self.selection.wants_name(name) or self.selection.wants_variable(variable)
 
     def is_wanted(self, name: str, variable: Variable) -> bool:
-        """Whether a series is chosen, or a probability is taken of it."""
-        has_probability = any(threshold.variable == name for threshold in self.derivation.probability)
-        return has_probability or self.is_selected(name, variable)
+        """Whether a series is chosen, or a probability is taken of it. Its daily values count for it."""
+        daily_names = self.timing.daily_names(name, variable)
+        has_probability = any(threshold.variable in (name, *daily_names) for threshold in self.derivation.probability)
+        return has_probability or self.is_selected(name, variable) or any(map(self.selection.wants_name, daily_names))
+
+    def selects_a_window_of(self, variable: Variable) -> bool:
+        return any(map(self.selection.wants_name, self.derivation.windows_of(variable)))
 
     def turns(self, grid: Grid) -> bool:
         """Whether the vectors on a grid are turned to east and north. --regrid leaves no other axes to follow."""
@@ -261,11 +286,13 @@ class Conversion:
     def _needs_as(self, field: Field, variable: Variable) -> bool:
         """Whether a variable is wanted where the field lies, or a window of the variable at any step."""
         names = list(self.derivation.windows_of(variable))
-        if self.selection.wants_label("lead_time", field.lead_time):
+        may_be_subtracted = self.timing.joins_runs and field.window
+        if may_be_subtracted or self.selection.wants_label("lead_time", field.lead_time):
             names.append(variable.name)
         wanted = [name for name in names if self.is_wanted(name, variable)]
         if not wanted:
             return False
+        wanted += [daily for name in wanted for daily in self.timing.daily_names(name, variable)]
         is_named = any(name in self.selection.variable for name in (variable.name, *wanted))
         return self.selection.wants_place(field, variable, is_named=is_named)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from gpudecode.errors import UsageError
 from gpudecode.model.codec import PACKED
 from gpudecode.parsing import parse_switch
-from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions
+from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions, TimeOptions
 from gpudecode.request.places import site_files
 from gpudecode.request.resources import ResourceOptions, Resources
 from gpudecode.request.times import parse_age, parse_expected, parse_reserved
@@ -24,12 +24,11 @@ STDOUT = "-"
 
 _INDEX_ENDING = "icechunk"
 _MAX_WATCH_SECONDS = 1e7
+_EXTRA_COLUMNS = "--extra-columns is for a .csv file; a workbook always has them"
 
 
-class StreamOptions(ContentOptions, ResourceOptions, total=False):
+class StreamOptions(ContentOptions, TimeOptions, ResourceOptions, total=False):
     """The keyword arguments of `to_arrow`. Each takes what its flag takes, or the natural Python value."""
-
-    latest: bool
 
 
 class RunOptions(StreamOptions, EncodingOptions, total=False):
@@ -39,6 +38,7 @@ class RunOptions(StreamOptions, EncodingOptions, total=False):
     expect: Any
     keep: Any
     overwrite: bool
+    extra_columns: bool
     scheduler: str | None
     report: str | os.PathLike[str] | None
 
@@ -81,6 +81,7 @@ class Request(OutputRequest):
     overwrite: bool = False
     cluster: Cluster | None = None
     latest: bool = False  # whether to give only the newest forecast for each valid time
+    extra_columns: bool = False  # whether a CSV file gets the model, and the other columns of the list of sites
 
     @property
     def is_whole_file(self) -> bool:
@@ -102,15 +103,24 @@ class Request(OutputRequest):
             overwrite=parse_switch(options.get("overwrite"), "overwrite"),
             cluster=_cluster(options),
             latest=parse_switch(options.get("latest"), "latest"),
+            extra_columns=parse_switch(options.get("extra_columns"), "extra_columns"),
             output=output,
             report=_report(options, output),
         )
+        if request.extra_columns and request.conversion.format not in ("csv", "xlsx"):
+            raise UsageError(_EXTRA_COLUMNS)
         if request.is_whole_file:
             _refuse_options_of_stores(options, f"a .{request.conversion.format} file, which is written whole")
         elif request.latest:
             raise UsageError(
-                "--latest goes with .csv, .nc and -o -, which are written whole. A store keeps every run: "
+                "--latest goes with .csv, .xlsx, .nc and -o -, which are written whole. A store keeps every run: "
                 "read its newest forecast with gpudecode.latest_forecast()"
+            )
+        elif timing := request.conversion.timing.describe():
+            flags = " and ".join(f"--{name.replace('_', '-')}" for name in timing)
+            raise UsageError(
+                f"{flags}: {request.output_name} is added to run by run, and cannot go by valid time. Write a .csv, "
+                ".xlsx or .nc file, which is written whole, or read the sources with gpudecode.open"
             )
         _check_writable(output)
         if request.is_whole_file and any(leading_into(site_files(options.get("points")), output)):
@@ -139,7 +149,9 @@ class Request(OutputRequest):
     def for_stream(cls, sources: Sources, options: Mapping[str, Any]) -> "Request":
         """The request for a stream of Arrow batches, which is compressed only if that is asked for."""
         _check_watch(options.get("watch"))
-        _refuse_options_of_stores(options, "-o -", "overwrite")
+        _refuse_options_of_stores(options, "-o -", "watch", "overwrite")
+        if options.get("extra_columns"):
+            raise UsageError(_EXTRA_COLUMNS)
         if options.get("format") not in (None, "arrow"):
             raise UsageError(f"-o - streams Arrow; {options['format']} needs a path")
         encoding = {"format": "arrow", "compression": options.get("compression") or "none"}
@@ -166,7 +178,7 @@ def given_options(options: Mapping[str, Any]) -> list[str]:
 
 
 def _refuse_options_of_stores(options: Mapping[str, Any], output: str, *others: str) -> None:
-    for name in ("scheduler", "watch", *others, "reserve", "expect", "keep"):
+    for name in ("scheduler", *others, "reserve", "expect", "keep"):
         if options.get(name):
             raise UsageError(f"--{name} needs a stored output, and does not go with {output}")
 
@@ -177,8 +189,8 @@ def _format(output: str, stated: str | None) -> str:
     ending = _ending(output)
     if ending == _INDEX_ENDING:
         raise UsageError(f"{redact(output)}: an index is written by gpudecode index")
-    if ending in ("xls", "xlsx"):
-        raise UsageError(f"{redact(output)}: for Excel, end the output in .csv")
+    if ending == "xls":
+        raise UsageError(f"{redact(output)}: for Excel, end the output in .xlsx or .csv")
     if ending not in FORMATS:
         raise UsageError(f"{redact(output)}: end the output in {format_names('.')}, or give --format")
     return ending

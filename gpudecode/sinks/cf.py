@@ -10,7 +10,7 @@ from gpudecode.grib.geometry import LATITUDE, LONGITUDE, Geometry, LatLon
 from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.grib.models import centre_of, model_name
 from gpudecode.grib.parameters import JMA, NCEP, table_owner
-from gpudecode.model.layout import Array, Group, Series
+from gpudecode.model.layout import Array, Group, LatestGroup, Series
 
 NOT_A_TIME = np.iinfo(np.int64).min
 
@@ -69,6 +69,8 @@ def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
     if models:
         attributes["grib_model"] = ",".join(models)
         attributes["model"] = model_of(group)
+    if isinstance(group, LatestGroup) and group.dates:
+        attributes["timezone"] = group.timezone or "UTC"
     if group.is_test:
         attributes["production_status"] = "test"
     if any(series.is_turned for series in group.series.values()):

@@ -12,47 +12,40 @@ import unicodedata
 from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.layout import Group, Slot, from_seconds
+from gpudecode.model.layout import MODEL, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
-from gpudecode.sinks.csv_text import write_with_arrow, write_with_python
-from gpudecode.sinks.rows import (
-    MEANING,
-    MICROSECONDS_A_SECOND,
-    Band,
-    Column,
-    Texts,
-    bands_of,
-    column_names,
-    meaning_columns,
-    with_meaning_columns,
-)
-from gpudecode.statistics import Values
+from gpudecode.sinks.csv_text import quoted, write_with_arrow, write_with_python
+from gpudecode.sinks.protocol import FileOptions
+from gpudecode.sinks.rows import MEANING, Band, Column, Texts
+from gpudecode.sinks.sheet import EXCEL_ROWS, BandEncoder, Sheet
 from gpudecode.storage.one_file import FileEnds
-from gpudecode.zones import in_zone, is_ambiguous
 
-EXCEL_ROWS = 1 << 20  # with the header
 CELLS_WITHOUT_ARROW = 100_000  # Python spells about so many in the time that it takes to import Arrow
 
-_HEADER = re.compile(re.escape(BOM_UTF8) + rb"(group,)?init_time,valid_time,lead_minutes,member,level,[\w,]+\r\n")
 _TEXT = rb'"(?:[^"]|"")*"'
-_TIME = rb"-?\d+-\d\d-\d\d \d\d:\d\d:\d\d"
+_TITLE = re.compile(rb"\w+|" + _TEXT)  # only the user's own columns have their titles in quotes
+_KEYS = rb"(group,)?(init_time,valid_time,lead_minutes|date),member,level"
+_HEADER = re.compile(re.escape(BOM_UTF8) + _KEYS + rb"(,(%b))+\r\n" % _TITLE.pattern)
+_DATE = rb"-?\d+-\d\d-\d\d"
+_TIME = _DATE + rb" \d\d:\d\d:\d\d"
 _NUMBER = rb"(?:-?(?:\d+(?:\.\d*[1-9])?(?:e[-+]?\d+)?|inf)|nan)?"
-_SPELLINGS = {b"group": _TEXT, b"site": _TEXT, b"init_time": _TIME, b"valid_time": _TIME}
+_SPELLINGS = {
+    **dict.fromkeys((b"group", b"site", MODEL.encode()), _TEXT),
+    **dict.fromkeys((b"init_time", b"valid_time"), _TIME),
+    b"date": _DATE,
+}
 _LONGEST_ROW = 1 << 16  # bytes
 _MOST_TITLES = 5  # in a notice, of the variables that are named by their numbers
 _ROWS_AT_ONCE = 1 << 14  # whose text is held
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _IS_RUN = re.compile(r"\s*[-=+@'\u2212]|[\t\r\n]")
+_ERA = r"([mtshr]|令和|平成|昭和)(?=.*\d[-./年])"  # begins a date such as H30.4.1, and not a code such as S01
 _IS_CONVERTED = re.compile(
-    rf"true|false|#[a-z0/]+[!?]?|(?=.*\d)([mtshr]|令和|平成|昭和)?([-+\d\s.,:/%()$¥\\€£年月日時分秒]|e|[ap]m|{_MONTH})+"
+    rf"true|false|#[a-z0/]+[!?]?|(?=.*\d)({_ERA})?([-+\d\s.,:/%()$¥\\€£年月日時分秒]|e|[ap]m|{_MONTH})+"
 )
 # Excel shows these as they are: the number of a station, and a place such as 35.69,139.75.
 _IS_KEPT = re.compile(r"0|[1-9]\d{0,10}|\d+\.\d+,-?\d+\.\d+", re.ASCII)
@@ -61,17 +54,18 @@ _IS_KEPT = re.compile(r"0|[1-9]\d{0,10}|\d+\.\d+,-?\d+\.\d+", re.ASCII)
 class CsvFile:
     """Writes one CSV file, as `WholeFile` describes it."""
 
-    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
-        self._names = with_meaning_columns(column_names(groups), [group for group, _ in groups])
+    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], options: FileOptions) -> None:
+        self._sheet = Sheet(groups, options, has_extras=options.extra_columns)
+        own_columns = self._sheet.own_columns
+        self._users_texts = ["site", *(name for name, own in own_columns.items() if not own.has_numbers)]
         arrays = (array for group, _ in groups for array in group.arrays.values())
         self._numbered = {array.name: array.attributes for array in arrays if array.name.startswith("param_")}
-        self._timezone = timezone
         self._rows = 0
         self._cells = 0
         self._guarded: set[str] = set()
-        self._ambiguous: set[str] = set()  # the clock times that stand for two moments
+        titles = (quoted(self._as_text(name)) if name in own_columns else name for name in self._sheet.names)
         self._file = open(path, "wb")  # noqa: SIM115
-        self._file.write(BOM_UTF8 + ",".join(self._names).encode() + b"\r\n")
+        self._file.write(BOM_UTF8 + ",".join(titles).encode() + b"\r\n")
 
     @staticmethod
     def is_own(file: FileEnds) -> bool:
@@ -79,23 +73,25 @@ class CsvFile:
         header = _HEADER.match(file.head)
         if header is None or not file.tail.endswith(b"\r\n"):
             return False
-        row = _row_pattern(header[0].removeprefix(BOM_UTF8).split(b","))
+        row = _row_pattern(_TITLE.findall(header[0].removeprefix(BOM_UTF8)))
         position = header.end()
         while found := row.match(file.head, position):
             position = found.end()
         is_cut_short = not file.head.endswith(file.tail)  # the head then ends in the middle of a row
         return position == len(file.head) or (is_cut_short and len(file.head) - position < _LONGEST_ROW)
 
-    def encoder(self, shard: Shard, geometry: Geometry) -> "_BandEncoder":
-        return _BandEncoder(shard, geometry)
+    def encoder(self, shard: Shard, geometry: Geometry) -> BandEncoder:
+        return BandEncoder(shard, geometry)
 
     def append(self, shard: Shard, position: Slot, encoded: Iterator[Band]) -> None:
         for band in encoded:
-            self._write(band._replace(columns=band.columns | meaning_columns(shard, band)))
+            self._write(self._sheet.columns_of(shard, band), band.size)
+
+    def finish(self) -> None:
+        self._file.flush()
 
     def notices(self) -> Iterator[str]:
-        if not self._timezone:
-            yield "the times in the file are in UTC; --timezone gives those of another zone, such as Asia/Tokyo"
+        yield from self._sheet.notices()
         titles = [
             f"{name} is {about['long_name']}" + (f", in {about['units']}" if about.get("units", "1") != "1" else "")
             for name, about in self._numbered.items()
@@ -103,11 +99,6 @@ class CsvFile:
         ]
         if titles:
             yield "; ".join(titles[:_MOST_TITLES]) + ("; inspect names the others" if titles[_MOST_TITLES:] else "")
-        if self._ambiguous:
-            yield (
-                f"the clocks of {self._timezone} show {brief_list(sorted(self._ambiguous), 5)} twice, as summer time "
-                "ends, so two rows can have the same times. UTC or an offset, as in --timezone +01:00, keeps them apart"
-            )
         if self._guarded:
             names = brief_list(sorted(self._guarded), 5)
             yield f"written with an apostrophe in front, so that Excel keeps them as text: {names}"
@@ -120,50 +111,24 @@ class CsvFile:
     def close(self) -> None:
         self._file.close()
 
-    def _write(self, band: Band) -> None:
-        columns = dict(band.columns)
-        for name in ("init_time", "valid_time"):
-            columns[name] = self._clock_times(np.asarray(columns[name]))
-        if isinstance(sites := columns.get("site"), Texts):
-            columns["site"] = sites._replace(distinct=list(map(self._as_text, sites.distinct)))
+    def _write(self, columns: dict[str, Column], size: int) -> None:
+        for name in self._users_texts:
+            if isinstance(texts := columns.get(name), Texts):
+                columns[name] = texts._replace(distinct=list(map(self._as_text, texts.distinct)))
 
-        self._rows += band.size
-        self._cells += band.size * len(columns)
+        self._rows += size
+        self._cells += size * len(self._sheet.names)
         write = write_with_arrow if self._cells > CELLS_WITHOUT_ARROW else write_with_python
-        for start in range(0, band.size, _ROWS_AT_ONCE):
+        for start in range(0, size, _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            some = [_part_of(columns.get(name), rows) for name in self._names]
-            write(self._file, some, min(_ROWS_AT_ONCE, band.size - start))
+            some = [_part_of(columns.get(name), rows) for name in self._sheet.names]
+            write(self._file, some, min(_ROWS_AT_ONCE, size - start))
 
-    def _clock_times(self, microseconds: NDArray[np.int64]) -> NDArray[np.datetime64]:
-        """The times as the zone's clocks show them. Neighbouring rows mostly have the same."""
-        starts = np.flatnonzero(np.diff(microseconds, prepend=microseconds[0] - 1))
-        seconds = microseconds[starts] // MICROSECONDS_A_SECOND
-        shown = seconds.astype("datetime64[s]")
-        if self._timezone:
-            local = [in_zone(from_seconds(time), self._timezone) for time in seconds.tolist()]
-            self._ambiguous.update(f"{time:%Y-%m-%d %H:%M}" for time in filter(is_ambiguous, local))
-            shown = np.array([time.replace(tzinfo=None) for time in local], "datetime64[s]")
-        return np.repeat(shown, np.diff(starts, append=len(microseconds)))
-
-    def _as_text(self, site: str) -> str:
-        if not excel_would_change(site):
-            return site
-        self._guarded.add(site)
-        return f"'{site}"
-
-
-class _BandEncoder(NamedTuple):
-    """Cuts chunks into bands, as `Encoder` describes it."""
-
-    shard: Shard
-    geometry: Geometry
-
-    def encode(self, position: Slot, values: Values, filled: NDArray[np.bool_]) -> Iterator[Band]:
-        return bands_of(self.shard, self.geometry, position, values, filled)
-
-    def stored_encoding(self, position: Slot) -> None:
-        return None
+    def _as_text(self, text: str) -> str:
+        if not excel_would_change(text):
+            return text
+        self._guarded.add(text)
+        return f"'{text}"
 
 
 def _part_of(column: Column | None, rows: slice) -> Column | None:
@@ -172,10 +137,11 @@ def _part_of(column: Column | None, rows: slice) -> Column | None:
     return None if column is None else column[rows]
 
 
-def _row_pattern(columns: list[bytes]) -> re.Pattern[bytes]:
-    names = [name.strip() for name in columns]
-    cells = (b"(?:%b)?" % _TEXT if name.endswith(MEANING.encode()) else _SPELLINGS.get(name, _NUMBER) for name in names)
-    return re.compile(b",".join(cells) + b"\r\n")
+def _row_pattern(titles: list[bytes]) -> re.Pattern[bytes]:
+    def spelling(title: bytes) -> bytes:
+        return b"(?:%b)?" % _TEXT if title.endswith((MEANING.encode(), b'"')) else _SPELLINGS.get(title, _NUMBER)
+
+    return re.compile(b",".join(map(spelling, titles)) + b"\r\n")
 
 
 @lru_cache(maxsize=1 << 16)

@@ -21,6 +21,7 @@ def write_with_arrow(file: IO[bytes], columns: Sequence[Column | None], rows: in
         if not isinstance(column, np.ndarray):
             return as_array(column, rows, pa.string())
         numbers = column.view(np.int64) if column.dtype.kind == "M" else column
+        numbers = numbers.astype(np.int32) if column.dtype == "datetime64[D]" else numbers
         return as_array(numbers, rows, pa.from_numpy_dtype(column.dtype))
 
     batch = pa.RecordBatch.from_arrays(list(map(converted, columns)), [""] * len(columns))
@@ -32,9 +33,13 @@ def write_with_python(file: IO[bytes], columns: Sequence[Column | None], rows: i
     file.write("\r\n".join([*map(",".join, zip(*cells, strict=True)), ""]).encode())
 
 
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
 def _cells(column: Column) -> list[str]:
     if isinstance(column, Texts):
-        spelled = ['"' + text.replace('"', '""') + '"' for text in column.distinct]
+        spelled = list(map(quoted, column.distinct))
         indices: Any = column.indices
     else:
         bits, indices = np.unique(column.view(f"u{column.itemsize}"), return_inverse=True)  # which keeps -0 from 0

@@ -47,6 +47,14 @@ def _csv() -> type["WholeFile"]:
     return CsvFile
 
 
+def _workbook() -> type["WholeFile"]:
+    if not find_spec("openpyxl"):
+        raise UsageError("a workbook needs openpyxl: install the xlsx extra, or pip install openpyxl. Or write .csv")
+    from gpudecode.sinks.workbook import WorkbookFile
+
+    return WorkbookFile
+
+
 def need_netcdf() -> None:
     if not (find_spec("netCDF4") and find_spec("h5py")):
         raise UsageError("NetCDF needs netCDF4 and h5py: install the netcdf extra, or pip install netCDF4 h5py")
@@ -65,6 +73,7 @@ FORMATS = {
     "parquet": Format(partial(_table, "parquet"), takes_timezone=True),
     "arrow": Format(partial(_table, "arrow"), takes_timezone=True),
     "csv": Format(partial(_table, "arrow", grows=False), _csv, takes_timezone=True),
+    "xlsx": Format(partial(_table, "arrow", grows=False), _workbook, takes_timezone=True),
     "nc": Format(_plain_arrays, _netcdf, takes_chunks=True),
 }
 OTHER_NAMES = {"netcdf": "nc", "nc4": "nc"}

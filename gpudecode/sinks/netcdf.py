@@ -23,6 +23,7 @@ from gpudecode.model import codec
 from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks import cf, netcdf_axes
+from gpudecode.sinks.protocol import FileOptions
 from gpudecode.sinks.rows import place_column
 from gpudecode.statistics import Values
 from gpudecode.storage.one_file import FileEnds
@@ -83,10 +84,10 @@ class _ChunkEncoder:
 class NetcdfFile:
     """Writes one NetCDF file, as `WholeFile` describes it."""
 
-    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str) -> None:
+    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], options: FileOptions) -> None:
         self._path = path
         self._groups = groups
-        self._level = _DEFLATE_LEVELS[compression]
+        self._level = _DEFLATE_LEVELS[options.compression]
         with _as_os_error():
             with netCDF4.Dataset(path, "w", format="NETCDF4") as root:
                 root.setncatts(cf.conventions(FORMAT_VERSION) | {"history": f"gpudecode {VERSION}, from GRIB2"})
@@ -117,6 +118,12 @@ class NetcdfFile:
             for variable, start, data in encoded:
                 variables[variable].write_direct_chunk(start, data)
 
+    def finish(self) -> None:
+        with _as_os_error():
+            self._file.close()
+        with open(self._path, "ab") as file:
+            file.write(_TRAILER)
+
     def notices(self) -> Iterator[str]:
         yield from filter(None, (netcdf_axes.why_no_time_bounds(group) for group, _ in self._groups))
         if any(place_column(geometry) == "site" and netcdf_axes.has_bounds(group) for group, geometry in self._groups):
@@ -138,8 +145,6 @@ class NetcdfFile:
     def close(self) -> None:
         with _as_os_error():
             self._file.close()
-        with open(self._path, "ab") as file:
-            file.write(_TRAILER)
 
     def _home_of(self, group: Group) -> Any:
         return self._file[group.name] if len(self._groups) > 1 else self._file
@@ -147,7 +152,7 @@ class NetcdfFile:
     def _lay_out(self, home: Any, group: Group, geometry: Geometry) -> None:
         """Write all that describes a group, and create its variables."""
         home.setncatts(netcdf_axes.group_attributes(group, geometry))
-        home.createDimension("time" if netcdf_axes.has_time_axis(group) else "init_time", None)  # for ncrcat
+        home.createDimension(netcdf_axes.time_name(group), None)  # for ncrcat
         for coordinate in netcdf_axes.with_time_bounds(group, netcdf_axes.coordinates(group, geometry)):
             _write_coordinate(home, coordinate)
         positions = cf.positions(geometry)

@@ -4,6 +4,7 @@
 |-------------------------------------------------------------|--------------------------------------------|
 | one run, or the newest forecast of several                  | `time`, for `init_time` and `lead_time`    |
 | too many dimensions for cdo, and one member or one level    | a scalar coordinate, for that dimension    |
+| days                                                        | `date`, in place of `time`                 |
 | `time`, and the same intervals in all variables with any    | `time_bounds`                              |
 """
 
@@ -14,17 +15,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import Geometry, LatLon
-from gpudecode.model.layout import Array, Group, LatestGroup
+from gpudecode.model.layout import MODEL, Array, Group, LatestGroup, is_daily, models_of
 from gpudecode.phrases import brief_list
 from gpudecode.sinks import cf
 
 MOST_AXES_IN_CDO = 2  # beside those of the grid: one for time, and one for levels
 
 _BOUNDS = "time_bounds"
+_SECONDS_A_DAY = 86400
 
 
 def has_time_axis(group: Group) -> bool:
     return len(group.init_time) == 1
+
+
+def time_name(group: Group) -> str:
+    """The name of the first dimension."""
+    return "date" if is_daily(group) else "time" if has_time_axis(group) else "init_time"
+
+
+def _has_one_run_a_time(group: Group) -> bool:
+    """A day has several runs, and under --prefer each place may have another."""
+    return not (is_daily(group) or models_of(group))
 
 
 def axes_of(group: Group, array: Array) -> list[str]:
@@ -35,7 +47,7 @@ def axes_of(group: Group, array: Array) -> list[str]:
 
 def dimensions(group: Group, array: Array, geometry: Geometry) -> list[str]:
     names = axes_of(group, array) + [axis.name for axis in geometry.axes]
-    return ["time", *names[1:]] if has_time_axis(group) else names
+    return [time_name(group), *names[1:]] if has_time_axis(group) else names
 
 
 def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
@@ -51,16 +63,22 @@ def coordinates(group: Group, geometry: Geometry) -> Iterator[cf.Coordinate]:
 
     valid_time = by_name.pop("valid_time")
     times = valid_time.values[0]
-    yield cf.Coordinate("time", ("time",), valid_time.attributes | {"axis": "T"}, times)
+    if isinstance(group, LatestGroup) and group.dates:
+        about = valid_time.attributes | {"axis": "T", "long_name": f"calendar day in {group.timezone or 'UTC'}"}
+        yield cf.Coordinate("date", ("date",), about, np.array(group.dates, np.int64) * _SECONDS_A_DAY)
+    else:
+        yield cf.Coordinate("time", ("time",), valid_time.attributes | {"axis": "T"}, times)
 
     # What belongs to a run is one value; in the newest forecast it is one for each time.
-    runs = np.array(group.runs if isinstance(group, LatestGroup) else group.init_time[0], np.int64)
-    along = ("time",) if runs.ndim else ()
-    yield by_name.pop("init_time")._replace(dimensions=along, values=runs)
-    yield by_name.pop("lead_time")._replace(dimensions=("time",), values=times - runs)
-    if "model_version" in by_name:
-        versions = [group.model_versions.get(run, cf.NOT_A_TIME) for run in runs.ravel().tolist()]
-        yield by_name.pop("model_version")._replace(dimensions=along, values=np.reshape(versions, runs.shape))
+    of_runs = {name: by_name.pop(name) for name in ("init_time", "lead_time", "model_version") if name in by_name}
+    if _has_one_run_a_time(group):
+        runs = np.array(group.runs if isinstance(group, LatestGroup) else group.init_time[0], np.int64)
+        along = ("time",) if runs.ndim else ()
+        yield of_runs["init_time"]._replace(dimensions=along, values=runs)
+        yield of_runs["lead_time"]._replace(dimensions=("time",), values=times - runs)
+        if "model_version" in of_runs:
+            versions = [group.model_versions.get(run, cf.NOT_A_TIME) for run in runs.ravel().tolist()]
+            yield of_runs["model_version"]._replace(dimensions=along, values=np.reshape(versions, runs.shape))
 
     for coordinate in by_name.values():
         is_window = "lead_time" in coordinate.dimensions
@@ -127,10 +145,12 @@ def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str
         attributes["grid_mapping"] = "crs: latitude longitude"
     if has_time_axis(group):
         # ncrcat cuts the first "time " out of this list, be that the end of another name.
-        attributes["coordinates"] = attributes["coordinates"].replace("valid_time", "time init_time lead_time")
+        times = "time init_time lead_time" if _has_one_run_a_time(group) else time_name(group)
+        attributes["coordinates"] = attributes["coordinates"].replace("valid_time", times)
         if "cell_methods" in attributes:
             attributes["cell_methods"] = attributes["cell_methods"].replace("lead_time:", "time:")
-        if group.series[array.series].windows is None and _common_intervals(group) is not None:
+        is_an_instant = group.series[array.series].windows is None and array.name != MODEL
+        if is_an_instant and _common_intervals(group) is not None:
             attributes["cell_methods"] = f"time: point {attributes.get('cell_methods', '')}".strip()
     return attributes
 

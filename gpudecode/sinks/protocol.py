@@ -10,6 +10,7 @@ from gpudecode.grib.geometry import Geometry
 from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.sinks.shapes import ChunkSizes
+from gpudecode.sites import Site
 from gpudecode.statistics import Values
 from gpudecode.storage.one_file import FileEnds
 
@@ -151,12 +152,17 @@ class Sink(Protocol):
         ...
 
 
+class FileOptions(NamedTuple):
+    compression: str
+    timezone: str
+    sites: Sequence[Site] = ()
+    extra_columns: bool = False
+
+
 class WholeFile(Protocol):
     """Writes a format that is one local file, from start to end. It has no ledger, and cannot be added to."""
 
-    def __init__(
-        self, path: str, groups: Sequence[tuple[Group, Geometry]], compression: str, timezone: str
-    ) -> None: ...
+    def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], options: FileOptions) -> None: ...
 
     @staticmethod
     def is_own(file: FileEnds) -> bool:
@@ -167,6 +173,10 @@ class WholeFile(Protocol):
 
     def append(self, shard: Shard, position: Slot, encoded: Any) -> None:
         """Add a chunk. One thread calls this."""
+        ...
+
+    def finish(self) -> None:
+        """All chunks have come. Write what had to wait for that."""
         ...
 
     def notices(self) -> Iterator[str]:

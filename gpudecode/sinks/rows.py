@@ -1,6 +1,6 @@
 """Chunks as the rows of a table: one row a point, one column an array. Nothing here needs Arrow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.flags import meanings_in
 from gpudecode.grib.geometry import Geometry
-from gpudecode.model.layout import Group, LatestGroup, Slot
+from gpudecode.model.layout import MODEL, Array, Group, LatestGroup, Slot, is_daily, models_of
 from gpudecode.model.task import Shard
 from gpudecode.statistics import Values
 
@@ -43,28 +43,37 @@ class Band(NamedTuple):
     kept: NDArray[np.bool_]  # for each of its places, whether that has a row
 
 
-def column_names(groups: Sequence[tuple[Group, Geometry]]) -> list[str]:
+def column_names(groups: Sequence[tuple[Group, Geometry]], *, with_model: bool = False) -> list[str]:
     """The columns of one group; of several, their union behind a `group` column."""
     places = {place_column(geometry) for _, geometry in groups}
+    has_model = with_model or any(models_of(group) for group, _ in groups)
     return [
         *(["group"] if len(groups) > 1 else []),
-        *("init_time", "valid_time", "lead_minutes", "member", "level"),
+        *(["date"] if is_daily(groups[0][0]) else ["init_time", "valid_time", "lead_minutes"]),
+        *("member", "level"),
         *(name for name in ("site", "point") if name in places),
         *("latitude", "longitude"),
-        *sorted({name for group, _ in groups for name in group.arrays}),
+        *([MODEL] if has_model else []),
+        *sorted({array.name for group, _ in groups for array in value_arrays(group.arrays.values())}),
     ]
+
+
+def value_arrays(arrays: Iterable[Array]) -> list[Array]:
+    """Those that are columns of numbers. The models of --prefer are a column of text."""
+    return [array for array in arrays if not array.is_of_models]
 
 
 def with_meaning_columns(names: Sequence[str], groups: Sequence[Group]) -> list[str]:
     """Some columns, with one for the words behind each category. Tables for people have those."""
-    coded = {array.name for group in groups for array in group.arrays.values() if meanings_in(array.attributes)}
+    arrays = value_arrays(array for group in groups for array in group.arrays.values())
+    coded = {array.name for array in arrays if meanings_in(array.attributes)}
     return [column for name in names for column in ([name, name + MEANING] if name in coded else [name])]
 
 
 def meaning_columns(shard: Shard, band: Band) -> dict[str, Column]:
     """The words for the categories of a band. A missing value, and a code that has no words, get an empty text."""
     columns: dict[str, Column] = {}
-    for array in shard.arrays:
+    for array in value_arrays(shard.arrays):
         meanings = meanings_in(array.attributes)
         if meanings:
             codes, indices = np.unique(np.asarray(band.columns[array.name]), return_inverse=True)
@@ -99,7 +108,25 @@ def bands_of(
         columns |= _key_columns(shard, position, kept.reshape(slots, -1), size)
         columns |= _place_columns(geometry, start, kept.size, chosen)
         columns |= {array.name: column[chosen] for array, column in zip(shard.arrays, band, strict=True)}
+        if shard.arrays[-1].is_of_models:
+            columns |= _columns_of_models(shard, columns)
         yield Band(columns, size, start, kept)
+
+
+def _columns_of_models(shard: Shard, columns: dict[str, Column]) -> dict[str, Column]:
+    """The models of each row in words, and the run of the first of them."""
+    group, array = shard.group, shard.arrays[-1]
+    assert isinstance(group, LatestGroup)
+    codes = np.nan_to_num(np.asarray(columns[array.name])).astype(np.int32)
+    words = Texts(["", *array.attributes["flag_meanings"].split()], codes)
+    if group.dates:
+        return {MODEL: words}
+    valid_time = np.asarray(columns["valid_time"])
+    steps = np.searchsorted(group.lead_time, valid_time // MICROSECONDS_A_SECOND)
+    first_models = np.log2(np.maximum(codes & -codes, 1)).astype(np.intp)
+    init_time = np.array(group.runs_by_model)[first_models, steps] * MICROSECONDS_A_SECOND
+    lead_minutes = ((valid_time - init_time) // (60 * MICROSECONDS_A_SECOND)).astype(np.int32)
+    return {MODEL: words, "init_time": init_time, "lead_minutes": lead_minutes}
 
 
 def _band_length(arrays: int, slots: int, points: int) -> int:
@@ -141,6 +168,8 @@ def _keys_of_slots(shard: Shard, position: Slot, slots: NDArray[np.intp]) -> dic
         "valid_time": valid_time * MICROSECONDS_A_SECOND,
         "lead_minutes": ((valid_time - init_time) // 60).astype(np.int32),
     }
+    if isinstance(group, LatestGroup) and group.dates:
+        keys = {"date": labels("lead_time", np.int32, group.dates)}
     if shard.has_members:
         keys["member"] = labels("member", np.int32)
     if group.level:

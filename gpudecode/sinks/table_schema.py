@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from gpudecode.grib.geometry import Geometry
 from gpudecode.grib.levels import AXIS_UNITS
-from gpudecode.model.layout import Group, run_label
+from gpudecode.model.layout import MODEL, Group, run_label
 from gpudecode.sinks import cf
-from gpudecode.sinks.rows import column_names, place_column
+from gpudecode.sinks.rows import column_names, place_column, value_arrays
 
 _PLACE_COLUMNS = {"site": pa.string(), "point": pa.int32()}
 
@@ -74,6 +74,8 @@ def _key_columns(groups: Sequence[Group], timezone: str) -> Iterator[pa.Field]:
     for name in ("init_time", "valid_time"):
         yield pa.field(name, pa.timestamp("us", timezone or "UTC"), nullable=False)
     yield pa.field("lead_minutes", pa.int32(), nullable=False)
+    yield pa.field("date", pa.date32(), nullable=False)
+    yield pa.field(MODEL, pa.string(), nullable=False)
 
     all_have_members = all(array.has_members for group in groups for array in group.arrays.values())
     yield pa.field("member", pa.int32(), nullable=not all_have_members)
@@ -96,7 +98,7 @@ def _place_columns(geometries: Sequence[Geometry]) -> Iterator[pa.Field]:
 def _value_columns(groups: Sequence[tuple[Group, Geometry]]) -> Iterator[pa.Field]:
     meanings = defaultdict(list)
     for group, geometry in groups:
-        for array in group.arrays.values():
+        for array in value_arrays(group.arrays.values()):
             meanings[array.name].append(cf.meaning(group, array, geometry))
     for name in meanings:
         yield pa.field(name, pa.float32(), metadata=_in_common(meanings[name]))

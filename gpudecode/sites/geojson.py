@@ -9,6 +9,7 @@ from gpudecode.sites.site import Site, check_on_earth
 from gpudecode.sites.titles import ID_KEYS, NAME_KEYS, read_title
 
 _NAME_KEYS = (*(key for key in NAME_KEYS if key not in ID_KEYS), "title", "label")
+_LABEL_KEYS = (*_NAME_KEYS, *ID_KEYS)
 _WGS84_RADIUS = 6378137  # metres; shared by GRS 80, and so by JGD2011 and the other datums of today
 _MAX_DEGREES = 360  # a larger coordinate is most likely in metres
 _CRS_ADVICE = "export it as WGS 84 (EPSG:4326)"
@@ -32,7 +33,7 @@ def geojson_entries(document: Mapping[str, Any], source: str) -> list[Entry]:
         for index, position in enumerate(positions, start=1):
             site = _site(name or str(len(entries) + 1), position, place)
             suffix = place_suffix(index) if name and len(positions) > 1 else ""
-            entries.append(Entry(site, where, ids, suffix))
+            entries.append(Entry(site, where, ids, suffix, _other_properties(feature, name)))
     if not entries:
         raise UsageError(f"{source}: there is no feature")
     return entries
@@ -58,6 +59,15 @@ def _properties(feature: Mapping[str, Any]) -> dict[str, str]:
             if _text(value):
                 texts.setdefault(read_title(name).key, _text(value))
     return texts
+
+
+def _other_properties(feature: Mapping[str, Any], site_name: str) -> tuple[tuple[str, str], ...]:
+    """The texts and numbers of a feature, but for the one that names it."""
+    properties = feature.get("properties")
+    texts = ((title, _text(value)) for title, value in properties.items()) if isinstance(properties, dict) else ()
+    return tuple(
+        (title, text) for title, text in texts if text != site_name or read_title(title).key not in _LABEL_KEYS
+    )
 
 
 def _text(value: Any) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpudecode.errors import UsageError
-from gpudecode.sites.site import Site
+from gpudecode.sites.site import Site, with_others
 
 
 class Entry(NamedTuple):
@@ -14,6 +14,7 @@ class Entry(NamedTuple):
     where: str  # for messages, such as "line 3"
     ids: tuple[str, ...] = ()  # one for each kind of id that the file has, the likeliest first; empty if not given
     suffix: str = ""  # tells apart the places of one station or feature
+    others: tuple[tuple[str, str], ...] = ()  # the title and the text of each further column or property
 
 
 def place_suffix(number: int) -> str:
@@ -30,7 +31,7 @@ def named_sites(entries: Sequence[Entry], source: str) -> tuple[Site, ...]:
         name = entry.site.name
         if name in clashing and kind is not None and entry.ids[kind]:
             name = f"{name} ({entry.ids[kind]})"
-        site = entry.site._replace(name=name + entry.suffix)
+        site = with_others(entry.site._replace(name=name + entry.suffix), dict(entry.others))
         first = first_entries.setdefault(site.name, entry)
         if sites.setdefault(site.name, site) != site:
             raise UsageError(

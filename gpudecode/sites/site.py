@@ -17,6 +17,22 @@ class Site(NamedTuple):
     longitude: float
 
 
+class ListedSite(Site):
+    """A site with the other cells of its row, by their titles. They are no part of what it equals."""
+
+    others: dict[str, str]
+
+
+def with_others(site: Site, others: dict[str, str]) -> Site:
+    listed = ListedSite(*site)
+    listed.others = others
+    return listed
+
+
+def others_of(site: Site) -> dict[str, str]:
+    return site.others if isinstance(site, ListedSite) else {}
+
+
 class Axis(NamedTuple):
     """One of the two coordinates, with the letters of its hemispheres."""
 

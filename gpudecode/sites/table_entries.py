@@ -24,6 +24,7 @@ class _Columns(NamedTuple):
     title_hemispheres: dict[Axis, str]
     name: int | None
     ids: list[int]
+    others: dict[int, str]  # with a title of its own for each
 
 
 def table_entries(table: Table, delimiter: str = "") -> list[Entry]:
@@ -52,7 +53,17 @@ def _find_columns(table: Table, delimiter: str) -> _Columns:
         title_hemispheres={axis: hemisphere_in_title(table, axis, parts[axis][0]) for axis in AXES},
         name=name,
         ids=[column for column in table.titled(ID_KEYS) if column != name],
+        others=_other_columns(table, [*taken, name]),
     )
+
+
+def _other_columns(table: Table, taken: Sequence[int | None]) -> dict[int, str]:
+    titles: dict[int, str] = {}
+    for column in range(table.width):
+        text = table.titles[column].text
+        if column not in taken and (text or table.is_in_use(column)):
+            titles[column] = text if text and text not in titles.values() else f"{text} (column {column + 1})".strip()
+    return titles
 
 
 def _without_empty_end(table: Table, parts: Sequence[int]) -> list[int]:
@@ -115,7 +126,8 @@ def _entry(table: Table, row: Row, columns: _Columns, number: int) -> Entry:
     if not name:
         raise UsageError(f"{place}: the site has no name")
     ids = tuple("" if column in row.uncomputed else row.cell(column) for column in columns.ids)
-    return Entry(Site(name, latitude, longitude), row.where, ids)
+    others = ((title, "" if column in row.uncomputed else row.cell(column)) for column, title in columns.others.items())
+    return Entry(Site(name, latitude, longitude), row.where, ids, others=tuple(others))
 
 
 def _angle(table: Table, row: Row, columns: _Columns, axis: Axis, place: str) -> float:

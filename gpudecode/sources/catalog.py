@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, overload
 from gpudecode.errors import Failure, encodable
 from gpudecode.grib.field import Field
 from gpudecode.phrases import counted
+from gpudecode.sources.run_choice import feed_of, newest_runs
 from gpudecode.sources.selection import Inventory, Selection
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Catalog(Sequence[Field]):
         level       850, or "500..850"
         member      0 for the control, or "1..10"
         lead_time   "3h", or "0h..6h"
-        init_time   "2026-07-14T12", or "FIRST..LAST"; in UTC
+        init_time   "2026-07-14T12", "FIRST..LAST" or "FIRST..LAST/24h", in UTC; or "latest"
         model       "MSM"
 
         Example:
@@ -67,6 +68,9 @@ class Catalog(Sequence[Field]):
         """
         selection = Selection.parse(variable, level, member, lead_time, init_time, model)
         fields = [field for field in self if selection.wants(field)]
+        if selection.init_time.is_newest:
+            newest = newest_runs(fields)
+            fields = [field for field in fields if field.init_time == newest[feed_of(field)]]
         if selection and not fields:
             raise Inventory().add(self).no_match(selection.describe())
         return Catalog(fields, self.failures)

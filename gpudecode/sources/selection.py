@@ -15,10 +15,11 @@ from gpudecode.grib.models import model_name
 from gpudecode.grib.parameters import is_own_name
 from gpudecode.grib.short_names import short_names_at_its_level, short_names_of
 from gpudecode.grib.variable import Variable
-from gpudecode.parsing import parse_duration, parse_number, parse_range, parse_time, split_terms, stepped
+from gpudecode.parsing import parse_duration, parse_number, parse_range, split_terms, stepped
 from gpudecode.phrases import brief_list
+from gpudecode.sources.run_choice import RunChoice, time_label
 
-T = TypeVar("T", float, timedelta, datetime)
+T = TypeVar("T", float, timedelta)
 Ranges = tuple[tuple[T, T], ...]  # the lowest and the highest value of each
 
 # How many values a message lists before it abbreviates.
@@ -38,7 +39,7 @@ class Selection:
     level: Ranges[float] = ()
     member: Ranges[float] = ()
     lead_time: Ranges[timedelta] = ()
-    init_time: Ranges[datetime] = ()
+    init_time: RunChoice = field(default_factory=RunChoice)
     model: tuple[str, ...] = ()  # in upper case
 
     @classmethod
@@ -69,7 +70,7 @@ class Selection:
             level=_ranges(terms["level"], parse_level),
             member=_ranges(terms["member"], lambda text: parse_number(text, "--member")),
             lead_time=_ranges(_without_steps(terms["lead-time"]), lambda text: parse_duration(text, "--lead-time")),
-            init_time=_ranges(terms["init-time"], lambda text: parse_time(text, "--init-time")),
+            init_time=RunChoice.parse(terms["init-time"]),
             model=tuple(sorted({str(name).upper() for name in terms["model"]})),
         )
 
@@ -103,7 +104,7 @@ class Selection:
         return frozenset(term for term in self.variable if "*" not in term and not is_own_name(term))
 
     def wants_label(self, axis: str, label: Any) -> bool:
-        return _within(label, getattr(self, axis))
+        return self.init_time.has(label) if axis == "init_time" else _within(label, getattr(self, axis))
 
     def wants_place(self, field: Field, variable: Variable, *, is_named: bool) -> bool:
         """Whether the model, initial time, level and member of a field are wanted.
@@ -115,13 +116,15 @@ class Selection:
         names_its_level = lacks_level and not self.short_names.isdisjoint(short_names_at_its_level(variable))
         return (
             self.wants_model(field.product.model)
-            and _within(field.init_time, self.init_time)
+            and self.init_time.has(field.init_time)
             and _passes(field.level, self.level, is_named or names_its_level)
             and (not self.member or _passes(field.member, self.member, is_named or self.names(variable)))
         )
 
     def terms_without(self, axis: str, labels: Collection[Any]) -> list[str]:
         """The values and ranges of one axis in which none of the labels lies, as they would be typed."""
+        if axis == "init_time":
+            return self.init_time.terms_without(labels)
         ranges = getattr(self, axis)
         empty = [(low, high) for low, high in ranges if not any(low <= label <= high for label in labels)]
         return [_range_label(low, high, _LABELS[axis]) for low, high in empty]
@@ -131,7 +134,8 @@ class Selection:
         parts = {"variable": ",".join(self.variable), "model": ",".join(self.model)}
         for name, label in _LABELS.items():
             ranges = getattr(self, name)
-            parts[name] = ",".join(_range_label(low, high, label) for low, high in ranges)
+            terms = [str(ranges)] if name == "init_time" else (_range_label(low, high, label) for low, high in ranges)
+            parts[name] = ",".join(terms)
         return {name: text for name, text in parts.items() if text}
 
 
@@ -145,7 +149,7 @@ _LABELS: dict[str, Callable[[Any], str]] = {
     "level": "{:.10g}".format,
     "member": "{:g}".format,
     "lead_time": duration_label,
-    "init_time": lambda time: time.isoformat(timespec="seconds" if time.second else "minutes"),
+    "init_time": time_label,
 }
 
 

@@ -1,7 +1,6 @@
 """Arrays for xarray whose values are computed when they are asked for, and only as far as they are."""
 
 import warnings
-from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -10,21 +9,21 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.choice import open_backend
-from gpudecode.errors import Failure, InputError
+from gpudecode.backends.protocol import Backend
+from gpudecode.errors import InputError
 from gpudecode.grib.geometry import Indices
-from gpudecode.model.cell import Cell, CellKey
+from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Array, Group
-from gpudecode.parallel import share_out
-from gpudecode.products.findings import Findings
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
+from gpudecode.statistics import Values
+from gpudecode.values.batches import Reading, read_in_batches
 from gpudecode.values.loading import warn_of_scales
 from gpudecode.values.reader import CellReader
-
-_POINTS_AT_ONCE = 1 << 24  # whose packed bytes a thread holds
-_POINTS_FOR_THREADS = 1 << 15  # of a grid. For smaller fields Python is most of the work, and threads fight for the GIL
+from gpudecode.view.latest import LatestCells
+from gpudecode.view.timeline import Timeline
+from gpudecode.view.timeline_reader import Box, TimelineReader
 
 
 class LazyArray(BackendArray):
@@ -52,76 +51,105 @@ class LazyArray(BackendArray):
         raise NotImplementedError
 
 
-class LazyCells(LazyArray):
-    """A variable of a view. `cells` are by their indices along the array's axes."""
+class _LazyFields(LazyArray):
+    """A variable of a view."""
+
+    def __init__(self, group: Group, array: Array, conversion: Conversion, resources: Resources) -> None:
+        self._axes = group.axes_of(array)
+        self._grid = conversion.extraction_of(group).geometry.shape
+        self.shape = (*(len(getattr(group, axis)) for axis in self._axes), *self._grid)
+        self.dtype = np.dtype(np.float32)
+        self._group = group
+        self._array = array
+        self._conversion = conversion
+        self._resources = resources
+
+    def _read(self, indices: list[Indices]) -> NDArray[Any]:
+        along_axes, window = indices[: len(self._axes)], indices[len(self._axes) :]
+        is_whole = tuple(index.size for index in window) == self._grid
+        places = None if is_whole else np.ravel_multi_index(np.ix_(*window), self._grid).ravel()
+        backend, warning = open_backend(self._resources.backend, self._resources.device)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+
+        out = np.empty([index.size for index in indices], np.float32)
+        reading = self._fill([index.tolist() for index in along_axes], places, backend, out)
+        if reading.failures:
+            raise InputError(*sorted(set(reading.failures), key=str))
+        for notice in reading.findings.notices():
+            warnings.warn(notice, stacklevel=2)
+        return out
+
+    def _fill(self, indices: list[list[int]], places: Indices | None, backend: Backend, out: Values) -> Reading:
+        raise NotImplementedError
+
+
+class LazyCells(_LazyFields):
+    """A variable whose fields are cells. `cells` are by their indices along its axes, or are made when asked."""
 
     def __init__(
         self,
         group: Group,
         array: Array,
-        cells: dict[tuple[int, ...], Cell],
+        cells: dict[tuple[int, ...], Cell] | LatestCells,
         conversion: Conversion,
         resources: Resources,
     ) -> None:
-        self._axes = len(group.axes_of(array))
-        grid = conversion.extraction_of(group).geometry.shape
-        self.shape = (*(len(getattr(group, axis)) for axis in group.axes_of(array)), *grid)
-        self.dtype = np.dtype(np.float32)
-        self._group = group
-        self._array = array
+        super().__init__(group, array, conversion, resources)
         self._cells = cells
-        self._conversion = conversion
-        self._resources = resources
-        self._threads = resources.threads if group.parsed_grid.points >= _POINTS_FOR_THREADS else 1
+
+    def _fill(self, indices: list[list[int]], places: Indices | None, backend: Backend, out: Values) -> Reading:
+        group, array, resources = self._group, self._array, self._resources
+        cells = self._cells
+        if isinstance(cells, LatestCells):
+            own = (cell for step in indices[1] for cell in cells.cells_at(step, array.series))
+            cells = by_slot([cell for cell in own if cell.key.is_statistic == array.is_statistic], self._axes)
+        slots = list(product(*indices))
+        found = [(row, cells[slot]) for row, slot in enumerate(slots) if slot in cells]
+        warn_of_scales([first for _, cell in found for first, *_ in cell.inputs])
+
+        extraction = self._conversion.extraction_of(group)
+        extraction = extraction if places is None else extraction.part(places)
+        reader = CellReader(
+            group, extraction, backend, arrays=[array], memory=resources.task_memory // resources.threads
+        )
+        reading = Reading()
+        read_in_batches(reader, group, found, out.reshape(len(slots), -1), resources.threads, reading)
+        return reading
+
+
+def by_slot(cells: list[Cell], axes: list[str]) -> dict[tuple[int, ...], Cell]:
+    return {tuple(cell.key.slot.along(axes)): cell for cell in cells}
+
+
+class LazyTimeline(_LazyFields):
+    """A variable that is computed along valid time."""
+
+    def __init__(self, timeline: Timeline, array: Array, conversion: Conversion, resources: Resources) -> None:
+        super().__init__(timeline.group, array, conversion, resources)
+        self._timeline = timeline
+
+    def _fill(self, indices: list[list[int]], places: Indices | None, backend: Backend, out: Values) -> Reading:
+        along = dict(zip(self._axes, indices, strict=True))
+        steps = [run * len(self._group.lead_time) + step for run, step in product(*indices[:2])]
+        box = Box(steps, along.get("member", [0]), along.get("level", [0]))
+        reader = TimelineReader(self._timeline, self._conversion, self._resources, backend, places)
+        reader.read([self._array], box, [out.reshape(*box.shape_for(self._array), -1)])
+        return reader.take_reading()
+
+
+class LazyWords(LazyArray):
+    """The words for the codes of a category, which count from 1. A missing value has an empty text."""
+
+    def __init__(self, codes: LazyArray, words: list[str]) -> None:
+        self._codes = codes
+        self._words = np.array(["", *words])
+        self.shape = codes.shape
+        self.dtype = self._words.dtype
 
     def _read(self, indices: list[Indices]) -> NDArray[Any]:
-        reader = self._reader_at(indices[self._axes :])
-        slots = list(product(*(index.tolist() for index in indices[: self._axes])))
-        out = np.empty([index.size for index in indices], np.float32)
-        rows = out.reshape(len(slots), -1)
-        rows[[row for row, slot in enumerate(slots) if slot not in self._cells]] = np.nan
-
-        found = [(row, self._cells[slot]) for row, slot in enumerate(slots) if slot in self._cells]
-        warn_of_scales([first for _, cell in found for first, *_ in cell.inputs])
-        failures: list[Failure] = []
-        falls: list[tuple[CellKey, float]] = []
-
-        def read(batch: list[tuple[int, Cell]]) -> None:
-            results = reader.read([cell for _, cell in batch], rows, [[row] for row, _ in batch])
-            failures.extend(failure for result in results for failure in result.failures)
-            falls.extend(
-                (cell.key, result.least) for (_, cell), result in zip(batch, results, strict=True) if result.least
-            )
-
-        share_out(read, self._batches(found), self._threads)
-        if failures:
-            raise InputError(*sorted(set(failures), key=str))
-        findings = Findings()
-        for key, least in falls:
-            findings.note_fall(self._group, key, least)
-        for notice in findings.notices():
-            warnings.warn(notice, stacklevel=2)
-        return out
-
-    def _reader_at(self, window: list[Indices]) -> CellReader:
-        """A reader of some rows and columns, or of some points."""
-        resources = self._resources
-        extraction = self._conversion.extraction_of(self._group)
-        shape = extraction.geometry.shape
-        if tuple(index.size for index in window) != shape:
-            extraction = extraction.part(np.ravel_multi_index(np.ix_(*window), shape).ravel())
-        backend, warning = open_backend(resources.backend, resources.device)
-        if warning:
-            warnings.warn(warning, stacklevel=2)
-        memory = resources.task_memory // resources.threads
-        return CellReader(self._group, extraction, backend, arrays=[self._array], memory=memory)
-
-    def _batches(self, found: list[tuple[int, Cell]]) -> Iterator[list[tuple[int, Cell]]]:
-        """As many cells at a time as give every thread some, and bound the packed bytes."""
-        if found:
-            points = len(found[0][1].inputs) * self._group.parsed_grid.points
-            at_once = max(min(_POINTS_AT_ONCE // points, ceil_div(len(found), self._threads)), 1)
-            yield from (found[start : start + at_once] for start in range(0, len(found), at_once))
+        words: NDArray[Any] = self._words[np.nan_to_num(self._codes._read(indices)).astype(np.intp)]
+        return words
 
 
 class LazyPositions(LazyArray):

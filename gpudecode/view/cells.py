@@ -1,8 +1,8 @@
 """The groups and cells that sources give under some options: for a stream, one file, a lazy dataset or a Loader."""
 
-from collections.abc import Generator, Iterator
-from contextlib import closing
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 from gpudecode.archive.intake import take_in
 from gpudecode.archive.new_fields import Found, NewFields, as_delivery
@@ -14,12 +14,17 @@ from gpudecode.layout.cells import cells_of
 from gpudecode.layout.columns import separate_units
 from gpudecode.ledger.block import Block
 from gpudecode.ledger.manifest import Manifest
+from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options
-from gpudecode.view.latest import BlockWithCells, newest_cells
+
+if TYPE_CHECKING:
+    from gpudecode.view.joining import Part
+
+BlockWithCells = tuple[Block, list[Cell]]
 
 
 class FoundBlock(NamedTuple):
@@ -38,14 +43,18 @@ class QuietObserver(Observer):
 
 
 class View:
-    """Scans the sources when it is made, and gives their cells block by block. Raises InputError if no field is read.
+    """Scans the sources when it is made. Raises InputError if no field is read.
 
-    latest            only the newest forecast of each valid time; each of `groups` is then a `LatestGroup`
+    Each of its `parts` is one of its `groups`. Those that are not joined along valid time give cells block by block.
+
+    latest            only the newest forecast of each valid time
+    files             those of a service, which waits for uploads
     exclude           an output that lies among the sources
     names_as_inspect  the groups are numbered among all those of the sources, whatever the options leave out.
                       None does that only where a source is a packed store or an index, whose names are stored
     finds_gaps        the observer hears of absent members and inputs, which takes one more look at every field
     is_one_table      the arrays of all groups become the columns of one table
+    joins_runs        whether a window may be summed over successive analyses
     """
 
     def __init__(
@@ -56,16 +65,18 @@ class View:
         observer: Observer,
         *,
         latest: bool = False,
+        files: SourceFiles | None = None,
         exclude: str | None = None,
         names_as_inspect: bool | None = False,
         finds_gaps: bool = True,
         is_one_table: bool = False,
+        joins_runs: bool = True,
     ) -> None:
-        self.conversion = conversion
+        latest = latest or conversion.timing.joins_runs
         self._observer = observer
         self._finds_gaps = finds_gaps
         self.intake = take_in(sources, storage, exclude, all_wanted=not conversion.selection)
-        self._files = SourceFiles(storage)
+        self._files = files or SourceFiles(storage)
         self._files.note_listing(self.intake.listing.files)
         self._new_fields = NewFields()
 
@@ -88,34 +99,43 @@ class View:
         for failure in failures:
             observer.fail(failure)
 
-        for notice in separate_units(manifest.groups) if is_one_table else ():
+        self.periods = conversion.timing.periods(conversion.timezone)
+        self.conversion = conversion
+        self.parts: list[Part] = list(manifest.groups)
+        if joins_runs and (latest or self.periods or conversion.derivation.accumulate):
+            from gpudecode.view.joining import Joiner  # which a small job would take long to import
+            from gpudecode.view.runs import Runs
+
+            runs_of = partial(Runs, new_fields=self._new_fields, resolve=self._files.resolve)
+            joiner = Joiner(conversion, self.periods, runs_of, observer, finds_gaps=finds_gaps)
+            self.parts = joiner.parts_of(manifest.groups, latest=latest)
+            self.conversion = joiner.conversion
+        self.groups = [part if isinstance(part, Group) else part.group for part in self.parts]
+        self.groups_by_run: list[Group] = manifest.groups
+        for notice in separate_units(self.groups) if is_one_table else ():
             observer.notice(notice)
 
-        self.groups_by_run: list[Group] = manifest.groups
-        self.groups = self.groups_by_run
-        self._newest: list[BlockWithCells] | None = None
-        if latest:
-            self._newest = list(newest_cells(self._blocks_by_run(), conversion, observer))
-            self.groups = [block.group for block, _ in self._newest]
+    def blocks(self, group: Group) -> Iterator[BlockWithCells]:
+        """Each block of a group with its cells, in the order of the runs. A view gives them only once."""
+        return map(self.with_cells, self.found_blocks(group))
 
-    def blocks(self) -> Generator[BlockWithCells, None, None]:
-        """Each block with its cells, in the order of groups and runs. A view gives them only once."""
-        yield from self._blocks_by_run() if self._newest is None else self._newest
-
-    def found_blocks(self) -> Generator[FoundBlock, None, None]:
-        """In place of `blocks`, for a view without `latest`: each block before its fields and cells are built."""
-        with closing(self._new_fields):
-            for group in self.groups_by_run:
-                for number in range(group.block_count):
-                    yield FoundBlock(group, number, self._new_fields.take_as_found(group, number, self._files.resolve))
+    def found_blocks(self, group: Group) -> Iterator[FoundBlock]:
+        """In place of `blocks`: each block before its fields and cells are built."""
+        for number in range(group.block_count):
+            yield FoundBlock(group, number, self._new_fields.take_as_found(group, number, self._files.resolve))
 
     def with_cells(self, found: FoundBlock) -> BlockWithCells:
-        block = Block(found.group, found.number, list(map(as_delivery, found.deliveries)))
+        group = found.group
+        block = Block(group, found.number, list(map(as_delivery, found.deliveries)))
         if self._finds_gaps:
-            self._observer.note_absent(found.group.name, block.absent_members())
+            self._observer.note_absent(group.name, block.absent_members())
             self._observer.note_gaps(gaps_of(block, self.conversion))
-        return block, list(cells_of(block))
+        cells = cells_of(block)
+        return block, [cell for cell in cells if self.has(group, *cell.key.slot[:2])] if self.periods else list(cells)
 
-    def _blocks_by_run(self) -> Iterator[BlockWithCells]:
-        with closing(self.found_blocks()) as blocks:
-            yield from map(self.with_cells, blocks)
+    def has(self, group: Group, run: int, step: int) -> bool:
+        """Whether --valid-time lets a step of a run through. Both are indices."""
+        return self.periods.has(group.init_time[run] + group.lead_time[step])
+
+    def close(self) -> None:
+        self._new_fields.close()

@@ -4,132 +4,151 @@ All variables of a group come from one run at each time, which `products.complet
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 from typing import NamedTuple
 
-from gpudecode.errors import UsageError
+from gpudecode.layout.advice.gaps import Lack
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell
-from gpudecode.model.layout import Group, LatestGroup, Series, run_label
+from gpudecode.model.layout import LatestGroup, Series, run_label
 from gpudecode.phrases import brief_list, counted
-from gpudecode.products.completeness import completeness, holes_in
-from gpudecode.report import Observer
+from gpudecode.products.completeness import holes_in
 from gpudecode.request.conversion import Conversion
+from gpudecode.request.timing import Periods
+from gpudecode.view.runs import CELLS_KEPT, Runs, Step, StepCells
 
-BlockWithCells = tuple[Block, list[Cell]]
 
+class Forecast(NamedTuple):
+    """What one run has for one valid time. The best is the greatest."""
 
-class _Forecast(NamedTuple):
-    """What one run has for one valid time."""
-
-    run: int
-    cells: list[Cell]
     completeness: tuple[int, int]
-
-    @property
-    def rank(self) -> tuple[tuple[int, int], int]:
-        return self.completeness, self.run
-
-    @property
-    def series(self) -> set[str]:
-        return {cell.key.series for cell in self.cells}
+    run: int
+    step: Step
 
 
-def newest_cells(
-    blocks: Iterable[BlockWithCells], conversion: Conversion, observer: Observer
-) -> Iterator[BlockWithCells]:
-    """One block for each group that has any cell, with a `LatestGroup`. The blocks must come group by group."""
-    has_cells = False
-    for _, of_one_group in groupby(blocks, lambda found: found[0].group.name):
-        chosen: dict[int, _Forecast] = {}
-        newest: dict[int, _Forecast] = {}  # however incomplete
-        for block, cells in of_one_group:
-            for valid_time, forecast in _forecasts(block.group, cells):
-                if forecast.cells and (valid_time not in chosen or forecast.rank > chosen[valid_time].rank):
-                    chosen[valid_time] = forecast
-                if valid_time not in newest or forecast.run > newest[valid_time].run:
-                    newest[valid_time] = forecast
-        if chosen:
-            has_cells = True
-            for notice in _notices_of_older_runs(block.group, chosen, newest):
-                observer.notice(notice)
-            yield _as_one_run(block.group, dict(sorted(chosen.items())), conversion, observer)
-    if not has_cells:
-        raise UsageError("--latest: no run has the chosen variables at any time")
+class Newest:
+    """The newest forecast of one group at the times of some periods. It holds no cell, and makes them when asked."""
+
+    def __init__(self, runs: Runs, periods: Periods, conversion: Conversion, *, finds_gaps: bool) -> None:
+        self.runs = runs
+        self.group = group = runs.group
+        self.lead_times: dict[str, set[int]] = defaultdict(set)  # at which any run has each series
+        self.absent_members: dict[str, list[int]] = {}
+        self.gaps: list[str] = []
+
+        chosen: dict[int, Forecast] = {}
+        newest: dict[int, Forecast] = {}  # however incomplete
+        outlines: dict[Hashable, tuple[list[tuple[int, Step]], Lack | None]] = {}  # by the kind of run
+        known_steps: dict[Hashable, Step] = {}
+        for run in sorted(group.init_time):
+            if periods and not any(periods.has(run + lead_time) for lead_time in group.lead_time):
+                continue
+            kind, make_pattern = runs.look_at(run)
+            outline = outlines.get(kind)
+            if outline is None:
+                pattern = make_pattern()
+                steps = [(lead_time, _known(step, known_steps)) for lead_time, step in pattern.steps()]
+                outline = steps, Lack.of(pattern.block, conversion) if finds_gaps else None
+                outlines.update({} if kind == run else {kind: outline})
+                self._note_lead_times(steps)
+            self._note_lack(outline[1], run)
+            for lead_time, step in outline[0]:
+                time = run + lead_time
+                if periods.has(time):
+                    forecast = newest[time] = Forecast(step.completeness, run, step)
+                    if step.lengths and (time not in chosen or forecast > chosen[time]):
+                        chosen[time] = forecast
+
+        self.forecasts = dict(sorted(chosen.items()))
+        # The newest run, at the times at which an older one is taken.
+        self._passed_over = {time: newest[time] for time in chosen if chosen[time].run < newest[time].run < time}
+
+    def cells_at(self, time: int) -> StepCells:
+        """Their slots have the lead time that they have in their run."""
+        forecast = self.forecasts.get(time)
+        return self.runs.cells(forecast.run, time - forecast.run) if forecast else {}
+
+    def notices_of_older_runs(self, periods: Periods) -> Iterator[str]:
+        """Say why the newest run is passed over at some times. At its very start, that is to be expected."""
+        times = list(filter(periods.has, self._passed_over))
+        if times:
+            lacking: set[str] = set()
+            for time in times:
+                lacking |= self.forecasts[time].step.lengths.keys() - self._passed_over[time].step.lengths.keys()
+            lack = brief_list(sorted(lacking)) or "members or levels"
+            count = counted(len(times), "time")
+            yield f"{self.group.name}: an older run is taken at {count}, where the newest lacks {lack}"
+
+    def _note_lead_times(self, steps: list[tuple[int, Step]]) -> None:
+        for lead_time, step in steps:
+            for name in step.lengths:
+                self.lead_times[name].add(lead_time)
+
+    def _note_lack(self, lack: Lack | None, run: int) -> None:
+        if lack and (lack.absent_members or lack.gaps):
+            absent_members, gaps = lack.restated({run: lack.runs[0]})
+            self.absent_members |= absent_members
+            self.gaps += gaps
 
 
-def _forecasts(group: Group, cells: list[Cell]) -> Iterator[tuple[int, _Forecast]]:
-    """Each step of each run up to its last, behind its valid time. A step that the run lacks has no cells."""
-    by_run: dict[int, dict[int, list[Cell]]] = defaultdict(lambda: defaultdict(list))
-    for cell in cells:
-        slot = cell.key.slot
-        by_run[group.init_time[slot.init_time]][group.lead_time[slot.lead_time]].append(cell)
-    for run, by_step in by_run.items():
-        last = max(by_step)
-        for lead_time in group.lead_time:
-            if lead_time <= last:
-                found = by_step[lead_time]
-                yield run + lead_time, _Forecast(run, found, completeness(_shares_of_members(group, found)))
+class LatestCells:
+    """The newest forecast as it is, laid out as the one run of a `LatestGroup`."""
+
+    def __init__(self, newest: Newest, conversion: Conversion) -> None:
+        self._newest = newest
+        runs = {time: forecast.run for time, forecast in newest.forecasts.items()}
+        series = {name: _by_valid_time(each, runs) for name, each in newest.group.series.items()}
+        as_one_run = replace(newest.group, init_time=[0], lead_time=list(runs), series=series)
+        self.group = LatestGroup(**vars(as_one_run), runs=list(runs.values()))
+        conversion.choose_shapes(self.group)
+
+    def cells_at(self, step: int, series: str | None = None) -> list[Cell]:
+        """The cells of one step of the group, or those of one series there."""
+        by_series = self._newest.cells_at(self.group.lead_time[step])
+        cells = by_series.get(series, []) if series else [cell for found in by_series.values() for cell in found]
+        return [Cell(key._replace(slot=key.slot._replace(lead_time=step)), members) for key, members in cells]
+
+    def has_cells_of(self, series: str) -> bool:
+        return any(series in forecast.step.lengths for forecast in self._newest.forecasts.values())
+
+    def blocks(self) -> Iterator[tuple[Block, list[Cell]]]:
+        """All cells, a bounded number at a time. No chunk is cut."""
+        cells: list[Cell] = []
+        recipes = 0
+        for step in range(len(self.group.lead_time)):
+            if step % self.group.chunk.lead_time == 0 and recipes > CELLS_KEPT // 2:
+                yield Block(self.group, 0), cells
+                cells, recipes = [], 0
+            found = self.cells_at(step)
+            cells += found
+            recipes += sum(len(cell.members) for cell in found)
+        yield Block(self.group, 0), cells
+
+    def notices(self, conversion: Conversion, periods: Periods) -> Iterator[str]:
+        """Name the holes in the series, and the variables whose intervals differ in length."""
+        group = self.group
+        uneven = [name for name, series in group.series.items() if len(set((series.windows or {}).values())) > 1]
+        if uneven and len(set(group.runs)) > 1:
+            yield (
+                f"{brief_list(uneven)}: these cover intervals of different lengths, such as totals that start again "
+                "with each run. For a series, use the variables that --accumulate gives"
+            )
+        lead_times = {time: time - run for time, run in zip(group.lead_time, group.runs, strict=True)}
+        is_chosen = partial(conversion.selection.wants_label, "lead_time")
+        holes = holes_in(lead_times, self._newest.group.lead_time, is_chosen)
+        yield from notice_of_holes(group.name, [hole for hole in holes if periods.reach_into(*hole)])
 
 
-def _shares_of_members(group: Group, cells: list[Cell]) -> list[float]:
-    """The share of its members that each variable has at each level. Intervals that end together are one variable."""
-    members: dict[Hashable, set[int | None]] = defaultdict(set)
-    for cell in cells:
-        series = group.series[cell.key.series]
-        variable = series.key, series.summed_over, series.derived, cell.key.slot.level
-        members[variable].update(recipe.added[0][0].member for recipe in cell.members)
-    return [1 if None in found else len(found) / len(group.member) for found in members.values()]
-
-
-def _as_one_run(
-    group: Group, forecasts: dict[int, _Forecast], conversion: Conversion, observer: Observer
-) -> BlockWithCells:
-    runs = {valid_time: forecast.run for valid_time, forecast in forecasts.items()}
-    series = {name: _by_valid_time(series, runs) for name, series in group.series.items()}
-    as_one_run = replace(group, init_time=[0], lead_time=list(runs), series=series)
-    latest = LatestGroup(**vars(as_one_run), runs=list(runs.values()))
-    grid = conversion.extraction_of(group).geometry.shape
-    conversion.sink.choose_shapes(latest, grid, conversion.chunks, steps_at_once=len(runs))
-
-    for notice in _notices(group, latest, conversion):
-        observer.notice(notice)
-    cells = [_at_step(cell, step) for step, forecast in enumerate(forecasts.values()) for cell in forecast.cells]
-    return Block(latest, 0), cells
-
-
-def _at_step(cell: Cell, step: int) -> Cell:
-    """The same cell, moved to a step of the only run."""
-    slot = cell.key.slot._replace(init_time=0, lead_time=step)
-    return cell._replace(key=cell.key._replace(slot=slot))
-
-
-def _notices_of_older_runs(group: Group, chosen: dict[int, _Forecast], newest: dict[int, _Forecast]) -> Iterator[str]:
-    """Say why the newest run is passed over at some times. At its very start, that is to be expected."""
-    times = [time for time, forecast in chosen.items() if forecast.run < newest[time].run < time]
-    if times:
-        lacking = {name for time in times for name in chosen[time].series - newest[time].series}
-        lack = brief_list(sorted(lacking)) or "members or levels"
-        yield f"{group.name}: an older run is taken at {counted(len(times), 'time')}, where the newest lacks {lack}"
-
-
-def _notices(group: Group, latest: LatestGroup, conversion: Conversion) -> Iterator[str]:
-    """Name the holes in the series, and the variables whose intervals differ in length."""
-    uneven = [name for name, series in latest.series.items() if len(set((series.windows or {}).values())) > 1]
-    if uneven and len(set(latest.runs)) > 1:
-        yield (
-            f"{brief_list(uneven)}: these cover intervals of different lengths, such as totals that start again with "
-            "each run. For a series, use the variables that --accumulate gives"
-        )
-    lead_times = {time: time - run for time, run in zip(latest.lead_time, latest.runs, strict=True)}
-    is_chosen = partial(conversion.selection.wants_label, "lead_time")
-    holes = list(holes_in(lead_times, group.lead_time, is_chosen))
+def notice_of_holes(subject: str, holes: list[tuple[int, int]]) -> Iterator[str]:
     if holes:
         spans = brief_list((f"from {run_label(before)} to {run_label(after)}" for before, after in holes), 5)
-        yield f"{group.name}: no run has a forecast in the time {spans} UTC"
+        yield f"{subject}: no run has a forecast in the time {spans} UTC"
+
+
+def _known(step: Step, known: dict[Hashable, Step]) -> Step:
+    return known.setdefault((step.completeness, *step.lengths.items()), step)
 
 
 def _by_valid_time(series: Series, runs: dict[int, int]) -> Series:

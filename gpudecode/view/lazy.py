@@ -15,15 +15,18 @@ from gpudecode.errors import Failure, printable, warn_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model.cell import Cell
-from gpudecode.model.layout import Group, LatestGroup
+from gpudecode.model.layout import MODEL, Array, Group, LatestGroup, is_daily
 from gpudecode.parsing import parse_switch
 from gpudecode.phrases import brief_list
+from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
 from gpudecode.sinks import cf, netcdf_axes
 from gpudecode.sources.listing import Sources
-from gpudecode.view.arrays import LazyCells, LazyPositions
+from gpudecode.view.arrays import LazyArray, LazyCells, LazyPositions, LazyTimeline, LazyWords, by_slot
 from gpudecode.view.cells import QuietObserver, View
+from gpudecode.view.latest import LatestCells
+from gpudecode.view.timeline import Timeline
 
 _CellsBySeries = dict[tuple[str, bool], list[Cell]]  # by the series' name, and by whether they are statistics
 
@@ -69,32 +72,31 @@ def open_groups(sources: Sources, options: Mapping[str, Any], *, names_as_inspec
         names_as_inspect=names_as_inspect,
         finds_gaps=has_options,
     )
-    cells: dict[str, _CellsBySeries] = {group.name: defaultdict(list) for group in view.groups}
+    conversion = view.conversion
     doubts = Doubts()
-    for block, found in view.blocks():
-        doubts.add(block.fields)
-        for cell in found:
-            cells[block.group.name][cell.key.series, cell.key.is_statistic].append(cell)
-    outside = {group.name: conversion.extraction_of(group).outside for group in view.groups}
-
-    for group in view.groups:
-        empty = [
-            name for name, array in group.arrays.items() if not cells[group.name][array.series, array.is_statistic]
-        ]
-        if empty:
-            observer.notice(f"{group.name}: no field of the sources gives values to {brief_list(empty, 50)}")
+    datasets = {}
+    off_grid = set()
+    for part, group in zip(view.parts, view.groups, strict=True):
+        if isinstance(part, Timeline):
+            arrays = _arrays_of_timeline(part, conversion, resources)
+        else:
+            arrays = _arrays_of_cells(part, view, doubts, observer, resources)
+        datasets[group.name] = _dataset(group, arrays, conversion)
+        grids = [newest.group for newest in part.sources] if isinstance(part, Timeline) else [group]
+        if conversion.sites and all(conversion.extraction_of(each).outside.all() for each in grids):
+            off_grid.add(group.name)
 
     notices = observer.report.notices
     omissions = [notice for notice in notices if notice.startswith(f"{conversion.group} leaves out")]
     return LazyGroups(
-        datasets={group.name: _dataset(group, cells[group.name], conversion, resources) for group in view.groups},
+        datasets=datasets,
         computed={
             array.name
             for group in view.groups
             for array in group.arrays.values()
             if group.series[array.series].is_added
         },
-        off_grid={name for name, sites in outside.items() if sites.size and sites.all()},
+        off_grid=off_grid,
         doubts=list(doubts.notices()),
         failures=observer.report.failures,
         notices=[notice for notice in notices if has_options and notice not in omissions],
@@ -103,7 +105,44 @@ def open_groups(sources: Sources, options: Mapping[str, Any], *, names_as_inspec
     )
 
 
-def _dataset(group: Group, cells: _CellsBySeries, conversion: Conversion, resources: Resources) -> xr.Dataset:
+def _arrays_of_timeline(timeline: Timeline, conversion: Conversion, resources: Resources) -> dict[str, LazyArray]:
+    arrays: dict[str, LazyArray] = {}
+    for name, array in timeline.group.arrays.items():
+        arrays[name] = LazyTimeline(timeline, array, conversion, resources)
+        if name == MODEL:
+            arrays[name] = LazyWords(arrays[name], array.attributes["flag_meanings"].split())
+    return arrays
+
+
+def _arrays_of_cells(
+    part: Group | LatestCells, view: View, doubts: Doubts, observer: Observer, resources: Resources
+) -> dict[str, LazyArray]:
+    if isinstance(part, LatestCells):
+        group: Group = part.group
+        empty = [name for name, array in group.arrays.items() if not part.has_cells_of(array.series)]
+    else:
+        group = part
+        by_series: _CellsBySeries = defaultdict(list)
+        for block, found in view.blocks(group):
+            doubts.add(block.fields)
+            for cell in found:
+                by_series[cell.key.series, cell.key.is_statistic].append(cell)
+        empty = [name for name, array in group.arrays.items() if not by_series[array.series, array.is_statistic]]
+    if empty:
+        observer.notice(f"{group.name}: no field of the sources gives values to {brief_list(empty, 50)}")
+
+    def cells_of(array: Array) -> dict[tuple[int, ...], Cell] | LatestCells:
+        if isinstance(part, LatestCells):
+            return part
+        return by_slot(by_series[array.series, array.is_statistic], group.axes_of(array))
+
+    return {
+        name: LazyCells(group, array, cells_of(array), view.conversion, resources)
+        for name, array in group.arrays.items()
+    }
+
+
+def _dataset(group: Group, arrays: dict[str, LazyArray], conversion: Conversion) -> xr.Dataset:
     geometry = conversion.extraction_of(group).geometry
     variables = {
         coordinate.name: xr.Variable(coordinate.dimensions, coordinate.values, coordinate.attributes)
@@ -117,11 +156,11 @@ def _dataset(group: Group, cells: _CellsBySeries, conversion: Conversion, resour
 
     for array in group.arrays.values():
         sizes = cf.dimensions(group, array, geometry)
-        axes = group.axes_of(array)
-        by_slot = {tuple(cell.key.slot.along(axes)): cell for cell in cells[array.series, array.is_statistic]}
-        lazy = indexing.LazilyIndexedArray(LazyCells(group, array, by_slot, conversion, resources))
-        one_field = sizes | dict.fromkeys(axes, 1)
+        lazy = indexing.LazilyIndexedArray(arrays[array.name])
+        one_field = sizes | dict.fromkeys(group.axes_of(array), 1)
         attributes = cf.array_attributes(group, array, geometry)
+        if isinstance(arrays[array.name], LazyWords):
+            attributes = {key: value for key, value in attributes.items() if not key.startswith("flag_")}
         variables[array.name] = xr.Variable(tuple(sizes), lazy, attributes, {"preferred_chunks": one_field})
 
     if isinstance(group, LatestGroup):
@@ -133,16 +172,21 @@ def _along_valid_time(
     variables: dict[str, xr.Variable], group: LatestGroup, geometry: Geometry
 ) -> dict[str, xr.Variable]:
     """The newest forecast as `latest_forecast` gives it. Its layout has one run, whose lead times are valid times."""
+    time = "date" if is_daily(group) else "valid_time"
+    labels = {coordinate.name: coordinate for coordinate in netcdf_axes.coordinates(group, geometry)}
+    of_runs = [name for name in ("init_time", "lead_time") if name in labels]
     renamed = {}
     for name, variable in variables.items():
         part = variable[{"init_time": 0}] if "init_time" in variable.dims else variable.copy(deep=False)
-        part.dims = tuple("valid_time" if dimension == "lead_time" else dimension for dimension in part.dims)
+        part.dims = tuple(time if dimension == "lead_time" else dimension for dimension in part.dims)
         if "coordinates" in part.attrs:
-            part.attrs["coordinates"] = part.attrs["coordinates"].replace("valid_time", "init_time lead_time")
-            part.encoding["preferred_chunks"] = part.encoding["preferred_chunks"] | {"valid_time": 1}
+            part.attrs["coordinates"] = part.attrs["coordinates"].replace("valid_time", " ".join(of_runs)).strip()
+            part.encoding["preferred_chunks"] = part.encoding["preferred_chunks"] | {time: 1}
         renamed[name] = part
 
-    for coordinate in netcdf_axes.coordinates(group, geometry):
-        if coordinate.name in ("init_time", "lead_time", "model_version"):
-            renamed[coordinate.name] = xr.Variable("valid_time", coordinate.values, coordinate.attributes)
+    for name in ("init_time", "lead_time", "model_version", *(("valid_time", "date") if is_daily(group) else ())):
+        if name in labels:
+            renamed[name] = xr.Variable(time, labels[name].values, labels[name].attributes)
+        else:
+            renamed.pop(name, None)
     return renamed

@@ -23,10 +23,10 @@ from gpudecode.archive.new_fields import as_delivery
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.execute.gathering import chunks_at_once
 from gpudecode.execute.runtime import Runtime
-from gpudecode.layout.advice.gaps import gaps_of
+from gpudecode.layout.advice.gaps import Lack
 from gpudecode.layout.cells import cells_of
 from gpudecode.ledger.block import Block
-from gpudecode.model.layout import VALUE_BYTES, Group, from_seconds, seconds
+from gpudecode.model.layout import VALUE_BYTES, Group, seconds
 from gpudecode.products.findings import Findings
 from gpudecode.report import Observer
 from gpudecode.sources.table import FieldTable
@@ -49,6 +49,7 @@ class BlockValues(NamedTuple):
     labels: NDArray[np.int64]  # of each row: the number of its array in the group, and its slot
     values: Values
     counts: dict[str, int]  # as in Report
+    is_joined: bool = False  # the values are of a timeline, so a missing one need not be missing in the files
 
 
 _Result = tuple[FoundBlock, BlockValues | None]
@@ -64,19 +65,6 @@ class _Run:
     decoded: Values = field(init=False)  # each field at the places
     results: Values | None = None
     is_sound: bool = True
-
-    @property
-    def label(self) -> str:
-        """As the sentences of gaps and the keys of absent members have it."""
-        return from_seconds(self.init_time).isoformat(timespec="minutes")
-
-
-class _Lack(NamedTuple):
-    """What a block lacks, as one run of each of its kinds has shown."""
-
-    labels: dict[Hashable, str]  # of those runs, by their kinds
-    absent_members: dict[str, list[int]]
-    gaps: list[str]
 
 
 class _Piece(NamedTuple):
@@ -98,7 +86,8 @@ class Stacker:
         self._extraction = runtime.conversion.extraction_of(group)
         self._decoder = FieldDecoder(group, self._extraction, runtime.backend)
         self._readers: dict[Hashable, StackReader] = {}  # by kind
-        self._lack: _Lack | None = None  # of the last block
+        self._examples: dict[Hashable, int] = {}  # a run of each kind that the last block has
+        self._lack = Lack([], {}, [])  # of those runs
 
         most_values = min(_MOST_BYTES, runtime.resources.task_memory // 16) // VALUE_BYTES
         # An option that adds arrays, such as --ensemble, may give more results than there are fields.
@@ -227,18 +216,12 @@ class Stacker:
     def _tell_what_is_lacking(self, block: FoundBlock, runs: list[_Run]) -> None:
         """Look at one run of each kind that the block has, and say the same of the other runs of that kind."""
         examples = {run.kind: run for run in reversed(runs)}
-        if self._lack is None or self._lack.labels.keys() != examples.keys():
-            sample = _block_of(block, examples.values())
-            labels = {kind: run.label for kind, run in examples.items()}
-            self._lack = _Lack(labels, sample.absent_members(), gaps_of(sample, self._runtime.conversion))
-
-        labels, absent, gaps = self._lack
-        pairs = sorted((run.label, labels[run.kind]) for run in runs)
-        self._observer.note_absent(self._group.name, {own: absent[like] for own, like in pairs if like in absent})
-        restated = []
-        for gap in gaps:  # which names one run, or none
-            restated += [gap.replace(like, own) for own, like in pairs if like in gap] or [gap]
-        self._observer.note_gaps(restated)
+        if self._examples.keys() != examples.keys():
+            self._examples = {kind: run.init_time for kind, run in examples.items()}
+            self._lack = Lack.of(_block_of(block, examples.values()), self._runtime.conversion)
+        absent_members, gaps = self._lack.restated({run.init_time: self._examples[run.kind] for run in runs})
+        self._observer.note_absent(self._group.name, absent_members)
+        self._observer.note_gaps(gaps)
 
 
 def _block_of(found: FoundBlock, runs: Iterable[_Run]) -> Block:

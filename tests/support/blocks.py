@@ -10,7 +10,8 @@ from gpudecode.view.cells import View
 def block_of(sources, **options):
     """The one block that the sources give, with nothing stored, and its conversion."""
     conversion = Conversion.parse(options)
-    ((block, _),) = View(sources, conversion, {}, Observer()).blocks()
+    view = View(sources, conversion, {}, Observer())
+    ((block, _),) = view.blocks(*view.groups)
     return block, conversion
 
 

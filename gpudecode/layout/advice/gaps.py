@@ -1,9 +1,10 @@
 """Names the members and the inputs of computed cells that are missing. A gap is no failure: files may yet close it."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
 from itertools import pairwise
+from typing import NamedTuple
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import partner_of
@@ -11,11 +12,37 @@ from gpudecode.grib.labels import duration_label
 from gpudecode.grib.parameters import NCEP
 from gpudecode.layout.cells import formula_slots_of, interval_of, label_of
 from gpudecode.ledger.block import Block
+from gpudecode.model.layout import from_seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.accumulation import Interval, Intervals
 from gpudecode.request.conversion import Conversion
 
 _UNKNOWN_SIZE = 255
+
+
+class Lack(NamedTuple):
+    """What some runs lack. Other runs with the same labels lack the same."""
+
+    runs: list[int]
+    absent_members: dict[str, list[int]]
+    gaps: list[str]
+
+    @classmethod
+    def of(cls, block: Block, conversion: Conversion) -> "Lack":
+        return cls([delivery.run for delivery in block.deliveries], block.absent_members(), gaps_of(block, conversion))
+
+    def restated(self, likes: Mapping[int, int]) -> tuple[dict[str, list[int]], list[str]]:
+        """The absent members and the gaps of other runs. `likes` gives for each the one of `runs` that it is like."""
+        pairs = sorted((_label(own), _label(like)) for own, like in likes.items())
+        absent = {own: self.absent_members[like] for own, like in pairs if like in self.absent_members}
+        gaps = []
+        for gap in self.gaps:  # which names one run, or none
+            gaps += [gap.replace(like, own) for own, like in pairs if like in gap] or [gap]
+        return absent, gaps
+
+
+def _label(run: int) -> str:
+    return from_seconds(run).isoformat(timespec="minutes")
 
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
@@ -76,7 +103,7 @@ def _open_windows(block: Block) -> Iterator[str]:
             delivered[field.product.variable.key][field.init_time].add(interval_of(field))
 
     for name, series in block.group.series.items():
-        if not (series.summed_over and series.windows):
+        if not (series.summed_over and series.summed_over > 0 and series.windows):
             continue
         for init_time, intervals in sorted(delivered[series.key].items()):
             missing = ends_without_a_window(intervals, series.summed_over, set(series.windows))

@@ -14,20 +14,25 @@ from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory, Selection
 
 
-def idle_options(groups: list[Group], survey: Survey, *, more_may_come: bool, has_only_step_0: bool) -> Iterator[str]:
+def idle_options(
+    groups: list[Group], survey: Survey, *, more_may_come: bool, has_only_step_0: bool, grows: bool
+) -> Iterator[str]:
     """A sentence for each option that has found nothing to work on. With `more_may_come`, only what will last."""
     selection = survey.conversion.selection
     so_far = ", so far" if more_may_come else ""
     if not has_only_step_0:
         yield from _of_accumulate(groups, survey, so_far)
     yield from missing_inputs.of_formulas(groups, survey, so_far)
+    yield from selection.init_time.notices(survey.inventory.init_time)
+    if grows:
+        yield from _of_analyses(groups)
     if selection.level:
         yield from _of_level(groups, selection)
     if groups and not more_may_come:
         if not has_only_step_0:
             yield from _of_units(groups, survey)
         yield from _of_switches(groups, survey)
-        yield from _of_long_windows(groups)
+        yield from _of_long_windows(groups) if grows else ()
         yield from _of_variables(groups, survey)
         yield from _of_labels(selection, survey.inventory)
 
@@ -134,6 +139,19 @@ def _of_units(groups: list[Group], survey: Survey) -> Iterator[str]:
             yield f"--units {name} changes nothing, as the files give these values in {unit.symbol}"
 
 
+def _of_analyses(groups: list[Group]) -> Iterator[str]:
+    """Name the windows that would have to join runs, in an output that keeps each run apart."""
+    for group in groups:
+        intervals = {series.key: series.windows for series in group.series.values() if not series.is_added}
+        for name, series in group.series.items():
+            own = intervals.get(series.key) or {}
+            if series.summed_over and group.lead_time == [0] and own.get(0) not in (0, series.summed_over):
+                yield (
+                    f"{name} has no values here. It would sum successive analyses, and this output keeps each apart. "
+                    "Write a .csv, .xlsx or .nc file, or read the files with gpudecode.open"
+                )
+
+
 def _of_long_windows(groups: list[Group]) -> Iterator[str]:
     for group in groups:
         for name, series in group.series.items():
@@ -144,6 +162,9 @@ def _of_long_windows(groups: list[Group]) -> Iterator[str]:
 def _of_variables(groups: list[Group], survey: Survey) -> Iterator[str]:
     """Name the variables that the sources have and that --variable names in full, and that are not in the output."""
     named = survey.inventory.variable.intersection(survey.conversion.selection.variable)
+    daily_names = survey.conversion.timing.daily_names
+    for group in groups:
+        named -= {daily for name, subject in group.subjects.items() for daily in daily_names(name, subject.variable)}
     left_out = sorted(name for name in named if not any(name in group.series for group in groups))
     if left_out:
         yield f"--variable {','.join(left_out)}: not in the output, as the other options leave no field of that name"

@@ -16,7 +16,7 @@ from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import Group
 from gpudecode.phrases import brief_list
 from gpudecode.products.formulas import FORMULAS, is_direction
-from gpudecode.request.derivation import Derivation
+from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Selection, matches_model
 
 _INTERVAL_WORDS = ("accum", "avg", "max", "min")
@@ -33,7 +33,9 @@ def check_matches(groups: list[Group], survey: Survey, *, is_new: bool, more_may
         return []
     only_step_0 = bool(groups) and survey.inventory.lead_time == {timedelta(0)}  # which has no accumulations
     may_wait = more_may_come or only_step_0
-    notices = list(idle_options(groups, survey, more_may_come=more_may_come, has_only_step_0=only_step_0 and grows))
+    notices = list(
+        idle_options(groups, survey, more_may_come=more_may_come, has_only_step_0=only_step_0 and grows, grows=grows)
+    )
     notices += () if grows else idle_labelling(groups, survey)
     unmet = _unmet_option(groups, survey)
     if not unmet:
@@ -72,7 +74,7 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     if conversion.derivation.reduces and inventory.member == {None}:
         return ["--ensemble and --probability need members, and the sources have none"]
     stored = {name for group in groups for name in group.series}
-    inventory.variable |= stored | _computed_names(inventory.described, conversion.derivation)
+    inventory.variable |= stored | _computed_names(inventory.described, conversion)
     unmatched = _unmatched_names(groups, survey)
     if unmatched:
         return [*inventory.no_match(unmatched).args, *hints_for(conversion, inventory)]
@@ -105,13 +107,15 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     return []
 
 
-def _computed_names(variables: Iterable[Variable], derivation: Derivation) -> set[str]:
+def _computed_names(variables: Iterable[Variable], conversion: Conversion) -> set[str]:
     """The names of the series that the options compute from some variables."""
+    derivation = conversion.derivation
     names: set[str] = set()
     for variable in variables:
-        names.update(derivation.windows_of(variable))
         results = derivation.derived_from(variable)
-        names.update(derived.name for derived in results if derived.variable.level_code == variable.level_code)
+        own = [derived.name for derived in results if derived.variable.level_code == variable.level_code]
+        own += derivation.windows_of(variable)
+        names.update(own, *(conversion.timing.daily_names(name, variable) for name in (variable.name, *own)))
     return names
 
 
@@ -120,6 +124,8 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
     if not groups:  # then the selection is at fault, and not the probability of a variable that is there
+        ensembles = survey.inventory.variable
+    if conversion.timing.daily:  # which compares the probabilities with its own series
         ensembles = survey.inventory.variable
     short_names = stored_short_names(groups)
 

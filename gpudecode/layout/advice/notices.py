@@ -25,19 +25,21 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
     extraction = conversion.extraction_of(group)
     if group.is_test:
         yield f"{group.name} holds test products, by their production status, apart from operational ones"
-    if group.name != group.origins[0].kind:
+    timing = conversion.timing
+    if group.name != group.origins[0].kind and not timing.prefer:
         yield _why_apart(group, groups[: groups.index(group)], joins_models=conversion.labelling.join_models)
     geometry = geometry_of(group.parsed_grid)
     if not geometry.located:
         yield f"{group.name}: its coordinates are indices ({group.parsed_grid}), as {geometry.why_unlocated}"
     for assumption in geometry.assumptions:
         yield f"{group.name}: {assumption}"
-    if extraction.outside.any():
+    if extraction.outside.any() and not timing.prefer:
         names = extraction.site_names(extraction.outside)
         yield f"{group.name}: outside the grid, and therefore null: {brief_list(names, 50)}"
     if ("lead_time", WHOLE) in conversion.chunks and len(group.lead_time) == 1:
         yield f"{group.name}: its chunks will always span one step, the only one so far; for more, give lead_time=N"
-    if conversion.timezone and not FORMATS[conversion.format].takes_timezone:
+    uses_timezone = FORMATS[conversion.format].takes_timezone or timing.daily or timing.every or timing.valid_time
+    if conversion.timezone and not uses_timezone:
         yield "--timezone is for tables and plots. The times of this output are in UTC, as its readers expect"
 
 

@@ -1,0 +1,199 @@
+"""Decides which groups of a view are joined along valid time, and how.
+
+| The options and the sources                                      | A group is              |
+|------------------------------------------------------------------|-------------------------|
+| `--every`, `--daily` or `--prefer`                               | a `Timeline`            |
+| a window that no run has, with `--latest` or over analyses       | a `Timeline`            |
+| `--latest`                                                       | `LatestCells`           |
+| none of these                                                    | as it is, run by run    |
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+from gpudecode.errors import NothingYetError, UsageError
+from gpudecode.grib.models import is_model_name
+from gpudecode.model.layout import Group, LatestGroup, is_daily, run_label
+from gpudecode.phrases import brief_list
+from gpudecode.products.extraction import BoundingBox, UnplacedError
+from gpudecode.report import Observer
+from gpudecode.request.conversion import Conversion
+from gpudecode.request.timing import Periods
+from gpudecode.sinks.cf import model_of
+from gpudecode.sources.selection import matches_model
+from gpudecode.view.latest import LatestCells, Newest
+from gpudecode.view.lines import members_to_read
+from gpudecode.view.runs import Runs
+from gpudecode.view.timeline import Timeline, check_something_is_left, timeline_of
+from gpudecode.view.timeline_notices import notices_of
+
+Part = Group | LatestCells | Timeline  # one group of the output
+
+_MARGIN = 2 * 86400  # seconds around --valid-time, from which a day or an interpolation may take samples
+
+
+class Joiner:
+    """Makes the parts of one view. `conversion` has the box that --prefer gives to a new grid without one."""
+
+    def __init__(
+        self,
+        conversion: Conversion,
+        periods: Periods,
+        runs_of: Callable[[Group], Runs],
+        observer: Observer,
+        *,
+        finds_gaps: bool,
+    ) -> None:
+        self.conversion = conversion
+        self.periods = periods
+        self._runs_of = runs_of
+        self._observer = observer
+        self._finds_gaps = finds_gaps
+
+    def parts_of(self, groups: list[Group], *, latest: bool) -> list[Part]:
+        timing = self.conversion.timing
+        found: list[Part | None] = []
+        if timing.prefer:
+            by_kind = self._preferred(groups)
+            found += [self._timeline(some, latest=True) for some in by_kind]
+            groups = [group for some in by_kind for group in some]
+        elif timing.joins_runs:
+            found += [self._timeline([group], latest=True) for group in groups]
+        else:
+            found += [self._part_of(group, latest=latest) for group in groups]
+        parts = [part for part in found if part is not None]
+
+        times = [run + step for group in groups for run in _ends(group.init_time) for step in _ends(group.lead_time)]
+        if self.periods and not parts and not (timing.daily and self.periods.reach_into(min(times), max(times))):
+            raise self.periods.none_in(min(times), max(times))
+        if timing.daily:
+            check_something_is_left([part for part in parts if isinstance(part, Timeline)], self.conversion)
+        if not parts:
+            raise NothingYetError("--latest: no run has the chosen variables at any time")
+        for part in parts:
+            if self.periods and not isinstance(part, Group):
+                self._tell(_of_reach(part.group, self.periods))
+        return parts
+
+    def _part_of(self, group: Group, *, latest: bool) -> Part | None:
+        windows = [name for name, series in group.series.items() if series.summed_over]
+        chooses_steps = self.conversion.selection.lead_time and group.lead_time != [0]
+        are_analyses = len(group.lead_time) == 1 and not chooses_steps
+        if not (latest or (windows and are_analyses)):
+            return self._within_periods(group)
+        newest = self._newest(group, self.periods)
+        if any(name not in newest.lead_times for name in windows) and (are_analyses or len(group.init_time) > 1):
+            return self._timeline([group], latest=latest)
+        if not latest:
+            return self._within_periods(group)
+        if not newest.forecasts:
+            return None
+        self._tell_of_runs(newest, ())
+        part = LatestCells(newest, self.conversion)
+        self._tell(part.notices(self.conversion, self.periods))
+        return part
+
+    def _timeline(self, groups: list[Group], *, latest: bool) -> Timeline | None:
+        conversion = self.conversion
+        windows = [int(window.total_seconds()) for window in conversion.derivation.accumulate]
+        steps = [later - earlier for group in groups for earlier, later in pairwise(sorted(group.lead_time))]
+        around = self.periods.widened(_MARGIN + max(windows, default=0) + max(steps, default=0))
+        sources = [self._newest(members_to_read(group, conversion), around) for group in groups]
+        sources = [newest for newest in sources if newest.forecasts]
+        timeline = timeline_of(sources, conversion, self.periods, latest=latest) if sources else None
+        if timeline:
+            for newest in sources:
+                windows_of_group = [name for name, series in newest.group.series.items() if series.summed_over]
+                self._tell_of_runs(newest, tuple(f"{name} is missing" for name in windows_of_group))
+            self._tell(notices_of(timeline, conversion, self.periods))
+        return timeline
+
+    def _newest(self, group: Group, periods: Periods) -> Newest:
+        return Newest(self._runs_of(group), periods, self.conversion, finds_gaps=self._finds_gaps)
+
+    def _tell_of_runs(self, newest: Newest, closed_gaps: tuple[str, ...]) -> None:
+        """`closed_gaps` begin the sentences of gaps within a run, which other runs may close."""
+        self._observer.note_absent(newest.group.name, newest.absent_members)
+        self._observer.note_gaps([gap for gap in dict.fromkeys(newest.gaps) if not gap.startswith(closed_gaps)])
+        self._tell(newest.notices_of_older_runs(self.periods))
+
+    def _tell(self, notices: Iterator[str]) -> None:
+        for notice in notices:
+            self._observer.notice(notice)
+
+    def _within_periods(self, group: Group) -> Group | None:
+        """The group without the runs and the steps that --valid-time leaves nothing of."""
+        if not self.periods:
+            return group
+        runs = [run for run in group.init_time if any(self.periods.has(run + step) for step in group.lead_time)]
+        if not runs:
+            return None
+        steps = [step for step in group.lead_time if any(self.periods.has(run + step) for run in runs)]
+        group.init_time, group.lead_time = runs, steps
+        for series in group.series.values():
+            series.other_windows = {key: length for key, length in series.other_windows.items() if key[1] in steps}
+        self.conversion.choose_shapes(group)
+        return group
+
+    def _preferred(self, groups: list[Group]) -> list[list[Group]]:
+        """The groups of each kind of level, in the order of --prefer."""
+        chosen: list[Group] = []
+        for name in self.conversion.timing.prefer:
+            own = [group for group in groups if any(matches_model(origin.model, name) for origin in group.origins)]
+            if not (own or is_model_name(name)):
+                raise UsageError(f"--prefer: {name} is no model. The sources have {_models_in(groups)}")
+            if not own:
+                self._observer.notice(f"--prefer: the sources have nothing of {name}")
+            chosen += [group for group in own if not any(group is other for other in chosen)]
+        if not chosen:
+            raise NothingYetError(f"--prefer: the sources have none of these models, only {_models_in(groups)}")
+        others = [group for group in groups if not any(group is other for other in chosen)]
+        if others:
+            self._observer.notice(f"--prefer leaves out {_models_in(others)}, which it does not name")
+        if self.conversion.regrid and not self.conversion.bbox:
+            self._give_one_box(chosen)
+
+        by_kind = defaultdict(list)
+        for group in chosen:
+            by_kind[group.origins[0].kind].append(group)
+        return list(by_kind.values())
+
+    def _give_one_box(self, groups: list[Group]) -> None:
+        """Make the new grid the smallest that has the new grids of all these groups."""
+        boxes = []
+        for group in groups:
+            latitudes, longitudes = (axis.values for axis in self.conversion.extraction_of(group).geometry.axes)
+            boxes.append(BoundingBox(longitudes[0], latitudes[-1], longitudes[-1], latitudes[0]))
+        width, west = min(
+            (max((box.west - start.west) % 360 + box.east - box.west for box in boxes), start.west) for start in boxes
+        )
+        south, north = min(box.south for box in boxes), max(box.north for box in boxes)
+        self.conversion = replace(self.conversion, bbox=BoundingBox(*map(float, (west, south, west + width, north))))
+        try:
+            self.conversion.extraction(groups[0].parsed_grid)
+        except UnplacedError as error:
+            raise UsageError(str(error)) from None
+
+
+def _ends(axis: list[int]) -> tuple[int, int]:
+    return min(axis), max(axis)
+
+
+def _models_in(groups: list[Group]) -> str:
+    return brief_list(dict.fromkeys(model_of(group) or "an unknown model" for group in groups))
+
+
+def _of_reach(group: Group, periods: Periods) -> Iterator[str]:
+    """Say so if a series starts or ends more than a step within --valid-time."""
+    times = group.lead_time
+    if not isinstance(group, LatestGroup):
+        return
+    ((first, last),) = periods.widened(0)
+    first_step, last_step = (times[1] - times[0], times[-1] - times[-2]) if times[1:] else (1, 1)
+    if is_daily(group):  # whose times are the ends of days, of up to 25 hours
+        first_step, last_step = 25 * 3600 + 1, 1
+    if times[0] - first >= first_step or last - times[-1] >= last_step:
+        reach = f"from {run_label(times[0])} to {run_label(times[-1])} UTC"
+        yield f"{group.name}: the sources cover only a part of --valid-time, {reach}"
