@@ -1,4 +1,4 @@
-"""Runs the benchmarks and prints Markdown tables. Inputs are kept in bench/data, about 5 GB. Linux only."""
+"""Runs the benchmarks and prints Markdown tables. Inputs are kept in bench/data, about 8 GB. Linux only."""
 
 import argparse
 import compileall
@@ -8,11 +8,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 import gpudecode
-from bench import chart, converting, decoding, everyday, inputs, peers
+from bench import chart, converting, decoding, everyday, inputs, peers, valid_time
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.parallel import usable_cores
 
-PARTS = ("decode", "small", "threads", "everyday", "start", *converting.JOBS, "memory")
+PARTS = ("decode", "small", "threads", "everyday", "start", "year", *converting.JOBS, "memory")
 
 
 def main() -> None:
@@ -49,6 +49,8 @@ def main() -> None:
         job_ratios = everyday.against_wgrib2(as_runs, options.rounds)
     if "start" in parts:
         everyday.start_up(next(iter(as_runs), None) or inputs.full_size("msm", 3), options.rounds)
+    if "year" in parts:
+        valid_time.against_latest(process_rounds)
     if "decode" in parts:
         real = {inputs.title_of(path): path for path in options.files}
         if len(real) < len(options.files):

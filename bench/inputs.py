@@ -39,6 +39,14 @@ def weekly(count: int) -> list[Path]:
     return [full_size("weekly-global", None, datetime(2026, 7, 14 + n, 12)) for n in range(count)]
 
 
+def hourly_year() -> list[Path]:
+    """The first three hours of MSM on its coarse grid, as a run for each hour of a year."""
+    first = DATA / "msm-coarse"
+    if not first.exists():
+        write_sample("msm", first, lead_times=[timedelta(hours=hour) for hour in range(4)])
+    return as_runs(next(first.iterdir()), 365 * 24, hours=1)
+
+
 def split(data: bytes) -> Iterator[bytes]:
     """Each field as a message of its own, with its bitmap written out."""
     start = data.find(b"GRIB")
@@ -58,8 +66,8 @@ def split(data: bytes) -> Iterator[bytes]:
         start = data.find(b"GRIB", end)
 
 
-def as_runs(path: Path, count: int) -> list[Path]:
-    """Copies of a real file as successive runs, six hours apart. Only the times in their headers differ."""
+def as_runs(path: Path, count: int, hours: int = 6) -> list[Path]:
+    """Copies of a file as successive runs, so many hours apart. Only the times in their headers differ."""
     folder = DATA / f"{path.name}-as-{count}-runs"
     paths = [folder / f"{number:04}.bin" for number in range(count)]
     if not paths[-1].exists():

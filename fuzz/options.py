@@ -12,7 +12,9 @@ import atheris
 
 from fuzz.running import fuzz
 
-with atheris.instrument_imports(include=["gpudecode.request", "gpudecode.parsing", "gpudecode.zones"]):
+with atheris.instrument_imports(
+    include=["gpudecode.request", "gpudecode.parsing", "gpudecode.zones", "gpudecode.sources.run_choice"]
+):
     from gpudecode.errors import UsageError
     from gpudecode.request.conversion import Conversion
     from gpudecode.samples import PRODUCTS, ranges
@@ -21,9 +23,12 @@ with atheris.instrument_imports(include=["gpudecode.request", "gpudecode.parsing
     from gpudecode.zones import in_zone
 
 OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time", "group", "ensemble", "probability")
+OPTIONS += ("init_time", "valid_time", "every", "daily", "prefer")
 SEEDS = ["degC,hPa,m/s,ug/m3,W m-2", "0.02,0.025", "+09:00", "wind_speed,dewpoint", "0h..6h/1h,9h"]
 SEEDS += ["202607141200Z..2026-07-15+09:00", "/surface_2", "mode,p90", "weather==3,rain>=1"]
+SEEDS += ["2026-07-14T03..2026-07-20/24h", "today..2026-07-15T09:30+09:00,20260716", "30min", "sum,max", "LFM,MSM"]
 SEEDS += ["1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
+_NEEDED = {"prefer": {"points": "35,139"}}
 _CSV_HEADER = b"\xef\xbb\xbfgroup,init_time,valid_time,lead_minutes,member,level,"
 
 
@@ -35,7 +40,11 @@ def check(data: bytes) -> None:
     text = data[1:].decode(errors="replace")
     with suppress(UsageError):
         if number < len(OPTIONS):
-            conversion = Conversion.parse({"format": "parquet", OPTIONS[number]: text})
+            conversion = Conversion.parse(
+                {"format": "parquet", OPTIONS[number]: text} | _NEEDED.get(OPTIONS[number], {})
+            )
+            conversion.timing.periods("America/Santiago")
+            list(conversion.selection.init_time.notices([datetime(2026, 7, 20, 3)]))
             in_zone(datetime(2026, 7, 14), conversion.timezone)
             check_stored(conversion)
         elif number == len(OPTIONS):

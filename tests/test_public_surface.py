@@ -35,19 +35,20 @@ GROUPS = f"{SELECTION} group"
 LABELS = "plain_as_control join_models join_codes"
 PRODUCTS = f"bbox points interpolate accumulate ensemble probability keep_members earth_winds {LABELS}"
 PRODUCTS += " derive units regrid timezone"
-OUTPUT = "format chunks compression reserve expect keep overwrite"
+OUTPUT = "format chunks compression reserve expect keep extra_columns overwrite"
 BACKEND = "backend device threads max_memory"
 JOB = f"sources o output {GROUPS} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
+VALID_TIME = "latest valid_time every daily prefer"
 COMMANDS = {
-    "run": f"{JOB} scheduler watch latest",
+    "run": f"{JOB} scheduler watch {VALID_TIME}",
     "plan": JOB,
     "index": f"sources o output {GROUPS} {LABELS} reserve expect overwrite storage_option report",
     "worker": f"output part parts {BACKEND} storage_option report",
-    "status": "output json verify max_age storage_option",
+    "status": "output json verify max_age complete storage_option",
     "drop": "output init_time storage_option",
     "sort": "output storage_option",
     "inspect": f"sources fields json {GROUPS} storage_option",
-    "plot": f"sources o output all_members caption site latest {GROUPS} {PRODUCTS} storage_option",
+    "plot": f"sources o output all_members caption site {VALID_TIME} {GROUPS} {PRODUCTS} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
     "doctor": "benchmark device",
 }
@@ -78,7 +79,7 @@ def test_functions(name):
 
 
 def test_keyword_options():
-    stream = f"{GROUPS} {PRODUCTS} {BACKEND} latest storage_options"
+    stream = f"{GROUPS} {PRODUCTS} {BACKEND} {VALID_TIME} storage_options"
     assert set(StreamOptions.__annotations__) == set(stream.split())
     assert set(RunOptions.__annotations__) == set(f"{stream} {OUTPUT} scheduler report".split())
     assert list(inspect.signature(gpudecode.Catalog.select).parameters) == ["self", *SELECTION.split()]

@@ -37,8 +37,8 @@ class Export:
             self._target.check_replaceable(_is_not_grib, "is a GRIB file, which not even --overwrite replaces")
         return False
 
-    def write(self, observer: Observer, files: SourceFiles | None = None) -> None:
-        """Write the file anew. An earlier one stays as it is until the new one is complete."""
+    def write(self, observer: Observer, files: SourceFiles | None = None) -> list[str]:
+        """Write the file anew, and return its notices. An earlier file stays as it is until the new one is complete."""
         report = observer.report
         written_before = report.fields_written
         with self._target.draft() as path:
@@ -58,18 +58,19 @@ class Export:
                     file.finish()
             size = os.path.getsize(path)
         observer.add({"objects_written": 1, "bytes_written": size}, {})
-        for notice in file.notices():
-            observer.notice(notice)
+        return list(file.notices())
 
 
 def export(request: Request, observer: Observer) -> None:
     file = Export(request)
     with reporting(request, observer):
         has_earlier = file.check_replaceable(overwrite=request.overwrite)
-        file.write(observer)
+        notices = file.write(observer)
         if has_earlier:
             added_to = "only Zarr, Parquet and Arrow are added to"
             observer.notice(f"{request.output_name} has replaced the earlier file; {added_to}")
+        for notice in notices:
+            observer.notice(notice)
 
 
 def _is_not_grib(file: FileEnds) -> bool:

@@ -47,7 +47,8 @@ def open(
     storage_options   for fsspec, such as {"anon": True}
 
     GRIB files, a packed store and an index also take these options, which `help(gpudecode.run)` describes:
-        which fields      variable, level, member, lead_time, init_time, model, group, latest
+        which fields      variable, level, member, lead_time, init_time, model, group
+        along valid time  latest, valid_time, every, daily, prefer, timezone
         where             bbox, points, regrid, interpolate
         what to compute   accumulate, derive, earth_winds, units, ensemble, probability, keep_members
         labels            plain_as_control, join_models, join_codes

@@ -11,11 +11,11 @@ from gpudecode.sources.listing import Sources
 
 
 def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunOptions]) -> Report:
-    """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF or CSV file.
+    """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF, CSV or Excel file.
 
     `sources` is a path, a folder, a glob or a URL, or a list of them. The ending of `output` chooses the format:
-    .zarr, .parquet and .arrow are added to, and .nc and .csv are written whole. Input that fails does not raise: the
-    rest is written, and the report names each failure.
+    .zarr, .parquet and .arrow are added to, and .nc, .csv and .xlsx are written whole. Input that fails does not
+    raise: the rest is written, and the report names each failure.
 
     Each option takes the text that its flag takes, a list, or the natural Python value.
 
@@ -24,10 +24,15 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         level             850, or "500..850"
         member            0 for the control, or "1..10"
         lead_time         "3h", or "0h..6h"
-        init_time         "2026-07-14T12", or "FIRST..LAST"; in UTC
+        init_time         "2026-07-14T12", "FIRST..LAST" or "FIRST..LAST/24h", in UTC; or "latest"
         model             "MSM"
         group             "surface", as inspect shows it
-        latest            True for only the newest forecast of each valid time; for .csv and .nc
+    Along valid time, for a file that is written whole:
+        latest            True for only the newest forecast of each valid time
+        valid_time        "2026-07-15", "today", "tomorrow" or "FIRST..LAST"; in `timezone`
+        every             "30min": the newest forecast at this step
+        daily             "sum", "mean", "min", "max": of the newest forecast, by calendar day
+        prefer            "LFM,MSM": one series, from the first model that has a value
     Where:
         bbox              (west, south, east, north)
         points            a file of sites, (latitude, longitude), or rows of (name, latitude, longitude)
@@ -46,10 +51,11 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         join_models       True puts the models that share a grid into one group
         join_codes        True makes one variable of a quantity that comes under two codes
     The output:
-        format            "zarr", "parquet", "arrow", "csv" or "nc", where the ending does not say
+        format            "zarr", "parquet", "arrow", "csv", "xlsx" or "nc", where the ending does not say
         chunks            "maps", "timeseries" or "lead_time=all,y=64,x=64"; for Zarr and NetCDF
         compression       "fast", "small", "none", or for Zarr "grib"
-        timezone          "Asia/Tokyo", for the times of tables
+        timezone          "Asia/Tokyo", for days, and the times of tables
+        extra_columns     True adds the model and the other columns of the list of sites to a CSV file
         expect            "0h..21h/3h": the steps of a whole run
         reserve           "2025-01-01..2025-12-31T18/6h": runs to keep room for
         keep              "30d" drops the runs that are older than the newest by more than this

@@ -25,10 +25,11 @@ def to_arrow(sources: Sources, **options: Unpack[StreamOptions]) -> "pyarrow.Rec
     after the last batch. If no field can be read at all, InputError is raised.
 
     The options are described by `help(gpudecode.run)`:
-        which fields      variable, level, member, lead_time, init_time, model, group, latest
+        which fields      variable, level, member, lead_time, init_time, model, group
+        along valid time  latest, valid_time, every, daily, prefer, timezone
         where             bbox, points, regrid, interpolate
         what to compute   accumulate, derive, earth_winds, units, ensemble, probability, keep_members
-        labels and times  plain_as_control, join_models, join_codes, timezone
+        labels            plain_as_control, join_models, join_codes
         resources         backend, device, threads, max_memory, storage_options
 
     Example:

@@ -31,7 +31,8 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
                 observer.begin_anew()
                 try:
                     export.check_replaceable(overwrite=overwrite)
-                    export.write(observer, files)
+                    for notice in export.write(observer, files):
+                        observer.notice(notice)
                     overwrite = False
                 except InputError as error:
                     _tell_of_no_input(error, observer)

@@ -3,7 +3,7 @@
 | The options and the sources                                      | A group is              |
 |------------------------------------------------------------------|-------------------------|
 | `--every`, `--daily` or `--prefer`                               | a `Timeline`            |
-| a window that no run has, with `--latest` or over analyses       | a `Timeline`            |
+| a window that only joined runs have, with `--latest` or analyses | a `Timeline`            |
 | `--latest`                                                       | `LatestCells`           |
 | none of these                                                    | as it is, run by run    |
 """
@@ -15,6 +15,7 @@ from itertools import pairwise
 
 from gpudecode.errors import NothingYetError, UsageError
 from gpudecode.grib.models import is_model_name
+from gpudecode.layout.advice.idle_options import of_long_windows
 from gpudecode.model.layout import Group, LatestGroup, is_daily, run_label
 from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import BoundingBox, UnplacedError
@@ -27,7 +28,7 @@ from gpudecode.view.latest import LatestCells, Newest
 from gpudecode.view.lines import members_to_read
 from gpudecode.view.runs import Runs
 from gpudecode.view.timeline import Timeline, check_something_is_left, timeline_of
-from gpudecode.view.timeline_notices import notices_of
+from gpudecode.view.timeline_notices import notices_of, of_windows
 
 Part = Group | LatestCells | Timeline  # one group of the output
 
@@ -57,10 +58,10 @@ class Joiner:
         found: list[Part | None] = []
         if timing.prefer:
             by_kind = self._preferred(groups)
-            found += [self._timeline(some, latest=True) for some in by_kind]
+            found += [self._told(self._timeline(some, latest=True)) for some in by_kind]
             groups = [group for some in by_kind for group in some]
         elif timing.joins_runs:
-            found += [self._timeline([group], latest=True) for group in groups]
+            found += [self._told(self._timeline([group], latest=True)) for group in groups]
         else:
             found += [self._part_of(group, latest=latest) for group in groups]
         parts = [part for part in found if part is not None]
@@ -81,12 +82,14 @@ class Joiner:
         windows = [name for name, series in group.series.items() if series.summed_over]
         chooses_steps = self.conversion.selection.lead_time and group.lead_time != [0]
         are_analyses = len(group.lead_time) == 1 and not chooses_steps
-        if not (latest or (windows and are_analyses)):
-            return self._within_periods(group)
-        newest = self._newest(group, self.periods)
-        if any(name not in newest.lead_times for name in windows) and (are_analyses or len(group.init_time) > 1):
-            return self._timeline([group], latest=latest)
-        if not latest:
+        newest = self._newest(group, self.periods) if latest or (windows and are_analyses) else None
+        in_no_run = [name for name in windows if name not in newest.lead_times] if newest else []
+        timeline = self._timeline([group], latest=latest) if in_no_run else None
+        if timeline and any(timeline.has_values(name) for name in in_no_run):
+            return self._told(timeline)
+
+        self._tell(of_windows(timeline) if timeline and group.lead_time == [0] else of_long_windows([group]))
+        if not (latest and newest):
             return self._within_periods(group)
         if not newest.forecasts:
             return None
@@ -102,12 +105,14 @@ class Joiner:
         around = self.periods.widened(_MARGIN + max(windows, default=0) + max(steps, default=0))
         sources = [self._newest(members_to_read(group, conversion), around) for group in groups]
         sources = [newest for newest in sources if newest.forecasts]
-        timeline = timeline_of(sources, conversion, self.periods, latest=latest) if sources else None
+        return timeline_of(sources, conversion, self.periods, latest=latest) if sources else None
+
+    def _told(self, timeline: Timeline | None) -> Timeline | None:
         if timeline:
-            for newest in sources:
-                windows_of_group = [name for name, series in newest.group.series.items() if series.summed_over]
-                self._tell_of_runs(newest, tuple(f"{name} is missing" for name in windows_of_group))
-            self._tell(notices_of(timeline, conversion, self.periods))
+            for newest in timeline.sources:
+                windows = [name for name, series in newest.group.series.items() if series.summed_over]
+                self._tell_of_runs(newest, tuple(f"{name} is missing" for name in windows))
+            self._tell(notices_of(timeline, self.conversion, self.periods))
         return timeline
 
     def _newest(self, group: Group, periods: Periods) -> Newest:

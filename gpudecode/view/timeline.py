@@ -40,6 +40,9 @@ class Timeline(NamedTuple):
     by_source: list[dict[str, Line]]  # the lines before any step, for notices
     days: list[Day]
 
+    def has_values(self, series: str) -> bool:
+        return series in self.lines and any(map(self.lines[series].track.has, self.times))
+
 
 def timeline_of(sources: list[Newest], conversion: Conversion, periods: Periods, *, latest: bool) -> Timeline | None:
     """None if nothing is left of the sources. Without `latest`, they are analyses, and keep their axis of runs."""
@@ -122,6 +125,8 @@ def _check_alike(name: str, lines: Sequence[Line], groups: Sequence[Group], conv
             raise UsageError(f"--prefer: {name} {each}; {advice}")
 
     leave_out = "leave it out with --variable"
+    if name.startswith("param_"):  # whose local number each centre uses in its own way
+        refuse_unless_equal([f"is the parameter {line.series.key.split()[0]}" for line in lines], leave_out)
     units = [f"is in {line.subject.attributes.get('units', 'unknown units')}" for line in lines]
     refuse_unless_equal(units, f"give --units, or {leave_out}")
     members = ["has members" if line.series.has_members else "has no members" for line in lines]

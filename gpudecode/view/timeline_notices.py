@@ -26,7 +26,7 @@ def notices_of(timeline: Timeline, conversion: Conversion, periods: Periods) -> 
     if timeline.days:
         yield from _of_days(timeline, conversion)
     else:
-        yield from _of_windows(timeline)
+        yield from of_windows(timeline)
         yield from _of_intervals(timeline, conversion)
     if len(models_of(timeline.group)) > 1:
         yield from _of_models(timeline)
@@ -52,7 +52,7 @@ def _of_holes(timeline: Timeline, periods: Periods) -> Iterator[str]:
             yield from notice_of_holes(subject if is_of_all else f"{subject}, {names}", list(holes))
 
 
-def _of_windows(timeline: Timeline) -> Iterator[str]:
+def of_windows(timeline: Timeline) -> Iterator[str]:
     """A window that would begin before the series is not missing."""
     for name, line in timeline.lines.items():
         if line.course is not Course.WINDOW:

@@ -103,7 +103,7 @@ def test_memory_does_not_grow_with_the_output(output, tmp_path):
 
 @pytest.mark.parametrize(
     ("command", "flags"),
-    [("run", "--watch 5"), ("run", "--keep 3d"), ("run", "--expect 3h"), ("run", "--compression grib"), ("plan", "")],
+    [("run", "--keep 3d"), ("run", "--expect 3h"), ("run", "--compression grib"), ("plan", "")],
 )
 def test_what_needs_a_ledger_is_refused(command, flags, source, output):
     cli(command, source, "-o", output, *flags.split(), status=2)

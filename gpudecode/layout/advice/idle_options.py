@@ -32,7 +32,7 @@ def idle_options(
         if not has_only_step_0:
             yield from _of_units(groups, survey)
         yield from _of_switches(groups, survey)
-        yield from _of_long_windows(groups) if grows else ()
+        yield from of_long_windows(groups) if grows else ()
         yield from _of_variables(groups, survey)
         yield from _of_labels(selection, survey.inventory)
 
@@ -152,7 +152,7 @@ def _of_analyses(groups: list[Group]) -> Iterator[str]:
                 )
 
 
-def _of_long_windows(groups: list[Group]) -> Iterator[str]:
+def of_long_windows(groups: list[Group]) -> Iterator[str]:
     for group in groups:
         for name, series in group.series.items():
             if 0 < max(group.lead_time, default=0) < (series.summed_over or 0):
