@@ -77,7 +77,7 @@ def as_runs(path: Path, count: int, hours: int = 6) -> list[Path]:
         for number, copy in enumerate(paths):
             moved = bytearray(data)
             for offset in dates:
-                time = datetime(*_DATE.unpack_from(data, offset)) + number * timedelta(hours=6)
+                time = datetime(*_DATE.unpack_from(data, offset)) + number * timedelta(hours=hours)
                 _DATE.pack_into(moved, offset, *time.timetuple()[:6])
             copy.write_bytes(moved)
     return paths

@@ -12,6 +12,7 @@ Tracks are plain data. A track is NaN wherever it has no value, and so is all th
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from numpy.typing import NDArray
 from gpudecode.products.angles import direction_of, unit_vectors
 from gpudecode.products.spans import Spans, Terms
 from gpudecode.statistics import Values
+
+_TILE_VALUES = 1 << 16  # that are added at a time, so that NumPy's temporaries stay in cache
 
 
 class Rule(Enum):
@@ -149,8 +152,10 @@ class Evaluator:
             # The terms of one rank all go to different results, so NumPy can add them in one call.
             for some in np.split(here, np.flatnonzero(np.diff(ranks[here])) + 1):
                 rows, taken = _as_index(results[some]), _as_index(numbers[some] - start)
-                for total in totals:
-                    total.add(rows, samples.values[0, taken], weights[some, None])
+                width = max(_TILE_VALUES // len(some), 1)
+                for first, total in product(range(0, self._places, width), totals):
+                    places = slice(first, first + width)
+                    total.add((rows, places), samples.values[0][taken, places], weights[some, None])
                 if samples.models is not None:
                     models = np.zeros(shape, np.uint8) if models is None else models
                     models[rows] |= samples.models[taken]
@@ -174,8 +179,8 @@ class _Total:
     def __init__(self, shape: tuple[int, int]) -> None:
         self._sum = np.zeros(shape)
 
-    def add(self, rows: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
-        self._sum[rows] += values if (weights == 1).all() else values * weights
+    def add(self, where: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
+        self._sum[where] += values if (weights == 1).all() else values * weights
 
     def result(self) -> NDArray[Any]:
         return self._sum
@@ -185,10 +190,10 @@ class _VectorTotal(_Total):
     def __init__(self, shape: tuple[int, int]) -> None:
         self._east, self._north = _Total(shape), _Total(shape)
 
-    def add(self, rows: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
+    def add(self, where: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
         east, north = unit_vectors(values)
-        self._east.add(rows, east, weights)
-        self._north.add(rows, north, weights)
+        self._east.add(where, east, weights)
+        self._north.add(where, north, weights)
 
     def result(self) -> NDArray[Any]:
         return direction_of(self._east.result(), self._north.result())
@@ -199,8 +204,8 @@ class _Extreme(_Total):
         self._values = np.full(shape, initial, np.float32)
         self._choose = choose
 
-    def add(self, rows: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
-        self._values[rows] = self._choose(self._values[rows], values)
+    def add(self, where: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
+        self._values[where] = self._choose(self._values[where], values)
 
     def result(self) -> NDArray[Any]:
         return self._values
@@ -211,12 +216,12 @@ class _Mode(_Total):
         self._is_missing = np.zeros(shape, bool)
         self._weights: dict[float, NDArray[np.uint16]] = {}  # by category, in parts of _WHOLE so that ties are exact
 
-    def add(self, rows: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
-        self._is_missing[rows] |= np.isnan(values)
+    def add(self, where: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
+        self._is_missing[where] |= np.isnan(values)
         for category in np.unique(values[~np.isnan(values)]).tolist():
             if category not in self._weights:
                 self._weights[category] = np.zeros(self._is_missing.shape, np.uint16)
-            self._weights[category][rows] += (values == category) * np.rint(weights * _WHOLE).astype(np.uint16)
+            self._weights[category][where] += (values == category) * np.rint(weights * _WHOLE).astype(np.uint16)
 
     def result(self) -> NDArray[Any]:
         mode = np.full(self._is_missing.shape, np.nan, np.float32)

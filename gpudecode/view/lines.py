@@ -94,7 +94,8 @@ def members_to_read(group: Group, conversion: Conversion) -> Group:
             is_averaged = course is Course.MEAN and not _is_per_second(each)
             series[name] = replace(each, summed_over=BY_STEP, is_averaged=is_averaged, other_windows={})
         if course is Course.WINDOW:
-            series[_PIECES.format(name)] = replace(each, summed_over=BY_STEP)
+            is_averaged = each.is_averaged or bool(each.rate_seconds)  # a rate stays one, so most fields need no sum
+            series[_PIECES.format(name)] = replace(each, summed_over=BY_STEP, is_averaged=is_averaged, rate_seconds=0)
         if is_direction(each.derived) and each.has_members and "mean" in conversion.derivation.ensemble:
             series[_SPEED.format(name)] = replace(each, derived="wind_speed", kind=ValueKind.CONTINUOUS)
 
@@ -154,11 +155,11 @@ def _with_joined_runs(window: Line, pieces: Delivered, spans: Spans, *, splits: 
     series = window.series
     windows = dict.fromkeys(spans.ends, series.summed_over or 0)
     lacking = {time: length for time, length in windows.items() if not window.track.has(time)}
-    rule = Rule.MEAN if series.is_averaged or _is_per_second(series) else Rule.SUM
-    joined = Combined(pieces, pieces.spans, rule, (Way.LINEAR,), lacking, splits)
-    return replace(window, track=FirstOf((window.track, joined)), begin=min(pieces.spans.starts, default=0)).over(
-        windows, spans
-    )
+    rule = Rule.MEAN if series.is_averaged or series.rate_seconds or _is_per_second(series) else Rule.SUM
+    per_second = 1 / series.rate_seconds if series.rate_seconds else 0
+    joined = Combined(pieces, pieces.spans, rule, (Way.LINEAR,), lacking, splits, per_second)
+    track = joined if lacking == windows else FirstOf((window.track, joined))
+    return replace(window, track=track, begin=min(pieces.spans.starts, default=0)).over(windows, spans)
 
 
 def on_axis(line: Line, axis: Axis) -> Line:

@@ -121,7 +121,11 @@ def test_the_draft_of_a_killed_job_goes_once_it_is_old(name, source, output):
 
 @pytest.mark.parametrize(
     ("output", "message"),
-    [("sites.csv", "is the list of sites"), ("a.xlsx", "end the output in .csv"), (r"C:\a\b.csv", "/mnt/c/a/b.csv")],
+    [
+        ("sites.csv", "is the list of sites"),
+        ("a.xls", "end the output in .xlsx or .csv"),
+        (r"C:\a\b.csv", "/mnt/c/a/b.csv"),
+    ],
 )
 def test_slips_in_the_name_of_the_output(output, message, source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
