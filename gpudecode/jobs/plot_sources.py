@@ -65,7 +65,7 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
 def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -> Drawable:
     """The view that `run` would store. For a picture, --variable may also name one statistic of a series."""
     conversion = request.conversion
-    options = {**request.options, "timezone": conversion.timezone if conversion.timing.describe() else None}
+    options = {**request.options, "timezone": request.options.get("timezone") if conversion.timing.describe() else None}
     if not computes:  # the picture then chooses among all levels and members, so that it can tell which there are
         options |= {"level": None, "member": None}
     asked = conversion.selection.variable

@@ -17,8 +17,9 @@ from tests.support.forecasts import deliver
 from tests.support.reference import read_expected
 
 CHANGED = ["=1+1", "+81", "-5m", "@home", "\t=A1", " =1", "'x", "007", "1-2", "1/2", "3月4日", "1E5", "12:30"]
-CHANGED += ["TRUE", "#N/A", "Mar-3", "(5)", "50%", "123456789012", "０１", "＝1", "R5.4.1", "1.50", "35,139"]  # noqa: RUF001
+CHANGED += ["TRUE", "#N/A", "Mar-3", "(5)", "50%", "123456789012", "０１", "＝1", "R5.4.1", "H30/4", "1.50", "35,139"]  # noqa: RUF001
 KEPT = ["東京", "Naha", "47662", "a,b", 'say "hi"', "two\nlines", "A-1", "1号機", "e", "May", "35.69N", "35.6,139.7"]
+KEPT += ["S01", "T1", "H30"]
 
 
 def rows_of(path):
