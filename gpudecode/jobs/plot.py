@@ -71,7 +71,8 @@ def _notices_of_choice(
 ) -> Iterator[str]:
     """Say what the picture leaves out, where the user may have expected it there."""
     selection = request.selection
-    if len(selection.variable) > 1:
+    is_one_of_several = len(request.conversion.timing.daily) > 1 and field.name not in selection.variable
+    if len(selection.variable) > 1 or is_one_of_several:
         yield f"only {field.name} is drawn, as a picture shows one variable"
     models = {group.attrs.get("model") for group in groups if field.name in group and _is_of_model(group, selection)}
     if len(models) > 1:

@@ -1,26 +1,29 @@
 """`gpudecode status`: what an output holds and lacks, from its ledger and a listing."""
 
 import time
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from gpudecode.archive.absent_runs import absent_runs
 from gpudecode.archive.examination import examine
 from gpudecode.archive.retention import newest_run, stored_runs
 from gpudecode.errors import Failure, OutputError, UsageError
 from gpudecode.grib.labels import duration_label
+from gpudecode.ledger.block import without_secrets
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.manifest import BlockSummary
 from gpudecode.ledger.opening import open_planned
-from gpudecode.model.layout import BlockKey, Group, from_seconds, run_label
+from gpudecode.model.layout import BlockKey, Group, from_seconds, run_label, seconds
 from gpudecode.phrases import age_label
 from gpudecode.report import now
 from gpudecode.request.request import OutputRequest
 from gpudecode.sinks.cf import model_of
 
 _LOOKS = 5
+_RUNS_COMPARED = 3  # so a variable that a producer ends counts as lacking for only so many runs
 _WITHOUT_EXPECT = "--complete: the output was made without --expect, so a whole run has the steps that any run has had"
 
 
@@ -118,25 +121,52 @@ def _check_age(ledger: Ledger, max_age: int) -> list[Failure]:
 def _check_complete_runs(
     ledger: Ledger, groups: dict[str, GroupStatus], runs: list[RunStatus], max_age: int
 ) -> Iterator[Failure]:
-    """A run is complete if each group of its model has all its steps and members. Tests count only by themselves."""
-    judged = [group.name for group in ledger.manifest.groups if not group.is_test] or list(groups)
-    for model in dict.fromkeys(groups[name].model for name in judged):
-        whole_runs = [
-            {(run.age_seconds, run.init_time) for run in runs if run.group == name and _is_whole(run, groups[name])}
-            for name in judged
-            if groups[name].model == model
-        ]
-        age, init_time = min(set.intersection(*whole_runs), default=(None, ""))
+    """Judge each model's newest run that is complete in all its groups. Tests count only if nothing else does."""
+    by_model: dict[str, list[_Completeness]] = defaultdict(list)
+    for group in [group for group in ledger.manifest.groups if not group.is_test] or ledger.manifest.groups:
+        own = [run for run in runs if run.group == group.name]
+        by_model[groups[group.name].model].append(_Completeness(ledger, group, groups[group.name], own))
+
+    for model, (first, *others) in by_model.items():
+        newest_first = sorted(first.runs, reverse=True)
+        newest = next((run for run in newest_first if all(each.is_whole(run) for each in (first, *others))), None)
         of_model = f"of {model or 'the unknown model'}"
-        if age is None:
+        if newest is None:
             yield Failure(ledger.store.name, None, f"no run {of_model} is complete, so none is within --max-age")
-        elif age > max_age:
-            ages = f"is {age_label(age)} old, and --max-age is {age_label(max_age)}"
-            yield Failure(ledger.store.name, None, f"the newest complete run {of_model}, of {init_time[:16]}, {ages}")
+        elif _age_of(newest) > max_age:
+            ages = f"is {age_label(_age_of(newest))} old, and --max-age is {age_label(max_age)}"
+            yield Failure(
+                ledger.store.name, None, f"the newest complete run {of_model}, of {run_label(newest)}, {ages}"
+            )
 
 
-def _is_whole(run: RunStatus, group: GroupStatus) -> bool:
-    return run.complete and run.init_time[:16] not in group.absent_members
+class _Completeness:
+    """Tells which runs of one group are whole. It reads only the blocks of the runs that it is asked about."""
+
+    def __init__(self, ledger: Ledger, group: Group, status: GroupStatus, runs: list[RunStatus]) -> None:
+        self.runs = {seconds(datetime.fromisoformat(run.init_time)): run for run in runs}
+        self._ledger = ledger
+        self._group = group
+        self._absent_members = status.absent_members
+        self._steps = set(_whole_run(group, ledger.conversion.selected_steps(ledger.manifest.expected)))
+        self._cells: dict[BlockKey, Counter[int]] = {}  # by run
+
+    def is_whole(self, run: int) -> bool:
+        """It has every step and every member, and as many fields as each of the few runs before it."""
+        if run not in self.runs or not self.runs[run].complete or run_label(run) in self._absent_members:
+            return False
+        earlier = [other for other in self.runs if other < run][-_RUNS_COMPARED:]
+        return all(self._cells_of(run) >= self._cells_of(other) for other in earlier)
+
+    def _cells_of(self, run: int) -> int:
+        group = self._group
+        (key,) = group.blocks_of({run})
+        if key not in self._cells:
+            shards = self._ledger.read_block(key, without_secrets).shards.values()
+            slots = (cell.slot for shard in shards for cell in shard.cells)
+            counted = (slot for slot in slots if group.lead_time[slot.lead_time] in self._steps)
+            self._cells[key] = Counter(group.init_time[slot.init_time] for slot in counted)
+        return self._cells[key][run]
 
 
 def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> dict[str, GroupStatus]:
@@ -162,7 +192,6 @@ def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> d
 
 def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[RunStatus]:
     manifest = ledger.manifest
-    present = int(time.time())
     for group in manifest.groups:
         whole_run = _whole_run(group, ledger.conversion.selected_steps(manifest.expected))
         steps_by_run: dict[int, list[int]] = {}
@@ -177,7 +206,7 @@ def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[R
                 lead_times=_labels(steps),
                 missing=_labels(missing),
                 complete=not missing,
-                age_seconds=present - run,
+                age_seconds=_age_of(run),
             )
 
 

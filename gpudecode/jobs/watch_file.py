@@ -1,5 +1,6 @@
 """`gpudecode run --watch` into a file that is written whole: writes it anew whenever it would come out otherwise."""
 
+import os
 import time
 from typing import NoReturn
 
@@ -11,6 +12,7 @@ from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
 from gpudecode.sources.listing import is_empty_inbox
+from gpudecode.storage.urls import local_path
 
 
 def watch_file(request: Request, pause: float, patience: float, observer: Observer) -> NoReturn:
@@ -23,17 +25,20 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
         overwrite = request.overwrite  # holds until the file is ours; after that, a user's changes are safe
         state = None
         next_try = 0.0
+        written: str | None = None  # the path of a local file, if the last try has written it
         while True:
             listing = take_in(request.sources, storage, request.output_name).listing
             now = listing, conversion.timing.periods(conversion.timezone)
             is_to_retry = bool(observer.report.failures) and time.monotonic() >= next_try
-            if now != state or is_to_retry or files.has_waited_long_enough():
+            is_gone = written is not None and not os.path.exists(written)
+            if now != state or is_to_retry or is_gone or files.has_waited_long_enough():
                 observer.begin_anew()
+                written = None
                 try:
                     export.check_replaceable(overwrite=overwrite)
                     for notice in export.write(observer, files):
                         observer.notice(notice)
-                    overwrite = False
+                    overwrite, written = False, local_path(request.output)
                 except InputError as error:
                     _tell_of_no_input(error, observer)
                 except (UsageError, OutputError) as error:

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from typing import NamedTuple
 
-from gpudecode.arithmetic import ceil_div
 from gpudecode.model.layout import from_seconds
 from gpudecode.zones import in_zone, zone_of
 
 ONE_DAY = timedelta(days=1)
+
+_SECONDS_A_DAY = 86400
 
 
 class Day(NamedTuple):
@@ -36,10 +37,23 @@ def days_between(begin: int, end: int, zone: str) -> Iterator[Day]:
         day = day_of(day.date + ONE_DAY, zone)
 
 
-def regular_times(first: int, last: int, step: int, zone: str) -> range:
-    """The times from `first` to `last` that are whole steps after the midnight before `first`."""
-    midnight = _midnight(date_at(first, zone), zone)
-    return range(midnight + ceil_div(first - midnight, step) * step, last + 1, step)
+def midnight_after(moment: int, zone: str) -> int:
+    """The end of the day that a moment belongs to. That may be the moment itself."""
+    return _midnight(date_at(moment - 1, zone) + ONE_DAY, zone)
+
+
+def regular_times(first: int, last: int, step: int, zone: str) -> list[int]:
+    """The times from `first` to `last` at which the clocks show whole steps after midnight."""
+    times: set[int] = set()
+    for day in days_between(first, last + 1, zone):
+        if day.end - day.start == _SECONDS_A_DAY:
+            times.update(range(day.start, day.end, step))
+            continue
+        for seconds in range(0, _SECONDS_A_DAY, step):
+            shown = datetime.combine(day.date, time(), zone_of(zone)) + timedelta(seconds=seconds)
+            earlier, later = (int(shown.replace(fold=fold).timestamp()) for fold in (0, 1))
+            times.update((earlier, max(earlier, later)))  # a time that the clocks skip counts as if they had not
+    return sorted(moment for moment in times if first <= moment <= last)
 
 
 def _midnight(day: date, zone: str) -> int:

@@ -6,18 +6,21 @@ The series has a hole wherever a span starts after the end of the one before it.
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 Terms = list[tuple[int, float]]  # the times of some samples, each with its weight
 
+_MOST_LENGTHENING = 6  # from one step of a model to the next, as from 1 hour to 6
+_LONGEST_STEP_OF_ANALYSES = 86400
+
 
 class Part(NamedTuple):
-    """So many seconds of the span that ends at `end`, which has `length` in all."""
+    """So many seconds of the span of the sample at `time`, which has `length` in all."""
 
-    end: int
+    time: int
     seconds: int
     length: int
 
@@ -27,6 +30,7 @@ class Spans:
     starts: tuple[int, ...]
     ends: tuple[int, ...]  # ascending
     whole: frozenset[int] = frozenset()  # the ends of totals that reach back across a hole, and so are never split
+    moved: dict[int, int] = field(default_factory=dict, compare=False)  # by its end, the time of a span's sample
 
     def has(self, time: int) -> bool:
         index = bisect_left(self.ends, time)
@@ -78,9 +82,24 @@ class Spans:
             is_split = own_start < start or own_end > end
             if is_split and (not splits or own_end in self.whole):
                 return []
-            parts.append(Part(own_end, end - max(own_start, start), own_end - own_start))
+            parts.append(Part(self.moved.get(own_end, own_end), end - max(own_start, start), own_end - own_start))
             end = own_start
         return parts
+
+    def moved_into_days(self, midnight_after: Callable[[int], int]) -> "Spans":
+        """The spans of instants, moved by less than their length so that each lies within the day of its instant."""
+        starts: list[int] = []
+        ends: list[int] = []
+        for index, (start, end) in enumerate(zip(self.starts, self.ends, strict=True)):
+            shift = (midnight_after(end) - end) % max(end - start, 1)
+            starts.append(ends[-1] if index and not self._follows_a_hole(index) else start + shift)
+            ends.append(min([end + shift, *(later - 1 for later in self.ends[index + 1 : index + 2])]))
+        return Spans(tuple(starts), tuple(ends), moved=dict(zip(ends, self.ends, strict=True)))
+
+    def whole_at_midnight(self, midnight_after: Callable[[int], int]) -> "Spans":
+        """The same spans, of which those that reach across a midnight are never split."""
+        crossing = (end for start, end in zip(self.starts, self.ends, strict=True) if midnight_after(start + 1) < end)
+        return replace(self, whole=self.whole.union(crossing))
 
     def _follows_a_hole(self, index: int) -> bool:
         return self.starts[index] > self.ends[index - 1]
@@ -90,8 +109,7 @@ def spans_of_instants(lead_times: dict[int, int], axis: Iterable[int]) -> Spans:
     """`lead_times` has that of each valid time, in order. `axis` has those at which any run has the variable."""
     axis = sorted(axis)
     times = list(lead_times)
-    # Analyses have no steps of their own, and come as often as the two that are closest together.
-    steps = _usual_steps(axis) or [min((after - before for before, after in pairwise(times)), default=0)]
+    steps = _usual_steps(axis) or [_step_of_analyses(times)]
     step_after = dict(zip(axis, [*steps, steps[-1]], strict=False))
     step_before = dict(zip(axis, [steps[0], *steps], strict=False))
 
@@ -119,8 +137,17 @@ def _usual_steps(axis: list[int]) -> list[int]:
     """How far it would be from each lead time to the next, if no file were missing.
 
     A model's steps only lengthen with the lead time, so a step that is longer than a later one has passed over a file.
-    So may the last one, if it is the first of its length.
+    So has a longer one that comes only once, or that is many times the one before.
     """
     steps = [later - earlier for earlier, later in pairwise(axis)]
-    steps[-1:] = [min(steps[-2:])] if steps else []
-    return list(accumulate(reversed(steps), min))[::-1]
+    usual: list[int] = []
+    for index, step in enumerate(list(accumulate(reversed(steps), min))[::-1]):
+        is_believed = not usual or (step <= _MOST_LENGTHENING * usual[-1] and steps[index:].count(step) > 1)
+        usual.append(step if is_believed else usual[-1])
+    return usual
+
+
+def _step_of_analyses(times: list[int]) -> int:
+    """Analyses have no steps of their own, and come as often as the two that are closest together. 0 if unknown."""
+    step = min((after - before for before, after in pairwise(times)), default=0)
+    return step if step <= _LONGEST_STEP_OF_ANALYSES else 0

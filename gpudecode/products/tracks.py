@@ -77,8 +77,8 @@ class Combined:
             return self.spans.instants_in(time - length, time)
         parts = self.spans.cover(time - length, time, splits=self.splits)
         if self.rule is Rule.SUM:
-            return [(part.end, part.seconds / part.length) for part in parts]
-        return [(part.end, part.seconds * self.per_second or part.seconds / length) for part in parts]
+            return [(part.time, part.seconds / part.length) for part in parts]
+        return [(part.time, part.seconds * self.per_second or part.seconds / length) for part in parts]
 
     def has(self, time: int) -> bool:
         terms = self.terms(time)

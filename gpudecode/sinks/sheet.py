@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +31,9 @@ from gpudecode.zones import in_zone, is_ambiguous
 
 EXCEL_ROWS = 1 << 20  # with the header
 
-# A number that Excel holds exactly, and shows with the same digits but for zeros at the end of a fraction.
-_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{1,15})?", re.ASCII)
-_MOST_DIGITS = 15
+# A longer whole number is a code, whose digits Excel would not show.
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d+)?(e-\d\d)?", re.ASCII)
+_TIME = re.compile(r"(19[1-9]|2\d\d)\d-\d\d-\d\dT\d\d:\d\d:\d\d", re.ASCII)  # as the dates of a workbook are read
 _KEYS = ("group", "date", "init_time", "valid_time")  # that a band may have, though the table has not
 
 
@@ -44,7 +46,11 @@ class OwnColumn(NamedTuple):
     @property
     def has_numbers(self) -> bool:
         """Whether every cell that is not empty is a plain number. A code such as 007 keeps its column text."""
-        return all(_is_number(text) for text in self.texts.values() if text)
+        return all(_NUMBER.fullmatch(text) for text in self.texts.values() if text)
+
+    @property
+    def has_times(self) -> bool:
+        return all(map(_is_time, filter(None, self.texts.values())))
 
 
 class Sheet:
@@ -115,5 +121,7 @@ def _own_columns(sites: Sequence[Site], taken: Sequence[str]) -> dict[str, OwnCo
     return columns
 
 
-def _is_number(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text)) and sum(map(str.isdigit, text)) <= _MOST_DIGITS
+def _is_time(text: str) -> bool:
+    with suppress(ValueError):
+        return bool(_TIME.fullmatch(text) and datetime.fromisoformat(text))
+    return False

@@ -9,7 +9,7 @@ import pickle
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import repeat
 from typing import Any
 from zipfile import ZipFile
@@ -66,6 +66,7 @@ class WorkbookFile:
         }
         self._names = [name for name in self._sheet.names if has_axis.get(name, True)]
         self._numbers = {name for name, own in self._sheet.own_columns.items() if own.has_numbers}
+        self._times = {name for name, own in self._sheet.own_columns.items() if own.has_times}
         self._rows = 1
         _check_fits(self._names, options)
         self._waiting = tempfile.TemporaryFile()  # noqa: SIM115
@@ -132,12 +133,15 @@ class WorkbookFile:
             return repeat(None, size)
         if isinstance(column, Texts):
             texts = (column.distinct[index] for index in column.indices.tolist())
-            return (
-                None if not text else float(text) if name in self._numbers else _text(sheet, text) for text in texts
-            )
+            return (self._cell_of_text(sheet, name, text) if text else None for text in texts)
         if name in _FORMATS:
             return (_time(sheet, time, _FORMATS[name]) for time in column.tolist())
         return map(_number, column) if column.dtype.kind == "f" else iter(column.tolist())
+
+    def _cell_of_text(self, sheet: Any, name: str, text: str) -> Any:
+        if name in self._times:
+            return _time(sheet, datetime.fromisoformat(text), _FORMATS["date" if "T00:00:00" in text else "valid_time"])
+        return float(text) if name in self._numbers else _text(sheet, text)
 
     def _write_about(self, sheet: Any, described: dict[str, tuple[str, str]]) -> None:
         for letter, width in zip("ABC", (36, 24, 70), strict=True):

@@ -1,6 +1,7 @@
 """The groups and cells that sources give under some options: for a stream, one file, a lazy dataset or a Loader."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,7 +19,7 @@ from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
-from gpudecode.sources.listing import Sources
+from gpudecode.sources.listing import Sources, is_empty_inbox
 from gpudecode.storage.options import Options
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ class View:
                 self._files,
                 manifest,
                 self._new_fields,
-                conversion,
+                replace(conversion, group="") if conversion.timing.prefer else conversion,  # which names a joined group
                 observer,
                 names_as_inspect=as_inspect,
                 prefers_operational=latest,
@@ -97,7 +98,8 @@ class View:
         if not manifest.groups:
             raise InputError(*failures)
         for failure in failures:
-            observer.fail(failure)
+            if not (self._files.are_watched and is_empty_inbox(failure)):
+                observer.fail(failure)
 
         self.periods = conversion.timing.periods(conversion.timezone)
         self.conversion = conversion

@@ -16,6 +16,7 @@ from itertools import pairwise
 from gpudecode.errors import NothingYetError, UsageError
 from gpudecode.grib.models import is_model_name
 from gpudecode.layout.advice.idle_options import of_long_windows
+from gpudecode.layout.grouping import no_such_group
 from gpudecode.model.layout import Group, LatestGroup, is_daily, run_label
 from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import BoundingBox, UnplacedError
@@ -157,6 +158,10 @@ class Joiner:
         others = [group for group in groups if not any(group is other for other in chosen)]
         if others:
             self._observer.notice(f"--prefer leaves out {_models_in(others)}, which it does not name")
+        kinds = {group.origins[0].kind for group in chosen}
+        if self.conversion.group and self.conversion.group not in kinds:
+            raise no_such_group(self.conversion.group, sorted(kinds))
+        chosen = [group for group in chosen if self.conversion.group in ("", group.origins[0].kind)]
         if self.conversion.regrid and not self.conversion.bbox:
             self._give_one_box(chosen)
 

@@ -148,7 +148,7 @@ def notice_of_holes(subject: str, holes: list[tuple[int, int]]) -> Iterator[str]
 
 
 def _known(step: Step, known: dict[Hashable, Step]) -> Step:
-    return known.setdefault((step.completeness, *step.lengths.items()), step)
+    return known.setdefault((step.completeness, *step.lengths.items(), *step.fields.values()), step)
 
 
 def _by_valid_time(series: Series, runs: dict[int, int]) -> Series:

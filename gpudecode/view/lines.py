@@ -13,6 +13,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.layout.attributes import attributes_of, unit_of
 from gpudecode.model.layout import Array, Group, Series, Subject
 from gpudecode.products.accumulation import as_amount, rate_seconds_of
+from gpudecode.products.days import midnight_after
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.spans import Spans, spans_of_instants, spans_of_intervals
 from gpudecode.products.tracks import Combined, Delivered, FirstOf, Rule, Track, Way
@@ -181,10 +183,11 @@ def on_axis(line: Line, axis: Axis) -> Line:
     return line.over(windows, axis.spans)
 
 
-def on_common_spans(lines: Sequence[Line]) -> list[Line]:
+def on_common_spans(lines: Sequence[Line], conversion: Conversion) -> list[Line]:
     """Cut the spans of several models at each other's ends, so that a day can take each part from another model."""
     if all(line.spans == lines[0].spans for line in lines):
         return list(lines)
+    lines = [replace(line, spans=_spans_within_days(line, conversion)) for line in lines]
     bounds = sorted({time for line in lines for time in (*line.spans.starts, *line.spans.ends)})
     parts = [part for part in pairwise(bounds) if any(line.spans.cover(*part, splits=True) for line in lines)]
     spans = Spans(tuple(start for start, _ in parts), tuple(end for _, end in parts))
@@ -192,6 +195,15 @@ def on_common_spans(lines: Sequence[Line]) -> list[Line]:
     rules = [Rule.SUM if line.course is Course.SUM else Rule.MEAN for line in lines]
     cut = (line.combined(rule, lengths, splits=True) for line, rule in zip(lines, rules, strict=True))
     return [replace(line, spans=spans) for line in cut]
+
+
+def _spans_within_days(line: Line, conversion: Conversion) -> Spans:
+    """Cutting a span must not bring its sample into another day than it would count for alone."""
+    midnight = partial(midnight_after, zone=conversion.timezone)
+    if line.course in (Course.INSTANT, Course.WINDOW):
+        return line.spans.moved_into_days(midnight)
+    may_be_split = conversion.timing.every and line.course not in _EXTREMES
+    return line.spans if may_be_split else line.spans.whole_at_midnight(midnight)
 
 
 def preferred(lines: Sequence[Line], models: Sequence[int]) -> Line:

@@ -38,6 +38,7 @@ class Step:
 
     completeness: tuple[int, int]
     lengths: dict[str, int]  # of the interval of each series that has a cell; 0 for an instant
+    fields: dict[str, int]  # that each of those series has, over its members and levels
 
 
 class _Recent(Generic[T]):
@@ -85,7 +86,8 @@ class Pattern:
             if last is not None and lead_time <= last:
                 cells = self.cells.get(lead_time, {})
                 lengths = {name: group.series[name].window_at(self.run, lead_time) or 0 for name in cells}
-                yield lead_time, Step(completeness(_shares_of_members(group, cells)), lengths)
+                fields = {name: sum(len(cell.members) for cell in found) for name, found in cells.items()}
+                yield lead_time, Step(completeness(_shares_of_members(group, cells)), lengths, fields)
 
     def cells_of_another(self, lead_time: int, tables: list["_Table"]) -> StepCells:
         """The cells of a step, made of the fields of another run with the same signatures."""

@@ -27,6 +27,7 @@ from gpudecode.view.lines import Axis, Course, Line
 
 MOST_TIMES = 1_000_000  # that --every may give
 
+_MOST_SHIFT = 86400  # seconds by which clocks have ever changed
 _FIRST_DATE = date(1970, 1, 1)
 
 
@@ -61,7 +62,7 @@ def timeline_of(sources: list[Newest], conversion: Conversion, periods: Periods,
         if models:
             groups = [sources[number].group for number in having]
             _check_alike(name, own, groups, conversion)
-            own = steps.on_common_spans(own) if timing.daily else own
+            own = steps.on_common_spans(own, conversion) if timing.daily else own
             own = [steps.preferred(own, [models.index(model_of(group)) for group in groups])]
         (lines[name],) = own
 
@@ -104,16 +105,17 @@ def _regular_axis(sources: list[Newest], conversion: Conversion, periods: Period
     step = conversion.timing.every
     begin, end = _reach_of(sources)
     is_an_instant = any(begin in newest.forecasts for newest in sources)
-    times = regular_times(begin if is_an_instant else begin + 1, end, step, conversion.timezone)
-    if len(times) > MOST_TIMES:
+    if (end - begin) // step > MOST_TIMES:
         raise UsageError(
-            f"--every would give {len(times):,} times, and the most is {MOST_TIMES:,}; "
+            f"--every would give {(end - begin) // step:,} times, and the most is {MOST_TIMES:,}; "
             "choose a longer step, or fewer times with --valid-time"
         )
+    times = regular_times(begin if is_an_instant else begin + 1, end, step, conversion.timezone)
     if not (times or periods):
         raise UsageError("--every: no whole step after midnight lies within the times of the sources")
-    ends = tuple(times)
-    return Axis(Spans((times.start - step, *ends)[:-1], ends), dict.fromkeys(ends, step))
+    before = regular_times(begin - 2 * step - _MOST_SHIFT, times[0] - 1, step, conversion.timezone) if times else []
+    spans = Spans(tuple(before[-1:] + times[:-1]), tuple(times))
+    return Axis(spans, spans.lengths())
 
 
 def _check_alike(name: str, lines: Sequence[Line], groups: Sequence[Group], conversion: Conversion) -> None:

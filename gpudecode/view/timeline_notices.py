@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from datetime import timedelta
+from itertools import pairwise
 from typing import TypeVar
 
 from gpudecode.grib.labels import duration_label
@@ -22,7 +23,8 @@ _SAME_MEANING = "give --every, or use the variables of --accumulate"
 
 
 def notices_of(timeline: Timeline, conversion: Conversion, periods: Periods) -> Iterator[str]:
-    yield from _of_holes(timeline, periods)
+    yield from _of_holes(timeline, periods, splits=bool(conversion.timing.every) and not timeline.days)
+    yield from _of_partial_steps(timeline, periods)
     if timeline.days:
         yield from _of_days(timeline, conversion)
     else:
@@ -40,9 +42,11 @@ def _alike(lines: dict[str, Line], describe: Callable[[Line], T]) -> Iterator[tu
     return ((description, brief_list(sorted(found))) for description, found in names.items() if description)
 
 
-def _of_holes(timeline: Timeline, periods: Periods) -> Iterator[str]:
+def _of_holes(timeline: Timeline, periods: Periods, *, splits: bool) -> Iterator[str]:
     def holes_of(line: Line) -> tuple[tuple[int, int], ...]:
-        return tuple(hole for hole in line.spans.holes() if periods.reach_into(*hole))
+        spans = line.spans
+        totals = (span for span in zip(spans.starts, spans.ends, strict=True) if splits and span[1] in spans.whole)
+        return tuple(hole for hole in sorted({*spans.holes(), *totals}) if periods.reach_into(*hole))
 
     for newest, lines in zip(timeline.sources, timeline.by_source, strict=True):
         subject = model_of(newest.group) if models_of(timeline.group) else newest.group.name
@@ -50,6 +54,19 @@ def _of_holes(timeline: Timeline, periods: Periods) -> Iterator[str]:
         for holes, names in _alike(lines, holes_of):
             is_of_all = names == brief_list(sorted(lines))
             yield from notice_of_holes(subject if is_of_all else f"{subject}, {names}", list(holes))
+
+
+def _of_partial_steps(timeline: Timeline, periods: Periods) -> Iterator[str]:
+    """Name the times at which a variable has fewer members or levels than at others."""
+    for newest, lines in zip(timeline.sources, timeline.by_source, strict=True):
+        steps = {forecast.step for forecast in newest.forecasts.values()}
+        most = {name: max(step.fields.get(name, 0) for step in steps) for name in lines}
+        short = {step: [name for name in lines if 0 < step.fields.get(name, 0) < most[name]] for step in steps}
+        found = {time: short[forecast.step] for time, forecast in newest.forecasts.items() if periods.has(time)}
+        names = sorted({name for some in found.values() for name in some})
+        if names:
+            times = brief_list((run_label(time) for time, some in found.items() if some), 5)
+            yield f"{brief_list(names)}: some members or levels are missing at {times} UTC, and in what is made of that"
 
 
 def of_windows(timeline: Timeline) -> Iterator[str]:
@@ -76,20 +93,20 @@ def _of_intervals(timeline: Timeline, conversion: Conversion) -> Iterator[str]:
 
     def is_unsplit(line: Line) -> bool:
         windows = line.series.windows or {}
-        return line.course in _UNSPLIT and any(windows.get(time) != every for time in timeline.times[1:])
+        return line.course in _UNSPLIT and any(
+            windows.get(end) != end - start for start, end in pairwise(timeline.times)
+        )
 
     for _, names in _alike(timeline.lines, is_unsplit) if every else ():
         yield f"{names}: these cannot be split or interpolated, so they keep their own intervals and times"
 
-    def is_uneven(line: Line) -> bool:
-        windows = line.series.windows or {}
+    def is_uneven(name: str) -> bool:
         own = (lines[name].series.windows or {} for lines in timeline.by_source if name in lines)
-        lengths = {found[time] for found in own for time in timeline.times if time in found}
-        return len(lengths | set(windows.values())) > 1
+        return len({windows[time] for windows in own for time in timeline.times if time in windows}) > 1
 
     uneven = []
     for name, line in timeline.lines.items():
-        if not every and line.course in (Course.SUM, Course.MEAN) and is_uneven(line):
+        if not every and line.course in (Course.SUM, Course.MEAN) and is_uneven(name):
             uneven.append(name)
     if uneven:
         yield f"{brief_list(uneven)}: these cover intervals of different lengths; for one length, {_SAME_MEANING}"
@@ -120,8 +137,9 @@ def _of_days(timeline: Timeline, conversion: Conversion) -> Iterator[str]:
     def crosses_midnight(line: Line) -> bool:
         if line.course not in (Course.SUM, Course.MEAN) or conversion.timing.every:
             return False
-        days = ((day.start, day.end) for day in timeline.days)
-        return any(line.spans.cover(*day, splits=True) and not line.spans.cover(*day, splits=False) for day in days)
+        starts = set(line.spans.starts)
+        days = (day for day in timeline.days if day.start not in starts or not line.spans.has(day.end))
+        return any(line.spans.cover(day.start, day.end, splits=True) for day in days)
 
     for _, names in _alike(lines, crosses_midnight):
         yield f"{names}: their intervals reach across midnight. --every splits them evenly, and so gives those days"

@@ -178,3 +178,25 @@ def test_a_run_needs_all_its_members_and_all_its_groups(tmp_path, clock):
         in cli("status", tmp_path / "a.zarr", "--max-age=6h", "--complete", status=1).stdout
     )
     assert "goes with --max-age" in cli("status", tmp_path / "a.zarr", "--complete", status=2).stderr
+
+
+def test_a_run_needs_all_its_variables_until_their_lack_has_become_usual(tmp_path, clock):
+    output = tmp_path / "a.zarr"
+    gpudecode.run(deliver(tmp_path, forecast(0, 1)), output)
+    for run, status in ((3, 1), (6, 1), (9, 1), (12, 0)):
+        gpudecode.run(deliver(tmp_path, [instant(run, run + hour, 1) for hour in (0, 1)]), output)
+        clock.seconds = run * 3600
+        cli("status", output, "--max-age=1h", "--complete", status=status)
+
+
+def test_a_file_that_is_taken_away_is_written_again_and_an_empty_folder_is_no_failure(watch, tmp_path):
+    output = tmp_path / "a.csv"
+    deliver(tmp_path, forecast(0, 3))
+    (tmp_path / "empty").mkdir()
+
+    def script():
+        output.unlink()
+        yield
+        assert (times_in(output), failures(tmp_path)) == (4, [])
+
+    watch(script(), output, tmp_path / "empty")

@@ -206,3 +206,11 @@ def test_what_is_left_out_is_named(tmp_path):
 def test_refusals(tmp_path, flags, message):
     result = cli("run", deliver(tmp_path, forecast(0, 24)), "-o", tmp_path / "a.csv", *flags.split(), status=2)
     assert message in result.stderr
+
+
+def test_a_level_that_lacks_a_step_is_missing_and_named(tmp_path):
+    fields = [(hour, level) for hour in steps(1, 24) for level in (500, 850) if (hour, level) != (5, 500)]
+    content = [instant(0, hour, 1, level=(100, 0, 100 * level)) for hour, level in fields]
+    rows, notices = table(deliver(tmp_path, content), daily="mean")
+    assert rows.temperature_daily_mean.isna().tolist() == [True, False]
+    assert notices.startswith("temperature: some members or levels are missing at 2026-07-14T05:00 UTC")

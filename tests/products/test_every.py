@@ -202,3 +202,28 @@ def test_a_damaged_field_is_a_failure_and_leaves_its_times_empty(tmp_path):
     report = gpudecode.run(inbox, tmp_path / "a.csv", points=t.SITE, every="30min")
     assert len(report.failures) == 1
     assert pd.read_csv(tmp_path / "a.csv").temperature.fillna(-1).tolist() == [0, 0.5, 1, -1, -1, -1, 3, 3.5, 4]
+
+
+@pytest.mark.parametrize("hours", [[0, 1, 2, 10, 18], [0, 1, 2, 6, 12]])
+def test_long_gaps_at_the_end_of_a_run_are_holes(tmp_path, hours):
+    content = [instant(0, hour, 1) for hour in hours] + [interval(0, 0, hour, hour) for hour in hours[1:]]
+    rows, notices = table(deliver(tmp_path, content), every="1h")
+    assert rows.temperature.dropna().index.hour.tolist() == hours
+    assert rows.precipitation_accum.dropna().index.hour.tolist() == [1, 2]
+    assert notices.startswith("surface: no run has a forecast in the time from 2026-07-14T02:00")
+
+
+def test_two_analyses_that_are_days_apart_are_not_joined(tmp_path):
+    inbox = deliver(tmp_path, instant(0, 0, 1), instant(72, 72, 2))
+    assert table(inbox, every="6h")[0].temperature.count() == 2
+    assert table(inbox, daily="mean")[0].temperature_daily_mean.count() == 0
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2026-10-25", 7), ("2027-03-28", 5)])
+def test_the_steps_stay_on_the_clock_when_that_changes(tmp_path, day, hours):
+    run = (pd.Timestamp(day) - t.START).days * 24 - 48
+    inbox = deliver(tmp_path, [interval(run, hour - 1, hour, 1) for hour in steps(run + 1, run + 96)])
+    rows, _ = table(inbox, every="6h", timezone="Europe/Berlin")
+    assert set(rows.index.hour) == {0, 6, 12, 18}
+    assert rows.precipitation_accum[lambda rain: rain != 6].dropna().to_dict() == {pd.Timestamp(f"{day} 06:00"): hours}
+    assert set(table(inbox, every="30min", timezone="Europe/Berlin")[0].precipitation_accum) == {0.5}

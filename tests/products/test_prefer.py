@@ -143,3 +143,27 @@ def test_the_local_parameters_of_two_centres_are_not_joined(tmp_path):
     inbox = deliver(tmp_path, instant(0, 0, 2, (19, 250)), instant(0, 1, 3, (19, 250), centre=98))
     with pytest.raises(gpudecode.UsageError, match=r"is the parameter 0\.19\.250@34 in MSM, and is the parameter"):
         table(inbox, prefer="MSM,98/*")
+
+
+@pytest.mark.parametrize(("order", "site"), [("GSM,LFM", "both"), ("LFM,GSM", "west")])
+def test_a_coarse_model_gives_the_days_that_it_gives_alone(tmp_path, order, site):
+    """In Japan, its steps of 6 hours reach across midnight."""
+    inbox = deliver(tmp_path, forecast(0, 120, 6, model="GSM"), forecast(0, 120, **LFM))
+    options = {
+        "points": SITES,
+        "daily": "sum,mean,min,max",
+        "timezone": "Asia/Tokyo",
+        "valid_time": "2026-07-15..2026-07-18",
+    }
+    alone, joined = (table(inbox, **options, **more)[0] for more in ({"model": "GSM"}, {"prefer": order}))
+    names = [name for name in alone if name.startswith("temperature" if site == "both" else ("temp", "precip"))]
+    assert_same(joined[joined.site == site][names], alone[alone.site == site][names])
+
+
+def test_group_names_the_joined_group(inbox):
+    deliver(inbox.parent, instant(0, 0, 1, level=(100, 0, 85000)))
+    rows, _ = table(inbox, prefer="LFM,MSM", points=SITES, group="surface")
+    assert "group" not in rows
+    assert {"LFM", "MSM"} <= set(rows.model)
+    with pytest.raises(gpudecode.UsageError, match="isobaric, surface"):
+        table(inbox, prefer="LFM,MSM", group="surface_2")

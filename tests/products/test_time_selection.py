@@ -74,6 +74,7 @@ def test_a_day_that_is_covered_in_part_gets_a_notice(inbox):
         ("--valid-time tomorrow..today", "ends before it begins"),
         ("--valid-time noon", "is not a time"),
         ("--valid-time 0001-01-01", "is not between the years"),
+        ("--init-time 2026-07-14T01..2026-07-14T02", "no field matches"),
         ("--init-time latest,2026-07-14", "goes with no other time"),
         ("--init-time 2026-07-14..2026-07-15/0h", "must be longer than 0"),
     ],

@@ -137,3 +137,11 @@ def test_too_many_columns_are_refused(inbox, sites, tmp_path):
 def test_without_openpyxl_the_message_says_what_to_install(inbox, tmp_path, monkeypatch):
     monkeypatch.setattr("gpudecode.sinks.formats.find_spec", lambda name: None)
     assert "install the xlsx extra" in cli("run", inbox, "-o", tmp_path / "a.xlsx", status=2).stderr
+
+
+def test_the_numbers_and_dates_of_a_workbook_of_sites_keep_their_types(inbox, tmp_path):
+    rows = [["A", 40, 130, 1 / 3, datetime(2020, 4, 1)], ["B", 39, 131, 1e-7, datetime(2021, 5, 2, 9, 30)]]
+    pd.DataFrame(rows, columns=["name", "lat", "lon", "share", "since"]).to_excel(tmp_path / "s.xlsx", index=False)
+    gpudecode.run(inbox, tmp_path / "a.xlsx", points=tmp_path / "s.xlsx", lead_time="0h")
+    found = list(openpyxl.load_workbook(tmp_path / "a.xlsx")["data"].values)[1:]
+    assert [list(row[6:8]) for row in found] == [row[3:] for row in rows]

@@ -103,7 +103,7 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
             asked["probability"] = conversion.derivation.describe()["probability"]
         names_variables = "variable" in asked or "probability" in asked
         hints = [_NOT_ALL_COMBINATIONS] if names_variables and len(asked) > 1 else []
-        return [*inventory.no_match(asked).args, *hints]
+        return [*inventory.no_match(asked).args, *hints, *conversion.selection.init_time.notices(inventory.init_time)]
     return []
 
 
