@@ -50,7 +50,7 @@ class Newest:
             if outline is None:
                 pattern = make_pattern()
                 steps = [(lead_time, _known(step, known_steps)) for lead_time, step in pattern.steps()]
-                outline = steps, Lack.of(pattern.block, conversion) if finds_gaps else None
+                outline = steps, Lack.of(_without_helpers(pattern.block), conversion) if finds_gaps else None
                 outlines.update({} if kind == run else {kind: outline})
                 self._note_lead_times(steps)
             self._note_lack(outline[1], run)
@@ -77,7 +77,7 @@ class Newest:
             lacking: set[str] = set()
             for time in times:
                 lacking |= self.forecasts[time].step.lengths.keys() - self._passed_over[time].step.lengths.keys()
-            lack = brief_list(sorted(lacking)) or "members or levels"
+            lack = brief_list(sorted(lacking & self.group.subjects.keys() or lacking)) or "members or levels"
             count = counted(len(times), "time")
             yield f"{self.group.name}: an older run is taken at {count}, where the newest lacks {lack}"
 
@@ -145,6 +145,12 @@ def notice_of_holes(subject: str, holes: list[tuple[int, int]]) -> Iterator[str]
     if holes:
         spans = brief_list((f"from {run_label(before)} to {run_label(after)}" for before, after in holes), 5)
         yield f"{subject}: no run has a forecast in the time {spans} UTC"
+
+
+def _without_helpers(block: Block) -> Block:
+    """The block without the series that a timeline adds for itself, of which the user knows nothing."""
+    series = {name: each for name, each in block.group.series.items() if name in block.group.subjects}
+    return replace(block, group=replace(block.group, series=series))
 
 
 def _known(step: Step, known: dict[Hashable, Step]) -> Step:

@@ -103,8 +103,10 @@ def test_a_derived_direction_keeps_its_mean_of_the_wind(tmp_path):
         for member, wind in winds.items()
         for code, value in zip((t.U, t.V), wind, strict=True)
     ]
-    rows, _ = table(deliver(tmp_path, content), every="30min", derive="wind_direction", ensemble="mean")
-    assert rows.wind_direction_vector_mean.tolist() == pytest.approx([np.degrees(np.arctan2(10, 1))] * 3)
+    content.append(instant(0, 2, 1, t.U, member=0, model="MEPS"))
+    rows, notices = table(deliver(tmp_path, content), every="30min", derive="wind_direction", ensemble="mean")
+    assert rows.wind_direction_vector_mean.dropna().tolist() == pytest.approx([np.degrees(np.arctan2(10, 1))] * 3)
+    assert "wind_direction lacks members at 2h" in notices
 
 
 def analyses(folder, step, length, code, without=()):
