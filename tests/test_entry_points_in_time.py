@@ -160,10 +160,10 @@ def test_memory_does_not_grow_with_the_series(tmp_path, options):
         )
         inbox = t.deliver(folder, *fields)
         tracemalloc.start()
-        assert gpudecode.run(inbox, folder / "a.nc", max_memory="64MiB", compression="none", **options).ok
+        assert gpudecode.run(inbox, folder / "a.nc", max_memory="32MiB", threads=1, compression="none", **options).ok
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
 
     peak(26)  # for the imports
-    assert peak(98) - peak(50) < 5_000_000
+    assert peak(194) - peak(98) < 2_000_000

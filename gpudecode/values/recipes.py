@@ -56,6 +56,7 @@ def _north_at(north: Callable[[], North], columns: slice) -> North:
     return north().at(columns)
 
 
+@np.errstate(invalid="ignore")  # infinite values
 def _sum_of(recipe: Recipe, terms: Values, tolerance: Any) -> Values:
     weighted: list[Any] = list(terms)
     if recipe.weights:

@@ -11,6 +11,7 @@ from gpudecode.archive.scan import scan_new_files
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.errors import InputError
 from gpudecode.layout.advice.gaps import gaps_of
+from gpudecode.layout.advice.idle_options import of_long_windows
 from gpudecode.layout.cells import cells_of
 from gpudecode.layout.columns import separate_units
 from gpudecode.ledger.block import Block
@@ -104,7 +105,10 @@ class View:
         self.periods = conversion.timing.periods(conversion.timezone)
         self.conversion = conversion
         self.parts: list[Part] = list(manifest.groups)
-        if joins_runs and (latest or self.periods or conversion.derivation.accumulate):
+        may_sum_analyses = conversion.derivation.accumulate and any(
+            len(each.lead_time) == 1 for each in manifest.groups
+        )
+        if latest or self.periods or (joins_runs and may_sum_analyses):
             from gpudecode.view.joining import Joiner  # which a small job would take long to import
             from gpudecode.view.runs import Runs
 
@@ -112,6 +116,9 @@ class View:
             joiner = Joiner(conversion, self.periods, runs_of, observer, finds_gaps=finds_gaps)
             self.parts = joiner.parts_of(manifest.groups, latest=latest)
             self.conversion = joiner.conversion
+        else:
+            for notice in of_long_windows(manifest.groups):
+                observer.notice(notice)
         self.groups = [part if isinstance(part, Group) else part.group for part in self.parts]
         self.groups_by_run: list[Group] = manifest.groups
         for notice in separate_units(self.groups) if is_one_table else ():

@@ -221,6 +221,7 @@ def _index_in(axis: Sequence[float], label: float) -> int:
     return axis.index(label) if label in axis else -1
 
 
+@np.errstate(all="ignore")
 def _direction_of_mean(directions: Values, speeds: Values) -> Values:
     """That of the members' mean wind, from (times, members, places). A calm has 0, as each member's has."""
     east, north = np.zeros((2, len(directions), directions.shape[2]))

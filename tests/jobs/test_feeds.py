@@ -200,3 +200,9 @@ def test_a_file_that_is_taken_away_is_written_again_and_an_empty_folder_is_no_fa
         assert (times_in(output), failures(tmp_path)) == (4, [])
 
     watch(script(), output, tmp_path / "empty")
+
+
+def test_the_only_run_is_not_complete_while_a_step_lacks_a_member(tmp_path, clock):
+    fields = [instant(0, hour, 1, member=member, centre=7) for hour, member in ((0, 0), (0, 1), (1, 0))]
+    gpudecode.run(deliver(tmp_path, fields), tmp_path / "a.zarr")
+    assert "is complete, so none" in cli("status", tmp_path / "a.zarr", "--max-age=1h", "--complete", status=1).stdout

@@ -199,7 +199,7 @@ def test_too_many_times_are_refused(tmp_path):
 
 
 def test_a_damaged_field_is_a_failure_and_leaves_its_times_empty(tmp_path):
-    damaged = instant(0, 2, 5).replace(b"\0\4\1", b"\0\x63\1", 1)  # a packing that nobody knows
+    damaged = instant(0, 2, [5, 5.5]).replace(b"\0\4\1", b"\0\x63\1", 1)  # a packing that nobody knows
     inbox = deliver(tmp_path, [instant(0, hour, hour) for hour in (0, 1, 3, 4)], damaged)
     report = gpudecode.run(inbox, tmp_path / "a.csv", points=t.SITE, every="30min")
     assert len(report.failures) == 1

@@ -50,7 +50,14 @@ def _member(number):
 
 
 def _message(definition, run, value, **options):
-    case = packer.ieee(np.resize(value, m.ROWS * m.COLUMNS).tolist(), 32)
+    """Values that are whole numbers apart are packed simply, so that their files are read as tables."""
+    values = np.resize(value, m.ROWS * m.COLUMNS).astype(np.float32)
+    if np.isfinite(values).all() and not ((values - values.min()) % 1).any():
+        case = packer.simple(
+            (values - values.min()).astype(int).tolist(), 16, packer.UNSCALED._replace(reference=float(values.min()))
+        )
+    else:
+        case = packer.ieee(values.tolist(), 32)
     return m.message(m.field(definition, case), init=at(run), **options)
 
 
