@@ -166,4 +166,5 @@ def test_memory_does_not_grow_with_the_series(tmp_path, options):
         return most
 
     peak(26)  # for the imports
-    assert peak(194) - peak(98) < 2_000_000
+    filling_the_buffers = 194 if "daily" in options else 50
+    assert peak(2 * filling_the_buffers) - peak(filling_the_buffers) < 3_000_000

@@ -105,10 +105,8 @@ class View:
         self.periods = conversion.timing.periods(conversion.timezone)
         self.conversion = conversion
         self.parts: list[Part] = list(manifest.groups)
-        may_sum_analyses = conversion.derivation.accumulate and any(
-            len(each.lead_time) == 1 for each in manifest.groups
-        )
-        if latest or self.periods or (joins_runs and may_sum_analyses):
+        has_analyses = any(len(group.lead_time) == 1 for group in manifest.groups)
+        if latest or self.periods or (joins_runs and has_analyses and conversion.derivation.accumulate):
             from gpudecode.view.joining import Joiner  # which a small job would take long to import
             from gpudecode.view.runs import Runs
 

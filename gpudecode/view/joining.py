@@ -8,25 +8,18 @@
 | none of these                                                    | as it is, run by run    |
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import pairwise
 
-from gpudecode.errors import NothingYetError, UsageError
-from gpudecode.grib.models import is_model_name
+from gpudecode.errors import NothingYetError
 from gpudecode.layout.advice.idle_options import of_long_windows
-from gpudecode.layout.grouping import no_such_group
 from gpudecode.model.layout import Group, LatestGroup, is_daily, run_label
-from gpudecode.phrases import brief_list
-from gpudecode.products.extraction import BoundingBox, UnplacedError
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.timing import Periods
-from gpudecode.sinks.cf import model_of
-from gpudecode.sources.selection import matches_model
 from gpudecode.view.latest import LatestCells, Newest
 from gpudecode.view.lines import members_to_read
+from gpudecode.view.preference import kind_of_level, preferred_groups, with_common_box
 from gpudecode.view.runs import Runs
 from gpudecode.view.timeline import Timeline, check_something_is_left, timeline_of
 from gpudecode.view.timeline_notices import notices_of, of_windows
@@ -58,9 +51,11 @@ class Joiner:
         timing = self.conversion.timing
         found: list[Part | None] = []
         if timing.prefer:
-            by_kind = self._preferred(groups)
-            found += [self._told(self._timeline(some, latest=True)) for some in by_kind]
-            groups = [group for some in by_kind for group in some]
+            groups = preferred_groups(groups, self.conversion, self._observer)
+            self.conversion = with_common_box(self.conversion, groups)
+            for kind in dict.fromkeys(map(kind_of_level, groups)):
+                alike = [group for group in groups if kind_of_level(group) == kind]
+                found.append(self._told(self._timeline(alike, latest=True)))
         elif timing.joins_runs:
             found += [self._told(self._timeline([group], latest=True)) for group in groups]
         else:
@@ -143,56 +138,9 @@ class Joiner:
         self.conversion.choose_shapes(group)
         return group
 
-    def _preferred(self, groups: list[Group]) -> list[list[Group]]:
-        """The groups of each kind of level, in the order of --prefer."""
-        chosen: list[Group] = []
-        for name in self.conversion.timing.prefer:
-            own = [group for group in groups if any(matches_model(origin.model, name) for origin in group.origins)]
-            if not (own or is_model_name(name)):
-                raise UsageError(f"--prefer: {name} is no model. The sources have {_models_in(groups)}")
-            if not own:
-                self._observer.notice(f"--prefer: the sources have nothing of {name}")
-            chosen += [group for group in own if not any(group is other for other in chosen)]
-        if not chosen:
-            raise NothingYetError(f"--prefer: the sources have none of these models, only {_models_in(groups)}")
-        others = [group for group in groups if not any(group is other for other in chosen)]
-        if others:
-            self._observer.notice(f"--prefer leaves out {_models_in(others)}, which it does not name")
-        kinds = {group.origins[0].kind for group in chosen}
-        if self.conversion.group and self.conversion.group not in kinds:
-            raise no_such_group(self.conversion.group, sorted(kinds))
-        chosen = [group for group in chosen if self.conversion.group in ("", group.origins[0].kind)]
-        if self.conversion.regrid and not self.conversion.bbox:
-            self._give_one_box(chosen)
-
-        by_kind = defaultdict(list)
-        for group in chosen:
-            by_kind[group.origins[0].kind].append(group)
-        return list(by_kind.values())
-
-    def _give_one_box(self, groups: list[Group]) -> None:
-        """Make the new grid the smallest that has the new grids of all these groups."""
-        boxes = []
-        for group in groups:
-            latitudes, longitudes = (axis.values for axis in self.conversion.extraction_of(group).geometry.axes)
-            boxes.append(BoundingBox(longitudes[0], latitudes[-1], longitudes[-1], latitudes[0]))
-        width, west = min(
-            (max((box.west - start.west) % 360 + box.east - box.west for box in boxes), start.west) for start in boxes
-        )
-        south, north = min(box.south for box in boxes), max(box.north for box in boxes)
-        self.conversion = replace(self.conversion, bbox=BoundingBox(*map(float, (west, south, west + width, north))))
-        try:
-            self.conversion.extraction(groups[0].parsed_grid)
-        except UnplacedError as error:
-            raise UsageError(str(error)) from None
-
 
 def _ends(axis: list[int]) -> tuple[int, int]:
     return min(axis), max(axis)
-
-
-def _models_in(groups: list[Group]) -> str:
-    return brief_list(dict.fromkeys(model_of(group) or "an unknown model" for group in groups))
 
 
 def _of_reach(group: Group, periods: Periods) -> Iterator[str]:

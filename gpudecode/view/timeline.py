@@ -5,13 +5,12 @@ The steps come in this order: windows, `--every` for each model, `--prefer`, and
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
-from gpudecode.errors import UsageError
-from gpudecode.grib.kinship import partner_of
+from gpudecode.errors import NothingYetError, UsageError
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.layout.grouping import free_name
 from gpudecode.model.layout import MODEL, MODEL_OF_MEMBERS, Array, Group, LatestGroup, Series, models_of
@@ -24,6 +23,7 @@ from gpudecode.sinks.cf import model_of
 from gpudecode.view import lines as steps
 from gpudecode.view.latest import Newest
 from gpudecode.view.lines import Axis, Course, Line
+from gpudecode.view.preference import check_alike, kind_of_level
 
 MOST_TIMES = 1_000_000  # that --every may give
 
@@ -61,7 +61,7 @@ def timeline_of(sources: list[Newest], conversion: Conversion, periods: Periods,
             own = [steps.on_axis(line, axis) for line in own]
         if models:
             groups = [sources[number].group for number in having]
-            _check_alike(name, own, groups, conversion)
+            check_alike(name, own, groups, conversion)
             own = steps.on_common_spans(own, conversion) if timing.daily else own
             own = [steps.preferred(own, [models.index(model_of(group)) for group in groups])]
         (lines[name],) = own
@@ -76,18 +76,18 @@ def timeline_of(sources: list[Newest], conversion: Conversion, periods: Periods,
     if not times:
         return None
 
-    group = (
-        _group_along(times, sources, models, days, conversion) if latest else _group_of_runs(times, sources[0].group)
-    )
+    if latest:
+        group: Group = _group_along(times, sources, models, days, conversion)
+    else:
+        group = _group_of_runs(times, sources[0].group)
     _lay_out(group, lines, times, conversion)
     if not group.arrays:
         return None
     if models:
         _add_model_arrays(group, conversion)
     conversion.choose_shapes(group)
-    return Timeline(
-        group, times, {name: lines[name] for name in lines if name in group.series}, sources, by_source, days
-    )
+    used = {name: line for name, line in lines.items() if name in group.series}
+    return Timeline(group, times, used, sources, by_source, days)
 
 
 def _reach_of(sources: list[Newest]) -> tuple[int, int]:
@@ -112,36 +112,10 @@ def _regular_axis(sources: list[Newest], conversion: Conversion, periods: Period
         )
     times = regular_times(begin if is_an_instant else begin + 1, end, step, conversion.timezone)
     if not (times or periods):
-        raise UsageError("--every: no whole step after midnight lies within the times of the sources")
+        raise NothingYetError("--every: no whole step after midnight lies within the times of the sources")
     before = regular_times(begin - 2 * step - _MOST_SHIFT, times[0] - 1, step, conversion.timezone) if times else []
     spans = Spans(tuple(before[-1:] + times[:-1]), tuple(times))
     return Axis(spans, spans.lengths())
-
-
-def _check_alike(name: str, lines: Sequence[Line], groups: Sequence[Group], conversion: Conversion) -> None:
-    """Refuse to join the lines of one name if they do not mean the same."""
-
-    def refuse_unless_equal(described: list[str], advice: str) -> None:
-        if len(set(described)) > 1:
-            each = ", and ".join(f"{text} in {model_of(group)}" for text, group in zip(described, groups, strict=True))
-            raise UsageError(f"--prefer: {name} {each}; {advice}")
-
-    leave_out = "leave it out with --variable"
-    if name.startswith("param_"):  # whose local number each centre uses in its own way
-        refuse_unless_equal([f"is the parameter {line.series.key.split()[0]}" for line in lines], leave_out)
-    units = [f"is in {line.subject.attributes.get('units', 'unknown units')}" for line in lines]
-    refuse_unless_equal(units, f"give --units, or {leave_out}")
-    members = ["has members" if line.series.has_members else "has no members" for line in lines]
-    refuse_unless_equal(members, "--plain-as-control makes the model without them member 0")
-    refuse_unless_equal([f"is {line.course.name.lower()}" for line in lines], leave_out)
-    codes = [f"has the categories {line.subject.attributes.get('flag_meanings')}" for line in lines]
-    refuse_unless_equal(codes, leave_out)
-    if len(lines) > 1 and partner_of(lines[0].series.key) and not lines[0].series.derived:
-        for line, group in zip(lines, groups, strict=True):
-            if conversion.extraction_of(group).geometry.winds_follow_grid and not line.series.is_turned:
-                raise UsageError(
-                    f"--prefer: {name} follows the axes of the grid of {model_of(group)}; add --earth-winds"
-                )
 
 
 def _daily_lines(lines: dict[str, Line], days: list[Day], conversion: Conversion) -> dict[str, Line]:
@@ -173,7 +147,7 @@ def _group_along(
         runs.append(run if run is not None else runs[-1] if runs else times[0])
     first = replace(
         groups[0],
-        name=groups[0].origins[0].kind if models else groups[0].name,
+        name=kind_of_level(groups[0]) if models else groups[0].name,
         origins=[origin for group in groups for origin in group.origins],
         init_time=[0],
         model_versions={} if models or days else groups[0].model_versions,
@@ -219,10 +193,8 @@ def _lay_out(group: Group, lines: dict[str, Line], times: list[int], conversion:
     group.series, group.arrays = {}, {}
     windows_by_identity: dict[int, dict[int, int]] = {}  # so that the lines on one axis go on sharing theirs
     for name, line in lines.items():
-        # The cells are in the units of --units already.
-        series = replace(
-            line.series, units="", summed_over=line.series.summed_over if line.course is Course.WINDOW else None
-        )
+        window = line.series.summed_over if line.course is Course.WINDOW else None
+        series = replace(line.series, summed_over=window, units="")  # the cells are in the units of --units already
         if not isinstance(group, LatestGroup):
             series = replace(series, windows=delivered[name].windows, other_windows=delivered[name].other_windows)
         elif (own := series.windows) is not None:
@@ -230,9 +202,8 @@ def _lay_out(group: Group, lines: dict[str, Line], times: list[int], conversion:
                 windows_by_identity[id(own)] = {time: own[time] for time in times if time in own}
             series.windows = windows_by_identity[id(own)]
         _, about, is_selected = line.subject
-        for suffix, statistic, attributes in conversion.derivation.outputs_of(
-            name, series, about, selected=is_selected
-        ):
+        outputs = conversion.derivation.outputs_of(name, series, about, selected=is_selected)
+        for suffix, statistic, attributes in outputs:
             own_name = free_name([name + suffix, f"{name}_ensemble{suffix}"], lines, group.arrays) if suffix else name
             group.arrays[own_name] = Array(own_name, name, series.has_members and not suffix, statistic, attributes)
             group.series[name] = series
@@ -265,7 +236,7 @@ def check_something_is_left(timelines: list[Timeline], conversion: Conversion) -
     unknown += [event.variable for event in conversion.derivation.probability if event.variable not in series]
     if unknown or not timelines:
         asked = f"gives no {brief_list(unknown)}" if unknown else "suits none of the chosen variables"
-        raise UsageError(
+        raise NothingYetError(
             f"--daily {','.join(conversion.timing.daily)} {asked}" + (f", only {known}" if timelines else ""),
             "Amounts have a sum, and other variables a mean, a min and a max, as in precipitation_daily_sum and "
             "temperature_1p5m_daily_max. --probability takes such names too",

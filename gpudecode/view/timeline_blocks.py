@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -68,23 +69,20 @@ def _boxes(
 
     everything = [array for arrays in owners for array in arrays]
     chunks_that_fit = room // fields_of(everything, Box(range(steps_a_chunk), members, levels))
-    for steps in _cut(
-        range(len(timeline.times)), steps_a_chunk * max(min(chunks_that_fit, steps_at_once // steps_a_chunk), 1)
-    ):
-        for some_levels in _cut(levels, len(levels) if chunks_that_fit else group.chunk.level):
-            box = Box(steps, members, some_levels)
-            batches: list[list[Array]] = []
-            for arrays in owners:
-                if batches and fields_of(batches[-1] + arrays, box) <= room:
-                    batches[-1] += arrays
-                else:
-                    batches.append(list(arrays))
-            for arrays in batches:
-                is_cut = fields_of(arrays, box) > room and arrays[0].has_members
-                yield from (
-                    (arrays, box._replace(members=some))
-                    for some in _cut(members, group.chunk.member if is_cut else len(members))
-                )
+    chunks_at_once = max(min(chunks_that_fit, steps_at_once // steps_a_chunk), 1)
+    stretches = _cut(range(len(timeline.times)), chunks_at_once * steps_a_chunk)
+    for steps, some_levels in product(stretches, _cut(levels, len(levels) if chunks_that_fit else group.chunk.level)):
+        box = Box(steps, members, some_levels)
+        batches: list[list[Array]] = []
+        for arrays in owners:
+            if batches and fields_of(batches[-1] + arrays, box) <= room:
+                batches[-1] += arrays
+            else:
+                batches.append(list(arrays))
+        for arrays in batches:
+            is_cut = fields_of(arrays, box) > room and arrays[0].has_members
+            for some_members in _cut(members, group.chunk.member if is_cut else len(members)):
+                yield arrays, box._replace(members=some_members)
 
 
 def _cut(indices: range, size: int) -> Iterator[range]:
