@@ -75,6 +75,12 @@ def open_groups(store, *, lazily=False):
     return groups
 
 
+def as_stored(values, name):
+    """MRMS's codes for no value are missing in an output. In reflectivities, other negative numbers are values."""
+    codes = (-99, -999) if "refl" in name else (-1, -3, -99, -999)
+    return np.where(np.isin(values, codes), np.float32(np.nan), values) if "mrms" in name.lower() else values
+
+
 def assert_same_labels(field, expected, name):
     assert (field.product.variable.code, field.member) == (expected.code, expected.member)
     assert np.datetime64(field.init_time, "m") == expected.init_time
@@ -95,8 +101,9 @@ def test_every_field_agrees_with_eccodes_and_reaches_its_slot(tmp_path, name):
     for field, handle in zip(fields, reference.messages(readable_by_eccodes(name, tmp_path)), strict=True):
         expected, stored = reference.expected_of(handle), slot_of(groups, field)
         assert_same_labels(field, expected, name)
-        reference.assert_agrees(stored, expected)
-        assert np.array_equal(gpudecode.decode(field, "numpy")[0].view(np.uint32), stored.view(np.uint32))
+        (decoded,) = gpudecode.decode(field, "numpy")
+        reference.assert_agrees(decoded, expected)
+        assert np.array_equal(as_stored(decoded, name).view(np.uint32), stored.view(np.uint32))
 
 
 @pytest.mark.parametrize(
@@ -114,6 +121,7 @@ def test_a_packed_store_and_an_index_agree_with_eccodes(tmp_path, name):
     for number, handle in enumerate(reference.messages(readable_by_eccodes(name, tmp_path))):
         if number % stride == 0:
             expected = reference.expected_of(handle)
+            expected = expected._replace(values=as_stored(expected.values, name))
             for groups in archives:
                 reference.assert_agrees(slot_of(groups, fields[number]), expected)
 
