@@ -6,8 +6,11 @@ import pytest
 import xarray as xr
 
 import gpudecode
+from tests.emulator import emulated_cupy
+from tests.support import messages as m
 from tests.support import timelines as t
 from tests.support.command import cli
+from tests.support.corpus import corpus_file
 from tests.support.timelines import assert_same, deliver, forecast, instant, interval, series, steps, table
 
 ANALYSED_RAIN, INTENSITY = (1, 200), (1, 203)
@@ -229,3 +232,22 @@ def test_the_steps_stay_on_the_clock_when_that_changes(tmp_path, day, hours):
     assert set(rows.index.hour) == {0, 6, 12, 18}
     assert rows.precipitation_accum[lambda rain: rain != 6].dropna().to_dict() == {pd.Timestamp(f"{day} 06:00"): hours}
     assert set(table(inbox, every="30min", timezone="Europe/Berlin")[0].precipitation_accum) == {0.5}
+
+
+def test_real_analysed_rain_is_summed(tmp_path):
+    """One real file, as seven analyses that are half an hour apart."""
+    real = corpus_file("more/jma-analysed-rain.bin")
+    (field,) = gpudecode.scan(real)
+    times = (field.init_time + pd.Timedelta(minutes=30 * number) for number in range(7))
+    inbox = deliver(tmp_path, *(real.read_bytes().replace(m.date(field.init_time), m.date(time)) for time in times))
+    rain = gpudecode.open(inbox, accumulate="3h", latest=True)["surface"].precipitation_amount_1h_3h
+    assert rain.units == "mm"
+    assert rain[3].isnull().all()
+    np.testing.assert_allclose(rain[-1], 3 * gpudecode.decode(field)[0], rtol=1e-6)
+
+
+def test_the_cuda_back_end_gives_the_same_in_the_emulator(tmp_path):
+    inbox = deliver(tmp_path, forecast(0, 3, since_start=True), forecast(2, 3, since_start=True))
+    with emulated_cupy():
+        rows, _ = table(inbox, every="30min", backend="cuda")
+    pd.testing.assert_frame_equal(rows, table(inbox, every="30min", backend="cpu")[0])
