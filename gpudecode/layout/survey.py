@@ -128,15 +128,16 @@ class Survey:
         A file that differs from an earlier one only in its run is admitted as that was, and no field is built.
         """
         relabel = self.conversion.labelling.relabel
-        if self.idle_labelling:
-            self.idle_labelling &= self.conversion.labelling.idle_flags(list(fields))
         # Which fields share a bitmap is no part of a signature, and only a packed store needs to know.
         if not isinstance(fields, FieldTable) or fields.signature is None or self.conversion.keeps_fields_packed:
+            self._note_labelling(fields)
             return self._admit_each(relabel(list(fields)))
 
-        table = replace(fields, relabel=relabel, built=fields.built and relabel(fields.built))
-        key = table.signature, self.conversion.selection.wants_label("init_time", table.init_time)
+        key = fields.signature, self.conversion.selection.wants_label("init_time", fields.init_time)
         precedents = self._precedents.get(key)
+        if precedents is None:
+            self._note_labelling(fields)
+        table = replace(fields, relabel=relabel, built=fields.built and relabel(fields.built))
         if precedents is not None:
             return self._admit_as_before(table, precedents), []
 
@@ -147,6 +148,11 @@ class Survey:
         precedents = [_Precedent.of(origin, found, table) for (origin, _), found in admitted.items()]
         self._precedents[key] = precedents
         return {(each.origin, table.init_time): each.part_of(table) for each in precedents}, []
+
+    def _note_labelling(self, fields: Fields) -> None:
+        """Forget the idle flags that change any of these fields, which have the labels of their headers."""
+        if self.idle_labelling:
+            self.idle_labelling &= self.conversion.labelling.idle_flags(list(fields))
 
     def _admit_as_before(self, table: FieldTable, precedents: list[_Precedent]) -> Admitted:
         """Note only what `_admit_each` would note differently for another run."""

@@ -130,6 +130,15 @@ def test_fields_are_built_for_one_run_of_a_kind(tmp_path, monkeypatch):
     assert built.call_count == 1
 
 
+def test_a_flag_that_changes_nothing_is_found_out_from_one_run_of_a_kind(tmp_path, monkeypatch):
+    for run in range(20):
+        (tmp_path / f"{run}.bin").write_bytes(forecast(run, steps=(1, 2, 3), variables=("temperature",)))
+    monkeypatch.setattr(table._walk, "build_fields", built := mock.Mock(wraps=table._walk.build_fields))
+    report = gpudecode.run(tmp_path, tmp_path / "out.csv", points=(40, 135), join_codes=True)
+    assert any(notice.startswith("--join-codes") for notice in report.notices)
+    assert built.call_count == 1
+
+
 def write_runs(folder, fields_of, count=3, **options):
     folder.mkdir()
     for number in range(count):
