@@ -1,6 +1,6 @@
-"""Numbers and durations as they appear inside names."""
+"""Numbers, durations and times as they appear in names and messages."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Context, Decimal
 
 _CONTEXT = Context(prec=28)  # names must not depend on the caller's decimal context
@@ -27,3 +27,8 @@ def duration_label(duration: timedelta) -> str:
     if seconds % 60 == 0:
         return f"{seconds // 60}min"
     return f"{seconds}s"
+
+
+def time_label(time: datetime) -> str:
+    """Spell a time as the options take it, with seconds only if it has any."""
+    return time.isoformat(timespec="seconds" if time.second else "minutes")

@@ -76,9 +76,10 @@ class OnePass:
                 from gpudecode.view.latest import LatestCells
                 from gpudecode.view.timeline_blocks import blocks_of
 
-                yield from (
-                    part.blocks() if isinstance(part, LatestCells) else blocks_of(part, self._runtime, self._observer)
-                )
+                if isinstance(part, LatestCells):
+                    yield from part.blocks()
+                else:
+                    yield from blocks_of(part, self._runtime, self._observer)
 
     def _within_periods(self, block: BlockValues) -> BlockValues:
         if not self._view.periods:

@@ -238,7 +238,8 @@ def _matching(data: xr.Dataset | xr.DataArray, selection: Selection) -> dict[str
         labels = _labels(data[axis])
         wanted = [selection.wants_label(axis, label) for label in labels]
         if axis == "init_time" and selection.init_time.is_newest and axis in data.dims:
-            wanted = [label == max(labels) for label in labels]
+            newest = max(labels, default=None)
+            wanted = [label == newest for label in labels]
         return data[axis].copy(data=np.reshape(wanted, data[axis].shape))
 
     masks = {axis: is_wanted(axis) for axis in AXES if axis in data.dims}

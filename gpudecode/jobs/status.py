@@ -152,7 +152,7 @@ class _Completeness:
         self._cells: dict[BlockKey, Counter[int]] = {}  # by run
 
     def is_whole(self, run: int) -> bool:
-        """It has every step and every member, and as many fields as each of the few runs before it."""
+        """Whether a run has every step and member, and as many fields as each of the few runs before it."""
         if run not in self.runs or not self.runs[run].complete or run_label(run) in self._absent_members:
             return False
         earlier = [other for other in self.runs if other < run][-_RUNS_COMPARED:]

@@ -21,7 +21,7 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
     conversion, storage = request.conversion, request.resources.source_storage
     files = SourceFiles(storage, upload_patience=patience)
     with reporting(request, observer, is_service=True) as save_report:
-        export.check_replaceable(overwrite=request.overwrite)
+        export.check_replaceable(overwrite=request.overwrite)  # before the sources are listed, which may take long
         overwrite = request.overwrite  # holds until the file is ours; after that, a user's changes are safe
         state = None
         next_try = 0.0

@@ -11,10 +11,9 @@ from gpudecode.grib.parameters import JMA
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import Group, Series, Slot, from_seconds, seconds
-from gpudecode.products.accumulation import Interval, Intervals, weights_for
+from gpudecode.products.accumulation import Interval, Intervals, is_per_second, weights_for
 from gpudecode.products.derived import key_of, setting_of
 from gpudecode.products.formulas import FORMULAS, Given, Method, Setting, inputs_of, methods_of, turning
-from gpudecode.products.units import UNITS
 
 _Timeline = dict[Interval, Copies]  # the fields of one variable in one run, member and level
 _Timelines = dict[tuple[int, int, float | None], _Timeline]  # by the indices of the run and the member, and the level
@@ -155,11 +154,11 @@ def _sums_of(series: Series, timelines: _Timelines, group: Group) -> Iterator[tu
 
 def _delivered_recipes(timeline: _Timeline, series: Series, plain: Series, run: int) -> Iterator[tuple[int, Recipe]]:
     """The fields that a series takes. It leaves to the `plain` series of its variable those that this has too."""
-    is_per_second = bool(series.units) and UNITS[series.units].is_per_second  # which an empty interval cannot be
+    needs_a_length = is_per_second(series)
     for (start, end), copies in timeline.items():
         length = end - start
         is_taken = _has_interval(series, run, start, end) and (series is plain or plain.window_at(run, end) != length)
-        if is_taken and (length or not is_per_second):
+        if is_taken and (length or not needs_a_length):
             yield end, Recipe((copies,), weights=weights_for(series, [length], length))
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grids_of_format_1 import grid_in_format_1
+from gpudecode.grib.labels import time_label
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.grib.variable import Variable
 from gpudecode.statistics import COMPARISONS, Statistic
@@ -310,5 +311,4 @@ def from_seconds(value: int) -> datetime:
 
 def run_label(run: int) -> str:
     """An initial time as messages show it, and as --init-time takes it."""
-    time = from_seconds(run)
-    return time.isoformat(timespec="seconds" if time.second else "minutes")
+    return time_label(from_seconds(run))

@@ -67,12 +67,8 @@ def is_angle(field: xr.DataArray) -> bool:
 
 def is_category(field: xr.DataArray) -> bool:
     """Whether the values are codes, with words for them or without."""
-    is_plain = len(field.attrs.get("grib_key", "").split()) == 2 and statistic_of(field)[0] in (
-        "",
-        "mode",
-        "min",
-        "max",
-    )
+    keeps_the_codes = statistic_of(field)[0] in ("", "mode", "min", "max")
+    is_plain = len(field.attrs.get("grib_key", "").split()) == 2 and keeps_the_codes
     is_coded = kind_of_parameter(*parameter_of(field.attrs)) is ValueKind.CATEGORY
     is_counted = str(field.attrs.get("long_name")).startswith(("share of members", "number of members"))
     return bool(meanings_in(field.attrs)) or (is_coded and is_plain and not is_counted)

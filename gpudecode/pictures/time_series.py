@@ -181,11 +181,8 @@ def _label_axes(plot: Any, field: xr.DataArray, timezone: str, *, is_lowest: boo
     if words.is_share(field):
         plot.set_ylim(_SHARE_LIMITS)
     shown = {swatch.value for swatch in category_swatches(field)}
-    ticks = (
-        _COMPASS
-        if is_angle(field)
-        else {code: word for code, word in meanings_in(field.attrs).items() if code in shown}
-    )
+    categories = {code: word for code, word in meanings_in(field.attrs).items() if code in shown}
+    ticks = _COMPASS if is_angle(field) else categories
     if ticks:
         plot.set_yticks(list(ticks), list(ticks.values()))
 

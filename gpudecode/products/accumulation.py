@@ -71,6 +71,11 @@ def as_amount(rate: Variable) -> Variable:
     )
 
 
+def is_per_second(series: Series) -> bool:
+    """Whether --units divides the amounts of a series by the lengths of their intervals."""
+    return bool(series.units) and UNITS[series.units].is_per_second
+
+
 def weights_for(series: Series, lengths: list[int], window: int) -> tuple[float, ...]:
     """The factor of each term of a window, given the terms' lengths in seconds. Empty if they are just summed."""
     if series.rate_seconds:
@@ -79,6 +84,6 @@ def weights_for(series: Series, lengths: list[int], window: int) -> tuple[float,
         weights = [length / window for length in lengths]
     else:
         weights = []
-    if series.units and UNITS[series.units].is_per_second:
+    if is_per_second(series):
         weights = [weight / window for weight in weights or [1] * len(lengths)]
     return tuple(weights)

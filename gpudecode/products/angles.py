@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.grib.value_kinds import ValueKind
+from gpudecode.model.layout import Series
 from gpudecode.statistics import Kind, Statistic, Values
+
+Summarise = Callable[[Values, Sequence[Statistic]], Values]  # gives the statistics of members that are plain numbers
 
 _SHORTEST_VECTOR = 1e-6  # of a mean of unit vectors. Opposite directions leave a shorter one, which points nowhere
 _GREATEST_ANGLE = 720  # beyond it, a number such as 999 is a code for a calm or a variable direction
@@ -32,10 +36,15 @@ def direction_of(east: NDArray[Any], north: NDArray[Any]) -> Values:
     return _wrapped(np.where(np.hypot(east, north) < _SHORTEST_VECTOR, np.nan, direction))
 
 
-def summarise_angles(
-    members: Values, statistics: Sequence[Statistic], summarise: Callable[[Values, Sequence[Statistic]], Values]
-) -> Values:
-    """The statistics of members that are angles, given the function for those of plain numbers.
+def summarise_series(series: Series, members: Values, statistics: Sequence[Statistic], summarise: Summarise) -> Values:
+    """The statistics over the members of any series. The mean of a derived direction is left to the caller."""
+    if series.kind is ValueKind.ANGLE and not series.derived:
+        return _summarise_angles(members, statistics, summarise)
+    return summarise(members, statistics)
+
+
+def _summarise_angles(members: Values, statistics: Sequence[Statistic], summarise: Summarise) -> Values:
+    """The statistics of members that are angles.
 
     The mean is that of the vectors. For the spread and the order, each member counts within 180 degrees of the mean.
     """

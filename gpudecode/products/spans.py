@@ -29,7 +29,7 @@ class Part(NamedTuple):
 class Spans:
     starts: tuple[int, ...]
     ends: tuple[int, ...]  # ascending
-    whole: frozenset[int] = frozenset()  # the ends of totals that reach back across a hole, and so are never split
+    whole: frozenset[int] = frozenset()  # the ends of spans that are never split: across a hole, or across midnight
     moved: dict[int, int] = field(default_factory=dict, compare=False)  # by its end, the time of a span's sample
 
     def has(self, time: int) -> bool:

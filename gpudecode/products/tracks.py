@@ -23,6 +23,7 @@ from gpudecode.products.spans import Spans, Terms
 from gpudecode.statistics import Values
 
 _TILE_VALUES = 1 << 16  # that are added at a time, so that NumPy's temporaries stay in cache
+_WHOLE = 43_200  # the parts in which the weights of a mode are counted, so that ties are exact
 
 
 class Rule(Enum):
@@ -78,7 +79,9 @@ class Combined:
         parts = self.spans.cover(time - length, time, splits=self.splits)
         if self.rule is Rule.SUM:
             return [(part.time, part.seconds / part.length) for part in parts]
-        return [(part.time, part.seconds * self.per_second or part.seconds / length) for part in parts]
+        if self.per_second:
+            return [(part.time, part.seconds * self.per_second) for part in parts]
+        return [(part.time, part.seconds / length) for part in parts]
 
     def has(self, time: int) -> bool:
         terms = self.terms(time)
@@ -214,7 +217,7 @@ class _Extreme(_Total):
 class _Mode(_Total):
     def __init__(self, shape: tuple[int, int]) -> None:
         self._is_missing = np.zeros(shape, bool)
-        self._weights: dict[float, NDArray[np.uint16]] = {}  # by category, in parts of _WHOLE so that ties are exact
+        self._weights: dict[float, NDArray[np.uint16]] = {}  # by category, in parts of _WHOLE
 
     def add(self, where: Any, values: NDArray[Any], weights: NDArray[np.float64]) -> None:
         self._is_missing[where] |= np.isnan(values)
@@ -232,7 +235,6 @@ class _Mode(_Total):
         return np.where(self._is_missing, np.nan, mode)
 
 
-_WHOLE = 43_200
 _TOTALS: dict[Way, Callable[[tuple[int, int]], _Total]] = {
     Way.LINEAR: _Total,
     Way.VECTOR: _VectorTotal,

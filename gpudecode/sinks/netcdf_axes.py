@@ -104,7 +104,7 @@ def has_bounds(group: Group) -> bool:
 def why_no_time_bounds(group: Group) -> str:
     """A sentence if the time axis has intervals, and they differ between its variables."""
     names = [name for name, series in group.series.items() if any((series.windows or {}).values())]
-    if not (names and has_time_axis(group)) or _common_intervals(group) is not None:
+    if not (names and has_time_axis(group)) or has_bounds(group):
         return ""
     return (
         f"{group.name}: its time has no bounds, as {brief_list(names)} do not all cover the same intervals. "
@@ -134,7 +134,7 @@ def group_attributes(group: Group, geometry: Geometry) -> dict[str, Any]:
     """
     attributes = cf.group_attributes(group, geometry) | {"title": f"{cf.model_of(group)} {group.name}".strip()}
     del attributes["Conventions"]  # which CF allows only at the root
-    names = _scalar_axes(group) + ([] if _common_intervals(group) is None else [_BOUNDS])
+    names = _scalar_axes(group) + ([_BOUNDS] if has_bounds(group) else [])
     return attributes | {"coordinates": " ".join(names)} if names else attributes
 
 
@@ -150,7 +150,7 @@ def array_attributes(group: Group, array: Array, geometry: Geometry) -> dict[str
         if "cell_methods" in attributes:
             attributes["cell_methods"] = attributes["cell_methods"].replace("lead_time:", "time:")
         is_an_instant = group.series[array.series].windows is None and array.name != MODEL
-        if is_an_instant and _common_intervals(group) is not None:
+        if is_an_instant and has_bounds(group):
             attributes["cell_methods"] = f"time: point {attributes.get('cell_methods', '')}".strip()
     return attributes
 

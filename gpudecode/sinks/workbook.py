@@ -163,10 +163,8 @@ class WorkbookFile:
         for group, _ in self._groups:
             for array in value_arrays(group.arrays.values()):
                 if array.name == name:
-                    windows = group.series[array.series].windows
-                    return array.attributes.get("units", ""), array.attributes["long_name"] + _interval_in_words(
-                        windows
-                    )
+                    interval = _interval_in_words(group.series[array.series].windows)
+                    return array.attributes.get("units", ""), array.attributes["long_name"] + interval
         meaning = f"the words for {name.removesuffix(MEANING)}" if name.endswith(MEANING) else _KEYS.get(name, "")
         return self._zone if name in _FORMATS else _UNITS.get(name, ""), meaning
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.field import Field
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import duration_label, time_label
 from gpudecode.parsing import is_bare_date, parse_range, parse_time
 from gpudecode.phrases import brief_list
 
@@ -74,10 +74,6 @@ class RunChoice:
                     f"{brief_list(map(time_label, left_out), 5)}. To take them, end the range in "
                     f"{time_label(left_out[-1])}"
                 )
-
-
-def time_label(time: datetime) -> str:
-    return time.isoformat(timespec="seconds" if time.second else "minutes")
 
 
 def feed_of(item: Field) -> Feed:

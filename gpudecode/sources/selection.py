@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.field import Field
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import duration_label, time_label
 from gpudecode.grib.models import model_name
 from gpudecode.grib.parameters import is_own_name
 from gpudecode.grib.short_names import short_names_at_its_level, short_names_of
 from gpudecode.grib.variable import Variable
 from gpudecode.parsing import parse_duration, parse_number, parse_range, split_terms, stepped
 from gpudecode.phrases import brief_list
-from gpudecode.sources.run_choice import RunChoice, time_label
+from gpudecode.sources.run_choice import RunChoice
 
 T = TypeVar("T", float, timedelta)
 Ranges = tuple[tuple[T, T], ...]  # the lowest and the highest value of each

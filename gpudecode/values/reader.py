@@ -30,7 +30,7 @@ from gpudecode.grib.packing import CCSDS, COMPLEX, DIFFERENCED, SIMPLE, Packing
 from gpudecode.grib.value_kinds import Trait, ValueKind, has_trait, kind_of
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import VALUE_BYTES, Array, Group
-from gpudecode.products.angles import summarise_angles
+from gpudecode.products.angles import summarise_series
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.units import UNITS
@@ -264,10 +264,7 @@ class CellReader:
 
     def _statistics_over(self, members: Values, cell: Cell) -> Values:
         summarise = partial(summarise_on_host, self._decoder.backend)
-        series = self._group.series[cell.key.series]
-        if series.kind is ValueKind.ANGLE and not series.derived:
-            return summarise_angles(members, self._statistics_of(cell), summarise)
-        return summarise(members, self._statistics_of(cell))
+        return summarise_series(self._group.series[cell.key.series], members, self._statistics_of(cell), summarise)
 
     def _follow(
         self, decoder: FieldDecoder, recipes: Sequence[Recipe], packed: FieldBytes, out: Values

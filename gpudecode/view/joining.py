@@ -13,7 +13,7 @@ from itertools import pairwise
 
 from gpudecode.errors import NothingYetError
 from gpudecode.layout.advice.idle_options import of_long_windows
-from gpudecode.model.layout import Group, LatestGroup, is_daily, run_label
+from gpudecode.model.layout import Group, LatestGroup, is_daily, run_label, seconds
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.timing import Periods
@@ -27,6 +27,7 @@ from gpudecode.view.timeline_notices import notices_of, of_windows
 Part = Group | LatestCells | Timeline  # one group of the output
 
 _MARGIN = 2 * 86400  # seconds around --valid-time, from which a day or an interpolation may take samples
+_LONGEST_DAY = 25 * 3600  # seconds, as summer time ends
 
 
 class Joiner:
@@ -96,7 +97,7 @@ class Joiner:
 
     def _timeline(self, groups: list[Group], *, latest: bool) -> Timeline | None:
         conversion = self.conversion
-        windows = [int(window.total_seconds()) for window in conversion.derivation.accumulate]
+        windows = [seconds(window) for window in conversion.derivation.accumulate]
         steps = [later - earlier for group in groups for earlier, later in pairwise(sorted(group.lead_time))]
         around = self.periods.widened(_MARGIN + max(windows, default=0) + max(steps, default=0))
         sources = [self._newest(members_to_read(group, conversion), around) for group in groups]
@@ -150,8 +151,8 @@ def _of_reach(group: Group, periods: Periods) -> Iterator[str]:
         return
     ((first, last),) = periods.widened(0)
     first_step, last_step = (times[1] - times[0], times[-1] - times[-2]) if times[1:] else (1, 1)
-    if is_daily(group):  # whose times are the ends of days, of up to 25 hours
-        first_step, last_step = 25 * 3600 + 1, 1
+    if is_daily(group):  # whose times are the ends of days
+        first_step, last_step = _LONGEST_DAY + 1, 1
     if times[0] - first >= first_step or last - times[-1] >= last_step:
         reach = f"from {run_label(times[0])} to {run_label(times[-1])} UTC"
         yield f"{group.name}: the sources cover only a part of --valid-time, {reach}"

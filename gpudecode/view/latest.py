@@ -28,6 +28,14 @@ class Forecast(NamedTuple):
     step: Step
 
 
+class _Outline(NamedTuple):
+    """What the runs of one kind have and lack, as the first of them has shown."""
+
+    run: int
+    steps: list[tuple[int, Step]]  # each behind its lead time
+    lack: Lack | None
+
+
 class Newest:
     """The newest forecast of one group at the times of some periods. It holds no cell, and makes them when asked."""
 
@@ -40,7 +48,7 @@ class Newest:
 
         chosen: dict[int, Forecast] = {}
         newest: dict[int, Forecast] = {}  # however incomplete
-        outlines: dict[Hashable, tuple[list[tuple[int, Step]], Lack | None]] = {}  # by the kind of run
+        outlines: dict[Hashable, _Outline] = {}  # by the kind of run
         known_steps: dict[Hashable, Step] = {}
         for run in sorted(group.init_time):
             if periods and not any(periods.has(run + lead_time) for lead_time in group.lead_time):
@@ -50,11 +58,13 @@ class Newest:
             if outline is None:
                 pattern = make_pattern()
                 steps = [(lead_time, _known(step, known_steps)) for lead_time, step in pattern.steps()]
-                outline = steps, Lack.of(_without_helpers(pattern.block), conversion) if finds_gaps else None
-                outlines.update({} if kind == run else {kind: outline})
+                lack = Lack.of(_without_helpers(pattern.block), conversion) if finds_gaps else None
+                outline = _Outline(pattern.run, steps, lack)
+                if kind != run:  # a run without signatures is a kind of its own, which never comes again
+                    outlines[kind] = outline
                 self._note_lead_times(steps)
-            self._note_lack(outline[1], run)
-            for lead_time, step in outline[0]:
+            self._note_lack(outline, run)
+            for lead_time, step in outline.steps:
                 time = run + lead_time
                 if periods.has(time):
                     forecast = newest[time] = Forecast(step.completeness, run, step)
@@ -66,7 +76,7 @@ class Newest:
         self._passed_over = {time: newest[time] for time in chosen if chosen[time].run < newest[time].run < time}
 
     def cells_at(self, time: int) -> StepCells:
-        """Their slots have the lead time that they have in their run."""
+        """The cells of one valid time. The slot of a cell has the lead time that the cell has in its run."""
         forecast = self.forecasts.get(time)
         return self.runs.cells(forecast.run, time - forecast.run) if forecast else {}
 
@@ -86,9 +96,10 @@ class Newest:
             for name in step.lengths:
                 self.lead_times[name].add(lead_time)
 
-    def _note_lack(self, lack: Lack | None, run: int) -> None:
+    def _note_lack(self, outline: _Outline, run: int) -> None:
+        lack = outline.lack
         if lack and (lack.absent_members or lack.gaps):
-            absent_members, gaps = lack.restated({run: lack.runs[0]})
+            absent_members, gaps = lack.restated({run: outline.run})
             self.absent_members |= absent_members
             self.gaps += gaps
 

@@ -22,7 +22,7 @@ from gpudecode.grib.kinship import could_be_member, is_mean_over_time, is_mean_r
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.layout.attributes import attributes_of, unit_of
 from gpudecode.model.layout import Array, Group, Series, Subject
-from gpudecode.products.accumulation import as_amount, rate_seconds_of
+from gpudecode.products.accumulation import as_amount, is_per_second, rate_seconds_of
 from gpudecode.products.days import midnight_after
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.spans import Spans, spans_of_instants, spans_of_intervals
@@ -93,7 +93,7 @@ def members_to_read(group: Group, conversion: Conversion) -> Group:
             continue
         series[name] = each
         if is_taken_apart:
-            is_averaged = course is Course.MEAN and not _is_per_second(each)
+            is_averaged = course is Course.MEAN and not is_per_second(each)
             series[name] = replace(each, summed_over=BY_STEP, is_averaged=is_averaged, other_windows={})
         if course is Course.WINDOW:
             is_averaged = each.is_averaged or bool(each.rate_seconds)  # a rate stays one, so most fields need no sum
@@ -114,7 +114,7 @@ def course_of(series: Series, subject: Subject) -> Course:
     if series.summed_over and series.summed_over != BY_STEP:
         return Course.WINDOW
     if variable.accumulated and series.kind is not ValueKind.CATEGORY:
-        return Course.MEAN if _is_per_second(series) else Course.SUM
+        return Course.MEAN if is_per_second(series) else Course.SUM
     if variable.processes in _COURSES_OF_PROCESSES and could_be_member(variable.key):
         return _COURSES_OF_PROCESSES[variable.processes]
     is_representative = variable.processes == (JMA_REPRESENTATIVE,) and could_be_member(variable.key)
@@ -157,7 +157,7 @@ def _with_joined_runs(window: Line, pieces: Delivered, spans: Spans, *, splits: 
     series = window.series
     windows = dict.fromkeys(spans.ends, series.summed_over or 0)
     lacking = {time: length for time, length in windows.items() if not window.track.has(time)}
-    rule = Rule.MEAN if series.is_averaged or series.rate_seconds or _is_per_second(series) else Rule.SUM
+    rule = Rule.MEAN if series.is_averaged or series.rate_seconds or is_per_second(series) else Rule.SUM
     per_second = 1 / series.rate_seconds if series.rate_seconds else 0
     joined = Combined(pieces, pieces.spans, rule, (Way.LINEAR,), lacking, splits, per_second)
     track = joined if lacking == windows else FirstOf((window.track, joined))
@@ -280,7 +280,3 @@ def _as_amount(name: str, rate: Line, conversion: Conversion) -> tuple[Line, flo
 def _can_be_taken_apart(series: Series, course: Course) -> bool:
     """Whether one interval of a series may be subtracted from another."""
     return course in (Course.SUM, Course.MEAN) and not series.derived and series.kind not in _BLENDS
-
-
-def _is_per_second(series: Series) -> bool:
-    return bool(series.units) and UNITS[series.units].is_per_second

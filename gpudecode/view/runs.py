@@ -57,10 +57,11 @@ class _Recent(Generic[T]):
         with self._lock:
             if key not in self._values:
                 value = make()
-                while self._values and self._weight + weigh(value) > self._most:
+                weight = weigh(value)
+                while self._values and self._weight + weight > self._most:
                     self._weight -= self._values.pop(next(iter(self._values)))[1]
-                self._values[key] = value, weigh(value)
-                self._weight += weigh(value)
+                self._values[key] = value, weight
+                self._weight += weight
             return self._values[key][0]
 
 

@@ -87,7 +87,7 @@ class Stacker:
         self._decoder = FieldDecoder(group, self._extraction, runtime.backend)
         self._readers: dict[Hashable, StackReader] = {}  # by kind
         self._examples: dict[Hashable, int] = {}  # a run of each kind that the last block has
-        self._lack = Lack([], {}, [])  # of those runs
+        self._lack = Lack({}, [])  # of those runs
 
         most_values = min(_MOST_BYTES, runtime.resources.task_memory // 16) // VALUE_BYTES
         # An option that adds arrays, such as --ensemble, may give more results than there are fields.

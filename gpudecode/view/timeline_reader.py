@@ -11,9 +11,8 @@ import numpy as np
 from gpudecode.backends.dispatch import summarise_on_host
 from gpudecode.backends.protocol import Backend
 from gpudecode.grib.geometry import Indices
-from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.model.layout import VALUE_BYTES, Array, Group
-from gpudecode.products.angles import direction_of, summarise_angles, unit_vectors
+from gpudecode.products.angles import direction_of, summarise_series, unit_vectors
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.tracks import Delivered, Evaluator, Samples, Track
@@ -160,9 +159,7 @@ class TimelineReader:
         statistics = [array.statistic for array in arrays if array.statistic]
         by_member = np.ascontiguousarray(values.transpose(1, 0, 2)).reshape(members, -1)
         summarise = partial(summarise_on_host, self._backend)
-        if line.series.kind is ValueKind.ANGLE and not line.series.derived:
-            return summarise_angles(by_member, statistics, summarise).reshape(-1, times, 1, places)
-        results = summarise(by_member, statistics).reshape(-1, times, 1, places)
+        results = summarise_series(line.series, by_member, statistics, summarise).reshape(-1, times, 1, places)
         for result, statistic in zip(results, statistics, strict=True):
             if is_direction(line.series.derived) and statistic.kind is Kind.MEAN:
                 result[:, 0] = _direction_of_mean(values, speeds())

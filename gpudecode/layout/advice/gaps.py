@@ -23,16 +23,15 @@ _UNKNOWN_SIZE = 255
 class Lack(NamedTuple):
     """What some runs lack. Other runs with the same labels lack the same."""
 
-    runs: list[int]
     absent_members: dict[str, list[int]]
     gaps: list[str]
 
     @classmethod
     def of(cls, block: Block, conversion: Conversion) -> "Lack":
-        return cls([delivery.run for delivery in block.deliveries], block.absent_members(), gaps_of(block, conversion))
+        return cls(block.absent_members(), gaps_of(block, conversion))
 
     def restated(self, likes: Mapping[int, int]) -> tuple[dict[str, list[int]], list[str]]:
-        """The absent members and the gaps of other runs. `likes` gives for each the one of `runs` that it is like."""
+        """The absent members and the gaps of other runs. `likes` gives for each run its like in the block."""
         pairs = sorted((_label(own), _label(like)) for own, like in likes.items())
         absent = {own: self.absent_members[like] for own, like in pairs if like in self.absent_members}
         gaps = []

@@ -123,9 +123,8 @@ def _unmatched_names(groups: list[Group], survey: Survey) -> dict[str, str]:
     """The terms of --variable, --model and --probability that name nothing, by option. A pattern may match nothing."""
     conversion = survey.conversion
     ensembles = {name for group in groups for name, series in group.series.items() if series.has_members}
-    if not groups:  # then the selection is at fault, and not the probability of a variable that is there
-        ensembles = survey.inventory.variable
-    if conversion.timing.daily:  # which compares the probabilities with its own series
+    # Without groups, the selection is at fault. --daily compares the probabilities with its own series.
+    if not groups or conversion.timing.daily:
         ensembles = survey.inventory.variable
     short_names = stored_short_names(groups)
 
