@@ -126,6 +126,22 @@ def parse_number(value: Any, option: str) -> float:
     return number
 
 
+def parse_length(value: Any, option: str, least: float, most: float) -> float:
+    """Metres, from text such as "20km" or "100m". A bare number is refused, as it could be in either."""
+    match = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,3})?) ?(k?m)", str(value).strip().lower())
+    metres = round(float(match[1]) * (1000 if match[2] == "km" else 1), 3) if match else math.nan
+    if not least <= metres <= most:
+        raise UsageError(
+            f"{option} takes a length from {length_label(least)} to {length_label(most)}, with its unit; not {value!r}"
+        )
+    return metres
+
+
+def length_label(metres: float) -> str:
+    """A length as `parse_length` takes it."""
+    return f"{metres / 1000:.10g}km" if metres >= 1000 and metres % 1 == 0 else f"{metres:.10g}m"
+
+
 def parse_switch(value: Any, name: str) -> bool:
     """Whether a keyword is on. Text counts by its meaning, since "False" from a file of settings must not overwrite."""
     if not isinstance(value, str):

@@ -26,7 +26,7 @@ LAYERS = [
     {"grib"},
     {"storage"},
     {"parallel", "parsing", "zones"},
-    {"arithmetic", "errors", "phrases", "statistics", "tuning", "version"},
+    {"arithmetic", "attachment", "errors", "phrases", "statistics", "tuning", "version"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}

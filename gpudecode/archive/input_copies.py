@@ -5,6 +5,7 @@
 | is stored as a cell of its own, in its own units          | no      |
 | is a term of the windows of --accumulate                  | yes     |
 | is turned or derived from, with an input of another file  | yes     |
+| goes into a height, with an input of another file         | yes     |
 | is a member of an ensemble that came whole, in one file   | no      |
 | is a member of any other ensemble that has statistics     | yes     |
 
@@ -42,7 +43,7 @@ def inputs_to_copy(block: Block, cells: list[Cell], conversion: Conversion) -> s
     """The fields of a block that a later delivery may need, and that are stored nowhere else."""
     derivation = conversion.derivation
     turns = conversion.turns(block.group.parsed_grid)
-    has_several_inputs = bool(derivation.accumulate or turns or derivation.derive)
+    has_several_inputs = bool(derivation.accumulate or turns or derivation.derive or block.group.is_of_heights)
     if not (has_several_inputs or derivation.reduces):
         return set()
     first_copies = _first_copies(block) if has_several_inputs else {}
@@ -50,7 +51,13 @@ def inputs_to_copy(block: Block, cells: list[Cell], conversion: Conversion) -> s
     if derivation.accumulate:
         terms = (field for field in first_copies.values() if derivation.windows_of(field.product.variable))
         needed.update(map(address_of, terms))
-    if turns:
+    if block.group.is_of_heights:
+        settled = (recipe for cell in cells for recipe in cell.members if came_in_one_file(recipe))
+        needed.update(
+            set(map(address_of, first_copies.values()))
+            - {address_of(first) for recipe in settled for first, *_ in recipe.terms}
+        )
+    elif turns:
         needed.update(map(address_of, _components_apart(first_copies)))
     if derivation.derive:
         needed.update(map(address_of, _inputs_apart(first_copies.values(), block.group, cells, conversion)))

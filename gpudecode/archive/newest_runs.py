@@ -55,7 +55,7 @@ class NewestRuns:
 
     def _newest_in(self, fields: Fields) -> _Runs:
         if not (isinstance(fields, FieldTable) and fields.signature):
-            return newest_runs(filter(self._conversion.needs, fields))
+            return newest_runs(filter(self._conversion.uses, fields))
         if fields.signature not in self._feeds:
-            self._feeds[fields.signature] = list(newest_runs(filter(self._conversion.needs, fields)))
+            self._feeds[fields.signature] = list(newest_runs(filter(self._conversion.uses, fields)))
         return dict.fromkeys(self._feeds[fields.signature], fields.init_time)

@@ -4,14 +4,19 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from gpudecode.archive.corrections import NewVersion, traits_of
+from gpudecode.archive.grid_coordinates import GridCoordinates
 from gpudecode.archive.intake import Intake
 from gpudecode.archive.new_fields import NewFields
 from gpudecode.archive.newest_runs import NewestRuns
 from gpudecode.archive.old_labels import OldLabels
 from gpudecode.archive.source_files import SourceFiles
+from gpudecode.archive.terrain import Terrains
 from gpudecode.archive.torn import without_torn_steps
 from gpudecode.errors import Failure
+from gpudecode.grib.coordinates.unstructured import name_of
 from gpudecode.grib.field import Source
+from gpudecode.grib.grid import parse_grid
+from gpudecode.grib.tiles import may_have_tiles, with_tiles_joined
 from gpudecode.layout.advice.matches import check_matches
 from gpudecode.layout.bitmaps import adopt_bitmaps
 from gpudecode.layout.growth import grow
@@ -24,6 +29,7 @@ from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.listing import Listing
 from gpudecode.sources.scan import ScannedFile
+from gpudecode.sources.table import grids_of
 
 if TYPE_CHECKING:
     from gpudecode.archive.retention import Retention
@@ -50,10 +56,17 @@ def scan_new_files(
     """
     listing = intake.listing
     had_groups = bool(manifest.groups)
-    survey = Survey(conversion, manifest.groups, intake.groups, names_as_inspect=names_as_inspect)
+    coordinates = GridCoordinates([*manifest.groups, *intake.groups])
+    coordinates.read(conversion.grid, files.storage)
+    terrains = Terrains()
+    survey = Survey(conversion, manifest.groups, intake.groups, coordinates.known, names_as_inspect=names_as_inspect)
     old_labels = OldLabels(manifest, read_block)
 
     scanned_files = _scan(intake, _changed_files(listing, files, manifest, observer), observer)
+    scanned_files = (_with_tiles_joined(scanned, manifest) for scanned in scanned_files)
+    scanned_files = coordinates.among(scanned_files, waits=conversion.needs_coordinates)
+    if conversion.derivation.height:
+        scanned_files = terrains.among(scanned_files)
     if conversion.selection.init_time.is_newest:
         scanned_files = NewestRuns(conversion, manifest.groups, manifest.runs).among(scanned_files)
     for scanned in scanned_files:
@@ -78,10 +91,13 @@ def scan_new_files(
     for notice in intake.notices:  # before the check below, whose error they may explain
         observer.notice(notice)
     notices = retention.notices() if retention else []
+    notices += coordinates.notices(manifest.groups)
     notices += _leave_out(expired, survey, new_fields)
     notices += grow(manifest.groups, survey, manifest.reserved, manifest.expected, read_block)
     adopt_bitmaps(manifest.groups, survey)
+    terrains.deliver(manifest, new_fields, read_block)
     _scan_unplaced_terms_again(manifest, survey)
+    _scan_unlocated_files_again(manifest, coordinates)
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or manifest.failures)
     grows = read_block is not None
     unmet = check_matches(manifest.groups, survey, is_new=not had_groups, more_may_come=more_may_come, grows=grows)
@@ -112,6 +128,16 @@ def _scan(intake: Intake, files: list[Source], observer: Observer) -> Iterator[S
         yield scanned
 
 
+def _with_tiles_joined(scanned: ScannedFile, manifest: Manifest) -> ScannedFile:
+    """An output of an earlier release took a few tiles as so many groups, and goes on doing that."""
+    grids = grids_of(scanned.fields)
+    if not may_have_tiles(grids) or any(
+        parse_grid(group.grid) in grids for group in manifest.groups if not group.follows_kinds
+    ):
+        return scanned
+    return scanned._replace(fields=with_tiles_joined(list(scanned.fields)))
+
+
 def _admit(
     scanned: ScannedFile,
     survey: Survey,
@@ -126,7 +152,7 @@ def _admit(
     came_before = manifest.files.get(url) is not None
     may_be_correction = came_before and not scanned.failures
     may_be_partial = bool(scanned.failures) or scanned.source.is_shard
-    if came_before and may_be_partial and read_block and survey.conversion.derivation.loses_members:
+    if came_before and may_be_partial and read_block and survey.conversion.loses_members:
         sound = without_torn_steps(admitted, scanned, manifest.groups, read_block)
         if sum(map(len, sound.values())) < sum(map(len, admitted.values())):
             refusals.append(Failure(url, None, _HELD_BACK))
@@ -159,4 +185,13 @@ def _scan_unplaced_terms_again(manifest: Manifest, survey: Survey) -> None:
     for origin, facts in survey.facts.items():
         if origin not in placed:
             for url in facts.files_with_terms:
+                manifest.scan_again(url)
+
+
+def _scan_unlocated_files_again(manifest: Manifest, coordinates: GridCoordinates) -> None:
+    """Have the files on an unstructured grid scanned again until a group has that grid, as it may lack coordinates."""
+    placed = {name_of(group.parsed_grid) for group in manifest.groups}
+    for name in coordinates.files.keys() - placed:
+        for url in coordinates.files[name]:
+            if manifest.files.get(url) is not None:
                 manifest.scan_again(url)

@@ -29,7 +29,7 @@ class SourceFiles:
     """
 
     def __init__(self, storage: Options, upload_patience: float | None = None) -> None:
-        self._storage = storage
+        self.storage = storage
         self._upload_patience = upload_patience  # seconds
         self._listed: dict[str, Source] = {}
         self._upload_deadlines: dict[Source, float] = {}  # by version, so that a file that grows starts afresh
@@ -45,7 +45,7 @@ class SourceFiles:
     def resolve(self, url: str) -> Access:
         """How to access a file. Only a listed file can have the password or the signature that its URL needs."""
         listed = self._listed.get(url)
-        return listed.access if listed else Access(url, self._storage)
+        return listed.access if listed else Access(url, self.storage)
 
     def due_for_scanning(self, changed: list[Source]) -> list[Source]:
         """The changed files, except the uploads that are still being waited for."""

@@ -1,6 +1,7 @@
 """Decodes a batch of any packings: what a back end does not take itself is prepared or decoded on the host."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from gpudecode.backends.choice import open_backend
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Backend, DamagedDataError, Fault, Packed
-from gpudecode.grib.packing import IEEE, SIMPLE, Packing
+from gpudecode.backends.tiles import decode_tiles
+from gpudecode.grib.packing import IEEE, SIMPLE, TILES, Packing
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.statistics import KINDS_IN_KERNELS, Statistic, Values, summarise
 
@@ -59,8 +61,13 @@ def decode_parts(backend: Backend, batch: Sequence[Packed], parts: Parts, out: N
     """Decode as `Backend.decode_parts` does, but fields of any packing. JPEG 2000 and PNG are decompressed whole."""
     if all(is_native(backend, field.packing) for field in batch):
         return backend.decode_parts([canonical(field) for field in batch], parts, out)
-    faults = {}
+    faults: dict[int, Fault] = {}
     for index, field in enumerate(batch):
+        if field.packing.template == TILES:
+            with parts.decoding_for(out[index : index + 1]) as (row,):
+                fault = _decode_tiles(backend, field, parts, row)
+            faults |= {index: fault} if fault else {}
+            continue
         decoder = backend if is_native(backend, field.packing) else _host_for(backend)
         try:
             taken = canonical(field) if is_native(decoder, field.packing) else restated(decoder, field, parts.points)
@@ -122,8 +129,11 @@ def find_faults(host: Backend, batch: Sequence[Packed], points: int) -> dict[int
         for place, fault in host.check([canonical(batch[index]) for index in checked], points).items():
             faults[checked[place]] = fault
     for index in set(range(len(batch))).difference(checked):
-        for fault in decode_batch(host, [batch[index]], np.empty((1, points), np.float32)).values():
-            faults[index] = fault
+        if batch[index].packing.template == TILES:
+            found = _decode_tiles(host, batch[index], Parts.whole(points), None)
+        else:
+            found = decode_batch(host, [batch[index]], np.empty((1, points), np.float32)).get(0)
+        faults |= {index: found} if found else {}
     return faults
 
 
@@ -149,6 +159,8 @@ def decode_on_device(
 
 def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault | None:
     """Decode a field whose packing `backend` lacks into the one row of `out`, and return its fault if it has one."""
+    if field.packing.template == TILES:
+        return _decode_tiles(backend, field, Parts.whole(out.size), out[0])
     host = _host_for(backend)
     if not is_native(host, field.packing):
         try:
@@ -156,6 +168,10 @@ def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault
         except DamagedDataError as error:
             return error.fault
     return host.decode([field], out).get(0)
+
+
+def _decode_tiles(backend: Backend, field: Packed, parts: Parts, out: NDArray[Any] | None) -> Fault | None:
+    return decode_tiles(field, parts, out, partial(decode_batch, _host_for(backend)))
 
 
 def _is_compressed(packing: Packing) -> bool:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.arithmetic import ranges
+
 # A back end notes its bit position and running sums at every so many points. From such a waypoint it decodes
 # without anything that comes before. The kernels have the same number.
 WAYPOINT_SPACING = 512
@@ -63,9 +65,7 @@ class Parts:
     def decoded_points(self) -> NDArray[np.int64]:
         """Every point of every stretch."""
         starts, lengths = self.stretches.astype(np.int64)
-        left_out_before = starts - (np.cumsum(lengths) - lengths)
-        points: NDArray[np.int64] = np.arange(self.decoded) + np.repeat(left_out_before, lengths)
-        return points
+        return ranges(starts, lengths)
 
     @contextmanager
     def decoding_for(self, out: NDArray[Any]) -> Iterator[NDArray[Any]]:

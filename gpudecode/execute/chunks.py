@@ -161,8 +161,7 @@ class ChunkBuilder:
             elif result.has_values:
                 rows += self._task.shard.rows_of(key)
                 self.provenance[key] = _provenance_of(update, result)
-                if result.least:
-                    self.findings.note_fall(self._task.shard.group, key, result.least)
+                result.tell(self.findings, self._task.shard.group, key)
             elif stored and (result.is_unread or stored.is_confirmed):
                 self.unchanged.append(key)
             else:

@@ -104,6 +104,8 @@ class GpuChoice:
             self._forecast.begin(weight)
 
     def for_task(self, task: Task, extraction: Extraction) -> Choice:
+        if task.shard.group.is_pooled:
+            return Choice(None, "areas, neighbourhoods and heights are computed on the host")
         if not self._may_choose:
             return Choice(self._gpu)
         if self._obstacle:

@@ -12,6 +12,7 @@ from gpudecode.execute.stored_cells import OPEN_SHARDS
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.model.task import StoredField, Task
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.pieces import PIECE_POINTS
 from gpudecode.values.arrangement import extracted_parts
 from gpudecode.values.fields import values_in_blocks
 from gpudecode.values.reader import backend_takes_statistics, kernels_give, may_go_in_blocks
@@ -85,6 +86,12 @@ def _core_bytes(task: Task, batches: list[CellBatch], extraction: Extraction, ru
     grid = task.shard.group.parsed_grid
     points = grid.points
     fields = _most_fields(batches)
+    packed = max((batch.packed_bytes for batch in batches), default=0)
+    if task.shard.group.is_pooled:
+        terms = max((len(recipe.terms) for update in task.updates for recipe in update.cell.members), default=0)
+        piece = max(min(points, PIECE_POINTS), backend.batch_points)
+        members = min(fields * extraction.size, runtime.resources.buffer_memory // VALUE_BYTES)
+        return packed + VALUE_BYTES * ((terms + _NUMPY_TEMPORARIES) * piece + members)
 
     # A core's scratch holds what is decoded of one batch, or of the statistics of one cell.
     decoded = points if extraction.is_whole_grid else extracted_parts(extraction, grid, grid).decoded
@@ -103,7 +110,6 @@ def _core_bytes(task: Task, batches: list[CellBatch], extraction: Extraction, ru
     if needs_numpy or _stored_stand_ins(task) or not backend_takes_statistics(backend, extraction, packings):
         values += max((_member_values(task, batch, extraction, runtime) for batch in batches), default=0)
 
-    packed = max((batch.packed_bytes for batch in batches), default=0)
     return packed + VALUE_BYTES * values + backend.working_bytes_a_point * points
 
 

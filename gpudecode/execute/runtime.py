@@ -1,6 +1,5 @@
 """What the tasks of one process share: a back end, a GPU, threads, memory, and the signal to stop."""
 
-import tempfile
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from gpudecode.backends.choice import open_backend
+from gpudecode.execute.disk_buffer import disk_buffer
 from gpudecode.execute.gpu_choice import GpuChoice
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.parallel import map_ahead
@@ -104,8 +104,7 @@ class Runtime:
         """
         size = prod(shape)
         if not self.fits_in_memory(size):
-            with tempfile.TemporaryFile() as file:
-                return np.memmap(file, np.float32, "w+", shape=shape)
+            return disk_buffer(shape)
         with self._memory:
             spare = self._spare_buffers.pop() if self._spare_buffers else None
         if spare is None or not size <= spare.size <= 2 * size:
@@ -113,6 +112,6 @@ class Runtime:
         return spare[:size].reshape(shape)
 
     def give_back(self, buffer: Values) -> None:
-        if not isinstance(buffer, np.memmap):
+        if self.fits_in_memory(buffer.size):
             with self._memory:
                 self._spare_buffers.append(cast(Values, buffer.base))

@@ -12,6 +12,8 @@ Indices = NDArray[np.intp]
 
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
+NAMED_PLACES = ("site", "area")  # the axes whose values are names
+CELL_REACH = 1.5  # the `reach` of the centres of cells. A triangle's corners are as far off as its neighbours' centres
 
 _REMEMBERED_POINTS = 9_000_000  # the positions of later points are worked out anew each time, to bound memory
 _ON_LINE = 1e-6  # of a grid step: a place this near to a row or column lies on it
@@ -90,6 +92,10 @@ class Rectangular(Geometry):
         """The latitude and longitude at these values of the two axes."""
         raise NotImplementedError
 
+    def on_axes(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
+        """The values of the two axes at some places, which may lie outside the grid."""
+        raise NotImplementedError
+
     def positions(self, points: Indices) -> tuple[Floats, Floats]:
         rows, columns = np.divmod(points, self.shape[1])
         y_axis, x_axis = self.axes
@@ -133,6 +139,9 @@ class LatLon(Rectangular):
     def places(self, y: Floats, x: Floats) -> tuple[Floats, Floats]:
         return y, x
 
+    def on_axes(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
+        return latitude, _turn(longitude, self._longitudes)
+
     def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
         longitudes = self._longitudes
         if self.wraps:
@@ -157,11 +166,14 @@ class Projected(Rectangular):
             return np.where(off_the_earth, np.nan, latitude), np.where(off_the_earth, np.nan, longitude)
         return latitude, longitude
 
-    def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
+    def on_axes(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
         x, y = self._transform(longitude, latitude, "FORWARD")
+        _, x_axis = self.axes
+        return y, _turn(x, x_axis.values) if x_axis.attributes["units"] == "degrees" else x
+
+    def locate(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:
+        y, x = self.on_axes(latitude, longitude)
         y_axis, x_axis = self.axes
-        if x_axis.attributes["units"] == "degrees":
-            x = _turn(x, x_axis.values)
         return fractional_index(y, y_axis.values), fractional_index(x, x_axis.values)
 
     def _transform(self, x: Floats, y: Floats, direction: str) -> tuple[Floats, Floats]:
@@ -224,6 +236,8 @@ class Scattered(Geometry):
     telling_points: Indices = field(kw_only=True, repr=False)  # the `landmarks` of the whole grid
     # Spans the area that the points cover, and has the axes that winds may follow. None for a mere list of points.
     frame: Rectangular | None = field(default=None, kw_only=True, repr=False)
+    reach: float = field(default=1, kw_only=True)  # how far a point counts, in distances to its nearest neighbour
+    is_known_by_number: bool = field(default=False, kw_only=True)  # whether a table gives the number of each point
 
     def positions(self, points: Indices) -> tuple[Floats, Floats]:
         along_axes = np.divmod(points, self.shape[1]) if len(self.axes) == 2 else (points,)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from gpudecode.attachment import Attachment
 from gpudecode.grib.limits import MAX_LINE, MAX_POINTS
 from gpudecode.grib.octets import HeaderError, is_missing, need, unsigned
 
@@ -72,6 +73,7 @@ class Grid:
     kind: str = field(compare=False, repr=False)  # in words
     fault: str = field(default="", compare=False, repr=False)  # why the rows of its template could not be read
     as_in_format_1: bool = field(default=False, repr=False)  # see `grid_in_format_1`
+    coordinates: Attachment | None = field(default=None, repr=False)  # of an unstructured grid, from elsewhere
 
     def __str__(self) -> str:
         size = " x ".join(map(str, self.shape))

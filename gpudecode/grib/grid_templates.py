@@ -8,8 +8,9 @@ from gpudecode.grib.coordinates.healpix import healpix
 from gpudecode.grib.coordinates.space_view import space_view
 from gpudecode.grib.coordinates.staggering import staggered
 from gpudecode.grib.coordinates.unlocated import UnlocatedError, contradiction, not_in_file, unsupported
+from gpudecode.grib.coordinates.unstructured import unstructured
 from gpudecode.grib.geometry import Geometry, index_axes
-from gpudecode.grib.grid import STAGGERED, UNSTRUCTURED, Grid
+from gpudecode.grib.grid import STAGGERED, Grid
 
 # The subdomains of 3.13, 3.23 and 3.33 tell which points the model couples to its host, and move none.
 _TEMPLATES: dict[int, Callable[[Grid], Geometry]] = {
@@ -32,13 +33,13 @@ _TEMPLATES: dict[int, Callable[[Grid], Geometry]] = {
     42: geographic.stretched,
     43: rotated.stretched_rotated,
     90: space_view,
+    101: unstructured,
     130: geographic.irregular,
     140: planar.lambert_azimuthal,
     150: healpix,
     32769: rotated.ncep_rotated,
 }
 _WITHOUT_COORDINATES = {
-    UNSTRUCTURED: "it only names the grid, whose coordinates are published in a file of their own",
     204: "the coordinates of a curvilinear grid are fields of their own",
     65535: "it only names a grid that its centre has defined elsewhere",
 }

@@ -15,6 +15,8 @@ JPEG2000 = 40
 PNG = 41
 CCSDS = 42
 RUN_LENGTH = 200
+TILES = 49152  # our own, from the range for local use: see `tiles.py`
+TILES_MARK = b"gpudecode tiles, version 1"
 
 MAX_BITS = 32
 
@@ -62,6 +64,7 @@ class Packing(NamedTuple):
     groups: Groups | None = None
     ccsds: tuple[int, int, int] | None = None  # flags, block size, reference sample interval
     levels: tuple[int, ...] = ()  # 5.200: the X of levels 1 to the highest in use
+    tiles: bytes = b""  # TILES: their directory
 
     @property
     def binary_factor(self) -> float:
@@ -92,6 +95,8 @@ def parse_packing(section: bytes) -> Packing:
         need(section, _HEAD.size, "a data representation")
     size, template = _HEAD.unpack_from(section)
     if template not in _LENGTHS:
+        if template == TILES and section.startswith(TILES_MARK, _SCALING.size):
+            return _tiles(section, size)
         if template in _SPECTRAL:
             raise HeaderError(f"the field holds spectral coefficients (template 5.{template}), not grid points")
         if template not in _PROVISIONAL:
@@ -148,6 +153,14 @@ def _groups(section: bytes, template: int, size: int) -> Groups:
     if groups.number > size + 1:
         raise HeaderError(f"{groups.number} groups for {size} values")
     return groups
+
+
+def _tiles(section: bytes, size: int) -> Packing:
+    """The scale factors are those of the tile with the coarsest packing."""
+    binary, decimal = signed(section, 16, 2), signed(section, 18, 2)
+    if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
+        raise HeaderError(f"the scale factors 2^{binary} and 10^{-decimal} are out of range")
+    return Packing(TILES, size, 0.0, binary, decimal, MAX_BITS, tiles=section[_SCALING.size + len(TILES_MARK) :])
 
 
 def _ieee(section: bytes, size: int) -> Packing:

@@ -9,10 +9,11 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.grib.coordinates.unstructured import name_of
 from gpudecode.grib.geometry import Floats, Geometry, Indices, LatLon, degrees_apart
-from gpudecode.grib.grid import UNSTRUCTURED, WINDS_FOLLOW_GRID, Grid, has_wind_flag, wind_flag_octet
+from gpudecode.grib.grid import WINDS_FOLLOW_GRID, Grid, has_wind_flag, wind_flag_octet
 from gpudecode.grib.grid_templates import geometry_of
-from gpudecode.grib.octets import is_missing, unsigned
+from gpudecode.grib.octets import unsigned
 
 # Two points are the same if they are within both of these of each other.
 _CELL_FRACTION = 0.005
@@ -20,7 +21,6 @@ _MAX_DEGREES = 0.0015  # headers that come from GRIB 1 are rounded to thousandth
 
 _WITHOUT_CELL_DEGREES = 2e-6  # the last digit, for a point that has no neighbour
 _MAX_CELL_ASPECT = 10  # a narrower cell, as at a pole, counts as that wide
-_UNSTRUCTURED_LENGTH = 35  # of the section, in octets
 
 
 def same_points(one: Grid, other: Grid) -> bool:
@@ -59,21 +59,8 @@ def with_winds_of(section: bytes, other: bytes) -> bytes:
 
 
 def _name_the_same_grid(one: Grid, other: Grid) -> bool:
-    name = _name_of(one)
-    return name is not None and name == _name_of(other)
-
-
-def _name_of(grid: Grid) -> tuple[str, int, int] | None:
-    """What names an unstructured grid: its UUID or else its number, and which of its sets of points is meant."""
-    section = grid.section
-    if grid.template != UNSTRUCTURED or len(section) < _UNSTRUCTURED_LENGTH:
-        return None
-    set_of_points = unsigned(section, 19)  # centres, vertices or edges
-    for scheme, octet, size in (("UUID", 20, 16), ("number", 16, 3)):
-        name = unsigned(section, octet, size)
-        if name != 0 and not is_missing(section, octet, size):
-            return scheme, name, set_of_points
-    return None
+    name = name_of(one)
+    return name is not None and name == name_of(other)
 
 
 def _coincide(ours: Geometry, theirs: Geometry, flipped: tuple[int, ...]) -> bool:

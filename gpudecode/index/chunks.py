@@ -15,6 +15,7 @@ from typing import TypeVar
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span, shares_bitmap
+from gpudecode.grib.packing import TILES
 from gpudecode.index.files import IndexedFiles
 from gpudecode.index.places import Places
 from gpudecode.model.cell import CellKey, Copies
@@ -75,7 +76,7 @@ class ChunkWriter:
     def _fits(self, cell: CellKey, field: Field, bitmaps: dict[tuple[Source, Span | None], memoryview]) -> bool:
         """Whether the bytes of a field are a chunk of its array just as they lie in the file."""
         fitting = self._fittings[cell.series]
-        if fitting.own_order(field) is not None:
+        if fitting.own_order(field) is not None or field.packing.template == TILES:
             return False
         if not shares_bitmap(field):
             return True

@@ -45,7 +45,7 @@ class Export:
             one_pass = OnePass(self._request, observer, files)
             conversion = one_pass.conversion
             options = FileOptions(
-                conversion.compression, conversion.timezone, conversion.sites, self._request.extra_columns
+                conversion.compression, conversion.timezone, conversion.named_places, self._request.extra_columns
             )
             with closing(self._file_type(path, conversion.with_geometry(one_pass.groups), options)) as file:
                 with closing(one_pass.chunks(file.encoder, reuse=True)) as chunks:

@@ -8,8 +8,10 @@ from gpudecode.grib.flags import flags_of
 from gpudecode.grib.short_names import short_names_of
 from gpudecode.grib.value_kinds import ValueKind, kind_of
 from gpudecode.grib.variable import Variable
+from gpudecode.model.layout import Series
 from gpudecode.products.derived import Derived
 from gpudecode.products.formulas import methods_of
+from gpudecode.products.neighbourhood import neighbourhood_in_words
 from gpudecode.products.units import unit_for
 
 
@@ -43,6 +45,23 @@ def attributes_of_derived(derived: Derived, name: str, keys: Collection[str]) ->
     ways = (" and ".join(map(derived.name_of, method.inputs)) for method in methods)
     about = attributes_of(derived.variable._replace(name=name), name)
     return about | {"comment": f"computed from {', or from '.join(ways)}"}
+
+
+def over_ground(about: dict[str, Any], series: Series, interpolation: str) -> dict[str, Any]:
+    """The attributes of a series, with what --neighbourhood and --interpolate take of it over an area."""
+    methods = ["maximum"] if series.radius else []
+    if interpolation == "max" and series.kind is not ValueKind.ANGLE:
+        methods.append("maximum")
+    elif interpolation in ("mean", "max"):
+        methods.append("mode" if series.kind is ValueKind.CATEGORY else "mean")
+    if not methods:
+        return about
+    cell_methods = [about.get("cell_methods", ""), *(f"area: {method}" for method in methods)]
+    about = about | {"cell_methods": " ".join(cell_methods).strip()}
+    if series.radius:
+        about.pop("grib_short_names", None)
+        about["long_name"] = neighbourhood_in_words(about["long_name"], series.radius)
+    return about
 
 
 def unit_of(variable: Variable, about: dict[str, Any], units: Sequence[str]) -> str:

@@ -8,6 +8,7 @@ from gpudecode.grib.field import Field
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.parameters import JMA
+from gpudecode.layout.heights import height_slots
 from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import Group, Series, Slot, from_seconds, seconds
@@ -34,7 +35,10 @@ def cells_of(block: Block) -> Iterator[Cell]:
     timelines = _timelines_by_variable(block)
     arrays = group.arrays_by_series()
     for name, series in group.series.items():
-        recipes = _recipes_of(series, timelines, group)
+        if group.is_of_heights:
+            recipes = [(slot, recipe) for slot, recipe, _ in height_slots(block, series) if recipe]
+        else:
+            recipes = _recipes_of(series, timelines, group)
         if (name, False) in arrays:
             for slot, recipe in recipes:
                 yield Cell(CellKey(name, is_statistic=False, slot=slot), (recipe,))

@@ -37,9 +37,15 @@ def grow(
     for group in list(groups):
         found = arriving[group.name]
         variables = [variable for facts in found.values() for variable in facts.variables]
-        namer = Namer(group, conversion, variables, RunIntervals(group, survey.run_sets, read_block), awaited)
-        lead_times = _add_variables(namer, found, conversion)
-        remarks += namer.notices()
+        group.is_pooled |= conversion.pools or group.is_of_heights
+        if group.name not in known:
+            group.coordinates = survey.coordinates_of(group.parsed_grid)
+        lead_times: set[int] = set()
+        for radius in (0, *conversion.derivation.neighbourhood):
+            runs = RunIntervals(group, survey.run_sets, read_block)
+            namer = Namer(group, conversion, variables, runs, awaited, radius)
+            lead_times |= _add_variables(namer, found, conversion)
+            remarks += namer.notices()
         if not group.arrays:
             groups.remove(group)
             continue
@@ -61,12 +67,35 @@ def _sort_into_groups(groups: list[Group], survey: Survey) -> dict[str, _Arrival
     """The surveyed facts by the name of their group. Groups that are not there yet are added."""
     arriving: dict[str, _Arrivals] = defaultdict(dict)
     joins_models = survey.conversion.labelling.join_models
-    for origin in in_naming_order(survey.facts, survey.archived_groups):
+    for origin in in_naming_order((each for each in survey.facts if not each.is_ground), survey.archived_groups):
         facts = survey.facts[origin]
         group = place(groups, origin, facts.frame, joins_models=joins_models, name=survey.group_names.get(origin))
         group.model_versions |= facts.model_versions
         arriving[group.name][origin] = facts
+
+    grounds = [(origin, facts) for origin, facts in survey.facts.items() if origin.is_ground]
+    for origin, facts in sorted(grounds, key=lambda pair: (-len(pair[1].roles), -pair[1].frame.grid.points)):
+        hosts = [group for group in groups if _may_take_ground(group, origin, facts, joins_models=joins_models)]
+        host = next((group for group in hosts if origin in group.origins), None)
+        host = host or next((group for group in hosts if _has_no_other_ground(group, origin)), None)
+        if host:
+            host.origins += [] if origin in host.origins else [origin]
+            arriving[host.name][origin] = facts
+        elif hosts:  # which have their ground on another grid
+            facts.files_with_terms.clear()
     return arriving
+
+
+def _may_take_ground(group: Group, origin: Origin, facts: Facts, *, joins_models: bool) -> bool:
+    """Whether fields near the ground go with a group's pressure levels. Their winds must follow the same axes."""
+    first = group.origins[0]
+    is_alike = (joins_models or first.model == origin.model) and first.is_test == origin.is_test
+    is_of_pressure_levels = group.is_of_heights and group.vertical == "isobaric"
+    return is_of_pressure_levels and is_alike and group.parsed_grid.template == facts.frame.grid.template
+
+
+def _has_no_other_ground(group: Group, origin: Origin) -> bool:
+    return all(known.grid == origin.grid for known in group.origins if known.is_ground)
 
 
 def _note_inputs(groups: list[Group], arriving: dict[str, _Arrivals], conversion: Conversion) -> set[str]:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from gpudecode.grib.kinship import can_be_turned, is_mean_radiation
 from gpudecode.grib.labels import duration_label
-from gpudecode.grib.value_kinds import floor_of, kind_of
+from gpudecode.grib.value_kinds import ValueKind, floor_of, kind_of
 from gpudecode.grib.variable import ACCUMULATION, Variable
-from gpudecode.layout.attributes import attributes_of, attributes_of_derived, unit_of
+from gpudecode.layout.attributes import attributes_of, attributes_of_derived, over_ground, unit_of
 from gpudecode.layout.grouping import free_name
 from gpudecode.layout.intervals import RunIntervals, may_stand_for
 from gpudecode.layout.survey import Step, Steps
@@ -18,12 +18,14 @@ from gpudecode.model.layout import AXES, Array, Group, Series, Subject, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.accumulation import as_amount, rate_seconds_of
 from gpudecode.products.derived import Derived, is_of_mean
+from gpudecode.products.heights import method_in_words
+from gpudecode.products.neighbourhood import neighbourhood_name, without_neighbourhood
 from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.derivation import Output
 
 _TIMES = {"valid_time", "lead_minutes", "model_version", "date"}
-_COORDINATES = {*AXES, *_TIMES, "latitude", "longitude", "x", "y", "point", "site", "crs", "group"}
+_COORDINATES = {*AXES, *_TIMES, "latitude", "longitude", "x", "y", "point", "site", "area", "crs", "group"}
 
 
 class _Quantity(NamedTuple):
@@ -43,8 +45,13 @@ class Namer:
         arriving: Sequence[Variable],
         runs: RunIntervals,
         awaited: Collection[str],
+        radius: float = 0,
     ) -> None:
-        """`awaited` are the results of --derive that get a series although some of their inputs have yet to come."""
+        """`awaited` are the results of --derive that get a series although some of their inputs have yet to come.
+
+        Each `radius` of --neighbourhood has a namer of its own, which sees only the series with that radius.
+        """
+        self._radius = radius
         self._awaited = awaited
         self._group = group
         self._conversion = conversion
@@ -55,8 +62,9 @@ class Namer:
         self._series: dict[tuple[str, bool], list[Series]] = defaultdict(list)
         self._names_before: dict[tuple[str, bool], list[str]] = defaultdict(list)
         for name, series in group.series.items():
-            self._series[series.key, series.has_members].append(series)
-            self._names_before[series.key, series.has_members].append(name)
+            if series.radius == radius:
+                self._series[series.key, series.has_members].append(series)
+                self._names_before[series.key, series.has_members].append(name)
         self._arrays_before: dict[str, list[Array]] = defaultdict(list)  # by series
         for array in group.arrays.values():
             self._arrays_before[array.series].append(array)
@@ -202,15 +210,22 @@ class Namer:
         if group.follows_kinds:
             series.kind = kind_of(variable)
             series.floor = floor_of(variable.centre, variable.code)
+        if self._radius and series.kind is ValueKind.ANGLE:  # which has no greatest
+            return
+        series.radius = self._radius
+        own_name, wanted = wanted, neighbourhood_name(wanted, self._radius)
         name = free_name([wanted], _COORDINATES, group.series, group.arrays, reserved)
         about, units = self._described(name, series, derived or quantity.variable)
         if units and UNITS[units].changes_values:
             series.units = units
-        selected = conversion.selects_derived(derived) if derived else conversion.is_selected(wanted, quantity.variable)
+        selected = (
+            conversion.selects_derived(derived) if derived else conversion.is_selected(own_name, quantity.variable)
+        )
+        selected = selected or conversion.selection.wants_name(wanted)
         outputs = conversion.derivation.outputs_of(name, series, about, selected=selected)
         if conversion.timing.daily:  # which makes the arrays of the output from the members
             selected = selected or (not series.is_added and conversion.selects_a_window_of(variable))
-            outputs = [Output("", None, about)] if selected or conversion.is_wanted(wanted, variable) else []
+            outputs = [Output("", None, about)] if selected or conversion.is_wanted(own_name, variable) else []
         if not outputs:
             if selected:
                 self._left_out.add(name)
@@ -228,10 +243,15 @@ class Namer:
         """The attributes of a series, and the unit of --units that applies to it, if any."""
         if isinstance(source, Derived):
             variable = source.variable
-            about = attributes_of_derived(source, name, self._group.input_keys(series.has_members))
+            about = attributes_of_derived(
+                source, without_neighbourhood(name), self._group.input_keys(series.has_members)
+            )
         else:
             variable = _variable_in(series, source)
-            about = attributes_of(variable, name, series.floor)
+            about = attributes_of(variable, without_neighbourhood(name), series.floor)
+        if self._group.is_of_heights:
+            about["comment"] = method_in_words(series.key, is_isobaric=self._group.vertical == "isobaric")
+        about = over_ground(about, series, self._conversion.interpolate.method)
         units = unit_of(variable, about, self._conversion.derivation.units)
         only_relabels = bool(units) and not UNITS[units].changes_values
         if name in self._group.series and not only_relabels:

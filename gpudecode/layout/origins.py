@@ -12,7 +12,8 @@ from gpudecode.grib.hybrid import are_the_same_levels, coefficients_of
 from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.same_points import reversed_axes
 from gpudecode.ledger.format_v1 import grid_digest
-from gpudecode.model.layout import Group, Origin, seconds
+from gpudecode.model.layout import GROUND, HEIGHT, Group, Origin, seconds
+from gpudecode.products.heights import ALOFT, Role
 
 _ALONG_PARALLELS = (0, 40)  # the grid templates whose axes point east and north
 
@@ -39,6 +40,11 @@ class Origins:
         if product.model_version:
             rank = self._rank(product.model, seconds(product.init_time), seconds(product.model_version))
         return _origin(field.group, product.model, grid.section, has_vectors, coefficients, rank)
+
+    def for_heights(self, field: Field, role: Role) -> Origin:
+        """The origin under which a field goes to a group of --height, beside any that it has by itself."""
+        kind = HEIGHT if role in ALOFT else GROUND
+        return self.of(field)._replace(kind=f"{kind}_test" if field.message.is_test else kind, coefficients="")
 
     def _rank(self, model: str, run: int, version: int) -> int:
         """The first rank that is free in this run. A version that has had to give way once keeps to its new rank."""
@@ -72,7 +78,7 @@ def misfit(group: Group, origin: Origin, grid: Grid, coefficients: Sequence[floa
     first = group.origins[0]
     if origin.kind != first.kind:
         return {"kind"}
-    has_same_header = any(known.grid == origin.grid for known in group.origins)
+    has_same_header = any((known.kind, known.grid) == (origin.kind, origin.grid) for known in group.origins)
     if not has_same_header and reversed_axes(group.parsed_grid, grid) is None:
         return {"grid"}
     differences = {

@@ -10,18 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.attachment import Attachment
 from gpudecode.errors import Failure
+from gpudecode.grib.coordinates.unstructured import GridName, name_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field, Source, shares_bitmap
+from gpudecode.grib.grid import Grid
 from gpudecode.grib.models import model_name
 from gpudecode.grib.variable import Variable
 from gpudecode.layout.grouping import MAX_GRIDS, Frame, name_groups, no_such_group
 from gpudecode.layout.members import Ensemble
 from gpudecode.layout.origins import Origins
-from gpudecode.model.layout import Group, Origin, seconds
+from gpudecode.model.layout import HEIGHT, Group, Origin, seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import UnplacedError
 from gpudecode.products.formulas import FORMULAS
+from gpudecode.products.heights import ALOFT, Role
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory, matches_model
 from gpudecode.sources.table import Fields, FieldTable
@@ -66,6 +70,7 @@ class Facts:
     input_levels: dict[str, set[float | None]] = field(default_factory=dict)  # by key, for the inputs of --derive
     model_versions: dict[int, int] = field(default_factory=dict)  # as in `Group`
     files_with_terms: set[str] = field(default_factory=set)  # which may hold nothing but inputs of later cells
+    roles: set[Role] = field(default_factory=set)  # of the fields that serve --height
     # By variable, and by whether its fields have members.
     steps: dict[tuple[Variable, bool], Steps] = field(default_factory=lambda: defaultdict(dict))
     # By the same, with the variable's key: the first field that shares its bitmap.
@@ -101,9 +106,19 @@ class Survey:
     """Sorts scanned fields into those that the output needs and the rest, and notes the labels of the needed."""
 
     def __init__(
-        self, conversion: Conversion, groups: list[Group], archived_groups: Sequence[Group], *, names_as_inspect: bool
+        self,
+        conversion: Conversion,
+        groups: list[Group],
+        archived_groups: Sequence[Group],
+        coordinates: Mapping[GridName, Attachment],
+        *,
+        names_as_inspect: bool,
     ) -> None:
-        """`groups` are the output's, and `archived_groups` those of the packed stores and indexes among the sources."""
+        """`groups` are the output's, and `archived_groups` those of the packed stores and indexes among the sources.
+
+        The `coordinates` of unstructured grids may grow while the survey is under way.
+        """
+        self._coordinates = coordinates
         self.conversion = conversion
         self.archived_groups = archived_groups
         self.group_names: dict[Origin, str] = {}  # as `inspect` has them, where the groups are to have those names
@@ -149,6 +164,10 @@ class Survey:
         self._precedents[key] = precedents
         return {(each.origin, table.init_time): each.part_of(table) for each in precedents}, []
 
+    def coordinates_of(self, grid: Grid) -> Attachment | None:
+        name = name_of(grid)
+        return self._coordinates.get(name) if name else None
+
     def _note_labelling(self, fields: Fields) -> None:
         """Forget the idle flags that change any of these fields, which have the labels of their headers."""
         if self.idle_labelling:
@@ -187,23 +206,31 @@ class Survey:
         needed = defaultdict(list)
         for item in filter(self.conversion.needs, fields):
             needed[self._origins.of(item), item.init_time].append(item)
+        for item in fields if self.conversion.derivation.height else ():
+            role = self.conversion.role_for_heights(item)
+            if role and role is not Role.TERRAIN:  # which serves every run
+                needed[self._origins.for_heights(item, role), item.init_time].append(item)
 
         admitted = {}
         refusals = []
         for (origin, init_time), found in needed.items():
             first = found[0]
             try:
-                extraction = self.conversion.extraction(first.grid)
+                is_placed = origin.is_ground or self.conversion.extraction(self._located(first.grid))
             except UnplacedError as error:
                 refusals.append(Failure(first.source, first.offset, f"{first.grid}: {error}"))
                 self.has_refused_grids = True
                 continue
-            if extraction is None:
+            if not is_placed:
                 self.grids_outside_box.add(str(first.grid))
                 continue
             admitted[origin, init_time] = found
             self._note(origin, found)
         return admitted, refusals
+
+    def _located(self, grid: Grid) -> Grid:
+        coordinates = self.coordinates_of(grid)
+        return replace(grid, coordinates=coordinates) if coordinates else grid
 
     def discard(self, init_times: set[datetime]) -> None:
         """Forget these runs, and the origins that have no other."""
@@ -229,8 +256,9 @@ class Survey:
             raise no_such_group(chosen, names.values())
 
         kind = re.sub(r"_\d+$", "", chosen)
-        left_out = [origin for origin in self.facts if names[origin] != chosen]
-        for origin in left_out:
+        left_out = [origin for origin in self.facts if not origin.is_ground and names[origin] != chosen]
+        idle = [origin for origin in self.facts if origin.is_ground and not chosen.startswith(HEIGHT)]
+        for origin in left_out + idle:
             del self.facts[origin]
         self.left_out_groups = list(dict.fromkeys(names[origin] for origin in left_out))
         alike = dict.fromkeys(
@@ -256,8 +284,11 @@ class Survey:
             return []
         for origin in tests:
             del self.facts[origin]
-        groups = sorted({self.group_names.get(origin, origin.kind) for origin in tests})
-        return [f"--latest leaves out the test products in {brief_list(groups)}; --group {groups[0]} takes them"]
+        groups = sorted({self.group_names.get(origin, origin.kind) for origin in tests if not origin.is_ground})
+        return [
+            f"--latest leaves out the test products in {brief_list(groups)}; --group {name} takes them"
+            for name in groups[:1]
+        ]
 
     def _note_levels(self, facts: Facts, fields: list[Field]) -> None:
         """Note the levels that the axis needs. An input of a formula that lies at another level needs that level."""
@@ -280,6 +311,21 @@ class Survey:
             facts.files_with_terms.add(file.url)
         return self.run_sets.of(seconds(init_time))
 
+    def _note_heights(self, origin: Origin, facts: Facts, fields: list[Field]) -> None:
+        """Note the results of --height as if they had been delivered, at the steps of the fields on levels."""
+        if self._all_frames is not None and not origin.is_ground:
+            self._all_frames.setdefault(origin, facts.frame)
+        for item in fields:
+            role = self.conversion.role_for_heights(item)
+            assert role
+            facts.roles.add(role)
+            if role in ALOFT:
+                facts.members.add(item.member)
+                facts.ensemble_sizes.add(item.product.ensemble_size)
+            if role in (Role.TEMPERATURE, Role.U, Role.V):
+                for variable in self.conversion.heights_fed_by(role, item):
+                    facts.steps[variable, item.member is not None][item.lead_time, None] = 0
+
     def _note(self, origin: Origin, fields: list[Field]) -> None:
         """Note the labels of fields that share a file, an origin and an initial time."""
         first = fields[0]
@@ -289,6 +335,9 @@ class Survey:
         run = seconds(first.init_time)
         this_run = self._note_run(facts, first.init_time, first.file)
         self.doubts.add(fields)
+        if origin.is_ground or origin.kind.startswith(HEIGHT):
+            self._note_heights(origin, facts, fields)
+            return
         if self.conversion.keeps_fields_packed:
             for item in filter(shares_bitmap, fields):
                 facts.sharing_bitmaps.setdefault((item.product.variable.key, item.member is not None), item)
@@ -308,8 +357,7 @@ class Survey:
 
 def _too_many_grids(first: Field, grids: int) -> Failure:
     cause = (
-        f"the file has {grids:,} different grids, as JMA's 250 m radar has tiles, and an output takes "
-        f"at most {MAX_GRIDS} from one file. Read it field by field with gpudecode.scan() and "
-        "gpudecode.decode(), or convert the 1 km product"
+        f"the file has {grids:,} different grids, and an output takes at most {MAX_GRIDS} from one file. "
+        "Read it field by field with gpudecode.scan() and gpudecode.decode()"
     )
     return Failure(first.source, first.offset, cause)

@@ -20,13 +20,14 @@ from gpudecode.grib.levels import AXIS_UNITS, SURFACE
 from gpudecode.ledger.format_v1 import LOCK, ROOT
 from gpudecode.ledger.format_v3 import SEAL, decode_root
 from gpudecode.ledger.reading import read_if_there
+from gpudecode.model.layout import HEIGHT
 from gpudecode.storage.store import LEDGER, Store
 
-_GROUP = rf"({'|'.join([SURFACE, *AXIS_UNITS])})(_test)?(_\d+)?"
+_GROUP = rf"({'|'.join([SURFACE, HEIGHT, *AXIS_UNITS])})(_test)?(_\d+)?"
 _OWN_KEY = re.compile(
     "|".join(
         [
-            rf"{LEDGER}/(ledger\.json|lock|suspects\.json\.gz|(index|pages|blocks|receipts|held|sorted|drafts)/.*)",
+            rf"{LEDGER}/(ledger\.json|lock|suspects\.json\.gz|(index|pages|blocks|receipts|held|attached|sorted|drafts)/.*)",
             SEAL,
             rf"({_GROUP}/([^/]+/)?)?zarr\.json",
             rf"{_GROUP}/[^/]+/c([/.]\d+)*",

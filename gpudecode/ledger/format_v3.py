@@ -6,6 +6,7 @@
     _gpudecode/blocks/NAME.json.gz          the fields of one block, and what is stored of them
     _gpudecode/receipts/INDEX/TASK.json.gz  one for each finished task of that index
     _gpudecode/held/NAME                    packed inputs: HELD_HEADER, then pieces with a CRC32C behind each
+    _gpudecode/attached/NAME.npz.gz         the polygons of --areas, or the coordinates of an unstructured grid
     _gpudecode/suspects.json.gz             the objects that `status --verify` found damaged
     _gpudecode/sorted/KEY                   the new objects of a sort, until they are moved into place
     _gpudecode/lock                         as in version 1
@@ -14,19 +15,22 @@
 An Icechunk index has only the index, its pages, the blocks and the lock. Its root is in the metadata of its commits,
 under COMMIT_KEY.
 
-Version 3 only adds keys to version 2: the option `group`, the `labels` of a block and of a delivery (see
-`stored_labels`), a delivery's `originals`, a block's `withdrawn`, and a group's `inputs`. What version 2 did not change
-is taken from `format_v1`.
+Version 3 only adds to version 2: the attachments, the options in `_OPTIONS_OF_3`, the `labels` of a block and of a
+delivery (see `stored_labels`), a delivery's `originals`, a block's `withdrawn`, a group's `inputs`, `pooled` and
+`coordinates`, and a series' `kind`, `floor`, `rate_seconds` and `radius_km`. What version 2 did not change is taken
+from `format_v1`.
 
 Each function that decodes takes a record of any version, because a block keeps its version until a plan changes it.
 """
 
 import json
+import re
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
+from gpudecode.attachment import Attachment
 from gpudecode.grib.field import Field
 from gpudecode.grib.grid import parse_grid
 from gpudecode.grib.value_kinds import ValueKind
@@ -51,7 +55,9 @@ COMMIT_KEY = "gpudecode_ledger"
 STAGING = f"{LEDGER}/sorted"
 HELD_HEADER = b"gpudecode held inputs, format version 2\n"
 
-OPTIONS = f"{v1.OPTIONS} model earth_winds plain_as_control join_codes join_models derive units regrid timezone group"
+_OPTIONS_OF_2 = "model earth_winds plain_as_control join_codes join_models derive units regrid timezone"
+_OPTIONS_OF_3 = "group areas neighbourhood height"
+OPTIONS = f"{v1.OPTIONS} {_OPTIONS_OF_2} {_OPTIONS_OF_3}"
 _INDEX_KEYS = (
     "groups reserved expected dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
@@ -72,6 +78,17 @@ def page_key(name: str) -> str:
 
 def held_key(name: str) -> str:
     return f"{LEDGER}/held/{name}"
+
+
+def attached_key(name: str) -> str:
+    return f"{LEDGER}/attached/{name}.npz.gz"
+
+
+def decode_attachment(name: Any) -> Attachment:
+    """The attachment that a record names. It is read once the ledger has connected it."""
+    if not re.fullmatch("[0-9a-f]{32}", name):
+        raise ValueError("the name of an attachment is damaged")
+    return Attachment(name)
 
 
 def staged_key(key: str) -> str:
@@ -218,11 +235,14 @@ def _encode_group(group: Group, manifest: Manifest) -> Record:
         "runs": _encode_times(sorted(manifest.runs.get(group.name, ()))),
         "revision": manifest.revisions.get(group.name),
         **({"inputs": sorted(group.inputs)} if group.inputs else {}),
+        **({"pooled": True} if group.is_pooled else {}),
+        **({"coordinates": group.coordinates.name} if group.coordinates else {}),
     }
 
 
 def _decode_group(record: Record) -> Group:
-    known(record, f"{v1.GROUP_KEYS} shard chunk laid_out_in coefficients model_versions runs revision inputs")
+    added = "shard chunk laid_out_in coefficients model_versions runs revision inputs pooled coordinates"
+    known(record, f"{v1.GROUP_KEYS} {added}")
     group = v1.decode_group_labels(record, list(map(_decode_origin, record["origins"])), _decode_series)
     group.init_time = _decode_times(record["init_time"])
     group.lead_time = _decode_times(record["lead_time"])
@@ -232,6 +252,8 @@ def _decode_group(record: Record) -> Group:
     group.coefficients = None if record["coefficients"] is None else list(map(float, record["coefficients"]))
     group.model_versions = {int(run): int(version) for run, version in record["model_versions"]}
     group.inputs = {(str(key), bool(has_members)) for key, has_members in record.get("inputs", ())}
+    group.is_pooled = bool(record.get("pooled"))
+    group.coordinates = decode_attachment(record["coordinates"]) if "coordinates" in record else None
     return group
 
 
@@ -262,6 +284,7 @@ def _encode_series(series: Series) -> Record:
         "kind": None if series.kind is ValueKind.CONTINUOUS else str(series.kind),
         "floor": series.floor,
         "rate_seconds": series.rate_seconds,
+        "radius_km": series.radius,
     }
     return record | {key: value for key, value in computed.items() if value}
 
@@ -276,6 +299,7 @@ def _decode_series(record: Record) -> Series:
     kind = ValueKind(record.pop("kind", ValueKind.CONTINUOUS))
     floor = float(record.pop("floor")) if "floor" in record else None
     rate_seconds = int(record.pop("rate_seconds", 0))
+    radius = float(record.pop("radius_km", 0))
     if derived not in ("", *FORMULAS) or units not in _UNITS:
         raise ValueError("the series is computed in an unknown way")
     return replace(
@@ -289,6 +313,7 @@ def _decode_series(record: Record) -> Series:
         kind=kind,
         floor=floor,
         rate_seconds=rate_seconds,
+        radius=radius,
     )
 
 

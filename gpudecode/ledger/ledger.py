@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Self, TypeVar
 
+from gpudecode.attachment import Attachment
 from gpudecode.errors import Failure, OutputError, UsageError
 from gpudecode.ledger import format_v1, format_v3
 from gpudecode.ledger.block import Block, Resolve
@@ -22,6 +23,7 @@ from gpudecode.model.layout import BlockKey
 from gpudecode.model.task import Receipt, ShardKey
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.request.conversion import Conversion
+from gpudecode.sites.areas import Areas
 from gpudecode.storage.store import Store
 
 T = TypeVar("T")
@@ -114,7 +116,7 @@ class Ledger:
         list(map_threads(lambda key: self._write(key, texts[key]), texts, min(self.threads, len(texts))))
 
         objects_now = {key for summary in self._changed_blocks.values() for key in objects_of(summary)}
-        self._confirm({*texts, *(objects_now - self._objects_before)})
+        self._confirm({*texts, *self.write_attachments(), *(objects_now - self._objects_before)})
         obsolete |= (self._objects_before | self._objects_since) - objects_now
         if self.generation:
             obsolete.add(format_v1.index_key(self.generation))
@@ -127,6 +129,13 @@ class Ledger:
         self._adopt(self.manifest, manifest_text)
         self.write_seal()
         self._delete(obsolete)
+
+    def write_attachments(self) -> set[str]:
+        """Store the attachments that the store lacks, and return the keys of all."""
+        by_key = {format_v3.attached_key(attachment.name): attachment for attachment in self._attachments()}
+        for key in by_key.keys() - (self.store.sizes_of(by_key) if by_key else ()):
+            self._write(key, by_key[key].loaded())
+        return set(by_key)
 
     def write_root(self) -> None:
         root = Root(self.format_version, self.conversion.describe(), self.generation, self.documents)
@@ -144,6 +153,7 @@ class Ledger:
         """The ledger objects among `keys` that this generation does not refer to. Reads all pages of the manifest."""
         pages = [*self.manifest.files.all_pages(), *self.manifest.blocks.all_pages()]
         named = {ROOT, LOCK, format_v1.index_key(self.generation or ""), *map(format_v3.page_key, pages)}
+        named.update(format_v3.attached_key(attachment.name) for attachment in self._attachments())
         for summary in self.manifest.blocks.read_all().values():
             named |= objects_of(summary)
         receipts = format_v1.receipts_folder(self.generation)
@@ -238,8 +248,9 @@ class Ledger:
     @classmethod
     def _from_root(cls, store: Store, data: bytes) -> Self:
         root = format_v3.decode_root(data)
+        areas = Areas(format_v3.decode_attachment(root.options["areas"])) if "areas" in root.options else None
         try:
-            conversion = Conversion.parse(root.options)
+            conversion = Conversion.parse({**root.options, "areas": areas})
         except UsageError as error:
             raise format_v1.UnknownKeyError(f"an option ({error})") from None
         ledger = cls(store, conversion, root.generation, root.format_version)
@@ -260,10 +271,16 @@ class Ledger:
         self._manifest_text = text
         self._connect(manifest.files, format_v3.FILES)
         self._connect(manifest.blocks, format_v3.BLOCKS)
+        for attachment in self._attachments():
+            attachment.read = partial(read_compressed, self.store, format_v3.attached_key(attachment.name), _checked)
         self._may_have_receipts = bool(manifest.open_blocks)
         self._changed_blocks = {}
         self._objects_before = set()
         self._objects_since = set()
+
+    def _attachments(self) -> list[Attachment]:
+        coordinates = [group.coordinates for group in self.manifest.groups if group.coordinates]
+        return coordinates + ([self.conversion.areas.attachment] if self.conversion.areas else [])
 
     def _connect(self, paged: PagedMap[K, V], entries: format_v3.Entries[K, V]) -> None:
         decode = partial(format_v3.decode_page, entries=entries)
@@ -291,6 +308,13 @@ class Ledger:
         if keys:
             self.store.delete(sorted(keys))
             self.store.prune(RECEIPTS)
+
+
+def _checked(content: bytes) -> bytes:
+    """The content of an attachment. An absent object comes as an empty one."""
+    if not content:
+        raise ValueError("the attachment is missing")
+    return content
 
 
 def summarise(block: Block, name: str) -> BlockSummary:

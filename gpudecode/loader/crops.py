@@ -13,6 +13,7 @@ from gpudecode.errors import UsageError
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.pieces import Rectangle
 from gpudecode.products.winds import North, north_of
 from gpudecode.values.arrangement import extracted_parts, flipped_for, has_order_of, parts_for
 
@@ -38,7 +39,7 @@ class Crops:
             raise UsageError(f"a crop needs rows and columns, and the grid has none: {grid}")
         if any(side > whole for side, whole in zip(self.shape, self.area, strict=True)):
             raise UsageError(f"a crop of {self.shape} does not fit in the {self.area} points of the fields")
-        self._first_point = _first_point_of_rectangle(grid, extraction)
+        self._first_point = _first_point_of_rectangle(extraction)
 
     @property
     def is_whole_area(self) -> bool:
@@ -96,19 +97,14 @@ class Crops:
         is_marked = flipped_for(self.grid, domain.grid, marks.reshape(domain.grid.shape)).astype(bool)
         if self._extraction.points is None:
             return is_marked
-        return is_marked.ravel()[self._extraction.points].reshape(self.area)
+        return is_marked.ravel()[np.asarray(self._extraction.points)].reshape(self.area)
 
 
-def _first_point_of_rectangle(grid: Grid, extraction: Extraction) -> int | None:
+def _first_point_of_rectangle(extraction: Extraction) -> int | None:
     """None if the area is no rectangle of the grid, as a box across its seam is not."""
     if extraction.points is None:
         return 0
-    if len(grid.shape) == 1:
-        return None
-    rows, columns = extraction.geometry.shape
-    first = int(extraction.points[0])
-    rectangle = first + np.arange(rows)[:, None] * grid.shape[1] + np.arange(columns)
-    return first if np.array_equal(extraction.points, rectangle.ravel()) else None
+    return extraction.points.first if isinstance(extraction.points, Rectangle) else None
 
 
 @lru_cache(maxsize=16)

@@ -122,5 +122,5 @@ class Cell(NamedTuple):
 
     def copies_stored_as_they_are(self, group: Group) -> Copies | None:
         """The copies of the field that this cell can stand in for, because it has the field's values and units."""
-        is_converted = bool(group.series[self.key.series].units)
-        return None if is_converted else self.plain_copies
+        is_changed = group.is_pooled or group.series[self.key.series].units
+        return None if is_changed else self.plain_copies

@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from math import prod
 from typing import Any, NamedTuple
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.attachment import Attachment
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.grids_of_format_1 import grid_in_format_1
 from gpudecode.grib.labels import time_label
@@ -19,6 +20,9 @@ from gpudecode.version import FORMAT_VERSION
 AXES = ("init_time", "lead_time", "member", "level")
 MODEL = "model"  # the series that says which models of --prefer a value comes from
 MODEL_OF_MEMBERS = "model of members"  # the same, for the rows of a table that have a member
+# Two kinds of origin feed the groups of --height: the fields on levels, and those near the ground.
+HEIGHT = "height"
+GROUND = "ground"
 VALUE_BYTES = 4  # every array is float32
 
 _EPOCH = datetime(1970, 1, 1)
@@ -100,6 +104,11 @@ class Origin(NamedTuple):
     def is_test(self) -> bool:
         return self.kind.endswith("_test")
 
+    @property
+    def is_ground(self) -> bool:
+        """Whether its fields only serve a group of --height, which may lie on another grid."""
+        return self.kind.startswith(GROUND)
+
 
 class Array(NamedTuple):
     """A variable of the output: the members of a series, or one statistic of them."""
@@ -149,6 +158,7 @@ class Series:
     kind: ValueKind = ValueKind.CONTINUOUS  # always so in a group without `follows_kinds`
     floor: float | None = None  # the numbers below it in the files are codes for "no value"
     rate_seconds: int = 0  # where it sums mean rates to amounts: the length of their unit of time
+    radius: float = 0  # km, where it is the maximum in a neighbourhood of what the other attributes describe
 
     @property
     def is_added(self) -> bool:
@@ -158,7 +168,7 @@ class Series:
     @property
     def is_as_delivered(self) -> bool:
         """Whether each of its members is a field as it came, and not computed from some."""
-        return not (self.is_added or self.is_turned or self.units)
+        return not (self.is_added or self.is_turned or self.units or self.radius)
 
     def window_at(self, run: int, lead_time: int) -> int | None:
         """The length of the interval that a run has in this series at a lead time, in seconds."""
@@ -191,13 +201,23 @@ class Group:
     model_versions: dict[int, int] = field(default_factory=dict)  # of reforecasts by run, both in seconds since 1970
     # The variables that have arrived as inputs of --derive, by key and by whether they have members.
     inputs: set[tuple[str, bool]] = field(default_factory=set)
+    # Whether its places are taken after the recipes. No stored cell can then stand in for a field.
+    is_pooled: bool = False
+    coordinates: Attachment | None = None  # of an unstructured grid
     # Of the series that this process has laid out. No ledger stores them.
     subjects: dict[str, Subject] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def parsed_grid(self) -> Grid:
         """Its grid. One that format version 1 could not locate keeps the shape and the indices that it got."""
+        if self.coordinates:
+            return replace(parse_grid(self.grid), coordinates=self.coordinates)
         return grid_in_format_1(self.grid) if self.format_version == 1 else parse_grid(self.grid)
+
+    @property
+    def is_of_heights(self) -> bool:
+        """Whether its arrays are those of --height."""
+        return self.origins[0].kind.startswith(HEIGHT)
 
     @property
     def has_checksums(self) -> bool:
@@ -245,13 +265,13 @@ class Group:
         """The first series of the same variable, if this is a further one for intervals that end together."""
         if not series.suffix:
             return series
-        kind = (series.key, series.has_members)
+        kind = (series.key, series.has_members, series.radius)
         delivered = (other for other in self.series.values() if not other.is_added)
-        return next(other for other in delivered if (other.key, other.has_members) == kind)
+        return next(other for other in delivered if (other.key, other.has_members, other.radius) == kind)
 
     def has_fields_in(self, array: Array) -> bool:
         """Whether an array holds fields as they came, and so can keep them packed."""
-        return not array.is_statistic and self.series[array.series].is_as_delivered
+        return not (array.is_statistic or self.is_of_heights) and self.series[array.series].is_as_delivered
 
     def axes_of(self, array: Array) -> list[str]:
         """Which of AXES an array has."""

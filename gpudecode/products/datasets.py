@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from gpudecode.errors import UsageError
 from gpudecode.grib.coordinates.projection import transformer_of
 from gpudecode.grib.kinship import can_be_turned, partner_of
 from gpudecode.parsing import parse_time
+from gpudecode.products.heights import lfm_levels
 from gpudecode.products.winds import angle_of_north, eastward, northward
 
 _WIND_COMPONENT = re.compile(r"wind_[uv](?P<suffix>_.*)?")
@@ -22,7 +22,7 @@ _NOT_A_VECTOR = re.compile(r"_(spread|min|max|median|member_count|std|p[\dp]+)$|
 _INTERVAL = re.compile(r"_(since_init|[0-9]+(h|min|s))(?=_|$)")
 _STATISTICS = ("ensemble ", "share of members", "number of members")  # how their long names begin
 _FOLLOWS_GRID = {"x_wind": True, "y_wind": True, "eastward_wind": False, "northward_wind": False}
-_NOT_OF_THE_GRID = ("init_time", "lead_time", "member", "level", "site")
+_NOT_OF_THE_GRID = ("init_time", "lead_time", "member", "level", "site", "area")
 _TIME_KINDS = "mM"  # NumPy's codes for timedelta64 and datetime64
 _SAMPLES = 16  # along each axis of the grid, to tell whether a run has come
 
@@ -36,7 +36,7 @@ def model_level_heights(terrain_height: xr.DataArray, levels: Any = None) -> xr.
         lfm = xarray.open_datatree("lfm", engine="gpudecode")
         heights = gpudecode.model_level_heights(lfm["surface"]["terrain_height"], levels=[1, 2, 3])
     """
-    number, zeta, factor = np.loadtxt(Path(__file__).with_name("lfm_levels.tsv"), skiprows=1, unpack=True)
+    number, zeta, factor = lfm_levels()
     wanted = number if levels is None else np.atleast_1d(np.asarray(levels, np.float64))
     if not np.isin(wanted, number).all():
         raise UsageError(f"LFM's model levels are the numbers from 1 to {number.size}")

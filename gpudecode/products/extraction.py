@@ -1,7 +1,12 @@
-"""The part of a grid that goes into the output: all of it, a region, or values at sites."""
+"""What goes into the output: all of a grid, a region, or values at sites.
+
+Every extraction is a sparse operator from the points of a grid to places. Those here take one point or four for each
+place, and are applied to the fields as they are decoded. Those of `pooling.py` take any number, after the recipes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -9,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.grib.geometry import (
+    NAMED_PLACES,
     Axis,
     Floats,
     Geometry,
@@ -24,6 +30,7 @@ from gpudecode.grib.geometry import (
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.products.angles import blended_angles
 from gpudecode.products.nearest import around_in_rows, nearest_anywhere, nearest_in_rows
+from gpudecode.products.pieces import Combined, Piece, Points, Rectangle, Shortfall, bands_of
 from gpudecode.sites import Site
 from gpudecode.statistics import Values
 
@@ -74,10 +81,11 @@ class Extraction:
     """Which points of a decoded field go into the output, and the geometry that they have there."""
 
     geometry: Geometry  # of the result
-    points: Indices | None = None  # None for the whole grid; (4, sites) with `weights`
+    points: Points | None = None  # None for the whole grid; (4, sites) with `weights`
     weights: Floats | None = None
     outside: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))  # for each site
-    places: Indices | None = None  # of a `part`: which points of `geometry` it gives
+    places: Points | None = None  # of a `part`: which points of `geometry` it gives
+    uncovered: Shortfall | None = field(default=None, kw_only=True)  # the share of each area that is outside the grid
 
     @property
     def size(self) -> int:
@@ -89,7 +97,23 @@ class Extraction:
 
     @property
     def is_sites(self) -> bool:
-        return self.geometry.axes[0].name == "site"
+        """Whether the places have names: sites, or areas."""
+        return self.geometry.axes[0].name in NAMED_PLACES
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The extraction as a step after the recipes."""
+        points = self.points
+        if points is None:
+            *_, width = self.geometry.shape
+            points = Rectangle(np.arange(self.size // width), np.arange(width), width)
+        if self.is_resampled:
+            return [Piece(np.ravel(points), slice(None), self._combine)]
+        return list(bands_of(points)) if isinstance(points, Rectangle) else [Piece(points, slice(None))]
+
+    def _combine(self, taken: Values, kind: ValueKind) -> Combined:
+        assert self.points is not None
+        return Combined(self.from_points(taken.reshape(len(taken), *self.points.shape), kind))
 
     @property
     def is_resampled(self) -> bool:
@@ -98,9 +122,12 @@ class Extraction:
 
     def part(self, places: Indices) -> "Extraction":
         """The extraction of only some points of the result, which ascend. It needs only their part of a field."""
+        points = self.points
+        if points is not None:
+            points = points[places] if isinstance(points, Rectangle) else points[..., places]
         return Extraction(
             self.geometry,
-            places if self.points is None else self.points[..., places],
+            places if points is None else points,
             None if self.weights is None else self.weights[:, places],
             self.outside[places] if self.outside.size else self.outside,
             places if self.places is None else self.places[places],
@@ -153,15 +180,23 @@ def region(geometry: Geometry, box: BoundingBox) -> Extraction | None:
 
 def at_sites(geometry: Geometry, sites: Sequence[Site], *, bilinear: bool) -> Extraction:
     """The value at each site: that of the nearest point, or one interpolated from the four around it."""
-    latitude = np.array([site.latitude for site in sites])
-    longitude = np.array([site.longitude for site in sites])
-    names = Axis("site", np.array([site.name for site in sites], object), {})
-    result = Reduced((names,), geometry.crs, geometry.winds_follow_grid, latitude=latitude, longitude=longitude)
-    result = replace(result, assumptions=geometry.assumptions)
-    points, fractions, outside = sampling_at(geometry, latitude, longitude, bilinear=bilinear)
+    result = named_places("site", sites, geometry)
+    points, fractions, outside = sampling_at(geometry, result.latitude, result.longitude, bilinear=bilinear)
     if fractions is None:
         return Extraction(result, points, None, outside)
     return Extraction(result, points, weights_of(fractions), outside)
+
+
+def named_places(axis: str, sites: Sequence[Site], grid: Geometry) -> Reduced:
+    """The geometry of sites or areas that are taken from a grid."""
+    return Reduced(
+        (Axis(axis, np.array([site.name for site in sites], object), {}),),
+        grid.crs,
+        grid.winds_follow_grid,
+        assumptions=grid.assumptions,
+        latitude=np.array([site.latitude for site in sites]),
+        longitude=np.array([site.longitude for site in sites]),
+    )
 
 
 def weights_of(fractions: NDArray[Any]) -> Floats:
@@ -275,8 +310,7 @@ def _rectangle(geometry: Geometry, rows: Indices, columns: Indices, x_values: ND
     y_axis, x_axis = geometry.axes
     _, width = geometry.shape
     axes = (y_axis._replace(values=y_axis.values[rows]), x_axis._replace(values=x_values))
-    points = rows[:, None] * width + columns
-    return Extraction(replace(geometry, axes=axes), points.ravel())
+    return Extraction(replace(geometry, axes=axes), Rectangle(rows, columns, width))
 
 
 def _scattered_region(geometry: Scattered, box: BoundingBox) -> Extraction | None:

@@ -18,6 +18,7 @@ from gpudecode.model.layout import Array, Group, LatestGroup, models_of
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.pieces import Shortfall
 from gpudecode.products.units import UNITS
 from gpudecode.statistics import Kind, Values
 
@@ -54,6 +55,7 @@ class Findings:
     with_values: set[_Name] = field(default_factory=set)  # those in which a new field has any value
     probabilities: dict[tuple[str, str], Extremes] = field(default_factory=dict)  # by description and advice
     falls: dict[tuple[str, str], dict[int, float]] = field(default_factory=dict)  # by window and units, and by step
+    shortfalls: dict[str, Shortfall] = field(default_factory=dict)  # by group
 
     @classmethod
     def expecting(cls, groups: Iterable[Group]) -> "Findings":
@@ -80,7 +82,10 @@ class Findings:
             if not are_new.any():
                 continue
             self.written.add((group, array.name))
-            if not (np.isnan(fields[:, ::_GLANCE][are_new]).all() and np.isnan(fields[are_new]).all()):
+            if (
+                not np.isnan(fields[:, ::_GLANCE][are_new]).all()
+                or not np.isnan(np.fmax.reduce(fields, 1)[are_new]).all()
+            ):
                 self.with_values.add((group, array.name))
             if array.is_probability:
                 self.note_probability(shard, array, Extremes.of(fields[are_new]))
@@ -129,7 +134,12 @@ class Findings:
         symbol = next((f" {symbol}" for symbol in units if symbol not in (None, "1")), "")
         self._add_fall((f"{group.name}: {cell.series}", symbol), step, float(value[0]))
 
+    def note_shortfall(self, group: str, shortfall: Shortfall) -> None:
+        self.shortfalls[group] = shortfall.with_worst_of(self.shortfalls.get(group))
+
     def add(self, other: "Findings") -> None:
+        for group, shortfall in other.shortfalls.items():
+            self.note_shortfall(group, shortfall)
         self.masked_sites |= other.masked_sites
         self.written |= other.written
         self.with_values |= other.with_values
@@ -144,6 +154,8 @@ class Findings:
         explained = {match[1] for match in map(_EXPLAINED.match, earlier) if match}
         for where, sites in _by_group(self.masked_sites).items():
             yield f"{where}, and null there: {brief_list(sites, 50)}"
+        for group, shortfall in sorted(self.shortfalls.items()):
+            yield from shortfall.notices(group)
         empty = {(group, name) for group, name in self.written - self.with_values if name not in explained}
         for group, names in _by_group(empty).items():
             yield f"{group}: empty in all that was just written: {brief_list(names, 50)}"

@@ -1,13 +1,16 @@
 """Finds the points nearest to each site, on grids that have no straight rows and columns."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.grib.geometry import Floats, Indices, Reduced, Scattered, degrees_apart, fractional_index
+from gpudecode.grib.geometry import CELL_REACH, Floats, Geometry, Indices, Reduced, Scattered, fractional_index
+from gpudecode.parallel import usable_cores
+from gpudecode.products.ground import EARTH_KM, tree_of, usual_spacing, vectors_of
 
-_SAME_PLACE = 1e-4  # degrees: a site this near to a point is at it
+_SAME_PLACE = np.radians(1e-4)  # a site this near to a point is at it
+_MOST_COINCIDING = 8  # points in one place, among which the next point is still found
+_FEW_POINTS = 100_000
+_FARTHEST_SPACINGS = 50  # from a site to its nearest point, on a grid of more than a few points
 _ON_POINT = 1e-7  # degrees of rounding
 
 
@@ -73,46 +76,28 @@ def _beside(row: Floats, longitude: Floats) -> Indices:
     return order.take([to_the_east - 1, to_the_east], mode="wrap")
 
 
-def nearest_anywhere(geometry: Scattered, latitude: Floats, longitude: Floats) -> tuple[Indices, NDArray[np.bool_]]:
+def nearest_anywhere(geometry: Geometry, latitude: Floats, longitude: Floats) -> tuple[Indices, NDArray[np.bool_]]:
     """The point that is nearest to each site on the sphere, and whether the site is outside the grid.
 
     A mere list of points covers no area. There, a site is outside if it is further from its nearest point than
-    that point is from the next.
+    that point is from the next, times the grid's `reach`.
     """
-    search = _Search(*geometry.positions(np.arange(math.prod(geometry.shape))))
-    points = np.zeros(latitude.size, np.intp)
-    outside = np.zeros(latitude.size, bool)
-    if geometry.frame:
-        rows, columns = geometry.frame.locate(latitude, longitude)
-        outside = np.isnan(rows) | np.isnan(columns)
-    for site in np.flatnonzero(~outside):
-        points[site], distance = search.nearest(latitude[site], longitude[site])
-        if geometry.frame is None and distance > _SAME_PLACE:
-            north, east = geometry.positions(points[[site]])
-            _, spacing = search.nearest(north.item(), east.item(), beyond=_SAME_PLACE)
-            outside[site] = distance > spacing or math.isinf(spacing)
-    return points, outside
+    tree, points = tree_of(geometry)
+    if not points.size:
+        return np.zeros(latitude.size, np.intp), np.ones(latitude.size, bool)
+    vectors = vectors_of(latitude, longitude)
+    if isinstance(geometry, Scattered) and geometry.frame:
+        outside = np.isnan(np.add(*geometry.frame.locate(latitude, longitude)))
+        nearest = np.zeros(latitude.size, np.intp)
+        nearest[~outside] = tree.query(vectors[~outside], workers=usable_cores())[1]
+        return points[nearest], outside
 
-
-class _Search:
-    """Points in order of latitude, so that only a band of them is measured for each site."""
-
-    def __init__(self, latitude: Floats, longitude: Floats) -> None:
-        on_earth = np.count_nonzero(~np.isnan(latitude))
-        self._points = np.argsort(latitude, kind="stable")[:on_earth]  # NaN comes last
-        self._latitude = latitude[self._points]
-        self._longitude = longitude[self._points]
-
-    def nearest(self, north: float, east: float, beyond: float = -1) -> tuple[int, float]:
-        """The nearest of the points more than `beyond` degrees away, and its distance, which is infinite if none is."""
-        half_band = 90 / math.sqrt(self._points.size + 1)
-        while True:
-            band = slice(*np.searchsorted(self._latitude, [north - half_band, north + half_band]))
-            apart = degrees_apart((self._latitude[band], self._longitude[band]), (np.array(north), np.array(east)))
-            apart[apart <= beyond] = np.inf
-            distance = float(apart.min(initial=np.inf))
-            if distance < half_band:  # any point outside the band is further away
-                return int(self._points[band][apart.argmin()]), distance
-            if half_band > 180:
-                return 0, math.inf
-            half_band *= 2
+    # The search for a site that is far from all points would look at most of the tree.
+    reach = geometry.reach if isinstance(geometry, Scattered) else CELL_REACH
+    farthest = _FARTHEST_SPACINGS * usual_spacing(geometry) / EARTH_KM if points.size > _FEW_POINTS else np.inf
+    distances, nearest = tree.query(vectors, distance_upper_bound=farthest or np.inf, workers=usable_cores())
+    nearest[np.isinf(distances)] = 0
+    found, which = np.unique(nearest, return_inverse=True)
+    neighbours, _ = tree.query(tree.data[found], k=_MOST_COINCIDING, workers=usable_cores())
+    spacings = np.where(neighbours > _SAME_PLACE, neighbours, np.inf).min(axis=1)[which]
+    return points[nearest], (distances > _SAME_PLACE) & ((distances > reach * spacings) | np.isinf(spacings))

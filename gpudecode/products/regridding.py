@@ -6,7 +6,7 @@ The new grid's points are whole multiples of its step, so all grids that are giv
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,7 +80,7 @@ class Regridding(Extraction):
                 own_targets = (start + np.flatnonzero(is_inside)).astype(np.int32)
                 own_fractions = None if fractions is None else fractions.take(found, axis=1)
                 stretches.append(_Stretch(own_targets, corners.take(found, axis=1), own_fractions))
-        points = self.points[0] + _narrowed(stretches)
+        points = self.points[np.zeros(1, np.intp)] + _narrowed(stretches)
         return Regridding(
             self.geometry, points, places=places if self.places is None else self.places[places], stretches=stretches
         )
@@ -94,21 +94,18 @@ class Regridding(Extraction):
         return out
 
 
-def regridded(
-    geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any], *, bilinear: bool
-) -> Regridding | None:
-    """The new grid over a box, or over all of the old one. None if the box misses that. Raises UnplacedError."""
+def new_grid(geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any]) -> LatLon:
+    """The new grid over a box, or over all of the old one. Raises UnplacedError."""
     if not geometry.located:
         raise UnplacedError(geometry.why_unlocated)
-    axes = _axes_over(box or _area_of(geometry), spacing)
-    new = LatLon(axes, crs, geometry.winds_follow_grid, assumptions=geometry.assumptions)
-    stretches = list(_stretches(geometry, new, bilinear=bilinear))
-    if not stretches:
-        if box:
-            return None
-        raise UnplacedError(f"no point of --regrid {spacing} lies on it; choose a smaller step")
+    axes = _axes_over(box or box_around(geometry), spacing)
+    return LatLon(axes, crs, geometry.winds_follow_grid, assumptions=geometry.assumptions)
 
-    return Regridding(new, _narrowed(stretches), stretches=stretches)
+
+def regridded(geometry: Geometry, new: LatLon, *, bilinear: bool) -> Regridding | None:
+    """The old grid, sampled at the points of the new one. None if they all miss it. Raises UnplacedError."""
+    stretches = list(_stretches(geometry, new, bilinear=bilinear))
+    return Regridding(new, _narrowed(stretches), stretches=stretches) if stretches else None
 
 
 def _narrowed(stretches: list[_Stretch]) -> Indices:
@@ -140,9 +137,8 @@ def _blended(corners: NDArray[Any], fractions: Values) -> NDArray[Any]:
 
 def _stretches(old: Geometry, new: LatLon, *, bilinear: bool) -> Iterator[_Stretch]:
     size = math.prod(new.shape)
-    at_once = size if isinstance(old, Scattered) else _POINTS_AT_ONCE  # whose points are sorted for every search
-    for start in range(0, size, max(at_once, 1)):
-        targets = np.arange(start, min(start + at_once, size))
+    for start in range(0, size, _POINTS_AT_ONCE):
+        targets = np.arange(start, min(start + _POINTS_AT_ONCE, size))
         sampling = sampling_at(old, *new.positions(targets), bilinear=bilinear)
         inside = ~sampling.outside
         if inside.any():
@@ -170,7 +166,8 @@ def _multiples(low: float, high: float, step: float) -> range:
     return range(math.ceil(low / step - _ON_EDGE), math.floor(high / step + _ON_EDGE) + 1)
 
 
-def _area_of(geometry: Geometry) -> BoundingBox:
+@lru_cache(maxsize=4)
+def box_around(geometry: Geometry) -> BoundingBox:
     """The smallest box around a grid."""
     if isinstance(geometry, LatLon):
         longitude = geometry.axes[1].values

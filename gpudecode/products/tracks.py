@@ -5,6 +5,7 @@
 | `Delivered`  | the cell that the newest forecast of one group has there                 |
 | `Combined`   | a weighted sum, or another statistic, of another track at other times    |
 | `FirstOf`    | at each place, the value of the first of some tracks that has one        |
+| `Pooled`     | another track, evaluated at the grid's points and then taken to places   |
 
 Tracks are plain data. A track is NaN wherever it has no value, and so is all that is combined from that.
 """
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpudecode.model.layout import Series
 from gpudecode.products.angles import direction_of, unit_vectors
 from gpudecode.products.spans import Spans, Terms
 from gpudecode.statistics import Values
@@ -97,7 +99,26 @@ class FirstOf:
         return any(track.has(time) for track in self.tracks)
 
 
-Track = Delivered | Combined | FirstOf
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """The maximum of a sum over time is not the sum of the maxima, so it has to come last."""
+
+    track: "Track"  # of one source
+    layer: int  # of that track
+    series: Series  # which has the kind, and the radius of any neighbourhood
+
+    @property
+    def source(self) -> int:
+        track = self.track
+        while not isinstance(track, Delivered):
+            track = track.tracks[0] if isinstance(track, FirstOf) else track.track
+        return track.source
+
+    def has(self, time: int) -> bool:
+        return self.track.has(time)
+
+
+Track = Delivered | Combined | FirstOf | Pooled
 
 
 class Samples(NamedTuple):
@@ -108,16 +129,16 @@ class Samples(NamedTuple):
 class Evaluator:
     """Evaluates tracks at some places. It holds the results, and `at_once` times of each track that they come from.
 
-    `read` gives (times, places) of a delivered track.
+    `read` gives (times, places) of a delivered or a pooled track.
     """
 
-    def __init__(self, read: Callable[[Delivered, Sequence[int]], Values], places: int, at_once: int) -> None:
+    def __init__(self, read: Callable[[Delivered | Pooled, Sequence[int]], Values], places: int, at_once: int) -> None:
         self._read = read
         self._places = places
         self._at_once = at_once
 
     def evaluate(self, track: Track, times: Sequence[int]) -> Samples:
-        if isinstance(track, Delivered):
+        if isinstance(track, Delivered | Pooled):
             return Samples(self._read(track, times)[None])
         with np.errstate(invalid="ignore", over="ignore"):
             return self._combine(track, times) if isinstance(track, Combined) else self._first_of(track, times)

@@ -7,38 +7,49 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, TypedDict
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.earth import geographic_crs
+from gpudecode.grib.coordinates.unstructured import LATITUDE_CODE, LONGITUDE_CODE
 from gpudecode.grib.field import Field
 from gpudecode.grib.geometry import Geometry
-from gpudecode.grib.grid import Grid
+from gpudecode.grib.grid import UNSTRUCTURED, Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import can_be_turned, partner_of, recoded
 from gpudecode.grib.variable import Variable
 from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import Group
 from gpudecode.products.derived import Derived
-from gpudecode.products.extraction import BoundingBox, Extraction, at_sites, region
+from gpudecode.products.extraction import BoundingBox, Extraction
 from gpudecode.products.formulas import FORMULAS, inputs_of
-from gpudecode.products.regridding import Spacing, regridded
+from gpudecode.products.heights import Role, results_of, role_of
+from gpudecode.products.neighbourhood import check_has_neighbourhoods, neighbourhood_name
+from gpudecode.products.regridding import Spacing
 from gpudecode.request.chunks import parse_chunks
 from gpudecode.request.derivation import Derivation
+from gpudecode.request.extracting import Wanted, extraction_for
 from gpudecode.request.labelling import Labelling
-from gpudecode.request.places import parse_bbox, parse_sites, parse_spacing
+from gpudecode.request.places import (
+    Interpolation,
+    parse_areas,
+    parse_bbox,
+    parse_interpolation,
+    parse_sites,
+    parse_spacing,
+)
 from gpudecode.request.timing import Timing
 from gpudecode.sinks.formats import FORMATS
 from gpudecode.sinks.protocol import Sink
 from gpudecode.sinks.shapes import ChunkSizes, is_of_one_field
 from gpudecode.sites import Site
+from gpudecode.sites.areas import Areas
+from gpudecode.sources.listing import as_patterns
 from gpudecode.sources.selection import Selection
 from gpudecode.zones import parse_timezone
 
 # The first of each is the default.
 COMPRESSIONS = ("fast", "small", "none", PACKED)
-INTERPOLATIONS = ("nearest", "bilinear")
 
 
 class FieldOptions(TypedDict, total=False):
@@ -61,6 +72,10 @@ class ContentOptions(FieldOptions, total=False):
 
     group: str | None
     points: Any
+    areas: Any
+    neighbourhood: Any
+    height: Any
+    grid: Any
     interpolate: str | None
     accumulate: Any
     ensemble: Any
@@ -103,18 +118,26 @@ class Conversion:
     timing: Timing
     bbox: BoundingBox | None
     sites: tuple[Site, ...]
+    areas: Areas | None
     regrid: Spacing | None
-    interpolate: str
+    interpolate: Interpolation
     timezone: str  # as `parse_timezone` spells it; empty for UTC
     chunks: ChunkSizes
     compression: str
+    grid: tuple[str, ...] = ()  # the files of --grid. They are not described, as an output keeps the coordinates
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Conversion":
         """Parse options as a user gives them, or as `describe` has spelled them."""
+        chosen = [f"--{name}" for name in ("bbox", "regrid", "points", "areas") if options.get(name) is not None]
+        if len(chosen) > 1 and chosen != ["--bbox", "--regrid"]:
+            raise UsageError(f"{chosen[0]} and {chosen[-1]} exclude each other")
         conversion = cls(
+            interpolate=parse_interpolation(options.get("interpolate"), chosen[-1] if chosen else None),
+            areas=parse_areas(options.get("areas")),
             bbox=parse_bbox(options.get("bbox")),
             sites=parse_sites(options.get("points")),
+            grid=tuple(as_patterns(options["grid"])) if options.get("grid") else (),
             regrid=parse_spacing(options.get("regrid")),
             timezone=parse_timezone(options.get("timezone")),
             format=_choice(options, "format", list(FORMATS)),
@@ -124,19 +147,20 @@ class Conversion:
             labelling=Labelling.parse(options),
             derivation=Derivation.parse(options),
             timing=Timing.parse(options),
-            interpolate=_choice(options, "interpolate", INTERPOLATIONS),
             compression=_choice(options, "compression", COMPRESSIONS),
         )
-        if conversion.bbox and conversion.sites:
-            raise UsageError("--bbox and --points exclude each other")
-        if conversion.regrid and conversion.sites:
-            raise UsageError("--regrid and --points exclude each other")
-        if conversion.interpolate == "bilinear" and not (conversion.sites or conversion.regrid):
-            raise UsageError("--interpolate goes with --points or --regrid")
-        if conversion.timing.prefer and not (conversion.sites or conversion.regrid):
-            raise UsageError("--prefer needs places that the models have in common: give --points or --regrid")
+        timing = conversion.timing
+        if timing.prefer and not conversion.has_own_places:
+            raise UsageError("--prefer needs places that the models have in common: give --points, --areas or --regrid")
+        if timing.prefer and timing.daily and (conversion.takes_maximum or conversion.derivation.neighbourhood):
+            raise UsageError(
+                "--prefer with --daily cannot take a maximum over an area or a neighbourhood, as a day may need the "
+                "grids of two models. Take one model at a time, with --model"
+            )
         if conversion.chunks and not FORMATS[conversion.format].takes_chunks:
             raise UsageError(f"--chunks lays out Zarr and NetCDF, and has no meaning for {conversion.format}")
+        if (conversion.sites or conversion.areas) and not FORMATS[conversion.format].takes_named_places:
+            raise UsageError(f"a GeoTIFF holds maps, and {chosen[-1]} gives a table: write .csv, or draw it with plot")
         if conversion.keeps_fields_packed:
             _check_fields_stay_whole(conversion)
         return conversion
@@ -153,7 +177,8 @@ class Conversion:
             "bbox": ",".join(repr(edge).removesuffix(".0") for edge in self.bbox or ()),
             "points": [[site.name, site.latitude, site.longitude] for site in self.sites],
             "regrid": str(self.regrid or ""),
-            "interpolate": self.interpolate if self.sites or self.regrid else None,
+            "areas": self.areas and self.areas.attachment.name,
+            "interpolate": str(self.interpolate) if self.has_own_places else None,
             "timezone": self.timezone if FORMATS[self.format].takes_timezone else None,
             "chunks": ",".join(f"{name}={size}" for name, size in self.chunks),
             "compression": self.compression,
@@ -169,6 +194,8 @@ class Conversion:
             for name in then | now
             if then.get(name) != now.get(name)
         ]
+        if stored.areas and self.areas and stored.areas != self.areas:
+            sentences.append("that is a digest of the areas' names and shapes")
         for old, new in zip(stored.sites, self.sites, strict=False):
             if old != new:
                 return [*sentences, f"the first site that differs was {_site(old)}, and is now {_site(new)}"]
@@ -182,9 +209,40 @@ class Conversion:
     def keeps_fields_packed(self) -> bool:
         return self.compression == PACKED
 
+    @property
+    def has_own_places(self) -> bool:
+        """Whether the places of the output are the same whatever the grid."""
+        return bool(self.sites or self.areas or self.regrid)
+
+    @property
+    def needs_coordinates(self) -> bool:
+        return bool(self.has_own_places or self.bbox)
+
+    @property
+    def named_places(self) -> tuple[Site, ...]:
+        return self.areas.sites if self.areas else self.sites
+
+    @property
+    def takes_maximum(self) -> bool:
+        return self.interpolate.method == "max"
+
+    @property
+    def pools(self) -> bool:
+        """Whether the places are taken after the recipes."""
+        return self.interpolate.pools or bool(self.derivation.neighbourhood)
+
+    @property
+    def loses_members(self) -> bool:
+        """Whether there are statistics of members that the output may not hold as they came."""
+        derivation = self.derivation
+        changes_members = bool(derivation.units or derivation.height or self.pools)
+        return derivation.reduces and (changes_members or not derivation.keep_members)
+
     def extraction(self, grid: Grid, *, has_caps: bool = True) -> Extraction | None:
         """What is taken from a grid; None if the box misses it. Raises UnplacedError."""
-        return _extraction(grid, self.bbox, self.sites, self.regrid, self.interpolate, has_caps)
+        for km in self.derivation.neighbourhood:
+            check_has_neighbourhoods(geometry_of(grid), km)
+        return extraction_for(grid, Wanted(self.bbox, self.sites, self.areas, self.regrid, self.interpolate), has_caps)
 
     def extraction_of(self, group: Group) -> Extraction:
         extraction = self.extraction(group.parsed_grid, has_caps=group.follows_kinds)
@@ -215,29 +273,59 @@ class Conversion:
         return self.selection.wants_name(name) or self.selection.wants_variable(variable)
 
     def is_wanted(self, name: str, variable: Variable) -> bool:
-        """Whether a series is chosen, or a probability is taken of it. Its daily values count for it."""
-        daily_names = self.timing.daily_names(name, variable)
-        has_probability = any(threshold.variable in (name, *daily_names) for threshold in self.derivation.probability)
-        return has_probability or self.is_selected(name, variable) or any(map(self.selection.wants_name, daily_names))
+        """Whether a series is chosen, or a probability is taken of it. What is made of it counts for it."""
+        names = self.names_made_of(name, variable)
+        has_probability = any(threshold.variable in names for threshold in self.derivation.probability)
+        return has_probability or self.selection.wants_variable(variable) or any(map(self.selection.wants_name, names))
+
+    def names_made_of(self, name: str, variable: Variable) -> list[str]:
+        """The name of a series, and those that --neighbourhood and --daily could give to what they make of it."""
+        names = [name, *(neighbourhood_name(name, km) for km in self.derivation.neighbourhood)]
+        return names + [daily for each in names for daily in self.timing.daily_names(each, variable)]
 
     def selects_a_window_of(self, variable: Variable) -> bool:
         return any(map(self.selection.wants_name, self.derivation.windows_of(variable)))
 
     def turns(self, grid: Grid) -> bool:
-        """Whether the vectors on a grid are turned to east and north. --regrid leaves no other axes to follow."""
-        return (self.derivation.earth_winds or bool(self.regrid)) and geometry_of(grid).winds_follow_grid
+        """Whether the vectors on a grid are turned to east and north. --regrid and --areas leave no other axes."""
+        return bool(self.derivation.earth_winds or self.regrid or self.areas) and geometry_of(grid).winds_follow_grid
 
     @property
     def takes_unstored_inputs(self) -> bool:
         """Whether a field may be needed though no array holds its step or its variable."""
-        if self.derivation.accumulate and self.selection.lead_time:
+        if self.derivation.height or (self.derivation.accumulate and self.selection.lead_time):
             return True
-        takes_several_inputs = self.derivation.earth_winds or self.derivation.derive or self.regrid
+        takes_several_inputs = self.derivation.earth_winds or self.derivation.derive or self.regrid or self.areas
         return bool(takes_several_inputs and self.selection.variable)
 
     def needs(self, field: Field) -> bool:
         """Whether a field goes into the output: itself, or as an input of a window, a turning or a formula."""
+        variable = field.product.variable
+        is_coordinate = field.grid.template == UNSTRUCTURED and variable.code in (LATITUDE_CODE, LONGITUDE_CODE)
+        if is_coordinate and self.needs_coordinates and not self.selection.names(variable):
+            return False
         return self.needs_at_its_level(field) or bool(self.formulas_fed_by(field))
+
+    def uses(self, field: Field) -> bool:
+        """Whether a field goes into its own group, or into one of --height."""
+        return self.needs(field) or self.role_for_heights(field) not in (None, Role.TERRAIN)
+
+    def role_for_heights(self, field: Field) -> Role | None:
+        """What a field does for the wanted results of --height, if anything. --level does not choose among them."""
+        role = role_of(field, self.derivation.height) if self.derivation.height else None
+        if role is None:
+            return None
+        selection = self.selection
+        is_at_chosen_time = selection.init_time.has(field.init_time) and selection.wants_label(
+            "lead_time", field.lead_time
+        )
+        is_of_chosen_member = field.member is None or selection.wants_label("member", field.member)
+        is_chosen = is_at_chosen_time and is_of_chosen_member and selection.wants_model(field.product.model)
+        return role if is_chosen and self.heights_fed_by(role, field) else None
+
+    def heights_fed_by(self, role: Role, field: Field) -> list[Variable]:
+        results = results_of(role, self.derivation.height, field.message.centre)
+        return [variable for variable in results if self.is_wanted(variable.name, variable)]
 
     def needs_at_its_level(self, field: Field) -> bool:
         """Whether the output has something of a field at the field's own level."""
@@ -292,7 +380,7 @@ class Conversion:
         wanted = [name for name in names if self.is_wanted(name, variable)]
         if not wanted:
             return False
-        wanted += [daily for name in wanted for daily in self.timing.daily_names(name, variable)]
+        wanted = [made for name in wanted for made in self.names_made_of(name, variable)]
         is_named = any(name in self.selection.variable for name in (variable.name, *wanted))
         return self.selection.wants_place(field, variable, is_named=is_named)
 
@@ -313,32 +401,19 @@ def _check_fields_stay_whole(conversion: Conversion) -> None:
     reason = f"--compression {PACKED} copies each field whole, as one chunk of a Zarr store"
     if not FORMATS[conversion.format].takes_packed:
         raise UsageError(f"{reason}, and {conversion.format} holds values; choose another compression")
-    for flag, value in (("--bbox", conversion.bbox), ("--points", conversion.sites), ("--regrid", conversion.regrid)):
+    cutting = {
+        "bbox": conversion.bbox,
+        "points": conversion.sites,
+        "areas": conversion.areas,
+        "regrid": conversion.regrid,
+    }
+    for name, value in cutting.items():
         if value:
             raise UsageError(
-                f"{reason}, and {flag} would cut it. Leave out one of them; a packed store can be cut later"
+                f"{reason}, and --{name} would cut it. Leave out one of them; a packed store can be cut later"
             )
     if not all(is_of_one_field(dimension, size) for dimension, size in conversion.chunks):
         raise UsageError(f"{reason}, and --chunks would cut or join them. Leave out one of them")
-
-
-@lru_cache(maxsize=16)
-def _extraction(
-    grid: Grid,
-    bbox: BoundingBox | None,
-    sites: tuple[Site, ...],
-    regrid: Spacing | None,
-    interpolate: str,
-    has_caps: bool,
-) -> Extraction | None:
-    geometry = geometry_of(grid) if has_caps else replace(geometry_of(grid), has_caps=False)
-    if regrid:
-        return regridded(geometry, regrid, bbox, geographic_crs(grid.section), bilinear=interpolate == "bilinear")
-    if sites:
-        return at_sites(geometry, sites, bilinear=interpolate == "bilinear")
-    if bbox:
-        return region(geometry, bbox)
-    return Extraction(geometry)
 
 
 def _group_name(value: Any) -> str:

@@ -14,7 +14,8 @@ from gpudecode.grib.labels import duration_label, number_label
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import Series
-from gpudecode.parsing import parse_duration, parse_number, parse_switch, split_terms
+from gpudecode.parsing import length_label, parse_duration, parse_length, parse_number, parse_switch, split_terms
+from gpudecode.products import heights
 from gpudecode.products.derived import Derived, derived_from
 from gpudecode.products.formulas import FORMULAS, is_direction
 from gpudecode.products.units import UNITS, parse_units
@@ -37,6 +38,8 @@ _CELL_METHODS = {
     "median": "median",
     "mode": "mode",
 }
+_RADII = (10, 500_000)  # metres, the least and the most
+_MOST_LENGTHS = 10
 _COMPARISONS = {">=": Kind.GE, ">": Kind.GT, "<=": Kind.LE, "<": Kind.LT, "==": Kind.EQ}
 
 
@@ -70,6 +73,8 @@ class Derivation:
     earth_winds: bool = False
     derive: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
+    neighbourhood: tuple[float, ...] = ()  # km
+    height: tuple[float, ...] = ()  # metres
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Derivation":
@@ -89,17 +94,14 @@ class Derivation:
             earth_winds=parse_switch(options.get("earth_winds"), "earth_winds"),
             derive=tuple(sorted({_derived_name(term) for term in split_terms(options.get("derive"))})),
             units=parse_units(options.get("units")),
+            neighbourhood=tuple(metres / 1000 for metres in _lengths(options, "neighbourhood", *_RADII)),
+            height=tuple(_lengths(options, "height", heights.LOWEST, heights.HIGHEST)),
         )
 
     @property
     def reduces(self) -> bool:
         """Whether anything is taken over the members."""
         return bool(self.ensemble or self.probability)
-
-    @property
-    def loses_members(self) -> bool:
-        """Whether there are statistics of members that the output may not hold as they came."""
-        return self.reduces and (not self.keep_members or bool(self.units))
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -110,6 +112,8 @@ class Derivation:
             "earth_winds": self.earth_winds,
             "derive": ",".join(self.derive),
             "units": ",".join(self.units),
+            "neighbourhood": ",".join(length_label(round(1000 * km, 3)) for km in self.neighbourhood),
+            "height": ",".join(map(length_label, self.height)),
         }
 
     def windows_of(self, variable: Variable) -> dict[str, timedelta]:
@@ -148,6 +152,13 @@ class Derivation:
             count = _dimensionless(f"number of members in the statistics of {name}", about)
             statistics.append(Output("_member_count", Statistic(Kind.COUNT), count))
         return members + statistics if self.keep_members else statistics
+
+
+def _lengths(options: Mapping[str, Any], name: str, least: float, most: float) -> list[float]:
+    lengths = sorted({parse_length(term, f"--{name}", least, most) for term in split_terms(options.get(name))})
+    if len(lengths) > _MOST_LENGTHS:
+        raise UsageError(f"--{name} takes at most {_MOST_LENGTHS} lengths")
+    return lengths
 
 
 def _probability_output(event: Threshold, about: dict[str, Any], units: str) -> Output:

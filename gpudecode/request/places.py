@@ -1,19 +1,20 @@
-"""Parses --bbox, --regrid and --points."""
+"""Parses the options that choose places: --bbox, --regrid, --points, --areas and --interpolate."""
 
 import os
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpudecode.errors import UsageError, encodable
-from gpudecode.parsing import parse_number, split_terms
+from gpudecode.parsing import length_label, parse_length, parse_number, split_terms
 from gpudecode.products.extraction import BoundingBox
 from gpudecode.products.regridding import Spacing
 from gpudecode.sites import Site
+from gpudecode.sites.areas import Areas
 from gpudecode.sites.typed import looks_like_places, typed_site, typed_sites
 from gpudecode.storage.urls import refuse_windows_path
 
@@ -23,6 +24,54 @@ _POINTS_USAGE = (
     "points is the path of a file, a place such as (35.69, 139.75), a list of paths or of places, "
     "or one or more rows of (name, latitude, longitude)"
 )
+# The methods of --interpolate that go with each option. The first is its default.
+_METHODS = {
+    "--points": ("nearest", "bilinear", "nearest-valid"),
+    "--regrid": ("nearest", "bilinear", "mean", "max"),
+    "--areas": ("mean", "max"),
+}
+_FARTHEST_VALID = 1_000_000  # metres
+
+
+class Interpolation(NamedTuple):
+    """How the values at the places come from those of the grid."""
+
+    method: str
+    km: float | None = None  # within which nearest-valid searches, if the user has said
+
+    @property
+    def pools(self) -> bool:
+        """Whether a place takes any number of points, and so does that after the recipes."""
+        return self.method not in ("nearest", "bilinear")
+
+    def __str__(self) -> str:
+        return f"{self.method}:{length_label(1000 * self.km)}" if self.km else self.method
+
+
+def parse_interpolation(value: Any, option: str | None) -> Interpolation:
+    """--interpolate, beside the option that chooses the places, if there is one."""
+    allowed = _METHODS.get(option or "", ("nearest",))
+    method, has_distance, distance = str(value or allowed[0]).partition(":")
+    owners = [name for name, methods in _METHODS.items() if method in methods]
+    if not owners or (has_distance and method != "nearest-valid"):
+        known = dict.fromkeys(method for methods in _METHODS.values() for method in methods)
+        raise UsageError(f"--interpolate: {value!r} is none of {', '.join(known)}")
+    if method not in allowed:
+        others = f"; {option} takes {', '.join(allowed)}" if option else ""
+        raise UsageError(f"--interpolate {method} goes with {' or '.join(owners)}{others}")
+    if not has_distance:
+        return Interpolation(method)
+    return Interpolation(method, parse_length(distance, "--interpolate nearest-valid", 1, _FARTHEST_VALID) / 1000)
+
+
+def parse_areas(value: Any) -> Areas | None:
+    if value is None or isinstance(value, Areas):
+        return value
+    if not _is_text_or_path(value):
+        raise UsageError("areas is the path of a GeoJSON file, a Shapefile or a GeoPackage")
+    from gpudecode.sites.area_files import read_areas
+
+    return read_areas(os.fspath(value))
 
 
 def parse_bbox(value: Any) -> BoundingBox | None:

@@ -14,6 +14,7 @@ from gpudecode.model.layout import run_label, seconds
 from gpudecode.parsing import is_bare_date, parse_duration, parse_time, split_terms
 from gpudecode.phrases import brief_list
 from gpudecode.products.days import ONE_DAY, Day, date_at, day_of
+from gpudecode.products.neighbourhood import without_neighbourhood
 from gpudecode.zones import zone_of
 
 DAILY_STATISTICS = ("sum", "mean", "min", "max")
@@ -112,10 +113,14 @@ class Timing:
 
 
 def daily_name(name: str, variable: Variable, statistic: str) -> str:
-    """As in the name of a window, the word for the files' own interval goes: `precipitation_daily_sum`."""
+    """As in the name of a window, the word for the files' own interval goes: `precipitation_daily_sum`.
+
+    A neighbourhood is taken of the day's values, so it stays last: `precipitation_daily_sum_max_20km`.
+    """
     word = "_accum" if variable.accumulated else "_avg"
-    stem = name if f"_of{word}" in name else name.replace(word, "", 1)
-    return f"{stem}_daily_{statistic}"
+    own = without_neighbourhood(name)
+    stem = own if f"_of{word}" in own else own.replace(word, "", 1)
+    return f"{stem}_daily_{statistic}{name.removeprefix(own)}"
 
 
 def _period(term: Any, zone: str) -> Period:

@@ -17,7 +17,13 @@ NOT_A_TIME = np.iinfo(np.int64).min
 _TIME = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 _DURATION = {"units": "seconds", "dtype": "timedelta64[ns]"}  # xarray decodes a duration by this `dtype`
 _ALONG_THE_GRID = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
-_PLAIN_AXES = {"y": "row of the grid", "x": "column of the grid", "point": "point of the grid", "site": "site"}
+_PLAIN_AXES = {
+    "y": "row of the grid",
+    "x": "column of the grid",
+    "point": "point of the grid",
+    "site": "site",
+    "area": "area",
+}
 _DATUM_NAMES = {"reference_ellipsoid_name", "prime_meridian_name", "horizontal_datum_name", "geographic_crs_name"}
 _VERTICALS = {
     "isobaric": {"standard_name": "air_pressure", "positive": "down"},

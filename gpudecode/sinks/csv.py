@@ -13,7 +13,7 @@ from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
-from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.geometry import NAMED_PLACES, Geometry
 from gpudecode.model.layout import MODEL, Group, Slot
 from gpudecode.model.task import Shard
 from gpudecode.phrases import brief_list
@@ -33,7 +33,7 @@ _DATE = rb"-?\d+-\d\d-\d\d"
 _TIME = _DATE + rb" \d\d:\d\d:\d\d"
 _NUMBER = rb"(?:-?(?:\d+(?:\.\d*[1-9])?(?:e[-+]?\d+)?|inf)|nan)?"
 _SPELLINGS = {
-    **dict.fromkeys((b"group", b"site", MODEL.encode()), _TEXT),
+    **dict.fromkeys((b"group", b"site", b"area", MODEL.encode()), _TEXT),
     **dict.fromkeys((b"init_time", b"valid_time"), _TIME),
     b"date": _DATE,
 }
@@ -57,7 +57,7 @@ class CsvFile:
     def __init__(self, path: str, groups: Sequence[tuple[Group, Geometry]], options: FileOptions) -> None:
         self._sheet = Sheet(groups, options, has_extras=options.extra_columns)
         own_columns = self._sheet.own_columns
-        self._users_texts = ["site", *(name for name, own in own_columns.items() if not own.has_numbers)]
+        self._users_texts = [*NAMED_PLACES, *(name for name, own in own_columns.items() if not own.has_numbers)]
         arrays = (array for group, _ in groups for array in group.arrays.values())
         self._numbered = {array.name: array.attributes for array in arrays if array.name.startswith("param_")}
         self._rows = 0

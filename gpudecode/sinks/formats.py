@@ -23,6 +23,7 @@ class Format(NamedTuple):
     takes_chunks: bool = False  # whether --chunks applies
     takes_packed: bool = False  # whether --compression grib does
     takes_timezone: bool = False
+    takes_named_places: bool = True  # --points and --areas
 
 
 def _zarr(compression: str, timezone: str) -> "Sink":
@@ -67,6 +68,14 @@ def _netcdf() -> type["WholeFile"]:
     return NetcdfFile
 
 
+def _geotiff() -> type["WholeFile"]:
+    if not find_spec("rasterio"):
+        raise UsageError("a GeoTIFF needs rasterio: install the geotiff extra, or pip install rasterio")
+    from gpudecode.sinks.geotiff import GeotiffFile
+
+    return GeotiffFile
+
+
 # By the name that --format takes, which is also the ending of an output. The first is the default.
 FORMATS = {
     "zarr": Format(_zarr, takes_chunks=True, takes_packed=True),
@@ -75,8 +84,9 @@ FORMATS = {
     "csv": Format(partial(_table, "arrow", grows=False), _csv, takes_timezone=True),
     "xlsx": Format(partial(_table, "arrow", grows=False), _workbook, takes_timezone=True),
     "nc": Format(_plain_arrays, _netcdf, takes_chunks=True),
+    "tif": Format(_plain_arrays, _geotiff, takes_named_places=False),
 }
-OTHER_NAMES = {"netcdf": "nc", "nc4": "nc"}
+OTHER_NAMES = {"netcdf": "nc", "nc4": "nc", "tiff": "tif", "geotiff": "tif"}
 
 
 def format_names(prefix: str = "") -> str:

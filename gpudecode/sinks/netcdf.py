@@ -18,7 +18,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.geometry import NAMED_PLACES, Geometry
 from gpudecode.model import codec
 from gpudecode.model.layout import Array, Group, Slot
 from gpudecode.model.task import Shard
@@ -126,7 +126,9 @@ class NetcdfFile:
 
     def notices(self) -> Iterator[str]:
         yield from filter(None, (netcdf_axes.why_no_time_bounds(group) for group, _ in self._groups))
-        if any(place_column(geometry) == "site" and netcdf_axes.has_bounds(group) for group, geometry in self._groups):
+        if any(
+            place_column(geometry) in NAMED_PLACES and netcdf_axes.has_bounds(group) for group, geometry in self._groups
+        ):
             yield 'the file has time_bounds: in xarray, call drop_dims("bounds") first, or to_dataframe() doubles rows'
         if len(self._groups) > 1:
             yield (

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.grib.flags import meanings_in
-from gpudecode.grib.geometry import Geometry
+from gpudecode.grib.geometry import NAMED_PLACES, Geometry, Scattered
 from gpudecode.model.layout import MODEL, Array, Group, LatestGroup, Slot, is_daily, models_of
 from gpudecode.model.task import Shard
 from gpudecode.statistics import Values
@@ -51,7 +51,7 @@ def column_names(groups: Sequence[tuple[Group, Geometry]], *, with_model: bool =
         *(["group"] if len(groups) > 1 else []),
         *(["date"] if is_daily(groups[0][0]) else ["init_time", "valid_time", "lead_minutes"]),
         *("member", "level"),
-        *(name for name in ("site", "point") if name in places),
+        *(name for name in (*NAMED_PLACES, "point") if name in places),
         *("latitude", "longitude"),
         *([MODEL] if has_model else []),
         *sorted({array.name for group, _ in groups for array in value_arrays(group.arrays.values())}),
@@ -84,9 +84,10 @@ def meaning_columns(shard: Shard, band: Band) -> dict[str, Column]:
 
 def place_column(geometry: Geometry) -> str | None:
     """The column that names a row's place, if latitude and longitude are not enough."""
-    if geometry.axes[0].name == "site":
-        return "site"
-    return None if geometry.located else "point"
+    if geometry.axes[0].name in NAMED_PLACES:
+        return geometry.axes[0].name
+    is_numbered = not geometry.located or (isinstance(geometry, Scattered) and geometry.is_known_by_number)
+    return "point" if is_numbered else None
 
 
 def bands_of(
@@ -95,7 +96,7 @@ def bands_of(
     """The rows of a chunk. A site always has a row; a grid point only if some array has a value there."""
     arrays, slots, points = values.shape
     band_length = _band_length(arrays, slots, points)
-    are_sites = place_column(geometry) == "site"
+    are_sites = place_column(geometry) in NAMED_PLACES
     for start in range(0, slots * points, band_length):
         places = slice(start, start + band_length)
         band = values.reshape(arrays, -1)[:, places]
@@ -190,7 +191,10 @@ def _place_columns(geometry: Geometry, start: int, length: int, chosen: _Chosen)
         return {"point": column(np.arange(start, stop, dtype=np.int32))}
     latitude, longitude = geometry.positions_between(start, stop)
     columns: dict[str, Column] = {"latitude": column(latitude), "longitude": column(longitude)}
-    if place_column(geometry) == "site":
-        names = geometry.axes[0].values[start:stop].tolist()
-        columns["site"] = Texts(names, column(np.arange(len(names), dtype=np.int32)))
+    axis = geometry.axes[0]
+    if place_column(geometry) == "point":
+        columns["point"] = column(axis.values[start:stop])
+    elif axis.name in NAMED_PLACES:
+        names = axis.values[start:stop].tolist()
+        columns[axis.name] = Texts(names, column(np.arange(len(names), dtype=np.int32)))
     return columns

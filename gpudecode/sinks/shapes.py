@@ -10,7 +10,7 @@ ChunkSizes = tuple[tuple[str, int], ...]
 
 WHOLE = -1  # as a size: all of the dimension
 MAP_DIMENSIONS = {"latitude": 0, "y": 0, "longitude": 1, "x": 1}
-POINT_DIMENSIONS = {"point": 0, "site": 0}
+POINT_DIMENSIONS = {"point": 0, "site": 0, "area": 0}
 
 _FILL_ORDER = ("member", "level", "lead_time", "init_time")  # the first two come in one file, the others in several
 _SMALL_SHARD_BYTES = 8 << 20  # cheap enough to write again whenever a step or a run is added

@@ -71,7 +71,7 @@ class Sheet:
             columns["date"] = np.asarray(columns["date"]).astype("datetime64[D]")
         else:
             columns |= {name: self._clock_times(np.asarray(columns[name])) for name in ("init_time", "valid_time")}
-        if isinstance(sites := columns.get("site"), Texts):
+        if isinstance(sites := columns.get("site", columns.get("area")), Texts):
             for name, own in self.own_columns.items():
                 columns[name] = sites._replace(distinct=[own.texts.get(site, "") for site in sites.distinct])
         return columns
@@ -110,13 +110,13 @@ class BandEncoder(NamedTuple):
 
 
 def _own_columns(sites: Sequence[Site], taken: Sequence[str]) -> dict[str, OwnColumn]:
-    """By the name that each gets. A title that one of our columns has gets `site_` in front."""
+    """By the name that each gets. A title that one of our columns has gets `site_` or `area_` in front."""
     titles = dict.fromkeys(title for site in sites for title in others_of(site))
     columns: dict[str, OwnColumn] = {}
     for title in titles:
         name = title
         while name in (*taken, *_KEYS, *columns) or (name != title and name in titles):
-            name = f"site_{name}"
+            name = f"area_{name}" if "area" in taken else f"site_{name}"
         columns[name] = OwnColumn(title, {site.name: others_of(site).get(title, "") for site in sites})
     return columns
 

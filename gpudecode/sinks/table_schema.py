@@ -13,7 +13,7 @@ from gpudecode.model.layout import MODEL, Group, run_label
 from gpudecode.sinks import cf
 from gpudecode.sinks.rows import column_names, place_column, value_arrays
 
-_PLACE_COLUMNS = {"site": pa.string(), "point": pa.int32()}
+_PLACE_COLUMNS = {"site": pa.string(), "area": pa.string(), "point": pa.int32()}
 
 
 def schema_of(groups: Sequence[tuple[Group, Geometry]], timezone: str) -> pa.Schema:

@@ -183,7 +183,7 @@ def _check_fits(names: list[str], options: FileOptions) -> None:
         others = others_of(site)
         if any(len(_spelled(text)) > _EXCEL_CHARACTERS for text in (site.name, *others, *others.values())):
             raise UsageError(
-                f"--points: the row of {site.name[:40]!r} has a cell of more than the {_EXCEL_CHARACTERS:,} "
+                f"the row of {site.name[:40]!r} has a cell of more than the {_EXCEL_CHARACTERS:,} "
                 "characters that a workbook can hold"
             )
 

@@ -19,7 +19,7 @@ def decode_text(data: bytes, source: str) -> str:
             line = data[: error.start].count(b"\n") + 1
             place = place or f", line {line}"
             continue
-        if encoding != "cp932" or _looks_japanese(text):
+        if encoding != "cp932" or looks_japanese(text):
             return text.replace("\ufeff", "").rstrip("\x1a\0")
     raise UsageError(f"{source}{place}: the text is not UTF-8, UTF-16 or Shift-JIS; save it as UTF-8")
 
@@ -38,7 +38,7 @@ def _likely_encodings(data: bytes) -> list[str]:
     return ["utf-8-sig", "cp932"]
 
 
-def _looks_japanese(text: str) -> bool:
+def looks_japanese(text: str) -> bool:
     """Whether text that decodes as Shift-JIS really is Japanese.
 
     Other code pages often decode without an error too. The text counts as Japanese if it has Japanese headers,

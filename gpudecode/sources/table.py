@@ -148,6 +148,11 @@ class FieldTable:
 Fields = list[Field] | FieldTable
 
 
+def grids_of(fields: Fields) -> set[Grid]:
+    """Of a whole table, without building its fields."""
+    return {each.grid for each in (fields.contexts if isinstance(fields, FieldTable) else fields)}
+
+
 def read_table(source: Source, reader: LocalReader, most_fields: int) -> FieldTable | None:
     """The table of a file. None if the file is not ordinary, as kernels/headers/walk.h defines that."""
     headers = _walk.read_headers(reader.stretch, most_fields, _time_octets()) if IS_BUILT else None

@@ -14,6 +14,7 @@ from gpudecode.grib.field import Field
 from gpudecode.grib.grid import COLUMN_MAJOR, Grid
 from gpudecode.grib.same_points import reversed_axes, same_points
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.pieces import Points, Rectangle
 from gpudecode.statistics import Values
 
 
@@ -61,9 +62,11 @@ def runs_of_one_grid(fields: Sequence[Field]) -> Iterator[tuple[Grid, slice]]:
         start = stop
 
 
-def parts_for(points: NDArray[np.intp], grid: Grid, own: Grid) -> Parts:
+def parts_for(points: Points, grid: Grid, own: Grid) -> Parts:
     """What to decode of a field on its `own` grid, for some points that are numbered in the rows of its group's."""
-    points = points.ravel()
+    if isinstance(points, Rectangle) and points.first is not None and own.in_row_order and has_order_of(grid, own):
+        return Parts.of_rows(own.points, points.first, points.width, (points.rows.size, points.columns.size))
+    points = np.ravel(points)
     if not has_order_of(grid, own):
         places = list(np.unravel_index(points, grid.shape))
         for axis in reversed_axes(grid, own) or ():

@@ -50,8 +50,7 @@ def read_in_batches(
             is_empty[[row for (row, _), result in zip(batch, results, strict=True) if result.has_values]] = False
             for cell, result in zip(cells, results, strict=True):
                 reading.failures += result.failures
-                if result.least:
-                    reading.findings.note_fall(group, cell.key, result.least)
+                result.tell(reading.findings, group, cell.key)
 
     threads = threads if group.parsed_grid.points >= _POINTS_FOR_THREADS else 1
     share_out(read, _batches(found, group, threads), threads)

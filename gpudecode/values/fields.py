@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.backends.dispatch import canonical, decode_batch, decode_parts, is_native
@@ -17,9 +18,11 @@ from gpudecode.grib.field import Field, failure
 from gpudecode.grib.grid import Grid
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.packing import Packing
+from gpudecode.grib.same_points import reversed_axes
 from gpudecode.model.cell import packing_step
 from gpudecode.model.layout import Group
-from gpudecode.products.extraction import Extraction
+from gpudecode.products.extraction import Extraction, sampling_at
+from gpudecode.products.pieces import Piece
 from gpudecode.products.winds import North, north_at, north_of
 from gpudecode.sources.readers import LocalReader, open_stored
 from gpudecode.sources.table import FieldTable
@@ -27,6 +30,7 @@ from gpudecode.statistics import Values
 from gpudecode.storage.retries import StorageError
 from gpudecode.values.arrangement import arrange, extracted_parts, has_order_of, parts_for, runs_of_one_grid
 from gpudecode.values.loading import FieldBytes
+from gpudecode.values.pooled import at_points_of
 from gpudecode.values.resampling import Resampler
 
 _SMALL_PART = 64  # times smaller than the output. North is worked out for such a part alone, and otherwise cached
@@ -47,6 +51,14 @@ def _places_a_block(fields: int) -> int:
     return max(_BLOCK_VALUES // max(fields, 1), _FEWEST_PLACES)
 
 
+@lru_cache(maxsize=16)
+def _nearest_on(other: Grid, extraction: Extraction) -> tuple[Parts, NDArray[np.bool_]]:
+    """The points of another grid that are nearest to those of an extraction, and which of these lie outside it."""
+    places = extraction.geometry.positions(np.asarray(extraction.points))
+    points, _, outside = sampling_at(geometry_of(other), *places, bilinear=False)
+    return parts_for(points, other, other), outside
+
+
 class FieldDecoder:
     """Decodes what one extraction takes of the fields of one group. Any thread may call it."""
 
@@ -55,6 +67,8 @@ class FieldDecoder:
         self.extraction = extraction
         self.backend = backend
         self._parts: dict[Grid, Parts] = {}  # of a part of an extraction, which the shared cache would only clog
+        self._group = group
+        self._of_pieces: dict[Piece, FieldDecoder] = {}
         self._resampler = Resampler(group, extraction)
         self._keys: dict[Hashable, dict[int, str]] = {}  # of the variables of a table, by its signature and by rank
 
@@ -112,13 +126,22 @@ class FieldDecoder:
             return False
         return True
 
+    def at(self, piece: Piece) -> "FieldDecoder":
+        """The decoder for the points that a piece is made from."""
+        if piece not in self._of_pieces:
+            self._of_pieces[piece] = FieldDecoder(self._group, at_points_of(piece, self.grid), self.backend)
+        return self._of_pieces[piece]
+
     def parts(self, own: Grid) -> Parts:
         """What to decode of a field on its `own` grid."""
         if self.extraction.places is None:
             return extracted_parts(self.extraction, self.grid, own)
         if own not in self._parts:
             assert self.extraction.points is not None
-            self._parts[own] = parts_for(self.extraction.points, self.grid, own)
+            if self._lies_elsewhere(own):
+                self._parts[own], _ = _nearest_on(own, self.extraction)
+            else:
+                self._parts[own] = parts_for(self.extraction.points, self.grid, own)
         return self._parts[own]
 
     def north(self) -> North:
@@ -138,6 +161,7 @@ class FieldDecoder:
         output, places = self.extraction.geometry, self.extraction.places
         if places is None:
             return north_of(whole, output)
+        places = np.asarray(places)
         is_small = places.size * _SMALL_PART < prod(output.shape)
         return north_at(whole, output, places) if is_small else north_of(whole, output).at(places)
 
@@ -156,7 +180,7 @@ class FieldDecoder:
         values = packed.extracted(field)
         if isinstance(values, Failure):
             return values
-        out[0] = values if self.extraction.places is None else values[self.extraction.places]
+        out[0] = values if self.extraction.places is None else values[np.asarray(self.extraction.places)]
         return None
 
     def _decode(self, fields: Sequence[Field], batch: list[Packed], out: Values) -> dict[int, Fault]:
@@ -173,7 +197,13 @@ class FieldDecoder:
                 with self._resampling(out[some], keys[some]) as taken:
                     found = decode_parts(self.backend, batch[some], self.parts(own), taken)
                 faults |= {some.start + index: fault for index, fault in found.items()}
+            if self._lies_elsewhere(own):
+                out[rows, _nearest_on(own, self.extraction)[1]] = np.nan
         return faults
+
+    def _lies_elsewhere(self, own: Grid) -> bool:
+        """Whether a field has other points than its group, as those near the ground may have for --height."""
+        return self._group.is_of_heights and reversed_axes(self.grid, own) is None
 
     def _portions(self, rows: slice) -> Iterator[slice]:
         """Cut some rows, to bound the values that wait to be resampled."""

@@ -8,6 +8,7 @@ and then follows the same recipes.
 | is one member                             | with its neighbours, whose fields are decoded in one call   |
 | is statistics that the back end can take  | in one call, and no member is ever held                     |
 | is statistics of a formula                | from packed members, a block that fits the cache at a time  |
+| is in a pooled group                      | at the grid's points, and only then taken to its places     |
 | is other statistics                       | from all members, a part of the places at a time if need be |
 | has an input that cannot be read          | not at all                                                  |
 """
@@ -32,7 +33,9 @@ from gpudecode.model.cell import Cell, CellKey, Copies, Recipe
 from gpudecode.model.layout import VALUE_BYTES, Array, Group
 from gpudecode.products.angles import summarise_series
 from gpudecode.products.extraction import Extraction
+from gpudecode.products.findings import Findings
 from gpudecode.products.formulas import is_direction
+from gpudecode.products.pieces import Piece, Shortfall
 from gpudecode.products.units import UNITS
 from gpudecode.report import Meter
 from gpudecode.statistics import KINDS_IN_KERNELS, Kind, Statistic, Values
@@ -40,6 +43,7 @@ from gpudecode.values.arrangement import has_order_of, put_in_row_order
 from gpudecode.values.duplicates import compare_duplicates
 from gpudecode.values.fields import FieldDecoder
 from gpudecode.values.loading import FieldBytes
+from gpudecode.values.pooled import pool
 from gpudecode.values.recipes import first_copies_of, follow
 
 _REDUCIBLE = frozenset({SIMPLE, COMPLEX, DIFFERENCED, CCSDS})
@@ -57,6 +61,20 @@ class CellResult(NamedTuple):
     is_unread: bool = False  # a source could not be read, so it may go better next time
     sound_inputs: Sequence[Field] | None = None  # what its statistics are of, if a damaged member is left out
     least: float = 0.0  # of its members, if it is a window that has come out negative and cannot be
+    shortfall: Shortfall | None = None  # of this cell and its neighbours in the batch
+
+    def tell(self, findings: Findings, group: Group, cell: CellKey) -> None:
+        if self.least:
+            findings.note_fall(group, cell, self.least)
+        if self.shortfall:
+            findings.note_shortfall(group.name, self.shortfall)
+
+
+class _Followed(NamedTuple):
+    """How the following of some recipes went."""
+
+    failures: dict[int, Failure]  # the first of each recipe that has any
+    shortfall: Shortfall | None = None
 
 
 SUCCESS = CellResult(has_values=True)
@@ -75,14 +93,14 @@ def backend_takes_statistics(backend: Backend, extraction: Extraction, packings:
 
 def may_go_in_blocks(group: Group, cell: CellKey) -> bool:
     """Whether a cell is statistics of its members' own values. The mean of directions is that of their vectors."""
-    return cell.is_statistic and not is_direction(group.series[cell.series].derived)
+    return cell.is_statistic and not (group.is_pooled or is_direction(group.series[cell.series].derived))
 
 
 def kernels_give(group: Group, cell: CellKey, statistics: Sequence[Statistic]) -> bool:
     """Whether a back end that sums and summarises the files' numbers gets the right values for a cell."""
     series = group.series[cell.series]
     is_plain = series.floor is None and not (cell.is_statistic and series.kind is ValueKind.ANGLE)
-    return is_plain and all(statistic.kind in KINDS_IN_KERNELS for statistic in statistics)
+    return is_plain and not group.is_pooled and all(statistic.kind in KINDS_IN_KERNELS for statistic in statistics)
 
 
 def can_fall(group: Group, cell: Cell) -> bool:
@@ -135,6 +153,7 @@ class CellReader:
         meter: Meter | None = None,
         decoder: FieldDecoder | None = None,
     ) -> None:
+        self.extraction = extraction
         self._group = group
         self._decoder = decoder or FieldDecoder(group, extraction, backend)
         self._most_values = memory // VALUE_BYTES
@@ -159,7 +178,7 @@ class CellReader:
             rows = [range(start, stop) for start, stop in pairwise(ends)]
 
         results: list[CellResult] = []
-        for is_statistic, neighbours in groupby(zip(cells, rows, strict=True), lambda pair: pair[0].key.is_statistic):
+        for (is_statistic, _), neighbours in groupby(zip(cells, rows, strict=True), self._way_of):
             if is_statistic:
                 results += [self._read_statistics(cell, packed, out, own) for cell, own in neighbours]
             else:
@@ -183,6 +202,11 @@ class CellReader:
         """Whether the members of a cell fit in memory at all places together."""
         return len(cell.members) * self._decoder.extraction.size <= self._most_values
 
+    def _way_of(self, cell_with_rows: tuple[Cell, Rows]) -> tuple[bool, str]:
+        """Neighbouring cells that agree in this are read together."""
+        key = cell_with_rows[0].key
+        return key.is_statistic, key.series if self._group.is_pooled else ""
+
     def _arrays_of(self, cell: CellKey) -> list[Array]:
         return self._arrays[cell.series, cell.is_statistic]
 
@@ -194,7 +218,7 @@ class CellReader:
     def _read_members(self, cells: Sequence[Cell], packed: FieldBytes, out: Values, rows: Rows) -> list[CellResult]:
         recipes = [recipe for cell in cells for recipe in cell.members]
         with self._adjacent(out, rows) as values:
-            failures = self._follow(self._decoder, recipes, packed, values)
+            failures, shortfall = self._follow(self._decoder, cells[0].key, recipes, packed, values)
 
         results = [SUCCESS] * len(cells)
         decoded = 0
@@ -208,6 +232,8 @@ class CellReader:
             if recipe.subtracted and can_fall(self._group, cells[number]):
                 results[number] = result_with_least(results[number], out[rows[number]])
         self._meter.count(fields_decoded=decoded)
+        if shortfall:
+            results = [result._replace(shortfall=shortfall) for result in results]
         return results
 
     def _read_statistics(self, cell: Cell, packed: FieldBytes, out: Values, rows: Rows) -> CellResult:
@@ -224,7 +250,10 @@ class CellReader:
         with self._adjacent(out, rows, spare_rows=int(has_least)) as values:
             if not (self._reduce_on_backend(cell, packed, values) or self._summarise_in_blocks(cell, packed, values)):
                 for decoder, places in self._parts_for(cell):
-                    damaged |= self._summarise(decoder, cell, packed, values[:, places])
+                    failed, shortfall = self._summarise(decoder, cell, packed, values[:, places])
+                    damaged |= failed
+                    if shortfall:
+                        result = result._replace(shortfall=shortfall.with_worst_of(result.shortfall))
             if has_least:
                 result = result_with_least(result, values[-1])
         if not damaged:
@@ -250,42 +279,47 @@ class CellReader:
             part = extraction.part(np.arange(start, stop))
             yield FieldDecoder(self._group, part, whole.backend), slice(start, stop)
 
-    def _summarise(self, decoder: FieldDecoder, cell: Cell, packed: FieldBytes, out: Values) -> dict[int, Failure]:
-        """Decode all members, and take their statistics. Returns the failures of those that count as missing."""
+    def _summarise(self, decoder: FieldDecoder, cell: Cell, packed: FieldBytes, out: Values) -> _Followed:
+        """Decode all members, and take their statistics. Those that fail count as missing."""
         statistics = self._statistics_of(cell)
         members = np.empty((len(cell.members), decoder.extraction.size), np.float32)
-        failures = self._follow(decoder, cell.members, packed, members)
+        followed = self._follow(decoder, cell.key, cell.members, packed, members)
         out[:] = self._statistics_over(members, cell)
         if is_direction(self._group.series[cell.key.series].derived):
             for row, statistic in enumerate(statistics):
                 if statistic.kind is Kind.MEAN:
-                    _direction_of_mean(decoder, cell.members, packed, out[row : row + 1])
-        return failures
+                    self._write_direction_of_mean(decoder, cell, packed, out[row : row + 1])
+        return followed
+
+    def _write_direction_of_mean(self, decoder: FieldDecoder, cell: Cell, packed: FieldBytes, out: Values) -> None:
+        def compute(piece: Piece, fields: range, values: Values) -> None:
+            _direction_of_mean(decoder.at(piece), cell.members, packed, values)
+
+        if self._group.is_pooled:
+            pool(self._group, self._group.series[cell.key.series], decoder.extraction, compute, out, 1)
+        else:
+            _direction_of_mean(decoder, cell.members, packed, out)
 
     def _statistics_over(self, members: Values, cell: Cell) -> Values:
         summarise = partial(summarise_on_host, self._decoder.backend)
         return summarise_series(self._group.series[cell.key.series], members, self._statistics_of(cell), summarise)
 
     def _follow(
-        self, decoder: FieldDecoder, recipes: Sequence[Recipe], packed: FieldBytes, out: Values
-    ) -> dict[int, Failure]:
-        """Write the values of recipe i into out[i], and return the first failure of each recipe that has any."""
-        if all(recipe.is_one_field for recipe in recipes):
-            return decoder.decode([recipe.added[0][0] for recipe in recipes], packed, out)
-
+        self, decoder: FieldDecoder, cell: CellKey, recipes: Sequence[Recipe], packed: FieldBytes, out: Values
+    ) -> _Followed:
+        """Write the values of recipe i into out[i]. In a pooled group, all recipes are of the series of `cell`."""
+        if not self._group.is_pooled:
+            return _Followed(_follow_at_places(decoder, recipes, packed, out))
         failures: dict[int, Failure] = {}
-        most_terms = max(len(recipe.terms) for recipe in recipes)
-        at_once = max(decoder.backend.batch_points // (most_terms * out.shape[1]), 1)
-        for start in range(0, len(recipes), at_once):
-            some = recipes[start : start + at_once]
-            fields = first_copies_of(some)
-            decoded = np.empty((len(fields), out.shape[1]), np.float32)
-            failed = decoder.decode(fields, packed, decoded)
-            follow(some, decoded, decoder.north, out[start : start + at_once], decoder.step_of)
-            if failed:
-                owners = [number for number, recipe in enumerate(some, start) for _ in recipe.terms]
-                failures |= {owners[row]: failed[row] for row in sorted(failed, reverse=True)}
-        return failures
+
+        def compute(piece: Piece, numbers: range, values: Values) -> None:
+            found = _follow_at_places(decoder.at(piece), recipes[numbers.start : numbers.stop], packed, values)
+            failures.update({numbers[row]: failure for row, failure in found.items()})
+
+        series = self._group.series[cell.series]
+        return _Followed(
+            failures, pool(self._group, series, decoder.extraction, compute, out, decoder.backend.batch_points)
+        )
 
     def _reduce_on_backend(self, cell: Cell, packed: FieldBytes, out: Values) -> bool:
         """Have the back end take the statistics of a cell. Returns whether it did."""
@@ -342,6 +376,28 @@ class CellReader:
             _local.values = np.empty(size, np.float32)
         values: Values = _local.values[:size].reshape(rows, -1)
         return values
+
+
+def _follow_at_places(
+    decoder: FieldDecoder, recipes: Sequence[Recipe], packed: FieldBytes, out: Values
+) -> dict[int, Failure]:
+    """Write the values of recipe i into out[i], and return the first failure of each recipe that has any."""
+    if all(recipe.is_one_field for recipe in recipes):
+        return decoder.decode([recipe.added[0][0] for recipe in recipes], packed, out)
+
+    failures: dict[int, Failure] = {}
+    most_terms = max(len(recipe.terms) for recipe in recipes)
+    at_once = max(decoder.backend.batch_points // (most_terms * out.shape[1]), 1)
+    for start in range(0, len(recipes), at_once):
+        some = recipes[start : start + at_once]
+        fields = first_copies_of(some)
+        decoded = np.empty((len(fields), out.shape[1]), np.float32)
+        failed = decoder.decode(fields, packed, decoded)
+        follow(some, decoded, decoder.north, out[start : start + at_once], decoder.step_of)
+        if failed:
+            owners = [number for number, recipe in enumerate(some, start) for _ in recipe.terms]
+            failures |= {owners[row]: failed[row] for row in sorted(failed, reverse=True)}
+    return failures
 
 
 def _unread(inputs: Sequence[Copies], packed: FieldBytes) -> CellResult | None:

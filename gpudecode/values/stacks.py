@@ -80,8 +80,7 @@ class StackReader:
         reader = CellReader(self._group, decoder.extraction, backend, decoder=decoder)
         results = reader.read(self._cells, out.reshape(len(out), decoder.extraction.size), packed=_NoBytes([]))
         for cell, result in zip(self._cells, results, strict=True):
-            if result.least:
-                findings.note_fall(self._group, cell.key, result.least)
+            result.tell(findings, self._group, cell.key)
         return out
 
 

@@ -83,7 +83,7 @@ def open_groups(sources: Sources, options: Mapping[str, Any], *, names_as_inspec
             arrays = _arrays_of_cells(part, view, doubts, observer, resources)
         datasets[group.name] = _dataset(group, arrays, conversion)
         grids = [newest.group for newest in part.sources] if isinstance(part, Timeline) else [group]
-        if conversion.sites and all(conversion.extraction_of(each).outside.all() for each in grids):
+        if conversion.named_places and all(conversion.extraction_of(each).outside.all() for each in grids):
             off_grid.add(group.name)
 
     notices = observer.report.notices
@@ -94,7 +94,7 @@ def open_groups(sources: Sources, options: Mapping[str, Any], *, names_as_inspec
             array.name
             for group in view.groups
             for array in group.arrays.values()
-            if group.series[array.series].is_added
+            if group.is_of_heights or group.series[array.series].is_added or group.series[array.series].radius
         },
         off_grid=off_grid,
         doubts=list(doubts.notices()),

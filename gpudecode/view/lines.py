@@ -10,6 +10,7 @@
 | OTHER           | only at its own times    | nothing                                                         |
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -20,13 +21,14 @@ from typing import Any, NamedTuple
 from gpudecode.grib.effects import JMA_REPRESENTATIVE
 from gpudecode.grib.kinship import could_be_member, is_mean_over_time, is_mean_rate
 from gpudecode.grib.value_kinds import ValueKind
-from gpudecode.layout.attributes import attributes_of, unit_of
+from gpudecode.layout.attributes import attributes_of, over_ground, unit_of
 from gpudecode.model.layout import Array, Group, Series, Subject
 from gpudecode.products.accumulation import as_amount, is_per_second, rate_seconds_of
 from gpudecode.products.days import midnight_after
 from gpudecode.products.formulas import is_direction
+from gpudecode.products.neighbourhood import neighbourhood_in_words, without_neighbourhood
 from gpudecode.products.spans import Spans, spans_of_instants, spans_of_intervals
-from gpudecode.products.tracks import Combined, Delivered, FirstOf, Rule, Track, Way
+from gpudecode.products.tracks import Combined, Delivered, FirstOf, Pooled, Rule, Track, Way
 from gpudecode.products.units import UNITS, described_in
 from gpudecode.request.conversion import Conversion
 from gpudecode.view.latest import Newest
@@ -206,6 +208,14 @@ def _spans_within_days(line: Line, conversion: Conversion) -> Spans:
     return line.spans if may_be_split else line.spans.whole_at_midnight(midnight)
 
 
+def with_maximum_last(line: Line, conversion: Conversion) -> Line:
+    """Take a neighbourhood after the steps in time, and so the maximum over an area of what covers an interval."""
+    is_summed = conversion.takes_maximum and line.course is not Course.INSTANT and not line.speed
+    if isinstance(line.track, Delivered) or not (is_summed or line.series.radius):
+        return line
+    return replace(line, track=Pooled(line.track, line.layer, line.series), layer=0)
+
+
 def preferred(lines: Sequence[Line], models: Sequence[int]) -> Line:
     """--prefer. A time at which the models' intervals differ gets no length."""
     first = lines[0]
@@ -257,7 +267,12 @@ def by_day(name: str, line: Line, days: dict[int, int], conversion: Conversion) 
 
 
 def _daily(name: str, statistic: str, line: Line) -> Line:
-    about = {"long_name": f"daily {statistic} of {name}", "cell_methods": f"date: {_CELL_METHODS[statistic]}"}
+    over_area = re.findall(r"area: \w+", line.subject.attributes.get("cell_methods", ""))
+    over_time = [f"date: {_CELL_METHODS[statistic]}"]
+    is_taken_last = line.series.radius or line.course is not Course.INSTANT
+    methods = over_time + over_area if is_taken_last else over_area + over_time
+    long_name = neighbourhood_in_words(f"daily {statistic} of {without_neighbourhood(name)}", line.series.radius)
+    about = {"long_name": long_name, "cell_methods": " ".join(methods)}
     subject = line.subject._replace(attributes=line.subject.attributes | about)
     return replace(line, subject=subject).over(None, line.spans)
 
@@ -265,7 +280,7 @@ def _daily(name: str, statistic: str, line: Line) -> Line:
 def _as_amount(name: str, rate: Line, conversion: Conversion) -> tuple[Line, float]:
     """A line of mean rates, described as their amount, and what a second of a rate of 1 adds to that."""
     variable = as_amount(rate.subject.variable)
-    about = attributes_of(variable, name)
+    about = over_ground(attributes_of(variable, name), rate.series, conversion.interpolate.method)
     per_second = 1 / rate_seconds_of(rate.subject.variable)
     units = conversion.derivation.units
     if rate.series.units:

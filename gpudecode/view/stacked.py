@@ -117,6 +117,8 @@ class Stacker:
     def _runs_of(self, block: FoundBlock) -> list[_Run]:
         """The runs of a block; none if the kernels cannot decode all of it from its files."""
         backend = self._runtime.backend
+        if self._group.is_pooled:
+            return []
         if self._extraction.is_whole_grid or self._runtime.gpus.is_demanded or not isinstance(backend, CpuBackend):
             return []
         by_run: dict[int, list[FieldTable]] = defaultdict(list)

@@ -16,6 +16,7 @@ from gpudecode.grib.geometry import Axis, Floats, Geometry, Indices, LatLon, Pro
 from gpudecode.grib.value_kinds import floor_of
 from gpudecode.pictures.statistics import statistic_of
 from gpudecode.products.extraction import BoundingBox, at_sites, region
+from gpudecode.products.pieces import Rectangle
 from gpudecode.products.units import UNITS, described_in, parameter_of, unit_for
 from gpudecode.sites import Site
 
@@ -29,9 +30,8 @@ def within(dataset: xr.Dataset, box: BoundingBox) -> xr.Dataset | None:
     if not (geometry and found):
         return None
     assert found.points is not None
-    indices = np.unravel_index(found.points.reshape(found.geometry.shape), geometry.shape)
-    if len(indices) == 2:
-        indices = indices[0][:, 0], indices[1][0]
+    points = found.points
+    indices = (points.rows, points.columns) if isinstance(points, Rectangle) else (points,)
     return dataset.isel({axis.name: index for axis, index in zip(geometry.axes, indices, strict=True)})
 
 
@@ -44,7 +44,7 @@ def at_nearest_points(dataset: xr.Dataset, sites: Sequence[Site]) -> xr.Dataset 
     if not (geometry and found) or found.outside.all():
         return None
     assert found.points is not None
-    indices = zip(geometry.axes, np.unravel_index(found.points, geometry.shape), strict=True)
+    indices = zip(geometry.axes, np.unravel_index(np.asarray(found.points), geometry.shape), strict=True)
     taken = dataset.isel({axis.name: xr.Variable("site", index) for axis, index in indices})
     return taken.assign_coords(
         site=[site.name for site in sites],

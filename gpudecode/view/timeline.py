@@ -16,6 +16,7 @@ from gpudecode.layout.grouping import free_name
 from gpudecode.model.layout import MODEL, MODEL_OF_MEMBERS, Array, Group, LatestGroup, Series, models_of
 from gpudecode.phrases import brief_list
 from gpudecode.products.days import Day, days_between, regular_times
+from gpudecode.products.neighbourhood import without_neighbourhood
 from gpudecode.products.spans import Spans, spans_of_instants
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.timing import Periods, daily_name
@@ -59,6 +60,8 @@ def timeline_of(sources: list[Newest], conversion: Conversion, periods: Periods,
         own = [by_source[number][name] for number in having]
         if axis and (not timing.daily or own[0].course is Course.INSTANT):  # a day takes intervals as they are
             own = [steps.on_axis(line, axis) for line in own]
+        if not timing.daily:
+            own = [steps.with_maximum_last(line, conversion) for line in own]
         if models:
             groups = [sources[number].group for number in having]
             check_alike(name, own, groups, conversion)
@@ -125,9 +128,11 @@ def _daily_lines(lines: dict[str, Line], days: list[Day], conversion: Conversion
     for name, line in sorted(lines.items(), key=lambda item: item[1].course is not Course.INSTANT):
         for statistic, result in steps.by_day(name, line, lengths, conversion):
             wanted = daily_name(name, line.subject.variable, statistic)
-            is_selected = line.subject.is_selected or conversion.selection.wants_name(wanted)
+            names = (wanted, without_neighbourhood(wanted))
+            is_selected = line.subject.is_selected or any(map(conversion.selection.wants_name, names))
             subject = result.subject._replace(is_selected=is_selected)
-            daily[free_name([wanted, f"{name}_daily_{statistic}"], daily)] = replace(result, subject=subject)
+            result = steps.with_maximum_last(replace(result, subject=subject), conversion)
+            daily[free_name([wanted, f"{name}_daily_{statistic}"], daily)] = result
     return daily
 
 

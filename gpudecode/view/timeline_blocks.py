@@ -33,7 +33,7 @@ def blocks_of(timeline: Timeline, runtime: Runtime, observer: Observer) -> Itera
     room = min(resources.buffer_memory // 2, _ENOUGH_BYTES) // (VALUE_BYTES * reader.places)
     for arrays, box in _boxes(timeline, list(owners.values()), room, reader.steps_at_once):
         labels = [_labels_of(array, box, group) for array in arrays]
-        values = np.empty((sum(map(len, labels)), reader.places), np.float32)
+        values = runtime.take_buffer((sum(map(len, labels)), reader.places))
         parts = np.split(values, np.cumsum(list(map(len, labels)))[:-1])
         outs = [part.reshape(*box.shape_for(array), -1) for array, part in zip(arrays, parts, strict=True)]
         with observer.timing("decode"):

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -15,11 +16,13 @@ from gpudecode.model.layout import VALUE_BYTES, Array, Group
 from gpudecode.products.angles import direction_of, summarise_series, unit_vectors
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.formulas import is_direction
-from gpudecode.products.tracks import Delivered, Evaluator, Samples, Track
+from gpudecode.products.pieces import Piece
+from gpudecode.products.tracks import Delivered, Evaluator, Pooled, Samples, Track
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
 from gpudecode.statistics import Kind, Values
 from gpudecode.values.batches import Reading, read_in_batches
+from gpudecode.values.pooled import at_points_of, pool
 from gpudecode.values.reader import CellReader
 from gpudecode.view.lines import Line
 from gpudecode.view.runs import CELLS_KEPT
@@ -172,7 +175,7 @@ class TimelineReader:
         for start in range(0, len(members), at_once):
             some = members[start : start + at_once]
             width = len(some) * portion.places
-            read = partial(self._read_delivered, some if has_members else None, portion)
+            read = partial(self._read, some if has_members else None, portion)
             rows = max(self._most_values // width, self._resources.threads)
             found = Evaluator(read, width, rows).evaluate(track, portion.times)
             shape = len(portion.times), len(members), portion.places
@@ -184,6 +187,35 @@ class TimelineReader:
                 models[:, start : start + at_once] = found.models.reshape(shape[0], len(some), -1)
         assert values is not None
         return Samples(values, models)
+
+    def _read(
+        self, members: Sequence[int] | None, portion: _Portion, track: Delivered | Pooled, times: Sequence[int]
+    ) -> Values:
+        if isinstance(track, Delivered):
+            return self._read_delivered(members, portion, track, times)
+        portion = portion._replace(times=list(times))
+        if members is None:
+            return self._read_pooled(None, portion, track)
+        return np.hstack([self._read_pooled(member, portion, track) for member in members])
+
+    def _read_pooled(self, member: int | None, portion: _Portion, pooled: Pooled) -> Values:
+        """One member, as (times, places)."""
+        group = self._timeline.sources[pooled.source].group
+        at_points = replace(group, series={name: replace(each, radius=0) for name, each in group.series.items()})
+
+        def compute(piece: Piece, rows: range, out: Values) -> None:
+            reader = CellReader(at_points, at_points_of(piece, group.parsed_grid), self._backend)
+            times = portion.times[rows.start : rows.stop]
+            own = _Portion(times, portion.level, [reader] * len(portion.readers), piece.points.size)
+            found = self._evaluate(pooled.track, [member or 0], own, has_members=member is not None)
+            out[:] = found.values[pooled.layer, :, 0]
+
+        out = np.empty((len(portion.times), portion.places), np.float32)
+        extraction = portion.readers[pooled.source].extraction
+        shortfall = pool(group, pooled.series, extraction, compute, out, self._most_values)
+        if shortfall:
+            self._reading.findings.note_shortfall(group.name, shortfall)
+        return out
 
     def _read_delivered(
         self, members: Sequence[int] | None, portion: _Portion, track: Delivered, times: Sequence[int]

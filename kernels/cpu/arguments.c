@@ -84,10 +84,11 @@ static int to_packing(PyObject *object, void *out)
     Field *field = out;
     if (!PyTuple_Check(object))
         return refuse("a field's packing is not a Packing");
-    return PyArg_ParseTuple(object, "O&O&diiO&O&O&O&:Packing", to_uint32, &field->template, to_uint32,
+    PyObject *tiles; /* which Python takes apart before it calls a kernel */
+    return PyArg_ParseTuple(object, "O&O&diiO&O&O&O&|O:Packing", to_uint32, &field->template, to_uint32,
                             &field->size, &field->reference, &field->binary_scale, &field->decimal_scale,
                             to_uint32, &field->bits, to_groups, &field->groups, to_ccsds, &field->ccsds, to_levels,
-                            field);
+                            field, &tiles);
 }
 
 static bool read_field(PyObject *packed, Field *field, Py_buffer buffers[2])

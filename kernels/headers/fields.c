@@ -138,8 +138,8 @@ static PyObject *packing_of(Builder *builder, const Record *record)
     const Ccsds *c = &record->ccsds;
     PyObject *ccsds =
         record->template == CCSDS ? Py_BuildValue("III", c->flags, c->block_size, c->interval) : Py_NewRef(Py_None);
-    PyObject *items = Py_BuildValue("IIdiiION()", record->template, record->size, (double)record->reference,
-                                    record->binary_scale, record->decimal_scale, record->bits, groups, ccsds);
+    PyObject *items = Py_BuildValue("IIdiiION()y", record->template, record->size, (double)record->reference,
+                                    record->binary_scale, record->decimal_scale, record->bits, groups, ccsds, "");
     return named_tuple(builder->tools.packing, items);
 }
 

@@ -11,6 +11,7 @@ from gpudecode.grib.kinship import partner_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.grib.parameters import NCEP
 from gpudecode.layout.cells import formula_slots_of, interval_of, label_of
+from gpudecode.layout.heights import height_slots
 from gpudecode.ledger.block import Block
 from gpudecode.model.layout import from_seconds
 from gpudecode.phrases import brief_list
@@ -46,7 +47,7 @@ def _label(run: int) -> str:
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
     gaps = [*_open_windows(block), *_lone_components(block, conversion), *_open_formulas(block, conversion)]
-    gaps += _uneven_members(block)
+    gaps += [*_open_heights(block), *_uneven_members(block)]
     if conversion.derivation.reduces and not conversion.selection.member:
         gaps += _short_ensemble(block)
     return gaps
@@ -137,7 +138,8 @@ def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:
         partner = partner_of(key)
         if key in names and partner and label_of(field, partner.key) not in labels:
             lone[names[key], field.init_time].add(field.lead_time)
-    option = "--earth-winds" if conversion.derivation.earth_winds else "--regrid, which turns it,"
+    turning = "--areas" if conversion.areas else "--regrid"
+    option = "--earth-winds" if conversion.derivation.earth_winds else f"{turning}, which turns it,"
     for (name, init_time), lead_times in sorted(lone.items()):
         yield f"{_lack(block, name, init_time, lead_times)}: {option} needs the other component too"
 
@@ -162,6 +164,17 @@ def _open_formulas(block: Block, conversion: Conversion) -> Iterator[str]:
         for (init_time, lacking), lead_times in sorted(steps.items()):
             needs = f"the other component too, {lacking}" if is_of_vector else f"{lacking} too"
             yield f"{_lack(block, name, init_time, lead_times)}: --derive needs {needs}"
+
+
+def _open_heights(block: Block) -> Iterator[str]:
+    for name, series in block.group.series.items() if block.group.is_of_heights else ():
+        steps: dict[tuple[int, str], set[timedelta]] = defaultdict(set)
+        for slot, _, lacking in height_slots(block, series):
+            if lacking:
+                needs = " and ".join(role.value for role in lacking)
+                steps[slot.init_time, needs].add(timedelta(seconds=block.group.lead_time[slot.lead_time]))
+        for (run, needs), lead_times in sorted(steps.items()):
+            yield f"{_lack(block, name, from_seconds(block.group.init_time[run]), lead_times)}: --height needs {needs}"
 
 
 def _lack(block: Block, name: str, init_time: datetime, lead_times: set[timedelta]) -> str:

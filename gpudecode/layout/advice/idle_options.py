@@ -23,6 +23,7 @@ def idle_options(
     if not has_only_step_0:
         yield from _of_accumulate(groups, survey, so_far)
     yield from missing_inputs.of_formulas(groups, survey, so_far)
+    yield from missing_inputs.of_heights(groups, survey, so_far)
     yield from selection.init_time.notices(survey.inventory.init_time)
     if grows:
         yield from _of_analyses(groups)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from gpudecode.grib.value_kinds import ValueKind, floor_of, kind_of
+from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.value_kinds import Trait, ValueKind, floor_of, has_trait, kind_of
 from gpudecode.grib.variable import Variable
 from gpudecode.layout.attributes import unit_of
 from gpudecode.layout.naming import can_have_windows
@@ -10,9 +11,11 @@ from gpudecode.model.layout import Group, Series
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import is_of_mean
 from gpudecode.products.formulas import is_direction
+from gpudecode.products.ground import usual_spacing
 from gpudecode.products.units import may_be_meant
 from gpudecode.request.conversion import Conversion
 
+_MANY_CELLS = 6  # of the old grid in one of the new
 _ANEW = "The output goes on as an earlier release made it; convert it anew to change that"
 
 
@@ -23,6 +26,8 @@ def of_arrivals(
     by_key = {variable.key: variable for variable in variables}
     yield from _of_categories(arriving, conversion)
     yield from _of_derived_directions(arriving, conversion)
+    yield from _of_pooling(arriving, conversion)
+    yield from _of_sampled_rain(group, arriving, by_key, conversion)
     yield from _of_units(group, arriving, by_key, conversion)
     if not group.follows_kinds:
         yield from _of_earlier_release(group, arriving, by_key, conversion)
@@ -30,7 +35,7 @@ def of_arrivals(
 
 def _of_categories(arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
     categories = {name: series for name, series in arriving.items() if series.kind is ValueKind.CATEGORY}
-    if categories and conversion.interpolate == "bilinear":
+    if categories and conversion.interpolate.method == "bilinear":
         yield f"{brief_list(categories)}: these are categories, so they take the nearest point and are not blended"
 
     derivation = conversion.derivation
@@ -40,6 +45,37 @@ def _of_categories(arriving: dict[str, Series], conversion: Conversion) -> Itera
         yield (
             f"{brief_list(with_members)}: these are categories, which have no {brief_list(lacking)}. --ensemble mode "
             f"gives the most frequent one, and --probability '{with_members[0]}==1' the share of one"
+        )
+
+
+def _of_pooling(arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
+    def of_kind(kind: ValueKind) -> str:
+        return brief_list(name for name, series in arriving.items() if series.kind is kind)
+
+    categories, angles = of_kind(ValueKind.CATEGORY), of_kind(ValueKind.ANGLE)
+    if categories and conversion.interpolate.method == "mean":
+        yield f"{categories}: these are categories, so each place takes the one that covers most of it"
+    if angles and conversion.takes_maximum:
+        yield f"{angles}: a direction has no maximum, so each place takes the mean direction"
+    if angles and conversion.derivation.neighbourhood:
+        yield f"{angles}: a direction has no maximum, so --neighbourhood adds nothing for it"
+
+
+def _of_sampled_rain(
+    group: Group, arriving: dict[str, Series], variables: dict[str, Variable], conversion: Conversion
+) -> Iterator[str]:
+    if not conversion.regrid or conversion.interpolate.pools:
+        return
+    of_fields = {
+        name: variables[series.key] for name, series in arriving.items() if not (series.derived or series.radius)
+    }
+    rain = [name for name, variable in of_fields.items() if has_trait(variable.centre, variable.code, Trait.FALLS)]
+    old = usual_spacing(geometry_of(group.parsed_grid)) if rain else 0
+    cells = (usual_spacing(conversion.extraction_of(group).geometry) / old) ** 2 if old else 0
+    if cells >= _MANY_CELLS:
+        yield (
+            f"{brief_list(rain)}: --regrid samples one place in about {cells:.0f} cells, which keeps neither totals "
+            "nor peaks of rain. --interpolate mean keeps the totals, and max the peaks"
         )
 
 
@@ -88,7 +124,7 @@ def _of_earlier_release(
             name
             for name, variable in delivered.items()
             if kind_of(variable) is kind
-            and (conversion.interpolate == "bilinear" or (derivation.ensemble and arriving[name].has_members))
+            and (conversion.interpolate.method == "bilinear" or (derivation.ensemble and arriving[name].has_members))
         ]
         if mixed:
             yield f"{brief_list(mixed)}: these are {plural}, and are blended or averaged as plain numbers. {_ANEW}"

@@ -77,7 +77,8 @@ def _unmet_option(groups: list[Group], survey: Survey) -> list[str]:
     inventory.variable |= stored | _computed_names(inventory.described, conversion)
     unmatched = _unmatched_names(groups, survey)
     if unmatched:
-        return [*inventory.no_match(unmatched).args, *hints_for(conversion, inventory)]
+        hints = [*hints_for(conversion, inventory), *missing_inputs.of_heights(groups, survey, "")]
+        return [*inventory.no_match(unmatched).args, *hints]
     if groups or survey.has_refused_grids:  # the failures then say why there is nothing
         return []
     if survey.left_out_groups and not survey.facts:
@@ -115,7 +116,7 @@ def _computed_names(variables: Iterable[Variable], conversion: Conversion) -> se
         results = derivation.derived_from(variable)
         own = [derived.name for derived in results if derived.variable.level_code == variable.level_code]
         own += derivation.windows_of(variable)
-        names.update(own, *(conversion.timing.daily_names(name, variable) for name in (variable.name, *own)))
+        names.update(*(conversion.names_made_of(name, variable) for name in (variable.name, *own)))
     return names
 
 

@@ -48,6 +48,14 @@ def of_formulas(groups: list[Group], survey: Survey, so_far: str) -> Iterator[st
             yield f"--derive {formula}: nothing is computed{so_far}. {_requirements(formula, survey)}"
 
 
+def of_heights(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
+    if survey.conversion.derivation.height and not any(group.is_of_heights for group in groups):
+        yield (
+            f"--height: nothing is computed{so_far}. It needs wind or temperature on pressure levels, or on LFM's "
+            f"model levels around that height, and {choosing_flags(survey.conversion)} must let its results through"
+        )
+
+
 def of_levels(group: Group, arrivals: Collection[Facts], conversion: Conversion) -> Iterator[str]:
     """A sentence for each derived series whose new inputs are enough at some levels, and not at others."""
     levels: dict[str, set[float | None]] = defaultdict(set)
@@ -76,7 +84,7 @@ def _inputs_by_group(groups: list[Group], survey: Survey) -> Iterator[_GroupInpu
     """The inputs of each group that has new fields. An origin without a group counts as a group of its own."""
     placed = {origin: group for group in groups for origin in group.origins}
     together = defaultdict(list)
-    for origin in survey.facts:
+    for origin in (origin for origin, facts in survey.facts.items() if not facts.roles):
         together[placed[origin].name if origin in placed else origin].append(origin)
 
     for origins in together.values():

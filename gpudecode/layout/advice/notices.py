@@ -36,6 +36,10 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
     if extraction.outside.any() and not timing.prefer:
         names = extraction.site_names(extraction.outside)
         yield f"{group.name}: outside the grid, and therefore null: {brief_list(names, 50)}"
+    if extraction.uncovered:
+        yield from extraction.uncovered.notices(group.name)
+    if conversion.areas:
+        yield from conversion.areas.notices
     if ("lead_time", WHOLE) in conversion.chunks and len(group.lead_time) == 1:
         yield f"{group.name}: its chunks will always span one step, the only one so far; for more, give lead_time=N"
     uses_timezone = FORMATS[conversion.format].takes_timezone or timing.daily or timing.every or timing.valid_time
@@ -111,7 +115,8 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
     components = {name: series for name, series in arriving.items() if partner_of(series.key) and not series.derived}
     turned = brief_list(name for name, series in components.items() if series.is_turned)
     if turned and not conversion.derivation.earth_winds:
-        yield f"{turned}: turned to east and north, as the axes that they followed are gone after --regrid"
+        option = "--areas" if conversion.areas else "--regrid"
+        yield f"{turned}: turned to east and north, as the axes that they followed are gone after {option}"
     names = brief_list(name for name, series in components.items() if not series.is_turned)
     if names and conversion.turns(group.parsed_grid):
         yield f"{names}: these make no vector, so they still follow the grid's axes"
@@ -121,7 +126,9 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
 
 def _of_unpacked(arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
     """Name the variables of the files that a packed store will not be able to give back."""
-    changed = [name for name, series in arriving.items() if not (series.is_as_delivered or series.is_added)]
+    changed = [
+        name for name, series in arriving.items() if not (series.is_as_delivered or series.is_added or series.radius)
+    ]
     if changed and conversion.keeps_fields_packed:
         yield (
             f"{brief_list(changed)}: these are not kept packed, so jobs that have this store as their source will "
