@@ -92,7 +92,7 @@ PRODUCTS = _panel(
     _Flag("earth-winds", bool, "", "Turn winds that follow the grid's axes to east and north."),
 )
 VALID_TIME = _panel(
-    "Along valid time (for .csv, .xlsx, .nc, -o - and pictures)",
+    "Along valid time (for .csv, .xlsx, .nc, .tif, -o - and pictures)",
     _Flag("latest", bool, "", "Only the newest forecast for each valid time."),
     _Flag("valid-time", Texts, "TIME", "In --timezone: 2026-07-15, today, tomorrow, a time, or FIRST..LAST."),
     _Flag("every", Text, "STEP", "The newest forecast at this step, such as 30min."),
@@ -101,7 +101,9 @@ VALID_TIME = _panel(
 )
 PICTURE = _panel(
     "Picture",
-    _Flag("site", Texts, "NAME", "Of the sites, only this one. Repeat the flag for more."),
+    _Flag("site", Texts, "NAME", "Only this site, or this area as a time series. Repeat the flag for more."),
+    _Flag("overlay", Texts, "FILE", "Draw the borders, rivers or places of a GeoJSON file, Shapefile or GeoPackage."),
+    _Flag("colour-levels", Text, "LEVELS", "Where the colours change: 50,100,200,300."),
     _TIMEZONE,
 )
 LABELS = _panel(

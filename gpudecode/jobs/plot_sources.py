@@ -5,20 +5,24 @@ and units.
 """
 
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from gpudecode.errors import Failure, InputError, UsageError
+from gpudecode.errors import Failure, GpudecodeError, InputError, UsageError
 from gpudecode.layout.grouping import no_such_group
+from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import MODEL
 from gpudecode.products.days import day_of
 from gpudecode.report import Observer
 from gpudecode.request.picture import PictureRequest
 from gpudecode.sinks.formats import need_netcdf
+from gpudecode.sites.areas import Areas
 from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
+from gpudecode.storage.store import Store
 from gpudecode.storage.urls import display_name, local_path
 from gpudecode.view.lazy import open_groups
 from gpudecode.view.outputs import Kind, check_has_fields, kind_of, open_stored
@@ -38,6 +42,7 @@ class Drawable(NamedTuple):
 
     groups: list[xr.Dataset]
     computed: set[str]  # the names of the variables that the options have added
+    areas: Areas | None  # the shapes of the axis `area`, as far as they are known
 
 
 def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
@@ -45,6 +50,10 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
     url = request.sources[0]
     kind = kind_of(request.sources, storage)
     needing_fields = [f"--{name.replace('_', '-')}" for name in request.options if name not in _FOR_STORED_VALUES]
+    areas = request.conversion.areas
+    stored_areas = _areas_of(url, storage) if kind is Kind.STORE else None
+    if areas and (kind is Kind.FILE or stored_areas):  # whose values are of areas already, or else refused below
+        needing_fields.remove("--areas")
     if kind is Kind.TABLES:
         raise UsageError(f"{display_name(url)} holds tables; {_WHAT_IT_READS}")
     if kind is Kind.FILE and url.lower().endswith(".csv"):
@@ -59,7 +68,17 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
     else:
         tree = open_stored(url, kind, _folders_of(url, storage) if kind is Kind.INDEX else [], storage)
         groups = {node.name or "": node.to_dataset() for node in tree.leaves}
-    return Drawable(_cut_to_places({name: _marked(name, group) for name, group in groups.items()}, request), set())
+    if areas and not any("area" in group.dims for group in groups.values()):
+        check_has_fields(kind, url, storage, ["--areas"])
+    marked = {name: _marked(name, group) for name, group in groups.items()}
+    return Drawable(_cut_to_places(marked, request), set(), areas or stored_areas)
+
+
+def _areas_of(store: str, storage: Options) -> Areas | None:
+    with suppress(GpudecodeError):  # the values can be drawn without their ledger
+        ledger = Ledger.load(Store(store, storage))
+        return ledger.conversion.areas if ledger else None
+    return None
 
 
 def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -> Drawable:
@@ -83,16 +102,19 @@ def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -
         if name not in opened.off_grid
     ]
     if not groups:
-        raise UsageError("no point of the grid lies at --points")
-    return Drawable(groups, opened.computed)
+        raise UsageError(f"no point of the grid lies {'in --areas' if conversion.areas else 'at --points'}")
+    return Drawable(groups, opened.computed, conversion.areas)
 
 
 def _marked(name: str, group: xr.Dataset) -> xr.Dataset:
-    """A group whose variables say if they are test products. In outputs of earlier releases, only its name does."""
-    if not _TEST_GROUP.search(group.attrs.get("title", name)):
-        return group
-    marked = {key: field.assign_attrs(production_status="test") for key, field in group.data_vars.items()}
-    return group.assign(marked).assign_attrs(production_status="test")
+    """A group whose variables name their model, and say if they are test products.
+
+    In outputs of earlier releases, only the name of the group says that.
+    """
+    marks = {"model": group.attrs["model"]} if "model" in group.attrs else {}
+    if _TEST_GROUP.search(group.attrs.get("title", name)):
+        marks["production_status"] = "test"
+    return group.assign({key: field.assign_attrs(marks) for key, field in group.data_vars.items()}).assign_attrs(marks)
 
 
 def _cut_to_places(groups: dict[str, xr.Dataset], request: PictureRequest) -> list[xr.Dataset]:
@@ -137,9 +159,8 @@ def _open_netcdf(url: str) -> dict[str, xr.Dataset]:
 def _along_valid_time(group: xr.Dataset) -> xr.Dataset:
     """A group whose one axis of time is `valid_time`. A day lies at its noon, and its variables name its zone."""
     fields = {name: field for name, field in group.data_vars.items() if name != MODEL}
-    if "init_time" not in group.coords:
-        origin = {key: group.attrs[key] for key in ("model", "timezone") if key in group.attrs}
-        fields = {name: field.assign_attrs(origin) for name, field in fields.items()}
+    if "timezone" in group.attrs:
+        fields = {name: field.assign_attrs(timezone=group.attrs["timezone"]) for name, field in fields.items()}
     group = group.drop_vars(MODEL, errors="ignore").assign(fields)
     if "date" not in group.dims:
         return group.rename(time="valid_time") if "time" in group.dims else group

@@ -14,7 +14,7 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
     """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF, CSV or Excel file.
 
     `sources` is a path, a folder, a glob or a URL, or a list of them. The ending of `output` chooses the format:
-    .zarr, .parquet and .arrow are added to, and .nc, .csv and .xlsx are written whole. Input that fails does not
+    .zarr, .parquet and .arrow are added to, and .nc, .tif, .csv and .xlsx are written whole. Input that fails does not
     raise: the rest is written, and the report names each failure.
 
     Each option takes the text that its flag takes, a list, or the natural Python value.

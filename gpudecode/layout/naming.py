@@ -227,7 +227,7 @@ class Namer:
             selected = selected or (not series.is_added and conversion.selects_a_window_of(variable))
             outputs = [Output("", None, about)] if selected or conversion.is_wanted(own_name, variable) else []
         if not outputs:
-            if selected:
+            if selected and not self._radius:
                 self._left_out.add(name)
             return
 

@@ -24,23 +24,25 @@ def are_installed() -> bool:
     return find_spec(_PACKAGE) is not None
 
 
-def coastlines_for(field: xr.DataArray) -> Line | None:
-    """The coasts around a field, in the field's own coordinates. None if the grid has no known place on the earth."""
-    if "latitude" not in field.coords or not are_installed():
+def coastlines_for(field: xr.DataArray, latitudes: Floats) -> Line | None:
+    """The coasts that reach among some latitudes, in a field's own coordinates."""
+    if not are_installed() or np.isnan(latitudes).all():
         return None
-    latitudes = field["latitude"].values
-    if np.isnan(latitudes).all():
-        return None
-    longitude, latitude = _coasts_between(float(np.nanmin(latitudes)), float(np.nanmax(latitudes)))
+    return on_map_of(field, *_coasts_between(float(np.nanmin(latitudes)), float(np.nanmax(latitudes))))
+
+
+def on_map_of(field: xr.DataArray, longitude: Floats, latitude: Floats) -> Line | None:
+    """A line in a field's own coordinates. None if the grid has no known place on the earth."""
     if "x" not in field.dims:
-        return np.concatenate([longitude - 360, longitude, longitude + 360]), np.tile(latitude, 3)
-    project = _projection_of(field)
+        turns = (np.append(longitude, np.nan) + turn for turn in (-360, 0, 360))
+        return np.concatenate(list(turns)), np.tile(np.append(latitude, np.nan), 3)
+    project = _projection_of(field) if "latitude" in field.coords else None
     if project is None:
         return None
     x, y = project(longitude, latitude)
     longest = max(np.ptp(field["x"].values), np.ptp(field["y"].values)) / _LONGEST_SHARE
     with np.errstate(invalid="ignore"):
-        is_jump = ~(np.hypot(np.diff(x, prepend=x[0]), np.diff(y, prepend=y[0])) < longest)
+        is_jump = np.hypot(np.diff(x, prepend=x[0]), np.diff(y, prepend=y[0])) >= longest
     return np.where(is_jump, np.nan, x), np.where(is_jump, np.nan, y)
 
 

@@ -1,21 +1,32 @@
 """A colour scale that suits a quantity, and the values that have colours of their own: categories and sentinels."""
 
+import math
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap, ListedColormap, Normalize
 from numpy.typing import NDArray
 
 from gpudecode.grib.flags import meanings_in
-from gpudecode.grib.value_kinds import Trait, ValueKind, has_trait, kind_of_parameter
+from gpudecode.grib.value_kinds import ValueKind, kind_of_parameter
 from gpudecode.pictures.statistics import statistic_of
+from gpudecode.pictures.words import is_rain
 from gpudecode.products.units import parameter_of
 
-# The steps of JMA's rain maps, in mm or mm/h.
-_RAIN_STEPS = (0.1, 1, 5, 10, 20, 30, 50, 80)
+# The levels of rain in mm, by the most hours that they suit. The first are those of JMA's rain maps, and serve rates.
+_RAIN_LEVELS = {
+    1: (0.1, 1, 5, 10, 20, 30, 50, 80),
+    3: (0.1, 1, 10, 20, 30, 50, 100, 150),
+    6: (0.1, 5, 10, 30, 50, 100, 150, 200),
+    12: (1, 10, 30, 50, 100, 150, 200, 300),
+    25: (1, 10, 50, 100, 150, 200, 300, 400),
+    72: (1, 20, 50, 100, 200, 300, 400, 600),
+    math.inf: (1, 50, 100, 200, 400, 600, 800, 1000),
+}
 _RAIN_COLOURS = ("#ffffff", "#dcebfa", "#a0d2ff", "#218cff", "#0041ff", "#faf500", "#ff9900", "#ff2800", "#b40068")
 _SIGNED_WORDS = ("wind_u", "wind_v", "wind_w", "omega", "vorticity", "divergence", "anomaly", "increment", "difference")
 _RAIN_UNITS = ("kg m-2", "mm", "mm h-1")
@@ -124,14 +135,35 @@ def scale_for(field: xr.DataArray, values: NDArray[Any]) -> Scale:
     if (is_difference and low < 0 < high) or any(word in name for word in _SIGNED_WORDS):
         reach = max(abs(low), abs(high))
         return Scale(mpl.colormaps["RdBu_r"], Normalize(-reach, reach), "both")
-    if units in _RAIN_UNITS and has_trait(*parameter, Trait.FALLS):
-        norm = BoundaryNorm(_RAIN_STEPS, len(_RAIN_COLOURS), extend="both")
+    if units in _RAIN_UNITS and is_rain(field):
+        levels = next(levels for hours, levels in _RAIN_LEVELS.items() if _hours_of(field) <= hours)
+        norm = BoundaryNorm(levels, len(_RAIN_COLOURS), extend="both")
         return Scale(ListedColormap(_RAIN_COLOURS), norm, "both")
     if is_angle(field):
         return Scale(mpl.colormaps["hsv"], Normalize(0, 360))  # hsv is cyclic, and lacks the grey of missing values
     if units == "%":
         return Scale(mpl.colormaps["Blues" if "cloud" in name else "YlGnBu"], Normalize(0, 100))
     return Scale(mpl.colormaps["RdYlBu_r" if units in _TEMPERATURE_UNITS else "viridis"], Normalize(low, high), "both")
+
+
+def with_levels(scale: Scale, levels: Sequence[float]) -> Scale:
+    """The same colours, in bands between the user's levels."""
+    bands = len(levels) + 1
+    colours = scale.colours
+    if bands > colours.N:
+        colours = LinearSegmentedColormap.from_list("", colours(np.arange(colours.N)))
+    shades = colours(np.linspace(0, 1, bands))
+    shades[0] = scale.colours.get_under()
+    return Scale(ListedColormap(shades), BoundaryNorm(levels, bands, extend="both"), "both")
+
+
+def _hours_of(field: xr.DataArray) -> float:
+    """The length of the interval that an amount has fallen in. A rate counts as that of one hour."""
+    if field.attrs.get("units") == "mm h-1":
+        return 1
+    if "window" in field.attrs:
+        return float(np.nan_to_num(field[field.attrs["window"]].values / np.timedelta64(1, "h")))
+    return 24 if "date: sum" in field.attrs.get("cell_methods", "") else 1
 
 
 def _is_spread(field: xr.DataArray) -> bool:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.errors import printable, printable_lines
+from gpudecode.errors import printable
 from gpudecode.grib.flags import meanings_in
 from gpudecode.pictures import words
 from gpudecode.pictures.colours import category_swatches, is_angle, is_category
@@ -99,7 +99,7 @@ def draw_series(
         plot.set_visible(False)
     if plume.bands:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize=9, frameon=False)
-    figure.suptitle(title, parse_math=False)
+    words.add_title(figure, title)
     words.add_caption(figure, caption)
     return figure
 
@@ -135,21 +135,51 @@ def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     here = field.isel(site=site)
     title = _site_title(here)
     plot.set_title(title, fontsize=10, loc="left", family=words.font_families(title), parse_math=False)
-    if times.size == 1:  # or Matplotlib would show four years
+    if times.size == 1 and _starts_of(field) is None:  # or Matplotlib would show four years
         plot.set_xlim(times[0] - _AROUND_ONE_TIME, times[0] + _AROUND_ONE_TIME)
     if _is_drawn_as_dots(field):
         plot.plot(times, here.transpose("valid_time", ...).values, "o", color=_COLOUR, markersize=3, alpha=0.6)
         return
+    starts = _starts_of(field)
+    x, points = (times, np.arange(times.size)) if starts is None else _along_intervals(starts, times)
+
+    def drawn(part: xr.DataArray) -> NDArray[Any]:
+        values: NDArray[Any] = np.append(part.isel(site=site).values, np.nan)[points]
+        return values
+
     for band, shade in zip(plume.bands, _SHADES, strict=False):
-        low, high = (edge.isel(site=site).values for edge in (band.low, band.high))
-        plot.fill_between(times, low, high, color=shade, linewidth=0, label=band.label)
+        low, high = drawn(band.low), drawn(band.high)
+        plot.fill_between(x, low, high, color=shade, linewidth=0, label=band.label)
         alone = _stand_alone(low)
         if alone.any():
-            plot.vlines(times[alone], low[alone], high[alone], color=shade, linewidth=_BAR_WIDTH, zorder=1)
+            plot.vlines(x[alone], low[alone], high[alone], color=shade, linewidth=_BAR_WIDTH, zorder=1)
     for (label, line), style in zip(plume.lines.items(), _LINE_STYLES, strict=False):
-        values = line.isel(site=site).values
-        marks_all = style is _LINE_STYLES[0] and times.size <= _MOST_MARKED_STEPS
-        plot.plot(times, values, label=label, markevery=None if marks_all else _stand_alone(values), **style)
+        values = drawn(line)
+        marks_all = style is _LINE_STYLES[0] and times.size <= _MOST_MARKED_STEPS and starts is None
+        plot.plot(x, values, label=label, markevery=None if marks_all else _stand_alone(values), **style)
+
+
+def _starts_of(field: xr.DataArray) -> NDArray[Any] | None:
+    """Where the interval of each value starts. None for instants, and for running totals, which overlap."""
+    times = field["valid_time"].values
+    window = field.attrs.get("window")
+    if not window:
+        return None
+    lengths = np.broadcast_to(field[window].values, times.shape)
+    starts: NDArray[Any] = times - lengths
+    is_known = lengths > np.timedelta64(0)
+    overlaps = (starts[is_known][1:] < times[is_known][:-1]).any()
+    is_mean = "time: mean" in field.attrs.get("cell_methods", "")
+    return starts if is_known.any() and (is_mean or not overlaps) else None
+
+
+def _along_intervals(starts: NDArray[Any], ends: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The times of a line that is level over each interval, and the step that each takes. -1 lifts the pen."""
+    steps = np.flatnonzero(~np.isnat(starts))
+    starts, ends = starts[steps], ends[steps]
+    is_joined = np.append(starts[1:] == ends[:-1], False)
+    points = np.column_stack([steps, steps, np.where(is_joined, steps, -1)])
+    return np.column_stack([starts, ends, ends]).ravel(), points.ravel()
 
 
 def _stand_alone(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -187,19 +217,14 @@ def _label_axes(plot: Any, field: xr.DataArray, timezone: str, *, is_lowest: boo
         plot.set_yticks(list(ticks), list(ticks.values()))
 
 
-def _title(field: xr.DataArray, timezone: str) -> str:
+def _title(field: xr.DataArray, timezone: str) -> list[str]:
     subject = words.subject_of(field)
     window = field.attrs.get("window")
     if window:
         lengths = np.unique(field[window].values[~np.isnat(field[window].values)])
         is_since_start = "lead_time" in field.coords and (field[window] == field["lead_time"]).all()
-        if lengths.size == 1:
+        if lengths.size == 1 and _starts_of(field) is None:
             subject += f", over the {words.length_label(lengths[0])} before each time"
-        elif is_since_start:
+        elif lengths.size > 1 and is_since_start:
             subject += ", since the start of the run"
-    if "init_time" not in field.coords:
-        return printable_lines([subject, words.joined_origin(field)])
-    runs = np.unique(field["init_time"].values)
-    last = words.time_label(runs[-1], timezone)
-    origin = f"run {last}" if runs.size == 1 else f"the newest forecast of {runs.size} runs, the last of {last}"
-    return printable_lines([subject, origin])
+    return [subject, words.origin_of(field, timezone)]

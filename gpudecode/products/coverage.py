@@ -133,9 +133,8 @@ def _near(outlines: Outlines, geometry: Rectangular) -> Outlines:
     box = box_around(geometry)
     margin = _MARGIN + 2 * usual_spacing(geometry) / KM_A_DEGREE
     south, north = max(box.south - margin, -90), min(box.north + margin, 90)
-    firsts = outlines.starts[:-1]
-    is_near = np.maximum.reduceat(outlines.latitude, firsts) > south
-    is_near &= np.minimum.reduceat(outlines.latitude, firsts) < north
+    lowest, highest = outlines.range_of(outlines.latitude)
+    is_near = (highest > south) & (lowest < north)
 
     if isinstance(geometry, LatLon):
         edges = meridians_between(geometry)
@@ -146,8 +145,9 @@ def _near(outlines: Outlines, geometry: Rectangular) -> Outlines:
         if east - west >= 360:  # the projection takes any longitude
             near = outlines.only(np.flatnonzero(is_near))
             return near._replace(latitude=near.latitude.clip(south, north))
-    first_turns = np.ceil((west - np.maximum.reduceat(outlines.longitude, firsts)) / 360).astype(np.intp)
-    last_turns = np.floor((east - np.minimum.reduceat(outlines.longitude, firsts)) / 360).astype(np.intp)
+    westmost, eastmost = outlines.range_of(outlines.longitude)
+    first_turns = np.ceil((west - eastmost) / 360).astype(np.intp)
+    last_turns = np.floor((east - westmost) / 360).astype(np.intp)
     copies = (last_turns + 1 - first_turns).clip(0) * is_near
     near = outlines.only(np.arange(copies.size).repeat(copies))
     longitude = near.longitude + 360 * ranges(first_turns, copies)[near.rings]

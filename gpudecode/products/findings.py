@@ -25,6 +25,7 @@ from gpudecode.statistics import Kind, Values
 _Name = tuple[str, str]  # of a group, and of one of its arrays or sites
 _EXPLAINED = re.compile(r"(\w+) (is missing at|has no values)")
 _GLANCE = 997  # every so many values are looked at first, which nearly always shows that a field has some
+_PART = 1 << 22  # values
 
 
 class Extremes(NamedTuple):
@@ -82,10 +83,7 @@ class Findings:
             if not are_new.any():
                 continue
             self.written.add((group, array.name))
-            if (
-                not np.isnan(fields[:, ::_GLANCE][are_new]).all()
-                or not np.isnan(np.fmax.reduce(fields, 1)[are_new]).all()
-            ):
+            if _has_a_value(fields, are_new):
                 self.with_values.add((group, array.name))
             if array.is_probability:
                 self.note_probability(shard, array, Extremes.of(fields[are_new]))
@@ -175,6 +173,12 @@ class Findings:
     def _add_fall(self, window: tuple[str, str], step: int, least: float) -> None:
         by_step = self.falls.setdefault(window, {})
         by_step[step] = min(least, by_step.get(step, 0))
+
+
+def _has_a_value(fields: Values, are_new: NDArray[np.bool_]) -> bool:
+    """A part at a time, as a field may be larger than memory."""
+    parts = [fields[:, start : start + _PART] for start in range(0, fields.shape[1], _PART)]
+    return any(not np.isnan(part[:, ::step][are_new]).all() for step in (_GLANCE, 1) for part in parts)
 
 
 def _by_group(names: set[_Name]) -> dict[str, list[str]]:

@@ -178,9 +178,11 @@ def _vector_mean_output(series: str, about: dict[str, Any]) -> Output:
 
 
 def _dimensionless(long_name: str, about: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a share or a count, which keeps only the GRIB codes of its series."""
+    """The attributes of a share or a count, which keeps the GRIB codes of its series, and any step over an area."""
     codes = {key: value for key, value in about.items() if key.startswith("grib_")}
-    return {"long_name": long_name, "units": "1", **codes}
+    over_area = " ".join(re.findall(r"area: \w+", about.get("cell_methods", "")))
+    comment = {"comment": f"of each member's {over_area}"} if over_area else {}
+    return {"long_name": long_name, "units": "1", **codes, **comment}
 
 
 def _derived_name(term: Any) -> str:

@@ -113,7 +113,7 @@ class Request(OutputRequest):
             _refuse_options_of_stores(options, f"a .{request.conversion.format} file, which is written whole")
         elif request.latest:
             raise UsageError(
-                "--latest goes with .csv, .xlsx, .nc and -o -, which are written whole. A store keeps every run: "
+                "--latest goes with .csv, .xlsx, .nc, .tif and -o -, which are written whole. A store keeps every run: "
                 "read its newest forecast with gpudecode.latest_forecast()"
             )
         elif timing := request.conversion.timing.describe():

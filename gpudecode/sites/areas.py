@@ -30,6 +30,10 @@ class Outlines(NamedTuple):
         """The number of each vertex's ring."""
         return np.repeat(np.arange(self.owners.size), np.diff(self.starts))
 
+    def range_of(self, values: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest in each ring, of a value for each vertex."""
+        return np.minimum.reduceat(values, self.starts[:-1]), np.maximum.reduceat(values, self.starts[:-1])
+
     def only(self, rings: Indices) -> "Outlines":
         lengths = np.diff(self.starts)[rings]
         vertices = ranges(self.starts[rings], lengths)

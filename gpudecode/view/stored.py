@@ -12,7 +12,7 @@ import xarray as xr
 from gpudecode.errors import UsageError
 from gpudecode.grib.coordinates.projection import transformer_of
 from gpudecode.grib.flags import meanings_in
-from gpudecode.grib.geometry import Axis, Floats, Geometry, Indices, LatLon, Projected, Scattered
+from gpudecode.grib.geometry import NAMED_PLACES, Axis, Floats, Geometry, Indices, LatLon, Projected, Scattered
 from gpudecode.grib.value_kinds import floor_of
 from gpudecode.pictures.statistics import statistic_of
 from gpudecode.products.extraction import BoundingBox, at_sites, region
@@ -37,8 +37,8 @@ def within(dataset: xr.Dataset, box: BoundingBox) -> xr.Dataset | None:
 
 def at_nearest_points(dataset: xr.Dataset, sites: Sequence[Site]) -> xr.Dataset | None:
     """A group at the points that are nearest to some sites. `on_grid` marks the sites that have one."""
-    if "site" in dataset.dims:
-        raise UsageError("--points takes sites from a grid, and this output has sites already; choose with --site")
+    for axis in set(NAMED_PLACES).intersection(dataset.dims):
+        raise UsageError(f"--points takes sites from a grid, and this output has {axis}s already; choose with --site")
     geometry = _geometry_of(dataset)
     found = geometry and at_sites(geometry, sites, bilinear=False)
     if not (geometry and found) or found.outside.all():

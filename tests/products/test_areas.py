@@ -13,6 +13,7 @@ from exactextract.raster import NumPyRasterSource
 
 import gpudecode
 from gpudecode.products import coverage, pooling
+from gpudecode.request.conversion import Conversion
 from tests.support import air, grids, maps
 from tests.support import messages as m
 from tests.support.command import cli
@@ -265,8 +266,6 @@ def test_a_store_keeps_its_areas_for_workers_and_its_fields_for_later_windows(tm
 
 
 def test_only_the_points_of_the_areas_are_decoded(tmp_path):
-    from gpudecode.request.conversion import Conversion
-
     (field,) = gpudecode.scan(maps.write(tmp_path, GRID.section, GRID.random()))
     areas = maps.geojson(tmp_path / "a.geojson", {"two cells": shapely.box(135.0625, 37.85, 135.3125, 37.95)})
     (piece,) = Conversion.parse({"areas": areas}).extraction(field.grid).pieces
