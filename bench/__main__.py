@@ -8,11 +8,22 @@ from importlib.metadata import version
 from pathlib import Path
 
 import gpudecode
-from bench import chart, converting, decoding, everyday, inputs, peers, valid_time
+from bench import chart, converting, decoding, everyday, inputs, peers, places, valid_time
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.parallel import usable_cores
 
-PARTS = ("decode", "small", "threads", "everyday", "start", "year", *converting.JOBS, "memory")
+PARTS = (
+    "decode",
+    "small",
+    "threads",
+    "everyday",
+    "start",
+    "year",
+    "areas",
+    "neighbourhood",
+    *converting.JOBS,
+    "memory",
+)
 
 
 def main() -> None:
@@ -25,6 +36,7 @@ def main() -> None:
     parser.add_argument(
         "--rounds", type=int, default=5, help="turns for each decoder; whole processes take three at most"
     )
+    parser.add_argument("--radar", type=Path, metavar="FILE", help="a file of JMA's 250 m radar, to time it too")
     parser.add_argument("--chart", type=Path, help="draw the README's chart into this file")
     options = parser.parse_args()
     parts = options.only.split(",")
@@ -51,6 +63,12 @@ def main() -> None:
         everyday.start_up(next(iter(as_runs), None) or inputs.full_size("msm", 3), options.rounds)
     if "year" in parts:
         valid_time.against_latest(process_rounds)
+    if "areas" in parts:
+        places.areas_against_a_script(process_rounds)
+    if "neighbourhood" in parts:
+        places.neighbourhoods(process_rounds)
+    if options.radar:
+        places.radar(options.radar, process_rounds)
     if "decode" in parts:
         real = {inputs.title_of(path): path for path in options.files}
         if len(real) < len(options.files):

@@ -23,12 +23,13 @@ with atheris.instrument_imports(
     from gpudecode.zones import in_zone
 
 OPTIONS = ("units", "regrid", "timezone", "derive", "lead_time", "init_time", "group", "ensemble", "probability")
-OPTIONS += ("init_time", "valid_time", "every", "daily", "prefer")
+OPTIONS += ("init_time", "valid_time", "every", "daily", "prefer", "neighbourhood", "height", "interpolate")
 SEEDS = ["degC,hPa,m/s,ug/m3,W m-2", "0.02,0.025", "+09:00", "wind_speed,dewpoint", "0h..6h/1h,9h"]
 SEEDS += ["202607141200Z..2026-07-15+09:00", "/surface_2", "mode,p90", "weather==3,rain>=1"]
 SEEDS += ["2026-07-14T03..2026-07-20/24h", "today..2026-07-15T09:30+09:00,20260716", "30min", "sum,max", "LFM,MSM"]
+SEEDS += ["20km,500 m,2.5km", "100m,1.25km", "nearest-valid:12.5km"]
 SEEDS += ["1h..7h", "2026-07-14..2026-07-15/6h", "-3..2", "=1+1"]
-_NEEDED = {"prefer": {"points": "35,139"}}
+_NEEDED = {name: {"points": "35,139"} for name in ("prefer", "interpolate")}
 _CSV_HEADER = b"\xef\xbb\xbfgroup,init_time,valid_time,lead_minutes,member,level,"
 
 

@@ -7,13 +7,14 @@ from functools import cache
 
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 
 import gpudecode
 from gpudecode.loader.options import SourceOptions
 from gpudecode.products.formulas import FORMULAS
 from gpudecode.request.conversion import ContentOptions
-from tests.support import air, grids, labelled
+from tests.support import air, grids, labelled, maps
 from tests.support import messages as m
 from tests.support.archives import make
 from tests.support.command import cli
@@ -27,6 +28,14 @@ PLACES = {
         "points": ["34.3,-117.9", "34.5,-117.6", "33.88,-118.1"],
         "regrid": "0.2",
     },
+}
+AREAS = {
+    "latlon": {
+        "a": shapely.box(130.2, 38.1, 131.9, 39.4),
+        "b": shapely.box(132, 39, 135, 41),
+        "c": shapely.box(0, 0, 1, 1),
+    },
+    "lambert": {"a": shapely.box(-118.2, 34.1, -117.7, 34.5), "b": shapely.box(-117.8, 34.4, -117, 35.5)},
 }
 HERE = object()  # stands for the value in PLACES
 OPTIONS = [
@@ -44,6 +53,12 @@ OPTIONS = [
     {"regrid": HERE, "bbox": HERE, "ensemble": "max", "member": "0..1", "group": "surface"},
     {"ensemble": "mean,spread", "units": "degF", "derive": "dewpoint", "keep_members": True, "group": "surface"},
     {"accumulate": "3h", "probability": "precipitation_3h>=3,temperature_2m>15", "units": "degC"},
+    {"areas": HERE, "accumulate": "3h", "derive": "wind_direction", "ensemble": "mean", "units": "degC"},
+    {"areas": HERE, "interpolate": "max", "derive": "wind_speed", "neighbourhood": "120km"},
+    {"regrid": HERE, "interpolate": "mean", "derive": "dewpoint", "ensemble": "p90"},
+    {"points": HERE, "interpolate": "nearest-valid", "derive": "wind_speed"},
+    {"neighbourhood": "120km", "accumulate": "3h", "probability": "precipitation_3h_max_120km>=4"},
+    {"height": "100m", "ensemble": "mean,max", "keep_members": True, "bbox": HERE},
     {"plain_as_control": True, "join_codes": True, "join_models": True, "derive": "potential_temperature"},
 ]
 _AXES = ("init_time", "lead_time", "member", "level")
@@ -59,7 +74,8 @@ def case(tmp_path_factory):
         (folder / "in").mkdir()
         for run in (0, 1):
             m.write(folder / "in", air.weather(GRIDS[grid], run), f"{run}.grib2")
-        options = {name: PLACES[grid][name] if value is HERE else value for name, value in OPTIONS[number].items()}
+        places = PLACES[grid] | {"areas": maps.geojson(folder / "areas.geojson", AREAS[grid])}
+        options = {name: places[name] if value is HERE else value for name, value in OPTIONS[number].items()}
         assert gpudecode.run(folder / "in", folder / "out.zarr", **options).ok
         return folder / "in", options, gpudecode.open(folder / "out.zarr").load()
 

@@ -34,11 +34,12 @@ SELECTION = "variable level member lead_time init_time model"
 GROUPS = f"{SELECTION} group"
 LABELS = "plain_as_control join_models join_codes"
 PRODUCTS = f"bbox points interpolate accumulate ensemble probability keep_members earth_winds {LABELS}"
-PRODUCTS += " derive units regrid timezone"
+PRODUCTS += " derive units regrid timezone areas neighbourhood height grid"
 OUTPUT = "format chunks compression reserve expect keep extra_columns overwrite"
 BACKEND = "backend device threads max_memory"
 JOB = f"sources o output {GROUPS} {PRODUCTS} {OUTPUT} {BACKEND} storage_option report"
 VALID_TIME = "latest valid_time every daily prefer"
+PICTURE = "all_members caption site overlay colour_levels"
 COMMANDS = {
     "run": f"{JOB} scheduler watch {VALID_TIME}",
     "plan": JOB,
@@ -48,7 +49,7 @@ COMMANDS = {
     "drop": "output init_time storage_option",
     "sort": "output storage_option",
     "inspect": f"sources fields json {GROUPS} storage_option",
-    "plot": f"sources o output all_members caption site {VALID_TIME} {GROUPS} {PRODUCTS} storage_option",
+    "plot": f"sources o output {PICTURE} {VALID_TIME} {GROUPS} {PRODUCTS} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
     "doctor": "benchmark device",
 }

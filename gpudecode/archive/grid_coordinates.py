@@ -33,33 +33,15 @@ _LIMITS = {LATITUDE_CODE: 90.01, LONGITUDE_CODE: 360.01}  # degrees, with room f
 class GridCoordinates:
     """The coordinates that one scan knows, by the names of their grids. Those that an output has already go first."""
 
-    def __init__(self, groups: Sequence[Group]) -> None:
+    def __init__(self, groups: Sequence[Group], paths: Sequence[str], storage: Options) -> None:
+        """`paths` are those of --grid. They are read only if a grid comes that the `groups` do not locate."""
+        self._paths = paths
+        self._storage = storage
         located = ((name_of(group.parsed_grid), group.coordinates) for group in reversed(groups))
         self.known: dict[GridName, Attachment] = {name: found for name, found in located if name and found}
         self.files: dict[GridName, set[str]] = defaultdict(set)  # that have fields on each grid
         self._given: set[GridName] = set()
         self._halves: dict[GridName, dict[Code, Floats]] = defaultdict(dict)
-
-    def read(self, paths: Sequence[str], storage: Options) -> None:
-        """Take the files of --grid. Raises UsageError or InputError."""
-        given = GridCoordinates([])
-        for path in paths:
-            if path.lower().endswith(_NETCDF_ENDINGS):
-                given.known |= _read_netcdf(path)
-                continue
-            intake = take_in([path], storage)
-            failures = intake.listing.failures + intake.listing.unmatched
-            for scanned in intake.scan(intake.listing.files):
-                failures += scanned.failures + given._note(scanned)
-            if failures:
-                raise InputError(*failures)
-        if paths and not given.known:
-            raise UsageError(
-                f"--grid {brief_list(paths)} lacks the latitudes or the longitudes of an unstructured grid. "
-                "Give ICON's NetCDF grid file, or both its CLAT and its CLON file"
-            )
-        self._given = set(given.known)
-        self.known = given.known | self.known
 
     def among(self, files: Iterable[ScannedFile], *, waits: bool) -> Iterator[ScannedFile]:
         """The same files. If it `waits`, they are held back while a grid of theirs lacks its coordinates."""
@@ -78,16 +60,39 @@ class GridCoordinates:
         if self._given and lacking and self._given.isdisjoint(self.files):
             given, wanted = (brief_list(sorted(map(str, names))) for names in (self._given, lacking))
             raise UsageError(f"--grid has the grid {given}, and the sources are on {wanted}")
-        if self._given and not (self.files or groups):
+        if self._paths and not (self.files or groups):
             yield "--grid changes nothing, as the sources have no unstructured grid"
         for group in groups:
             if not group.coordinates and name_of(group.parsed_grid) in self.known.keys() & self.files.keys():
                 yield f"{group.name} was laid out without coordinates, and stays so. To get them, convert it anew"
 
+    def _read_given_files(self) -> None:
+        """Raises UsageError or InputError."""
+        given = GridCoordinates([], (), self._storage)
+        for path in self._paths:
+            if path.lower().endswith(_NETCDF_ENDINGS):
+                given.known |= _read_netcdf(path)
+                continue
+            intake = take_in([path], self._storage)
+            failures = intake.listing.failures + intake.listing.unmatched
+            for scanned in intake.scan(intake.listing.files):
+                failures += scanned.failures + given._note(scanned)
+            if failures:
+                raise InputError(*failures)
+        if not given.known:
+            raise UsageError(
+                f"--grid {brief_list(self._paths)} lacks the latitudes or the longitudes of an unstructured grid. "
+                "Give ICON's NetCDF grid file, or both its CLAT and its CLON file"
+            )
+        self._given = set(given.known)
+        self.known.update(given.known | self.known)
+
     def _note(self, scanned: ScannedFile) -> list[Failure]:
         names = set(filter(None, map(name_of, grids_of(scanned.fields))))
         for each in names:
             self.files[each].add(scanned.source.url)
+        if self._paths and not self._given and names - self.known.keys():
+            self._read_given_files()
         failures: list[Failure] = []
         for field in scanned.fields if names - self.known.keys() else ():
             name, code = name_of(field.grid), field.product.variable.code

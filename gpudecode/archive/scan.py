@@ -56,8 +56,7 @@ def scan_new_files(
     """
     listing = intake.listing
     had_groups = bool(manifest.groups)
-    coordinates = GridCoordinates([*manifest.groups, *intake.groups])
-    coordinates.read(conversion.grid, files.storage)
+    coordinates = GridCoordinates([*manifest.groups, *intake.groups], conversion.grid, files.storage)
     terrains = Terrains()
     survey = Survey(conversion, manifest.groups, intake.groups, coordinates.known, names_as_inspect=names_as_inspect)
     old_labels = OldLabels(manifest, read_block)

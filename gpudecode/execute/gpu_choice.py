@@ -39,6 +39,9 @@ def first_device(devices: int) -> int:
     return 0
 
 
+_POOLED_ON_HOST = "means and maxima over the ground, nearest-valid and heights are computed on the host"
+
+
 class Choice(NamedTuple):
     """Where one task runs."""
 
@@ -105,7 +108,9 @@ class GpuChoice:
 
     def for_task(self, task: Task, extraction: Extraction) -> Choice:
         if task.shard.group.is_pooled:
-            return Choice(None, "areas, neighbourhoods and heights are computed on the host")
+            if self.is_demanded:
+                self.notice = f"--backend cuda: {_POOLED_ON_HOST}"
+            return Choice(None, _POOLED_ON_HOST if self._may_choose else "")
         if not self._may_choose:
             return Choice(self._gpu)
         if self._obstacle:

@@ -112,6 +112,6 @@ class Runtime:
         return spare[:size].reshape(shape)
 
     def give_back(self, buffer: Values) -> None:
-        if self.fits_in_memory(buffer.size):
+        if not isinstance(buffer, np.memmap):
             with self._memory:
                 self._spare_buffers.append(cast(Values, buffer.base))

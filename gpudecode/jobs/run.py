@@ -11,7 +11,7 @@ from gpudecode.sources.listing import Sources
 
 
 def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunOptions]) -> Report:
-    """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF, CSV or Excel file.
+    """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF, GeoTIFF, CSV or Excel file.
 
     `sources` is a path, a folder, a glob or a URL, or a list of them. The ending of `output` chooses the format:
     .zarr, .parquet and .arrow are added to, and .nc, .tif, .csv and .xlsx are written whole. Input that fails does not
@@ -36,11 +36,15 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
     Where:
         bbox              (west, south, east, north)
         points            a file of sites, (latitude, longitude), or rows of (name, latitude, longitude)
+        areas             a GeoJSON file, a Shapefile or a GeoPackage: the mean over each of its polygons
         regrid            0.02: onto latitudes and longitudes that are so many degrees apart
-        interpolate       "nearest" or "bilinear", to the sites or the new grid
+        interpolate       "nearest" or "bilinear"; "mean" or "max" over areas or new cells; "nearest-valid" at sites
+        grid              the coordinates of an unstructured grid: ICON's grid file, or its CLAT and CLON files
     What to compute:
         accumulate        "3h" adds precipitation_3h, and the mean radiation shortwave_down_3h
         derive            "wind_speed", "wind_direction", "dewpoint", "wet_bulb_temperature" and other formulas
+        height            "100m" adds wind_speed_100m, wind_direction_100m and temperature_100m
+        neighbourhood     "20km" adds each member's maximum within that distance: precipitation_3h_max_20km
         earth_winds       True turns winds that follow the grid's axes to east and north
         units             "degC" or "degF", "hPa", "knots" or "km/h", "mm", "mm/h", "W/m2", "ug/m3"
         ensemble          "mean", "spread", "min", "max", "median", "p90"; for categories "mode"
@@ -51,7 +55,7 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         join_models       True puts the models that share a grid into one group
         join_codes        True makes one variable of a quantity that comes under two codes
     The output:
-        format            "zarr", "parquet", "arrow", "csv", "xlsx" or "nc", where the ending does not say
+        format            "zarr", "parquet", "arrow", "csv", "xlsx", "nc" or "tif", where the ending does not say
         chunks            "maps", "timeseries" or "lead_time=all,y=64,x=64"; for Zarr and NetCDF
         compression       "fast", "small", "none", or for Zarr "grib"
         timezone          "Asia/Tokyo", for days, and the times of tables

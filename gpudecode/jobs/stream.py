@@ -27,8 +27,9 @@ def to_arrow(sources: Sources, **options: Unpack[StreamOptions]) -> "pyarrow.Rec
     The options are described by `help(gpudecode.run)`:
         which fields      variable, level, member, lead_time, init_time, model, group
         along valid time  latest, valid_time, every, daily, prefer, timezone
-        where             bbox, points, regrid, interpolate
-        what to compute   accumulate, derive, earth_winds, units, ensemble, probability, keep_members
+        where             bbox, points, areas, regrid, interpolate, grid
+        what to compute   accumulate, derive, height, neighbourhood, earth_winds, units
+        over the members  ensemble, probability, keep_members
         labels            plain_as_control, join_models, join_codes
         resources         backend, device, threads, max_memory, storage_options
 

@@ -28,7 +28,7 @@ def coastlines_for(field: xr.DataArray, latitudes: Floats) -> Line | None:
     """The coasts that reach among some latitudes, in a field's own coordinates."""
     if not are_installed() or np.isnan(latitudes).all():
         return None
-    return on_map_of(field, *_coasts_between(float(np.nanmin(latitudes)), float(np.nanmax(latitudes))))
+    return on_map_of(field, *coasts_between(float(np.nanmin(latitudes)), float(np.nanmax(latitudes))))
 
 
 def on_map_of(field: xr.DataArray, longitude: Floats, latitude: Floats) -> Line | None:
@@ -46,7 +46,7 @@ def on_map_of(field: xr.DataArray, longitude: Floats, latitude: Floats) -> Line 
     return np.where(is_jump, np.nan, x), np.where(is_jump, np.nan, y)
 
 
-def _coasts_between(south: float, north: float) -> Line:
+def coasts_between(south: float, north: float) -> Line:
     """The longitudes and latitudes of the coasts that reach between two parallels, at a resolution for that span."""
     height = north - south
     detail = "i" if height < _FINE_UP_TO else "l"

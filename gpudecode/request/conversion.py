@@ -75,7 +75,6 @@ class ContentOptions(FieldOptions, total=False):
     areas: Any
     neighbourhood: Any
     height: Any
-    grid: Any
     interpolate: str | None
     accumulate: Any
     ensemble: Any

@@ -30,6 +30,8 @@ _EXTRA_COLUMNS = "--extra-columns is for a .csv file; a workbook always has them
 class StreamOptions(ContentOptions, TimeOptions, ResourceOptions, total=False):
     """The keyword arguments of `to_arrow`. Each takes what its flag takes, or the natural Python value."""
 
+    grid: Any
+
 
 class RunOptions(StreamOptions, EncodingOptions, total=False):
     """The keyword arguments of `run`."""

@@ -13,6 +13,7 @@ from gpudecode.errors import UsageError, encodable
 from gpudecode.phrases import brief_list, size_label
 from gpudecode.sites.encodings import looks_japanese
 from gpudecode.storage.urls import local_path, refuse_windows_path
+from gpudecode.tuning import as_if_absent
 
 MOST_BYTES = 2 << 30
 MOST_FEATURES = 1_000_000
@@ -36,11 +37,11 @@ class Layer(NamedTuple):
 
     def in_degrees(self, shapes: NDArray[Any]) -> NDArray[Any]:
         """Shapes in the layer's coordinates, as longitudes and latitudes. An edge keeps its course."""
+        if self.crs is None:
+            return shapes
         import pyproj
         import shapely
 
-        if self.crs is None:
-            return shapes
         longest_edge = 1 if self.crs.is_geographic else 5000 / self.crs.axis_info[0].unit_conversion_factor
         try:
             transformer = pyproj.Transformer.from_crs(self.crs, "EPSG:4326", always_xy=True)
@@ -62,7 +63,8 @@ def read_layer(given: str, option: str) -> Layer:
     """The features of `PATH`, `PATH#LAYER`, `PATH#COLUMN` or `PATH#LAYER#COLUMN`. Raises UsageError."""
     if not (find_spec("shapely") and find_spec("pyogrio")):
         raise UsageError(f"{option} needs shapely and pyogrio: install the areas extra, or pip install shapely pyogrio")
-    import pyogrio.errors
+    with as_if_absent("geopandas", "pandas", "pyarrow", "pyproj"):
+        import pyogrio.errors
     import shapely
 
     path, names = split_path(given)
@@ -151,12 +153,15 @@ def _decoded(lists: list[list[str]]) -> list[list[str]]:
 
 
 def _crs_of(stated: str | None, shapes: NDArray[Any], path: str) -> tuple[Any, list[str]]:
-    import pyproj
     import shapely
 
-    crs = pyproj.CRS(stated) if stated not in (None, "EPSG:4326", "EPSG:4979") else None
-    if crs is not None and crs.name.startswith("Undefined"):  # as a GeoPackage says that it has none
-        crs = stated = None
+    crs = None
+    if stated not in (None, "EPSG:4326", "EPSG:4979"):
+        import pyproj
+
+        crs = pyproj.CRS(stated)
+        if crs.name.startswith("Undefined"):  # as a GeoPackage says that it has none
+            crs = stated = None
     if crs is None or crs.is_geographic:
         x, y = abs(shapely.get_coordinates(shapes)).T
         if not (x.max(initial=0) <= 540 and y.max(initial=0) <= 90 + 1e-6):

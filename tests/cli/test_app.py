@@ -70,8 +70,8 @@ def test_on_a_terminal_there_is_a_bar_and_file_names_stay_text(sample, tmp_path)
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["-o", "out.tif"], "end the output in .zarr"),
-        (["--format", "tiff"], "none of zarr"),
+        (["-o", "out.png"], "end the output in .zarr"),
+        (["--format", "png"], "none of zarr"),
         (["--backend", "gpu"], "none of auto"),
         (["--threads", "0"], "at least 1"),
         (["--max-memory", "lots"], "is not a size"),

@@ -100,7 +100,7 @@ def test_the_levels_of_rain_suit_the_window_or_are_the_users(tmp_path, drawn):
     def colours(hours, *flags):
         amounts = np.array([85, 120, 180, 250, 350, 513]).repeat(7)[:40] + np.zeros(GRID.shape)
         figure = drawn(maps.write(tmp_path, GRID.section, maps.total(amounts, 0, hours)), *flags)
-        return colours_at(figure, *((135.37 + 0.875 * band, 36.13) for band in range(6)))
+        return colours_at(figure, *((135.33 + 0.875 * band, 37.83) for band in range(6)))
 
     assert set(colours(1)) == {PURPLE}
     assert len(set(colours(24))) == 6

@@ -39,11 +39,11 @@ def test_a_map_names_its_quantity_times_and_units(sample):
     rain = xr.open_dataset(sample("leps")[0], engine="gpudecode").precipitation_accum.squeeze()
     figure = draw(rain.sel(member=-2), "")
     assert figure.get_suptitle().splitlines() == [
-        "precipitation_accum, member -2",
-        "valid 2026-07-14 15:00 UTC, over the 3h before",
+        "Precipitation, member -2",
+        "2026-07-14 12:00 to 2026-07-14 15:00 UTC",
         "run 2026-07-14 12:00 UTC + 3h",
     ]
-    assert figure.axes[-1].get_ylabel() == "kg m-2"
+    assert figure.axes[-1].get_ylabel() == "mm"
 
 
 def test_members_stand_side_by_side_and_absent_ones_say_so(sample):
@@ -204,7 +204,7 @@ def test_a_series_at_one_of_several_levels(drawn, sample):
     figure = drawn(source, "--variable temperature --level 850 --member 0 --points 35.6,139.5")
     expected = field_of(source, "temperature").sel(level=850, member=0, latitude=35.6, longitude=139.5)
     np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), expected)
-    assert figure.get_suptitle().startswith("temperature, 850 hPa, control")
+    assert figure.get_suptitle().startswith("MEPS: temperature, 850 hPa, control")
 
 
 def test_the_files_own_extremes_are_not_the_range_of_the_ensemble(drawn, tmp_path):

@@ -53,7 +53,9 @@ def test_each_map_is_a_named_band(tmp_path):
         )
         np.testing.assert_array_equal(raster.read(band), tree["isobaric"]["temperature"].sel(level=850, member=2)[0, 1])
         assert raster.units[band - 1] == "degC"
-        assert raster.tags(1).items() >= {"variable": "precipitation_6h", "window": "6h", "member": "0"}.items()
+        assert (
+            raster.tags(raster.count).items() >= {"variable": "precipitation_6h", "window": "6h", "member": "2"}.items()
+        )
 
 
 def test_the_newest_forecast_and_days_name_their_bands(sample, tmp_path):
