@@ -18,6 +18,8 @@ from scipy.sparse import csr_array
 
 from bench.baselines import MEMBERS, RAIN, SHAPE, handles
 
+STEPS = 7  # of a run, each in a file
+
 
 def weights_of(features: list[Any]) -> Any:
     raster = NumPyRasterSource(np.zeros(SHAPE, np.float32), 119.9875, 22.39, 150.0125, 47.61)
@@ -42,10 +44,12 @@ def main(areas: str, output: str, *files: str) -> None:
     weights = weights_of(features)
     with get_context("fork").Pool(len(os.sched_getaffinity(0))) as pool:
         totals = pool.starmap(totals_of, [(weights, path) for path in files], chunksize=1)
-    shares = (np.diff(totals, axis=0, prepend=0) >= 50).mean(axis=1)
+    shares = (np.diff(np.reshape(totals, (-1, STEPS, *totals[0].shape)), axis=1, prepend=0) >= 50).mean(axis=2)
     names = [feature["properties"]["name"] for feature in features]
     rows = (
-        f"{step},{name},{share}\n" for step, own in enumerate(shares) for name, share in zip(names, own, strict=True)
+        f"{step},{name},{share}\n"
+        for step, own in enumerate(np.concatenate(shares))
+        for name, share in zip(names, own, strict=True)
     )
     Path(output).write_text("step,area,share\n" + "".join(rows))
 

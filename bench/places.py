@@ -40,7 +40,14 @@ def towns() -> Path:
 
 
 def areas_against_a_script(rounds: int) -> None:
-    files, areas = list(map(str, inputs.leps(7))), str(towns())
+    rows = [[label, *_areas_of_runs(runs, rounds)] for label, runs in (("One run", 1), ("A day's four runs", 4))]
+    header = ["LEPS", "The script's seconds", "gpudecode's", "Ratio", "Peak MiB"]
+    print_table(f"The chance of 50 mm in {_TOWNS:,} areas", header, rows)
+    clear()
+
+
+def _areas_of_runs(runs: int, rounds: int) -> list[str]:
+    files, areas = list(map(str, inputs.leps(7 * runs))), str(towns())
     clear()
     OUT.mkdir()
     flags = "--areas", areas, "--accumulate", "3h", "--probability", "precipitation_3h>=50", "--backend", "cpu"
@@ -53,10 +60,8 @@ def areas_against_a_script(rounds: int) -> None:
     differ = abs(ours - theirs) > 1e-6  # where a member's mean is 50 mm to four digits
     if not ours.any() or differ.mean() > 1e-3 or abs(ours - theirs).max() > 1.01 / 21:
         raise SystemExit("--areas disagrees with the script")
-    row = [f"{spent['script']:.2f}", f"{spent['ours']:.2f}", times(spent["script"] / spent["ours"])]
-    header = ["The script's seconds", "gpudecode's", "Ratio", "Peak MiB"]
-    print_table(f"{_TOWNS:,} areas from a run of LEPS", header, [[*row, peak_of(commands["ours"])]])
-    clear()
+    ratio = times(spent["script"] / spent["ours"])
+    return [f"{spent['script']:.2f}", f"{spent['ours']:.2f}", ratio, peak_of(commands["ours"])]
 
 
 def neighbourhoods(rounds: int) -> None:

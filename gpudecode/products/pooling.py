@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from gpudecode.grib.geometry import Floats, Geometry, Indices, LatLon, Rectangular
 from gpudecode.grib.value_kinds import ValueKind
@@ -25,8 +24,9 @@ from gpudecode.products.angles import blended_angles
 from gpudecode.products.coverage import Coverage, areas_of, coverage_of, meridians_between
 from gpudecode.products.extraction import Extraction, named_places
 from gpudecode.products.ground import sines_of_edges
-from gpudecode.products.pieces import PIECE_POINTS, Combined, Piece, Points, Rectangle, Shortfall
+from gpudecode.products.pieces import PIECE_POINTS, Combined, Piece, Rectangle, Shortfall
 from gpudecode.products.regridding import Spacing
+from gpudecode.products.weights import Weights
 from gpudecode.sites.areas import Areas, Outlines
 from gpudecode.statistics import Values
 
@@ -35,8 +35,6 @@ _SLIVER = 1e-3  # of a cell's side; a smaller overlap comes from the rounded coo
 _DECIMALS = 9  # of the shares of categories, so that equal ones tie
 _PARTLY_OUTSIDE = "partly outside the grid, so that only the rest counts"
 _PARTLY_MISSING = "partly without values in some fields, so that only the rest counts"
-
-Weights = Any  # a csr_array of (places, points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,8 @@ class Pooling(Extraction):
 class _Operator:
     """One matrix of weights for a list of points, or one for the rows and one for the columns of a rectangle."""
 
-    factors: tuple[Weights, ...]  # each row sums to 1, or is empty
+    factors: tuple[Weights, ...]
+    shape: tuple[int, ...]  # of the points
     takes_maximum: bool
     chosen: Indices | slice  # among all results of the factors
     report: Callable[[Floats], Shortfall] | None = None  # given the share of each place that has no value
@@ -68,56 +67,35 @@ class _Operator:
     def __call__(self, values: Values, kind: ValueKind) -> Combined:
         is_missing = np.isnan(values)
         has_gaps = bool(is_missing.any())
-        present = self._apply(_sums, ~is_missing) if has_gaps else self._presence
+        present = self._apply(Weights.means, ~is_missing) if has_gaps or kind is ValueKind.CATEGORY else np.ones(1)
         result: NDArray[Any]
         if kind is ValueKind.ANGLE:
-            result = blended_angles(values, lambda parts: self._apply(_sums, np.nan_to_num(parts)) / present)
+            result = blended_angles(values, lambda parts: self._apply(Weights.means, np.nan_to_num(parts)) / present)
         elif self.takes_maximum:
-            result = self._apply(_maxima, values)
+            result = self._apply(Weights.maxima, values)
         elif kind is ValueKind.CATEGORY:
-            result = self._modes(values)
+            result = self._modes(values, present.shape)
         else:
-            result = self._apply(_sums, np.where(is_missing, 0, values) if has_gaps else values) / present
+            result = self._apply(Weights.means, np.where(is_missing, 0, values) if has_gaps else values) / present
         if not (has_gaps and self.report):
             return Combined(result)
         return Combined(result, self.report(np.where(present > 0, 1 - present, 0).max(axis=0)))
 
-    @cached_property
-    def _presence(self) -> Floats:
-        """1 for the places that have any cell, and 0 for the others."""
-        has_cells = [np.diff(factor.indptr) > 0 for factor in self.factors]
-        presence: Floats = (np.outer(*has_cells) if has_cells[1:] else has_cells[0]).ravel()[self.chosen] * 1.0
-        return presence
-
-    def _apply(self, reduce: Callable[[Weights, NDArray[Any]], NDArray[Any]], values: NDArray[Any]) -> NDArray[Any]:
-        result = values.reshape(len(values), *(factor.shape[1] for factor in self.factors))
+    def _apply(self, reduce: Callable[..., NDArray[Any]], values: NDArray[Any]) -> NDArray[Any]:
+        result = values.reshape(len(values), *self.shape)
         for axis, factor in enumerate(self.factors, 1):
-            leading = np.moveaxis(result, axis, 0)
-            reduced = reduce(factor, leading.reshape(len(leading), -1))
-            result = np.moveaxis(reduced.reshape(-1, *leading.shape[1:]), 0, axis)
+            result = reduce(factor, result, axis)
         return result.reshape(len(values), -1)[:, self.chosen]
 
-    def _modes(self, values: Values) -> Values:
+    def _modes(self, values: Values, shape: tuple[int, ...]) -> Values:
         """Of several categories with equal ground, the lowest code."""
-        modes = np.full((len(values), self._presence.size), np.nan, np.float32)
-        greatest = np.zeros(modes.shape)
+        modes = np.full(shape, np.nan, np.float32)
+        greatest = np.zeros(shape)
         for category in np.unique(values[~np.isnan(values)]):
-            shares = self._apply(_sums, values == category).round(_DECIMALS)
+            shares = self._apply(Weights.means, values == category).round(_DECIMALS)
             modes[shares > greatest] = category
-            np.maximum(greatest, shares, out=greatest)
+            np.fmax(greatest, shares, out=greatest)
         return modes
-
-
-def _sums(weights: Weights, columns: NDArray[Any]) -> Floats:
-    sums: Floats = weights @ columns
-    return sums
-
-
-def _maxima(weights: Weights, columns: Values) -> Values:
-    maxima = np.full((weights.shape[0], columns.shape[1]), np.nan, np.float32)
-    has_cells = np.diff(weights.indptr) > 0
-    maxima[has_cells] = np.fmax.reduceat(columns[weights.indices], weights.indptr[:-1][has_cells])
-    return maxima
 
 
 def over_areas(geometry: Geometry, areas: Areas, *, takes_maximum: bool) -> Pooling:
@@ -133,7 +111,7 @@ def over_areas(geometry: Geometry, areas: Areas, *, takes_maximum: bool) -> Pool
         amounts[places] = np.where(shares > _LEAST_GAP, shares, 0)
         return Shortfall(result.axes[0].values, amounts, _PARTLY_MISSING, "up to {:.1%} of it")
 
-    pieces_at = partial(_pieces_of_list, _weights_of(coverage, covered.size, geometry), takes_maximum, report)
+    pieces_at = partial(_pieces_of_list, Weights.of(*coverage, covered.size), takes_maximum, report)
     cut_off = Shortfall(result.axes[0].values, uncovered * is_cut * (covered > 0), _PARTLY_OUTSIDE, "{:.1%} of it")
     return Pooling(result, outside=covered == 0, uncovered=cut_off, pieces_at=pieces_at)
 
@@ -156,14 +134,14 @@ def over_new_cells(old: Geometry, new: LatLon, spacing: Spacing, *, takes_maximu
     parallels = (np.append(latitudes, latitudes[-1] - spacing.latitude) + spacing.latitude / 2).clip(-90, 90)
     meridians = np.append(longitudes, longitudes[-1] + spacing.longitude) - spacing.longitude / 2
     if isinstance(old, LatLon) and min(old.shape) > 1:
-        rows = _overlaps(np.sin(np.radians(parallels)), sines_of_edges(old))
-        columns: Weights = sum(_overlaps(meridians, meridians_between(old) + turn) for turn in range(-720, 721, 360))
-        pieces_at = partial(_pieces_of_rectangle, _normalised(rows), _normalised(columns), takes_maximum)
-        return Pooling(new, pieces_at=pieces_at) if rows.nnz and columns.nnz else None
+        rows = _overlaps(np.sin(np.radians(parallels)), [sines_of_edges(old)])
+        columns = _overlaps(meridians, [meridians_between(old) + turn for turn in range(-720, 721, 360)])
+        pieces_at = partial(_pieces_of_rectangle, rows, columns, old.shape[1], takes_maximum)
+        return Pooling(new, pieces_at=pieces_at) if rows.points.size and columns.points.size else None
 
-    coverage = coverage_of(_cells_between(parallels, meridians), old)
-    weights = _weights_of(coverage, latitudes.size * longitudes.size, old)
-    return Pooling(new, pieces_at=partial(_pieces_of_list, weights, takes_maximum, None)) if weights.nnz else None
+    weights = Weights.of(*coverage_of(_cells_between(parallels, meridians), old), latitudes.size * longitudes.size)
+    pieces_at = partial(_pieces_of_list, weights, takes_maximum, None)
+    return Pooling(new, pieces_at=pieces_at) if weights.points.size else None
 
 
 def _cells_between(parallels: Floats, meridians: Floats) -> Outlines:
@@ -175,37 +153,29 @@ def _cells_between(parallels: Floats, meridians: Floats) -> Outlines:
     return Outlines(longitude, latitude, np.arange(0, longitude.size + 1, 5), np.arange(west.size))
 
 
-def _overlaps(new: Floats, old: Floats) -> Weights:
-    """The length that each new cell of an axis shares with each old one, given the borders of both."""
-    cuts = np.union1d(new, old)
-    middles, lengths = (cuts[:-1] + cuts[1:]) / 2, np.diff(cuts)
-    cells = []
-    for borders in (new, old):
-        direction = np.sign(borders[-1] - borders[0])
-        cells.append(np.searchsorted(direction * borders, direction * middles) - 1)
-    is_shared = (cells[0] >= 0) & (cells[0] < new.size - 1) & (cells[1] >= 0) & (cells[1] < old.size - 1)
-    new_cells, old_cells, lengths = cells[0][is_shared], cells[1][is_shared], lengths[is_shared]
-    counts = lengths > _SLIVER * np.minimum(abs(np.diff(new))[new_cells], abs(np.diff(old))[old_cells])
-    return csr_array((lengths[counts], (new_cells[counts], old_cells[counts])), (new.size - 1, old.size - 1))
+def _overlaps(new: Floats, copies: list[Floats]) -> Weights:
+    """The lengths that the new cells of an axis share with the old, given the borders of both.
+
+    The old borders may come in several copies, each a turn of the earth further on.
+    """
+    found = []
+    for old in copies:
+        cuts = np.union1d(new, old)
+        middles = (cuts[:-1] + cuts[1:]) / 2
+        new_cells, old_cells = _cells_at(middles, new), _cells_at(middles, old)
+        lengths = np.diff(cuts)
+        least = _SLIVER * np.minimum(abs(np.diff(new))[new_cells], abs(np.diff(old))[old_cells])
+        counts = (new_cells >= 0) & (old_cells >= 0) & (lengths > least)
+        found.append((new_cells[counts], old_cells[counts], lengths[counts]))
+    new_cells, old_cells, lengths = map(np.concatenate, zip(*found, strict=True))
+    return Weights.of(new_cells, old_cells, lengths, new.size - 1)
 
 
-def _weights_of(coverage: Coverage, places: int, geometry: Geometry) -> Weights:
-    shape = places, int(np.prod(geometry.shape))
-    return _normalised(csr_array((coverage.areas, (coverage.owners, coverage.points)), shape))
-
-
-def _normalised(weights: Weights) -> Weights:
-    weights.eliminate_zeros()
-    weights.data /= weights.sum(axis=1).repeat(np.diff(weights.indptr))
-    return weights
-
-
-def _compacted(weights: Weights) -> tuple[Weights, Indices]:
-    """The weights of only the points that have any, and those points. There is at least one."""
-    points, which = np.unique(weights.indices, return_inverse=True)
-    points = points if points.size else np.zeros(1)
-    compact = csr_array((weights.data, which.astype(np.int32), weights.indptr), (weights.shape[0], points.size))
-    return compact, points.astype(np.intp)
+def _cells_at(values: Floats, borders: Floats) -> Indices:
+    """-1 for a value beyond the borders."""
+    direction = np.sign(borders[-1] - borders[0])
+    cells = np.searchsorted(direction * borders, direction * values) - 1
+    return np.where(cells < borders.size - 1, cells, -1)
 
 
 def _portions(sizes: NDArray[Any]) -> Iterator[slice]:
@@ -218,23 +188,26 @@ def _portions(sizes: NDArray[Any]) -> Iterator[slice]:
 def _pieces_of_list(
     weights: Weights, takes_maximum: bool, report: Callable[[Indices, Floats], Shortfall] | None, places: Indices
 ) -> Iterator[Piece]:
-    for some in _portions(np.diff(weights.indptr)[places]):
-        compact, points = _compacted(weights[places[some]])
+    for some in _portions(weights.counts[places]):
+        compact, points = weights.at(places[some])
         own_report = partial(report, places[some]) if report else None
-        yield Piece(points, some, _Operator((compact,), takes_maximum, slice(None), own_report))
+        yield Piece(points, some, _Operator((compact,), points.shape, takes_maximum, slice(None), own_report))
 
 
-def _pieces_of_rectangle(rows: Weights, columns: Weights, takes_maximum: bool, places: Indices) -> Iterator[Piece]:
+def _pieces_of_rectangle(
+    rows: Weights, columns: Weights, width: int, takes_maximum: bool, places: Indices
+) -> Iterator[Piece]:
     """The new rows and columns that the places lie in, a band of rows at a time."""
-    (new_rows, row_of), (new_columns, column_of) = map(_distinct, np.divmod(places, columns.shape[0]))
-    across, old_columns = _compacted(columns[new_columns])
-    for band in _portions((np.diff(rows.indptr)[new_rows] * old_columns.size).clip(new_columns.size)):
-        down, old_rows = _compacted(rows[new_rows[band]])
+    (new_rows, row_of), (new_columns, column_of) = map(_distinct, np.divmod(places, columns.counts.size))
+    across, old_columns = columns.at(new_columns)
+    for band in _portions((rows.counts[new_rows] * old_columns.size).clip(new_columns.size)):
+        down, old_rows = rows.at(new_rows[band])
         some = slice(*row_of.searchsorted([band.start, band.stop]))
         chosen = (row_of[some] - band.start) * new_columns.size + column_of[some]
-        is_all = chosen.size == down.shape[0] * new_columns.size
-        points: Points = Rectangle(old_rows, old_columns, columns.shape[1])
-        yield Piece(points, some, _Operator((down, across), takes_maximum, slice(None) if is_all else chosen))
+        is_all = chosen.size == down.counts.size * new_columns.size
+        shape = old_rows.size, old_columns.size
+        operator = _Operator((down, across), shape, takes_maximum, slice(None) if is_all else chosen)
+        yield Piece(Rectangle(old_rows, old_columns, width), some, operator)
 
 
 def _distinct(lines: Indices) -> tuple[Indices, Indices]:

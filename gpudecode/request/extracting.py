@@ -29,7 +29,7 @@ class Wanted(NamedTuple):
 def extraction_for(grid: Grid, wanted: Wanted, has_caps: bool) -> Extraction | None:
     """None if the box misses the grid. Raises UnplacedError.
 
-    The modules that pool are imported only here, as SciPy is slow to load.
+    The modules that pool are imported only here, as a small job at sites needs none of them.
     """
     geometry = geometry_of(grid) if has_caps else replace(geometry_of(grid), has_caps=False)
     method, km = wanted.interpolate
