@@ -8,13 +8,14 @@ from importlib.metadata import version
 from pathlib import Path
 
 import gpudecode
-from bench import chart, converting, decoding, everyday, inputs, peers, places, valid_time
+from bench import chart, converting, decoding, edition1, everyday, inputs, peers, places, valid_time
 from gpudecode.backends.cpu import CpuBackend
 from gpudecode.parallel import usable_cores
 
 PARTS = (
     "decode",
     "small",
+    "grib1",
     "threads",
     "everyday",
     "start",
@@ -77,6 +78,8 @@ def main() -> None:
         decoding.new_memory(options.rounds)
     if "small" in parts:
         decoding.small_fields(options.rounds)
+    if "grib1" in parts:
+        edition1.against_eccodes(options.rounds)
     if "threads" in parts:
         decoding.two_threads(options.rounds)
     if jobs := [name for name in converting.JOBS if name in parts]:

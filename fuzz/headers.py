@@ -30,6 +30,8 @@ with atheris.instrument_imports(include=["gpudecode.grib"]):
     from gpudecode.grib.scanner import scan_fields
     from gpudecode.grib.short_names import short_names_of
     from gpudecode.grib.tally import Tally
+    from tests.grib.test_edition1 import GRIDS
+    from tests.support import edition1
     from tests.support import grids as g
     from tests.support import messages as m
 
@@ -153,6 +155,11 @@ def seeds() -> list[bytes]:
         b"ZCZC\r\r\n" + m.message(m.field(), m.latlon(4, 3), m.field()) + bytes(9) + m.message(),
         m.message()[:-9] + m.message(m.field()[:-1], m.field()) + m.message(m.message()) + m.message(),
         *(section[4:] for section in grids + products),
+        *(edition1.message(grid=grid) for grid in GRIDS.values()),
+        edition1.message(values=np.array([np.nan, *range(19)]), shortName="tp", marsType="pf", number=3),
+        edition1.message(sample="reduced_gg_pl_32_grib1", grid={}, values=np.ones(6114)),
+        edition1.message(localDefinitionNumber=16, marsType="fcmean", verifyingMonth=202402),
+        edition1.with_extension(edition1.message(centre=7, timeRangeIndicator=113), bytes([1, 2, 4, 1, 255])),
     ]
 
 

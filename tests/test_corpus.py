@@ -95,9 +95,10 @@ def test_every_field_agrees_with_eccodes_and_reaches_its_slot(tmp_path, name):
     fields, failures = m.scan_quietly(path)
     report = gpudecode.run(path, tmp_path / "out.zarr", backend="cpu")
     assert report.failures == failures
-    assert ["GRIB1" in failure.cause for failure in failures] == [True] * ("1" in ROWS[name]["edition"])
+    assert not failures
     assert report.fields_written == len(fields) - DUPLICATES.get(name, 0)
     groups = open_groups(tmp_path / "out.zarr")
+    fields = [field for field in fields if field.message.edition == 2]
     for field, handle in zip(fields, reference.messages(readable_by_eccodes(name, tmp_path)), strict=True):
         expected, stored = reference.expected_of(handle), slot_of(groups, field)
         assert_same_labels(field, expected, name)
@@ -197,10 +198,9 @@ def test_the_tiles_of_the_250_m_radar_decode_one_by_one_and_run_says_so(tmp_path
     assert "field by field" in failure.cause
 
 
-@pytest.mark.parametrize(("name", "cause"), [(SPECTRAL, "spectral"), ("41bytes.grib", "GRIB1")])
-def test_what_is_not_supported_is_named(name, cause):
-    with pytest.raises(gpudecode.InputError, match=cause):
-        gpudecode.scan(corpus_file(name))
+def test_what_is_not_supported_is_named():
+    with pytest.raises(gpudecode.InputError, match="spectral"):
+        gpudecode.scan(corpus_file(SPECTRAL))
 
 
 def test_constant_fields_with_a_decimal_scale_get_a_notice(tmp_path):

@@ -7,6 +7,7 @@ and leaves the rest to the scanner's own code. It may find less than a scan woul
 import re
 import struct
 
+from gpudecode.grib.edition1.message import Parts
 from gpudecode.grib.field import Source, Span
 from gpudecode.grib.limits import MAX_HEADER_OCTETS
 from gpudecode.grib.scanner import INDICATOR_OCTETS, Break, Scanner
@@ -40,6 +41,9 @@ class _Counter(Scanner):
 
     def _add(self, offset: int, product: bytes, packing: bytes, indicator: int, data: Span) -> None:
         self.tally.add_fields(1, offset)
+
+    def _add_of_edition_1(self, parts: Parts) -> None:
+        self.tally.add_fields(1, parts.start)
 
     def _fail(self, offset: int, cause: str) -> None:
         self.tally.add_fault(offset)

@@ -1,5 +1,6 @@
 """Which forecast model made a field: a key from its centre and generating process, and the model's usual name."""
 
+from gpudecode.grib.octets import MISSING
 from gpudecode.grib.parameters import DWD, ECMWF, JMA, MRMS, NCEP, NDFD
 
 _GFS_ANALYSES = (81, 82)
@@ -52,6 +53,7 @@ _NAMES: dict[tuple[int, int | None], str] = {
     (NCEP, 134): "RRFS",
     (NCEP, 211): "AQM",
     (NDFD, None): "NDFD",
+    (JMA, 201): "JRA-55",  # in GRIB1, which has no background process
     (54, 36): "RDPS",
     (54, 47): "GDPS",
     (54, 50): "HRDPS",
@@ -86,7 +88,7 @@ def model_name(key: str) -> str:
         return _NAMES.get((centre, processes[0])) or _NAMES.get((centre, None), key)
     background, process = processes
     if background not in _NAMES_AT_JMA:
-        return key
+        return _NAMES.get((centre, process), key) if background == MISSING else key
     suffix = "-guidance" if process == _JMA_GUIDANCE else ""
     return _NAMES_AT_JMA[background] + suffix
 

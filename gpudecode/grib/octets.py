@@ -31,6 +31,14 @@ def signed(section: bytes, octet: int, size: int = 1) -> int:
     return from_sign_and_magnitude(unsigned(section, octet, size), size)
 
 
+def to_signed(number: int, size: int) -> bytes:
+    """Write a number as `signed` reads it."""
+    sign = 1 << (8 * size - 1)
+    if abs(number) >= sign:
+        raise HeaderError(f"the number {number:,} is out of range")
+    return (sign - number if number < 0 else number).to_bytes(size)
+
+
 def is_missing(section: bytes, octet: int, size: int = 1) -> bool:
     return section[octet - 1 : octet - 1 + size] == b"\xff" * size
 

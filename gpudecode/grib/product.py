@@ -23,6 +23,8 @@ _CONTROL = (0, 1)
 _NEGATIVE = 2
 _MEMBER_LIMIT = 1 << 31  # a member's signed number must fit 32 bits
 
+FROM_EDITION_1 = b"from GRIB1, version 1"  # ends a section 1 that is translated
+
 _NO_TIME_RANGE = b"\xff" * TIME_RANGE_OCTETS
 _NO_FORECAST_TIME = bytes(5)  # zero minutes
 _FORECAST = b"\2"  # code table 4.3
@@ -42,6 +44,10 @@ class Message(NamedTuple):
     @property
     def production_status(self) -> int:
         return unsigned(self.section, 20)
+
+    @property
+    def edition(self) -> int:
+        return 1 if self.section.endswith(FROM_EDITION_1) else 2
 
 
 class Product(NamedTuple):

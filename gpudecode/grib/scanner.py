@@ -4,12 +4,14 @@ A message is 16 octets that begin with `GRIB`, then numbered sections, then the 
 opens with 5 octets: its length and its number. Section 6 has a sixth, which says whether a bitmap follows.
 
 Sections: 1 identification, 2 local use, 3 grid, 4 product, 5 packing, 6 bitmap, 7 data.
+A message of edition 1 has other sections, which the package `edition1` translates.
 """
 
 import struct
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
+from gpudecode.grib.edition1 import message as edition1
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.grib.grid import Grid, parse_grid
 from gpudecode.grib.limits import MAX_FAILURES, MAX_HEADER_OCTETS
@@ -101,8 +103,6 @@ class Scanner:
         """Go through the file from message to message."""
         position = 0
         ended_cleanly = True  # otherwise the bytes that follow are part of a fault that has been named
-        grib1_count = 0
-        first_grib1 = 0
         while position < self.size:
             start, has_stray_bytes = find_message(self.read, position, self.size)
             holds_no_message = position == 0 and start == self.size
@@ -119,15 +119,32 @@ class Scanner:
                 end = start + int.from_bytes(head[8:16])
                 position, ended_cleanly = self._message(start, end)
             else:
-                if grib1_count == 0:
-                    first_grib1 = start
-                grib1_count += 1
-                end = start + int.from_bytes(head[4:7])
-                ended_cleanly = self._is_closed(start, end)
-                position = end if ended_cleanly else start + len(b"GRIB")
-        if grib1_count:
-            more = f", as are {grib1_count - 1:,} more" if grib1_count > 1 else ""
-            self._fail(first_grib1, f"this message is GRIB edition 1 (GRIB1){more}; only GRIB2 is supported")
+                position, ended_cleanly = self._message_of_edition_1(start)
+
+    def _message_of_edition_1(self, start: int) -> tuple[int, bool]:
+        """List the field of a GRIB1 message. Returns what `_message` does."""
+        try:
+            parts = edition1.find_parts(self.read, start, self.size)
+        except edition1.CutShortError as error:
+            self._truncated(start, str(error))
+        except HeaderError as error:
+            self._fail(start, str(error))
+        else:
+            if self._is_closed(start, parts.end):
+                self._add_of_edition_1(parts)
+                return parts.end, True
+            if parts.end > self.size:
+                self._truncated(start, f"a message that should end at byte {parts.end:,}")
+            else:
+                self._fail(start, f"the GRIB1 message has no end marker at byte {parts.end - len(END):,}")
+        return start + len(b"GRIB"), False
+
+    def _add_of_edition_1(self, parts: edition1.Parts) -> None:
+        self.tally.add_fields(1, parts.start)
+        try:
+            self.fields.append(edition1.field_of(self.source, parts, self.read))
+        except HeaderError as error:
+            self._fail(parts.start, str(error))
 
     def _message(self, start: int, end: int) -> tuple[int, bool]:
         """List the fields of one message, and carry on after any damage in it.

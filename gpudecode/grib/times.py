@@ -59,7 +59,7 @@ def parse_times_without_end(init_time: datetime, forecast: bytes, interval: byte
     length = _length(interval)
     if length is None:
         return _times(init_time, start._replace(doubt="the interval has no length, and is put at its start"), True)
-    return _times(init_time, start._replace(end=_later(start.start, *length)), is_interval=True)
+    return _times(init_time, start._replace(end=later(start.start, *length)), is_interval=True)
 
 
 def parse_local_times(local_time: datetime, forecasts: bytes, interval: bytes) -> Times:
@@ -71,7 +71,7 @@ def parse_local_times(local_time: datetime, forecasts: bytes, interval: bytes) -
     runs = [timestamp(forecasts, offset + 1, "the start of a forecast") for offset in offsets]
     init_time = max((run for run in runs if run <= local_time), default=min(runs, default=local_time))
     length = _length(interval) if interval else None
-    start = _later(local_time, length.unit, -length.amount) if length else local_time
+    start = later(local_time, length.unit, -length.amount) if length else local_time
     doubt = "the time is the local time at each point, and is stored as if it were UTC"
     return _times(init_time, _Period(start, local_time, doubt), is_interval=bool(interval))
 
@@ -80,10 +80,10 @@ def parse_typhoon_times(init_time: datetime, forecast: bytes, interval: bytes) -
     """Read the two times of JMA's template 4.50031, of which the second is the end or the length of its period."""
     start = _start(init_time, forecast, b"").start
     second = _length(interval) or _Length(MISSING, 0)
-    end = _later(init_time, *second)
+    end = later(init_time, *second)
     meaning = "end"
     if end <= start:
-        end = _later(start, *second)
+        end = later(start, *second)
         meaning = "length"
     doubt = f"the second time of JMA's template 4.50031 is taken as the {meaning} of the period"
     return _times(init_time, _Period(start, end, doubt), is_interval=True)
@@ -92,7 +92,7 @@ def parse_typhoon_times(init_time: datetime, forecast: bytes, interval: bytes) -
 def parse_times_of_format_1(init_time: datetime, forecast: bytes, interval: bytes) -> Times:
     """Read times as the release that wrote format version 1 did, which knew no two's complement."""
     amount = 0 if is_missing(forecast, 2, 4) else signed(forecast, 2, 4)
-    start = _later(init_time, forecast[0], amount)
+    start = later(init_time, forecast[0], amount)
     if not interval:
         return _times(init_time, _Period(start, start), is_interval=False)
     length = _length(interval)
@@ -119,7 +119,7 @@ def _start(init_time: datetime, forecast: bytes, interval: bytes) -> _Period:
     raw = unsigned(forecast, 2, 4)
     if raw == _ALL_ONES and not _starts_one_unit_early(init_time, unit, interval):
         return _Period(init_time, init_time, "the forecast time is missing, and is taken as 0")
-    start = _later(init_time, unit, _negative_either_way(forecast, 2))
+    start = later(init_time, unit, _negative_either_way(forecast, 2))
     if raw >= _FIRST_TWOS_COMPLEMENT:
         return _Period(start, start, "the forecast time is read as a negative number in two's complement")
     return _Period(start, start)
@@ -143,9 +143,9 @@ def _period(instant: _Period, interval: bytes) -> _Period:
     if length is None and end == _later_if_known(start, unit, -1):
         length = _Length(unit, -1)
     if length and length.amount < 0:
-        end = end or _later(start, *length)
+        end = end or later(start, *length)
         doubt = "the length of the interval is negative, and is counted back from its end"
-        return _Period(_later(end, *length), end, doubt)
+        return _Period(later(end, *length), end, doubt)
     period = _reconcile(start, end, length)
     return period if period.doubt else period._replace(doubt=instant.doubt)
 
@@ -166,10 +166,10 @@ def _reconcile(start: datetime, end: datetime | None, length: _Length | None) ->
         return _Period(start, end)
     if end is None or end < start:
         doubt = "the end of the interval is no date or lies before its start; the start and the length are used"
-        return _Period(start, _later(start, *length), doubt)
+        return _Period(start, later(start, *length), doubt)
     if end == start and length.amount:
         doubt = "the interval has a length, but starts at its end; the end and the length are used"
-        return _Period(_later(end, length.unit, -length.amount), end, doubt)
+        return _Period(later(end, length.unit, -length.amount), end, doubt)
     if end != _later_if_known(start, *length):
         doubt = "the start, length and end of the interval disagree; the start and the end are used"
         return _Period(start, end, doubt)
@@ -201,12 +201,19 @@ def _negative_either_way(section: bytes, octet: int) -> int:
 
 def _later_if_known(time: datetime, unit: int, amount: int) -> datetime | None:
     try:
-        return _later(time, unit, amount)
+        return later(time, unit, amount)
     except HeaderError:
         return None
 
 
-def _later(time: datetime, unit: int, amount: int) -> datetime:
+def seconds_of_unit(unit: int) -> int:
+    if unit not in _SECONDS:
+        raise HeaderError(f"time unit {unit} (code table 4.4) has no fixed length")
+    return _SECONDS[unit]
+
+
+def later(time: datetime, unit: int, amount: int) -> datetime:
+    """The time that lies so many units of code table 4.4 later."""
     if amount == 0:
         return time
     try:

@@ -5,7 +5,7 @@
     section 6   indicator 0 and a bitmap, 254 for that of the array, or 255 for none
     section 7   the packed values
 
-So the bytes of most fields are a chunk just as they lie in their file.
+So the bytes of most fields are a chunk just as they lie in their file. An index may also refer to a GRIB1 message.
 """
 
 import struct
@@ -16,6 +16,7 @@ import numpy as np
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.dispatch import decode_batch, host_backend
 from gpudecode.backends.protocol import Bytes, Packed
+from gpudecode.grib.edition1 import message as edition1
 from gpudecode.grib.field import Field, Span
 from gpudecode.grib.limits import MAX_HEADER_OCTETS
 from gpudecode.grib.octets import HeaderError
@@ -69,8 +70,9 @@ def sections_of(field: Field, indicator: int, order: Order | None) -> Sections:
 
 
 def span_in_file(field: Field) -> Span:
-    """Where sections 5 to 7 of a field lie in its GRIB file."""
-    start = field.offset + len(field.product.section)
+    """Where the chunk of a field lies in its GRIB file: sections 5 to 7, or a GRIB1 message up to its last value."""
+    is_translated = field.message.edition == 1
+    start = field.offset - edition1.INDICATOR_OCTETS if is_translated else field.offset + len(field.product.section)
     return Span(start, field.data.offset + field.data.length - start)
 
 
@@ -111,14 +113,18 @@ def decode_chunk(chunk: Bytes, configuration: Configuration, shape: tuple[int, .
     view = memoryview(chunk)
     *_, rows, columns = (1, *shape)  # a grid without rows has one
     points = rows * columns
-    sections = split_chunk(view, points)
-    field = _as_packed(view, sections, configuration, points)
+    order = configuration.order
+    if bytes(view[:4]) == b"GRIB":
+        field = _of_edition_1(view, points)
+    else:
+        sections = split_chunk(view, points)
+        field = _as_packed(view, sections, configuration, points)
+        order = order if sections.order is None else sections.order
     values = np.empty((1, points), np.float32)
     for fault in decode_batch(host_backend(), [field], values).values():
         raise PackedError(f"the chunk is damaged: {fault.cause}")
     if configuration.floor is not None:
         values[values < configuration.floor] = np.nan
-    order = configuration.order if sections.order is None else sections.order
     return in_rows(values, order, rows, columns).reshape(shape)
 
 
@@ -140,6 +146,20 @@ def _as_packed(chunk: memoryview, sections: Sections, configuration: Configurati
     except HeaderError as error:
         raise PackedError(f"the chunk cannot be decoded: {error}") from None
     return Packed(packing, part_of(chunk, sections.data), bitmap)
+
+
+def _of_edition_1(chunk: memoryview, points: int) -> Packed:
+    def read(offset: int, length: int) -> bytes:
+        return bytes(chunk[offset : offset + length])
+
+    try:
+        parts = edition1.find_parts(read, 0, len(chunk))
+        if sum(parts.data) != len(chunk):
+            raise HeaderError(f"its values end at byte {sum(parts.data):,} of {len(chunk):,}")
+        packing, _, bitmap = edition1.values_of(parts, points, read)
+    except HeaderError as error:
+        raise PackedError(f"the chunk cannot be decoded: {error}") from None
+    return Packed(packing, part_of(chunk, parts.data), part_of(chunk, bitmap) if bitmap else None)
 
 
 def _end_of_section(chunk: memoryview, position: int, number: int) -> int:

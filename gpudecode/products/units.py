@@ -90,6 +90,7 @@ _FROM_METRES = "_from_m"  # what a choice means for ECMWF's depths of water
 UNITS = CHOICES | {
     f"mm{_FROM_METRES}": Unit("m", "mm", multiplier=1000, trait=Trait.WATER),
     f"mm/h{_FROM_METRES}": Unit("m s-1", "mm h-1", multiplier=3_600_000, trait=Trait.WATER),
+    "mm/h_from_days": Unit("mm day-1", "mm h-1", divisor=24, trait=Trait.WATER),  # JRA-55's rates
 }
 _SPELLINGS = {spelling.lower(): name for name, unit in CHOICES.items() for spelling in (name, unit.symbol)} | {
     **dict.fromkeys(("w/m^2", "wm-2"), "W/m2"),
@@ -150,7 +151,7 @@ def unit_for(about: dict[str, Any], names: Collection[str], *, is_the_quantity: 
     """
     centre, code = parameter_of(about)
     for name, unit in UNITS.items():
-        if unit.source != about.get("units") or name.removesuffix(_FROM_METRES) not in names:
+        if unit.source != about.get("units") or name.partition("_from_")[0] not in names:
             continue
         if unit.source_origin:
             fits = is_the_quantity and kind_of_parameter(centre, code) is ValueKind.CONTINUOUS

@@ -178,7 +178,7 @@ def test_a_file_that_has_changed_is_named_in_the_log(inbox, output):
 
 
 def test_every_name_in_the_real_files_is_one_that_can_exist():
-    with pytest.warns(UserWarning, match="left out"):  # the folder has GRIB1 too
+    with pytest.warns(UserWarning, match="left out"):  # the folder has spectral fields too
         fields = gpudecode.scan(corpus_file("manifest.tsv").parent)
     variables = {field.product.variable for field in fields}
     names = {name for variable in variables for name in (variable.name, *short_names_of(variable))}

@@ -1,4 +1,4 @@
-"""Makes descriptions.tsv and short_names.tsv in gpudecode/grib again.
+"""Makes descriptions.tsv, short_names.tsv and edition1.tsv in gpudecode/grib again.
 
 Usage, from the root of the checkout, with the eccodes package installed:
 
@@ -11,14 +11,14 @@ The sources, and the versions behind the committed tables:
 - ecCodes 2.50 (ECMWF, Apache-2.0): the WMO's code table 4.2, the local tables of ECMWF and DWD, and short names.
 - grib2io 2.8.2 (NOAA, MIT): NCEP's, NDFD's and MRMS's tables, with the abbreviations that wgrib2 prints.
 - GDAL 3.6.2 (OSGeo, MIT; its tables come from NOAA's degrib): the codes of NDFD and MRMS that grib2io lacks.
-- jma.tsv, which is written by hand and names its own sources.
+- jma.tsv and edition1_ncep.tsv, which are kept by hand and name their own sources.
 """
 
 import argparse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from tools.parameter_tables import descriptions, short_names
+from tools.parameter_tables import descriptions, edition1, short_names
 
 TABLES = Path(__file__).parents[2] / "gpudecode" / "grib"
 HEADING = "# Made by tools/parameter_tables, from {}. Do not edit."
@@ -36,6 +36,8 @@ def main() -> None:
         descriptions.rows(folders.grib2io, folders.gdal),
     )
     write("short_names.tsv", "the definitions of ecCodes (ECMWF, Apache-2.0)", short_names.COLUMNS, short_names.rows())
+    credit = "the definitions of ecCodes (ECMWF, Apache-2.0) and NCEP's Office Note 388"
+    write("edition1.tsv", credit, edition1.COLUMNS, edition1.rows())
 
 
 def write(name: str, credit: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

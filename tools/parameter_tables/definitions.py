@@ -1,4 +1,4 @@
-"""Reads the GRIB2 definitions that the eccodes package carries inside its library."""
+"""Reads the GRIB definitions that the eccodes package carries inside its library."""
 
 import ctypes
 import re
@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import eccodes
 
-from gpudecode.grib.parameters import DWD, ECMWF, NCEP
+from gpudecode.grib.parameters import DWD, ECMWF, JMA, NCEP
 from gpudecode.grib.tables import Code
 
-FOLDER_OF_CENTRE = {NCEP: "kwbc", DWD: "edzw", ECMWF: "ecmf"}
+FOLDER_OF_CENTRE = {NCEP: "kwbc", JMA: "rjtd", DWD: "edzw", ECMWF: "ecmf"}
 
 _ROOT = "/MEMFS/definitions/grib2/"
+_ROOT_OF_EDITION_1 = "/MEMFS/definitions/grib1/"
 _LARGEST_FILE = 1 << 22
 _CODE_KEYS = ("discipline", "parameterCategory", "parameterNumber")
 
@@ -34,6 +35,17 @@ def concepts(path: str) -> list[Concept]:
         conditions = {key: text.replace(" ", "") for key, text in re.findall(r"(\w+)\s*=([^;]+);", body)}
         discipline, category, number = (int(conditions.pop(key)) for key in _CODE_KEYS)
         found.append(Concept(value, (discipline, category, number), conditions))
+    return found
+
+
+def edition1_concepts(path: str) -> dict[tuple[int, int], str]:
+    """The value that a key of GRIB1 takes for each table and parameter, where its level does not matter."""
+    found = {}
+    for value, body in re.findall(r"^['\"](.*)['\"]\s*=\s*\{([^}]*)\}", _text(path, _ROOT_OF_EDITION_1), re.MULTILINE):
+        conditions = dict(re.findall(r"(\w+)\s*=\s*(\d+)\s*;", body))
+        table = conditions.get("table2Version") or conditions.get("gribTablesVersionNo")
+        if table and "indicatorOfTypeOfLevel" not in conditions:
+            found[int(table), int(conditions["indicatorOfParameter"])] = value
     return found
 
 
@@ -69,10 +81,10 @@ def _paths() -> list[str]:
     return sorted({path.decode() for path in paths})
 
 
-def _text(path: str) -> str:
+def _text(path: str, root: str = _ROOT) -> str:
     open_file = ctypes.CDLL(str(_library())).codes_memfs_open
     open_file.restype = ctypes.c_void_p
-    file = ctypes.c_void_p(open_file((_ROOT + path).encode()))
+    file = ctypes.c_void_p(open_file((root + path).encode()))
     if not file:
         return ""
     libc = ctypes.CDLL(None)

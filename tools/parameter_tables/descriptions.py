@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gpudecode.grib.octets import MISSING
 from gpudecode.grib.parameters import DWD, ECMWF, JMA, MRMS, NCEP, NDFD, defining_centre, is_local
 from gpudecode.grib.tables import Code
-from tools.parameter_tables import definitions, kinds
+from tools.parameter_tables import definitions, edition1, kinds
 from tools.parameter_tables.spelling import as_udunits
 
 COLUMNS = ("description", "units", "kind", "traits", "categories", "short_name")
@@ -50,9 +50,9 @@ def rows(grib2io: Path, gdal: Path) -> Iterator[tuple[object, ...]]:
         None: _wmo(noaa),
         NCEP: {code: entry for code, entry in noaa.items() if code not in mrms} | fire_weather,
         NDFD: ndfd,
-        JMA: _jma(),
+        JMA: _of_edition_1(JMA) | _jma(),
         DWD: _eccodes_local(DWD),
-        ECMWF: _eccodes_local(ECMWF),
+        ECMWF: _of_edition_1(ECMWF) | _eccodes_local(ECMWF),
         MRMS: _gdal(gdal, "MRMS") | mrms,
     }
     for centre, table in tables.items():
@@ -116,6 +116,10 @@ def _eccodes_local(centre: int) -> Table:
         else:
             table[code] = entry
     return table
+
+
+def _of_edition_1(centre: int) -> Table:
+    return _without_placeholders({code: Entry(name, units) for code, name, units in edition1.own_entries(centre)})
 
 
 def _eccodes_table(folder: str) -> Table:

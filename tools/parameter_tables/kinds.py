@@ -129,6 +129,6 @@ def _is_water(code: Code, description: str, units: str, given_units: str) -> boo
         return "of water" in given_units or bool(
             _DEPTH_OF_WATER.search(description) and not _NO_DEPTH.search(description)
         )
-    if units in ("kg m-2", "kg m-2 s-1", "kg m-2 h-1", "mm", "mm h-1"):
+    if units in ("kg m-2", "kg m-2 s-1", "kg m-2 h-1", "mm", "mm h-1", "mm day-1"):
         return code[:2] in _MOISTURE or bool(_WATER.search(description))
     return False

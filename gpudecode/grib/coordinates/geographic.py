@@ -1,6 +1,7 @@
 """Grids that are given in plain latitudes and longitudes."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.grib.coordinates.axes import MAX_LATITUDE, MAX_LONGITUDE, latitudes, listed_axes, longitudes, signed_list
 from gpudecode.grib.coordinates.unlocated import not_in_file, require, unsupported
@@ -69,9 +70,7 @@ def reduced(grid: Grid, template_length: int) -> Reduced:
     spacing = 360 / np.maximum(counts, 1)
     starts = np.full(rows, first)
     if counts.sum() != grid.points:  # whole circles are listed, and the region is cut from them
-        starts = np.ceil(first / spacing - _ROUNDING) * spacing
-        steps_to_last = np.floor((last - starts) / spacing + _ROUNDING).astype(np.int64)
-        counts = np.clip(steps_to_last + 1, 0, counts)
+        starts, counts = cut_rows(counts, first, last)
         require(counts.sum() == grid.points, f"its rows do not add up to its {grid.points:,} points")
     elif last - first + 1.5 * spacing.min() < 360:  # the rows stop short of a whole circle
         spacing = (last - first) / np.maximum(counts - 1, 1)
@@ -82,6 +81,14 @@ def reduced(grid: Grid, template_length: int) -> Reduced:
     longitude *= spacing.repeat(counts)
     longitude += starts.repeat(counts)
     return Reduced(index_axes(grid.shape), geographic_crs(section), latitude=latitude, longitude=longitude)
+
+
+def cut_rows(counts: NDArray[np.int64], west: float, east: float) -> tuple[Floats, NDArray[np.int64]]:
+    """The first longitude and the number of points that a region has of each whole circle of so many points."""
+    spacing = 360 / np.maximum(counts, 1)
+    starts = np.ceil(west / spacing - _ROUNDING) * spacing
+    steps_to_last = np.floor((east - starts) / spacing + _ROUNDING).astype(np.int64)
+    return starts, np.clip(steps_to_last + 1, 0, counts)
 
 
 def require_no_stretching(section: bytes, octet: int) -> None:
