@@ -5,7 +5,7 @@ import re
 from contextlib import closing, suppress
 
 from gpudecode.archive.source_files import SourceFiles
-from gpudecode.errors import OutputError
+from gpudecode.errors import NothingYetError, OutputError
 from gpudecode.jobs.one_pass import OnePass
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
@@ -54,6 +54,8 @@ class Export:
                             file.append(shard, position, encoded)
                 if report.failures and report.fields_written == written_before:
                     raise OutputError(f"{self._target.name} is not written, as no field could be decoded")
+                if conversion.derivation.height and report.fields_written == written_before:
+                    raise NothingYetError(f"{self._target.name} is not written, as --height can compute nothing")
                 with observer.timing("write"):
                     file.finish()
             size = os.path.getsize(path)

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 _NO_PICTURE = "is no picture of that kind, so it is not replaced; choose another name"
 
+_COORDINATES = {"point_latitude", "point_longitude"}  # ICON's, which are drawn only if nothing else matches
+
 
 def plot(request: PictureRequest, observer: Observer) -> str:
     """Draw the first field that the options match and that has values. Returns the name of its variable."""
@@ -178,7 +180,12 @@ def _first(groups: list[xr.Dataset], computed: set[str], request: PictureRequest
     with_levels = {name for group in groups for name, variable in group.data_vars.items() if "level" in variable.coords}
     matched = False
     for dataset in sorted(
-        groups, key=lambda group: (computed.isdisjoint(group.data_vars), "production_status" in group.attrs)
+        groups,
+        key=lambda group: (
+            computed.isdisjoint(group.data_vars),
+            "production_status" in group.attrs,
+            _COORDINATES.issuperset(group.data_vars),
+        ),
     ):
         inventory.variable.update(map(str, dataset.data_vars))
         for axis in AXES:
@@ -186,7 +193,9 @@ def _first(groups: list[xr.Dataset], computed: set[str], request: PictureRequest
         inventory.model.update(_models_of(dataset))
         if not _is_of_model(dataset, selection):
             continue
-        for name in sorted(_matching_names(dataset, selection), key=lambda name: name not in computed):
+        for name in sorted(
+            _matching_names(dataset, selection), key=lambda name: (name not in computed, name in _COORDINATES)
+        ):
             if selection.level and name in with_levels and "level" not in dataset[name].coords:
                 continue  # the height at 500 hPa is meant, and not that of the ground
             for field in _fields(dataset[name], selection, request.all_members):

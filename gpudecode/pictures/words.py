@@ -123,7 +123,11 @@ def subject_of(field: xr.DataArray) -> str:
     is_maximum = methods.count("area: maximum") > ("within" in words[0])
     is_of_areas = not {"area", "area_name"}.isdisjoint(field.coords)
     if is_maximum or (is_of_areas and "area: mean" in methods):
-        words.append(f"{'maximum' if is_maximum else 'mean'} over each {'area' if is_of_areas else 'cell'}")
+        pooled, place = "maximum" if is_maximum else "mean", "area" if is_of_areas else "cell"
+        if is_share(field):  # the members are counted last
+            words[0] = words[0].replace(" of ", f" of each {place}'s {pooled} ", 1)
+        else:
+            words.append(f"{pooled} over each {place}")
     model = field.attrs.get("model", "").replace(",", ", then ")
     test = "TEST PRODUCT: " if field.attrs.get("production_status") == "test" else ""
     subject = ", ".join(words)

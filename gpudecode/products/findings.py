@@ -99,6 +99,8 @@ class Findings:
         is_masked = np.logical_or.reduce(is_missing[is_new])
         if models_of(shard.group):
             cause = "without a value in any model at some times"
+        elif shard.group.is_of_heights:
+            cause = "without levels around that height, or without their inputs, in some fields"
         elif is_angle.any() and not is_missing[is_new & ~is_angle[:, None]].any():
             cause = "without a direction in some fields"
         elif any(each.floor is not None for each in series):

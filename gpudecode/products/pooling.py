@@ -34,6 +34,7 @@ _LEAST_GAP = 1e-3  # of an area; less may be the rounding of the cells' areas
 _SLIVER = 1e-3  # of a cell's side; a smaller overlap comes from the rounded coordinates of the files
 _DECIMALS = 9  # of the shares of categories, so that equal ones tie
 _PARTLY_OUTSIDE = "partly outside the grid, so that only the rest counts"
+_CELLS_PARTLY_MISSING = "some new cells are partly without values, so that the rest stands for all their ground"
 _PARTLY_MISSING = "partly without values in some fields, so that only the rest counts"
 
 
@@ -62,7 +63,7 @@ class _Operator:
     shape: tuple[int, ...]  # of the points
     takes_maximum: bool
     chosen: Indices | slice  # among all results of the factors
-    report: Callable[[Floats], Shortfall] | None = None  # given the share of each place that has no value
+    report: Callable[[Floats], Shortfall]  # given the share of each place that has no value
 
     def __call__(self, values: Values, kind: ValueKind) -> Combined:
         is_missing = np.isnan(values)
@@ -77,7 +78,7 @@ class _Operator:
             result = self._modes(values, present.shape)
         else:
             result = self._apply(Weights.means, np.where(is_missing, 0, values) if has_gaps else values) / present
-        if not (has_gaps and self.report):
+        if not has_gaps:
             return Combined(result)
         return Combined(result, self.report(np.where(present > 0, 1 - present, 0).max(axis=0)))
 
@@ -140,8 +141,13 @@ def over_new_cells(old: Geometry, new: LatLon, spacing: Spacing, *, takes_maximu
         return Pooling(new, pieces_at=pieces_at) if rows.points.size and columns.points.size else None
 
     weights = Weights.of(*coverage_of(_cells_between(parallels, meridians), old), latitudes.size * longitudes.size)
-    pieces_at = partial(_pieces_of_list, weights, takes_maximum, None)
+    pieces_at = partial(_pieces_of_list, weights, takes_maximum, lambda places, shares: _of_worst_cell(shares))
     return Pooling(new, pieces_at=pieces_at) if weights.points.size else None
+
+
+def _of_worst_cell(shares: Floats) -> Shortfall:
+    worst = shares.max(initial=0, keepdims=True)
+    return Shortfall(np.array(["the emptiest"]), worst * (worst > _LEAST_GAP), _CELLS_PARTLY_MISSING, "{:.1%} of it")
 
 
 def _cells_between(parallels: Floats, meridians: Floats) -> Outlines:
@@ -186,11 +192,11 @@ def _portions(sizes: NDArray[Any]) -> Iterator[slice]:
 
 
 def _pieces_of_list(
-    weights: Weights, takes_maximum: bool, report: Callable[[Indices, Floats], Shortfall] | None, places: Indices
+    weights: Weights, takes_maximum: bool, report: Callable[[Indices, Floats], Shortfall], places: Indices
 ) -> Iterator[Piece]:
     for some in _portions(weights.counts[places]):
         compact, points = weights.at(places[some])
-        own_report = partial(report, places[some]) if report else None
+        own_report = partial(report, places[some])
         yield Piece(points, some, _Operator((compact,), points.shape, takes_maximum, slice(None), own_report))
 
 
@@ -206,7 +212,7 @@ def _pieces_of_rectangle(
         chosen = (row_of[some] - band.start) * new_columns.size + column_of[some]
         is_all = chosen.size == down.counts.size * new_columns.size
         shape = old_rows.size, old_columns.size
-        operator = _Operator((down, across), shape, takes_maximum, slice(None) if is_all else chosen)
+        operator = _Operator((down, across), shape, takes_maximum, slice(None) if is_all else chosen, _of_worst_cell)
         yield Piece(Rectangle(old_rows, old_columns, width), some, operator)
 
 

@@ -35,6 +35,7 @@ MOST_POINTS = 1 << 25  # of a new grid, for each of which up to 32 bytes are hel
 
 _POINTS_AT_ONCE = 1 << 16  # so that the temporaries stay in cache
 _ON_EDGE = 1e-4  # of a step, by which a multiple may lie beyond an edge and still be on it
+_LEAST_OVERLAP = 2e-3  # of a step; less comes from the rounded coordinates of the files
 _DECIMALS = 10  # as in the coordinates of the grids that files have
 _LATTICE_POINTS = 1 << 18  # of a grid, whose places tell the area that it covers
 _GLOBAL_GAP = 10  # degrees: points that leave no wider gap in longitude go round the earth
@@ -94,11 +95,16 @@ class Regridding(Extraction):
         return out
 
 
-def new_grid(geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any]) -> LatLon:
-    """The new grid over a box, or over all of the old one. Raises UnplacedError."""
+def new_grid(
+    geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any], *, has_every_cell: bool = False
+) -> LatLon:
+    """The new grid over a box, or over all of the old one. Raises UnplacedError.
+
+    With `has_every_cell`, its points lie beyond the old ones where their cells still overlap.
+    """
     if not geometry.located:
         raise UnplacedError(geometry.why_unlocated)
-    axes = _axes_over(box or box_around(geometry), spacing)
+    axes = _axes_over(box or (_box_of_cells(geometry, spacing) if has_every_cell else box_around(geometry)), spacing)
     return LatLon(axes, crs, geometry.winds_follow_grid, assumptions=geometry.assumptions)
 
 
@@ -189,6 +195,19 @@ def box_around(geometry: Geometry) -> BoundingBox:
         return BoundingBox(0, latitude.min(), 360, latitude.max())
     west = meridians[gaps.argmax()]
     return BoundingBox(west, latitude.min(), west + 360 - gaps.max(), latitude.max())
+
+
+def _box_of_cells(geometry: Geometry, spacing: Spacing) -> BoundingBox:
+    """The box around the points of the new cells that reach into the grid."""
+    box = box_around(geometry)
+    old = (
+        [abs(np.diff(axis.values)).max(initial=0) for axis in geometry.axes] if isinstance(geometry, LatLon) else [0, 0]
+    )
+    down, across = ((step + own) / 2 - _LEAST_OVERLAP * step for step, own in zip(spacing, old, strict=True))
+    south, north = max(box.south - down, -90), min(box.north + down, 90)
+    if box.width + 2 * across >= 360:
+        return BoundingBox(box.west, south, box.west + 360, north)
+    return BoundingBox(box.west - across, south, box.west + box.width + across, north)
 
 
 def _telling_places(geometry: Geometry) -> tuple[Floats, Floats]:

@@ -46,6 +46,7 @@ class Way(Enum):
     MODE = auto()  # the category with the greatest weight; of several, the lowest code
     MIN = auto()
     MAX = auto()
+    ANY = auto()  # a number wherever some sample has a value, even if others have none
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,4 +263,5 @@ _TOTALS: dict[Way, Callable[[tuple[int, int]], _Total]] = {
     Way.MODE: _Mode,
     Way.MIN: lambda shape: _Extreme(shape, np.minimum, np.inf),
     Way.MAX: lambda shape: _Extreme(shape, np.maximum, -np.inf),
+    Way.ANY: lambda shape: _Extreme(shape, np.fmax, np.nan),
 }

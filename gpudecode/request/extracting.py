@@ -49,7 +49,8 @@ def extraction_for(grid: Grid, wanted: Wanted, has_caps: bool) -> Extraction | N
 
 
 def _regridding(grid: Grid, geometry: Geometry, spacing: Spacing, wanted: Wanted) -> Extraction | None:
-    new = new_grid(geometry, spacing, wanted.bbox, geographic_crs(grid.section))
+    crs = geographic_crs(grid.section)
+    new = new_grid(geometry, spacing, wanted.bbox, crs, has_every_cell=wanted.interpolate.pools)
     method = wanted.interpolate.method
     found: Extraction | None
     if wanted.interpolate.pools:

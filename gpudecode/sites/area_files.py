@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.geometry import Floats, Indices
-from gpudecode.phrases import brief_list
+from gpudecode.phrases import brief_list, counted
 from gpudecode.sites.areas import Areas, Outlines
 from gpudecode.sites.shapes import Layer, read_layer
 from gpudecode.sites.site import Site, with_others
@@ -20,7 +20,7 @@ MOST_AREAS = 100_000
 
 # As `Title.key` spells them. N03 is Japan's national data of municipalities, and W07 that of river basins.
 _AREA_NAMES = ("areaname", "basin", "basinname", "流域名", "市区町村名", "市町村名", "n03004", "w07004")
-_NAME_KEYS = (*(key for key in NAME_KEYS if key not in ID_KEYS), *_AREA_NAMES)
+_NAME_KEYS = ("name", *(key for key in NAME_KEYS if key not in ID_KEYS), *_AREA_NAMES)
 _ID_KEYS = (*ID_KEYS, "n03007")
 _POLYGON = 3  # shapely's number for the type
 _DECIMALS = 6  # of the place that stands for an area
@@ -37,9 +37,13 @@ def read_areas(given: str) -> Areas:
     if len(first_rows) > MOST_AREAS:
         raise UsageError(f"{layer.path} has {len(first_rows):,} areas, and the most is {MOST_AREAS:,}")
     names, notices = _names_of(layer, first_rows)
+    if len(first_rows) < len(owners) and not layer.chosen_column:
+        joined = f"{len(owners):,} features make {counted(len(first_rows), 'area')}"
+        notices.append(f"{joined}, since those that agree in all columns are parts of one")
     labels = [f"{names[owner]!r} (feature {number})" for owner, number in zip(owners, layer.numbers, strict=True)]
 
     parts, features = _valid_polygons(layer, labels)
+    notices += _of_short_ways(layer, parts, features, labels)
     by_area = np.argsort(owners[features], kind="stable")
     areas = shapely.multipolygons(parts[by_area], indices=owners[features][by_area])
     has_several = np.flatnonzero(shapely.get_num_geometries(areas) > 1)
@@ -81,18 +85,22 @@ def _names_of(layer: Layer, rows: list[int]) -> tuple[list[str], list[str]]:
     def titled(keys: tuple[str, ...]) -> list[str]:
         return [title for key in keys for title in cells if read_title(title).key == key and any(cells[title])]
 
-    def tells_apart(title: str) -> bool:
-        return all(cells[title]) and len(set(cells[title])) == len(rows)
-
-    id_title = next(filter(tells_apart, [*titled(_ID_KEYS), *layer.text_columns]), "")
-    ids = cells[id_title] if id_title else [str(layer.numbers[row]) for row in rows]
     title = layer.chosen_column or next(iter(titled(_NAME_KEYS)), "")
+    own_names = cells[title] if title else [""] * len(rows)
+
+    def tells_apart(other: str) -> bool:
+        """Whether a column tells those areas apart that their names do not."""
+        pairs = [pair for pair in zip(own_names, cells[other], strict=True) if not pair[0] or counts[pair[0]] > 1]
+        return all(own for _, own in pairs) and len(set(pairs)) == len(pairs)
+
+    counts = Counter(own_names)
+    id_title = next(filter(tells_apart, [*titled(_ID_KEYS), *layer.label_columns]), "")
+    ids = cells[id_title] if id_title else [str(layer.numbers[row]) for row in rows]
     advice = f"'{layer.path}#COLUMN' names them by a column, and joins those that agree in it"
     if not title:
         is_guessed = cells and id_title not in titled(_ID_KEYS)
         return ids, [f"the areas are named by {id_title or 'their numbers'}; {advice}"] if is_guessed else []
 
-    counts = Counter(cells[title])
     names = [
         name if name and counts[name] == 1 else f"{name} ({own})" if name else own
         for name, own in zip(cells[title], ids, strict=True)
@@ -140,6 +148,17 @@ def _valid_polygons(layer: Layer, labels: list[str]) -> tuple[Shapes, Indices]:
     return parts, features
 
 
+def _of_short_ways(layer: Layer, parts: Shapes, features: Indices, labels: list[str]) -> list[str]:
+    """A notice of the features in which `_without_jumps` has turned an edge round."""
+    import shapely
+
+    west, _, east, _ = shapely.bounds(layer.shapes).T
+    new_west, _, new_east, _ = shapely.bounds(parts).T
+    turned = np.unique(features[(new_west < west[features] - 1) | (new_east > east[features] + 1)])
+    listed = brief_list(labels[feature] for feature in turned)
+    return [f"an edge across more than 180° of longitude takes the short way round, in {listed}"] if listed else []
+
+
 def _without_jumps(polygons: Shapes, *, may_hold_a_pole: bool) -> Shapes:
     """The polygons with the longitudes running on where an edge crosses the date line."""
     import shapely
@@ -174,8 +193,9 @@ def _places_within(polygons: Shapes, owners: Indices) -> Floats:
 
     by_size = np.lexsort((-shapely.area(polygons), owners))
     largest = by_size[np.unique(owners[by_size], return_index=True)[1]]
-    places: Floats = shapely.get_coordinates(shapely.point_on_surface(polygons[largest]))[:, ::-1].round(_DECIMALS)
-    return places
+    places: Floats = shapely.get_coordinates(shapely.point_on_surface(polygons[largest]))[:, ::-1]
+    places[places[:, 1] < -180, 1] += 360
+    return places.round(_DECIMALS)
 
 
 def _digest_of(layer: Layer, names: list[str], owners: Indices) -> str:

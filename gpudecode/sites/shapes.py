@@ -30,7 +30,7 @@ class Layer(NamedTuple):
     shapes: NDArray[Any]  # of shapely; None where a feature has none, or one that cannot be built
     numbers: list[int]  # of the features, for messages and as names of last resort
     columns: dict[str, list[str]]  # the text of each property; empty where it is not given
-    text_columns: list[str]
+    label_columns: list[str]  # those of text, and then those of whole numbers
     chosen_column: str  # as the user has named it behind the path; empty if not
     crs: Any  # of pyproj; None for plain latitudes and longitudes
     notices: list[str]
@@ -82,10 +82,13 @@ def read_layer(given: str, option: str) -> Layer:
     if names[1:] or (names and names[0] not in titles):
         raise UsageError(f"{path} has no layer or column {names[-1]!r}. Its columns are {brief_list(titles, 30)}")
     crs, notices = _crs_of(about["crs"], shapes, path)
-    text_columns = [title for title, column in zip(titles, cells, strict=True) if column.dtype.kind == "O"]
-    return Layer(
-        path, shapes, numbers, dict(zip(titles, texts, strict=True)), text_columns, "".join(names), crs, notices
-    )
+    kinds = {title: column.dtype.kind for title, column in zip(titles, cells, strict=True)}
+    label_columns = [title for wanted in "Oi" for title, kind in kinds.items() if kind == wanted]
+    columns = dict(zip(titles, texts, strict=True))
+    has_own_ids = path.lower().endswith("json") and numbers != list(range(1, len(numbers) + 1))
+    if has_own_ids:
+        columns.setdefault("id", list(map(str, numbers)))
+    return Layer(path, shapes, numbers, columns, label_columns, "".join(names), crs, notices)
 
 
 def split_path(given: str) -> tuple[str, list[str]]:

@@ -269,7 +269,7 @@ def by_day(name: str, line: Line, days: dict[int, int], conversion: Conversion) 
 def _daily(name: str, statistic: str, line: Line) -> Line:
     over_area = re.findall(r"area: \w+", line.subject.attributes.get("cell_methods", ""))
     over_time = [f"date: {_CELL_METHODS[statistic]}"]
-    is_taken_last = line.series.radius or line.course is not Course.INSTANT
+    is_taken_last = line.series.radius or (line.course is not Course.INSTANT and "area: maximum" in over_area)
     methods = over_time + over_area if is_taken_last else over_area + over_time
     long_name = neighbourhood_in_words(f"daily {statistic} of {without_neighbourhood(name)}", line.series.radius)
     about = {"long_name": long_name, "cell_methods": " ".join(methods)}

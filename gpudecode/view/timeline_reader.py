@@ -8,6 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.backends.dispatch import summarise_on_host
 from gpudecode.backends.protocol import Backend
@@ -17,7 +18,7 @@ from gpudecode.products.angles import direction_of, summarise_series, unit_vecto
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.formulas import is_direction
 from gpudecode.products.pieces import Piece
-from gpudecode.products.tracks import Delivered, Evaluator, Pooled, Samples, Track
+from gpudecode.products.tracks import Combined, Delivered, Evaluator, Pooled, Samples, Track, Way
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
 from gpudecode.statistics import Kind, Values
@@ -29,6 +30,7 @@ from gpudecode.view.runs import CELLS_KEPT
 from gpudecode.view.timeline import Timeline
 
 _BYTES_A_VALUE = 64  # while it is combined: its sums in float64, the samples of each step, and NumPy's temporaries
+_SAME_SHARE = 0.01  # of an area
 _MOST_VALUES = 1 << 22  # at a time, unless one field has more
 
 
@@ -192,14 +194,24 @@ class TimelineReader:
         self, members: Sequence[int] | None, portion: _Portion, track: Delivered | Pooled, times: Sequence[int]
     ) -> Values:
         if isinstance(track, Delivered):
-            return self._read_delivered(members, portion, track, times)
-        portion = portion._replace(times=list(times))
-        if members is None:
-            return self._read_pooled(None, portion, track)
-        return np.hstack([self._read_pooled(member, portion, track) for member in members])
+            values = self._read_delivered(members, portion, track, times)
+        else:
+            portion = portion._replace(times=list(times))
+            each_member: Sequence[int | None] = members or [None]
+            values = np.hstack([self._read_pooled(member, portion, track) for member in each_member])
+        own, *later = (reader.extraction for reader in portion.readers[track.source :])
+        if own.uncovered and later:
+            values.reshape(-1, portion.places)[:, _covered_better_by(later, own)] = np.nan
+        return values
 
     def _read_pooled(self, member: int | None, portion: _Portion, pooled: Pooled) -> Values:
-        """One member, as (times, places)."""
+        """One member, as (times, places).
+
+        A cell that lacks a part of an interval may have been the wettest, so it makes the maximum missing.
+        """
+        track = pooled.track
+        if isinstance(track, Combined):
+            track = replace(track, ways=(*track.ways, Way.ANY))
         group = self._timeline.sources[pooled.source].group
         at_points = replace(group, series={name: replace(each, radius=0) for name, each in group.series.items()})
 
@@ -207,14 +219,16 @@ class TimelineReader:
             reader = CellReader(at_points, at_points_of(piece, group.parsed_grid), self._backend)
             times = portion.times[rows.start : rows.stop]
             own = _Portion(times, portion.level, [reader] * len(portion.readers), piece.points.size)
-            found = self._evaluate(pooled.track, [member or 0], own, has_members=member is not None)
-            out[:] = found.values[pooled.layer, :, 0]
+            layers = self._evaluate(track, [member or 0], own, has_members=member is not None).values[:, :, 0]
+            out[:] = layers[pooled.layer]
+            out[np.isnan(out) & ~np.isnan(layers[-1])] = np.inf
 
         out = np.empty((len(portion.times), portion.places), np.float32)
         extraction = portion.readers[pooled.source].extraction
         shortfall = pool(group, pooled.series, extraction, compute, out, self._most_values)
         if shortfall:
             self._reading.findings.note_shortfall(group.name, shortfall)
+        out[np.isposinf(out)] = np.nan
         return out
 
     def _read_delivered(
@@ -239,6 +253,13 @@ class TimelineReader:
         out = np.empty((len(times) * width, portion.places), np.float32)
         read_in_batches(portion.readers[track.source], own, found, out, self._resources.threads, self._reading)
         return out.reshape(len(times), -1)
+
+
+def _covered_better_by(others: list[Extraction], own: Extraction) -> NDArray[np.bool_]:
+    """The areas that --prefer leaves to a later model, because more of them lies on its grid."""
+    mine, *theirs = (np.where(each.outside, 1, each.uncovered.amounts) for each in (own, *others) if each.uncovered)
+    is_better: NDArray[np.bool_] = np.min(theirs, axis=0) < mine - _SAME_SHARE
+    return is_better if own.places is None else is_better[own.places]
 
 
 def _cells_a_step(group: Group) -> int:

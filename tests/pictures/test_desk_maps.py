@@ -1,5 +1,6 @@
 """Maps for people who act on them: areas, overlays, colour levels and titles in words."""
 
+import statistics
 from datetime import timedelta
 
 import numpy as np
@@ -40,9 +41,9 @@ def colours_at(figure, *places):
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[::-1, :, :3]
-    return [
-        "#{:02x}{:02x}{:02x}".format(*pixels[int(y), int(x)]) for x, y in figure.axes[0].transData.transform(places)
-    ]
+    centres = figure.axes[0].transData.transform(places).astype(int)
+    patches = (pixels[y - 4 : y + 5, x - 4 : x + 5].reshape(-1, 3) for x, y in centres)  # a coast may cross one
+    return ["#{:02x}{:02x}{:02x}".format(*statistics.mode(map(tuple, patch))) for patch in patches]
 
 
 @pytest.mark.parametrize("kind", ["grib", "zarr", "nc"])
@@ -100,7 +101,7 @@ def test_the_levels_of_rain_suit_the_window_or_are_the_users(tmp_path, drawn):
     def colours(hours, *flags):
         amounts = np.array([85, 120, 180, 250, 350, 513]).repeat(7)[:40] + np.zeros(GRID.shape)
         figure = drawn(maps.write(tmp_path, GRID.section, maps.total(amounts, 0, hours)), *flags)
-        return colours_at(figure, *((135.33 + 0.875 * band, 37.83) for band in range(6)))
+        return colours_at(figure, *((135.37 + 0.875 * band, 37.83) for band in range(6)))
 
     assert set(colours(1)) == {PURPLE}
     assert len(set(colours(24))) == 6

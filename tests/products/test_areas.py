@@ -1,6 +1,6 @@
 """--areas, held to exactextract and to polygons clipped by shapely in an equal-area projection."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -294,3 +294,27 @@ def test_too_many_covered_cells_are_refused(tmp_path, monkeypatch):
 def test_options_that_cannot_work_are_refused(options, message):
     with pytest.raises(gpudecode.UsageError, match=message):
         gpudecode.run("in.grib2", "out.csv", **options)
+
+
+def test_a_cell_that_lacks_an_hour_makes_the_maximum_of_the_day_missing(tmp_path):
+    for hour in range(1, 49):
+        rain = np.where(np.arange(40) < 12, 10.0, 0) + np.zeros(GRID.shape)
+        rain[:, 16] = np.nan  # as the sea always is
+        if hour == 5:
+            rain[:, :12] = np.nan
+        init = datetime(2026, 7, 14) + timedelta(hours=hour)
+        maps.write(tmp_path / "in", GRID.section, maps.total(rain, -1, 0, init=init), name=f"{hour}.bin", init=init)
+    with pytest.warns(UserWarning, match="surface"):
+        days = over(tmp_path, tmp_path / "in", {"a": BOX}, daily="sum", interpolate="max")
+    assert np.array_equal(days.precipitation_daily_sum.values.ravel(), [np.nan, 240], equal_nan=True)
+    means = over(tmp_path, tmp_path / "in", {"a": BOX}, accumulate="3h", daily="max")
+    assert means.precipitation_3h_daily_max.cell_methods == "area: mean date: maximum"
+
+
+def test_prefer_leaves_an_area_to_the_model_that_covers_more_of_it(tmp_path):
+    for model, grid, value in [(41, maps.Grid(columns=10), 280), (31, GRID, 300)]:
+        field = maps.field(np.full(grid.shape, value), m.product(process=(2, model, 255)))
+        maps.write(tmp_path / "in", grid.section, field, name=f"{model}.bin")
+    shapes = {"across": BOX, "within": shapely.box(135.2, 36, 135.8, 37)}
+    found = over(tmp_path, tmp_path / "in", shapes, prefer="LFM,MSM")
+    assert found.temperature.values.ravel().tolist() == [300, 280]

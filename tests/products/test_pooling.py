@@ -15,7 +15,7 @@ from tests.support import grids, maps
 from tests.support import messages as m
 from tests.support.corpus import corpus_file
 
-pytestmark = pytest.mark.filterwarnings("ignore:surface. without a value")
+pytestmark = pytest.mark.filterwarnings("ignore:surface. (without a value|some new cells)")
 
 GRID = maps.Grid()
 GLOBAL = maps.Grid(37, 72, north=90, west=0, step=(5, 5))
@@ -226,3 +226,22 @@ def test_too_many_candidates_are_refused(tmp_path):
     source = maps.write(tmp_path, maps.Grid(step=(0.001, 0.001)).section, GRID.random())
     with pytest.raises(gpudecode.InputError, match="give a shorter distance"):
         gpudecode.open(source, points="37.99,135.01", interpolate="nearest-valid:900km")
+
+
+@pytest.mark.parametrize("step", [0.25, 1, 2])
+def test_the_new_cells_reach_as_far_as_the_old(tmp_path, step):
+    grid = maps.Grid()
+    for corner in [(0, 0), (-1, -1)]:
+        values = np.zeros(grid.shape)
+        values[corner] = 100
+        found = maps.opened(maps.write(tmp_path, grid.section, values), regrid=step, interpolate="max").temperature
+        assert found.max() == 100
+        assert found.notnull().all()
+
+
+def test_a_new_cell_that_is_partly_missing_gets_a_notice(tmp_path):
+    grid = maps.Grid()
+    values = grid.random()
+    values[10, 10] = np.nan
+    report = gpudecode.run(maps.write(tmp_path, grid.section, values), tmp_path / "a.nc", regrid=1, interpolate="mean")
+    assert any("the emptiest (1." in notice for notice in report.notices)

@@ -1,5 +1,6 @@
 """The files of --areas: their formats, encodings, coordinate systems, names and faults."""
 
+import json
 import zipfile
 
 import numpy as np
@@ -150,3 +151,38 @@ def test_files_that_cannot_be_used_are_refused_with_the_cause(tmp_path, monkeypa
         assert cause in refusal(path)
     monkeypatch.setattr(shapes, "find_spec", lambda name: None)
     assert "install the areas extra" in refusal(path)
+
+
+@pytest.mark.parametrize(
+    ("properties", "ids", "names", "notice"),
+    [
+        ([{"kind": "basin"}] * 3, [101, 102, 103], ["101", "102", "103"], None),
+        ([{"kind": "basin"}] * 3, None, ["basin"], "3 features make 1 area"),
+        ([{"HYBAS": n} for n in (7, 8, 9)], None, ["7", "8", "9"], "named by HYBAS"),
+        ([{"site": "q", "name": name} for name in NAMES], None, NAMES, None),
+        (
+            [
+                {"name": name, "N03_007": code}
+                for name, code in [("府中市", "13206"), ("府中市", "34208"), ("未定", "")]
+            ],
+            None,
+            ["府中市 (13206)", "府中市 (34208)", "未定"],
+            "get their ids",
+        ),
+    ],
+)
+def test_what_tells_features_apart(tmp_path, properties, ids, names, notice):
+    path = maps.geojson(tmp_path / "a.geojson", list(zip(properties, SQUARES, strict=True)))
+    content = json.loads(path.read_text())
+    for feature, number in zip(content["features"], ids or (), strict=False):
+        feature["id"] = number
+    path.write_text(json.dumps(content))
+    areas = read_areas(str(path))
+    assert [site.name for site in areas.sites] == names
+    assert notice in " ".join(areas.notices) if notice else not areas.notices
+
+
+def test_an_edge_that_takes_the_short_way_gets_a_notice(tmp_path):
+    shapes = {"wide": shapely.box(-179, 0, 179, 30), "world": shapely.box(-180, 0, 180, 30), "plain": SQUARES[0]}
+    (notice,) = read_areas(str(maps.geojson(tmp_path / "a.geojson", shapes))).notices
+    assert notice.endswith("the short way round, in 'wide' (feature 1)")

@@ -174,7 +174,8 @@ def _open_heights(block: Block) -> Iterator[str]:
                 needs = " and ".join(role.value for role in lacking)
                 steps[slot.init_time, needs].add(timedelta(seconds=block.group.lead_time[slot.lead_time]))
         for (run, needs), lead_times in sorted(steps.items()):
-            yield f"{_lack(block, name, from_seconds(block.group.init_time[run]), lead_times)}: --height needs {needs}"
+            lack = _lack(block, name, from_seconds(block.group.init_time[run]), lead_times)
+            yield f"{lack.replace('lacks members', 'is missing in some or all members')}: --height needs {needs}"
 
 
 def _lack(block: Block, name: str, init_time: datetime, lead_times: set[timedelta]) -> str:

@@ -30,6 +30,8 @@ def choosing_flags(conversion: Conversion) -> str:
 
 
 def _of_formulas(unknown: list[str], conversion: Conversion) -> str | None:
+    if conversion.derivation.height:  # whose results have names like those of formulas
+        return None
     for name in unknown:
         for formula in formulas_named(name):
             if formula not in conversion.derivation.derive:

@@ -50,9 +50,10 @@ def of_formulas(groups: list[Group], survey: Survey, so_far: str) -> Iterator[st
 
 def of_heights(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
     if survey.conversion.derivation.height and not any(group.is_of_heights for group in groups):
+        flags = choosing_flags(survey.conversion)
         yield (
             f"--height: nothing is computed{so_far}. It needs wind or temperature on pressure levels, or on LFM's "
-            f"model levels around that height, and {choosing_flags(survey.conversion)} must let its results through"
+            f"model levels around that height{f', and {flags} must let its results through' if flags else ''}"
         )
 
 

@@ -37,7 +37,8 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
         names = extraction.site_names(extraction.outside)
         yield f"{group.name}: outside the grid, and therefore null: {brief_list(names, 50)}"
     if extraction.uncovered:
-        yield from extraction.uncovered.notices(group.name)
+        of_model = f" of {model_name(group.origins[0].model)}" if timing.prefer else ""
+        yield from extraction.uncovered.notices(group.name + of_model)
     if conversion.areas:
         yield from conversion.areas.notices
     if ("lead_time", WHOLE) in conversion.chunks and len(group.lead_time) == 1:
