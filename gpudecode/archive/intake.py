@@ -12,17 +12,20 @@ from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from gpudecode.errors import Failure, OutputError
+from gpudecode.errors import Failure, OutputError, UsageError
+from gpudecode.finding.templates import PUBLIC, is_template
 from gpudecode.grib.field import Source
 from gpudecode.model.layout import Group
-from gpudecode.sources.listing import Listing, Sources, as_patterns, list_sources
-from gpudecode.sources.scan import ScannedFile, scan_files
+from gpudecode.request.conversion import Conversion
+from gpudecode.sources.listing import Listing, Sources, as_patterns, joined_listings, list_sources
+from gpudecode.sources.scan import ScannedFile, Shortcut, scan_files
 from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options
 from gpudecode.storage.store import LEDGER, Store
 from gpudecode.storage.urls import display_name, is_http, local_path, redact
 
 if TYPE_CHECKING:
+    from gpudecode.finding.expansion import Expanded
     from gpudecode.storage.icechunk.repository import Repository
 
 _ARCHIVE_ENDINGS = (".zarr", ".icechunk")
@@ -38,6 +41,7 @@ class Intake(NamedTuple):
     notices: Sequence[str] = ()
     groups: Sequence[Group] = ()  # of the archives among the sources
     indexes: Sequence["Repository"] = ()  # among the sources
+    archives: Sequence[str] = ()  # the names of the public ones among the sources
 
 
 class Archive(Protocol):
@@ -54,9 +58,20 @@ class Archive(Protocol):
         ...
 
 
-def take_in(sources: Sources, options: Options, exclude: str | None = None, *, all_wanted: bool = False) -> Intake:
-    """List the sources. GRIB files come before the files of archives. `all_wanted` is as for `scan_files`."""
-    patterns = as_patterns(sources)
+def take_in(
+    sources: Sources,
+    options: Options,
+    exclude: str | None = None,
+    conversion: Conversion | None = None,
+    *,
+    decodes: bool = True,
+) -> Intake:
+    """List the sources. GRIB files come before the files of archives.
+
+    With a conversion, templates are filled in, and a scan may leave out the fields that it does not need.
+    """
+    expansions = expand_templates(as_patterns(sources), conversion, options, exclude)
+    patterns = [pattern for pattern in as_patterns(sources) if pattern not in expansions]
     archives = _open_archives(filter(_looks_like_archive, patterns), options)
     others = [pattern for pattern in patterns if pattern not in archives]
     listing = list_sources(others, options, exclude) if others else Listing([], 0, [], [])
@@ -70,13 +85,42 @@ def take_in(sources: Sources, options: Options, exclude: str | None = None, *, a
             matched.add(redact(pattern))
     listing = listing._replace(unmatched=[failure for failure in listing.unmatched if failure.source not in matched])
 
-    offers = _Offers(listing, partial(scan_files, all_wanted=all_wanted))
+    listing = joined_listings([listing, *(each.listing for each in expansions.values())])
+    shortcut = shortcut_for(listing, conversion, decodes=decodes)
+    all_wanted = conversion is not None and decodes and not conversion.selection
+    offers = _Offers(listing, partial(scan_files, all_wanted=all_wanted, shortcut=shortcut))
+    offers.notices += [notice for each in expansions.values() for notice in each.notices]
     for archive in archives.values():
         offers.add(archive)
     opened = [archive for archive in archives.values() if not isinstance(archive, Failure)]
     groups = [group for archive in opened for group in archive.groups]
     indexes = [archive.repository for archive in opened if archive.repository]
-    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes)
+    public = [each.archive for each in expansions.values() if each.archive]
+    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes, public)
+
+
+def expand_templates(
+    patterns: list[str], conversion: Conversion | None, options: Options, exclude: str | None
+) -> dict[str, "Expanded"]:
+    """What the templates and the public archives among some sources stand for. Raises UsageError."""
+    conversion = conversion or Conversion.parse({})
+    if conversion.mirror and not any(pattern.startswith(PUBLIC) for pattern in patterns):
+        raise UsageError("--mirror gives another root to a public archive, such as public:msm, and no source is one")
+    templates = list(filter(is_template, patterns))
+    if not templates:
+        return {}
+    from gpudecode.finding.expansion import expand
+
+    return {each: found for each in templates if (found := expand(each, conversion, options, exclude))}
+
+
+def shortcut_for(listing: Listing, conversion: Conversion | None, *, decodes: bool) -> Shortcut | None:
+    """The way through sidecars, which only remote files take."""
+    if conversion is None or all("://" not in file.url for file in listing.files):
+        return None
+    from gpudecode.finding.sidecar_scan import SidecarScan, pays_for
+
+    return SidecarScan(conversion, decodes=decodes) if pays_for(conversion) else None
 
 
 class _Offers:

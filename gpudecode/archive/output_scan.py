@@ -28,6 +28,7 @@ def scan_for_output(
     manifest = ledger.manifest
     manifest.reserved = sorted(request.reserved.union(manifest.reserved))
     manifest.expected = sorted(request.expected) or manifest.expected
+    manifest.archives = sorted({*manifest.archives, *intake.archives})
     retention = Retention(ledger, request.keep)
     read_block = lru_cache(_CACHED_BLOCKS)(partial(ledger.read_block, resolve=without_secrets))
     expired_runs = scan_new_files(

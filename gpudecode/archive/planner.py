@@ -77,7 +77,7 @@ class Planner:
     def list_sources(self, request: Request) -> Intake:
         with self._observer.timing("scan"):
             storage = request.resources.source_storage
-            return take_in(request.sources, storage, request.output_name, all_wanted=not request.conversion.selection)
+            return take_in(request.sources, storage, request.output_name, request.conversion)
 
     def plan(self, request: Request, intake: Intake, *, thorough: bool = True) -> int:
         """Take in the listed files, and commit the tasks that are due. Returns their total weight.

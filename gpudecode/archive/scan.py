@@ -54,6 +54,8 @@ def scan_new_files(
 
     Returns the runs that are too old to keep. New fields of those are left out.
     """
+    for notice in intake.notices:  # first, as they may explain an error, or give an archive's terms
+        observer.notice(notice)
     listing = intake.listing
     had_groups = bool(manifest.groups)
     coordinates = GridCoordinates([*manifest.groups, *intake.groups], conversion.grid, files.storage)
@@ -87,8 +89,6 @@ def scan_new_files(
         observer.notice(notice)
     new_fields.keep_only(survey.facts)
     expired = retention.expired_runs(new_fields.runs) if retention else set()
-    for notice in intake.notices:  # before the check below, whose error they may explain
-        observer.notice(notice)
     notices = retention.notices() if retention else []
     notices += coordinates.notices(manifest.groups)
     notices += _leave_out(expired, survey, new_fields)

@@ -45,7 +45,11 @@ class SourceFiles:
     def resolve(self, url: str) -> Access:
         """How to access a file. Only a listed file can have the password or the signature that its URL needs."""
         listed = self._listed.get(url)
-        return listed.access if listed else Access(url, self.storage)
+        if listed or "://" not in url:
+            return listed.access if listed else Access(url, self.storage)
+        from gpudecode.finding.public import options_at
+
+        return Access(url, options_at(url, self.storage))
 
     def due_for_scanning(self, changed: list[Source]) -> list[Source]:
         """The changed files, except the uploads that are still being waited for."""

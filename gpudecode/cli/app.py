@@ -300,8 +300,9 @@ def inspect(
     from gpudecode.grib.doubts import Doubts
     from gpudecode.jobs.scan import read_catalog, select_in_groups
     from gpudecode.phrases import counted
+    from gpudecode.request.conversion import Conversion
 
-    scanned = read_catalog(sources, options.pop("storage_options"))
+    scanned = read_catalog(sources, options.pop("storage_options"), Conversion.parse(options))
     catalog, group_of = select_in_groups(scanned, options)
     side_files = scanned.side_files
     if as_json:
@@ -403,6 +404,25 @@ def sample(
             seed=seed,
         )
         print(printable_lines(map(str, paths)))
+
+
+@app.command(cls=Command)
+@with_flags()
+def sources(
+    name: Annotated[str | None, typer.Argument(help="An archive whose files to show.", show_default=False)] = None,
+) -> None:
+    """List the public archives that a source such as public:gfs can name, with their terms.
+
+    Examples:
+
+    ```
+    gpudecode sources
+    gpudecode sources msm
+    ```
+    """
+    from gpudecode.cli.archives import described
+
+    print(printable_lines(described(name)))
 
 
 @app.command(cls=Command)

@@ -64,6 +64,7 @@ SELECTION = _panel(
     _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, FIRST..LAST, FIRST..LAST/24h, or latest."),
     _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
     _Flag("group", Text, "NAME", "Only this group, as inspect shows it: surface, isobaric_2."),
+    _Flag("mirror", Text, "ROOT", "A folder or URL in place of the root of a public archive, such as public:msm."),
 )
 _TIMEZONE = _Flag(
     "timezone", Text, "ZONE", "For days, and the times of tables and plots: Asia/Tokyo, or +09:00. By default, UTC."

@@ -70,6 +70,13 @@ def scan_fields(source: Source, size: int, read: Read, tally: Tally | None = Non
     return Scanner(source, size, read, tally or Tally()).scan()
 
 
+def scan_stretch(source: Source, start: int, end: int, read: Read, tally: Tally) -> Scanned:
+    """As `scan_fields`, for the messages between two places of a file."""
+    scanner = Scanner(source, end, read, tally)
+    scanner.walk(start)
+    return Scanned(scanner.fields, scanner.failures)
+
+
 class Scanner:
     """One pass over one file, with what it has found and what the current message has declared so far."""
 
@@ -99,9 +106,8 @@ class Scanner:
             self._fail(0, describe_other_content(head))
         return Scanned(self.fields, self.failures, self.unfinished)
 
-    def walk(self) -> None:
+    def walk(self, position: int = 0) -> None:
         """Go through the file from message to message."""
-        position = 0
         ended_cleanly = True  # otherwise the bytes that follow are part of a fault that has been named
         while position < self.size:
             start, has_stray_bytes = find_message(self.read, position, self.size)

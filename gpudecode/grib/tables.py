@@ -23,6 +23,21 @@ def rows_of(table: str, centre: int | None, code: Code) -> list[list[str]]:
     return [line.split("\t")[_KEY_COLUMNS:] for line in lines[start:end]]
 
 
+def rows_named(table: str, name: str) -> list[tuple[int | None, Code, list[str]]]:
+    """The centre, the code and the other cells of each row that has this short name."""
+    keys = [(_key_of(line), line.split("\t")[_KEY_COLUMNS:]) for line in _lines_by_name(table).get(name, ())]
+    return [(None if key[0] == _WMO else key[0], key[1:], cells) for key, cells in keys]
+
+
+@cache
+def _lines_by_name(table: str) -> dict[str, list[str]]:
+    by_name: dict[str, list[str]] = {}
+    for line in _lines(table):
+        if name := line.rpartition("\t")[2]:
+            by_name.setdefault(name, []).append(line)
+    return by_name
+
+
 @cache
 def last_column(table: str) -> frozenset[str]:
     """The last cell of every row. In both tables, that is a short name."""

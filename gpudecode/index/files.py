@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
 
+from gpudecode.archive.intake import shortcut_for
 from gpudecode.archive.source_files import SourceFiles
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Source, Span
@@ -36,7 +37,8 @@ class IndexedFiles:
     An index has no values of its own. So a file that is replaced or gone takes all of its fields with it.
     """
 
-    def __init__(self, manifest: Manifest, request: Request, listing: Listing) -> None:
+    def __init__(self, manifest: Manifest, request: Request, listing: Listing, roots: Sequence[str] = ()) -> None:
+        """`roots` are the folders of templates, whose other files are not looked at."""
         self.sources = SourceFiles(request.resources.source_storage)
         self.sources.note_listing(listing.files)
         self.outdated: dict[str, tuple[int, ...]] = {}  # by URL, the runs of each file that is replaced or gone
@@ -49,7 +51,8 @@ class IndexedFiles:
 
         unmatched = {failure.source for failure in listing.unmatched + listing.failures}
         patterns = [display_name(pattern) for pattern in request.sources if redact(pattern) not in unmatched]
-        self.folders = sorted({self._folder_of(pattern) for pattern in patterns} - {""})
+        self.folders = sorted({self._folder_of(pattern) for pattern in [*patterns, *map(display_name, roots)]} - {""})
+        self._shortcut = shortcut_for(listing, request.conversion, decodes=False)
         self._note_changes(listing.files)
         self.forget_if_changed(self._unlisted_under(patterns) | self._unlisted_twins() | manifest.failed_files)
 
@@ -66,7 +69,7 @@ class IndexedFiles:
                 yield ScannedFile(file, [], [Failure(file.url, None, _CONTAINER)])
             else:
                 referable.append(file)
-        for scanned in scan_files(referable):
+        for scanned in scan_files(referable, shortcut=self._shortcut):
             runs = {field.init_time for field in scanned.fields}
             self._runs[scanned.source.url] = tuple(sorted(map(seconds, runs)))
             yield scanned

@@ -2,8 +2,9 @@
 
 from contextlib import closing
 from copy import deepcopy
+from dataclasses import replace
 
-from gpudecode.archive.intake import Intake
+from gpudecode.archive.intake import Intake, expand_templates
 from gpudecode.archive.new_fields import NewFields
 from gpudecode.archive.output_scan import report_unmatched, scan_for_output
 from gpudecode.index.blocks import BlockUpdate
@@ -14,14 +15,15 @@ from gpudecode.model.layout import Group
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
-from gpudecode.sources.listing import list_sources
+from gpudecode.sources.listing import joined_listings, list_sources
+from gpudecode.sources.scan import scan_files
 from gpudecode.storage.icechunk.access import check_reachable
 from gpudecode.storage.store import LEDGER
 
 
 def index(request: Request, observer: Observer) -> None:
     """Bring the index up to date with the sources, in one commit."""
-    for url in [request.output, *request.sources]:
+    for url in [request.output, request.conversion.mirror, *request.sources]:
         check_reachable(url)
     with (
         reporting(request, observer),
@@ -31,10 +33,11 @@ def index(request: Request, observer: Observer) -> None:
         # 1. Read the headers of the files that are new, and grow the layout for their fields.
         before = deepcopy(ledger.manifest.groups)
         with observer.timing("scan"):
-            listing = list_sources(request.sources, request.resources.source_storage, exclude=request.output_name)
+            request, intake, roots = _listed(request)
+            listing = intake.listing
             report_unmatched(listing.unmatched, ledger.manifest, observer)
-            files = IndexedFiles(ledger.manifest, request, listing)
-            scan_for_output(Intake(listing, files.scan), files.sources, ledger, new_fields, request, observer)
+            files = IndexedFiles(ledger.manifest, request, listing, roots)
+            scan_for_output(intake._replace(scan=files.scan), files.sources, ledger, new_fields, request, observer)
             files.complete_records()
         if not ledger.manifest.groups:  # nothing is written, and nothing erased, until there is something to store
             return
@@ -49,6 +52,23 @@ def index(request: Request, observer: Observer) -> None:
         # 3. Clear away what an earlier index or a killed update has left. One more file must not cost a listing.
         if is_fresh or not observer.report.files_scanned:
             ledger.sweep({key for key, _ in ledger.store.sizes(LEDGER)})
+
+
+def _listed(request: Request) -> tuple[Request, Intake, list[str]]:
+    """The request without its templates, the files of all sources, and the folders in which the templates' lie."""
+    storage = request.resources.source_storage
+    expansions = expand_templates(request.sources, request.conversion, storage, request.output_name)
+    plain = [source for source in request.sources if source not in expansions]
+    listings = [list_sources(plain, storage, request.output_name)] if plain else []
+    listing = joined_listings([*listings, *(each.listing for each in expansions.values())])
+    for each in expansions.values():
+        check_reachable(each.root)
+        storage = {**storage, **each.options}
+    options = {**request.resources.storage, **{f"source:{key}": value for key, value in storage.items()}}
+    notices = [notice for each in expansions.values() for notice in each.notices]
+    public = [each.archive for each in expansions.values() if each.archive]
+    listed = replace(request, sources=plain, resources=replace(request.resources, storage=options))
+    return listed, Intake(listing, scan_files, notices, archives=public), [each.root for each in expansions.values()]
 
 
 def _change(

@@ -10,6 +10,7 @@ from typing import Any, Unpack
 import xarray as xr
 
 from gpudecode.errors import UsageError
+from gpudecode.finding.templates import is_template
 from gpudecode.layout.grouping import no_such_group
 from gpudecode.model.layout import AXES
 from gpudecode.request.request import StreamOptions, check_names, given_options
@@ -78,7 +79,7 @@ def open(
         raise UsageError(f"{display_name(patterns[0])} holds tables; read a group of it with pandas, Polars or DuckDB")
     if kind is Kind.FILE:
         raise UsageError(f"{display_name(patterns[0])} is no Zarr store; xarray opens NetCDF, and pandas CSV")
-    if kind is Kind.GRIB and len(patterns) == 1 and not glob.has_magic(patterns[0]):
+    if kind is Kind.GRIB and len(patterns) == 1 and not (glob.has_magic(patterns[0]) or is_template(patterns[0])):
         _check_may_be_grib(patterns[0])
 
     needing_fields = [name for name in given_options(options) if name not in _FOR_ANY_SOURCE]

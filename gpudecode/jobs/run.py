@@ -39,6 +39,7 @@ def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunO
         areas             a GeoJSON file, a Shapefile or a GeoPackage: the mean over each of its polygons
         regrid            0.02: onto latitudes and longitudes that are so many degrees apart
         interpolate       "nearest" or "bilinear"; "mean" or "max" over areas or new cells; "nearest-valid" at sites
+        mirror            a folder or URL in place of the root of a public archive, such as "public:msm"
         grid              the coordinates of an unstructured grid: ICON's grid file, or its CLAT and CLON files
     What to compute:
         accumulate        "3h" adds precipitation_3h, and the mean radiation shortwave_down_3h

@@ -10,6 +10,7 @@ from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.layout.grouping import group_names_of, no_such_group
 from gpudecode.model.layout import Group
+from gpudecode.request.conversion import Conversion
 from gpudecode.sources.catalog import Catalog
 from gpudecode.sources.listing import Sources
 from gpudecode.storage.options import Options, options_for
@@ -47,9 +48,9 @@ def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog
     return catalog
 
 
-def read_catalog(sources: Sources, storage_options: Options | None) -> Scan:
+def read_catalog(sources: Sources, storage_options: Options | None, conversion: Conversion | None = None) -> Scan:
     """Scan the sources. Unlike `scan`, this neither warns nor raises for a file that cannot be read."""
-    intake = take_in(sources, options_for("source", storage_options or {}))
+    intake = take_in(sources, options_for("source", storage_options or {}), conversion=conversion, decodes=False)
     listing = intake.listing
     fields: list[Field] = []
     failures = listing.failures + listing.unmatched
@@ -65,7 +66,7 @@ def select_in_groups(scanned: Scan, options: Mapping[str, Any]) -> tuple[Catalog
     """The fields that the options of `inspect` select, and a function that names the group of each."""
     catalog = scanned.catalog
     names = dict(zip(map(id, catalog), group_names_of(catalog, scanned.archived_groups), strict=True))
-    selection = {name: value for name, value in options.items() if name != "group"}
+    selection = {name: value for name, value in options.items() if name not in ("group", "mirror")}
     chosen = options["group"]
     if catalog and chosen:
         if chosen not in names.values():

@@ -24,6 +24,7 @@ from gpudecode.sinks.cf import model_of
 
 _LOOKS = 5
 _RUNS_COMPARED = 3  # so a variable that a producer ends counts as lacking for only so many runs
+_RUNS_A_DAY = 24
 _WITHOUT_EXPECT = "--complete: the output was made without --expect, so a whole run has the steps that any run has had"
 
 
@@ -92,7 +93,7 @@ def read_status(
             runs = list(_runs(ledger, summaries))
             if max_age is not None and complete and runs:
                 failures += _check_complete_runs(ledger, groups, runs, max_age)
-                notices += [] if ledger.manifest.expected else [_WITHOUT_EXPECT]
+                notices += [] if ledger.manifest.expected or ledger.manifest.archives else [_WITHOUT_EXPECT]
             elif max_age is not None:
                 failures += _check_age(ledger, max_age)
             return Status(
@@ -148,7 +149,8 @@ class _Completeness:
         self._ledger = ledger
         self._group = group
         self._absent_members = status.absent_members
-        self._steps = set(_whole_run(group, ledger.conversion.selected_steps(ledger.manifest.expected)))
+        of_runs = [set(_whole_run(group, _expected(ledger, group, run))) for run in list(self.runs)[-_RUNS_A_DAY:]]
+        self._steps = set.intersection(*of_runs) if of_runs else set()  # at which runs are compared
         self._cells: dict[BlockKey, Counter[int]] = {}  # by run
 
     def is_whole(self, run: int) -> bool:
@@ -193,13 +195,12 @@ def _sum_up_groups(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> d
 def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[RunStatus]:
     manifest = ledger.manifest
     for group in manifest.groups:
-        whole_run = _whole_run(group, ledger.conversion.selected_steps(manifest.expected))
         steps_by_run: dict[int, list[int]] = {}
         for key, summary in summaries.items():
             if key.group == group.name:
                 steps_by_run |= summary.steps
         for run, steps in sorted(steps_by_run.items()):
-            missing = sorted(set(whole_run).difference(steps))
+            missing = sorted(set(_whole_run(group, _expected(ledger, group, run))).difference(steps))
             yield RunStatus(
                 group=group.name,
                 init_time=from_seconds(run).isoformat(),
@@ -208,6 +209,19 @@ def _runs(ledger: Ledger, summaries: dict[BlockKey, BlockSummary]) -> Iterator[R
                 complete=not missing,
                 age_seconds=_age_of(run),
             )
+
+
+def _expected(ledger: Ledger, group: Group, run: int) -> list[int]:
+    """The chosen steps of a whole run, by --expect or else by the public archive; empty if neither tells them."""
+    steps = set(ledger.manifest.expected)
+    if not steps and len(ledger.manifest.archives) == 1:
+        from gpudecode.finding.public import archives
+        from gpudecode.finding.public_files import steps_of_run
+
+        archive = archives().get(ledger.manifest.archives[0])
+        steps = steps_of_run(archive, from_seconds(run), group.origins[0].kind) if archive else set()
+        steps -= {0} - set(group.lead_time)  # amounts have no step 0
+    return ledger.conversion.selected_steps(sorted(steps))
 
 
 def _whole_run(group: Group, expected: list[int]) -> list[int]:

@@ -12,13 +12,14 @@ from gpudecode.ledger.manifest import Manifest
 from gpudecode.report import Observer, Outcome
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
-from gpudecode.sources.listing import Listing, is_empty_inbox
+from gpudecode.sources.listing import Listing, is_awaited
 from gpudecode.sources.readers import CHANGED
 from gpudecode.storage.urls import local_path
 
 # Seconds. The service audits the store and tries failures again this often, and gives an upload this long.
 PATIENCE = 600.0
 _LOOKS_AN_UPLOAD = 3  # an upload also gets at least so many looks
+_MOST_AWAITED_NAMED = 20
 _WITHOUT_EXPECT = (
     "without --expect, steps are laid out in the order in which they arrive, so a late file or a start in mid-run "
     "leaves lead_time out of order; give the steps of a whole run, as in --expect 0h..21h/3h"
@@ -38,10 +39,13 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
         next_audit = time.monotonic()
         intake = planner.list_sources(request)
         wrong_paths = _wrong_paths(intake.listing, planner.ledger.manifest)
-        for failure in intake.listing.unmatched:  # which may well be a slip of the pen
+        for failure in intake.listing.unmatched[:_MOST_AWAITED_NAMED]:  # which may well be a slip of the pen
             if failure not in wrong_paths:
                 observer.inform(f"{failure}, so far")
-        if not (request.expected or planner.ledger.manifest.expected) and request.conversion.sink.has_axes:
+        if (
+            not (request.expected or planner.ledger.manifest.expected or intake.archives)
+            and request.conversion.sink.has_axes
+        ):
             observer.notice(_WITHOUT_EXPECT)
         while True:
             audit_is_due = time.monotonic() >= next_audit
@@ -64,7 +68,7 @@ def _wrong_paths(listing: Listing, manifest: Manifest) -> list[Failure]:
 
     A file that was converted may be deleted, and a folder on an object store vanishes whenever it is empty.
     """
-    absent = (failure for failure in listing.unmatched if not is_empty_inbox(failure))
+    absent = (failure for failure in listing.unmatched if not is_awaited(failure))
     paths = {failure: local_path(failure.source) for failure in absent}
     return [failure for failure, path in paths.items() if path and manifest.files.get(path) is None]
 

@@ -11,7 +11,7 @@ from gpudecode.jobs.export import Export
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
-from gpudecode.sources.listing import is_empty_inbox
+from gpudecode.sources.listing import is_awaited
 from gpudecode.storage.urls import local_path
 
 
@@ -27,7 +27,7 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
         next_try = 0.0
         written: str | None = None  # the path of a local file, if the last try has written it
         while True:
-            listing = take_in(request.sources, storage, request.output_name).listing
+            listing = take_in(request.sources, storage, request.output_name, conversion).listing
             now = listing, conversion.timing.periods(conversion.timezone)
             is_to_retry = bool(observer.report.failures) and time.monotonic() >= next_try
             is_gone = written is not None and not os.path.exists(written)
@@ -53,7 +53,7 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
 
 def _tell_of_no_input(error: InputError, observer: Observer) -> None:
     for failure in error.failures:
-        if is_empty_inbox(failure):
+        if is_awaited(failure):
             observer.inform(f"{failure}, so far")
         else:
             observer.fail(failure)

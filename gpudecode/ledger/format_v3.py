@@ -59,10 +59,23 @@ _OPTIONS_OF_2 = "model earth_winds plain_as_control join_codes join_models deriv
 _OPTIONS_OF_3 = "group areas neighbourhood height"
 OPTIONS = f"{v1.OPTIONS} {_OPTIONS_OF_2} {_OPTIONS_OF_3}"
 _INDEX_KEYS = (
-    "groups reserved expected dropped_runs seal unlisted held sorting "
+    "groups reserved expected archives dropped_runs seal unlisted held sorting "
     "files failed_files has_remote_files blocks open_blocks"
 )
-_UNITS = ("", "degC", "degF", "hPa", "knots", "km/h", "mm_from_m", "mm/h", "mm/h_from_m", "ug/m3", "W/m2")
+_UNITS = (
+    "",
+    "degC",
+    "degF",
+    "hPa",
+    "knots",
+    "km/h",
+    "mm_from_m",
+    "mm/h",
+    "mm/h_from_m",
+    "ug/m3",
+    "W/m2",
+    "mm/h_from_days",
+)
 _MAX_AXIS = 1 << 22
 
 Relabel = Callable[[list[Field]], list[Field]]
@@ -169,6 +182,7 @@ def encode_manifest(manifest: Manifest, version: int = FORMAT) -> bytes:
         groups=[_encode_group(group, manifest) for group in manifest.groups],
         reserved=_encode_times(manifest.reserved),
         expected=_encode_times(manifest.expected),
+        **({"archives": manifest.archives} if manifest.archives else {}),
         dropped_runs=_encode_times(sorted(manifest.dropped_runs)),
         seal=[manifest.seal.serial, manifest.seal.digest],
         unlisted=encode_failures(manifest.unlisted),
@@ -196,6 +210,7 @@ def decode_manifest(text: bytes) -> Manifest:
         revisions={group["name"]: group["revision"] for group in record["groups"]},
         reserved=_decode_times(record["reserved"]),
         expected=_decode_times(record["expected"]),
+        archives=[str(name) for name in record.get("archives", ())],
         dropped_runs=set(_decode_times(record["dropped_runs"])),
         seal=Seal(serial=serial, digest=digest),
         unlisted=decode_failures(record["unlisted"]),

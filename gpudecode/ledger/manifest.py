@@ -97,6 +97,7 @@ class Manifest:
     groups: list[Group] = field(default_factory=list)
     reserved: list[int] = field(default_factory=list)  # initial times that every group keeps room for
     expected: list[int] = field(default_factory=list)  # the lead times of a whole run, if the user gave them
+    archives: list[str] = field(default_factory=list)  # the public ones among its sources, which know their runs
     dropped_runs: set[int] = field(default_factory=set)  # every run that was ever dropped
     seal: Seal = field(default_factory=Seal)
     unlisted: list[Failure] = field(default_factory=list)  # the sources that the last plan could not list

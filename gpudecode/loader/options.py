@@ -28,6 +28,7 @@ class SourceOptions(FieldOptions, total=False):
     derive: Any
     earth_winds: bool
     units: Any
+    mirror: Any
     storage_options: Options | None
 
 

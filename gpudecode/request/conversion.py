@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, tzinfo
 from functools import cached_property
 from typing import Any, TypedDict
@@ -124,6 +124,7 @@ class Conversion:
     chunks: ChunkSizes
     compression: str
     grid: tuple[str, ...] = ()  # the files of --grid. They are not described, as an output keeps the coordinates
+    mirror: str = field(default="", repr=False)  # the root of the public archives. It may hold secrets
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Conversion":
@@ -136,6 +137,7 @@ class Conversion:
             areas=parse_areas(options.get("areas")),
             bbox=parse_bbox(options.get("bbox")),
             sites=parse_sites(options.get("points")),
+            mirror="".join(as_patterns(options.get("mirror") or ())[:1]),
             grid=tuple(as_patterns(options["grid"])) if options.get("grid") else (),
             regrid=parse_spacing(options.get("regrid")),
             timezone=parse_timezone(options.get("timezone")),

@@ -31,6 +31,7 @@ class StreamOptions(ContentOptions, TimeOptions, ResourceOptions, total=False):
     """The keyword arguments of `to_arrow`. Each takes what its flag takes, or the natural Python value."""
 
     grid: Any
+    mirror: Any
 
 
 class RunOptions(StreamOptions, EncodingOptions, total=False):

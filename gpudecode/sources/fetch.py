@@ -12,6 +12,7 @@ from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.sources.containers import unpack
+from gpudecode.sources.copies import kept_spans
 from gpudecode.sources.readers import Reader, open_stored
 from gpudecode.storage.retries import NoRangesError, StorageError
 from gpudecode.storage.urls import local_path
@@ -158,6 +159,8 @@ def coalesce(spans: Iterable[Span], *, remote: bool) -> list[list[Span]]:
 def _fetch_file(source: Source, spans: set[Span]) -> dict[Span, memoryview] | Failure:
     try:
         if source.member is None:
+            if kept := kept_spans(source, spans):
+                return kept
             try:
                 with open_stored(source) as reader:
                     return _read_spans(reader, spans)

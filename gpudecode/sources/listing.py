@@ -24,6 +24,8 @@ from gpudecode.storage.versions import remote_version
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+ABSENT = "the file is absent"  # which a template or a public archive stands for
+
 _EMPTY_FOLDER = "the folder holds no file"
 _NO_MATCH = "the pattern matches no file"
 _ONLY_SIDE_FILES = "there are only side files, such as indexes"
@@ -91,6 +93,16 @@ def list_sources(sources: Sources, options: Options, exclude: str | None = None)
     return Listing(list(files.values()), len(side_files), sorted(set(failures), key=str), unmatched)
 
 
+def joined_listings(listings: list[Listing]) -> Listing:
+    """All that some listings have, with each file once."""
+    return Listing(
+        list({file.url: file for listing in listings for file in listing.files}.values()),
+        sum(listing.side_files for listing in listings),
+        [failure for listing in listings for failure in listing.failures],
+        [failure for listing in listings for failure in listing.unmatched],
+    )
+
+
 def _is_another_file(source: Source, namesake: Source) -> bool:
     """Whether two files that are known by one name, once their secrets are hidden, cannot be the same."""
     is_same_version = (source.size, source.version) == (namesake.size, namesake.version)
@@ -103,6 +115,11 @@ def is_empty_inbox(unmatched: Failure) -> bool:
         pattern = local_path(unmatched.source)
         return pattern is None or os.path.isdir(literal_root(pattern) or "/")
     return unmatched.cause in (_EMPTY_FOLDER, _ONLY_SIDE_FILES)
+
+
+def is_awaited(unmatched: Failure) -> bool:
+    """Whether a service just waits for the files of a source that stands for none."""
+    return unmatched.cause == ABSENT or is_empty_inbox(unmatched)
 
 
 def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[Found] | StorageError:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Protocol
 
 from gpudecode.grib.field import Source
-from gpudecode.sources.copies import Copy, recent_copies
+from gpudecode.sources.copies import Copy, large_copies, recent_copies
 from gpudecode.sources.listing import current_version, local_version
 from gpudecode.storage.caches import cached_copy, find_cache, lock_for
 from gpudecode.storage.filesystems import download, file_system, is_single_server
@@ -18,6 +18,7 @@ from gpudecode.storage.versions import UNKNOWN_SIZE, is_same_version
 
 CHANGED = "the file has changed since it was scanned; run again to take the new version"
 SMALL_FILE = 1 << 22  # bytes; from a web, FTP or SFTP server, a file up to this size is taken in one request
+PAUSED_FILE = 1 << 29  # likewise, where a pause follows each request
 
 _RANGE_NOT_SATISFIABLE = 416  # an HTTP status
 
@@ -73,7 +74,12 @@ class RemoteReader:
 
     @property
     def is_best_taken_whole(self) -> bool:
-        return 0 < self.size <= SMALL_FILE and is_single_server(self._system)
+        return 0 < self.size <= (PAUSED_FILE if self.is_paused else SMALL_FILE) and is_single_server(self._system)
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether a pause follows each request, so that a file must take as few as possible."""
+        return bool(self._options.get("pause_seconds"))
 
     def read(self, offset: int, length: int) -> bytes:
         """As `Reader.read`. Raises NoRangesError if the server tells no size, or sends more than the range."""
@@ -159,19 +165,21 @@ def _copy_of(source: Source, remote: RemoteReader, for_scan: bool) -> Copy:
 
     The server is asked for the file's version before a copy is first decoded. That also tells whether the file
     changed while it was downloaded, so that a scan needs no request but the one for the bytes.
+    Where requests are paused, the listing alone tells the version.
     """
     key = (source.access.url, source.size, source.version)
+    copies = large_copies if remote.is_paused else recent_copies
     with lock_for(key):
-        copy = None if for_scan else recent_copies.get(key)
+        copy = None if for_scan and not remote.is_paused else copies.get(key)
         if copy is None:
             try:
                 with tempfile.SpooledTemporaryFile(SMALL_FILE) as file:
                     remote.download(file)
                     file.seek(0)
-                    copy = recent_copies.add(key, file.read())
+                    copy = copies.add(key, file.read())
             except OSError as error:
                 raise StorageError(f"cannot download into {tempfile.gettempdir()}: {explain(error, {})}") from None
-        if not for_scan and not copy.is_confirmed:
+        if not (for_scan or copy.is_confirmed or remote.is_paused):
             _check_unchanged(source)
             copy.confirm()
     return copy

@@ -27,6 +27,8 @@ _LOCAL_WINDOW = 1 << 14
 _REMOTE_WINDOW = 1 << 24
 _LARGE_FIELD = 1 << 16  # bytes; such fields are hopped over, and not read through
 
+Shortcut = Callable[[Source], list[Field] | None]  # gives all wanted fields of a file without a whole scan, if it can
+
 
 class ScannedFile(NamedTuple):
     """What the scan of one file found: its fields, and whatever could not be read."""
@@ -42,14 +44,21 @@ class ScannedFile(NamedTuple):
     may_withdraw: Callable[[Field], bool] = lambda field: True
 
 
-def scan_files(files: Sequence[Source], *, all_wanted: bool = False) -> Iterator[ScannedFile]:
+def scan_files(
+    files: Sequence[Source], *, all_wanted: bool = False, shortcut: Shortcut | None = None
+) -> Iterator[ScannedFile]:
     """Scan many files at once, and yield the results in the order of the files.
 
     `all_wanted` says that every field will be decoded, so that saving requests matters more than saving bytes.
     """
     threads = min(_useful_threads(files), len(files))
     scouts = min(CONNECTIONS // max(len(files), 1), MAX_SCOUTS)  # many files keep the connections busy by themselves
-    return map_threads(lambda file: _scan_file(file, all_wanted, scouts), files, threads)
+
+    def scan(file: Source) -> ScannedFile:
+        fields = shortcut(file) if shortcut else None
+        return _scan_file(file, all_wanted, scouts) if fields is None else ScannedFile(file, fields, [])
+
+    return map_threads(scan, files, threads)
 
 
 def _useful_threads(files: Sequence[Source]) -> int:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 Options = Mapping[str, Any]
 
-LIMITS = ("max_connections", "requests_per_minute")  # these are gpudecode's own
+LIMITS = ("max_connections", "requests_per_minute", "pause_seconds")  # these are gpudecode's own
 
 
 def options_for(side: Literal["source", "output"], options: Options) -> dict[str, Any]:

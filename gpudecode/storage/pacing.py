@@ -32,6 +32,7 @@ class Limits:
 
     max_connections: float = math.inf
     requests_per_minute: float = math.inf
+    pause_seconds: float = 0  # from the end of one request to the start of the next
 
     @classmethod
     def parse(cls, options: Options) -> "Limits":
@@ -40,7 +41,7 @@ class Limits:
         for name, value in given.items():
             must_be_whole = name == "max_connections"
             is_number = isinstance(value, int if must_be_whole else int | float) and not isinstance(value, bool)
-            if not (is_number and value > 0):
+            if not (is_number and (value > 0 or (value == 0 and name == "pause_seconds"))):
                 wanted = "a whole number" if must_be_whole else "a number"
                 raise UsageError(f"the storage option {name} must be {wanted} above 0, not {value!r}")
         return cls(**given)
@@ -79,7 +80,8 @@ class Pace:
         self._changed = threading.Condition()
         self._under_way = 0
         self._urgent_waiting = 0
-        self._last_start = -math.inf  # this and the next are times of the monotonic clock
+        self._last_start = -math.inf  # this and the next two are times of the monotonic clock
+        self._last_end = -math.inf
         self._pause_end = -math.inf
         self._spacing = 0.0  # seconds
         self._pauses = 0  # ever
@@ -129,11 +131,12 @@ class Pace:
         if yields_to_another or self._under_way >= limits.max_connections:
             return math.inf
         spacing = max(self._spacing, 60 / limits.requests_per_minute)
-        return max(self._pause_end, self._last_start + spacing) - now
+        return max(self._pause_end, self._last_start + spacing, self._last_end + limits.pause_seconds) - now
 
     def _end_turn(self) -> None:
         with self._changed:
             self._under_way -= 1
+            self._last_end = time.monotonic()
             self._changed.notify_all()
 
     def _speed_up(self, pauses_before: int) -> None:

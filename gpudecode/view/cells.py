@@ -20,7 +20,7 @@ from gpudecode.model.cell import Cell
 from gpudecode.model.layout import Group
 from gpudecode.report import Observer
 from gpudecode.request.conversion import Conversion
-from gpudecode.sources.listing import Sources, is_empty_inbox
+from gpudecode.sources.listing import Sources, is_awaited
 from gpudecode.storage.options import Options
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class View:
         latest = latest or conversion.timing.joins_runs
         self._observer = observer
         self._finds_gaps = finds_gaps
-        self.intake = take_in(sources, storage, exclude, all_wanted=not conversion.selection)
+        self.intake = take_in(sources, storage, exclude, conversion)
         self._files = files or SourceFiles(storage)
         self._files.note_listing(self.intake.listing.files)
         self._new_fields = NewFields()
@@ -99,7 +99,7 @@ class View:
         if not manifest.groups:
             raise InputError(*failures)
         for failure in failures:
-            if not (self._files.are_watched and is_empty_inbox(failure)):
+            if not (self._files.are_watched and is_awaited(failure)):
                 observer.fail(failure)
 
         self.periods = conversion.timing.periods(conversion.timezone)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gpudecode.errors import GpudecodeError, OutputError, UsageError
+from gpudecode.finding.templates import is_template
 from gpudecode.ledger.format_v1 import ROOT
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import AXES
@@ -40,7 +41,11 @@ class Kind(Enum):
 def kind_of(patterns: list[str], options: Options) -> Kind:
     url = patterns[0]
     path = local_path(url)
-    if len(patterns) > 1 or (glob.has_magic(url) and not is_http(url) and not os.path.exists(path or "")):
+    if (
+        len(patterns) > 1
+        or is_template(url)
+        or (glob.has_magic(url) and not is_http(url) and not os.path.exists(path or ""))
+    ):
         return Kind.GRIB
     if url.lower().endswith(_FILE_ENDINGS):
         return Kind.FILE

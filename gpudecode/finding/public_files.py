@@ -1,0 +1,106 @@
+"""Which files of a public archive a job needs, and which steps a whole run has."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from itertools import product
+from typing import Any, NamedTuple
+
+from gpudecode.errors import UsageError
+from gpudecode.finding.guesses import Guesses, Judge, field_of, from_wgrib2
+from gpudecode.finding.public import Archive, Files
+from gpudecode.finding.steps import needed_steps
+from gpudecode.phrases import brief_list
+from gpudecode.request.conversion import Conversion
+
+
+class _Content(NamedTuple):
+    """One variable at one level, of those that some files hold."""
+
+    variable: str
+    level: int
+    guesses: Guesses
+
+
+class Chosen(NamedTuple):
+    """Files of one kind, and the values of their fields that a job needs in every run."""
+
+    files: Files
+    values: list[tuple[dict[str, Any], bool]]  # each with whether its file is required
+
+
+def choose(archive: Archive, conversion: Conversion) -> list[Chosen]:
+    """Raises UsageError if the archive has nothing of what is asked for."""
+    judge = Judge(conversion)
+    contents = {files: list(_contents(archive, files)) for files in archive.files if _is_requested(files, conversion)}
+    listed = [each.guesses for files, own in contents.items() if files.on_request != "places" for each in own]
+    has_every_term = all(any(map(alone.wants, listed)) for alone in judge.for_each_term())
+    chosen = []
+    for files, own in contents.items():
+        may_hold_more = not has_every_term and "variable" not in files.path.names
+        takes_all = may_hold_more or files.on_request == "places"
+        wanted = [each for each in own if takes_all or (judge.wants(each.guesses) and _is_in_group(each, conversion))]
+        if values := list(_values(files, wanted, conversion, archive)):
+            chosen.append(Chosen(files, values))
+    if all(each.files.on_request == "places" for each in chosen):
+        every = (each for files in archive.files for each in _contents(archive, files))
+        names = sorted({field_of(guess).variable for each in every for guess in each.guesses})
+        raise UsageError(
+            f"{archive} has no file for this choice of variables, levels, members and lead times. gpudecode sources "
+            f"{archive.name} shows its files" + (f", which hold {brief_list(names, 50)}" if names else "")
+        )
+    return chosen
+
+
+def steps_of_run(archive: Archive, run: datetime, kind_of_level: str) -> set[int]:
+    """The lead times, in seconds, that a whole run has on one kind of level."""
+    steps: set[int] = set()
+    for files in archive.files:
+        guesses = [guess for each in _contents(archive, files) for guess in each.guesses]
+        has_kind = not guesses or any(field_of(guess).group == kind_of_level for guess in guesses)
+        if files.has_run(run) and has_kind and files.on_request in ("", "variable"):
+            steps.update(step for _, own in files.parts for step in own)
+    return steps
+
+
+def _is_requested(files: Files, conversion: Conversion) -> bool:
+    selection = conversion.selection
+    asked = {
+        "variable": selection.variable or selection.level or conversion.group or conversion.derivation.height,
+        "lead_time": selection.lead_time,
+        "places": conversion.needs_coordinates and not conversion.grid,
+    }
+    return bool(asked.get(files.on_request, True))
+
+
+def _contents(archive: Archive, files: Files) -> Iterator[_Content]:
+    for (variable, words), level in product(files.holds or [("", "")], files.levels or [0]):
+        name, level_words, time, *_ = [*words.replace("{level}", str(level)).split(":"), "", ""]
+        yield _Content(variable, level, from_wgrib2(archive.centre, name, level_words, time) if name else ())
+
+
+def _is_in_group(content: _Content, conversion: Conversion) -> bool:
+    """--height takes its inputs from other groups."""
+    if not (conversion.group and content.guesses) or conversion.derivation.height:
+        return True
+    return any(conversion.group.startswith(field_of(guess).group) for guess in content.guesses)
+
+
+def _values(
+    files: Files, contents: list[_Content], conversion: Conversion, archive: Archive
+) -> Iterator[tuple[dict[str, Any], bool]]:
+    selection = conversion.selection
+    names = files.path.names
+    members = [member for member in files.members if selection.wants_label("member", member)]
+    if files.members and not members:
+        return
+    needed = needed_steps(sorted({step for each in archive.files for _, own in each.parts for step in own}), conversion)
+    if files.on_request == "places":
+        needed = {0: True}
+    distinct = dict.fromkeys(
+        (each.variable if "variable" in names else "", each.level if "level" in names else 0) for each in contents
+    )
+    for (part, steps), member, (variable, level) in product(files.parts, members or [0], distinct):
+        if not needed.keys().isdisjoint(steps):
+            lead_hours = timedelta(seconds=steps[0]) // timedelta(hours=1)
+            values = {"part": part, "lead_hours": lead_hours, "member": member, "variable": variable, "level": level}
+            yield values, any(needed.get(step) for step in steps)
