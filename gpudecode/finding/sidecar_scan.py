@@ -60,13 +60,11 @@ class SidecarScan:
         *others, last = by_message
         may_be_cut_short = last.length > max((span.length for span in others), default=0)
         if last not in wanted and (not wanted or (may_be_cut_short and not sidecar.covers_the_file)):
-            checked = self._scan(source, [last], by_message, keeps=False)
-            if checked is None:
-                return None
+            wanted.append(last)  # which shows whether the sidecar is of this file, and reaches its end
 
         fields: list[Field] = []
         for neighbours in _requests(wanted):
-            found = self._scan(source, neighbours, by_message, keeps=True)
+            found = self._scan(source, neighbours, by_message)
             if found is None:
                 return None
             fields += found
@@ -88,13 +86,11 @@ class SidecarScan:
         alone = (replace(conversion, selection=replace(anywhere, variable=(term,))) for term in anywhere.variable)
         return not all(any(map(each.uses, fields)) for each in alone)
 
-    def _scan(
-        self, source: Source, messages: list[Span], by_message: dict[Span, list[Entry]], *, keeps: bool
-    ) -> list[Field] | None:
+    def _scan(self, source: Source, messages: list[Span], by_message: dict[Span, list[Entry]]) -> list[Field] | None:
         """The fields of some adjoining messages; None unless they are those that the sidecar lists."""
         reader = RemoteReader(source)
         start, end = messages[0].offset, sum(messages[-1])
-        keeps = keeps and end - start <= self._room
+        keeps = end - start <= self._room
         self._room -= (end - start) * keeps
         content = reader.read(start, end - start) if keeps else b""
 

@@ -141,7 +141,7 @@ def test_every_entry_point_takes_the_sidecar(tmp_path, bucket):
     for job in jobs:
         bucket.front.requests.clear()
         job()
-        assert len([request for request in bucket.front.requests if PATH in request.path]) <= 4
+        assert len([request for request in bucket.front.requests if request.path.endswith((PATH, ".idx"))]) <= 4
 
 
 @pytest.mark.parametrize(
