@@ -15,6 +15,7 @@ LAYERS = [
     {"jobs", "loader"},
     {"index", "view"},
     {"archive"},
+    {"finding"},
     {"layout", "execute", "report_file"},
     {"values", "pictures"},
     {"ledger"},

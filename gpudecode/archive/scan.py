@@ -34,6 +34,7 @@ from gpudecode.sources.table import grids_of
 if TYPE_CHECKING:
     from gpudecode.archive.retention import Retention
 
+_OLD_REFUSAL_OF_GRIB1 = "only GRIB2 is supported"  # as releases before 1.2.0 have put it on record
 _HELD_BACK = "the steps that this version has only in part keep the statistics of the earlier version"
 
 
@@ -109,6 +110,9 @@ def _changed_files(listing: Listing, files: SourceFiles, manifest: Manifest, obs
     """The files to scan. What could not be listed goes on record."""
     manifest.unlisted = list(listing.failures)
     manifest.files.prefetch(file.url for file in listing.files)
+    for url in manifest.failed_files.intersection(file.url for file in listing.files):
+        if any(failure.cause.endswith(_OLD_REFUSAL_OF_GRIB1) for failure in manifest.files[url].failures):
+            manifest.scan_again(url)
     changed = [file for file in listing.files if not manifest.has_scanned(file)]
     observer.report.files_unchanged = len(listing.files) - len(changed)
     observer.report.side_files = listing.side_files

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Mapping
 from datetime import datetime, timedelta
+from itertools import zip_longest
 from typing import Any
 
 from gpudecode.errors import UsageError
@@ -71,7 +72,7 @@ class Template:
         """The initial time that the path of a file shows, if the template could have led to it."""
         letters = _DIRECTIVE.findall("".join(self._time_formats()))
         expression = ""
-        for field, following in zip(self._fields, [*self._fields[1:], None], strict=True):
+        for field, following in zip_longest(self._fields, self._fields[1:]):
             if field[1] == "init_time":
                 expression += _DIRECTIVE.sub(
                     lambda each: f"([0-9]{{{_DIGITS[each[1]]}}})", re.escape(_format_of(field))

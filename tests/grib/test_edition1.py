@@ -1,6 +1,7 @@
 """GRIB1: values, times and coordinates against ecCodes, and names against the same quantity in GRIB2."""
 
 from datetime import datetime, timedelta
+from importlib.resources import files
 
 import eccodes
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import gpudecode
 from gpudecode.grib.grid_templates import geometry_of
+from gpudecode.grib.octets import HeaderError
 from tests.emulator import emulated_cupy
 from tests.support import messages as m
 from tests.support import reference
@@ -384,3 +386,22 @@ def test_an_index_refers_to_the_messages_and_a_packed_store_keeps_their_bits(tmp
     wanted = gpudecode.decode(gpudecode.scan(path))
     assert np.array_equal(stock_tree(output)["surface"].temperature_2m.values[0], wanted, equal_nan=True)
     assert np.array_equal(gpudecode.decode(gpudecode.scan(output)), wanted, equal_nan=True)
+
+
+def test_every_parameter_of_the_tables_makes_a_field():
+    for line in files("gpudecode.grib").joinpath("edition1.tsv").read_text().splitlines()[2:]:
+        centre, _, table, number = (int(cell or 85) for cell in line.split("\t")[:4])
+        data = m.patched(m.patched(PLAIN, 8 + 3, bytes([table, centre])), 8 + 8, bytes([number]))
+        assert m.only_field(data).variable
+
+
+def test_a_store_that_has_refused_grib1_gains_its_fields(tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise HeaderError("this message is GRIB edition 1 (GRIB1); only GRIB2 is supported")
+
+    path = m.write(tmp_path, PLAIN + m.message())
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("gpudecode.grib.edition1.message.field_of", refuse)
+        assert gpudecode.run(path, tmp_path / "a.zarr").failures
+    assert not gpudecode.run(path, tmp_path / "a.zarr").failures
+    assert len(stock_tree(tmp_path / "a.zarr").children) == 2

@@ -97,6 +97,7 @@ def _ecmwf() -> dict[tuple[int, int], Row]:
     for path in _CONCEPTS_IN_GRIB2:
         for concept in definitions.concepts(path):
             is_plain = all(key.endswith(_PLAIN_CONDITIONS) for key in concept.conditions)
+            is_plain = is_plain and concept.conditions.get("typeOfStatisticalProcessing", "0").isdigit()
             if is_plain and concept.code[0] != OWN_DISCIPLINE:
                 in_grib2.setdefault(concept.value, concept)
     step_types = definitions.edition1_concepts("localConcepts/ecmf/stepTypeForConversion.def")
