@@ -48,8 +48,8 @@ def check(data: bytes) -> None:
     with suppress(UsageError):
         for archive in public._parse("a.toml", data).values():
             public_files.steps_of_run(archive, RUN, "surface")
-            for files, values in public_files.choose(archive, CONVERSION):
-                for own, _ in values:
+            for files, needed in public_files.choose(archive, CONVERSION):
+                for own, _ in needed:
                     files.path.filled(own | {"init_time": RUN})
 
 

@@ -76,10 +76,10 @@ def test_damage_is_named_by_file_offset_and_cause_and_the_rest_is_written(tmp_pa
     assert reference.count_fields(groups) == 1
 
 
-def test_grib2_beside_grib1_and_spectral_fields_converts(tmp_path):
+def test_grib2_beside_damaged_grib1_and_spectral_fields_converts(tmp_path):
     path = m.write(tmp_path, GRIB1 + DAMAGE["spectral"][0] + SOUND + GRIB1)
     report = gpudecode.run(path, tmp_path / "out.zarr")
-    assert (report.fields_written, len(report.failures)) == (1, 2)
+    assert (report.fields_written, len(report.failures)) == (1, 3)
 
 
 def test_side_files_in_a_folder_are_counted_and_passed_over(tmp_path):

@@ -1,6 +1,7 @@
 """Along valid time, NetCDF, CSV, `gpudecode.open`, the xarray engine and `plot` give the same values."""
 
 import pickle
+import re
 import tracemalloc
 from functools import cache
 
@@ -139,8 +140,10 @@ def test_a_picture_names_the_models_and_the_day_in_place_of_a_run(case, tmp_path
     options = {key: value for key, value in (options | places).items() if not (places and key == "regrid")}
     flags = [f"--{name}={value}" for name, value in options.items()]
     cli("plot", case(0)[0], "-o", tmp_path / "a.svg", "--variable", "temperature", *flags)
-    days = ", by calendar day in UTC" if "daily" in options else ""
-    assert f"the newest forecast of MEPS{days} -->" in (tmp_path / "a.svg").read_text()
+    words = " ".join(re.findall("<!-- (.*) -->", (tmp_path / "a.svg").read_text()))
+    assert "MEPS: " in words
+    assert ("by calendar day in UTC" if "daily" in options else "the newest forecast") in words
+    assert "run 2" not in words
 
 
 @pytest.mark.parametrize("options", [{"daily": "mean"}, {"every": "30min"}, {"accumulate": "12h", "latest": True}])

@@ -31,7 +31,7 @@ ERRORS = {
     "OutputError": gpudecode.GpudecodeError,
 }
 SELECTION = "variable level member lead_time init_time model"
-GROUPS = f"{SELECTION} group"
+GROUPS = f"{SELECTION} group mirror"
 LABELS = "plain_as_control join_models join_codes"
 PRODUCTS = f"bbox points interpolate accumulate ensemble probability keep_members earth_winds {LABELS}"
 PRODUCTS += " derive units regrid timezone areas neighbourhood height grid"
@@ -51,6 +51,7 @@ COMMANDS = {
     "inspect": f"sources fields json {GROUPS} storage_option",
     "plot": f"sources o output {PICTURE} {VALID_TIME} {GROUPS} {PRODUCTS} storage_option",
     "sample": "product o output full_size init_time lead_time absent_member test_product seed",
+    "sources": "name",
     "doctor": "benchmark device",
 }
 

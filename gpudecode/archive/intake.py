@@ -5,7 +5,7 @@ The ledger of such an archive has the headers of its fields, so nothing is scann
 
 import glob
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -42,6 +42,7 @@ class Intake(NamedTuple):
     groups: Sequence[Group] = ()  # of the archives among the sources
     indexes: Sequence["Repository"] = ()  # among the sources
     archives: Sequence[str] = ()  # the names of the public ones among the sources
+    steps: Collection[int] = ()  # that their runs are known to have
 
 
 class Archive(Protocol):
@@ -96,21 +97,22 @@ def take_in(
     groups = [group for archive in opened for group in archive.groups]
     indexes = [archive.repository for archive in opened if archive.repository]
     public = [each.archive for each in expansions.values() if each.archive]
-    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes, public)
+    steps = next(iter(expansions.values())).steps if expansions and len(as_patterns(sources)) == 1 else ()
+    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes, public, steps)
 
 
 def expand_templates(
     patterns: list[str], conversion: Conversion | None, options: Options, exclude: str | None
 ) -> dict[str, "Expanded"]:
     """What the templates and the public archives among some sources stand for. Raises UsageError."""
-    conversion = conversion or Conversion.parse({})
-    if conversion.mirror and not any(pattern.startswith(PUBLIC) for pattern in patterns):
+    if conversion and conversion.mirror and not any(pattern.startswith(PUBLIC) for pattern in patterns):
         raise UsageError("--mirror gives another root to a public archive, such as public:msm, and no source is one")
     templates = list(filter(is_template, patterns))
     if not templates:
         return {}
     from gpudecode.finding.expansion import expand
 
+    conversion = conversion or Conversion.parse({})
     return {each: found for each in templates if (found := expand(each, conversion, options, exclude))}
 
 

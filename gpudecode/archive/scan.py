@@ -93,7 +93,8 @@ def scan_new_files(
     notices = retention.notices() if retention else []
     notices += coordinates.notices(manifest.groups)
     notices += _leave_out(expired, survey, new_fields)
-    notices += grow(manifest.groups, survey, manifest.reserved, manifest.expected, read_block)
+    expected = manifest.expected or (intake.steps if read_block else ())
+    notices += grow(manifest.groups, survey, manifest.reserved, expected, read_block)
     adopt_bitmaps(manifest.groups, survey)
     terrains.deliver(manifest, new_fields, read_block)
     _scan_unplaced_terms_again(manifest, survey)

@@ -21,7 +21,7 @@ from gpudecode.sources.run_choice import RunRange
 from gpudecode.storage.folders import literal_root
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import NO_BUCKET
-from gpudecode.storage.urls import local_path, redact
+from gpudecode.storage.urls import is_http, local_path, redact
 
 MOST_FILES = 1_000_000
 RUNS_TRIED = 12  # for --init-time latest
@@ -40,6 +40,7 @@ class Expanded(NamedTuple):
     options: Options
     notices: list[str]
     archive: str = ""  # the name of a public one
+    steps: frozenset[int] = frozenset()  # that its runs are known to have
 
 
 def now() -> datetime:
@@ -115,7 +116,7 @@ def _lead_hours(template: Template, conversion: Conversion) -> tuple[dict[int, b
     wider = [(max(low - back, min(low, 0)) / _HOUR, high / _HOUR) for low, high in ranges]
     needed = needed_steps([_HOUR * hours for hours in _whole_numbers(wider, template)], conversion)
     named = {low for low, high in ranges if low == high}
-    guessed = {step // _HOUR for step, is_chosen in needed.items() if is_chosen and step not in named}
+    guessed = {step // _HOUR for step in conversion.selected_steps(needed) if step not in named}
     return {step // _HOUR: step in named for step in needed}, guessed
 
 
@@ -158,25 +159,30 @@ def _of_archive(archive: Archive, conversion: Conversion, given: Options, exclud
     if not choice:
         raise UsageError(f"{archive} needs --init-time: a run such as 2026-07-14T12, FIRST..LAST, or latest")
     root = conversion.mirror.rstrip("/") or archive.root
+    if is_http(root) and "?" in root:
+        raise UsageError("--mirror is the root of many paths, so its URL can have no query")
     local_root = local_path(root)
     if local_root is not None and not os.path.isdir(local_root):
         raise UsageError(f"{archive}: its root, {local_root}, is no folder")
     options = archive.options_for(root, given)
     chosen = choose(archive, conversion)
     forecasts = [each for each in chosen if each.files.on_request != "places"]
+    periods = conversion.timing.periods(conversion.timezone)
     last_due = now() - archive.due
     notices = [f"{archive}: {archive.terms}"] if archive.warn else []
 
     def paths_of(runs: list[datetime]) -> Paths:
         """A grid's coordinates are taken from the last run only."""
         _check_count(
-            len(runs) * sum(len(each.values) for each in chosen if any(map(each.files.has_run, runs))), str(archive)
+            len(runs) * sum(len(each.needed) for each in chosen if any(map(each.files.has_run, runs))), str(archive)
         )
         paths: Paths = {}
-        for run, (files, values) in product(runs, chosen):
-            if files.has_run(run) and (files.on_request != "places" or run == runs[-1]):
-                for own, is_required in values:
-                    path = f"{root}/{files.path.filled(own | {'init_time': run})}"
+        for run, (files, needed) in product(runs, chosen):
+            is_of_places = files.on_request == "places"
+            for each in needed if files.has_run(run) and (not is_of_places or run == runs[-1]) else ():
+                is_required = is_of_places or each.is_required(seconds(run), periods, conversion)
+                if is_required is not None:
+                    path = f"{root}/{files.path.filled(each.values | {'init_time': run})}"
                     paths[path] = paths.get(path, False) or (is_required and run <= last_due)
         return paths
 
@@ -184,6 +190,12 @@ def _of_archive(archive: Archive, conversion: Conversion, given: Options, exclud
         latest = (islice(each.files.runs_between(datetime.min, last_due), RUNS_TRIED) for each in _required(forecasts))
         runs = sorted(set().union(*latest), reverse=True)
         listing, of_newest = _newest(runs, lambda run: paths_of([run]), options, exclude)
+        if not (listing.files or listing.failures):
+            present = _runs_on_mirror(root, forecasts, options) if conversion.mirror else []
+            if present:
+                listing, of_newest = _newest(present, lambda run: paths_of([run]), options, exclude)
+            notices.append(f"{archive} has no file of the last {RUNS_TRIED} runs that are due")
+            runs = present
         notices += of_newest
     else:
         runs = sorted({run for each in choice.ranges for run in _scheduled(each, forecasts, archive)})
@@ -192,15 +204,37 @@ def _of_archive(archive: Archive, conversion: Conversion, given: Options, exclud
                 f"{archive} has no such files of --init-time {choice}; see gpudecode sources {archive.name}"
             )
         listing = _list(paths_of(runs), options, exclude)
+        begin = min(each.files.since for each in forecasts)
+        if choice.ranges[0].first < begin:
+            notices.append(f"{archive} has these files only from the run of {time_label(begin)} on")
         if early := [time_label(run) for run in runs if run > last_due]:
             notices.append(f"{archive}: not due yet, and taken only as far as it is there: {brief_list(early, 5)}")
     if not (listing.files or listing.unmatched or listing.failures):
         listing.unmatched.append(Failure(f"{archive} --init-time {choice}", None, ABSENT))
-    return Expanded(listing, root, options, notices, archive.name)
+        notices.append(f"{archive}: no run of --init-time {choice} that has the chosen times is due yet")
+    return Expanded(listing, root, options, notices, archive.name, _common_steps(forecasts, runs, conversion))
+
+
+def _runs_on_mirror(root: str, chosen: list[Chosen], options: Options) -> list[datetime]:
+    """From the newest to the oldest."""
+    runs: set[datetime | None] = set()
+    for files, needed in _required(chosen):
+        template = Template(f"{root}/{files.path.filled_but_for_time(needed[0].values)}")
+        runs.update(template.init_time_in(file.url) for file in list_sources([template.as_glob()], options).files)
+    return sorted(filter(None, runs), reverse=True)
+
+
+def _common_steps(chosen: list[Chosen], runs: list[datetime], conversion: Conversion) -> frozenset[int]:
+    """The steps to keep room for, so that a late file finds its place. None where kinds of files differ in them."""
+    if len({each.files.holds for each in chosen}) > 1:
+        return frozenset()
+    present = (each for each in chosen if any(map(each.files.has_run, runs)))
+    steps = {step for each in present for needed in each.needed for step in needed.steps}
+    return frozenset(conversion.selected_steps(steps)) - {0}  # amounts have no step 0
 
 
 def _required(chosen: list[Chosen]) -> list[Chosen]:
-    return [each for each in chosen if any(is_required for _, is_required in each.values)]
+    return [each for each in chosen if any(any(needed.steps.values()) for needed in each.needed)]
 
 
 def _scheduled(asked: RunRange, chosen: list[Chosen], archive: Archive) -> Iterator[datetime]:

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 from gpudecode.errors import UsageError
 from gpudecode.finding.guesses import Guesses, Judge, field_of, from_wgrib2
 from gpudecode.finding.public import Archive, Files
-from gpudecode.finding.steps import needed_steps
+from gpudecode.finding.steps import LONGEST_STEP, needed_steps, reach_of
 from gpudecode.phrases import brief_list
 from gpudecode.request.conversion import Conversion
+from gpudecode.request.timing import Periods
+
+_DAY = 24 * 3600
 
 
 class _Content(NamedTuple):
@@ -21,11 +24,28 @@ class _Content(NamedTuple):
     guesses: Guesses
 
 
+class Needed(NamedTuple):
+    """One file of a run."""
+
+    values: dict[str, Any]  # of its path's fields
+    steps: dict[int, bool]  # that the job may need of it, each with whether it is required
+
+    def is_required(self, run: int, periods: Periods, conversion: Conversion) -> bool | None:
+        """None if the file is too far from the times of --valid-time to be of use."""
+        if not periods:
+            return any(self.steps.values())
+        before = _DAY if conversion.timing.daily else LONGEST_STEP if conversion.timing.joins_runs else 0
+        after = before + reach_of(conversion)
+        if not any(periods.reach_into(run + step - before - 1, run + step + after + 1) for step in self.steps):
+            return None
+        return any(is_required and periods.has(run + step) for step, is_required in self.steps.items())
+
+
 class Chosen(NamedTuple):
-    """Files of one kind, and the values of their fields that a job needs in every run."""
+    """Files of one kind, and those of each run that a job needs."""
 
     files: Files
-    values: list[tuple[dict[str, Any], bool]]  # each with whether its file is required
+    needed: list[Needed]
 
 
 def choose(archive: Archive, conversion: Conversion) -> list[Chosen]:
@@ -85,9 +105,7 @@ def _is_in_group(content: _Content, conversion: Conversion) -> bool:
     return any(conversion.group.startswith(field_of(guess).group) for guess in content.guesses)
 
 
-def _values(
-    files: Files, contents: list[_Content], conversion: Conversion, archive: Archive
-) -> Iterator[tuple[dict[str, Any], bool]]:
+def _values(files: Files, contents: list[_Content], conversion: Conversion, archive: Archive) -> Iterator[Needed]:
     selection = conversion.selection
     names = files.path.names
     members = [member for member in files.members if selection.wants_label("member", member)]
@@ -103,4 +121,4 @@ def _values(
         if not needed.keys().isdisjoint(steps):
             lead_hours = timedelta(seconds=steps[0]) // timedelta(hours=1)
             values = {"part": part, "lead_hours": lead_hours, "member": member, "variable": variable, "level": level}
-            yield values, any(needed.get(step) for step in steps)
+            yield Needed(values, {step: needed[step] for step in steps if step in needed})

@@ -3,6 +3,7 @@
 Every message that is read must be what the sidecar says. At any doubt the whole file is scanned instead.
 """
 
+import glob
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +12,8 @@ from itertools import groupby
 from gpudecode.finding.guesses import Judge, fits
 from gpudecode.finding.sidecars import MOST_BYTES, Entry, Sidecar, parse_sidecar
 from gpudecode.grib.field import Field, Source, Span
-from gpudecode.grib.scanner import scan_stretch
+from gpudecode.grib.scanner import INDICATOR_OCTETS, scan_stretch
+from gpudecode.grib.short_names import short_names_at_its_level, short_names_of
 from gpudecode.grib.tally import Tally
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.copies import keep_range
@@ -25,7 +27,7 @@ KEPT_BYTES = 768 << 20  # of whole messages that one scan fetches for the decodi
 
 _SMALL_FILE = 1 << 16  # bytes; such a file is not worth a request for its sidecar
 _MOST_A_REQUEST = 1 << 24  # bytes, unless one message is longer
-_WITHOUT_SIDECAR = re.compile(r"/Z_+C_RJTD_[^/]*$|\.(gz|tgz|bz2|xz|zip|tar)$|\?|::")  # JMA's, packed, signed or cached
+_WITHOUT_SIDECAR = re.compile(r"\.(bin|gz|tgz|bz2|xz|zip|tar)$|\?|::")  # JMA's, packed, signed or cached
 _OF_ECMWF = re.compile(r"[0-9]{14}-[0-9]+h-[a-z-]+\.grib2$")
 
 
@@ -52,26 +54,26 @@ class SidecarScan:
             return None
 
     def _fields_by(self, sidecar: Sidecar, source: Source) -> list[Field] | None:
-        selection = self._conversion.selection
         by_message = {span: list(same) for span, same in groupby(sidecar.entries, lambda entry: entry.message)}
         wanted = [span for span, entries in by_message.items() if any(map(self._wants, entries))]
         if len(wanted) == len(by_message):
             return None
-        *others, last = by_message
-        may_be_cut_short = last.length > max((span.length for span in others), default=0)
-        if last not in wanted and (not wanted or (may_be_cut_short and not sidecar.covers_the_file)):
-            wanted.append(last)  # which shows whether the sidecar is of this file, and reaches its end
-
         fields: list[Field] = []
         for neighbours in _requests(wanted):
             found = self._scan(source, neighbours, by_message)
             if found is None:
                 return None
             fields += found
-        is_at_start = all(entry.is_at_start for entry in sidecar.entries)
-        may_lack = sidecar.covers_the_file or is_at_start
-        lacks_a_level = selection.terms_without("level", {field.level for field in fields} - {None})
-        return fields if may_lack or not (lacks_a_level or self._lacks_a_variable(fields)) else None
+
+        # A sidecar that is cut short shows only in the length of its last message, which costs a request.
+        by_term = self._fields_by_term(fields)
+        lacks_some = any(self._lacks_some(own) for own in by_term.values())
+        if lacks_some and not (sidecar.covers_the_file or all(entry.is_at_start for entry in sidecar.entries)):
+            return None
+        is_open = lacks_some or any(self._may_have_more(*each) for each in by_term.items())
+        last = sidecar.entries[-1].message
+        needs_a_look = not wanted or (is_open and not sidecar.covers_the_file and last not in wanted)
+        return None if needs_a_look and not _is_message(source, last) else fields
 
     def _wants(self, entry: Entry) -> bool:
         is_of_member = entry.member is None or any(
@@ -79,12 +81,26 @@ class SidecarScan:
         )
         return is_of_member and self._judge.wants(entry.guesses)
 
-    def _lacks_a_variable(self, fields: list[Field]) -> bool:
-        """Whether a term of --variable has found nothing, as it would if the sidecar had lost a line."""
+    def _fields_by_term(self, fields: list[Field]) -> dict[str, list[Field]]:
+        """The fields that each term of --variable has found, at any step and in any member."""
         conversion = self._conversion
         anywhere = replace(conversion.selection, lead_time=(), member=())
-        alone = (replace(conversion, selection=replace(anywhere, variable=(term,))) for term in anywhere.variable)
-        return not all(any(map(each.uses, fields)) for each in alone)
+        alone = {term: replace(conversion, selection=replace(anywhere, variable=(term,))) for term in anywhere.variable}
+        return {term: list(filter(each.uses, fields)) for term, each in alone.items()} or {"*": fields}
+
+    def _lacks_some(self, fields: list[Field]) -> bool:
+        """Whether a term has found nothing, or not every chosen level, as it would if a line were lost."""
+        levels = {field.level for field in fields} - {None}
+        return not fields or bool(levels and self._conversion.selection.terms_without("level", levels))
+
+    def _may_have_more(self, term: str, fields: list[Field]) -> bool:
+        """Whether a term leaves open how many fields it stands for, as `TMP`, `wind_*` and `temperature` do."""
+        levels = self._conversion.selection.level
+        names_levels = bool(levels) and all(low == high for low, high in levels)
+        variables = {field.product.variable for field in fields}
+        names_any_level = any(term in set(short_names_of(each)) - short_names_at_its_level(each) for each in variables)
+        has_levels = any(field.level is not None for field in fields)
+        return glob.has_magic(term) or ((names_any_level or has_levels) and not names_levels)
 
     def _scan(self, source: Source, messages: list[Span], by_message: dict[Span, list[Entry]]) -> list[Field] | None:
         """The fields of some adjoining messages; None unless they are those that the sidecar lists."""
@@ -107,6 +123,11 @@ class SidecarScan:
         if keeps:
             keep_range(source, start, content)
         return fields
+
+
+def _is_message(source: Source, span: Span) -> bool:
+    head = RemoteReader(source).read(span.offset, INDICATOR_OCTETS)
+    return head.startswith(b"GRIB") and int.from_bytes(head[8:]) == span.length
 
 
 def _describes(entry: Entry, field: Field) -> bool:

@@ -6,7 +6,7 @@ from datetime import timedelta
 from gpudecode.model.layout import seconds
 from gpudecode.request.conversion import Conversion
 
-_LONGEST_STEP = 6 * 3600  # between two steps of a model
+LONGEST_STEP = 6 * 3600  # between two steps of a model
 
 
 def reach_of(conversion: Conversion) -> int:
@@ -15,7 +15,7 @@ def reach_of(conversion: Conversion) -> int:
 
 
 def needed_steps(steps: list[int], conversion: Conversion) -> dict[int, bool]:
-    """Those of some ascending steps that a job may need, each with whether it is chosen itself."""
+    """Those of some ascending steps that a job may need, each with whether it is chosen or starts a chosen window."""
     chosen = conversion.selected_steps(steps)
     needed: dict[int, bool] = {}
     covered = 0  # the steps before this index are settled
@@ -23,7 +23,8 @@ def needed_steps(steps: list[int], conversion: Conversion) -> dict[int, bool]:
         own = bisect_left(steps, step)
         first = bisect_left(steps, step - reach_of(conversion))
         if conversion.timing.joins_runs:  # totals are taken apart by the step before, in a file of any kind
-            first = min(first, bisect_left(steps, step - _LONGEST_STEP))
+            first = min(first, bisect_left(steps, step - LONGEST_STEP))
         needed |= dict.fromkeys(steps[max(first, covered) : own], False) | {step: True}
         covered = own + 1
-    return needed
+    starts = {step - seconds(window) for step in chosen for window in conversion.derivation.accumulate}
+    return needed | {start: True for start in starts if start > 0 and start in needed}

@@ -58,6 +58,13 @@ class Template:
     def filled(self, values: Mapping[str, Any]) -> str:
         return self._with([format(values[field[1]], _format_of(field)) for field in self._fields])
 
+    def filled_but_for_time(self, values: Mapping[str, Any]) -> str:
+        filled = [
+            field[0] if field[1] == "init_time" else format(values[field[1]], _format_of(field))
+            for field in self._fields
+        ]
+        return self._with(filled)
+
     def as_glob(self) -> str:
         """The pattern that matches the path for any values."""
 
@@ -79,7 +86,8 @@ class Template:
                 )
             else:
                 expression += "[-+]?[0-9]+"
-            literal = re.escape(self.text[field.end() : following.start() if following else None])
+            between = self.text[field.end() : following.start() if following else None]
+            literal = re.escape(re.sub(r"\*+(?=\*\*/)|\*+(?=\*(?![*/]))", "", between))  # so that no match takes long
             for wildcard, meaning in _WILDCARDS.items():
                 literal = literal.replace(wildcard, meaning)
             expression += literal

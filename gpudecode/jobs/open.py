@@ -48,7 +48,7 @@ def open(
     storage_options   for fsspec, such as {"anon": True}
 
     GRIB files, a packed store and an index also take these options, which `help(gpudecode.run)` describes:
-        which fields      variable, level, member, lead_time, init_time, model, group
+        which fields      variable, level, member, lead_time, init_time, model, group, mirror
         along valid time  latest, valid_time, every, daily, prefer, timezone
         where             bbox, points, areas, regrid, interpolate, grid
         what to compute   accumulate, derive, height, neighbourhood, earth_winds, units

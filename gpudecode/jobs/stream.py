@@ -25,7 +25,7 @@ def to_arrow(sources: Sources, **options: Unpack[StreamOptions]) -> "pyarrow.Rec
     after the last batch. If no field can be read at all, InputError is raised.
 
     The options are described by `help(gpudecode.run)`:
-        which fields      variable, level, member, lead_time, init_time, model, group
+        which fields      variable, level, member, lead_time, init_time, model, group, mirror
         along valid time  latest, valid_time, every, daily, prefer, timezone
         where             bbox, points, areas, regrid, interpolate, grid
         what to compute   accumulate, derive, height, neighbourhood, earth_winds, units

@@ -74,7 +74,7 @@ class Loader:
     backend     "auto", "cuda", "cpu" or "numpy"
 
     It also takes these keywords of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `group`, `bbox`,
-    `units`, `earth_winds`, `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
+    `units`, `earth_winds`, `mirror`, `storage_options`, `plain_as_control`, `join_models` and `join_codes`.
 
     `samples` counts the samples of all ranks, and `left_out` those that lack a field. `failures` names the input
     that could not be scanned. `channels`, `crops` and `interval` are as given, or as the loader has chosen them.

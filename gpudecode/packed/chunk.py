@@ -114,7 +114,7 @@ def decode_chunk(chunk: Bytes, configuration: Configuration, shape: tuple[int, .
     *_, rows, columns = (1, *shape)  # a grid without rows has one
     points = rows * columns
     order = configuration.order
-    if bytes(view[:4]) == b"GRIB":
+    if bytes(view[:4]) == b"GRIB" and bytes(view[7:8]) == b"\1":
         field = _of_edition_1(view, points)
     else:
         sections = split_chunk(view, points)

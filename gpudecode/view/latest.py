@@ -1,6 +1,7 @@
 """Picks the newest forecast for each valid time, and lays these forecasts out as one series.
 
-All variables of a group come from one run at each time, which `products.completeness` chooses.
+All variables of a group come from one run at each time, which `products.completeness` chooses. Only a variable that
+is analysed and never forecast, as most of ERA5's are, joins the forecast of the others.
 """
 
 from collections import defaultdict
@@ -26,6 +27,7 @@ class Forecast(NamedTuple):
     completeness: tuple[int, int]
     run: int
     step: Step
+    analysed: frozenset[str] = frozenset()  # the series of the step that come from the analysis of its time
 
 
 class _Outline(NamedTuple):
@@ -48,6 +50,8 @@ class Newest:
 
         chosen: dict[int, Forecast] = {}
         newest: dict[int, Forecast] = {}  # however incomplete
+        analyses: dict[int, Step] = {}
+        ahead: dict[int, Forecast] = {}  # the best of the runs before each time
         outlines: dict[Hashable, _Outline] = {}  # by the kind of run
         known_steps: dict[Hashable, Step] = {}
         for run in sorted(group.init_time):
@@ -70,15 +74,29 @@ class Newest:
                     forecast = newest[time] = Forecast(step.completeness, run, step)
                     if step.lengths and (time not in chosen or forecast > chosen[time]):
                         chosen[time] = forecast
+                    if step.lengths and lead_time == 0:
+                        analyses[time] = step
+                    elif step.lengths and (time not in ahead or forecast > ahead[time]):
+                        ahead[time] = forecast
 
+        for time in analyses.keys() & ahead.keys():
+            if all(self.lead_times[name] == {0} for name in analyses[time].lengths):
+                chosen[time] = _with_analysis(ahead[time], analyses[time], known_steps)
         self.forecasts = dict(sorted(chosen.items()))
         # The newest run, at the times at which an older one is taken.
         self._passed_over = {time: newest[time] for time in chosen if chosen[time].run < newest[time].run < time}
 
+    def runs_of(self, series: str) -> dict[int, int]:
+        """The run that a series is taken from at each time."""
+        return {time: time if series in each.analysed else each.run for time, each in self.forecasts.items()}
+
     def cells_at(self, time: int) -> StepCells:
         """The cells of one valid time. The slot of a cell has the lead time that the cell has in its run."""
         forecast = self.forecasts.get(time)
-        return self.runs.cells(forecast.run, time - forecast.run) if forecast else {}
+        if forecast is None:
+            return {}
+        cells = self.runs.cells(forecast.run, time - forecast.run)
+        return {**cells, **self.runs.cells(time, 0)} if forecast.analysed else cells
 
     def notices_of_older_runs(self, periods: Periods) -> Iterator[str]:
         """Say why the newest run is passed over at some times. At its very start, that is to be expected."""
@@ -110,7 +128,7 @@ class LatestCells:
     def __init__(self, newest: Newest, conversion: Conversion) -> None:
         self._newest = newest
         runs = {time: forecast.run for time, forecast in newest.forecasts.items()}
-        series = {name: _by_valid_time(each, runs) for name, each in newest.group.series.items()}
+        series = {name: _by_valid_time(each, newest.runs_of(name)) for name, each in newest.group.series.items()}
         as_one_run = replace(newest.group, init_time=[0], lead_time=list(runs), series=series)
         self.group = LatestGroup(**vars(as_one_run), runs=list(runs.values()))
         conversion.choose_shapes(self.group)
@@ -162,6 +180,12 @@ def _without_helpers(block: Block) -> Block:
     """The block without the series that a timeline adds for itself, of which the user knows nothing."""
     series = {name: each for name, each in block.group.series.items() if name in block.group.subjects}
     return replace(block, group=replace(block.group, series=series))
+
+
+def _with_analysis(forecast: Forecast, analysis: Step, known: dict[Hashable, Step]) -> Forecast:
+    own = forecast.step
+    both = Step(own.completeness, own.lengths | analysis.lengths, own.fields | analysis.fields)
+    return forecast._replace(step=_known(both, known), analysed=frozenset(analysis.lengths))
 
 
 def _known(step: Step, known: dict[Hashable, Step]) -> Step:

@@ -133,7 +133,7 @@ def lines_of(newest: Newest, source: int, axis: Axis | None) -> Iterator[tuple[s
         """The track of a series, and the spans that its samples would have as instants."""
         found = {time: forecast for time, forecast in newest.forecasts.items() if name in forecast.step.lengths}
         lengths = {time: forecast.step.lengths[name] for time, forecast in found.items()}
-        lead_times = {time: time - forecast.run for time, forecast in found.items()}
+        lead_times = {time: time - run for time, run in newest.runs_of(name).items() if time in found}
         spans = instants = spans_of_instants(lead_times, newest.lead_times.get(name, ()))
         if group.series[name].windows is not None:
             spans = spans_of_intervals(lengths, lead_times, instants)

@@ -16,6 +16,7 @@ from gpudecode.finding import expansion, public
 from gpudecode.finding.public_files import _contents
 from gpudecode.request.conversion import Conversion
 from tests.support import mirrors
+from tests.support.archives import stock_tree
 from tests.support.command import cli
 from tests.support.faults import running, wait_until
 from tests.support.s3 import serving, web_pages
@@ -266,9 +267,31 @@ def test_a_faulty_table_is_named(tmp_path, monkeypatch, old, new, message):
         ("gfs", {"lead_time": "121h"}, "has no file for this choice"),
         ("icon", {"variable": "cape"}, "which hold .*temperature_2m"),
         ("gefs", {"init_time": "2021-01-01..2025-01-01"}, "over 1,000,000 files"),
+        ("gfs", {"mirror": "http://127.0.0.1:1/?sig=a"}, "can have no query"),
         ("gfs", {"mirror": "/no/such/folder"}, "is no folder"),
     ],
 )
 def test_refusals(tmp_path, name, options, message):
     with pytest.raises(gpudecode.UsageError, match=message):
         asked_for(tmp_path, name, **options)
+
+
+def test_a_valid_time_and_a_window_tell_the_required_files(tmp_path):
+    assert asked_for(tmp_path, "gfs", valid_time="2025-08-01T09") == [mirrors.gfs_path(9)]
+    assert asked_for(tmp_path, "gfs", lead_time="11h", accumulate="3h") == [mirrors.gfs_path(8), mirrors.gfs_path(11)]
+
+
+def test_latest_finds_the_newest_run_of_an_old_mirror(tmp_path):
+    mirror = mirrors.on_disk(tmp_path / "in", mirrors.msm_files(RUNS))
+    report = gpudecode.run("public:msm", tmp_path / "a.zarr", init_time="latest", mirror=mirror)
+    assert (report.files_scanned, report.failures) == (6, [])
+    assert any("no file of the last 12 runs" in notice for notice in report.notices)
+
+
+def test_a_late_file_finds_its_place_on_the_axis(tmp_path):
+    options = {"init_time": RUN, "lead_time": "1h..3h", "variable": "t2m", "mirror": tmp_path / "in"}
+    for steps in ([1, 3], [2]):
+        mirrors.on_disk(tmp_path / "in", mirrors.gfs_files(steps))
+        report = gpudecode.run("public:gfs", tmp_path / "a.zarr", **options)
+    assert (report.fields_written, report.failures) == (1, [])
+    assert stock_tree(tmp_path / "a.zarr")["surface"].indexes["lead_time"].is_monotonic_increasing

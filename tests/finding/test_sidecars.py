@@ -53,8 +53,8 @@ def compare(folder, files, **options):
         ({"variable": "wind_speed_10m", "derive": "wind_speed"}, 3),
         ({"variable": "dewpoint_2m", "derive": "dewpoint"}, 3),
         ({"variable": "cloud_cover_total_level199"}, 3),
-        ({"variable": "*_10m,pressure_msl"}, 5),
-        ({"level": 500}, 4),
+        ({"variable": "*_10m,pressure_msl"}, 6),
+        ({"level": 500}, 5),
     ],
 )
 def test_only_the_needed_messages_are_fetched(tmp_path, options, most_requests):
@@ -97,6 +97,13 @@ STRANGE = {
 def test_a_strange_sidecar_loses_no_field(tmp_path, kind):
     files = {PATH: mirrors.gfs(3)[0], f"{PATH}.idx": STRANGE[kind]}
     compare(tmp_path, {path: each for path, each in files.items() if each is not None}, variable="t2m,pressure_msl")
+
+
+@pytest.mark.parametrize("step", [0, 3])
+@pytest.mark.parametrize("variable", ["TMP", "temperature_*", "t2m,temperature_tropopause"])
+def test_a_sidecar_that_lacks_its_last_line_loses_no_field(tmp_path, step, variable):
+    content, sidecar = mirrors.gfs(step)
+    compare(tmp_path, {PATH: content, f"{PATH}.idx": b"\n".join(sidecar.splitlines()[:-1])}, variable=variable)
 
 
 def test_a_server_that_ignores_ranges_gives_the_field(tmp_path):

@@ -405,3 +405,26 @@ def test_a_store_that_has_refused_grib1_gains_its_fields(tmp_path, monkeypatch):
         assert gpudecode.run(path, tmp_path / "a.zarr").failures
     assert not gpudecode.run(path, tmp_path / "a.zarr").failures
     assert len(stock_tree(tmp_path / "a.zarr").children) == 2
+
+
+@pytest.mark.parametrize("options", [{"latest": True}, {"every": "1h"}, {"daily": "sum,mean"}])
+def test_era5s_analyses_and_its_forecast_amounts_make_one_series(tmp_path, options):
+    content = b""
+    for hour, time in enumerate(pd.date_range("2020-01-01", periods=25, freq="h")):
+        step = (time.hour - 7) % 12 + 1
+        run = time - step * HOUR
+        date = {"dataDate": int(f"{time:%Y%m%d}"), "dataTime": 100 * time.hour}
+        content += message(marsClass="ea", **date, values=np.full(20, 280.0 + hour))
+        date = {"dataDate": int(f"{run:%Y%m%d}"), "dataTime": 100 * run.hour}
+        content += message(
+            **ERA5, shortName="tp", **date, timeRangeIndicator=4, P1=step - 1, P2=step, values=np.ones(20)
+        )
+    report = gpudecode.run(m.write(tmp_path, content), tmp_path / "a.csv", points=[(39, 0)], **options)
+    rows = pd.read_csv(tmp_path / "a.csv")
+    if "daily" in options:
+        day = rows.set_index("date").loc["2020-01-01"]
+        assert (day.precipitation_depth_daily_sum, day.temperature_2m_daily_mean) == (24, 292.5)
+    else:
+        assert rows.temperature_2m.tolist() == list(range(280, 305))
+        assert rows.precipitation_depth_accum.tolist() == [1] * 25
+        assert not any("older run" in notice or "no run has" in notice for notice in report.notices)

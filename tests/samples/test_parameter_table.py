@@ -67,7 +67,8 @@ def test_local_codes_and_only_they_name_a_centre():
 def test_a_name_means_one_thing_to_a_centre(centre):
     by_name = defaultdict(list)
     for row in ROWS:
-        if row["centre"] in ("", centre):
+        is_of_jra55 = (row["centre"], row["discipline"]) == (JMA, "192")  # GRIB1 only, with the rates in mm a day
+        if row["centre"] in ("", centre) and not is_of_jra55:
             by_name[row["name"]].append(row)
     for first, *others in by_name.values():
         # NCEP still uses local codes for quantities that the WMO has since adopted.
