@@ -8,6 +8,10 @@ import numpy as np
 import gpudecode
 from bench import inputs
 from bench.timing import print_table, race, times
+from gpudecode.grib.edition1 import products
+from gpudecode.grib.edition1.times import timing_of
+from gpudecode.grib.product import parse_message
+from gpudecode.grib.times import parse_times
 
 _FIELDS = 96
 
@@ -56,6 +60,8 @@ def _row(name: str, path: Path, rounds: int) -> list[str]:
     out = np.empty((at_once, *shape), np.float32)
 
     def ours() -> np.ndarray:
+        for remembers_times in (products._message, parse_message, timing_of, parse_times):  # of the turn before
+            remembers_times.cache_clear()
         fields = gpudecode.scan(path)
         for start in range(0, len(fields), at_once):
             some = fields[start : start + at_once]

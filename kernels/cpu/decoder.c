@@ -135,6 +135,13 @@ static void next_floats(Decoder *decoder, size_t n, void *out)
     }
 }
 
+/* Simple packing with 16 bits, as in ERA5. Its one group holds all values. */
+static bool has_plain_shorts(const Decoder *decoder)
+{
+    const Field *field = decoder->field;
+    return field->template == SIMPLE && field->bits == 16 && decoder->scaling.precision == SINGLE;
+}
+
 void next_values(Decoder *decoder, size_t n, void *out, Hint hint)
 {
     if (decoder->form == CONSTANT) {
@@ -145,6 +152,9 @@ void next_values(Decoder *decoder, size_t n, void *out, Hint hint)
         next_floats(decoder, n, out);
     } else if (decoder->form == STREAM) {
         next_of_stream(decoder, n, out, hint);
+    } else if (n && has_plain_shorts(decoder)) {
+        Piece piece = next_piece(decoder, load_group(decoder), n);
+        decoder->kernels->scale_shorts(decoder->field->data.at + piece.bit / 8, n, &decoder->scaling, out);
     } else {
         Cursor start = decoder->cursor;
         if (n < FEW_VALUES || !decode_narrow(decoder, n, out, hint)) {

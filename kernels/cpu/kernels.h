@@ -141,6 +141,9 @@ struct Kernels {
      * the bitmap and up to 8 values more than it marks; writes exactly n items. */
     void (*expand)(const uint8_t *bitmap, size_t n, const void *values, size_t item_size, void *out);
 
+    /* Unpacks and scales X of 16 bits in one pass, with the precision SINGLE. Reads 2n bytes and writes n items. */
+    void (*scale_shorts)(const uint8_t *data, size_t n, const Scaling *scaling, float *out);
+
     /* Writes exactly n items. */
     void (*fill)(double value, size_t n, size_t item_size, void *out);
 
@@ -173,6 +176,7 @@ struct Kernels {
         .decompress = decompress,       \
         .count = count,                 \
         .expand = expand,               \
+        .scale_shorts = scale_shorts,   \
         .fill = fill,                   \
         .subtract = subtract,           \
         .reverse = reverse,             \

@@ -36,6 +36,19 @@ static size_t count(const uint8_t *bitmap, size_t n)
     return total + (size_t)__builtin_popcountll(rest >> (round_up(n, 8) - n));
 }
 
+static void scale_shorts(const uint8_t *restrict data, size_t n, const Scaling *scaling, float *restrict out)
+{
+    const float step = (float)scaling->step, reference = (float)scaling->reference;
+    for (size_t i = 0; i < n; i++) {
+        uint16_t x;
+        memcpy(&x, data + 2 * i, sizeof x);
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+        x = __builtin_bswap16(x);
+#endif
+        out[i] = (float)x * step + reference;
+    }
+}
+
 static inline void fill(double value, size_t n, size_t item_size, void *out)
 {
     if (item_size == sizeof(float))
