@@ -25,7 +25,7 @@ _DECODING = (
 class GribBackend(BackendEntrypoint):
     """What xarray calls for `engine="gpudecode"`."""
 
-    description = "Open GRIB2 files lazily, with the layout of gpudecode's Zarr stores"
+    description = "Open GRIB files lazily, with the layout of gpudecode's Zarr stores"
     supports_groups = True
     open_dataset_parameters = ("filename_or_obj", *_DECODING)
 

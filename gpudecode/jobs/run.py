@@ -11,7 +11,7 @@ from gpudecode.sources.listing import Sources
 
 
 def run(sources: Sources, output: str | os.PathLike[str], **options: Unpack[RunOptions]) -> Report:
-    """Convert GRIB2 files into a Zarr store, Parquet or Arrow files, or one NetCDF, GeoTIFF, CSV or Excel file.
+    """Convert GRIB files into a Zarr store, Parquet or Arrow files, or one NetCDF, GeoTIFF, CSV or Excel file.
 
     `sources` is a path, a folder, a glob or a URL, or a list of them. The ending of `output` chooses the format:
     .zarr, .parquet and .arrow are added to, and .nc, .tif, .csv and .xlsx are written whole. Input that fails does not

@@ -106,6 +106,11 @@ def test_a_sidecar_that_lacks_its_last_line_loses_no_field(tmp_path, step, varia
     compare(tmp_path, {PATH: content, f"{PATH}.idx": b"\n".join(sidecar.splitlines()[:-1])}, variable=variable)
 
 
+def test_a_message_that_is_not_what_its_line_says_leads_to_a_whole_scan(tmp_path):
+    stale = mirrors.gfs(3, order=lambda rows: [rows[0], rows[2], rows[1], *rows[3:]])[1]
+    compare(tmp_path, {PATH: mirrors.gfs(3)[0], f"{PATH}.idx": stale}, variable="temperature")
+
+
 def test_a_server_that_ignores_ranges_gives_the_field(tmp_path):
     with serving(web_pages(mirrors.gfs_files([3]), ranges=False)) as front:
         assert gpudecode.run(front.url + PATH, tmp_path / "a.nc", variable="t2m").fields_written == 1

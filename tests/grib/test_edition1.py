@@ -126,11 +126,10 @@ def test_gaussian_grids(tmp_path, sample):
 
 def test_a_region_of_a_reduced_gaussian_grid_keeps_the_points_on_its_rounded_edges(tmp_path):
     edges = {"latitudeOfFirstGridPoint": 1395, "latitudeOfLastGridPoint": -1395}
-    edges |= {"longitudeOfFirstGridPoint": 282, "longitudeOfLastGridPoint": 1406}
-    data = message(sample="reduced_gg_pl_32_grib1", grid={"Nj": 2, "pl": [1280, 1280], **edges}, values=np.arange(10.0))
-    data = data.replace((282).to_bytes(3), (281).to_bytes(3), 1)
+    edges |= {"longitudeOfFirstGridPoint": 563, "longitudeOfLastGridPoint": 1406}
+    data = message(sample="reduced_gg_pl_32_grib1", grid={"Nj": 2, "pl": [1280, 1280], **edges}, values=np.arange(8.0))
     field = field_in(tmp_path, data)
-    assert geometry_of(field.grid).longitude.tolist() == [0.28125 * n for n in range(1, 6)] * 2
+    assert geometry_of(field.grid).longitude.tolist() == [0.28125 * n for n in range(2, 6)] * 2
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cpu", "cuda"])
