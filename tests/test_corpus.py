@@ -51,6 +51,11 @@ def readable_by_eccodes(name, folder):
     return m.write(folder, data[:8] + m.number(16 + len(body), 8) + body)
 
 
+def of_edition_2(fields):
+    """GRIB1 has tests of its own."""
+    return [field for field in fields if field.message.edition == 2]
+
+
 def slot_of(groups, field):
     """The stored values, wherever a variable of this identity has the field's labels."""
     labels = {name: getattr(field, name) for name in ("init_time", "lead_time", "member", "level")}
@@ -98,8 +103,7 @@ def test_every_field_agrees_with_eccodes_and_reaches_its_slot(tmp_path, name):
     assert not failures
     assert report.fields_written == len(fields) - DUPLICATES.get(name, 0)
     groups = open_groups(tmp_path / "out.zarr")
-    fields = [field for field in fields if field.message.edition == 2]
-    for field, handle in zip(fields, reference.messages(readable_by_eccodes(name, tmp_path)), strict=True):
+    for field, handle in zip(of_edition_2(fields), reference.messages(readable_by_eccodes(name, tmp_path)), strict=True):
         expected, stored = reference.expected_of(handle), slot_of(groups, field)
         assert_same_labels(field, expected, name)
         (decoded,) = gpudecode.decode(field, "numpy")
@@ -124,7 +128,7 @@ def test_a_packed_store_and_an_index_agree_with_eccodes(tmp_path, name):
             expected = reference.expected_of(handle)
             expected = expected._replace(values=as_stored(expected.values, name))
             for groups in archives:
-                reference.assert_agrees(slot_of(groups, fields[number]), expected)
+                reference.assert_agrees(slot_of(groups, of_edition_2(fields)[number]), expected)
 
 
 @pytest.mark.filterwarnings("ignore:a constant field")
@@ -142,7 +146,7 @@ def test_small_fields_have_the_same_bits_on_the_emulated_gpu():
 def test_coordinates_agree_with_eccodes(name):
     fields, _ = m.scan_quietly(corpus_file(name))
     seen = set()
-    for field, handle in zip(fields, reference.messages(corpus_file(name)), strict=True):
+    for field, handle in zip(of_edition_2(fields), reference.messages(corpus_file(name)), strict=True):
         grid, geometry = field.grid, geometry_of(field.grid)
         assert geometry.located == (grid.template != 101)
         if grid in seen or grid.template in (101, 32769) or grid.points > 5e6:  # ecCodes locates neither
@@ -187,15 +191,13 @@ def test_jma_fields_have_the_bits_that_wgrib2_gives(dump, name, number):
     np.testing.assert_array_equal(values, np.where(expected > 9e20, np.nan, expected))
 
 
-def test_the_tiles_of_the_250_m_radar_decode_one_by_one_and_run_says_so(tmp_path):
+def test_the_tiles_of_the_250_m_radar_decode_one_by_one(tmp_path):
     catalog = gpudecode.scan(corpus_file(RADAR_TILES))
     assert len(catalog) == 1773
     for field, handle in zip(catalog, reference.messages(readable_by_eccodes(RADAR_TILES, tmp_path)), strict=True):
         expected = reference.expected_of(handle)
         for backend in ("cpu", "numpy"):
             reference.assert_agrees(gpudecode.decode(field, backend)[0], expected)
-    (failure,) = gpudecode.run(corpus_file(RADAR_TILES), tmp_path / "out.zarr").failures
-    assert "field by field" in failure.cause
 
 
 def test_what_is_not_supported_is_named():

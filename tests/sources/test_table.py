@@ -180,10 +180,12 @@ def test_no_reference_is_kept_or_lost(tmp_path):
     first = gpudecode.scan(path)[0]
     shared = (first.grid, first.message, first.product.variable)
     gc.collect()
+    sys._clear_type_cache()
     before = [*map(sys.getrefcount, shared), sys.getallocatedblocks()]
     for _ in range(300):
         gpudecode.scan(path)
     gc.collect()
+    sys._clear_type_cache()  # which keeps some hundred names that C code has looked up
     *references, blocks = (*map(sys.getrefcount, shared), sys.getallocatedblocks())
     assert references == before[:-1]
     assert blocks - before[-1] < 300
