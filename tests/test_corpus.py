@@ -103,7 +103,9 @@ def test_every_field_agrees_with_eccodes_and_reaches_its_slot(tmp_path, name):
     assert not failures
     assert report.fields_written == len(fields) - DUPLICATES.get(name, 0)
     groups = open_groups(tmp_path / "out.zarr")
-    for field, handle in zip(of_edition_2(fields), reference.messages(readable_by_eccodes(name, tmp_path)), strict=True):
+    for field, handle in zip(
+        of_edition_2(fields), reference.messages(readable_by_eccodes(name, tmp_path)), strict=True
+    ):
         expected, stored = reference.expected_of(handle), slot_of(groups, field)
         assert_same_labels(field, expected, name)
         (decoded,) = gpudecode.decode(field, "numpy")
