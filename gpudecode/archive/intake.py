@@ -71,8 +71,9 @@ def take_in(
 
     With a conversion, templates are filled in, and a scan may leave out the fields that it does not need.
     """
-    expansions = expand_templates(as_patterns(sources), conversion, options, exclude)
-    patterns = [pattern for pattern in as_patterns(sources) if pattern not in expansions]
+    given = as_patterns(sources)
+    expansions = expand_templates(given, conversion, options, exclude)
+    patterns = [pattern for pattern in given if pattern not in expansions]
     archives = _open_archives(filter(_looks_like_archive, patterns), options)
     others = [pattern for pattern in patterns if pattern not in archives]
     listing = list_sources(others, options, exclude) if others else Listing([], 0, [], [])
@@ -97,7 +98,7 @@ def take_in(
     groups = [group for archive in opened for group in archive.groups]
     indexes = [archive.repository for archive in opened if archive.repository]
     public = [each.archive for each in expansions.values() if each.archive]
-    steps = next(iter(expansions.values())).steps if expansions and len(as_patterns(sources)) == 1 else ()
+    steps = next(iter(expansions.values())).steps if expansions and len(given) == 1 else ()
     return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes, public, steps)
 
 

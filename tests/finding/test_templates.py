@@ -46,6 +46,13 @@ def test_every_entry_point(root, tmp_path, name):
     cli("plot", source, "-o", tmp_path / "a.png", *flags)
 
 
+def test_sources_may_come_from_a_generator(root):
+    paths = sorted(path for path in root.rglob("*") if path.is_file() and path.suffix != ".idx")
+    assert len(gpudecode.scan(iter(paths))) == len(gpudecode.scan(paths)) > 0
+    samples = len(gpudecode.Loader(paths, ["temperature_2m"]))
+    assert len(gpudecode.Loader(iter(paths), ["temperature_2m"])) == samples > 0
+
+
 def test_an_absent_file_is_named_and_a_rerun_takes_only_that(root, tmp_path):
     late = root / mirrors.gfs_path(6)
     late.rename(tmp_path / "late")
