@@ -1,5 +1,6 @@
 """A packed store and an index as the sources of run, scan, inspect and plot."""
 
+import os
 import shutil
 
 import numpy as np
@@ -240,6 +241,8 @@ def test_a_glob_takes_the_archives_that_it_matches_but_not_the_output(inbox, arc
 def test_an_object_that_a_correction_takes_from_a_packed_store_is_named(inbox, store, later):
     deliver(inbox / "a")
     make(inbox, store)
+    # Objects of one name and size that were written in one tick of the clock have the same `FileIdentity`.
+    os.utime(store / "surface/wind_u/c/0/0/0/0", (1e9, 1e9))
     gpudecode.run(store, later)
     deliver(inbox / "a", variables=["temperature"], seed=1)
     make(inbox, store)
