@@ -105,7 +105,7 @@ class SidecarScan:
     def _scan(self, source: Source, messages: list[Span], by_message: dict[Span, list[Entry]]) -> list[Field] | None:
         """The fields of some adjoining messages; None unless they are those that the sidecar lists."""
         reader = RemoteReader(source)
-        start, end = messages[0].offset, sum(messages[-1])
+        start, end = messages[0].offset, messages[-1].end
         keeps = end - start <= self._room
         self._room -= (end - start) * keeps
         content = reader.read(start, end - start) if keeps else b""
@@ -131,7 +131,7 @@ def _is_message(source: Source, span: Span) -> bool:
 
 
 def _describes(entry: Entry, field: Field) -> bool:
-    is_in_place = entry.message.offset < field.offset and sum(field.data) < sum(entry.message)
+    is_in_place = entry.message.offset < field.offset and field.data.end < entry.message.end
     is_of_run = not entry.run or entry.run == f"{field.init_time:%Y%m%d%H}"
     is_of_member = entry.member is None or entry.member == abs(field.member or 0)
     return is_in_place and is_of_run and is_of_member and fits(entry.guesses, field)
@@ -141,7 +141,7 @@ def _requests(messages: list[Span]) -> Iterator[list[Span]]:
     """The messages, with those together that adjoin."""
     together: list[Span] = []
     for span in messages:
-        if together and (span.offset != sum(together[-1]) or sum(span) - together[0].offset > _MOST_A_REQUEST):
+        if together and (span.offset != together[-1].end or span.end - together[0].offset > _MOST_A_REQUEST):
             yield together
             together = []
         together.append(span)

@@ -42,9 +42,9 @@ def parse_sidecar(content: bytes, size: int) -> Sidecar | None:
     is_ecmwfs = lines[0].startswith("{")
     entries = _of_ecmwf(lines) if is_ecmwfs else _of_noaa(lines, size)
     messages = list(dict.fromkeys(entry.message for entry in entries))
-    if not messages or messages[0].offset != 0 or sum(messages[-1]) != size:
+    if not messages or messages[0].offset != 0 or messages[-1].end != size:
         return None
-    is_chain = all(sum(one) == following.offset for one, following in pairwise(messages))
+    is_chain = all(one.end == following.offset for one, following in pairwise(messages))
     is_sound = is_chain and all(message.length >= _SHORTEST_MESSAGE for message in messages)
     return Sidecar(entries, is_ecmwfs) if is_sound else None
 

@@ -50,6 +50,11 @@ class Span(NamedTuple):
     offset: int
     length: int
 
+    @property
+    def end(self) -> int:
+        """The first byte after the stretch."""
+        return self.offset + self.length
+
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Field:

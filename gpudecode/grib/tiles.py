@@ -17,6 +17,7 @@ import numpy as np
 
 from gpudecode.grib.field import Field, Span
 from gpudecode.grib.grid import Grid, parse_grid
+from gpudecode.grib.octets import to_signed
 from gpudecode.grib.packing import TILES, TILES_MARK, parse_packing
 from gpudecode.grib.parameters import JMA
 
@@ -104,10 +105,8 @@ def _joined(tiles: list[Field]) -> Field:
         for tile in tiles
     ]
     coarsest = max((tile.packing for tile in tiles), key=lambda packing: packing.step)
-    scales = (abs(scale) | 0x8000 * (scale < 0) for scale in (coarsest.binary_scale, coarsest.decimal_scale))
-    body = (
-        struct.pack(">IHfHHB", ROWS * COLUMNS, TILES, 0, *scales, 0) + TILES_MARK + np.array(entries, ENTRY).tobytes()
-    )
+    scales = to_signed(coarsest.binary_scale, 2) + to_signed(coarsest.decimal_scale, 2)
+    body = struct.pack(">IHf4sB", ROWS * COLUMNS, TILES, 0, scales, 0) + TILES_MARK + np.array(entries, ENTRY).tobytes()
     section = struct.pack(">IB", 5 + len(body), 5) + body
     return replace(
         first,
@@ -115,7 +114,7 @@ def _joined(tiles: list[Field]) -> Field:
         packing=parse_packing(section),
         packing_section=section,
         bitmap=None,
-        data=Span(start, max(sum(tile.data) for tile in tiles) - start),
+        data=Span(start, max(tile.data.end for tile in tiles) - start),
     )
 
 

@@ -154,8 +154,8 @@ def _of_edition_1(chunk: memoryview, points: int) -> Packed:
 
     try:
         parts = edition1.find_parts(read, 0, len(chunk))
-        if sum(parts.data) != len(chunk):
-            raise HeaderError(f"its values end at byte {sum(parts.data):,} of {len(chunk):,}")
+        if parts.data.end != len(chunk):
+            raise HeaderError(f"its values end at byte {parts.data.end:,} of {len(chunk):,}")
         packing, _, bitmap = edition1.values_of(parts, points, read)
     except HeaderError as error:
         raise PackedError(f"the chunk cannot be decoded: {error}") from None

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
+from gpudecode.grib.octets import to_signed
 from gpudecode.grib.packing import DIFFERENCED, SIMPLE, Groups, Packing
-from gpudecode.samples.sections import sign_and_magnitude
 
 VALUE_BITS = 12
 # Second differences of 12-bit integers span less than 2^14, which is why JMA's references have 14 bits.
@@ -48,7 +48,7 @@ def pack_differenced(values: NDArray[np.float32]) -> tuple[Packing, bytes]:
     filler_octets = (GROUP_LENGTH - last_length) * int(widths[-1]) // 8
     descriptors = (*integers[:2], minimum)
     parts = (
-        *(sign_and_magnitude(int(descriptor), _DESCRIPTOR_OCTETS) for descriptor in descriptors),
+        *(to_signed(int(descriptor), _DESCRIPTOR_OCTETS) for descriptor in descriptors),
         _pack_evenly(references, REFERENCE_BITS),
         _pack_evenly(widths, WIDTH_BITS),
         bytes(ceil_div(group_count, 8)),  # one-bit lengths, all zero

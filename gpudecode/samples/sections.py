@@ -3,6 +3,7 @@
 import struct
 from datetime import datetime
 
+from gpudecode.grib.octets import to_signed
 from gpudecode.grib.packing import Packing
 from gpudecode.samples.schema import HOUR, MINUTE, Grid, LambertGrid, LatLonGrid, Level, Model, Run, SampleField
 
@@ -25,11 +26,6 @@ _ENSEMBLE_FORECAST = 4
 # Code table 4.6
 _NEGATIVELY_PERTURBED = 2
 _POSITIVELY_PERTURBED = 3
-
-
-def sign_and_magnitude(number: int, size: int) -> bytes:
-    sign = 1 << (8 * size - 1) if number < 0 else 0
-    return (sign | abs(number)).to_bytes(size)
 
 
 def indicator(discipline: int, message_length: int) -> bytes:
@@ -86,8 +82,8 @@ def product_definition(run: Run, field: SampleField, category: int, number: int)
 def data_representation(packing: Packing) -> bytes:
     parts = [
         struct.pack(">IHf", packing.size, packing.template, packing.reference),  # 6-15
-        sign_and_magnitude(packing.binary_scale, 2),
-        sign_and_magnitude(packing.decimal_scale, 2),
+        to_signed(packing.binary_scale, 2),
+        to_signed(packing.decimal_scale, 2),
         bytes([packing.bits, 0]),  # 20-21: the values were floating point
     ]
     if packing.groups:
@@ -137,13 +133,13 @@ def _timestamp(time: datetime) -> bytes:
 
 
 def _angles(*microdegrees: int) -> bytes:
-    return b"".join(sign_and_magnitude(angle, 4) for angle in microdegrees)
+    return b"".join(to_signed(angle, 4) for angle in microdegrees)
 
 
 def _surface(level: Level) -> bytes:
     if level.scale is None or level.value is None:
         return bytes([level.type]) + 5 * _MISSING
-    return bytes([level.type]) + sign_and_magnitude(level.scale, 1) + level.value.to_bytes(4)
+    return bytes([level.type]) + to_signed(level.scale, 1) + level.value.to_bytes(4)
 
 
 def _lat_lon(grid: LatLonGrid) -> bytes:

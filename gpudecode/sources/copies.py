@@ -107,7 +107,7 @@ def kept_spans(source: Source, spans: Iterable[Span]) -> dict[Span, memoryview] 
     found = {}
     for span in spans:
         place = bisect_right(ranges, span.offset, key=lambda each: each.offset) - 1
-        is_within = place >= 0 and sum(span) <= sum(ranges[place])
+        is_within = place >= 0 and span.end <= ranges[place].end
         copy = recent_copies.get((source, ranges[place])) if is_within else None
         if copy is None:
             return None

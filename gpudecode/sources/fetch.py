@@ -76,7 +76,7 @@ def _fetch_neighbours(fields: Sequence[Field]) -> list[Fetched | Failure] | None
         return None
     spans = [field.data for field in fields if field.file is file]
     start = min(spans).offset
-    end = sum(max(spans))
+    end = max(spans).end
     wanted_bytes = sum([length for _, length in spans])
     is_one_read = end - start <= min(wanted_bytes + _HEADERS * len(spans), _MAX_REQUEST) or len(spans) == 1
     if len(spans) < len(fields) or not is_one_read:
