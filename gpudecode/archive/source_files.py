@@ -45,8 +45,10 @@ class SourceFiles:
     def resolve(self, url: str) -> Access:
         """How to access a file. Only a listed file can have the password or the signature that its URL needs."""
         listed = self._listed.get(url)
-        if listed or "://" not in url:
-            return listed.access if listed else Access(url, self.storage)
+        if listed:
+            return listed.access
+        if "://" not in url:
+            return Access(url, self.storage)
         from gpudecode.finding.public import options_at
 
         return Access(url, options_at(url, self.storage))

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,10 +32,23 @@ _ARCHIVE_KEYS: dict[str, Any] = {
     "due": str,
     "every": str,
     "centre": int,
+    "anonymous": bool,
+    "pause_seconds": int | float,
+    "files": list,
+    "holds": dict,
 }
-_ARCHIVE_KEYS |= {"anonymous": bool, "pause_seconds": int | float, "files": list, "holds": dict}
-_FILE_KEYS = {"path": str, "since": str, "until": str, "every": str, "hours": list, "steps": str, "parts": dict}
-_FILE_KEYS |= {"members": list, "holds": str, "on_request": str}
+_FILE_KEYS = {
+    "path": str,
+    "since": str,
+    "until": str,
+    "every": str,
+    "hours": list,
+    "steps": str,
+    "parts": dict,
+    "members": list,
+    "holds": str,
+    "on_request": str,
+}
 _CONTENT_KEYS = {"fields": list, "levels": list}
 _ITEM_TYPES = {"hours": int, "members": int, "levels": int, "fields": str, "parts": str}
 _REQUESTS = ("", "variable", "lead_time", "places")
@@ -98,8 +111,8 @@ class Archive:
 
 def archives() -> dict[str, Archive]:
     """All archives by their names. One of the user's takes the place of ours. Raises UsageError."""
-    paths = [str(Path(__file__).with_name("public.toml")), os.environ.get(USERS_FILE, "")]
-    return {name: archive for path in filter(None, paths) for name, archive in _parse(path, _read(path)).items()}
+    path = os.environ.get(USERS_FILE)
+    return _packaged_archives() | (_parse(path, _read(path)) if path else {})
 
 
 def archive_named(source: str) -> Archive:
@@ -116,6 +129,12 @@ def options_at(url: str, given: Options) -> Options:
         if url.startswith(f"{archive.root}/"):
             return archive.options_for(archive.root, given)
     return given
+
+
+@cache
+def _packaged_archives() -> dict[str, Archive]:
+    path = str(Path(__file__).with_name("public.toml"))
+    return _parse(path, _read(path))
 
 
 def _read(path: str) -> bytes:

@@ -75,9 +75,10 @@ def steps_of_run(archive: Archive, run: datetime, kind_of_level: str) -> set[int
     """The lead times, in seconds, that a whole run has on one kind of level."""
     steps: set[int] = set()
     for files in archive.files:
+        if not files.has_run(run) or files.on_request not in ("", "variable"):
+            continue
         guesses = [guess for each in _contents(archive, files) for guess in each.guesses]
-        has_kind = not guesses or any(field_of(guess).group == kind_of_level for guess in guesses)
-        if files.has_run(run) and has_kind and files.on_request in ("", "variable"):
+        if not guesses or any(field_of(guess).group == kind_of_level for guess in guesses):
             steps.update(step for _, own in files.parts for step in own)
     return steps
 

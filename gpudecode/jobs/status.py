@@ -24,7 +24,7 @@ from gpudecode.sinks.cf import model_of
 
 _LOOKS = 5
 _RUNS_COMPARED = 3  # so a variable that a producer ends counts as lacking for only so many runs
-_RUNS_A_DAY = 24
+_RUNS_FOR_COMMON_STEPS = 24  # a day of hourly runs, so that short and long runs are both among them
 _WITHOUT_EXPECT = "--complete: the output was made without --expect, so a whole run has the steps that any run has had"
 
 
@@ -149,7 +149,8 @@ class _Completeness:
         self._ledger = ledger
         self._group = group
         self._absent_members = status.absent_members
-        of_runs = [set(_whole_run(group, _expected(ledger, group, run))) for run in list(self.runs)[-_RUNS_A_DAY:]]
+        newest = list(self.runs)[-_RUNS_FOR_COMMON_STEPS:]
+        of_runs = [set(_whole_run(group, _expected(ledger, group, run))) for run in newest]
         self._steps = set.intersection(*of_runs) if of_runs else set()  # at which runs are compared
         self._cells: dict[BlockKey, Counter[int]] = {}  # by run
 
