@@ -1,9 +1,9 @@
 """Fast, exact GRIB2 decoding on GPUs and CPUs, to Zarr, Parquet, Arrow, NetCDF and CSV.
 
-    run, to_arrow      convert files, into an output or into Arrow batches
-    scan, decode       list the fields of files, and decode some into an array
-    open               GRIB files, a Zarr store or an index as a lazy xarray tree
-    Loader             batches for training
+    run, to_arrow          convert files, into an output or into Arrow batches
+    scan, decode           list the fields of files, and decode some into an array
+    open                   GRIB files, a Zarr store or an index as a lazy xarray tree
+    Loader, PairedLoader   batches for training
     latest_forecast, lagged_ensemble, earth_relative_winds, model_level_heights      work on datasets
 
 The names in `__all__` are the public interface, and so is `open`. That is not among them, so that
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gpudecode.jobs.scan import scan
     from gpudecode.jobs.stream import to_arrow
     from gpudecode.loader.loader import Loader
+    from gpudecode.loader.paired import PairedLoader
     from gpudecode.products.datasets import earth_relative_winds, lagged_ensemble, model_level_heights
     from gpudecode.products.latest import latest_forecast
     from gpudecode.report import Report
@@ -39,6 +40,7 @@ __all__ = [
     "InputError",
     "Loader",
     "OutputError",
+    "PairedLoader",
     "Report",
     "UsageError",
     "decode",
@@ -55,6 +57,7 @@ _HOMES = {
     "Catalog": "sources.catalog",
     "Field": "grib.field",
     "Loader": "loader.loader",
+    "PairedLoader": "loader.paired",
     "Report": "report",
     "decode": "jobs.decode",
     "earth_relative_winds": "products.datasets",

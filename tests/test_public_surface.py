@@ -62,9 +62,16 @@ def spelled(function):
 
 
 def test_names():
-    assert set(gpudecode.__all__) == {*SIGNATURES, *ERRORS, "Catalog", "Field", "Failure", "Loader", "Report"} - {
-        "open"
-    }
+    assert set(gpudecode.__all__) == {
+        *SIGNATURES,
+        *ERRORS,
+        "Catalog",
+        "Field",
+        "Failure",
+        "Loader",
+        "PairedLoader",
+        "Report",
+    } - {"open"}
     assert all(getattr(gpudecode, name).__doc__ for name in gpudecode.__all__)
     assert all(issubclass(getattr(gpudecode, name), base) for name, base in ERRORS.items())
 
@@ -92,16 +99,25 @@ def test_the_loader(sample):
     assert spelled(gpudecode.Loader) == (
         "sources, channels, *, batch_size=1, steps=1, crop=None, shuffle=False, seed=0, normalize=None, "
         "dtype='float32', device=False, cache='4GiB', rank=0, world_size=1, interval=None, crops=None, "
-        "avoid_nan=False, threads=None, backend='auto', **options"
+        "avoid_nan=False, threads=None, backend='auto', along='lead_time', static=(), **options"
     )
     assert set(SourceOptions.__annotations__) == set(
-        f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units storage_options".split()
+        f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units regrid interpolate storage_options".split()
     )
     loader = gpudecode.Loader(sample("gsm"), "pressure_msl")
     assert " ".join(name for name in dir(loader) if name[0] != "_") == (
         "channels crops failures interval left_out load_state_dict samples set_epoch state_dict statistics"
     )
-    assert " ".join(vars(loader[0])) == "values init_time lead_time member row column"
+    assert " ".join(name for name in dir(loader[0]) if name[0] != "_") == (
+        "column init_time latitude lead_time longitude member row to valid_time values"
+    )
+    assert spelled(gpudecode.PairedLoader) == (
+        "coarse, fine, *, batch_size=1, crop=None, shuffle=False, seed=0, rank=0, world_size=1, crops=None, "
+        "avoid_nan=False"
+    )
+    assert " ".join(name for name in dir(gpudecode.PairedLoader(loader, loader)) if name[0] != "_") == (
+        "crops left_out load_state_dict samples set_epoch state_dict"
+    )
     assert list(inspect.signature(gpudecode.Catalog.sorted).parameters) == ["self"]
 
 

@@ -1,157 +1,70 @@
-"""Makes batches on threads, ahead of the one who takes them."""
+"""Makes batches on threads, ahead of the one who takes them. Subclasses do that on the host or on a GPU."""
 
 import os
-import warnings
 from collections import deque
-from collections.abc import Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
-from itertools import groupby
-from math import prod
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.choice import open_backend
-from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.errors import UsageError
-from gpudecode.loader.buffers import Buffers
-from gpudecode.loader.cache import StepCache
-from gpudecode.loader.crops import Corner, Crops
-from gpudecode.loader.options import Settings
+from gpudecode.loader.batch import Batch
+from gpudecode.loader.corners import Corners
+from gpudecode.loader.crops import Corner
 from gpudecode.loader.order import Draws
-from gpudecode.loader.records import Records
-from gpudecode.loader.samples import Samples
-from gpudecode.loader.steps import PackedStep, fetch_step
+from gpudecode.loader.sides import OpenSide, Side
+from gpudecode.loader.steps import PackedStep
 
 _MOST_BYTES_AHEAD = 1 << 30  # in batches, unless two are more
 
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Some samples, with the labels of each. Times are UTC."""
-
-    values: Any  # (sample, step, channel, y, x); NumPy, or CuPy
-    init_time: NDArray[np.datetime64]
-    lead_time: NDArray[np.timedelta64]  # of the first step
-    member: NDArray[np.int64]  # 0 where the model has no members
-    row: NDArray[np.int64]  # of the crop's first point
-    column: NDArray[np.int64]
-
-
-class _UnderWay(NamedTuple):
-    draws: Draws
-    values: Future[Any]
-    corners: list[Future[list[Corner]]]  # of each thread's share
+# Waits for a batch that is under way. It gives the values of each side, and for each draw the corner on each side.
+Finish = Callable[[], tuple[Sequence[Any], list[list[Corner]]]]
 
 
 class BatchMaker:
-    """What one process needs to make batches: a back end, a cache, and memory for the values."""
+    """What one process needs to make batches of up to `most_draws`."""
 
-    def __init__(self, settings: Settings, samples: Samples, records: Records, crops: Crops, cache_bytes: int) -> None:
-        self._settings = settings
-        self._samples = samples
-        self._records = records
-        self._crops = crops
-        self._backend, _ = open_backend(settings.backend, settings.device)
-        self._cache = StepCache(cache_bytes)
-        self._sample_shape = (settings.steps, len(settings.channels), *crops.shape)
-        most_draws = min(settings.batch_size, len(samples) * (settings.crops or 1))
-        self._batch_bytes = most_draws * prod(self._sample_shape) * settings.dtype.itemsize
-        self._buffers = Buffers(self._batch_bytes)
-        self._overflowing: set[int] = set()  # channels
-        self._warned_of: set[int] = set()
+    def __init__(self, sides: Sequence[Side], corners: Corners, most_draws: int, workers: int) -> None:
+        self._sides = [OpenSide(side, workers) for side in sides]
+        self._corners = corners
+        self._most_draws = most_draws
+        self._avoids_nan = any(side.avoids_nan for side in sides)
 
-    def make(self, batches: Iterable[Draws], threads: int) -> Generator[Batch, None, None]:
-        """The batches in order. Enough are under way to keep every thread busy."""
-        for_all_threads = ceil_div(threads, self._settings.batch_size) + 1
-        ahead = max(min(for_all_threads, _MOST_BYTES_AHEAD // self._batch_bytes), 2)
-        under_way: deque[_UnderWay] = deque()
+    def make(self, batches: Iterable[Draws], threads: int) -> Generator[list[Batch], None, None]:
+        """The batches in order, each with a Batch for each side. Enough are under way to keep every thread busy."""
+        for_all_threads = ceil_div(threads, self._most_draws) + 1
+        batch_bytes = self._most_draws * sum(side.sample_bytes for side in self._sides)
+        ahead = max(min(for_all_threads, _MOST_BYTES_AHEAD // batch_bytes), 2)
+        under_way: deque[tuple[Draws, Finish]] = deque()
         pool = ThreadPoolExecutor(threads, "gpudecode-loader")
         process = os.getpid()
         try:
             for draws in batches:
-                under_way.append(self._start(draws, pool, threads))
+                under_way.append((draws, self._start(draws, pool, threads)))
                 if len(under_way) > ahead:
-                    yield self._finish(under_way.popleft())
+                    yield self._labelled(*under_way.popleft())
             while under_way:
-                yield self._finish(under_way.popleft())
+                yield self._labelled(*under_way.popleft())
         finally:
             if os.getpid() == process:  # in a forked child, a thread of the parent may hold a lock of the pool for good
                 pool.shutdown(cancel_futures=True)
 
-    def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> _UnderWay:
-        count = len(draws.samples)
-        values = pool.submit(self._allocate, count)
-        each = ceil_div(count, threads)
-        shares = (slice(start, start + each) for start in range(0, count, each))
-        return _UnderWay(draws, values, [pool.submit(self._fill, draws, values, share) for share in shares])
+    def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> Finish:
+        raise NotImplementedError
 
-    def _allocate(self, count: int) -> Any:
-        shape = (count, *self._sample_shape)
-        if not isinstance(self._backend, CudaBackend):
-            return self._buffers.take(shape, self._settings.dtype)
-        # This waits for the default stream, on which a framework may still be reading an earlier batch in that memory.
-        with self._backend.on_callers_stream():
-            return self._backend.device.cupy.empty(shape, self._settings.dtype)
-
-    def _fill(self, draws: Draws, values: Future[Any], share: slice) -> list[Corner]:
-        """Decode some draws of a batch, and return their corners."""
-        own = draws.part(share)
-        out = values.result()[share]
-        corners: list[Corner] = []
-        for sample, neighbours in groupby(own.samples.tolist()):
-            with ExitStack() as stack:
-                rows = self._samples.steps[sample].tolist()
-                sizes = self._samples.sizes
-                steps = [stack.enter_context(self._cache.using(row, int(sizes[row]), self._fetch)) for row in rows]
-                for _ in neighbours:
-                    index = len(corners)
-                    corners.append(self._crop(sample, steps, own.chances[index], out[index]))
+    def _choose_corners(self, sample: int, chance: float, steps: Sequence[Sequence[PackedStep]]) -> list[Corner]:
+        """The corner on each side, given each side's steps."""
+        domains = tuple(frozenset(step.domain for step in own if step.domain) for own in steps if self._avoids_nan)
+        corners = self._corners.choose(chance, domains)
+        if corners is None:
+            first = self._sides[0]
+            where = first.training_set.samples.describe(first.samples[sample]) + " or its targets" * (len(steps) > 1)
+            raise UsageError(
+                f"every crop of {first.crops.shape} has NaN in {where}; choose a smaller one, or leave out avoid_nan"
+            )
         return corners
 
-    def _fetch(self, row: int) -> PackedStep:
-        recipes = [self._records[key] for key in self._samples.records[row].tolist()]
-        return fetch_step(
-            self._backend,
-            recipes,
-            self._samples.units,
-            for_parts=not self._crops.is_whole_grid,
-            is_cached=self._settings.cache > 0,
-            with_domain=self._settings.avoid_nan,
-        )
-
-    def _crop(self, sample: int, steps: list[PackedStep], chance: float, out: Any) -> Corner:
-        corner = self._crops.corner(chance, frozenset(step.domain for step in steps if step.domain))
-        if corner is None:
-            raise UsageError(
-                f"every crop of {self._crops.shape} has NaN in {self._samples.describe(sample)}; "
-                "choose a smaller one, or leave out avoid_nan"
-            )
-        parts = {grid: self._crops.parts(corner, grid) for grid in {step.grid for step in steps}}
-        north = partial(self._crops.north, corner)
-        for index, step in enumerate(steps):
-            rows = out[index].reshape(len(self._settings.channels), -1)
-            self._overflowing.update(step.decode(parts[step.grid], north, rows, self._settings.normalisations))
-        return corner
-
-    def _finish(self, batch: _UnderWay) -> Batch:
-        rows, columns = np.array([corner for share in batch.corners for corner in share.result()], np.int64).T
-        for channel in sorted(self._overflowing.copy() - self._warned_of):
-            self._warned_of.add(channel)
-            name = self._settings.channels[channel].text
-            message = f"{name} has values beyond 65504, which are infinite in float16; pass normalize, or use float32"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
-        chosen = batch.draws.samples
-        return Batch(
-            values=batch.values.result(),
-            init_time=self._samples.run[chosen].astype("datetime64[s]"),
-            lead_time=self._samples.lead_time[chosen].astype("timedelta64[s]"),
-            member=self._samples.member[chosen],
-            row=rows.copy(),
-            column=columns.copy(),
-        )
+    def _labelled(self, draws: Draws, finish: Finish) -> list[Batch]:
+        values, corners = finish()
+        by_side = zip(self._sides, values, zip(*corners, strict=True), strict=True)
+        return [side.batch(own, draws.samples, its_corners) for side, own, its_corners in by_side]

@@ -1,16 +1,18 @@
 """The mean, deviation and range of each channel, in one pass over its fields."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpudecode.backends.protocol import Backend
 from gpudecode.loader.crops import Crops
+from gpudecode.loader.homes import Home
 from gpudecode.loader.options import STATISTICS_VERSION
-from gpudecode.loader.steps import fetch_step
-from gpudecode.model.cell import Recipe
+from gpudecode.loader.steps import Keeping
+from gpudecode.loader.training_set import TrainingSet
+from gpudecode.parallel import map_threads
 from gpudecode.statistics import Values
 
 _SLAB = 1 << 16  # values at a time, so that the temporaries stay in cache
@@ -59,10 +61,20 @@ class Moments(NamedTuple):
         return {**figures, "count": self.size, "version": STATISTICS_VERSION}
 
 
-def moments_of(backend: Backend, recipe: Recipe, units: str, whole_area: Crops) -> Moments:
-    step = fetch_step(backend, [recipe], [units], for_parts=False)
-    parts = whole_area.parts((0, 0), step.grid)
-    values = np.empty((1, parts.size), np.float32)
-    step.decode(parts, lambda: whole_area.north((0, 0)), values)
-    slabs = (values[0, start : start + _SLAB] for start in range(0, parts.size, _SLAB))
-    return reduce(Moments.joined, map(Moments.of, slabs))
+def statistics_of(training_set: TrainingSet, backend: Backend, threads: int) -> dict[str, dict[str, Any]]:
+    """As `Loader.statistics` gives them."""
+    whole_area = Crops(training_set.area, None)
+
+    def moments_of(home: Home, record: int) -> Moments:
+        step = training_set.fetch_channels(Keeping(backend), [home], [record])
+        parts = whole_area.parts((0, 0), step.grid)
+        values = np.empty((1, parts.size), np.float32)
+        step.decode(parts, lambda: whole_area.north((0, 0)), values)
+        slabs = (values[0, start : start + _SLAB] for start in range(0, parts.size, _SLAB))
+        return reduce(Moments.joined, map(Moments.of, slabs))
+
+    statistics = {}
+    for channel, (name, home) in enumerate(zip(training_set.settings.names, training_set.homes, strict=True)):
+        each = map_threads(partial(moments_of, home), training_set.records_of(channel), threads)
+        statistics[name] = reduce(Moments.joined, each).describe()
+    return statistics

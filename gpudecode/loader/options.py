@@ -1,4 +1,4 @@
-"""The arguments of a Loader, checked and parsed once."""
+"""The arguments of a Loader or a PairedLoader, checked and parsed once."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,6 +19,8 @@ from gpudecode.storage.options import Options
 
 STATISTICS_VERSION = 1
 
+_AXES = ("lead_time", "valid_time")
+
 
 class SourceOptions(FieldOptions, total=False):
     """The keyword arguments that a Loader shares with `run`."""
@@ -28,63 +30,91 @@ class SourceOptions(FieldOptions, total=False):
     derive: Any
     earth_winds: bool
     units: Any
+    regrid: Any
+    interpolate: str | None
     mirror: Any
     storage_options: Options | None
 
 
 @dataclass(frozen=True)
 class Settings:
-    """All that the user asks of a Loader, but for its sources. None leaves the choice to the loader."""
+    """What a Loader's samples hold, and where they are made. None leaves the choice to the loader."""
 
     channels: tuple[Channel, ...]
-    batch_size: int
+    static: tuple[Channel, ...]
+    is_along_valid_time: bool
     steps: int
     interval: int | None  # seconds from one step of a sample to the next
-    crop: tuple[int, int] | None  # rows and columns
-    crops: int | None  # that an epoch draws from each sample
-    avoid_nan: bool
-    shuffle: bool
-    seed: int
-    normalisations: tuple[Normalisation, ...]  # one for each channel, or none
+    normalisations: tuple[Normalisation, ...]  # one for each of `names`, or none
     dtype: np.dtype[Any]
     backend: str
     device: int | None
     cache: int  # bytes
     threads: int | None
-    rank: int
-    world_size: int
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "Settings":
-        channels = parse_channels(given["channels"])
+        channels = parse_channels(given["channels"], "channels")
+        static = parse_channels(given["static"], "static")
+        if not channels:
+            raise UsageError("no channel is given")
+        if not isinstance(given["along"], str) or given["along"] not in _AXES:
+            raise UsageError(f"along is 'lead_time' or 'valid_time', not {given['along']!r}")
         settings = cls(
             channels=channels,
-            batch_size=whole_number(given["batch_size"], "batch_size", least=1),
+            static=static,
+            is_along_valid_time=given["along"] == "valid_time",
             steps=whole_number(given["steps"], "steps", least=1),
             interval=_interval(given["interval"]),
-            crop=_crop(given["crop"]),
-            crops=None if given["crops"] is None else whole_number(given["crops"], "crops", least=1),
-            avoid_nan=parse_switch(given["avoid_nan"], "avoid_nan"),
-            shuffle=parse_switch(given["shuffle"], "shuffle"),
-            seed=whole_number(given["seed"], "seed"),
-            normalisations=_normalisations(given["normalize"], channels),
+            normalisations=_normalisations(given["normalize"], channels + static),
             dtype=_dtype(given["dtype"]),
             backend=given["backend"],
             device=_device(given["device"]),
             cache=0 if given["cache"] in (0, "0") else parse_size(given["cache"], "cache"),
             threads=None if given["threads"] is None else whole_number(given["threads"], "threads", least=1),
+        )
+        if settings.backend == "cuda" and settings.device is None:
+            raise UsageError("backend='cuda' leaves the batches on the GPU; ask for that with device=True")
+        if twice := {channel.text for channel in channels} & {channel.text for channel in static}:
+            raise UsageError(f"{', '.join(sorted(twice))}: a channel cannot be in both channels and static")
+        return settings
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The channels in the order of a batch."""
+        return tuple(channel.text for channel in self.channels + self.static)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """How an epoch draws batches from the samples."""
+
+    batch_size: int = 1
+    crop: tuple[int, int] | None = None  # rows and columns
+    crops: int | None = None  # that an epoch draws from each sample; None leaves the choice to the loader
+    avoid_nan: bool = False
+    shuffle: bool = False
+    seed: int = 0
+    rank: int = 0
+    world_size: int = 1
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> "Drawing":
+        drawing = cls(
+            batch_size=whole_number(given["batch_size"], "batch_size", least=1),
+            crop=_crop(given["crop"]),
+            crops=None if given["crops"] is None else whole_number(given["crops"], "crops", least=1),
+            avoid_nan=parse_switch(given["avoid_nan"], "avoid_nan"),
+            shuffle=parse_switch(given["shuffle"], "shuffle"),
+            seed=whole_number(given["seed"], "seed"),
             rank=whole_number(given["rank"], "rank"),
             world_size=whole_number(given["world_size"], "world_size", least=1),
         )
-        if settings.rank >= settings.world_size:
-            raise UsageError(
-                f"rank counts from 0, so with world_size={settings.world_size} it cannot be {settings.rank}"
-            )
-        if settings.crop is None and (settings.avoid_nan or (settings.crops or 1) > 1):
+        if drawing.rank >= drawing.world_size:
+            raise UsageError(f"rank counts from 0, so with world_size={drawing.world_size} it cannot be {drawing.rank}")
+        if drawing.crop is None and (drawing.avoid_nan or (drawing.crops or 1) > 1):
             raise UsageError("crops and avoid_nan go with crop")
-        if settings.backend == "cuda" and settings.device is None:
-            raise UsageError("backend='cuda' leaves the batches on the GPU; ask for that with device=True")
-        return settings
+        return drawing
 
 
 def whole_number(value: Any, name: str, *, least: int = 0) -> int:

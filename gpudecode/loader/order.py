@@ -1,5 +1,6 @@
 """Which samples a rank takes in an epoch, in which order, and where it crops them. It is plain arithmetic."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
-from gpudecode.loader.options import Settings
+from gpudecode.loader.options import Drawing
 from gpudecode.phrases import counted
 
 _MOST_CROPS = 8  # of one sample in an epoch, unless the user asks for more
@@ -84,14 +85,16 @@ class EpochOrder:
         return draws.part(slice(number * self.batch_size, (number + 1) * self.batch_size))
 
 
-def order_for(settings: Settings, step_sizes: NDArray[np.int64], samples: int, crops_to_cover: int) -> EpochOrder:
-    """Where the fields outgrow the cache, every epoch fetches them again. It then takes several crops of each."""
-    if samples < settings.world_size:
-        raise UsageError(f"{counted(samples, 'sample')} cannot be shared among {settings.world_size} ranks")
-    fits_in_cache = int(step_sizes.sum()) <= settings.cache
-    crops = settings.crops or (1 if fits_in_cache else min(crops_to_cover, _MOST_CROPS))
+def order_for(drawing: Drawing, samples: int, room: Sequence[int | None], crops_to_cover: int) -> EpochOrder:
+    """Where the fields outgrow the cache, every epoch fetches them again. It then takes several crops of each.
+
+    `room` has the number of samples that fit in each side's cache, or None where all do.
+    """
+    if samples < drawing.world_size:
+        raise UsageError(f"{counted(samples, 'sample')} cannot be shared among {drawing.world_size} ranks")
+    least_room = min((count for count in room if count is not None), default=None)
+    crops = drawing.crops or (1 if least_room is None else min(crops_to_cover, _MOST_CROPS))
     span = 0
-    if settings.shuffle and crops > 1:
-        sample_bytes = settings.steps * int(step_sizes.mean())
-        span = samples if fits_in_cache else settings.cache // (_SPANS_IN_CACHE * sample_bytes)
-    return EpochOrder(samples, settings.batch_size, crops, span, settings.shuffle, settings.seed, settings.world_size)
+    if drawing.shuffle and crops > 1:
+        span = samples if least_room is None else least_room // _SPANS_IN_CACHE
+    return EpochOrder(samples, drawing.batch_size, crops, span, drawing.shuffle, drawing.seed, drawing.world_size)

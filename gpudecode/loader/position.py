@@ -2,23 +2,10 @@
 
 import multiprocessing
 import os
-import sys
 from multiprocessing.context import get_spawning_popen
-from typing import Any, NamedTuple
+from typing import Any
 
-_EPOCH, _BATCH, _USED = range(3)
-
-
-class Worker(NamedTuple):
-    number: int
-    workers: int
-
-
-def pytorch_worker() -> Worker | None:
-    """Which worker of a DataLoader this process is, if it is one. This never imports PyTorch."""
-    data = sys.modules.get("torch.utils.data")
-    info = data.get_worker_info() if data else None
-    return Worker(info.id, info.num_workers) if info else None
+_EPOCH, _BATCH, _USED, _CHANGES = range(4)
 
 
 class Position:
@@ -29,6 +16,7 @@ class Position:
 
     def __init__(self, epoch: int = 0, batch: int = 0) -> None:
         self._owner: int | None = None
+        self._resumed: tuple[int, tuple[int, int]] | None = None  # how often it had been set by then, and the position
         self.set(epoch, batch)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -36,13 +24,20 @@ class Position:
         return super().__reduce_ex__(protocol) if get_spawning_popen() else (Position, self.get())
 
     def get(self) -> tuple[int, int]:
+        if self._resumed and self._resumed[0] == self._numbers[_CHANGES]:
+            return self._resumed[1]
         return self._numbers[_EPOCH], self._numbers[_BATCH]
 
     def set(self, epoch: int, batch: int) -> None:
         if self._owner != os.getpid():
             self._owner = os.getpid()
-            self._numbers: Any = multiprocessing.RawArray("q", 3)
-        self._numbers[:] = [epoch, batch, 0]
+            self._numbers: Any = multiprocessing.RawArray("q", 4)
+        self._resumed = None
+        self._numbers[:] = [epoch, batch, 0, self._numbers[_CHANGES] + 1]
+
+    def resume(self, epoch: int, batch: int) -> None:
+        """Go forward to a saved position, in this process alone and only until the owner sets the next one."""
+        self._resumed = self._numbers[_CHANGES], max((epoch, batch), self.get())
 
     def note_use(self) -> bool:
         """Note that a DataLoader uses the epoch, and return whether one has done so before since it was set."""

@@ -1,31 +1,41 @@
-"""The steps at which the sources have every channel, and the samples that those make."""
+"""The steps at which the sources have every channel, and the samples that those make.
+
+A sample's steps follow each other along a line. Along lead time, each run and member is a line. Along valid time,
+each member is one, and has at each time the newest run that has all channels.
+"""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.labels import duration_label
-from gpudecode.loader.channels import Channel
+from gpudecode.loader.options import Settings
 from gpudecode.loader.survey import Found, FoundChannels, Integers
 from gpudecode.model.layout import run_label
 from gpudecode.phrases import brief_list, counted
 
+MOST_STEPS = 50_000_000  # of all samples together
+
+_ADVICE = "along='valid_time' takes the steps and channels of a sample from several runs, as analyses need"
+
 
 @dataclass(frozen=True)
 class Samples:
-    """Every sample, in the order of run, member and lead time, whatever the order of the files."""
+    """Every sample, in the order of its labels, whatever the order of the files."""
 
-    run: Integers  # for each sample, in seconds since 1970
+    run: Integers  # of each sample's first step, in seconds since 1970
     member: Integers
     lead_time: Integers  # of its first step, in seconds
+    has_members: bool
     steps: Integers  # (sample, step): a row of the next two
     records: Integers  # (row, channel): the keys in the `Records`
     sizes: Integers  # (row,): bytes in the cache
-    units: tuple[str, ...]  # for each channel, as --units names them; empty for those of the files
     interval: int | None  # seconds from one step to the next; None if a sample has only one
     left_out: int
     why_left_out: str
@@ -33,79 +43,146 @@ class Samples:
     def __len__(self) -> int:
         return len(self.run)
 
+    @property
+    def valid_time(self) -> Integers:
+        """Of each sample's first step."""
+        return self.run + self.lead_time
+
     def describe(self, sample: int) -> str:
-        lead_time = duration_label(timedelta(seconds=int(self.lead_time[sample])))
-        return f"member {self.member[sample]} of {run_label(int(self.run[sample]))} + {lead_time}"
+        return f"member {self.member[sample]} of {run_label(int(self.run[sample]))} + {_span(self.lead_time[sample])}"
 
     def digest(self) -> str:
         return hashlib.sha256(np.array([self.run, self.member, self.lead_time], "<i8").tobytes()).hexdigest()
 
 
-def find_samples(survey: FoundChannels, channels: Sequence[Channel], steps: int, interval: int | None) -> Samples:
+class _Slots(NamedTuple):
+    """Every run, member and lead time. A slot is numbered in C order among them."""
+
+    runs: Integers
+    members: Integers
+    lead_times: Integers
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.runs.size, self.members.size, self.lead_times.size
+
+    @property
+    def valid_times(self) -> Integers:
+        """(run, lead time)"""
+        return self.runs[:, None] + self.lead_times
+
+    def entries_of(self, found: Found, *, spreads_analyses: bool) -> Integers:
+        """For each slot, the index of a channel's entry, or -1. An entry without a member serves all members."""
+        entries = np.full(self.shape, -1)
+        members = np.arange(self.members.size)
+        if found.member is not None:
+            members = self.members.searchsorted(found.member)[:, None]
+        runs, lead_times = self.runs.searchsorted(found.run), self.lead_times.searchsorted(found.lead_time)
+        entries[runs[:, None], members, lead_times[:, None]] = np.arange(found.run.size)[:, None]
+        if not (spreads_analyses and found.run.size) or found.lead_time.any():
+            return entries
+        # A channel that is only ever analysed, as most of ERA5's are, serves every forecast of its time.
+        times = self.valid_times
+        analyses = self.runs.searchsorted(times).clip(max=self.runs.size - 1)
+        spread = np.where((self.runs[analyses] == times)[..., None], entries[analyses, :, lead_times[0]], -1)
+        return spread.swapaxes(1, 2)
+
+
+class _Lines(NamedTuple):
+    times: Integers  # the axis of all lines
+    slots: Integers  # (line, time): the slot that has all channels, or -1
+    has_channel: Sequence[NDArray[np.bool_]]  # for each channel, (line, time)
+    name: str  # of the times
+    label: Callable[[int], str]  # of one
+
+
+def find_samples(survey: FoundChannels, settings: Settings) -> Samples:
     """Raises UsageError if there is none."""
-    runs, members, lead_times = (np.array(axis, np.int64) for axis in (survey.runs, survey.members, survey.lead_times))
-    if lead_times.size == 0:
-        raise UsageError(f"no field matches the selection and the channel {channels[0].text}")
-    shape = (runs.size, members.size, lead_times.size)
-    places = [_places_of(found, runs, members, lead_times) for found in survey.found]
-    has_channel = np.zeros((len(channels), *shape), bool)
-    for has, own in zip(has_channel, places, strict=True):
-        has[own] = True
+    slots = _Slots(*(np.array(axis, np.int64) for axis in (survey.runs, survey.members, survey.lead_times)))
+    if slots.lead_times.size == 0:
+        raise UsageError(f"no field matches the selection and the channel {settings.channels[0].text}")
+    by_time = settings.is_along_valid_time
+    has_channel = [slots.entries_of(found, spreads_analyses=by_time) >= 0 for found in survey.found]
+    lines = _along_valid_time(slots, has_channel) if by_time else _along_lead_time(slots, has_channel)
+    advice = [_ADVICE] if not by_time and slots.runs.size > 1 else []
 
-    # A sample may begin at any lead time that leaves room for its steps. Where one falls between two, it is absent.
-    if interval is None:
-        interval = int(np.diff(lead_times).min()) if lead_times.size > 1 else 1
-    firsts = lead_times[lead_times <= int(lead_times[-1]) - (steps - 1) * interval]
+    # A sample may begin at any time that leaves room for its steps. Where one falls between two, it is absent.
+    times, steps = lines.times, settings.steps
+    interval = settings.interval or (int(np.diff(times).min()) if times.size > 1 else 1)
+    firsts = times[times <= int(times[-1]) - (steps - 1) * interval]
     if firsts.size == 0:
-        raise UsageError(f"there is no room for {steps} steps {_apart(interval, lead_times)}")
-    wanted = firsts[:, None] + np.array([step * interval for step in range(steps)])
-    step_indices = lead_times.searchsorted(wanted)
-    is_on_axis = (lead_times[step_indices] == wanted).all(axis=1)
+        raise UsageError(f"there is no room for {steps} steps {_apart(interval, lines)}", *advice)
+    if len(lines.slots) * firsts.size * steps > MOST_STEPS and steps > 1:
+        raise UsageError(f"the samples would have more than {MOST_STEPS:,} steps in all; choose fewer of either")
+    wanted = firsts[:, None] + np.arange(steps) * (interval if steps > 1 else 0)
+    indices = times.searchsorted(wanted)
+    is_on_axis = (times[indices] == wanted).all(axis=1)
 
-    is_whole = np.ones((*shape[:2], firsts.size), bool)
-    reasons = []
-    for channel, has in zip(channels, has_channel, strict=True):
-        has_every_step = has[:, :, step_indices].all(axis=-1) & is_on_axis
-        is_whole &= has_every_step
-        if not has_every_step.all():
-            reasons.append(f"{np.count_nonzero(~has_every_step):,} lack {channel.text}")
-    why_left_out = brief_list(reasons)
+    def has_every_step(has: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        result: NDArray[np.bool_] = has[:, indices].all(axis=-1) & is_on_axis
+        return result
+
+    is_whole = has_every_step(lines.slots >= 0)
+    lacks = [np.count_nonzero(~has_every_step(has)) for has in lines.has_channel]
+    reasons = [f"{count:,} lack {each.text}" for count, each in zip(lacks, settings.channels, strict=True) if count]
+    why_left_out = brief_list(reasons) or "no one run has all channels"
     if not is_whole.any():
-        spacing = f". Its steps are {_apart(interval, lead_times)}; interval= sets another" if steps > 1 else ""
-        raise UsageError(f"of {counted(is_whole.size, 'sample')}, none is whole: {why_left_out}{spacing}")
+        spacing = f". Its steps are {_apart(interval, lines)}; interval= sets another" if steps > 1 else ""
+        raise UsageError(f"of {counted(is_whole.size, 'sample')}, none is whole: {why_left_out}{spacing}", *advice)
 
-    run, member, first = np.nonzero(is_whole)
-    used, rows = np.unique(
-        np.ravel_multi_index((run[:, None], member[:, None], step_indices[first]), shape), return_inverse=True
-    )
-    records = np.empty((used.size, len(channels)), np.int64)
+    line, first = np.nonzero(is_whole.T)[::-1] if by_time else np.nonzero(is_whole)
+    chosen = lines.slots[line[:, None], indices[first]]
+    used, rows = np.unique(chosen, return_inverse=True)
+    records = np.empty((used.size, len(survey.found)), np.int64)
     sizes = np.zeros(used.size, np.int64)
-    for column, (found, own) in enumerate(zip(survey.found, places, strict=True)):
-        entries = np.zeros(shape, np.int64)
-        entries[own] = np.arange(found.record.size)[:, None]
-        records[:, column] = found.record[entries.flat[used]]
-        sizes += found.size[entries.flat[used]]
+    for column, found in enumerate(survey.found):
+        entries = slots.entries_of(found, spreads_analyses=by_time).flat[used]
+        records[:, column] = found.record[entries]
+        sizes += found.size[entries]
+    run, member, lead_time = np.unravel_index(chosen[:, 0], slots.shape)
     return Samples(
-        run=runs[run],
-        member=members[member],
-        lead_time=firsts[first],
+        run=slots.runs[run],
+        member=slots.members[member],
+        lead_time=slots.lead_times[lead_time],
+        has_members=any(found.member is not None for found in survey.found),
         steps=rows.reshape(-1, steps),
         records=records,
         sizes=sizes,
-        units=survey.units,
         interval=interval if steps > 1 else None,
         left_out=is_whole.size - run.size,
         why_left_out=why_left_out,
     )
 
 
-def _places_of(found: Found, runs: Integers, members: Integers, lead_times: Integers) -> tuple[Integers, ...]:
-    """The indices on the three axes, with a row for each entry. An entry without a member has those of all."""
-    member = np.arange(members.size)[None, :] if found.member is None else members.searchsorted(found.member)[:, None]
-    return runs.searchsorted(found.run)[:, None], member, lead_times.searchsorted(found.lead_time)[:, None]
+def _along_lead_time(slots: _Slots, has_channel: list[NDArray[np.bool_]]) -> _Lines:
+    by_line = [has.reshape(-1, slots.lead_times.size) for has in has_channel]
+    is_whole = np.logical_and.reduce(by_line)
+    numbers = np.where(is_whole, np.arange(is_whole.size).reshape(is_whole.shape), -1)
+    return _Lines(slots.lead_times, numbers, by_line, "lead times", _span)
 
 
-def _apart(interval: int, lead_times: Integers) -> str:
-    labels = brief_list(duration_label(timedelta(seconds=time)) for time in lead_times.tolist())
-    spacing = f"{duration_label(timedelta(seconds=interval))} apart, " if lead_times.size > 1 else ""
-    return f"{spacing}among the lead times {labels}"
+def _along_valid_time(slots: _Slots, has_channel: list[NDArray[np.bool_]]) -> _Lines:
+    valid_times = slots.valid_times
+    times = np.unique(valid_times[np.logical_or.reduce(has_channel).any(axis=1)])
+    if times.size == 0:
+        times = np.unique(valid_times)
+    time_of = times.searchsorted(valid_times)
+
+    def newest(has: NDArray[np.bool_]) -> Integers:
+        """A later run has slots with higher numbers."""
+        numbers = np.full((slots.members.size, times.size), -1)
+        run, member, lead_time = np.nonzero(has)
+        np.maximum.at(numbers, (member, time_of[run, lead_time]), np.flatnonzero(has))
+        return numbers
+
+    whole = newest(np.logical_and.reduce(has_channel))
+    return _Lines(times, whole, [newest(has) >= 0 for has in has_channel], "valid times", run_label)
+
+
+def _span(seconds: int) -> str:
+    return duration_label(timedelta(seconds=int(seconds)))
+
+
+def _apart(interval: int, lines: _Lines) -> str:
+    spacing = f"{_span(interval)} apart, " if lines.times.size > 1 else ""
+    return f"{spacing}among the {lines.name} {brief_list(map(lines.label, lines.times.tolist()))}"

@@ -20,7 +20,7 @@ from gpudecode.grib.packing import IEEE, RUN_LENGTH
 from gpudecode.grib.value_kinds import floor_of
 from gpudecode.loader.buffers import in_own_pages
 from gpudecode.loader.crops import Domain
-from gpudecode.model.cell import Recipe
+from gpudecode.model.cell import Cell, Recipe
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.products.units import UNITS
 from gpudecode.products.winds import North
@@ -29,10 +29,20 @@ from gpudecode.statistics import Values
 from gpudecode.values.arrangement import arrange, has_order_of
 from gpudecode.values.duplicates import compare_duplicates
 from gpudecode.values.loading import FieldBytes
+from gpudecode.values.reader import CellReader
 from gpudecode.values.recipes import follow
 
 _BYTES_A_FIELD = 5000  # of what a back end notes beside waypoints
 _CHANGED_UNDER_LOADER = "the file has changed since this Loader was made; make a new one, or train on a copy"
+
+
+class Keeping(NamedTuple):
+    """How the fields of a step are to be kept."""
+
+    backend: Backend
+    for_parts: bool = False
+    is_cached: bool = False
+    with_domain: bool = False
 
 
 class _Segment(NamedTuple):
@@ -86,15 +96,12 @@ def expected_bytes(backend: Backend, channels: int, recipe: Recipe) -> int:
     return size
 
 
-def fetch_step(
-    backend: Backend,
-    recipes: Sequence[Recipe],
-    units: Sequence[str],
-    *,
-    for_parts: bool,
-    is_cached: bool = False,
-    with_domain: bool = False,
-) -> PackedStep:
+def float_bytes(grid: Grid) -> int:
+    """What one regridded channel of a step takes in the cache."""
+    return _BYTES_A_FIELD + VALUE_BYTES * grid.points + WAYPOINT_BYTES * ceil_div(grid.points, WAYPOINT_SPACING)
+
+
+def fetch_step(keeping: Keeping, recipes: Sequence[Recipe], units: Sequence[str]) -> PackedStep:
     """The channels that have these recipes, and are converted to these units.
 
     Raises InputError if a field cannot be read, is damaged, or differs from its duplicate.
@@ -105,12 +112,10 @@ def fetch_step(
     fetched = FieldBytes([field for copies in terms for field in copies])
     failures = [found for found in map(fetched.__getitem__, fields) if isinstance(found, Failure)]
     failures += [found for copies in terms if len(copies) > 1 for found in compare_duplicates(copies, fetched)]
-    if failures:
-        raise InputError(*map(_for_loader, dict.fromkeys(failures)))
+    _raise_any(failures)
 
-    packed = [_for_keeping(backend, field, cast(Packed, fetched[field]), grid) for field in fields]
-    if is_cached and not isinstance(backend, CudaBackend):
-        packed = in_own_pages(packed)
+    backend = keeping.backend
+    packed = _placed(keeping, [_for_keeping(backend, field, cast(Packed, fetched[field]), grid) for field in fields])
 
     segments = []
     first = 0
@@ -119,13 +124,33 @@ def fetch_step(
         own_recipes, own_units = map(list, zip(*neighbours, strict=True))
         own = slice(first, first + sum(len(recipe.terms) for recipe in own_recipes))
         sums = _sums_of(own_recipes, packed[own]) if is_fused else [FieldSum([field]) for field in packed[own]]
-        kept = backend.keep(sums, grid.points, for_parts=for_parts)
+        kept = backend.keep(sums, grid.points, for_parts=keeping.for_parts)
         if kept.faults:
             damaged = (failure(fields[first + index], fault.cause) for index, fault in kept.faults.items())
             raise InputError(*dict.fromkeys(damaged))
         segments.append(_Segment(kept, None if is_fused else own_recipes, own_units))
         first = own.stop
-    return PackedStep(segments, grid, _domain_of(packed, segments, grid) if with_domain else None)
+    return PackedStep(segments, grid, _domain_of(packed, segments, grid) if keeping.with_domain else None)
+
+
+def regrid_step(keeping: Keeping, readers: Sequence[CellReader], cells: Sequence[Cell], grid: Grid) -> PackedStep:
+    """As `fetch_step`, for channels that their readers bring to a new grid. They are kept there as float32."""
+    fetched = FieldBytes([field for cell in cells for field in cell.fields])
+    values = np.empty((1, grid.points), np.float32)
+    packed = []
+    for reader, cell in zip(readers, cells, strict=True):
+        (result,) = reader.read([cell], values, packed=fetched)
+        _raise_any(result.failures)
+        packed.append(as_floats(values))
+    packed = _placed(keeping, packed)
+    kept = keeping.backend.keep([FieldSum([field]) for field in packed], grid.points, for_parts=keeping.for_parts)
+    segments = [_Segment(kept, None, [""] * len(cells))]
+    return PackedStep(segments, grid, _domain_of(packed, segments, grid) if keeping.with_domain else None)
+
+
+def _placed(keeping: Keeping, fields: list[Packed]) -> list[Packed]:
+    is_on_host = not isinstance(keeping.backend, CudaBackend)
+    return in_own_pages(fields) if keeping.is_cached and is_on_host else fields
 
 
 def _sums_of(recipes: Sequence[Recipe], packed: Sequence[Packed]) -> list[FieldSum]:
@@ -164,9 +189,11 @@ def _store(values: Values, out: Any, normalisations: Sequence[Normalisation]) ->
     return np.flatnonzero((np.isinf(out) & np.isfinite(values)).any(axis=1)).tolist()
 
 
-def _for_loader(found: Failure) -> Failure:
-    """The failure, with advice that suits a Loader in place of that for a command."""
-    return replace(found, cause=_CHANGED_UNDER_LOADER) if found.cause == CHANGED else found
+def _raise_any(failures: Sequence[Failure]) -> None:
+    """Raise InputError for any failures, with advice that suits a Loader in place of that for a command."""
+    reworded = (replace(each, cause=_CHANGED_UNDER_LOADER) if each.cause == CHANGED else each for each in failures)
+    if failures:
+        raise InputError(*dict.fromkeys(reworded))
 
 
 def _for_keeping(backend: Backend, field: Field, packed: Packed, grid: Grid) -> Packed:

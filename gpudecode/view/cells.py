@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from gpudecode.archive.intake import take_in
@@ -25,6 +24,7 @@ from gpudecode.storage.options import Options
 
 if TYPE_CHECKING:
     from gpudecode.view.joining import Part
+    from gpudecode.view.runs import Runs
 
 BlockWithCells = tuple[Block, list[Cell]]
 
@@ -108,10 +108,8 @@ class View:
         has_analyses = any(len(group.lead_time) == 1 for group in manifest.groups)
         if latest or self.periods or (joins_runs and has_analyses and conversion.derivation.accumulate):
             from gpudecode.view.joining import Joiner  # which a small job would take long to import
-            from gpudecode.view.runs import Runs
 
-            runs_of = partial(Runs, new_fields=self._new_fields, resolve=self._files.resolve)
-            joiner = Joiner(conversion, self.periods, runs_of, observer, finds_gaps=finds_gaps)
+            joiner = Joiner(conversion, self.periods, self.runs_of, observer, finds_gaps=finds_gaps)
             self.parts = joiner.parts_of(manifest.groups, latest=latest)
             self.conversion = joiner.conversion
         else:
@@ -121,6 +119,12 @@ class View:
         self.groups_by_run: list[Group] = manifest.groups
         for notice in separate_units(self.groups) if is_one_table else ():
             observer.notice(notice)
+
+    def runs_of(self, group: Group) -> "Runs":
+        """The cells of a group by run and step. They are gone once its `blocks` have been taken."""
+        from gpudecode.view.runs import Runs
+
+        return Runs(group, self._new_fields, self._files.resolve)
 
     def blocks(self, group: Group) -> Iterator[BlockWithCells]:
         """Each block of a group with its cells, in the order of the runs. A view gives them only once."""

@@ -77,9 +77,8 @@ class Joiner:
 
     def _part_of(self, group: Group, *, latest: bool) -> Part | None:
         windows = [name for name, series in group.series.items() if series.summed_over]
-        chooses_steps = self.conversion.selection.lead_time and group.lead_time != [0]
-        are_analyses = len(group.lead_time) == 1 and not chooses_steps
-        newest = self._newest(group, self.periods) if latest or (windows and are_analyses) else None
+        joins_analyses = windows and are_analyses(group, self.conversion)
+        newest = self._newest(group, self.periods) if latest or joins_analyses else None
         in_no_run = [name for name in windows if name not in newest.lead_times] if newest else []
         timeline = self._timeline([group], latest=latest) if in_no_run else None
         if timeline and any(timeline.has_values(name) for name in in_no_run):
@@ -138,6 +137,11 @@ class Joiner:
             series.other_windows = {key: length for key, length in series.other_windows.items() if key[1] in steps}
         self.conversion.choose_shapes(group)
         return group
+
+
+def are_analyses(group: Group, conversion: Conversion) -> bool:
+    """Whether each run has one time, and not just because --lead-time has chosen one."""
+    return group.lead_time == [0] or (len(group.lead_time) == 1 and not conversion.selection.lead_time)
 
 
 def _ends(axis: list[int]) -> tuple[int, int]:

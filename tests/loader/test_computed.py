@@ -96,3 +96,16 @@ def test_a_formula_without_any_value_names_its_inputs(inbox):
 def test_a_delivered_variable_whose_name_ends_like_a_second_name_is_a_channel(inbox):
     source = m.write(inbox, m.message(air.field("relative_humidity", (199, 0, 2), 50)))
     assert set(Loader(source, "relative_humidity_level199_2")[0].values.ravel()) == {50}
+
+
+def test_a_variable_may_be_given_at_several_levels(source):
+    listed = Loader(source, ["z@850,500", "t2m", "isobaric/q@500, 850"], batch_size=6)
+    assert listed.channels == ("z@850", "z@500", "t2m", "isobaric/q@500", "isobaric/q@850")
+    each = [Loader(source, channel, batch_size=6)[0].values for channel in listed.channels]
+    np.testing.assert_array_equal(listed[0].values, np.concatenate(each, axis=2))
+
+
+@pytest.mark.parametrize(("centre", "number"), [(34, 1), (7, 1), (98, 0)])
+def test_msl_is_the_pressure_at_sea_level_of_every_centre(inbox, centre, number):
+    source = m.write(inbox, m.message(m.field(m.product(code=(3, number), level=(101,))), centre=centre))
+    assert Loader(source, "msl")[0].values.ravel().tolist() == list(range(12))

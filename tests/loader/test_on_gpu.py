@@ -80,7 +80,7 @@ def test_device_memory_stays_within_the_cache_and_the_batches_in_flight(leps):
     with emulated_cupy() as cupy:
         loader = Loader(leps, "temperature_1p5m", crop=4, crops=1, cache="100kB", threads=2, device=True)
         used = [cupy.used_bytes() for _ in loader]
-    assert 60_000 < max(used) < 125_000 < 0.2 * loader._samples.sizes.sum()
+    assert 60_000 < max(used) < 125_000 < 0.2 * loader._sides[0].training_set.samples.sizes.sum()
 
 
 def test_too_little_memory_on_the_device_is_said(leps):

@@ -228,3 +228,9 @@ def test_a_loader_that_is_made_in_a_worker_is_not_shared_out(make, monkeypatch):
 def test_a_cache_that_is_too_small_to_mix_crops_is_told(make, caplog, samples, is_told):
     next(iter(make(crop=3, crops=8, cache=f"{samples * STEP_BYTES / 1000}kB")))
     assert any("raise cache" in message for message in caplog.messages) == is_told
+
+
+def test_an_iterator_that_gives_no_batch_uses_up_no_epoch(make):
+    loader = make()
+    iter(loader)
+    assert draws(loader) == draws(make())

@@ -1,5 +1,7 @@
 """Which samples there are, and what is refused."""
 
+import subprocess
+import sys
 from datetime import timedelta
 
 import numpy as np
@@ -130,7 +132,11 @@ def source(tmp_path_factory):
         ({"channels": ["temperature_3h"]}, "no field matches"),
         ({"channels": ["precipitation_30min"]}, "none is whole: 2 lack precipitation_30min"),
         ({"channels": ["wind_u"]}, "name one level, as in 'wind_u@850'. There are 500, 850"),
-        ({"channels": ["wind_u@700"]}, "There are 500, 850"),
+        ({"channels": ["wind_u@700"]}, "^wind_u@700: wind_u has no level 700. There are 500, 850$"),
+        ({"channels": ["z@1000"]}, "^no field matches z@1000, .* computed from: geopotential_height$"),
+        ({"channels": ["wind_u@850,high"]}, "no field matches the channels high"),
+        ({"channels": ["isobaric/temperature"]}, "Did you mean surface/temperature"),
+        ({"along": "init_time"}, "along is 'lead_time' or 'valid_time'"),
         ({"channels": ["wind_u@high"]}, "the level of wind_u@high"),
         ({"channels": ["temperature@850"]}, "has no levels"),
         ({"variable": "wind_u"}, "leaves out the channel temperature"),
@@ -210,3 +216,15 @@ def test_a_chosen_value_that_gives_no_sample_is_named(tmp_path, caplog):
         "lead_time: the channels have no field for 4h",
         "member: the channels have no field for 15",
     ]
+
+
+@pytest.mark.parametrize("channel", ["r@100", "r@50", "q@100"])
+def test_a_level_that_only_other_variables_have_is_no_level_of_the_channel(sample, channel):
+    with pytest.raises(UsageError, match=rf"^{channel}: . has no level \d+. There are 300, 400, .* 1000$"):
+        Loader(sample("gsm"), ["t@500", channel])
+
+
+def test_the_loader_imports_no_framework(sample):
+    code = f"import gpudecode, sys; list(gpudecode.Loader({str(sample('leps')[0])!r}, 'pressure_msl')); "
+    code += "assert not {'torch', 'jax', 'cupy', 'xarray'} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,7 +6,7 @@ from unittest import mock
 
 import numpy as np
 
-from gpudecode.loader import batches as making
+from gpudecode.loader import training_set as making
 from tests.support.reference import read_expected
 
 HOUR = np.timedelta64(1, "h")
