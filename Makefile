@@ -13,7 +13,7 @@ EXTRAS_test := $(if $(filter Linux,$(shell uname)),test$(COMMA)cuda$(CUDA))
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint test-frameworks bench bench-loader bench-machine-code check-neon check-readers
+.PHONY: demo test test-slow lint test-frameworks torch bench bench-loader bench-machine-code check-neon check-readers
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -27,19 +27,21 @@ demo: $(VENV)/with-plot
 	@$(BIN)/python -c 'import xarray; print(xarray.open_zarr("demo/leps.zarr", group="surface"))'
 
 test: $(VENV)/with-test
-	$(PYTEST) -m "not gpu and not slow"
+	$(PYTEST) -m "not gpu and not slow and not frameworks"
 
 test-slow: $(VENV)/with-test
 	$(PYTEST) -m "slow and not gpu"
 
-# These two install PyTorch, which can be several GB. To choose its build, install that into .venv first.
-test-frameworks: $(VENV)/with-test
-	$(BIN)/python -m pip install --quiet torch jax
-	$(BIN)/python -m pytest -q tests/loader/test_frameworks.py
+test-frameworks: $(VENV)/with-test torch
+	$(BIN)/python -m pip install --quiet --no-compile lightning torchdata accelerate jax
+	$(PYTEST) -m frameworks tests/loader
 
-bench-loader: $(VENV)/with-bench
-	$(BIN)/python -m pip install --quiet torch
-	$(BIN)/python -m bench.loader
+bench-loader: $(VENV)/with-bench torch
+	$(BIN)/python -m bench.loader $(ARGS)
+
+# PyTorch can be several GB. To choose its build, install that into .venv first.
+torch: | $(BIN)/python
+	$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(BIN)/python -m pip install --quiet --no-compile torch==2.13.0
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .
