@@ -1,7 +1,7 @@
-"""Trains a small network to forecast the next half hour of LFM's surface fields, straight from GRIB files.
+"""Trains a small network to downscale MSM's surface fields to LFM's finer grid, straight from GRIB files.
 
-    python examples/train.py                    on made-up samples, which it writes to ./train-samples
-    python examples/train.py 's3://gpv/lfm/*'   on your own files
+    python examples/train.py                                  on made-up samples, which it writes to ./train-samples
+    python examples/train.py 's3://gpv/msm/*' 's3://gpv/lfm/*'   on your own files
 
 It needs PyTorch, and uses a GPU if you pass --device. It fails if the loss has not fallen.
 """
@@ -12,67 +12,75 @@ import sys
 from pathlib import Path
 
 import torch
+from torch.nn import functional
 
 import gpudecode
 
-CHANNELS = ["temperature_1p5m", "wind_u_10m", "wind_v_10m", "pressure_msl", "relative_humidity_1p5m"]
-EPOCHS = 8
+INPUTS = ["t2m", "u10", "v10", "msl", "r2"]
+TARGETS = ["t2m", "u10", "v10"]
+EPOCHS = 6
 
 
-def made_up_samples() -> Path:
-    folder = Path("train-samples")
-    if not folder.exists():
-        command = ["gpudecode", "sample", "lfm-surface", "--lead-time", "30min..6h", "-o", str(folder)]
-        subprocess.run([sys.executable, "-m", *command], check=True)
-    return folder
+def made_up_samples() -> list[Path]:
+    folders = [Path("train-samples", product) for product in ("msm", "lfm-surface")]
+    for folder in folders:
+        if not folder.exists():
+            command = ["gpudecode", "sample", folder.name, "--lead-time", "1h..8h/1h", "-o", str(folder)]
+            subprocess.run([sys.executable, "-m", *command], check=True, stdout=subprocess.DEVNULL)
+    return folders
 
 
-def network() -> torch.nn.Module:
-    """From the fields at one time to their change by the next. It starts out by forecasting no change."""
-    last = torch.nn.Conv2d(32, len(CHANNELS), 3, padding=1, padding_mode="replicate")
-    torch.nn.init.zeros_(last.weight)
-    torch.nn.init.zeros_(last.bias)
-    first = torch.nn.Conv2d(len(CHANNELS), 32, 5, padding=2, padding_mode="replicate")
-    return torch.nn.Sequential(first, torch.nn.GELU(), last)
+def normalised_loader(source: str | Path, channels: list[str], *, device: bool) -> gpudecode.Loader:
+    statistics = gpudecode.Loader(source, channels).statistics()
+    return gpudecode.Loader(source, channels, normalize=statistics, device=device)
+
+
+class Downscaler(torch.nn.Module):
+    """Interpolates the inputs to the fine grid, and learns what to add to them there."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.correction = torch.nn.Sequential(
+            torch.nn.Conv2d(len(INPUTS), 32, 5, padding=2, padding_mode="replicate"),
+            torch.nn.GELU(),
+            torch.nn.Conv2d(32, len(TARGETS), 3, padding=1, padding_mode="replicate"),
+        )
+
+    def forward(self, coarse: torch.Tensor, shape: torch.Size) -> torch.Tensor:
+        interpolated = functional.interpolate(coarse, shape, mode="bilinear")
+        return interpolated[:, : len(TARGETS)] + self.correction(interpolated)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sources", nargs="*")
-    parser.add_argument("--device", action="store_true", help="decode and train on the first GPU")
+    parser.add_argument("sources", nargs="*", help="those of MSM, and those of LFM")
+    parser.add_argument("--device", action="store_true", help="decode and train on the current GPU")
     arguments = parser.parse_args()
-    sources = arguments.sources or made_up_samples()
+    if len(arguments.sources) not in (0, 2):
+        parser.error("give two sources, or none")
+    msm, lfm = arguments.sources or made_up_samples()
 
-    loader = gpudecode.Loader(
-        sources,
-        CHANNELS,
-        steps=2,
-        crop=48,
-        crops=16,
-        avoid_nan=True,
-        batch_size=8,
-        shuffle=True,
-        normalize=gpudecode.Loader(sources, CHANNELS).statistics(),
-        device=arguments.device,
-    )
-    print(loader)
+    coarse = normalised_loader(msm, INPUTS, device=arguments.device)
+    fine = normalised_loader(lfm, TARGETS, device=arguments.device)
+    pairs = gpudecode.PairedLoader(coarse, fine, batch_size=8, crop=16, crops=16, avoid_nan=True, shuffle=True)
+    print(pairs)
 
     torch.manual_seed(0)
-    model = network().to("cuda" if arguments.device else "cpu")
+    device = "cuda" if arguments.device else "cpu"
+    model = Downscaler().to(device)
     optimiser = torch.optim.Adam(model.parameters(), lr=2e-3)
     losses = []
     for epoch in range(EPOCHS):
-        total = unchanged = 0.0
-        for batch in loader:
-            now, later = torch.from_dlpack(batch.values).unbind(dim=1)
-            loss = torch.nn.functional.mse_loss(now + model(now), later)
+        total = 0.0
+        for batches in pairs:
+            inputs, targets = (batch.to(device).values[:, 0] for batch in batches)  # each sample has one step
+            loss = functional.mse_loss(model(inputs, targets.shape[-2:]), targets)
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
             total += loss.item()
-            unchanged += torch.nn.functional.mse_loss(now, later).item()
-        losses.append(total / unchanged)
-        print(f"epoch {epoch}: loss {total / len(loader):.5f}, {losses[-1]:.0%} of that of forecasting no change")
+        losses.append(total / len(pairs))
+        print(f"epoch {epoch}: loss {losses[-1]:.4f}")
     if not losses[-1] < 0.9 * losses[0]:
         sys.exit("the loss has not fallen by a tenth")
 
