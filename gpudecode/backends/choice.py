@@ -26,6 +26,12 @@ def open_backend(name: str, device: int | None = None) -> tuple[Backend, str | N
         return _on_host("numpy"), f"running on NumPy, which is much slower: {error}"
 
 
+def current_gpu(name: str) -> int:
+    """What `device=True` stands for: the calling thread's GPU. A back end of the host is refused before CuPy loads."""
+    asks_for_gpu(name, 0)
+    return cuda.driver.current_device()
+
+
 def asks_for_gpu(name: str, device: int | None) -> bool:
     """Whether --backend and --device leave no choice but a GPU. Raises UsageError if they make no sense."""
     if name not in ("auto", *NAMES):

@@ -1,6 +1,7 @@
 """Decodes a batch of any packings: what a back end does not take itself is prepared or decoded on the host."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -140,9 +141,16 @@ def find_faults(host: Backend, batch: Sequence[Packed], points: int) -> dict[int
 def decode_on_device(
     backend: "CudaBackend", batch: Sequence[Packed], points: int, dtype: np.dtype[Any]
 ) -> tuple[Any, dict[int, Fault]]:
-    """Decode as `CudaBackend.decode_on_device` does, but fields of any packing."""
-    foreign = [index for index, field in enumerate(batch) if not is_native(backend, field.packing)]
+    """Decode as `CudaBackend.decode_on_device` does, but fields of any packing.
+
+    JPEG 2000, PNG and CCSDS go to the device as their integers, and only the other foreign packings as values.
+    """
     native = [canonical(field) for field in batch]
+    for index, field in enumerate(batch):
+        if _is_compressed(field.packing):
+            with suppress(DamagedDataError):  # the host then finds the fault again
+                native[index] = codecs.to_simple_packing(field, _host_for(backend))
+    foreign = [index for index, field in enumerate(native) if not is_native(backend, field.packing)]
     for index in foreign:
         native[index] = Packed(Packing(SIMPLE, points), b"")  # a constant keeps the row free until it is uploaded
     values, faults = backend.decode_on_device(native, points, dtype)

@@ -71,26 +71,32 @@ class LocalExecutor:
         shares = shares_of(runtime.resources, weight, len(first))
         is_spread = bool(shares)
 
+        def takes_gpu(task: Task) -> bool:
+            return runtime.gpus.ahead_of(task, runtime.conversion.extraction_of(task.shard.group)).gpu is not None
+
         def goes(task: Task) -> bool:
             """Whether to send this task to a subprocess.
 
-            Once one task cannot go, all later tasks stay, so that the pool starts only once.
+            Once one task cannot go, all later tasks stay, so that the pool starts only once. A task for the GPU
+            cannot go, as processes would not share the GPU.
             """
             nonlocal is_spread
-            is_spread = is_spread and can_go(task, runtime.conversion, shares[0])
+            is_spread = is_spread and can_go(task, runtime.conversion, shares[0]) and not takes_gpu(task)
             return is_spread
 
-        for are_going, neighbours in groupby(chain(first, waiting), goes):
-            if are_going:
-                yield from self._run_in_processes(neighbours, shares, ledger)
-            else:
-                yield from _run_on_threads(neighbours, runtime, ledger)
-        runtime.gpus.release_memory()
+        try:
+            for are_going, neighbours in groupby(chain(first, waiting), goes):
+                if are_going:
+                    yield from self._run_in_processes(neighbours, shares, ledger)
+                else:
+                    yield from _run_on_threads(neighbours, runtime, ledger)
+        finally:
+            runtime.gpus.release_memory()
 
     def _may_spread(self, weight: int) -> bool:
-        """Whether the job may use subprocesses. A job that may use a GPU may not: processes would not share the GPU."""
+        """Whether the job may use subprocesses."""
         resources = self._runtime.resources
-        if not shares_of(resources, weight, resources.threads) or self._runtime.gpus.may_take_gpu:
+        if not shares_of(resources, weight, resources.threads) or self._runtime.gpus.is_demanded:
             return False
         return can_start_processes(resources) and is_portable(self._output, resources.output_storage)
 

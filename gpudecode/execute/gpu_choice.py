@@ -14,7 +14,7 @@ from gpudecode.backends.choice import asks_for_gpu
 from gpudecode.backends.cuda import driver
 from gpudecode.errors import BackendError, DeviceError
 from gpudecode.model.cell import Cell
-from gpudecode.model.task import Task
+from gpudecode.model.task import ShardKey, Task
 from gpudecode.products.extraction import Extraction
 from gpudecode.request.resources import Resources
 from gpudecode.sinks.protocol import Sink
@@ -28,9 +28,9 @@ MOST_THREADS = 16  # more could outrun a small GPU, or its bus
 _SHRINKING = 4  # at least so many values are decoded for each that is downloaded
 
 # What the host is spared, in seconds of one core for each unit of a task's weight.
-_SAVED_BY_COMPRESSING = 2e-9
-_SAVED_BY_SHRINKING = 0.3e-9
-_SAVED_ON_PARTS = 0.1e-9  # the host only skims what lies outside a region or between sites
+SAVED_BY_COMPRESSING = 2e-9
+SAVED_BY_SHRINKING = 0.3e-9
+SAVED_ON_PARTS = 0.1e-9  # the host only skims what lies outside a region or between sites
 
 PickDevice = Callable[[int], int]  # from the number of GPUs, the one to take
 
@@ -87,6 +87,7 @@ class GpuChoice:
         self._sink = sink
         self._pick_device = pick_device
         self._forecast = _Forecast()
+        self._chosen_ahead: dict[ShardKey, Choice] = {}
         self._lock = threading.Lock()
         self._gpu = self._open() if self.is_demanded else None
         self._obstacle = "there is no NVIDIA driver" if self._may_choose and not driver.has_driver() else ""
@@ -96,17 +97,21 @@ class GpuChoice:
         """Whether the GPU was given up in the middle of its work."""
         return self._obstacle == FAILED.reason
 
-    @property
-    def may_take_gpu(self) -> bool:
-        """Whether any task could run on a GPU."""
-        return self.is_demanded or (self._may_choose and not self._obstacle and self._resources.threads <= MOST_THREADS)
-
     def expect(self, weight: int) -> None:
         """Take note of the tasks that this process is given next."""
         with self._lock:
             self._forecast.begin(weight)
 
+    def ahead_of(self, task: Task, extraction: Extraction) -> Choice:
+        """Choose before a task is started, as its process depends on that. `for_task` then gives the same choice."""
+        choice = self._chosen_ahead[task.key] = self._choose(task, extraction)
+        return choice
+
     def for_task(self, task: Task, extraction: Extraction) -> Choice:
+        choice = self._chosen_ahead.pop(task.key, None)
+        return self._choose(task, extraction) if choice is None or self.has_failed else choice
+
+    def _choose(self, task: Task, extraction: Extraction) -> Choice:
         if task.shard.group.is_pooled:
             if self.is_demanded:
                 self.notice = f"--backend cuda: {_POOLED_ON_HOST}"
@@ -135,10 +140,10 @@ class GpuChoice:
         return Choice(None, reason if self._may_choose else "")
 
     def release_memory(self) -> None:
-        """Give back the pinned memory of the tasks, once all are done for now."""
+        """Give back the device memory and the pinned memory of the tasks, once all are done for now."""
         if self._gpu:
             with suppress(DeviceError):
-                self._gpu.device.release_pinned()
+                self._gpu.device.release_memory()
 
     def give_up(self, error: DeviceError) -> None:
         """Go on without a GPU that has failed, or end the job if the user has asked for it."""
@@ -188,13 +193,13 @@ def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, s
     fields = sum(len(cell.inputs) for cell in fitting)
     decoded = fields * grid.points
     if decoded >= _SHRINKING * downloaded_values(shard, extraction, fitting):
-        saving = _SAVED_BY_SHRINKING if extraction.is_whole_grid else _SAVED_ON_PARTS
+        saving = SAVED_BY_SHRINKING if extraction.is_whole_grid else SAVED_ON_PARTS
         return saving, "only a small part of what is decoded leaves the GPU"
     unchecked = [cell for cell in fitting if not can_fall(shard.group, cell)]
     compressed = _in_new_chunks(task, unchecked) if cut_for(shard, extraction, sink) else []
     if 2 * len(compressed) > len(cells):
         share = downloaded_values(shard, extraction, compressed) / decoded
-        return _SAVED_BY_COMPRESSING * share, "only compressed chunks leave the GPU"
+        return SAVED_BY_COMPRESSING * share, "only compressed chunks leave the GPU"
     return 0, "all values would have to come back from a GPU, which costs more than to decode them here"
 
 

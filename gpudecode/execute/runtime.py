@@ -41,6 +41,7 @@ class Runtime:
         self.conversion = conversion
         self.resources = resources
         self.uploads = uploads  # a remote object is held in memory while it is sent
+        self._owns_gpus = gpus is None
         self.gpus = gpus or GpuChoice(resources, conversion.sink)
         # This one runs on the host, where there is work even with a GPU.
         self.backend, self._backend_warning = open_backend("auto" if self.gpus.is_demanded else resources.backend)
@@ -62,6 +63,8 @@ class Runtime:
         self.stop.set()
         self._pool.shutdown(cancel_futures=True)
         self._spare_buffers.clear()
+        if self._owns_gpus:
+            self.gpus.release_memory()
 
     def map(self, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Generator[R, None, None]:
         """Compute on the cores, and give the results in order."""

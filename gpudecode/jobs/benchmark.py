@@ -17,7 +17,7 @@ import numpy as np
 from gpudecode.backends.cuda.backend import Chunk, CudaBackend
 from gpudecode.backends.cuda.frames import Cut
 from gpudecode.backends.cuda.quantities import Points, Quantity
-from gpudecode.backends.cuda.unpacking import Unpacking
+from gpudecode.backends.cuda.timing import timed_kernels
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.protocol import Backend, FieldSum, Packed, Reducer
 from gpudecode.jobs.scan import scan
@@ -31,7 +31,7 @@ VALUES = "Values, on the host"
 STATISTICS = "Mean, spread and three percentiles"
 CHUNKS = "Compressed Zarr chunks"
 ON_DEVICE = "Values, left on the GPU"
-KERNELS = "The same, without the upload"
+KERNELS = "The same, its kernels alone"
 WORKS = (VALUES, STATISTICS, CHUNKS, ON_DEVICE, KERNELS)
 
 FIVE_STATISTICS = [Statistic(Kind.MEAN), Statistic(Kind.SPREAD), *(Statistic(Kind.PERCENTILE, p) for p in (10, 50, 90))]
@@ -68,20 +68,29 @@ class _Trial(NamedTuple):
     work: str
     run: Callable[[], Any]
     is_right: Callable[[Any], bool]  # given what `run` has returned
+    gpu: CudaBackend | None = None  # on whose own clock only the kernels are timed
 
 
 def measure(backend: Backend, sample: Sample) -> Iterator[Measurement]:
     """Each work's median, over as many turns as its time allows. Only the first turn's result is checked."""
-    for work, run, is_right in _trials(backend, sample):
+    for trial in _trials(backend, sample):
         seconds: list[float] = []
         verdict = False
         while sum(seconds) < _SECONDS_A_WORK and len(seconds) < _MOST_TURNS:
-            start = time.perf_counter()
-            result = run()
-            seconds.append(time.perf_counter() - start)
+            result, spent = _timed(trial)
+            seconds.append(spent)
             if len(seconds) == 1:
-                verdict = is_right(result)
-        yield Measurement(work, verdict, sample.values.size / median(seconds))
+                verdict = trial.is_right(result)
+        yield Measurement(trial.work, verdict, sample.values.size / median(seconds))
+
+
+def _timed(trial: _Trial) -> tuple[Any, float]:
+    if trial.gpu:
+        with timed_kernels(trial.gpu.device) as of_kernels:
+            result = trial.run()
+        return result, sum(of_kernels.values())
+    start = time.perf_counter()
+    return trial.run(), time.perf_counter() - start
 
 
 def _trials(backend: Backend, sample: Sample) -> Iterator[_Trial]:
@@ -132,16 +141,8 @@ def _trials_on_device(gpu: CudaBackend, sample: Sample, has_values: Callable[[An
         with gpu.on_callers_stream():
             return has_values(values.get())
 
-    yield _Trial(ON_DEVICE, lambda: gpu.decode_on_device(sample.fields, sample.points, np.float32)[0], is_right)
+    def decode() -> Any:
+        return gpu.decode_on_device(sample.fields, sample.points, np.float32)[0]
 
-    with gpu.on_callers_stream():
-        out = gpu.device.cupy.empty(sample.values.shape, np.float32)
-        unpacking = Unpacking(gpu.device, sample.fields, out)
-        unpacking.queue()
-
-    def run_kernels() -> Any:
-        with gpu.on_callers_stream():
-            unpacking.queue_kernels()
-        return out
-
-    yield _Trial(KERNELS, run_kernels, is_right)
+    yield _Trial(ON_DEVICE, decode, is_right)
+    yield _Trial(KERNELS, decode, is_right, gpu)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.choice import open_backend
+from gpudecode.backends.choice import current_gpu, open_backend
 from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.backends.dispatch import decode_batch, decode_on_device
 from gpudecode.backends.protocol import Backend, Fault
@@ -42,7 +42,7 @@ def decode(
     threads   by default one a core
     dtype     float32 or float64
     out       an array of that shape and of `dtype` to decode into, which is faster in a loop
-    device    True, or the number of a GPU, gives a CuPy array that never left it
+    device    True for this thread's current GPU, or the number of one, gives a CuPy array that never left it
 
     Example:
         fields = gpudecode.scan("leps").select(variable="temperature_1p5m", lead_time="3h").sorted()
@@ -56,7 +56,7 @@ def decode(
     if device is not False and device is not None:  # 0 is the first GPU
         if out is not None:
             raise UsageError("out is an array on the host, and does not go with device")
-        gpu, _ = open_backend(backend, 0 if device is True else device)
+        gpu, _ = open_backend(backend, current_gpu(backend) if device is True else device)
         return _on_device(cast(CudaBackend, gpu), chosen, float_type)
 
     if out is None:

@@ -9,7 +9,7 @@ from typing import Any
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
 from gpudecode.loader.batch import Batch
-from gpudecode.loader.corners import Corners
+from gpudecode.loader.corners import Corners, Domains
 from gpudecode.loader.crops import Corner
 from gpudecode.loader.order import Draws
 from gpudecode.loader.sides import OpenSide, Side
@@ -42,19 +42,26 @@ class BatchMaker:
             for draws in batches:
                 under_way.append((draws, self._start(draws, pool, threads)))
                 if len(under_way) > ahead:
-                    yield self._labelled(*under_way.popleft())
+                    yield self._take_oldest(under_way)
             while under_way:
-                yield self._labelled(*under_way.popleft())
+                yield self._take_oldest(under_way)
         finally:
             if os.getpid() == process:  # in a forked child, a thread of the parent may hold a lock of the pool for good
                 pool.shutdown(cancel_futures=True)
+                if under_way:
+                    self._give_up()
 
     def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> Finish:
         raise NotImplementedError
 
+    def _give_up(self) -> None:
+        """Called before batches that are under way are dropped. No thread works on them any more."""
+
     def _choose_corners(self, sample: int, chance: float, steps: Sequence[Sequence[PackedStep]]) -> list[Corner]:
         """The corner on each side, given each side's steps."""
-        domains = tuple(frozenset(step.domain for step in own if step.domain) for own in steps if self._avoids_nan)
+        domains: Domains = ()
+        if self._avoids_nan:
+            domains = tuple(frozenset(step.domain for step in own if step.domain) for own in steps)
         corners = self._corners.choose(chance, domains)
         if corners is None:
             first = self._sides[0]
@@ -64,7 +71,9 @@ class BatchMaker:
             )
         return corners
 
-    def _labelled(self, draws: Draws, finish: Finish) -> list[Batch]:
+    def _take_oldest(self, under_way: deque[tuple[Draws, Finish]]) -> list[Batch]:
+        draws, finish = under_way[0]
         values, corners = finish()
+        under_way.popleft()
         by_side = zip(self._sides, values, zip(*corners, strict=True), strict=True)
         return [side.batch(own, draws.samples, its_corners) for side, own, its_corners in by_side]

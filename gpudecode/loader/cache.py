@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -43,6 +43,22 @@ class StepCache:
         finally:
             with self._lock:
                 entry.users -= 1
+
+    def get(self, key: int, expected_size: int, fetch: Callable[[int], PackedStep]) -> PackedStep:
+        """As `using`, but the cache may let go of the step while the caller still holds it."""
+        with self.using(key, expected_size, fetch) as step:
+            return step
+
+    def cached(self, keys: Iterable[int]) -> dict[int, PackedStep]:
+        """As `get`, for those of some steps that need no fetch."""
+        found = {}
+        with self._lock:
+            for key in keys:
+                entry = self._entries.get(key)
+                if entry and entry.step:
+                    self._entries.move_to_end(key)
+                    found[key] = entry.step
+        return found
 
     def _resize(self, entry: _Entry, size: int) -> None:
         with self._lock:

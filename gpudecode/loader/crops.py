@@ -41,6 +41,7 @@ class Crops:
         points = area.extraction.points
         # None if the area is no solid rectangle of the grid, as a box across its seam is not.
         self._first_point = points.first if isinstance(points, Rectangle) else 0 if points is None else None
+        self._patterns: dict[Grid, Parts | None] = {}
 
     @property
     def is_whole_grid(self) -> bool:
@@ -59,7 +60,7 @@ class Crops:
         row, column = corner
         rows, columns = self.shape
         height, width = grid.shape
-        if self._first_point is not None and own.in_row_order and has_order_of(grid, own):
+        if self._first_point is not None and self._is_in_rows(own):
             return Parts.of_rows(own.points, self._first_point + row * width + column, width, (rows, columns))
         whole = extraction.points or Rectangle(np.arange(height), np.arange(width), width)
         assert isinstance(whole, Rectangle)
@@ -67,13 +68,29 @@ class Crops:
             Rectangle(whole.rows[row : row + rows], whole.columns[column : column + columns], width), grid, own
         )
 
+    def shifted_parts(self, corner: Corner, own: Grid) -> tuple[Parts, int]:
+        """As `parts`, with the point from which they count. Rectangles of a file's rows all share theirs."""
+        if own not in self._patterns:
+            is_rectangle = self._first_point is not None and self._is_in_rows(own)
+            self._patterns[own] = self.parts((0, 0), own) if is_rectangle or self.is_whole_area else None
+        pattern = self._patterns[own]
+        if pattern is None:
+            return self.parts(corner, own), 0
+        return pattern, corner[0] * own.shape[-1] + corner[1]
+
+    def _is_in_rows(self, own: Grid) -> bool:
+        return own.in_row_order and has_order_of(self.area.grid, own)
+
     def north(self, corner: Corner) -> North:
         """North at the points of a crop."""
-        north = north_of(geometry_of(self.area.grid), self.area.geometry)
+        north = self.whole_north()
         if self.is_whole_area:
             return north
         window = tuple(slice(start, start + size) for start, size in zip(corner, self.shape, strict=True))
         return North(*(part.reshape(self.area_shape)[window].ravel() for part in north))
+
+    def whole_north(self) -> North:
+        return north_of(geometry_of(self.area.grid), self.area.geometry)
 
     def has_values(self, domain: Domain) -> NDArray[np.bool_]:
         """Which points of the area lie in a domain."""

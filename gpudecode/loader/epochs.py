@@ -189,4 +189,8 @@ class Epochs(Generic[Given]):
 
     def _new_maker(self, workers: int) -> BatchMaker:
         most_draws = min(self._drawing.batch_size, self.samples * self.crops)
+        if self._sides[0].training_set.settings.device is not None:
+            from gpudecode.loader.on_device import DeviceMaker
+
+            return DeviceMaker(self._sides, self._corners, most_draws, workers)
         return HostMaker(self._sides, self._corners, most_draws, workers)

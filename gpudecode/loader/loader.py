@@ -49,7 +49,7 @@ class Loader(Epochs[Batch]):
     shuffle     in an order that `seed` and the epoch decide; each pass is the next epoch
     normalize   what `statistics()` has returned; a value becomes (value - mean) / std
     dtype       float32 or float16
-    device      True, or the number of a GPU, keeps the cache there and gives CuPy arrays
+    device      True for this thread's current GPU, or the number of one, keeps the cache there and gives CuPy arrays
     cache       the most memory for packed fields
     rank        of `world_size` processes, which get different samples and equal numbers of batches
     threads     that work ahead; by default one a core up to 8, and 16 for remote sources

@@ -10,7 +10,6 @@ from typing import Any
 from numpy.typing import NDArray
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.cuda.backend import CudaBackend
 from gpudecode.loader.batches import BatchMaker, Finish
 from gpudecode.loader.buffers import Buffers
 from gpudecode.loader.crops import Corner
@@ -27,7 +26,7 @@ class HostMaker(BatchMaker):
     def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> Finish:
         count = len(draws.samples)
         sides = zip(self._sides, self._buffers, strict=True)
-        values = [_allocate(side, buffers, count) for side, buffers in sides]
+        values = [buffers.take((count, *side.sample_shape), side.settings.dtype) for side, buffers in sides]
         each = ceil_div(count, threads)
         parts = (slice(start, start + each) for start in range(0, count, each))
         filling = [pool.submit(self._fill, draws.part(part), [out[part] for out in values]) for part in parts]
@@ -47,18 +46,10 @@ class HostMaker(BatchMaker):
         return chosen
 
 
-def _allocate(side: OpenSide, buffers: Buffers, count: int) -> Any:
-    shape = (count, *side.sample_shape)
-    if not isinstance(side.backend, CudaBackend):
-        return buffers.take(shape, side.settings.dtype)
-    with side.backend.on_callers_stream():
-        return side.backend.device.cupy.empty(shape, side.settings.dtype)
-
-
 def _steps_of(side: OpenSide, sample: int, stack: ExitStack) -> list[PackedStep]:
     """They stay in the cache until the stack is closed."""
     training_set = side.training_set
-    rows = training_set.rows(side.samples[sample])
+    (rows,) = training_set.rows(side.samples[sample : sample + 1])
     return [stack.enter_context(side.cache.using(row, training_set.expected_size(row), side.fetch)) for row in rows]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpudecode.backends.choice import current_gpu
 from gpudecode.backends.protocol import Normalisation
 from gpudecode.errors import UsageError
 from gpudecode.loader.channels import Channel, parse_channels
@@ -69,7 +70,7 @@ class Settings:
             normalisations=_normalisations(given["normalize"], channels + static),
             dtype=_dtype(given["dtype"]),
             backend=given["backend"],
-            device=_device(given["device"]),
+            device=_device(given["device"], given["backend"]),
             cache=0 if given["cache"] in (0, "0") else parse_size(given["cache"], "cache"),
             threads=None if given["threads"] is None else whole_number(given["threads"], "threads", least=1),
         )
@@ -123,12 +124,12 @@ def whole_number(value: Any, name: str, *, least: int = 0) -> int:
     return int(value)
 
 
-def _device(value: Any) -> int | None:
+def _device(value: Any, backend: str) -> int | None:
     if value is False or value is None:  # 0 is the first GPU
         return None
     if not isinstance(value, Integral):
         raise UsageError(f"device is False for the CPU, and True or a number for a GPU, not {value!r}")
-    return 0 if value is True else whole_number(value, "device")
+    return current_gpu(backend) if value is True else whole_number(value, "device")
 
 
 def _interval(value: Any) -> int | None:

@@ -1,9 +1,9 @@
 """Fetches the fields of a step, and has a back end keep them packed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import groupby
+from functools import lru_cache, partial
+from itertools import groupby, islice
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -30,7 +30,7 @@ from gpudecode.values.arrangement import arrange, has_order_of
 from gpudecode.values.duplicates import compare_duplicates
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.reader import CellReader
-from gpudecode.values.recipes import follow
+from gpudecode.values.recipes import follow, form_of, numbers_of
 
 _BYTES_A_FIELD = 5000  # of what a back end notes beside waypoints
 _CHANGED_UNDER_LOADER = "the file has changed since this Loader was made; make a new one, or train on a copy"
@@ -45,19 +45,21 @@ class Keeping(NamedTuple):
     with_domain: bool = False
 
 
-class _Segment(NamedTuple):
+class Segment(NamedTuple):
     """Neighbouring channels that are decoded in one call."""
 
     kept: Kept
     # None if the back end makes each channel by itself. Otherwise it keeps single fields, and these recipes follow.
     recipes: list[Recipe] | None
     units: Sequence[str]  # for each channel
+    form: object = None  # one object for all segments whose recipes can be followed together
+    numbers: bytes = b""  # those of its recipes, in float64
 
 
 class PackedStep(NamedTuple):
     """The channels of one run and member at one lead time, packed."""
 
-    segments: list[_Segment]
+    segments: list[Segment]
     grid: Grid  # in whose order its fields have their points
     domain: Domain | None  # if it was asked for, and some point may lack a value
 
@@ -71,13 +73,15 @@ class PackedStep(NamedTuple):
         """Decode channel i into out[i], as `Kept.decode` does. Returns the channels that overflow float16."""
         overflowing = []
         first = 0
-        for kept, recipes, units in self.segments:
+        for kept, recipes, units, _, _ in self.segments:
             own = slice(first, first + len(units))
             rows = out if len(self.segments) == 1 else out[own]
             if recipes is None:
                 found = kept.decode(parts, rows, normalisations[own])
             else:
-                found = _store(_computed(kept, recipes, units, parts, north), rows, normalisations[own])
+                decoded = np.empty((sum(len(recipe.terms) for recipe in recipes), parts.size), np.float32)
+                kept.decode(parts, decoded)
+                found = _store(_computed(decoded, recipes, units, north), rows, normalisations[own])
             overflowing += [first + channel for channel in found]
             first = own.stop
         return overflowing
@@ -128,9 +132,19 @@ def fetch_step(keeping: Keeping, recipes: Sequence[Recipe], units: Sequence[str]
         if kept.faults:
             damaged = (failure(fields[first + index], fault.cause) for index, fault in kept.faults.items())
             raise InputError(*dict.fromkeys(damaged))
-        segments.append(_Segment(kept, None if is_fused else own_recipes, own_units))
+        segment = Segment(kept, None if is_fused else own_recipes, own_units)
+        if not is_fused and isinstance(backend, CudaBackend):
+            numbers = np.array(numbers_of(own_recipes), np.float64).tobytes()
+            segment = segment._replace(form=_one_object_for(form_of(own_recipes)), numbers=numbers)
+        segments.append(segment)
         first = own.stop
-    return PackedStep(segments, grid, _domain_of(packed, segments, grid) if keeping.with_domain else None)
+    return PackedStep(segments, grid, _domain_of(packed, recipes, grid) if keeping.with_domain else None)
+
+
+@lru_cache(maxsize=4096)
+def _one_object_for(form: Hashable) -> object:
+    """A form takes long to compare, and a batch compares one for each step."""
+    return object()
 
 
 def regrid_step(keeping: Keeping, readers: Sequence[CellReader], cells: Sequence[Cell], grid: Grid) -> PackedStep:
@@ -144,8 +158,8 @@ def regrid_step(keeping: Keeping, readers: Sequence[CellReader], cells: Sequence
         packed.append(as_floats(values))
     packed = _placed(keeping, packed)
     kept = keeping.backend.keep([FieldSum([field]) for field in packed], grid.points, for_parts=keeping.for_parts)
-    segments = [_Segment(kept, None, [""] * len(cells))]
-    return PackedStep(segments, grid, _domain_of(packed, segments, grid) if keeping.with_domain else None)
+    segments = [Segment(kept, None, [""] * len(cells))]
+    return PackedStep(segments, grid, _domain_of(packed, (), grid) if keeping.with_domain else None)
 
 
 def _placed(keeping: Keeping, fields: list[Packed]) -> list[Packed]:
@@ -163,13 +177,9 @@ def _sums_of(recipes: Sequence[Recipe], packed: Sequence[Packed]) -> list[FieldS
     ]
 
 
-def _computed(
-    kept: Kept, recipes: list[Recipe], units: Sequence[str], parts: Parts, north: Callable[[], North]
-) -> Values:
+def _computed(decoded: Values, recipes: Sequence[Recipe], units: Sequence[str], north: Callable[[], North]) -> Values:
     """The values of channels that the back end cannot make by itself."""
-    decoded = np.empty((sum(len(recipe.terms) for recipe in recipes), parts.size), np.float32)
-    kept.decode(parts, decoded)
-    values = np.empty((len(recipes), parts.size), np.float32)
+    values = np.empty((len(recipes), decoded.shape[1]), np.float32)
     follow(recipes, decoded, north, values)
     for row, name in zip(values, units, strict=True):
         if name:
@@ -219,15 +229,17 @@ def _floor_of(field: Field) -> float | None:
     return floor_of(field.product.variable.centre, field.product.variable.code)
 
 
-def _domain_of(fields: list[Packed], segments: list[_Segment], grid: Grid) -> Domain | None:
+def _domain_of(fields: list[Packed], recipes: Sequence[Recipe], grid: Grid) -> Domain | None:
     bitmaps = {id(field.bitmap): field.bitmap for field in fields if field.bitmap is not None}
     marks = [np.frombuffer(bitmap, np.uint8, ceil_div(grid.points, 8)) for bitmap in bitmaps.values()]
     marks += [np.packbits(~np.isnan(_decoded(field, grid.points))) for field in fields if _may_have_gaps(field)]
-    for kept, recipes, units in segments:
-        if recipes and any(recipe.expression for recipe in recipes):  # dry air has no dew point
+    remaining = iter(fields)
+    for recipe in recipes:
+        own = list(islice(remaining, len(recipe.terms)))
+        if recipe.expression:  # dry air has no dew point
             any_north = partial(North, *np.broadcast_to(np.float32(1), (2, grid.points)))
-            values = _computed(kept, recipes, units, Parts.whole(grid.points), any_north)
-            marks.append(np.packbits(~np.isnan(values).any(axis=0)))
+            decoded = np.concatenate([_decoded(field, grid.points) for field in own])
+            marks.append(np.packbits(~np.isnan(_computed(decoded, [recipe], [""], any_north))))
     return Domain(grid, np.bitwise_and.reduce(marks).tobytes()) if marks else None
 
 

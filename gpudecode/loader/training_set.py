@@ -13,7 +13,7 @@ from gpudecode.loader.homes import Home, models_of
 from gpudecode.loader.options import Settings
 from gpudecode.loader.samples import find_samples
 from gpudecode.loader.steps import Keeping, PackedStep, expected_bytes, fetch_step, float_bytes, regrid_step
-from gpudecode.loader.survey import survey
+from gpudecode.loader.survey import Integers, survey
 from gpudecode.model.cell import Cell, CellKey
 from gpudecode.model.layout import Slot
 from gpudecode.values.reader import CellReader
@@ -68,10 +68,10 @@ class TrainingSet:
         static = [(step, slice(count, len(self.homes))) for step in steps if self._static_records]
         return [(step, slice(0, count)) for step in steps] + static
 
-    def rows(self, sample: int) -> list[int]:
-        """What is fetched and cached for a sample."""
-        rows: list[int] = self.samples.steps[sample].tolist()
-        return rows + [STATIC] * len(rows) if self._static_records else rows
+    def rows(self, samples: Integers) -> list[list[int]]:
+        """What is fetched and cached for each of some samples."""
+        rows: list[list[int]] = self.samples.steps[samples].tolist()
+        return [own + [STATIC] * len(own) for own in rows] if self._static_records else rows
 
     def expected_size(self, row: int) -> int:
         return self._static_size if row == STATIC else int(self.samples.sizes[row])

@@ -2,6 +2,9 @@
 
 A row names its inputs: parameters of the files, or other rows. Where several rows have one name, they are the ways to
 get that quantity, best first. A row with a `result` is one that --derive takes; the others are steps on the way.
+
+A function gets NumPy's arrays or CuPy's. So it uses operators and NumPy's functions, which CuPy takes over, and
+neither makes a new array of its own nor indexes by a mask, which would wait for the GPU.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -47,8 +47,7 @@ def direction_of(eastward: NDArray[np.floating], northward: NDArray[np.floating]
     blows_to = np.arctan2(eastward, northward, dtype=np.float64)
     direction: Values = (np.degrees(blows_to, out=blows_to) + 180).astype(np.float32)
     is_calm = (eastward == 0) & (northward == 0)
-    direction[is_calm | (direction == 360)] = 0
-    return direction
+    return np.where(is_calm | (direction == 360), np.float32(0), direction)
 
 
 @lru_cache(maxsize=2)

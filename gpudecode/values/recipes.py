@@ -1,8 +1,9 @@
 """Follows recipes: from the decoded values of fields to those of members."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,11 @@ def follow(
     row = 0
     for number, recipe in enumerate(recipes):
         rows = [number]
-        for part in (recipe, *recipe.others):
+        for part in _parts_of(recipe):
             terms = len(part.added) + len(part.subtracted)
             if terms > 1 or part.weights:
-                decoded[row] = _sum_of(part, decoded[row : row + terms], part.tolerance_by(step_of))
+                weights = list(map(np.float64, part.weights))
+                decoded[row] = _sum_of(part, list(decoded[row : row + terms]), weights, part.tolerance_by(step_of))
             rows.append(row)
             row += terms
         by_expression[recipe.expression].append(rows)
@@ -52,17 +54,51 @@ def follow(
                 out[targets, columns] = evaluate(expression or Input(0), inputs, partial(_north_at, north, columns))
 
 
+def form_of(recipes: Sequence[Recipe]) -> Hashable:
+    """All that `follow_alike` takes from some recipes. Their fields and their `numbers_of` may differ."""
+    return tuple(
+        (recipe.expression, *((len(part.added), len(part.subtracted), len(part.weights)) for part in _parts_of(recipe)))
+        for recipe in recipes
+    )
+
+
+def numbers_of(recipes: Sequence[Recipe]) -> list[float]:
+    """The tolerance and the weights of each sum."""
+    return [number for recipe in recipes for part in _parts_of(recipe) for number in (part.tolerance, *part.weights)]
+
+
+def follow_alike(recipes: Sequence[Recipe], decoded: Any, numbers: Any, north: Callable[[], North], out: Any) -> None:
+    """As `follow`, for many lists of recipes of one `form_of` at once. The arrays may be CuPy's.
+
+    `decoded` is (lists, fields, places), and `out` (lists, recipes, places). `numbers` has a row for each list.
+    """
+    fields = (decoded[:, row] for row in count())
+    columns = (numbers[:, column : column + 1] for column in count())
+    with np.errstate(all="ignore"):
+        for number, recipe in enumerate(recipes):
+            inputs = []
+            for part in _parts_of(recipe):
+                terms = list(islice(fields, len(part.own_terms)))
+                tolerance, *weights = islice(columns, 1 + len(part.weights))
+                inputs.append(_sum_of(part, terms, weights, tolerance) if terms[1:] or weights else terms[0])
+            out[:, number] = evaluate(recipe.expression or Input(0), inputs, north)
+
+
+def _parts_of(recipe: Recipe) -> tuple[Recipe, ...]:
+    """The sums that are the inputs of its expression."""
+    return recipe, *recipe.others
+
+
 def _north_at(north: Callable[[], North], columns: slice) -> North:
     return north().at(columns)
 
 
 @np.errstate(invalid="ignore")  # infinite values
-def _sum_of(recipe: Recipe, terms: Values, tolerance: Any) -> Values:
-    weighted: list[Any] = list(terms)
-    if recipe.weights:
-        weighted = [term * np.float64(weight) for term, weight in zip(terms, recipe.weights, strict=True)]
+def _sum_of(recipe: Recipe, terms: list[Any], weights: Sequence[Any], tolerance: Any) -> Values:
+    if weights:
+        terms = [term * weight for term, weight in zip(terms, weights, strict=True)]
     added = len(recipe.added)
-    return combine(weighted[:added], weighted[added:], tolerance)
+    return combine(terms[:added], terms[added:], tolerance)
 
 
 def _tiles(table: list[list[int]], points: int) -> Iterator[tuple[Any, slice]]:

@@ -7,6 +7,7 @@ FILES = (
     "parallel.cuh",
     "floats.cuh",
     "field.cuh",
+    "jobs.cuh",
     "bitmaps.cu",
     "groups.cu",
     # The general path.

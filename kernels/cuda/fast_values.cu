@@ -118,18 +118,17 @@ DEVICE void scale_share(const Field& field, const Share& share, Scratch& scratch
   }
 }
 
-// A warp for each strip, and STRIPS_A_BLOCK warps a block; blockIdx.y is the field, and its row of `out`.
-KERNEL_OF_4_WARPS write_strips(const Field* __restrict__ fields, u32* routes, const u32* __restrict__ data,
-                               const Extent* __restrict__ checkpoints, const ListedGroup* __restrict__ groups,
-                               const Bookmark* __restrict__ bookmarks, const ShortRun* __restrict__ runs,
-                               const Line* __restrict__ lines, const u32* __restrict__ first_lines,
-                               u32 points, u32* __restrict__ out) {
+// All lanes of a warp. Writes one strip of field blockIdx.y into that field's row of `out`.
+DEVICE void write_strip(u32 strip, const Field* __restrict__ fields, u32* routes, const u32* __restrict__ data,
+                        const Extent* __restrict__ checkpoints, const ListedGroup* __restrict__ groups,
+                        const Bookmark* __restrict__ bookmarks, const ShortRun* __restrict__ runs,
+                        const Line* __restrict__ lines, const u32* __restrict__ first_lines, u32 points,
+                        u32* __restrict__ out) {
   __shared__ Scratch all_scratch[STRIPS_A_BLOCK];
   Scratch& scratch = all_scratch[warp()];
   const Field& field = fields[blockIdx.y];
   // Another warp's guard may lower the route at any time. Either value will do, if all lanes have the same.
   const u32 route = __shfl_sync(ALL_LANES, routes[blockIdx.y], 0);
-  const u32 strip = blockIdx.x * STRIPS_A_BLOCK + warp();
   if (route == GENERAL || strip >= strips_of(field)) return;
 
   // 1. The integers.
@@ -154,4 +153,27 @@ KERNEL_OF_4_WARPS write_strips(const Field* __restrict__ fields, u32* routes, co
   } else {
     spread_strip(field, lines, first_lines, scratch, strip, points, row);
   }
+}
+
+// A warp for each strip, and STRIPS_A_BLOCK warps a block; blockIdx.y is the field.
+KERNEL_OF_4_WARPS write_strips(const Field* __restrict__ fields, u32* routes, const u32* __restrict__ data,
+                               const Extent* __restrict__ checkpoints, const ListedGroup* __restrict__ groups,
+                               const Bookmark* __restrict__ bookmarks, const ShortRun* __restrict__ runs,
+                               const Line* __restrict__ lines, const u32* __restrict__ first_lines,
+                               u32 points, u32* __restrict__ out) {
+  write_strip(blockIdx.x * STRIPS_A_BLOCK + warp(), fields, routes, data, checkpoints, groups, bookmarks, runs, lines,
+              first_lines, points, out);
+}
+
+// The same for each job that goes fast (jobs.cuh). Its fields have kept their sums, and so are unpacked only once.
+KERNEL_OF_4_WARPS write_kept_strips(const u8* __restrict__ table, u32 jobs, u32 shift, u32* __restrict__ rows) {
+  const Job& job = job_of_block(table, jobs, shift);
+  const Resident& own = job.resident;
+  if (!job.goes_fast || blockIdx.y >= own.field_count) return;
+  write_strip(block_in_job(shift) * STRIPS_A_BLOCK + warp(), at_address<const Field>(table, own.fields),
+              at_address<u32>(rows, own.routes), at_address<const u32>(table, own.data),
+              at_address<const Extent>(table, own.checkpoints), at_address<const ListedGroup>(table, own.groups),
+              at_address<const Bookmark>(table, own.bookmarks), at_address<const ShortRun>(table, own.strip_runs),
+              at_address<const Line>(table, own.lines), at_address<const u32>(table, own.first_lines), own.points,
+              rows + job.first_row);
 }

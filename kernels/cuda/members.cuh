@@ -37,7 +37,10 @@ DEVICE u32 key_of(float value) {
 DEVICE float value_of(u32 key) { return __uint_as_float(key & SIGN ? key & ~SIGN : ~key); }
 
 // Any thread. The bits to store for a value, with NumPy's NaN for any NaN.
-DEVICE u32 stored_bits(float value) { return key_of(value) == ABSENT ? NAN_32 : __float_as_uint(value); }
+DEVICE u32 stored_bits(float value) {
+  const u32 bits = __float_as_uint(value);
+  return (bits & ~SIGN) > INFINITE_32 ? NAN_32 : bits;
+}
 
 // Any thread. The sum of a member's rows in float64, rounded to float32. One difference needs no
 // float64: to round it twice gives the same as to round it once.

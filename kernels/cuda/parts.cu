@@ -8,7 +8,7 @@
 constexpr u32 PARTS_WARPS = 4;
 constexpr u32 FLOAT32_INTEGERS = 1 << 24;  // those below it are exact
 
-// Written by partial.py.
+// Written by jobs.py.
 struct Stretch {
   u32 first, count;  // points
   u32 column;        // where they go in the field's row
@@ -29,22 +29,17 @@ DEVICE u32 value_bits(const Field& field, Scaling scaling, u64 integer) {
   return __float_as_uint(narrow(__longlong_as_double(i64(scale(field, integer)))));
 }
 
-// A thread for each stretch; blockIdx.y is the field. Its row has `size` values, all NaN if it has a fault.
-KERNEL_OF_4_WARPS write_parts(const Field* __restrict__ fields, const u32* __restrict__ status,
-                              const u32* __restrict__ data, const u32* __restrict__ bitmaps,
-                              const Place* __restrict__ places, const Run* __restrict__ runs,
-                              const Run* __restrict__ origins, u32 points,
-                              const Stretch* __restrict__ stretches, u32 stretch_count, u32 size,
-                              u32* __restrict__ out) {
+// All threads of a block. Each decodes its stretch of field blockIdx.y into `out`: NaN if the field has a fault.
+DEVICE void write_stretch(const Field* __restrict__ fields, const u32* __restrict__ status,
+                          const u32* __restrict__ data, const u32* __restrict__ bitmaps,
+                          const Place* __restrict__ places, const Run* __restrict__ runs,
+                          const Run* __restrict__ origins, u32 points, Stretch stretch, u32* __restrict__ out) {
   __shared__ u32 staged[PARTS_WARPS][LANES][LANES + 1];  // the odd length spreads a column over the banks
   const Field& field = fields[blockIdx.y];
-  const u32 index = blockIdx.x * PARTS_WARPS * LANES + threadIdx.x;
-  const Stretch stretch = index < stretch_count ? stretches[index] : Stretch{};
   const bool has_values = stretch.count && status[blockIdx.y] == SOUND;
   const u32 order = field.order;
   const bool is_narrow = field.scales_in_float32 && !field.holds_floats;
   const Scaling scaling = {is_narrow ? FLOAT32_INTEGERS : 0, field.narrow_factor, field.narrow_reference};
-  out += u64(blockIdx.y) * size;
 
   Walker walker = {};
   Run run = {};
@@ -89,4 +84,25 @@ KERNEL_OF_4_WARPS write_parts(const Field* __restrict__ fields, const u32* __res
     __syncwarp();  // they are read before the next round writes over them
     done += count;
   }
+}
+
+// A thread for each stretch of each job. Of a job that goes fast, it takes only the fields that the fast path has left.
+KERNEL_OF_4_WARPS write_parts(const u8* __restrict__ table, u32 jobs, u32 shift, u32* __restrict__ rows) {
+  const Job& job = job_of_block(table, jobs, shift);
+  const Resident& own = job.resident;
+  const u32 first_stretch = block_in_job(shift) * PARTS_WARPS * LANES;
+  if (blockIdx.y >= own.field_count || first_stretch >= job.stretch_count) return;
+  if (job.goes_fast && at_address<const u32>(table, own.routes)[blockIdx.y] != GENERAL) return;
+
+  const u32 index = first_stretch + threadIdx.x;
+  Stretch stretch = {};
+  if (index < job.stretch_count) {
+    stretch = reinterpret_cast<const Stretch*>(table + job.stretches)[index];
+    stretch.first += job.first_point;
+  }
+  write_stretch(at_address<const Field>(table, own.fields), at_address<const u32>(table, own.status),
+                at_address<const u32>(table, own.data), at_address<const u32>(table, own.bitmaps),
+                at_address<const Place>(table, own.places), at_address<const Run>(table, own.runs),
+                at_address<const Run>(table, own.origins), own.points, stretch,
+                rows + job.first_row + u64(blockIdx.y) * job.row_length);
 }

@@ -14,8 +14,11 @@ import pytest
 from gpudecode.backends import cuda
 from gpudecode.backends.cuda import compiler, driver
 from gpudecode.backends.cuda.routes import Route
+from gpudecode.backends.numpy import amounts
 from gpudecode.backends.protocol import Fault
 from gpudecode.jobs import benchmark
+from gpudecode.loader import device_side, on_device
+from gpudecode.products import thermodynamics, units, winds
 from gpudecode.statistics import KINDS_IN_KERNELS
 from tests.emulator import nvrtc
 
@@ -24,7 +27,10 @@ pytestmark = pytest.mark.slow
 cupy = pytest.importorskip("cupy")
 
 SOURCE = gpudecode_kernels.source()
-HOST_CODE = [*Path(cuda.__file__).parent.glob("*.py"), Path(benchmark.__file__)]
+HOST_CODE = [
+    *Path(cuda.__file__).parent.glob("*.py"),
+    *(Path(module.__file__) for module in (benchmark, device_side, on_device)),
+]
 
 # Methods of CuPy's objects that the host code calls, by name.
 METHODS = {
@@ -33,8 +39,10 @@ METHODS = {
     "set": [cupy.ndarray.set],
     "get": [cupy.ndarray.get],
     "record": [cupy.cuda.Stream.record],
+    "wait_event": [cupy.cuda.Stream.wait_event],
+    "launch_host_func": [cupy.cuda.Stream.launch_host_func],
     "synchronize": [cupy.cuda.Stream.synchronize, cupy.cuda.Event.synchronize],
-    "free_all_blocks": [cupy.cuda.PinnedMemoryPool.free_all_blocks],
+    "free_all_blocks": [cupy.cuda.PinnedMemoryPool.free_all_blocks, cupy.cuda.MemoryPool.free_all_blocks],
     "free_bytes": [cupy.cuda.MemoryPool.free_bytes],
 }
 
@@ -115,11 +123,19 @@ def test_every_name_and_call_fits_the_installed_cupy():
         if function := in_cupy(node.func):
             signature(function).bind(*node.args, **keywords)
             checked.add(node.func.attr)
-        for method in METHODS.get(node.func.attr, ()):
+        is_pythons = (node.func.attr, bool(node.args)) in {("get", True), ("set", False)}  # of a dict, or of an Event
+        for method in () if is_pythons else METHODS.get(node.func.attr, ()):
             signature(method).bind("self", *node.args, **keywords)
             checked.add(node.func.attr)
     assert checked >= {*METHODS, "RawModule", "Stream", "Event", "empty", "alloc_pinned_memory", "ctxSetCurrent"}
     signature(cupy.RawKernel.__call__).bind("self", "grid", "block", "arguments")
+
+
+def test_cupy_takes_over_each_function_of_numpy_that_a_formula_calls():
+    code = [thermodynamics, winds.speed_of, winds.direction_of, amounts.combine, units.Unit.convert]
+    names = set(re.findall(r"\bnp\.(\w+)\(", "".join(map(inspect.getsource, code)))) - {"errstate", "float32"}
+    assert {name for name in names if not isinstance(getattr(np, name), np.ufunc)} == {"clip", "where"}
+    assert all(hasattr(cupy, getattr(np, name).__name__) for name in names)
 
 
 def test_cupy_reports_errors_and_lends_pinned_memory_as_we_expect():

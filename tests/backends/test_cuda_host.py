@@ -305,7 +305,8 @@ class TestOpening:
             (100, 12090, r"^there is no CUDA device 0 \(the driver shows none\)"),
             (802, 12090, "^the GPUs are not ready; .* nvidia-fabricmanager"),
             (803, 12090, "^the NVIDIA kernel module and libcuda have different versions; reboot"),
-            (3, 12090, r"^CUDA does not start \(cudaError 3\)"),
+            (999, 12090, r"^CUDA does not start \(cudaError 999\)"),
+            (3, 12090, "^CUDA does not start.* forked"),
         ],
     )
     def test_without_a_working_driver_the_error_says_why(self, cupy, status, version, message):

@@ -19,6 +19,7 @@ from tests.backends.cases import STATISTICS, assorted, check, check_statistics, 
 from tests.backends.conformance_of_parts import check_parts
 from tests.emulator import EmulatorError, emulated_cupy
 from tests.emulator.standin import Event, Stream
+from tests.loader.test_on_gpu import assert_same_batches
 
 BARRIERS = [
     (name, number)
@@ -56,7 +57,8 @@ def test_with_every_barrier_it_finds_none():
     assert len(BARRIERS) == gpudecode_kernels.source().count("__sync") > 0
 
 
-def use_every_wait(cupy, backend, monkeypatch):
+def use_every_wait(cupy, backend, monkeypatch, sample):
+    assert_same_batches(sample("leps"), "pressure_msl", member=0, crop=9)
     transfers = test_cuda_host.TestTransfers()
     test_cuda_host.assert_decodes(backend)
     transfers.test_arrays_are_complete_before_they_are_handed_on_by_dlpack(backend)
@@ -85,17 +87,17 @@ def skip_wait(monkeypatch, place):
 
 
 @pytest.mark.parametrize("wait", WAITS, ids=lambda wait: f"{wait[0].rpartition('/')[2]}:{wait[1]}")
-def test_without_any_one_wait_a_test_fails(wait, monkeypatch):
+def test_without_any_one_wait_a_test_fails(wait, monkeypatch, sample):
     with emulated_cupy() as cupy:
         backend = open_backend()
         skipped = skip_wait(monkeypatch, wait)
         with pytest.raises((AssertionError, ValueError)):  # the second for a poisoned status word
-            use_every_wait(cupy, backend, monkeypatch)
+            use_every_wait(cupy, backend, monkeypatch, sample)
         assert skipped
 
 
-def test_with_every_wait_the_same_tests_pass(monkeypatch):
+def test_with_every_wait_the_same_tests_pass(monkeypatch, sample):
     assert WAITS
     with emulated_cupy() as cupy:
         skip_wait(monkeypatch, None)
-        use_every_wait(cupy, open_backend(), monkeypatch)
+        use_every_wait(cupy, open_backend(), monkeypatch, sample)

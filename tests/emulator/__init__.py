@@ -6,16 +6,18 @@ library.py, nvrtc.py    the two compilers
 standin.py, memory.py   what the host code takes for CuPy
 """
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 
 from gpudecode.backends.cuda import driver, open_backend
+from gpudecode.backends.cuda.transfers import Download
 from tests.emulator.library import EmulatorError, require_tools
-from tests.emulator.standin import StandIn
+from tests.emulator.standin import Record, StandIn
 
-__all__ = ["EmulatorError", "emulated_cupy", "on_emulator_and_device", "real_device"]
+__all__ = ["EmulatorError", "emulated_cupy", "logged_device", "on_emulator_and_device", "real_device"]
 
 
 @contextmanager
@@ -32,9 +34,29 @@ def emulated_cupy(*, sanitize=False, devices=1, faulty=False):
 
 
 def real_device():
+    """Only `pytest -m gpu` asks for a device, and so it fails without one (conftest.py). Other runs skip."""
     if not driver.has_driver() or not driver.count_devices():
         pytest.skip("there is no CUDA device")
     return open_backend()
+
+
+@contextmanager
+def logged_device():
+    """The real device, with a `log` of its launches and downloads as the stand-in has it."""
+    device, log, queue = real_device().device, [], Download.queue
+
+    def noting_launch(kernel):
+        return nullcontext(log.append(Record(kernel, 0, None)))
+
+    def noting_download(download):
+        log.append(Record("download", download.arrived.nbytes, None))
+        queue(download)
+
+    with (
+        mock.patch.object(device, "around_launch", noting_launch),
+        mock.patch.object(Download, "queue", noting_download),
+    ):
+        yield SimpleNamespace(log=log)
 
 
 def on_emulator_and_device():

@@ -2,6 +2,7 @@
 
 import ctypes
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Storage:
         self.stream = stream  # whose pool it came from; None for pinned memory
         self.ready = stream is None  # whether what was queued there before the allocation is done
         self.freed = False
+        self.places = []  # the address and the size of each of its arrays that a table may refer to
 
     def check_use(self, stream):
         """Memory goes back to the pool of its stream, where later work waits its turn. Nothing else does."""
@@ -37,6 +39,16 @@ class Storage:
             raise EmulatorError(f"{'device' if self.stream else 'pinned'} memory was freed while in use")
         if not self.ready:
             raise EmulatorError("memory is used while the stream that it was allocated on may still use it")
+
+    def is_usable(self, stream):
+        return self.ready and not (self.freed and stream is not self.stream)
+
+    def bytes_at(self, begin, size):
+        return self.bytes[begin - address(self.bytes) :][:size]
+
+    def region(self, begin, size):
+        shadow = None if self.shadow is None else address(self.shadow[(begin - address(self.bytes)) // 4 :])
+        return Region(begin, size, shadow)
 
     def shadow_of(self, values):
         start = address(values) - address(self.bytes)
@@ -78,7 +90,7 @@ class Allocation:
         weakref.finalize(self, cupy.release, storage)
 
 
-class ndarray:
+class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     """The few operations of cupy.ndarray that gpudecode uses. All are queued on the current stream."""
 
     def __init__(self, allocation, values):
@@ -90,6 +102,61 @@ class ndarray:
     @property
     def device(self):
         return self._cupy.cuda.Device(self._allocation.device)
+
+    @property
+    def data(self):
+        """Once its address has been asked for, any kernel may reach the array through a table."""
+        if self.nbytes:
+            self.storage.places.append(place := (address(self._values), self.nbytes))
+            self._cupy.addressed[place] = self.storage
+        return SimpleNamespace(ptr=address(self._values))
+
+    def __array_ufunc__(self, ufunc, method, *inputs, out=(), **options):
+        if method != "__call__":
+            return NotImplemented
+        result = self._compute(ufunc, inputs, options)
+        if not out:
+            return result
+        out[0][...] = result
+        return out[0]
+
+    def __array_function__(self, function, types, args, kwargs):
+        return self._compute(function, args, kwargs) if function in (np.where, np.clip) else NotImplemented
+
+    def astype(self, dtype, copy=True):
+        if dtype == self.dtype and not copy:
+            return self
+        return self._compute(np.ndarray.astype, [self], {"dtype": dtype})
+
+    def view(self, dtype):
+        return ndarray(self._allocation, self._values.view(dtype))
+
+    def _compute(self, function, inputs, options):
+        """Queues a function that works value by value. Its shape and type are found on zeros."""
+        if any(isinstance(value, np.ndarray) for value in inputs):
+            raise TypeError("CuPy does not mix its arrays with NumPy's")
+        host = _host_index(tuple(inputs))
+
+        def compute(arguments):
+            with np.errstate(all="ignore"):
+                return function(*arguments, **options)
+
+        early = compute([np.zeros_like(value) if isinstance(value, np.ndarray) else value for value in host])
+        result = self._cupy.empty(early.shape, early.dtype)
+        target = result._values
+        arrays = [result, *(value for value in inputs if isinstance(value, ndarray))]
+        self._queue(arrays, lambda: np.copyto(target, compute(host)), record=("elementwise", 0))
+        result._mark_written()
+        return result
+
+    def _mark_written(self, stream=None):
+        if self.storage.shadow is not None:
+            values = self._values
+            start = address(values) - address(self.storage.bytes)
+            steps = (np.arange(size) * stride for size, stride in zip(values.shape, values.strides, strict=True))
+            words, shadow = sum(np.ix_(*steps), start) // 4, self.storage.shadow
+            spans = [words + number for number in range(max(values.itemsize // 4, 1))]
+            self._queue([self], lambda: shadow.__setitem__(np.ravel(spans), WRITTEN_BY_THE_HOST), stream)
 
     def __len__(self):
         return len(self._values)
@@ -129,6 +196,10 @@ class ndarray:
         return self._gather(self.shape, lambda source: source)
 
     def __getitem__(self, index):
+        if isinstance(index, ndarray) and index.dtype == bool:
+            raise EmulatorError("to index by a mask waits for the device")
+        if isinstance(index, ndarray):  # which may not have its values yet
+            return self._compute(np.take, [self, index], {"axis": 0})
         values = self._values[_host_index(index)]
         if self._is_view(values):
             return ndarray(self._allocation, values)
@@ -137,9 +208,13 @@ class ndarray:
     def __setitem__(self, index, source):
         if isinstance(source, np.ndarray) and source.size != 1:
             raise ValueError("a NumPy array cannot be assigned to a device array")
+        if isinstance(index, ndarray) and index.dtype == bool:
+            raise EmulatorError("to index by a mask waits for the device")
         values = self._values
         arrays, source = ([self, source], source._values) if isinstance(source, ndarray) else ([self], source)
         self._queue(arrays, lambda: values.__setitem__(_host_index(index), source))
+        if self._is_view(target := values[_host_index(index)]):
+            ndarray(self._allocation, target)._mark_written()
 
     def set(self, arr, stream=None):
         storage, host = self._host_side(arr)

@@ -9,6 +9,7 @@ import functools
 import math
 import random
 import threading
+import time
 from collections import deque
 from pathlib import Path
 from types import SimpleNamespace
@@ -42,7 +43,9 @@ class OutOfMemoryError(MemoryError):
 
 
 class Record(NamedTuple):
-    """One thing that the host asked for: an upload, a download, a wait, to compile, to unpin, or a kernel by name."""
+    """One thing that the host asked for: an upload, a download, a wait, to compile, to free or to unpin a pool, one
+    of CuPy's own elementwise kernels, or one of ours by its name.
+    """
 
     what: str
     size: int  # bytes copied, or blocks launched
@@ -87,14 +90,22 @@ class Stream:
 
     def record(self, event=None):
         event.stream, event.reached = self, False
-        self.queue(functools.partial(setattr, event, "reached", True))
+        self.queue(lambda: setattr(event, "reached", time.perf_counter()))
         return event
+
+    def launch_host_func(self, callback, arg):
+        self.queue(functools.partial(callback, arg))
+
+    def wait_event(self, event):
+        """The device waits, and the host does not."""
+        self.queue(lambda: event.stream.run_until(lambda: event.reached, by_host=False))
 
     def synchronize(self):
         self.run_until(lambda: not self.pending)
 
-    def run_until(self, condition):
-        self._cupy.log.append(Record("wait", 0, self))
+    def run_until(self, condition, *, by_host=True):
+        if by_host:
+            self._cupy.log.append(Record("wait", 0, self))
         with self._cupy.executing:
             if self._cupy.has_failed():
                 self.pending.clear()
@@ -147,8 +158,9 @@ class RawKernel:
         self._check(grid, block, args)
         cupy, (grid_x, grid_y) = self._cupy, (*grid, 1)[:2]
         arrays = [value for value in args if isinstance(value, ndarray)]
-        regions = (Region * len(arrays))(*(array.region() for array in arrays))
-        launch = Launch(ctypes.pointer(self._kernel), regions, len(arrays), grid_x, grid_y, block[0])
+        given = [array.region() for array in arrays]
+        launch = Launch(ctypes.pointer(self._kernel), None, 0, grid_x, grid_y, block[0])
+        stream = cupy.current_stream()
         launch.trace_requests = cupy.requests is not None
         launch.seed = cupy.random.getrandbits(30)
         launch.arguments[: len(args)] = [
@@ -161,13 +173,18 @@ class RawKernel:
             )
 
         def run():
+            regions = given + [
+                storage.region(*place) for place, storage in addressed.items() if storage.is_usable(stream)
+            ]
+            launch.regions, launch.region_count = (Region * len(regions))(*regions), len(regions)
             self._library.run(launch)
             cupy.traffic.per_launch += launch.bytes_per_launch
             cupy.traffic.per_block += launch.bytes_per_block
             if launch.trace_requests:
                 cupy.requests[self._name] = max(cupy.requests.get(self._name, 0), launch.widest_request)
 
-        cupy.current_stream().queue(run, [array.storage for array in arrays], (self._name, grid_x * grid_y))
+        addressed = cupy.addressed.copy()  # so that their bytes stay, though they may be freed
+        stream.queue(run, [array.storage for array in arrays], (self._name, grid_x * grid_y))
 
     def _check(self, grid, block, args):
         if not (len(grid) <= 2 and all(0 < n <= most for n, most in zip(grid, (2**31 - 1, 65535), strict=False))):
@@ -205,14 +222,15 @@ class StandIn:
         self.log, self.traffic, self.requests = [], SimpleNamespace(per_launch=0, per_block=0), None
         self.random, self.pinned, self.executing = random.Random(0), PinnedMemory(), threading.RLock()
         self._local, self._default_streams, self._allocated = threading.local(), {}, {}
-        self.fails_after, self.contexts = None, set()
+        self.fails_after, self.contexts, self.addressed = None, set(), {}
         self.RawModule = functools.partial(RawModule, self)
         self.cuda = SimpleNamespace(
             Device=functools.partial(Device, self),
             Stream=functools.partial(Stream, self),
             Event=Event,
+            get_elapsed_time=lambda start_event, end_event: 1000 * (end_event.reached - start_event.reached),
             alloc_pinned_memory=self._alloc_pinned_memory,
-            get_current_stream=lambda: self.current_stream(),
+            get_current_stream=lambda device_id=None: self.current_stream(device_id),
             driver=SimpleNamespace(
                 CUDADriverError=CUDADriverError,
                 ctxGetCurrent=lambda: getattr(self._local, "context", 0),
@@ -222,6 +240,7 @@ class StandIn:
                 setDevice=self.set_device,
                 CUDARuntimeError=CUDARuntimeError,
                 driverGetVersion=lambda: 12090,
+                getDevice=self.current_device,
                 getDeviceCount=lambda: devices,
                 getDeviceProperties=lambda device: {"name": b"Emulator", "major": 7, "minor": 5},
                 memGetInfo=lambda: (self.memory - self.used_bytes() + self.hidden, self.memory),
@@ -248,7 +267,7 @@ class StandIn:
         return array
 
     def get_default_memory_pool(self):
-        return SimpleNamespace(free_bytes=lambda: 0)
+        return SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: self.log.append(Record("free", 0, None)))
 
     def get_default_pinned_memory_pool(self):
         return SimpleNamespace(free_all_blocks=lambda: self.log.append(Record("unpin", 0, None)))
@@ -263,6 +282,8 @@ class StandIn:
     def release(self, storage):
         storage.freed = True
         del self._allocated[id(storage)]
+        for place in storage.places:
+            self.addressed.pop(place, None)
 
     def used_bytes(self):
         return sum(size for device, size in self._allocated.copy().values() if device == self.current_device())

@@ -5,13 +5,15 @@ import signal
 import subprocess
 import sys
 from contextlib import nullcontext
+from unittest.mock import Mock
 
 import fsspec
 import pytest
 
 import gpudecode
 from gpudecode import parallel
-from gpudecode.execute import processes, spreading
+from gpudecode.backends.cuda import driver
+from gpudecode.execute import gpu_choice, processes, spreading
 from gpudecode.request.resources import Resources
 from tests.emulator import emulated_cupy
 from tests.support.command import cli
@@ -223,3 +225,19 @@ def test_the_default_memory_follows_the_threads_and_the_limits(tmp_path, monkeyp
     monkeypatch.setattr(parallel, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 192, "SC_PAGE_SIZE": GIB}.get)
     assert Resources.parse({"threads": threads}).max_memory == expected * GIB
+
+
+@pytest.mark.parametrize("case", ["no CuPy", "no task suits the GPU", "the GPU pays"])
+def test_an_nvidia_driver_keeps_only_the_tasks_of_its_gpu_from_the_processes(
+    children, fields, inbox, tmp_path, monkeypatch, case
+):
+    monkeypatch.setattr(gpu_choice, "START_SECONDS", 0)
+    if case != "no task suits the GPU":
+        monkeypatch.setattr(gpu_choice, "FEWEST_POINTS", 1)
+    with emulated_cupy(), monkeypatch.context() as patch:
+        if case == "no CuPy":
+            patch.setattr(driver, "import_cupy", Mock(side_effect=ModuleNotFoundError(name="cupy")))
+        report = gpudecode.run(inbox, tmp_path / "out.zarr", **MANY)
+    assert (report.backend, len(children)) == (("cuda", 0) if case == "the GPU pays" else ("cpu", 2))
+    assert any("CuPy is not installed" in notice for notice in report.notices) == (case == "no CuPy")
+    assert_holds(tmp_path / "out.zarr", fields)

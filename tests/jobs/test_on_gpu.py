@@ -1,5 +1,6 @@
-"""Conversions on the emulated GPU: what they store, and what comes down from the device."""
+"""Conversions on the emulated GPU and on a real one: what they store, and what comes down from the device."""
 
+import gc
 import shutil
 import threading
 from datetime import timedelta
@@ -7,7 +8,6 @@ from datetime import timedelta
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-import tensorstore
 import xarray as xr
 
 import gpudecode
@@ -20,7 +20,7 @@ from gpudecode.execute.runtime import Runtime
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.samples import write_sample
 from tests.backends.cases import DAMAGED
-from tests.emulator import emulated_cupy
+from tests.emulator import emulated_cupy, logged_device, real_device
 from tests.support import labelled as lab
 from tests.support import messages as m
 from tests.support import packer
@@ -35,9 +35,9 @@ PRODUCTS = {"accumulate": "3h", "ensemble": "mean,spread,max,p90", "probability"
 SOME = {"variable": "temperature_1p5m,precipitation_accum", "member": "-1,0,1,2"}
 
 
-@pytest.fixture(scope="module")
-def standin():
-    with emulated_cupy() as cupy:
+@pytest.fixture(scope="module", params=["emulator", pytest.param("device", marks=pytest.mark.gpu)])
+def standin(request):
+    with emulated_cupy() if request.param == "emulator" else logged_device() as cupy:
         open_backend()
         yield cupy
 
@@ -47,6 +47,9 @@ def cupy(standin):
     standin.log.clear()
     standin.fails_after = None
     return standin
+
+
+only_emulated = pytest.mark.parametrize("standin", ["emulator"], indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +80,7 @@ def test_only_the_stored_bytes_come_down_and_two_readers_take_them(cupy, leps, t
     assert downloaded(cupy) == pytest.approx(report.bytes_written, rel=0.02)
 
     place = {"driver": "file", "path": str(output / "surface/temperature_1p5m")}
-    array = tensorstore.open({"driver": "zarr3", "kvstore": place}).result()
+    array = pytest.importorskip("tensorstore").open({"driver": "zarr3", "kvstore": place}).result()
     np.testing.assert_array_equal(array.read().result(), open_store(output)["surface"].temperature_1p5m)
 
 
@@ -163,6 +166,7 @@ def test_a_damaged_field_is_named_as_on_the_cpu_and_its_neighbours_are_stored(cu
 
 @pytest.mark.parametrize("options", [{}, {"points": ["34.5,-117.5"], "interpolate": "bilinear"}])
 def test_winds_are_turned(cupy, tmp_path, options):
+    pytest.importorskip("pyproj")
     path = m.write(tmp_path, lab.wind("u", 4) + lab.wind("v", -3))
     for name in ("cpu", "cuda"):
         assert gpudecode.run(path, tmp_path / f"{name}.zarr", backend=name, earth_winds=True, **options).ok
@@ -181,6 +185,8 @@ def test_winds_are_turned(cupy, tmp_path, options):
     ],
 )
 def test_what_is_computed_is_the_same(cupy, leps, tmp_path, name, options):
+    if name == "nc":
+        pytest.importorskip("netCDF4")
     on_cpu, on_gpu = (tmp_path / f"{backend}.{name}" for backend in ("cpu", "cuda"))
     for output in (on_cpu, on_gpu):
         assert gpudecode.run(leps, output, backend=output.stem, **SOME | options).ok
@@ -263,6 +269,7 @@ def test_an_object_with_other_values_is_still_refused(cupy, inbox, tmp_path):
     cli("worker", tmp_path / "out.zarr", "--backend", "cuda", status=1)
 
 
+@only_emulated
 def test_a_fault_of_the_device_is_a_named_failure_and_a_rerun_takes_up_the_rest(cupy, inbox, tmp_path, small_objects):
     output = tmp_path / "out.zarr"
     fields = {slot: values for run in range(6) for slot, values in deliver(inbox / str(run), run=run).items()}
@@ -276,6 +283,7 @@ def test_a_fault_of_the_device_is_a_named_failure_and_a_rerun_takes_up_the_rest(
     assert_holds(output, fields)
 
 
+@only_emulated
 def test_large_fields_overlap_on_several_streams_and_no_core_waits_for_them(cupy, inbox, tmp_path, monkeypatch):
     fields = deliver(inbox / "a", steps=range(1, 7), variables=["wind_u"], shape=(50, 50))
     monkeypatch.setattr(backend_module, "PIECE_POINTS", 2500)
@@ -304,14 +312,33 @@ def test_a_task_reserves_what_its_fields_need_however_many_threads_there_are(cup
     assert values.nbytes < max(reserved) < 8 * values.nbytes
 
 
-def test_calls_shrink_to_fit_the_memory_and_it_is_unpinned_at_the_end(cupy, inbox, tmp_path, monkeypatch):
+@only_emulated
+def test_calls_shrink_to_fit_the_memory_and_it_is_given_back_at_the_end(cupy, inbox, tmp_path, monkeypatch):
     reserved, reserve = [], Runtime.reserve
     monkeypatch.setattr(Runtime, "reserve", lambda self, size: reserved.append(size) or reserve(self, size))
     fields = deliver(inbox / "a", steps=range(1, 41), variables=["wind_u"], shape=(100, 100))
     gpudecode.run(inbox, tmp_path / "out.zarr", backend="cuda", threads=1, chunks="lead_time=1", max_memory="4MiB")
     assert_holds(tmp_path / "out.zarr", fields)
     assert max(reserved) < 1.5 * 2**20  # of the 2 MiB for tasks; all 40 fields at once would take 2.8 MB
-    assert cupy.log[-1].what == "unpin"
+    assert [record.what for record in cupy.log[-2:]] == ["free", "unpin"]
+
+
+@only_emulated
+@pytest.mark.parametrize("name", ["out.zarr", "out.csv", "out.nc"])
+def test_every_job_gives_the_devices_memory_back(cupy, inbox, tmp_path, name):
+    deliver(inbox / "a")
+    before = cupy.used_bytes()  # the errors of earlier tests may hold some
+    gpudecode.run(inbox, tmp_path / name, backend="cuda")
+    assert cupy.log[-2].what == "free"
+    assert cupy.used_bytes() <= before
+
+
+@pytest.mark.gpu
+def test_a_real_device_has_its_memory_back(leps, tmp_path):
+    pool = real_device().device.cupy.get_default_memory_pool()
+    gc.collect()
+    gpudecode.run(leps, tmp_path / "out.zarr", backend="cuda")
+    assert pool.total_bytes() < 8 << 20
 
 
 @pytest.mark.parametrize("places", [{}, {"points": (39.7, 130.5), "interpolate": "bilinear"}], ids=["grid", "site"])

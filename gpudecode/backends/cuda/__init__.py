@@ -4,7 +4,7 @@ import os
 import threading
 from typing import TYPE_CHECKING, Any
 
-from gpudecode.backends.cuda.driver import gist, load_cupy
+from gpudecode.backends.cuda.driver import FORKED, gist, load_cupy
 from gpudecode.errors import BackendError, DeviceError
 
 if TYPE_CHECKING:
@@ -24,6 +24,8 @@ def open_backend(device: int = 0) -> "CudaBackend":
     """The back end of a device, compiled and checked on first use. Raises BackendError if it cannot run."""
     cupy = load_cupy()
     key = (cupy, os.getpid(), device)
+    if any(opened is cupy and process != os.getpid() for opened, process, _ in list(_checked)):
+        raise BackendError(FORKED)
     with _opening:
         if key not in _checked:
             _checked[key] = _open_and_check(cupy, device)

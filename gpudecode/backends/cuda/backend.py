@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import accumulate, islice, pairwise
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ from numpy.typing import DTypeLike, NDArray
 from gpudecode.backends.cuda.device import Device, DeviceArray
 from gpudecode.backends.cuda.frames import Compression, Cut
 from gpudecode.backends.cuda.kept import KeptMembers
-from gpudecode.backends.cuda.partial import stretch_table
 from gpudecode.backends.cuda.pieces import Piece, Pipeline
 from gpudecode.backends.cuda.quantities import Computation, Points, Quantity
 from gpudecode.backends.cuda.staging import MAX_FIELDS, TEMPLATES, TILE
@@ -54,7 +54,7 @@ class CudaBackend:
         self.description = (
             f"{device.name} (device {device.index}, sm_{device.architecture}), CuPy {device.cupy.__version__}"
         )
-        self._streams = Streams(device)
+        self.streams = Streams(device)
 
     def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
         _check_dtype(out.dtype)
@@ -111,13 +111,13 @@ class CudaBackend:
         return faults
 
     def keep(self, members: Sequence[FieldSum], points: int, *, for_parts: bool = True) -> Kept:
-        return KeptMembers(self.device, self._streams, members, points)
+        return KeptMembers(self.device, self.streams, members, points, for_whole_fields=not for_parts)
 
     def points_of(self, parts: Parts) -> Points:
         """Upload which points are wanted. Beyond `_MOST_FOR_PARTS`, they are picked out of the whole field."""
         if parts.decoded <= _MOST_FOR_PARTS * parts.points:
             order = None if parts.order is None else self.upload(parts.order.astype(np.uint32))
-            return Points(parts.points, order, self.upload(stretch_table(parts)), parts.decoded)
+            return Points(parts.points, order, replace(parts, order=None))
         if parts.order is None and parts.decoded == parts.points:
             return Points(parts.points)
         wanted = parts.decoded_points()[slice(None) if parts.order is None else parts.order]
@@ -194,7 +194,7 @@ class CudaBackend:
     @contextmanager
     def on_callers_stream(self) -> Iterator[None]:
         """For CuPy's own work on arrays of this device. That work is complete when the block ends."""
-        with self.device.current(), self._streams.naming_lack_of_memory():
+        with self.device.current(), self.streams.naming_lack_of_memory():
             yield
             self.device.cupy.cuda.get_current_stream().synchronize()
 
@@ -206,7 +206,7 @@ class CudaBackend:
             limit = min(PIECE_POINTS, share // bytes_a_point)
             Pipeline(self.device, streams).run(points_of_each, limit, piece_of)
 
-        self._streams.run(work)
+        self.streams.run(work)
 
 
 def _points_of(quantities: Sequence[Quantity], points: Points) -> int:

@@ -1,14 +1,15 @@
 """One CUDA device: its context, its memory and its kernels."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.backends.cuda.compiler import load_kernels
-from gpudecode.backends.cuda.driver import INSTALL, OUT_OF_MEMORY, count_devices, gist
+from gpudecode.backends.cuda.driver import FORKED, INSTALL, OUT_OF_MEMORY, cause_of, count_devices, gist
 from gpudecode.errors import BackendError, DeviceError
 
 # CuPy is optional, so its types cannot be named.
@@ -34,6 +35,8 @@ class Device:
             )
         self.cupy = cupy
         self.index = index
+        self.around_launch: Callable[[str], AbstractContextManager[Any]] = nullcontext  # given the kernel's name
+        self._process = os.getpid()
         with self.current():
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.name: str = properties["name"].decode()
@@ -48,6 +51,8 @@ class Device:
         The thread gets its earlier context back. One that had none keeps this device's: CuPy binds a context
         only once, and to leave its own `Device` would open one on GPU 0, which may be someone else's.
         """
+        if os.getpid() != self._process:
+            raise DeviceError(FORKED)
         cuda = self.cupy.cuda
         try:
             earlier = cuda.driver.ctxGetCurrent()
@@ -58,7 +63,7 @@ class Device:
                 if earlier:
                     cuda.driver.ctxSetCurrent(earlier)
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
-            raise DeviceError(f"CUDA device {self.index} has failed ({gist(error)})") from error
+            raise DeviceError(cause_of(error, f"CUDA device {self.index} has failed")) from error
 
     def free_bytes(self) -> int:
         """What the driver has left, and what CuPy's pool holds unused. The device must be current."""
@@ -79,16 +84,26 @@ class Device:
             raise
         return np.frombuffer(memory, np.uint8, size)
 
-    def release_pinned(self) -> None:
-        """Give the system back the pinned memory that CuPy's pool holds unused."""
+    def release_memory(self) -> None:
+        """Give the driver back the device memory and the pinned memory that CuPy's pools hold unused."""
         with self.current():
+            self.cupy.get_default_memory_pool().free_all_blocks()
             self.cupy.get_default_pinned_memory_pool().free_all_blocks()
+
+    def event(self) -> Any:
+        """A new event. A thread that waits for it sleeps."""
+        return self.cupy.cuda.Event(block=True, disable_timing=True)
+
+    def wait_for(self, event: Any) -> None:
+        with self.current():
+            event.synchronize()
 
     def launch(self, kernel: str, grid: tuple[int, ...], *arguments: DeviceArray | int, warps: int = WARPS) -> None:
         """Queue a kernel on the current stream. Every number that a kernel takes is a u32."""
         if all(grid):  # CuPy would launch one block for none
             exact = tuple(np.uint32(value) if isinstance(value, int) else value for value in arguments)
-            self._kernels[kernel](grid, (warps * LANES,), exact)
+            with self.around_launch(kernel):
+                self._kernels[kernel](grid, (warps * LANES,), exact)
 
     def _load_kernels(self) -> dict[str, Any]:
         try:

@@ -11,8 +11,14 @@ INSTALL = (
     "(13 in place of 12 needs driver 580 or later)"
 )
 
+FORKED = (
+    "this process was forked from one that had used CUDA, which does not survive a fork; "
+    "start it with multiprocessing's 'spawn' or 'forkserver', or give a DataLoader num_workers=0"
+)
+
 # Of cudaError_t.
 OUT_OF_MEMORY = 2
+CANNOT_INITIALISE = 3
 OLD_OR_NO_DRIVER = 35
 NO_DEVICE = 100
 NOT_READY = 802
@@ -20,6 +26,7 @@ MISMATCHED_DRIVER = 803
 
 _NEEDED_DRIVER = "install version 525 or later (580 for CUDA 13), and start containers with `--gpus all`"
 _CAUSES: dict[int | None, str] = {
+    CANNOT_INITIALISE: f"CUDA does not start. Most often, {FORKED}",
     NOT_READY: "the GPUs are not ready; on a node with NVSwitch, start nvidia-fabricmanager in the driver's version",
     MISMATCHED_DRIVER: (
         "the NVIDIA kernel module and libcuda have different versions; "
@@ -64,7 +71,17 @@ def count_devices() -> int:
         if status == OLD_OR_NO_DRIVER:
             cause = "the NVIDIA driver is too old" if runtime.driverGetVersion() else "no NVIDIA driver"
             raise BackendError(f"{cause}; {_NEEDED_DRIVER}") from None
-        raise BackendError(_CAUSES.get(status, f"CUDA does not start ({gist(error)})")) from error
+        raise BackendError(cause_of(error, "CUDA does not start")) from error
+
+
+def current_device() -> int:
+    """The calling thread's GPU, as `torch.cuda.set_device` chooses it. It is 0 until one is chosen."""
+    return int(load_cupy().cuda.runtime.getDevice()) if count_devices() > 1 else 0
+
+
+def cause_of(error: Exception, otherwise: str) -> str:
+    """What an error of CUDA means for the user."""
+    return _CAUSES.get(getattr(error, "status", None), f"{otherwise} ({gist(error)})")
 
 
 def gist(error: Exception) -> str:

@@ -5,76 +5,72 @@ The structure that is written here is declared in channels.cu.
 
 import struct
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
-from gpudecode.arithmetic import ceil_div
-from gpudecode.backends.cuda.device import THREADS, Device, DeviceArray, Stream
-from gpudecode.backends.cuda.partial import Resident, Waypointing, stretch_table
+from gpudecode.backends.cuda.device import Device, DeviceArray, Stream
+from gpudecode.backends.cuda.jobs import Jobs, Table, finishings_for
 from gpudecode.backends.cuda.pieces import Piece, Pipeline
-from gpudecode.backends.cuda.quantities import pack_member
+from gpudecode.backends.cuda.quantities import Quantity, pack_member
+from gpudecode.backends.cuda.resident import Resident, Settling
 from gpudecode.backends.cuda.staging import MAX_FIELDS
 from gpudecode.backends.cuda.streams import Streams
-from gpudecode.backends.cuda.transfers import Download, Upload
+from gpudecode.backends.cuda.transfers import Upload
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import Fault, FieldSum, Normalisation, Packed
+from gpudecode.backends.protocol import Fault, FieldSum, Normalisation
 from gpudecode.errors import BackendError
 
-_CHANNEL = struct.Struct("<12sIIff")
-_FLAG_BYTES = 4
+_CHANNEL = struct.Struct("<12sI")
 
 
 class KeptMembers:
-    """What `CudaBackend.keep` returns. It holds no memory of the host but a few numbers for each member."""
+    """What `CudaBackend.keep` returns. It holds no memory of the host. A loader makes its own jobs of `resident`."""
 
     size: int
     faults: dict[int, Fault]
-    _resident: Resident
+    resident: Resident
 
-    def __init__(self, device: Device, streams: Streams, members: Sequence[FieldSum], points: int) -> None:
+    def __init__(
+        self, device: Device, streams: Streams, members: Sequence[FieldSum], points: int, *, for_whole_fields: bool
+    ) -> None:
         self._device = device
         self._streams = streams
-        self._members: list[tuple[bytes, int]] = []  # as the kernel takes each, and the row of its first field
-        fields: list[Packed] = []
-        for member in members:
-            self._members.append((pack_member(member), len(fields)))
-            fields += member.fields
-        self._field_count = len(fields)
+        fields = [field for member in members for field in member.fields]
         if len(fields) > MAX_FIELDS:
             raise BackendError(f"{len(fields)} fields at once; the kernels take at most {MAX_FIELDS}")
 
         def upload() -> Piece:
-            waypointing = Waypointing(device, fields, points)
-            waypointing.queue()
+            settling = Settling(device, fields, points, for_whole_fields=for_whole_fields)
+            are_plain = all(Quantity([member]).is_plain for member in members)
+            channels = None if are_plain else Upload(device, _channel_table(members))
+            if channels:
+                channels.queue()
+            settling.queue()
             yield
-            self.size = waypointing.size
-            self.faults = waypointing.faults()
-            self._resident = waypointing.resident
+            self.size = settling.size
+            self.faults = settling.faults()
+            self.resident = settling.resident(channels.array if channels else None, len(members))
 
         streams.run_for_keeping(lambda own: self._carry_out(upload(), own))
 
     def decode(self, parts: Parts, out: DeviceArray, normalisations: Sequence[Normalisation] = ()) -> list[int]:
-        device = self._device
-        count = len(self._members)
+        count = self.resident.channel_count
         overflowing: list[int] = []
 
         def write() -> Piece:
-            stretches = Upload(device, stretch_table(parts).tobytes())
-            channels = Upload(device, self._channel_table(normalisations))
-            flags = Upload(device, bytes(_FLAG_BYTES * count))
-            is_ordered = parts.order is not None
-            order = Upload(device, np.asarray(parts.order if is_ordered else 0, np.uint32).tobytes())
-            rows = device.cupy.empty((self._field_count, parts.decoded), np.float32)
-            returned_flags = Download(device, flags.array)
-            for table in (stretches, channels, flags, order):
-                table.queue()
-            self._resident.queue_writing(device, stretches.array, rows)
-            inputs = (channels.array, rows, parts.decoded, order.array, is_ordered)
-            outputs = (parts.size, out.dtype == np.float16, out, flags.array)
-            device.launch("write_channels", (ceil_div(parts.size, THREADS), count), *inputs, *outputs)
-            returned_flags.queue()
+            table = Table(self._device, flags=count)
+            jobs = Jobs(table)
+            jobs.add(self.resident, parts, 0, out.data.ptr, table.add(finishings_for(count, normalisations, out.dtype)))
+            jobs.close()
+            table.allocate(reads_flags=True)
+            rows = self._device.cupy.empty(jobs.row_values, np.float32)
+            table.queue_upload()
+            jobs.queue_rows(rows)
+            jobs.queue_channels(rows)
+            table.queue_download()
             yield
-            overflowing.extend(np.flatnonzero(returned_flags.arrived.view(np.uint32)).tolist())
+            overflowing.extend(table.flags())
 
         self._streams.run(lambda own: self._carry_out(write(), own))
         return overflowing
@@ -82,9 +78,7 @@ class KeptMembers:
     def _carry_out(self, piece: Piece, streams: Sequence[Stream]) -> None:
         Pipeline(self._device, streams).run([1], 1, lambda _: piece)
 
-    def _channel_table(self, normalisations: Sequence[Normalisation]) -> bytes:
-        numbers = normalisations or [Normalisation(0, 1)] * len(self._members)
-        return b"".join(
-            _CHANNEL.pack(*member, bool(normalisations), *own)
-            for member, own in zip(self._members, numbers, strict=True)
-        )
+
+def _channel_table(members: Sequence[FieldSum]) -> bytes:
+    first_rows = accumulate((len(member.fields) for member in members), initial=0)
+    return b"".join(_CHANNEL.pack(pack_member(member), row) for member, row in zip(members, first_rows, strict=False))

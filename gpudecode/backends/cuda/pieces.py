@@ -61,8 +61,7 @@ class Pipeline:
         with stream:
             if next(piece, _ENDED) is _ENDED:
                 return False
-        done = self._device.cupy.cuda.Event(block=True, disable_timing=True)  # who waits for it sleeps
-        self._in_flight.append(_InFlight(piece, stream, stream.record(done)))
+        self._in_flight.append(_InFlight(piece, stream, stream.record(self._device.event())))
         return True
 
 

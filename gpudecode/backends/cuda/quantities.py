@@ -12,9 +12,11 @@ import numpy as np
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.cuda.device import THREADS, Device, DeviceArray
-from gpudecode.backends.cuda.partial import PartUnpacking
+from gpudecode.backends.cuda.jobs import Jobs, Table
+from gpudecode.backends.cuda.resident import Settling
 from gpudecode.backends.cuda.transfers import Upload
 from gpudecode.backends.cuda.unpacking import Unpacking
+from gpudecode.backends.parts import Parts
 from gpudecode.backends.protocol import Fault, FieldSum, Packed
 from gpudecode.statistics import Kind, Statistic
 
@@ -51,16 +53,37 @@ class Points(NamedTuple):
 
     total: int
     taken: DeviceArray | None = None  # uint32: which of the decoded points, in the order of the result; None for all
-    stretches: DeviceArray | None = None  # a `stretch_table`, if only those are decoded
-    in_stretches: int = 0  # points
+    stretches: Parts | None = None  # without an order, if only those are decoded
 
     @property
     def decoded(self) -> int:
-        return self.total if self.stretches is None else self.in_stretches
+        return self.total if self.stretches is None else self.stretches.decoded
 
     @property
     def size(self) -> int:
         return self.decoded if self.taken is None else int(self.taken.size)
+
+
+class PartUnpacking:
+    """Uploads some fields, and fills a row of `out` for each with some stretches. A field with a fault gets NaN."""
+
+    def __init__(self, device: Device, batch: Sequence[Packed], stretches: Parts, out: DeviceArray) -> None:
+        self._settling = Settling(device, batch, stretches.points)
+        self._out = out
+        self._table = Table(device)
+        self._jobs = Jobs(self._table)
+        self._jobs.add(self._settling.resident(), stretches)
+        self._jobs.close()
+        self._table.allocate()
+
+    def queue(self) -> None:
+        self._table.queue_upload()
+        self._settling.queue()
+        self._jobs.queue_rows(self._out)
+
+    def faults(self) -> dict[int, Fault]:
+        """Valid once the stream has done the work."""
+        return self._settling.faults()
 
 
 class Computation:
@@ -88,7 +111,7 @@ class Computation:
         if points.stretches is None:
             self._unpacking = Unpacking(device, fields, self._decoded)
         else:
-            self._unpacking = PartUnpacking(device, fields, points.total, points.stretches, self._decoded)
+            self._unpacking = PartUnpacking(device, fields, points.stretches, self._decoded)
 
     def queue(self) -> None:
         launch = self._device.launch

@@ -1,5 +1,7 @@
 """Runs every kernel on a small batch, and compares the results with NumPy's."""
 
+from itertools import product
+
 import numpy as np
 
 from gpudecode.backends.cuda.backend import Chunk, CudaBackend
@@ -41,20 +43,20 @@ def find_mismatch(backend: CudaBackend) -> str | None:
 
 
 def _parts_mismatch(backend: CudaBackend, members: list[FieldSum], values: Values) -> str | None:
-    """Decode two short stretches of each field as they are, and then normalised to float16."""
-    parts = Parts.of_points(POINTS, _PARTS)
-    kept = backend.keep(members, POINTS)
-    normalisation = Normalisation(-250, 3)
-    wanted = values[:, _PARTS]
+    """Decode two short stretches of each field, and all of it: as they are, normalised, and then in float16."""
+    kept = backend.keep(members, POINTS, for_parts=False)
+    normalisations = [Normalisation(-250, 3)] * len(members)
     with np.errstate(over="ignore"):
-        halves = ((wanted - np.float32(normalisation.mean)) / np.float32(normalisation.deviation)).astype(np.float16)
-    for expected, normalisations in ((wanted, []), (halves, [normalisation] * len(members))):
+        normalised = (values - np.float32(-250)) / np.float32(3)
+        halves = normalised.astype(np.float16)
+    forms = zip((values, normalised, halves), ([], normalisations, normalisations), strict=True)
+    for points, (whole, own) in product((_PARTS, np.arange(POINTS)), forms):
         with backend.on_callers_stream():
-            out = backend.device.cupy.empty(expected.shape, expected.dtype)
-        kept.decode(parts, out, normalisations)
+            out = backend.device.cupy.empty((len(members), points.size), whole.dtype)
+        kept.decode(Parts.of_points(POINTS, points), out, own)
         with backend.on_callers_stream():
-            if not np.array_equal(out.get(), expected, equal_nan=True):
-                return f"parts of fields in {expected.dtype}"
+            if not np.array_equal(out.get(), whole[:, points], equal_nan=True):
+                return f"{points.size} points of kept fields in {whole.dtype}"
     return None
 
 

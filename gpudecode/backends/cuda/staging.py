@@ -37,7 +37,7 @@ class Layout:
     """Where each part of a batch lies in the upload, and how much scratch its kernels need.
 
     The fast path makes float32 only. Without `may_go_fast`, every field takes the general one. A batch that is
-    `for_parts` takes neither, and may also have fields of IEEE float32.
+    `for_parts` has `write_parts` in place of the general path, and may also have fields of IEEE float32.
     """
 
     def __init__(self, batch: Sequence[Packed], points: int, *, may_go_fast: bool, for_parts: bool = False) -> None:

@@ -25,6 +25,7 @@ class Streams:
         self._gathering = threading.Lock()
         with device.current():
             self._keeping = device.cupy.cuda.Stream(non_blocking=True)
+            self._batching = device.cupy.cuda.Stream(non_blocking=True)
             for _ in range(CALLS):
                 self._idle.put([device.cupy.cuda.Stream(non_blocking=True) for _ in range(STREAMS_PER_CALL)])
 
@@ -43,6 +44,12 @@ class Streams:
         """Call `work` with the one stream for memory that is kept. In one pool, what a cache frees is used again."""
         with self._device.current(), self.naming_lack_of_memory(), _finishing_on_error([self._keeping]):
             work([self._keeping])
+
+    @contextmanager
+    def for_batches(self) -> Iterator[Stream]:
+        """Make this the thread's device, and give the stream on which loaders queue their batches without waiting."""
+        with self._device.current(), self.naming_lack_of_memory(), _finishing_on_error([self._batching]):
+            yield self._batching
 
     @contextmanager
     def naming_lack_of_memory(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ from gpudecode.backends.cuda.routes import STRIP
 from gpudecode.backends.cuda.staging import CHUNK, TILE, Layout
 from gpudecode.backends.protocol import Fault, Packed
 
-_STRIPS_A_BLOCK = 4
+STRIPS_A_BLOCK = 4
 
 # The bytes of the kernels' structures.
 _WORD = 4
@@ -19,6 +19,39 @@ _LINE = _LISTED_GROUP = _BOOKMARK = 8
 _SHORT_RUN = 12
 _RUN = 24
 _HEADS = 16
+
+
+class StripSums:
+    """The tables of the fast path, from which each strip of some checked fields decodes alone."""
+
+    def __init__(self, device: Device, layout: Layout, checked: Checking) -> None:
+        self._device = device
+        self._layout = layout
+        self._checked = checked
+        groups = device.empty(_LISTED_GROUP * layout.listed_group_count)
+        bookmarks = device.empty(_BOOKMARK * layout.bookmark_count)
+        self._runs = device.empty(_SHORT_RUN * layout.strip_run_count)
+        self._marks = (
+            device.empty(_LINE * layout.bitmap_count * layout.tiles * TILE // LANES),
+            device.empty(_WORD * layout.bitmap_count * (layout.points // STRIP + 1)),
+        )
+        self.tables = (groups, bookmarks, self._runs, *self._marks)
+        self._inputs = (checked.fields, checked.routes, checked.data, checked.checkpoints, groups, bookmarks)
+        self._strip_warps = (ceil_div(layout.most_strips, STRIPS_A_BLOCK), layout.field_count)
+
+    def queue(self) -> None:
+        launch, layout, checked = self._device.launch, self._layout, self._checked
+        tile_warps = (ceil_div(layout.tiles, WARPS), layout.bitmap_count)
+        launch("list_marks", tile_warps, checked.bitmaps, checked.ranks, layout.points, *self._marks)
+        chunk_warps = (ceil_div(layout.most_listed_groups, CHUNK * WARPS), layout.field_count)
+        launch("list_groups", chunk_warps, *self._inputs)
+        if layout.differenced:
+            launch("sum_strips", self._strip_warps, *self._inputs, self._runs, warps=STRIPS_A_BLOCK)
+            launch("scan_strips", (layout.field_count,), checked.fields, checked.routes, self._runs)
+
+    def queue_writing(self, out: DeviceArray) -> None:
+        arguments = (*self._inputs, self._runs, *self._marks, self._layout.points, out)
+        self._device.launch("write_strips", self._strip_warps, *arguments, warps=STRIPS_A_BLOCK)
 
 
 class Unpacking:
@@ -31,51 +64,25 @@ class Unpacking:
 
         self._checking = Checking(device, layout)
 
-        # The fast path.
-        self._lines = device.empty(_LINE * layout.bitmap_count * layout.tiles * TILE // LANES)
-        self._first_lines = device.empty(_WORD * layout.bitmap_count * (layout.points // STRIP + 1))
-        self._groups = device.empty(_LISTED_GROUP * layout.listed_group_count)
-        self._bookmarks = device.empty(_BOOKMARK * layout.bookmark_count)
-        self._strip_runs = device.empty(_SHORT_RUN * layout.strip_run_count)
+        self._sums = StripSums(device, layout, self._checking)
         # The general path.
         self._tile_runs = device.empty(_RUN * layout.field_count * layout.tiles)
         self._heads = device.empty(_HEADS * layout.field_count * layout.tiles)
         self._origins = device.empty(_RUN * layout.field_count)
 
     def queue(self) -> None:
-        self._checking.queue_upload()
-        self.queue_kernels()
-        self._checking.queue_download()
-
-    def queue_kernels(self) -> None:
         """The general path always comes last, as only the device knows which fields the fast one has given up."""
+        self._checking.queue_upload()
         self._checking.queue_kernels()
         if self._layout.most_strips:
-            self._queue_fast_path()
+            self._sums.queue()
+            self._sums.queue_writing(self._out)
         self._queue_general_path()
+        self._checking.queue_download()
 
     def faults(self) -> dict[int, Fault]:
         """Valid once the stream has done the work."""
         return self._checking.faults()
-
-    def _queue_fast_path(self) -> None:
-        launch = self._device.launch
-        layout = self._layout
-        checked = self._checking
-        tile_warps = (ceil_div(layout.tiles, WARPS), layout.bitmap_count)
-        marks = (self._lines, self._first_lines)
-        launch("list_marks", tile_warps, checked.bitmaps, checked.ranks, layout.points, *marks)
-
-        chunk_warps = (ceil_div(layout.most_listed_groups, CHUNK * WARPS), layout.field_count)
-        inputs = (checked.fields, checked.routes, checked.data, checked.checkpoints, self._groups, self._bookmarks)
-        launch("list_groups", chunk_warps, *inputs)
-
-        strip_warps = (ceil_div(layout.most_strips, _STRIPS_A_BLOCK), layout.field_count)
-        runs = self._strip_runs
-        if layout.differenced:
-            launch("sum_strips", strip_warps, *inputs, runs, warps=_STRIPS_A_BLOCK)
-            launch("scan_strips", (layout.field_count,), checked.fields, checked.routes, runs)
-        launch("write_strips", strip_warps, *inputs, runs, *marks, layout.points, self._out, warps=_STRIPS_A_BLOCK)
 
     def _queue_general_path(self) -> None:
         launch = self._device.launch

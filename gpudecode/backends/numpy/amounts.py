@@ -1,4 +1,4 @@
-"""Sums and differences of decoded fields, as a `FieldSum` defines them."""
+"""Sums and differences of decoded fields, as a `FieldSum` defines them. The arrays may be CuPy's."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +11,10 @@ def combine(
     added: Sequence[NDArray[np.floating]], subtracted: Sequence[NDArray[np.floating]], tolerance: Any
 ) -> NDArray[np.float32]:
     """Add and subtract amounts. A result from -tolerance up to 0 is an effect of packing, and becomes 0."""
-    total = np.zeros(added[0].shape)
-    for values in added:
+    total = added[0].astype(np.float64)
+    for values in added[1:]:
         total += values
     for values in subtracted:
         total -= values
     amounts = total.astype(np.float32)
-    amounts[(amounts <= 0) & (amounts >= -np.asarray(tolerance, np.float64))] = 0
-    return amounts
+    return np.where((amounts <= 0) & (amounts >= np.negative(tolerance, dtype=np.float64)), np.float32(0), amounts)
