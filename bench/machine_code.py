@@ -28,7 +28,7 @@ from gpudecode.backends.cuda.quantities import Points, Quantity
 from gpudecode.backends.cuda.staging import TEMPLATES
 from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.backends.parts import Parts
-from gpudecode.backends.protocol import FieldSum, Packed
+from gpudecode.backends.protocol import FieldSum, Normalisation, Packed
 from gpudecode.jobs.benchmark import FIVE_STATISTICS, Sample
 from gpudecode.model import codec
 from gpudecode.statistics import Values, agree, summarise
@@ -80,6 +80,16 @@ def parts(backend: CudaBackend, counts: Counts, given: Input) -> Iterator[list[s
     kept.decode(crop, out)
     require(out.get().tobytes() == given.values[:, crop.decoded_points()].tobytes(), "a crop")
     yield row(f"Then a crop of {CROP} x {CROP}, for each of its values", counts, tuple(counts), out.size)
+
+    kept = backend.keep([FieldSum([field]) for field in given.fields], points, for_parts=False)
+    yield row(f"Keeping {given.title} for whole fields", counts, tuple(counts), given.values.size)
+    out = backend.upload(np.zeros_like(given.values))
+    kept.decode(Parts.whole(points), out)
+    require(out.get().tobytes() == given.values.tobytes(), "kept fields")
+    yield row("Then the whole fields", counts, tuple(counts), out.size)
+    kept.decode(Parts.whole(points), out, [Normalisation(3, 7)] * count)
+    require(out.get().tobytes() == ((given.values - np.float32(3)) / np.float32(7)).tobytes(), "normalised fields")
+    yield row("The same, normalised", counts, tuple(counts), out.size)
 
 
 def statistics(backend: CudaBackend, counts: Counts, ensemble: Input) -> list[str]:

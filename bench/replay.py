@@ -21,10 +21,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.backends import cuda
-from gpudecode.backends.cuda import driver
+from gpudecode.backends.cuda import driver, selfcheck
 from gpudecode.backends.cuda.staging import Layout
 
 Recording = dict[str, NDArray[np.uint8]]  # each download, by the fields of its piece and its place among them
+
+_SOUND = 0xFF  # each byte of a status word
 
 
 class _Names(threading.local):
@@ -78,8 +80,11 @@ def recording() -> Iterator[Recording]:
 
 @contextmanager
 def replaying(recorded: Recording) -> Iterator["ReplayingCupy"]:
-    """Use a GPU that gives recorded results. It cannot do the self-check, which belongs to the start of a real one."""
-    with _naming_pieces() as names, mock.patch.object(cuda, "find_mismatch", return_value=None):
+    """Use a GPU that gives recorded results. It cannot do the self-check, which belongs to the start of a real one.
+
+    Without any recording, it finds every field sound. That is all that a loader downloads.
+    """
+    with _naming_pieces() as names, mock.patch.object(selfcheck, "find_mismatch", return_value=None):
         cupy = ReplayingCupy(recorded, names)
         with mock.patch.multiple(driver, import_cupy=lambda: cupy, has_driver=lambda: True):
             yield cupy
@@ -107,24 +112,27 @@ class ReplayingCupy:
             runtime=runtime,
             driver=SimpleNamespace(CUDADriverError=_NeverRaisedError, ctxGetCurrent=_nothing, ctxSetCurrent=_nothing),
             Stream=lambda non_blocking: _Stream(self._local),
+            get_current_stream=lambda device=None: _Stream(self._local),
             Event=lambda block, disable_timing: SimpleNamespace(synchronize=_nothing),
             alloc_pinned_memory=self._pool.take,
         )
         self.RawModule = lambda **source: SimpleNamespace(compile=_nothing, get_function=lambda name: _nothing)
         self.get_default_pinned_memory_pool = lambda: SimpleNamespace(free_all_blocks=_nothing)
-        self.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
+        self.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=_nothing)
 
     def empty(self, shape: int | tuple[int, ...], dtype: Any) -> "_Array":
         return _Array(self, (shape,) if isinstance(shape, int) else shape, np.dtype(dtype))
 
     def download(self, out: NDArray[Any]) -> None:
-        content = self._recorded[self._names.next_on(self._local.stream)]
+        content = self._recorded[self._names.next_on(self._local.stream)] if self._recorded else _SOUND
         start = time.thread_time()
         out.reshape(-1).view(np.uint8)[:] = content
         self.copy_seconds.append(time.thread_time() - start)
 
 
 class _Array:
+    data = SimpleNamespace(ptr=1 << 40)
+
     def __init__(self, cupy: ReplayingCupy, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self._cupy = cupy
         self.shape = shape
@@ -153,6 +161,9 @@ class _Stream:
 
     def record(self, event: object) -> object:
         return event
+
+    def wait_event(self, event: object) -> None:
+        pass
 
     def synchronize(self) -> None:
         pass

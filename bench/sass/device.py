@@ -31,7 +31,8 @@ def interpreted(architecture: int) -> Iterator[tuple[CudaBackend, Counts]]:
     def queue(name: str, grid: tuple[int, ...], block: tuple[int], arguments: tuple[Any, ...]) -> None:
         values = [value.as_bytes() if isinstance(value, ndarray) else int(value) for value in arguments]
         storages = [value.storage for value in arguments if not isinstance(value, np.uint32)]
-        run = partial(launch, kernels[name], architecture, (*grid, 1)[:2], block[0], values)
+        others = [storage.bytes_at(*place) for place, storage in cupy.addressed.items()]
+        run = partial(launch, kernels[name], architecture, (*grid, 1)[:2], block[0], values, others)
         cupy.current_stream().queue(lambda: counts[name].update(run()), storages)
 
     module = SimpleNamespace(compile=lambda: None, get_function=lambda name: partial(queue, name))

@@ -117,10 +117,14 @@ def least_or_greatest_of_three(threads: Threads, instruction: Instruction) -> No
 
 def permute_bytes(threads: Threads, instruction: Instruction) -> None:
     low, selector, high = map(threads.word, instruction.operands[1:])
-    if instruction.modifiers or (selector & 0x8888).any():
+    if instruction.modifiers:
         raise UnknownCodeError("a permutation in another mode")
     both = high << 32 | low
-    picked = ((both >> 8 * (selector >> 4 * byte & 7) & 0xFF) << 8 * byte for byte in range(4))
+    picked = []
+    for byte in range(4):
+        choice = selector >> 4 * byte
+        value = both >> 8 * (choice & 7) & 0xFF
+        picked.append(np.where(choice & 8, (value >> 7) * 0xFF, value) << 8 * byte)  # bit 3 spreads the sign
     threads.set_word(instruction.operands[0], sum(picked))
 
 
@@ -177,7 +181,7 @@ def _by_truth_table(table: int, first: NDArray, second: NDArray, third: NDArray)
 
 
 INSTRUCTIONS = {
-    **dict.fromkeys(("MOV", "LDC", "S2R", "S2UR", "CS2R"), move),
+    **dict.fromkeys(("MOV", "LDC", "S2R", "S2UR", "R2UR", "CS2R"), move),
     **dict.fromkeys(("IADD3", "VIADD"), add),
     **dict.fromkeys(("IMNMX", "VIMNMX", "VIADDMNMX"), least_or_greatest),
     "VIMNMX3": least_or_greatest_of_three,

@@ -28,11 +28,19 @@ Argument = NDArray[np.uint8] | int
 
 
 def launch(
-    kernel: Kernel, architecture: int, grid: tuple[int, int], block_size: int, arguments: Sequence[Argument]
+    kernel: Kernel,
+    architecture: int,
+    grid: tuple[int, int],
+    block_size: int,
+    arguments: Sequence[Argument],
+    others: Sequence[NDArray[np.uint8]],
 ) -> Counter[str]:
-    """Returns the instructions of each kind, counted once for each warp that has a thread at them."""
+    """Returns the instructions of each kind, counted once for each warp that has a thread at them.
+
+    `others` are the arrays that a table may give the addresses of.
+    """
     banks = {0: _bank_of(arguments, architecture, grid[0]), 2: kernel.constants}
-    arrays = {number: array for number, array in enumerate(arguments) if isinstance(array, np.ndarray)}
+    arrays = [*(array for array in arguments if isinstance(array, np.ndarray)), *others]
     blocks = np.arange(grid[0] * grid[1])
     issued = np.zeros(len(kernel.instructions), np.int64)
     step = _THREADS_AT_ONCE // block_size
@@ -64,7 +72,7 @@ def _bank_of(arguments: Sequence[Argument], architecture: int, grid_width: int) 
     bank = bytearray(0x210 if architecture >= 90 else 0x160)
     struct.pack_into("<I", bank, _GRID_WIDTH_AT, grid_width)
     layout = "".join("I" if isinstance(argument, int) else "Q" for argument in arguments)
-    values = (value if isinstance(value, int) else memory.address_of(n) for n, value in enumerate(arguments))
+    values = (value if isinstance(value, int) else memory.address_of(value) for value in arguments)
     return bytes(bank) + struct.pack(f"@{layout}", *values)
 
 

@@ -1,6 +1,6 @@
 """Global and shared memory, and the instructions on them. An access out of bounds or out of line is an error."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 
 import numpy as np
@@ -13,18 +13,17 @@ OPCODES = {"LDG", "LDS", "STG", "STS", "RED", "REDG", "ATOMS"}
 
 _SHARED = {"LDS", "STS", "ATOMS"}
 _SIZES = {"U8": 1, "U16": 2, "64": 8, "128": 16}  # in bytes, by modifier; otherwise 4
-_ARRAY_BITS = 40  # of an address; the higher ones number the kernel's arguments, from 1
 _POISON = 0xCB
 
 
-def address_of(argument: int) -> int:
-    return argument + 1 << _ARRAY_BITS
+def address_of(array: NDArray[np.uint8]) -> int:
+    return array.ctypes.data
 
 
 class Memory:
-    """What some blocks can reach: the bytes of the kernel's arguments, by their number, and their shared memory."""
+    """What some blocks can reach: arrays at their own addresses, and their shared memory."""
 
-    def __init__(self, threads: Threads, arrays: dict[int, NDArray[np.uint8]], shared_bytes: int) -> None:
+    def __init__(self, threads: Threads, arrays: Sequence[NDArray[np.uint8]], shared_bytes: int) -> None:
         self._threads = threads
         self._arrays = arrays
         self._shared_bytes = shared_bytes
@@ -60,15 +59,18 @@ class Memory:
             _check(addresses, size, self._shared_bytes)
             yield self._shared, threads.active // threads.block_size * self._shared_bytes + addresses
             return
-        everyone = threads.active
-        arguments, offsets = np.divmod(addresses, 1 << _ARRAY_BITS)
-        for argument in range(arguments.min(), arguments.max() + 1):
-            chosen = arguments == argument
+        left = threads.active
+        for array in self._arrays:
+            offsets = addresses - address_of(array)
+            chosen = (offsets >= 0) & (offsets < len(array))
             if chosen.any():
-                array = self._arrays.get(argument - 1, np.zeros(0, np.uint8))
                 _check(offsets[chosen], size, len(array))
-                threads.active = everyone[chosen]
+                threads.active = left[chosen]
                 yield array, offsets[chosen]
+                left, addresses = left[~chosen], addresses[~chosen]
+            if not left.size:
+                return
+        raise UnknownCodeError(f"an access of {size} bytes outside every array")
 
     def _addresses(self, operand: str, is_shared: bool) -> Words:
         """The sum of the terms in the last brackets."""
