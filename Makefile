@@ -13,7 +13,7 @@ EXTRAS_test := $(if $(filter Linux,$(shell uname)),test$(COMMA)cuda$(CUDA))
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint test-frameworks torch bench bench-loader bench-machine-code check-neon check-readers
+.PHONY: demo test test-slow lint test-frameworks torch bench bench-loader bench-machine-code check-gpu check-neon check-readers
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -55,6 +55,9 @@ bench: $(VENV)/with-bench
 bench-machine-code: $(VENV)/with-test
 	$(BIN)/python -m pip install --quiet nvidia-cuda-nvrtc-cu12==12.9.86 nvidia-cuda-nvdisasm==13.5.76 pyelftools
 	$(BIN)/python -m bench.machine_code $(ARGS)
+
+check-gpu: $(VENV)/with-test torch
+	$(BIN)/python -m tools.gpu_check check build/gpu-check
 
 check-neon: $(VENV)/with-test
 	$(BIN)/python -m tools.neon $(ARGS)
