@@ -1,4 +1,4 @@
-"""The Loader against PyTorch datasets on ecCodes and on Zarr: `make bench-loader`. It needs PyTorch.
+"""The loaders against PyTorch datasets on ecCodes and on Zarr: `make bench-loader [ARGS=PART...]`. It needs PyTorch.
 
 Each peer is timed in a DataLoader with a worker for each core, and in the main process, and gets the better of the two.
 """
@@ -7,8 +7,10 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from datetime import datetime, timedelta
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,9 +23,11 @@ from torch.utils.data import DataLoader, Dataset
 import gpudecode
 from bench import inputs
 from bench.timing import print_table, race, times
+from gpudecode.samples import write_sample
 
 CHANNELS = ["temperature_1p5m", "wind_u_10m", "wind_v_10m", "pressure_msl", "precipitation_accum", "shortwave_down_avg"]
 CORES = sorted(os.sched_getaffinity(0))[:2]
+WITH_FORMULA = [CHANNELS[0], "wind_speed_10m", *CHANNELS[3:]]
 SIDE = 256
 CROPS_AN_EPOCH = 336
 ROUNDS = 3
@@ -39,6 +43,16 @@ for epoch in range(3):
     for batch in loader:
         pass
 print(before, mebibytes("VmHWM"), batch.values[0].nbytes * 4 >> 20)
+"""
+
+_SET_UP = """
+import resource, sys, time, gpudecode
+start = time.perf_counter()
+channels = ["t2m", "u10", "v10", "msl"]
+loader = gpudecode.Loader(sys.argv[1], channels, along="valid_time", steps=4, batch_size=8, shuffle=True)
+made = time.perf_counter()
+next(iter(loader))
+print(made - start, time.perf_counter() - made, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """
 
 Label = tuple[int, int, int, int]  # the index of a lead time and of a member, and the corner of a crop
@@ -82,6 +96,16 @@ class EccodesFields(Dataset[Any]):
         return sample
 
 
+class EccodesFormula(EccodesFields):
+    """The same fields, with the speed of the wind in place of its two components."""
+
+    def __getitem__(self, index: int) -> Any:
+        sample = super().__getitem__(index)
+        u, v = sample[0, 1:3].astype(np.float64)
+        sample[0, 1] = np.sqrt(u * u + v * v)
+        return sample[:, [0, 1, 3, 4, 5]]
+
+
 class ZarrFields(Dataset[Any]):
     """Whole fields or crops through zarr-python."""
 
@@ -109,9 +133,9 @@ def labels_of(batches: Iterable[Any]) -> list[Label]:
     return [tuple(row) for row in rows.tolist()]
 
 
-def ours(archive: Archive, **options: Any) -> tuple[gpudecode.Loader, list[Label]]:
+def ours(archive: Archive, channels: list[str] = CHANNELS, **options: Any) -> tuple[gpudecode.Loader, list[Label]]:
     """A loader, and the samples and corners of its first epoch, which the peers then take too."""
-    loader = gpudecode.Loader(archive.files, CHANNELS, shuffle=True, backend="cpu", **options)
+    loader = gpudecode.Loader(archive.files, channels, shuffle=True, backend="cpu", **options)
     return loader, labels_of(loader)
 
 
@@ -178,6 +202,50 @@ def crops(archives: list[Archive]) -> Iterator[list[str]]:
         yield [archive.name, f"{rate['Zarr']:,.0f}", f"{rate['ours']:,.0f}", times(rate["ours"] / rate["Zarr"])]
 
 
+def formula(archives: list[Archive]) -> Iterator[list[str]]:
+    for archive in archives:
+        loader, labels = ours(archive, WITH_FORMULA, batch_size=archive.whole_batch, cache=0)
+        rate = rates({"ours": loader}, {"ecCodes": EccodesFormula(archive, labels)}, archive.whole_batch)
+        yield [archive.name, f"{rate['ecCodes']:.1f}", f"{rate['ours']:.1f}", times(rate["ours"] / rate["ecCodes"])]
+
+
+def seconds_a_sample(loaders: dict[str, Any]) -> dict[str, float]:
+    """After an epoch that fills the caches."""
+    epochs = {name: partial(deque, loader, 0) for name, loader in loaders.items()}
+    race(epochs, 1)
+    return {name: spent / (loaders[name].samples * loaders[name].crops) for name, spent in race(epochs, 5).items()}
+
+
+def pairs_and_sequences() -> Iterator[list[str]]:
+    """Each against plain loaders that give the same fields, in crops of the same sizes."""
+    coarse, fine = inputs.meps(2), inputs.leps(2)
+    runs = [inputs.full_size("meps-surface", 3, datetime(2026, 7, 14, 6 * run)) for run in range(4)]
+    for state, cache, crops in (("cached", "4GiB", 16), ("with cache=0", 0, 1)):
+        drawing = {"batch_size": 8, "shuffle": True, "crops": crops}
+        plain = partial(gpudecode.Loader, channels=CHANNELS, cache=cache)
+        pairs = gpudecode.PairedLoader(plain(coarse), plain(fine), crop=64, **drawing)
+        sides = {"inputs": plain(coarse, crop=64, **drawing), "targets": plain(fine, crop=160, **drawing)}
+        spent = seconds_a_sample({"pairs": pairs, **sides})
+        yield cost_row(f"MEPS crops of 64 with their LEPS targets, {state}", spent["pairs"], sum(map(spent.get, sides)))
+        sequences = plain(runs, along="valid_time", steps=3, crop=128, **drawing)
+        spent = seconds_a_sample({"sequences": sequences, "steps": plain(runs, crop=128, **drawing)})
+        yield cost_row(f"MEPS crops of 128 from three runs, {state}", spent["sequences"], 3 * spent["steps"])
+
+
+def cost_row(title: str, together: float, apart: float) -> list[str]:
+    return [title, f"{1e6 * apart:,.0f}", f"{1e6 * together:,.0f}", times(together / apart)]
+
+
+def set_up() -> Iterator[list[str]]:
+    """Each size in a process of its own."""
+    (first,) = write_sample("msm", WORK / "analysis", lead_times=[timedelta(0)])
+    for years in (1, 10):
+        folder = inputs.as_runs(first, years * 365 * 24, hours=1)[0].parent
+        made, started, peak = map(float, subprocess.check_output([sys.executable, "-c", _SET_UP, folder]).split())
+        files = years * 365 * 24
+        yield [f"{files:,}", f"{made:.1f}", f"{1e6 * made / files:.0f}", f"{1e3 * started:.0f}", f"{peak:.0f}"]
+
+
 def memory() -> Iterator[list[str]]:
     for title, crop in (("Whole fields", None), (f"Crops of {SIDE}", SIDE)):
         for files in (1, 10):
@@ -193,13 +261,33 @@ def main() -> None:
     lfm = [inputs.full_size("lfm-surface", hours) for hours in range(8, 16)]
     archives = [Archive("LEPS", inputs.leps(2), whole_batch=2), Archive("LFM 1 km", lfm, whole_batch=1)]
     about = f"samples of {len(CHANNELS)} channels a second, on {len(CORES)} cores"
-    header = ["Input", "ecCodes", "Zarr", "Loader, cache=0", "Cached", "Against ecCodes", "Against Zarr"]
-    print_table(f"Whole fields: {about}", header, whole_fields(archives))
-    print_table(
-        f"Crops of {SIDE} without NaN: {about}", ["Input", "Tiled Zarr", "Loader, cached", "Ratio"], crops(archives)
-    )
-    header = ["Work", "LEPS files", "One batch", "Before the epoch", "Peak", "Growth"]
-    print_table("Resident MiB with a cache of 64 MiB", header, memory())
+    peers = ["ecCodes", "Zarr", "Loader, cache=0", "Cached", "Against ecCodes", "Against Zarr"]
+    tables = {
+        "whole": (f"Whole fields: {about}", ["Input", *peers], whole_fields(archives)),
+        "crops": (
+            f"Crops of {SIDE} without NaN: {about}",
+            ["Input", "Tiled Zarr", "Loader, cached", "Ratio"],
+            crops(archives),
+        ),
+        "formula": (
+            f"Whole fields with a formula: {about}",
+            ["Input", "ecCodes", "Loader, cache=0", "Ratio"],
+            formula(archives),
+        ),
+        "pairs": ("Microseconds a sample", ["Work", "Its fields alone", "Together", "Ratio"], pairs_and_sequences()),
+        "set-up": (
+            "Hourly analyses",
+            ["Files", "To make the loader, s", "A file, us", "First batch, ms", "Peak MiB"],
+            set_up(),
+        ),
+        "memory": (
+            "Resident MiB with a cache of 64 MiB",
+            ["Work", "LEPS files", "One batch", "Before the epoch", "Peak", "Growth"],
+            memory(),
+        ),
+    }
+    for part in sys.argv[1:] or tables:
+        print_table(*tables[part])
     shutil.rmtree(WORK)
 
 

@@ -56,6 +56,10 @@ def check(backend: CudaBackend, seed: int) -> None:
     values, _ = from_kept(backend, kept, Parts.of_points(points, chosen), len(fields))
     cases.assert_same_bits(values[sound], expected[sound][:, chosen])
 
+    kept = backend.keep([FieldSum([field]) for field in fields], points, for_parts=False)
+    values, _ = from_kept(backend, kept, Parts.whole(points), len(fields))
+    cases.assert_same_bits(values[sound], expected[sound])
+
     index = rng.randrange(len(fields))
     chunk = Chunk([Quantity([FieldSum([fields[index]])])], [0])
     (frames,) = backend.compress([chunk], Points(points), Cut(1, (points,), (points,)))

@@ -11,9 +11,11 @@ from gpudecode.errors import BackendError
 
 # A module that each extra brings, but for those of the GPU.
 _EXTRAS = {
+    "areas": "pyogrio",
     "azure": "adlfs",
     "dask": "distributed",
     "gcs": "gcsfs",
+    "geotiff": "rasterio",
     "icechunk": "icechunk",
     "netcdf": "h5py",
     "plot": "matplotlib",

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+import zarr.registry
 
 import gpudecode
 from gpudecode.backends.cuda import backend as backend_module
@@ -18,6 +19,7 @@ from gpudecode.backends.cuda.staging import TILE
 from gpudecode.execute import device_run
 from gpudecode.execute.runtime import Runtime
 from gpudecode.ledger.ledger import Ledger
+from gpudecode.packed.codec import GribCodec
 from gpudecode.samples import write_sample
 from tests.backends.cases import DAMAGED
 from tests.emulator import emulated_cupy, logged_device, real_device
@@ -99,6 +101,9 @@ def test_only_the_stored_bytes_come_down_and_two_readers_take_them(cupy, leps, t
     ids=lambda value: "+".join(value) if isinstance(value, dict) else "",
 )
 def test_every_kind_of_output_is_that_of_the_cpu(cupy, leps, tmp_path, options, compresses):
+    zarr.registry.register_codec(
+        "gpudecode.grib", GribCodec
+    )  # a GPU's machine may run a checkout that is not installed
     reports = [
         gpudecode.run(leps, tmp_path / f"{name}.zarr", backend=name, **SOME, **options) for name in ("cpu", "cuda")
     ]
