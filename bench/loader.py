@@ -46,13 +46,15 @@ print(before, mebibytes("VmHWM"), batch.values[0].nbytes * 4 >> 20)
 """
 
 _SET_UP = """
-import resource, sys, time, gpudecode
+import sys, time, gpudecode
 start = time.perf_counter()
 channels = ["t2m", "u10", "v10", "msl"]
 loader = gpudecode.Loader(sys.argv[1], channels, along="valid_time", steps=4, batch_size=8, shuffle=True)
 made = time.perf_counter()
 next(iter(loader))
-print(made - start, time.perf_counter() - made, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+started = time.perf_counter()
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
+print(made - start, started - made, int(peak) / 1024)
 """
 
 Label = tuple[int, int, int, int]  # the index of a lead time and of a member, and the corner of a crop
@@ -270,7 +272,7 @@ def main() -> None:
             crops(archives),
         ),
         "formula": (
-            f"Whole fields with a formula: {about}",
+            "The same fields, with the wind's speed for its components: samples a second",
             ["Input", "ecCodes", "Loader, cache=0", "Ratio"],
             formula(archives),
         ),

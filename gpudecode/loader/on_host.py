@@ -1,7 +1,6 @@
 """Makes batches on the CPU. Each thread takes a part of a batch, and decodes one crop at a time."""
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import cached_property, partial
 from itertools import groupby
@@ -25,39 +24,53 @@ class HostMaker(BatchMaker):
 
     def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> Finish:
         count = len(draws.samples)
-        sides = zip(self._sides, self._buffers, strict=True)
-        values = [buffers.take((count, *side.sample_shape), side.settings.dtype) for side, buffers in sides]
+        # A thread takes the memory once it comes to this batch, as the user may have let go of an earlier one by then.
+        values = pool.submit(self._allocate, count)
         each = ceil_div(count, threads)
-        parts = (slice(start, start + each) for start in range(0, count, each))
-        filling = [pool.submit(self._fill, draws.part(part), [out[part] for out in values]) for part in parts]
-        return lambda: (values, [corners for future in filling for corners in future.result()])
+        filling = [
+            pool.submit(self._fill, draws, values, slice(start, start + each)) for start in range(0, count, each)
+        ]
+        return lambda: (values.result(), [corners for future in filling for corners in future.result()])
 
-    def _fill(self, draws: Draws, values: Sequence[NDArray[Any]]) -> list[list[Corner]]:
-        """Decode some draws into the values of each side, and return their corners."""
+    def _allocate(self, count: int) -> list[NDArray[Any]]:
+        sides = zip(self._sides, self._buffers, strict=True)
+        return [buffers.take((count, *side.sample_shape), side.settings.dtype) for side, buffers in sides]
+
+    def _fill(self, batch: Draws, allocated: Future[list[NDArray[Any]]], part: slice) -> list[list[Corner]]:
+        """Decode a part of a batch into the values of each side, and return the corners of its draws."""
+        draws = batch.part(part)
+        values = [out[part] for out in allocated.result()]
         chosen: list[list[Corner]] = []
+        rows = [side.training_set.rows(side.samples[draws.samples]) for side in self._sides]
+        chances = draws.chances.tolist()
         for sample, neighbours in groupby(draws.samples.tolist()):
             with ExitStack() as stack:
-                steps = [_steps_of(side, sample, stack) for side in self._sides]
+                steps = [_steps_of(side, own[len(chosen)], stack) for side, own in zip(self._sides, rows, strict=True)]
                 for _ in neighbours:
                     index = len(chosen)
-                    chosen.append(self._choose_corners(sample, draws.chances[index], steps))
+                    chosen.append(self._choose_corners(sample, chances[index], steps))
                     for side, own, corner, out in zip(self._sides, steps, chosen[-1], values, strict=True):
                         _decode(side, own, corner, out[index])
         return chosen
 
 
-def _steps_of(side: OpenSide, sample: int, stack: ExitStack) -> list[PackedStep]:
-    """They stay in the cache until the stack is closed."""
-    training_set = side.training_set
-    (rows,) = training_set.rows(side.samples[sample : sample + 1])
-    return [stack.enter_context(side.cache.using(row, training_set.expected_size(row), side.fetch)) for row in rows]
+def _steps_of(side: OpenSide, rows: list[int], stack: ExitStack) -> list[PackedStep]:
+    """If any has to be fetched, all stay cached until the stack is closed, so that none makes room for another."""
+    cached = side.cache.cached(rows)
+    if all(row in cached for row in rows):
+        return [cached[row] for row in rows]
+    size_of = side.training_set.expected_size
+    return [stack.enter_context(side.cache.using(row, size_of(row), side.fetch)) for row in rows]
 
 
 def _decode(side: OpenSide, steps: list[PackedStep], corner: Corner, out: NDArray[Any]) -> None:
-    parts = {grid: side.crops.parts(corner, grid) for grid in {step.grid for step in steps}}
     north = partial(side.crops.north, corner)
-    rows = out.reshape(*side.sample_shape[:2], -1)
+    grid = steps[0].grid
+    parts = side.crops.parts(corner, grid)
     for step, (index, channels) in zip(steps, side.slots, strict=True):
-        normalisations = side.settings.normalisations[channels]
-        for channel in step.decode(parts[step.grid], north, rows[index, channels], normalisations):
+        if step.grid is not grid:
+            grid = step.grid
+            parts = side.crops.parts(corner, grid)
+        rows = out[index, channels].reshape(-1, parts.size)
+        for channel in step.decode(parts, north, rows, side.settings.normalisations[channels]):
             side.overflowing.add(channels.start + channel)
