@@ -102,7 +102,8 @@ def test_the_loader(sample):
         "avoid_nan=False, threads=None, backend='auto', along='lead_time', static=(), **options"
     )
     assert set(SourceOptions.__annotations__) == set(
-        f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units regrid interpolate storage_options".split()
+        f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units storage_options".split()
+        + ["valid_time", "regrid", "interpolate"]
     )
     loader = gpudecode.Loader(sample("gsm"), "pressure_msl")
     assert " ".join(name for name in dir(loader) if name[0] != "_") == (

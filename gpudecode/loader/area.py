@@ -75,12 +75,16 @@ def regridding_of(group: Group, conversion: Conversion) -> Extraction:
 
 
 def _from_west(area: Area, box: BoundingBox) -> Area:
-    """Count the longitudes from the box's western edge, as the user wrote it, and put the columns in that order."""
+    """Count the longitudes from the box's western edge, as the user wrote it.
+
+    Only columns that go round the earth are put in that order too. Any others would be torn apart.
+    """
     own = area.geometry.axes[1].values
-    longitudes = _turned(own, np.round((box.west + box.past_west(own) - own) / 360))
-    if abs(own[-1] - own[0]) == 360 and longitudes[0] == longitudes[-1] == box.west:  # a column is repeated
-        return area.rearranged(slice(None), slice(None), _turned(own, np.round((box.west - own.min()) / 360)))
-    longitudes, columns = np.unique(longitudes, return_index=True)
+    turns = np.round((box.west + box.past_west(own) - own) / 360)
+    is_repeated = abs(own[-1] - own[0]) == 360  # the first column, as the last
+    if not (area.geometry.wraps or is_repeated) or (is_repeated and (own[0] - box.west) % 360 == 0):
+        return area.rearranged(slice(None), slice(None), _turned(own, turns[own.size // 2]))
+    longitudes, columns = np.unique(_turned(own, turns), return_index=True)
     direction = slice(None, None, 1 if own[0] <= own[-1] else -1)
     return area.rearranged(slice(None), columns[direction], longitudes[direction])
 

@@ -1,6 +1,6 @@
 """What a loader gives."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from gpudecode.grib.geometry import Floats, Geometry, LatLon
 from gpudecode.loader.frameworks import is_called_by
 
+_SLOT = "_locator"
+
 
 class Locator:
-    """Gives the coordinates of crops. It is no dataclass, since Lightning would take that apart."""
+    """Gives the coordinates of crops."""
 
     def __init__(self, area: Geometry, crop: tuple[int, ...]) -> None:
         self._area = area
@@ -31,8 +33,14 @@ class Locator:
         return latitude.reshape(points.shape), longitude.reshape(points.shape)
 
 
+class _Located:
+    """Keeps the locator out of `vars(batch)` and `asdict(batch)`, which users save as arrays."""
+
+    __slots__ = (_SLOT,)
+
+
 @dataclass(eq=False)  # Lightning refuses a frozen one
-class Batch:
+class Batch(_Located):
     """Some samples, with the labels of each. Times are UTC."""
 
     values: Any  # (sample, step, channel, y, x); NumPy, or CuPy
@@ -42,17 +50,24 @@ class Batch:
     row: NDArray[np.int64]  # of the crop's first point
     column: NDArray[np.int64]
     valid_time: NDArray[np.datetime64]  # (sample, step)
-    _locator: Locator = field(repr=False)
+    _locator: InitVar[Any] = None  # with a default, so that `replace` passes it on
+
+    def __post_init__(self, locator: Locator) -> None:
+        setattr(self, _SLOT, locator)
 
     @property
     def latitude(self) -> Floats:
         """(sample, y) on a grid of latitudes and longitudes. On any other grid, each point has its own."""
-        return self._locator.coordinates(self.row, self.column)[0]
+        return self._coordinates()[0]
 
     @property
     def longitude(self) -> Floats:
         """(sample, x) on a grid of latitudes and longitudes. On any other grid, each point has its own."""
-        return self._locator.coordinates(self.row, self.column)[1]
+        return self._coordinates()[1]
+
+    def _coordinates(self) -> tuple[Floats, Floats]:
+        locator: Locator = getattr(self, _SLOT)
+        return locator.coordinates(self.row, self.column)
 
     def to(self, device: Any, *, non_blocking: bool = False) -> "Batch":
         """The batch with `values` as a PyTorch tensor on a device. Lightning calls this by itself."""
@@ -61,3 +76,6 @@ class Batch:
         import torch
 
         return replace(self, values=torch.from_dlpack(self.values).to(device, non_blocking=non_blocking))
+
+
+delattr(Batch, _SLOT)  # the default would hide the slot

@@ -13,6 +13,7 @@ from gpudecode.loader.corners import Corners, all_starts
 from gpudecode.loader.crops import Crops
 
 _TIE = 1e-3  # of a target step, by which the rounded coordinates of files may miss a tie
+_UNEVEN = 0.1  # of a step, which allows for Gaussian latitudes
 
 
 def corners_on_common_ground(inputs: Area, targets: Area, size: tuple[int, int] | None) -> Corners:
@@ -22,7 +23,7 @@ def corners_on_common_ground(inputs: Area, targets: Area, size: tuple[int, int] 
             return Corners.anywhere(Crops(inputs, None), Crops(targets, None))
         raise UsageError(
             f"a crop of the inputs ({inputs.grid}) is no rectangle on the targets' grid ({targets.grid}). "
-            "Give a loader that is not on latitudes and longitudes a regrid=, or leave out crop"
+            "Give the loader without evenly spaced latitudes and longitudes a regrid=, or leave out crop"
         )
     axes = zip(inputs.geometry.axes, targets.geometry.axes, strict=True)
     targets = targets.mirrored([_step_of(own.values) * _step_of(other.values) < 0 for own, other in axes])
@@ -56,11 +57,16 @@ def cover_other_ground(inputs: Geometry, targets: Geometry) -> bool:
 
 
 def _have_common_axes(one: Geometry, other: Geometry) -> bool:
-    if min(*one.shape, *other.shape) < 2:  # such an axis has no step
+    if not all(_has_a_step(axis.values) for axis in (*one.axes, *other.axes)):
         return False
     if isinstance(one, LatLon) and isinstance(other, LatLon):
         return True
     return isinstance(one, Projected) and isinstance(other, Projected) and one.crs == other.crs
+
+
+def _has_a_step(axis: Floats) -> bool:
+    """Whether its points are about evenly spaced, as they are not where a box takes both ends of a region."""
+    return axis.size > 1 and bool(np.allclose(np.diff(axis), _step_of(axis), rtol=_UNEVEN))
 
 
 def _period_of(geometry: Geometry) -> float:

@@ -101,7 +101,7 @@ def _homes_of(channel: Channel, view: View) -> list[Home]:
     if not (with_name or view.intake.groups):  # the groups of a store or an index have stored names
         with_name = [(group, name) for group, name in named if channel.group == _name_in_output(group, groups)]
     if not with_name:
-        raise _lack_of_name(channel, groups, named)
+        raise _lack_of_name(channel, view, named)
 
     homes = []
     for group, name in with_name:
@@ -129,11 +129,14 @@ def _levels_with_values(view: View, group: Group, series: str) -> set[float]:
     return {group.level[key.slot.level] for key in keys if key.series == series}
 
 
-def _lack_of_name(channel: Channel, groups: list[Group], in_other_groups: list[tuple[Group, str]]) -> UsageError:
+def _lack_of_name(channel: Channel, view: View, in_other_groups: list[tuple[Group, str]]) -> UsageError:
     if not in_other_groups and (formulas := formulas_named(channel.name)):
         return UsageError(f"{channel.text} cannot be computed. It needs {usual_inputs_in_words(formulas[0])}")
+    choices = [f"{name}=" for name in view.conversion.selection.describe() if name != "variable"]
+    if choices and not in_other_groups:  # the scan has refused a name that no file has
+        return UsageError(f"the sources have no {channel.text} among what is chosen with {' and '.join(choices)}")
     names = [f"{group.name}/{name}" for group, name in in_other_groups]
-    names = names or get_close_matches(channel.name, {name for group in groups for name in group.series}, 6, 0.5)
+    names = names or get_close_matches(channel.name, {name for group in view.groups for name in group.series}, 6, 0.5)
     advice = f"Did you mean {brief_list(names)}?" if names else "gpudecode inspect lists the names"
     return UsageError(f"{channel.text} is not the name of a channel. {advice}")
 

@@ -55,9 +55,9 @@ class Loader(Epochs[Batch]):
     threads     that work ahead; by default one a core up to 8, and 16 for remote sources
     backend     "auto", "cuda", "cpu" or "numpy"
 
-    It also takes these keywords of `run`: `init_time`, `lead_time`, `member`, `level`, `model`, `group`, `bbox`,
-    `regrid`, `interpolate`, `units`, `earth_winds`, `mirror`, `storage_options`, `plain_as_control`, `join_models`
-    and `join_codes`.
+    It also takes these keywords of `run`: `init_time`, `lead_time`, `valid_time` (in UTC), `member`, `level`,
+    `model`, `group`, `bbox`, `regrid`, `interpolate`, `units`, `earth_winds`, `mirror`, `storage_options`,
+    `plain_as_control`, `join_models` and `join_codes`.
 
     `samples` counts the samples of all ranks, and `left_out` those that lack a field. `failures` names the input
     that could not be scanned. `channels` names all channels of a batch. `crops` and `interval` are as given, or as

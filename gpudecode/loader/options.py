@@ -16,6 +16,7 @@ from gpudecode.loader.channels import Channel, parse_channels
 from gpudecode.model.layout import seconds
 from gpudecode.parsing import parse_duration, parse_size, parse_switch
 from gpudecode.request.conversion import FieldOptions
+from gpudecode.request.timing import Periods, Timing
 from gpudecode.storage.options import Options
 
 STATISTICS_VERSION = 1
@@ -31,6 +32,7 @@ class SourceOptions(FieldOptions, total=False):
     derive: Any
     earth_winds: bool
     units: Any
+    valid_time: Any
     regrid: Any
     interpolate: str | None
     mirror: Any
@@ -44,6 +46,7 @@ class Settings:
     channels: tuple[Channel, ...]
     static: tuple[Channel, ...]
     is_along_valid_time: bool
+    periods: Periods  # of `valid_time`
     steps: int
     interval: int | None  # seconds from one step of a sample to the next
     normalisations: tuple[Normalisation, ...]  # one for each of `names`, or none
@@ -65,6 +68,7 @@ class Settings:
             channels=channels,
             static=static,
             is_along_valid_time=given["along"] == "valid_time",
+            periods=Timing.parse({"valid_time": given["options"].get("valid_time")}).periods(""),
             steps=whole_number(given["steps"], "steps", least=1),
             interval=_interval(given["interval"]),
             normalisations=_normalisations(given["normalize"], channels + static),

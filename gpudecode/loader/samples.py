@@ -19,6 +19,7 @@ from gpudecode.loader.options import Settings
 from gpudecode.loader.survey import Found, FoundChannels, Integers
 from gpudecode.model.layout import run_label
 from gpudecode.phrases import brief_list, counted
+from gpudecode.request.timing import Periods
 
 MOST_STEPS = 50_000_000  # of all samples together
 
@@ -90,6 +91,7 @@ class _Slots(NamedTuple):
 
 class _Lines(NamedTuple):
     times: Integers  # the axis of all lines
+    origins: Integers  # for each line, the valid time at 0 of that axis
     slots: Integers  # (line, time): the slot that has all channels, or -1
     has_channel: Sequence[NDArray[np.bool_]]  # for each channel, (line, time)
     name: str  # of the times
@@ -104,7 +106,7 @@ def find_samples(survey: FoundChannels, settings: Settings) -> Samples:
     by_time = settings.is_along_valid_time
     has_channel = [slots.entries_of(found, spreads_analyses=by_time) >= 0 for found in survey.found]
     lines = _along_valid_time(slots, has_channel) if by_time else _along_lead_time(slots, has_channel)
-    advice = [_ADVICE] if not by_time and slots.runs.size > 1 else []
+    advice = _advice_on_windows(survey, settings) + [_ADVICE] * (not by_time and slots.runs.size > 1)
 
     # A sample may begin at any time that leaves room for its steps. Where one falls between two, it is absent.
     times, steps = lines.times, settings.steps
@@ -118,17 +120,20 @@ def find_samples(survey: FoundChannels, settings: Settings) -> Samples:
     indices = times.searchsorted(wanted)
     is_on_axis = (times[indices] == wanted).all(axis=1)
 
+    is_wanted = _are_within(settings.periods, lines.origins[:, None] + firsts, wanted[0] - firsts[0])
+
     def has_every_step(has: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        result: NDArray[np.bool_] = has[:, indices].all(axis=-1) & is_on_axis
+        result: NDArray[np.bool_] = has[:, indices].all(axis=-1) & is_on_axis & is_wanted
         return result
 
+    count = int(is_wanted.sum())
     is_whole = has_every_step(lines.slots >= 0)
-    lacks = [np.count_nonzero(~has_every_step(has)) for has in lines.has_channel]
-    reasons = [f"{count:,} lack {each.text}" for count, each in zip(lacks, settings.channels, strict=True) if count]
+    lacks = [count - np.count_nonzero(has_every_step(has)) for has in lines.has_channel]
+    reasons = [f"{lack:,} lack {each.text}" for lack, each in zip(lacks, settings.channels, strict=True) if lack]
     why_left_out = brief_list(reasons) or "no one run has all channels"
     if not is_whole.any():
         spacing = f". Its steps are {_apart(interval, lines)}; interval= sets another" if steps > 1 else ""
-        raise UsageError(f"of {counted(is_whole.size, 'sample')}, none is whole: {why_left_out}{spacing}", *advice)
+        raise UsageError(f"of {counted(count, 'sample')}, none is whole: {why_left_out}{spacing}", *advice)
 
     line, first = np.nonzero(is_whole.T)[::-1] if by_time else np.nonzero(is_whole)
     chosen = lines.slots[line[:, None], indices[first]]
@@ -149,23 +154,42 @@ def find_samples(survey: FoundChannels, settings: Settings) -> Samples:
         records=records,
         sizes=sizes,
         interval=interval if steps > 1 else None,
-        left_out=is_whole.size - run.size,
+        left_out=count - run.size,
         why_left_out=why_left_out,
     )
+
+
+def _are_within(periods: Periods, firsts: Integers, offsets: Integers) -> NDArray[np.bool_]:
+    """Which samples lie wholly within `valid_time`, given when they begin. Raises UsageError if none does."""
+    if not periods:
+        return np.ones(firsts.shape, bool)
+    times, numbers = np.unique(firsts[..., None] + offsets, return_inverse=True)
+    are_within = np.asarray(np.array(list(map(periods.has, times.tolist())))[numbers].all(axis=-1))
+    if not are_within.any():
+        reach = f"from {run_label(int(times[0]))} to {run_label(int(times[-1]))} UTC"
+        raise UsageError(f"no sample has all its steps within valid_time. The steps reach {reach}")
+    return are_within
+
+
+def _advice_on_windows(survey: FoundChannels, settings: Settings) -> list[str]:
+    channels = zip(settings.channels, survey.homes, survey.found, strict=True)
+    never = [channel.text for channel, home, found in channels if home.series.summed_over and not found.run.size]
+    if not never:
+        return []
+    return [f"The intervals in the files never add up to {brief_list(never)}; gpudecode inspect --fields lists them"]
 
 
 def _along_lead_time(slots: _Slots, has_channel: list[NDArray[np.bool_]]) -> _Lines:
     by_line = [has.reshape(-1, slots.lead_times.size) for has in has_channel]
     is_whole = np.logical_and.reduce(by_line)
     numbers = np.where(is_whole, np.arange(is_whole.size).reshape(is_whole.shape), -1)
-    return _Lines(slots.lead_times, numbers, by_line, "lead times", _span)
+    return _Lines(slots.lead_times, slots.runs.repeat(slots.members.size), numbers, by_line, "lead times", _span)
 
 
 def _along_valid_time(slots: _Slots, has_channel: list[NDArray[np.bool_]]) -> _Lines:
     valid_times = slots.valid_times
-    times = np.unique(valid_times[np.logical_or.reduce(has_channel).any(axis=1)])
-    if times.size == 0:
-        times = np.unique(valid_times)
+    reached = valid_times[np.logical_or.reduce(has_channel).any(axis=1)]
+    times = np.unique(valid_times[valid_times <= reached.max()] if reached.size else valid_times)
     time_of = times.searchsorted(valid_times)
 
     def newest(has: NDArray[np.bool_]) -> Integers:
@@ -176,7 +200,14 @@ def _along_valid_time(slots: _Slots, has_channel: list[NDArray[np.bool_]]) -> _L
         return numbers
 
     whole = newest(np.logical_and.reduce(has_channel))
-    return _Lines(times, whole, [newest(has) >= 0 for has in has_channel], "valid times", run_label)
+    return _Lines(
+        times,
+        np.zeros(len(whole), np.int64),
+        whole,
+        [newest(has) >= 0 for has in has_channel],
+        "valid times",
+        run_label,
+    )
 
 
 def _span(seconds: int) -> str:

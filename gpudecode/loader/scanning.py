@@ -34,7 +34,8 @@ class ChannelScan:
                 raise UsageError(
                     f"variable= leaves out the channel {channel.text}; the channels alone choose the variables"
                 )
-        conversion = Conversion.parse({**options, **options_for_channels(channels, options)})
+        # The samples take care of `valid_time`, since a view would join runs for it.
+        conversion = Conversion.parse({**options, **options_for_channels(channels, options), "valid_time": None})
         storage = options_for("source", options.get("storage_options") or {})
         observer = QuietObserver()
         self.report = observer.report
@@ -99,4 +100,4 @@ class ChannelScan:
 
 def _without_flags(lines: Sequence[str]) -> list[str]:
     """A message of `run`, reworded for a Loader, whose channels name their windows without --accumulate."""
-    return [line.replace("--variable", "the channels") for line in lines if "--accumulate" not in line]
+    return [re.sub("(?<!inspect )--variable", "the channels", line) for line in lines if "--accumulate" not in line]

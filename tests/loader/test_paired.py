@@ -208,6 +208,8 @@ def test_what_cannot_be_paired_is_refused(loader_of):
         PairedLoader(coarse, loader_of(FINE, analyses(5)))
     with pytest.raises(UsageError, match=r"no crop of \(14, 14\) inputs lies within the targets"):
         PairedLoader(coarse, loader_of(FINE), crop=14)
+    with pytest.raises(UsageError, match="no rectangle"):  # the box takes both ends of the region
+        PairedLoader(loader_of(COARSE, bbox="136,0,132,60"), loader_of(FINE), crop=2)
     with pytest.raises(UsageError, match="no crop of"):
         PairedLoader(coarse, loader_of((FINE[0], FINE[1] + 50)), crop=1)
     with pytest.raises(UsageError, match=r"fine must be a gpudecode\.Loader, not a str"):

@@ -1,5 +1,6 @@
 """Boxes, new grids, and the coordinates of a batch."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -82,3 +83,20 @@ def test_on_a_projected_grid_each_point_has_the_coordinates_that_the_files_give(
     loader = Loader(sample("lfm-terrain"), ["point_latitude", "point_longitude"], crop=(4, 5), crops=3, batch_size=3)
     batch = pickle.loads(pickle.dumps(loader[0]))
     np.testing.assert_allclose(np.stack([batch.latitude, batch.longitude], axis=1), batch.values[:, 0], atol=2e-3)
+
+
+@pytest.mark.parametrize(("first", "bbox"), [(-30, "0,-90,360,90"), (150, "-180,-90,180,90")])
+def test_a_box_never_tears_a_regional_grid_apart(tmp_path, first, bbox):
+    regional = Loader(m.write(tmp_path, g.telling(LATITUDES, g.axis(first, 5, 16))), g.TELLING, bbox=bbox)
+    assert set(np.diff(regional[0].longitude[0])) == {5}
+    g.assert_labels_are_right(regional[0])
+
+
+def test_a_batch_is_saved_as_arrays_and_keeps_its_coordinates_when_replaced(globes, tmp_path):
+    batch = Loader(globes[0], g.TELLING, crop=3)[0]
+    for arrays in (vars(batch), dataclasses.asdict(batch)):
+        np.savez(tmp_path / "batch.npz", **arrays)
+        assert (
+            " ".join(dict(np.load(tmp_path / "batch.npz"))) == "values init_time lead_time member row column valid_time"
+        )
+    g.assert_labels_are_right(dataclasses.replace(batch, values=batch.values.copy()))

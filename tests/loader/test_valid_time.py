@@ -1,5 +1,7 @@
 """Samples whose steps come from successive runs."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -75,8 +77,11 @@ def test_analysed_channels_join_the_forecast_of_the_others_as_in_era5(tmp_path):
 @pytest.mark.parametrize("along", ["lead_time", "valid_time"])
 def test_a_window_is_summed_over_analyses_and_never_across_a_gap(tmp_path, along):
     inbox = t.deliver(tmp_path, *(t.interval(hour, hour - 1, hour, t.noise(hour)) for hour in (1, 2, 3, 4, 6, 7, 8)))
-    found = table_of(Loader(inbox, "precipitation_3h", along=along))
-    assert found == {(end,): [[sum(map(t.noise, range(end - 2, end + 1)))]] for end in (3, 4, 8)}
+    loader = Loader(inbox, "precipitation_3h", along=along)
+    assert loader.left_out == 4
+    with pytest.raises(UsageError, match="never add up to precipitation_30min"):
+        Loader(inbox, "precipitation_30min", along=along)
+    assert table_of(loader) == {(end,): [[sum(map(t.noise, range(end - 2, end + 1)))]] for end in (3, 4, 8)}
 
 
 def test_means_over_runs_are_weighted_as_latest_weighs_them(tmp_path):
@@ -98,3 +103,29 @@ def test_too_many_steps_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("gpudecode.loader.samples.MOST_STEPS", 11)
     with pytest.raises(UsageError, match="more than 11 steps"):
         Loader(analyses(tmp_path, range(6)), "temperature", along="valid_time", steps=3)
+
+
+def test_valid_time_splits_a_reanalysis_without_a_loss(tmp_path):
+    files = [t.instant(hour, hour, hour) for hour in range(1, 9)]
+    files += [t.interval(run, hour - 1, hour, hour) for run in (0, 4) for hour in range(run + 1, run + 5)]
+    split = partial(Loader, t.deliver(tmp_path, *files), ["t", "tp_1h"], along="valid_time")
+    early, late = split(valid_time="2026-07-14T01..2026-07-14T02"), split(valid_time="2026-07-14T03..2026-07-15")
+    assert [*table_of(early), *table_of(late)] == [(hour,) for hour in range(1, 9)]
+    assert early.left_out == late.left_out == 0
+    assert list(table_of(split(valid_time="2026-07-14T02..2026-07-14T04", steps=2))) == [(2, 3), (3, 4)]
+    with pytest.raises(UsageError, match=r"no sample has all its steps within valid_time.* 2026-07-14T08:00 UTC"):
+        split(valid_time="2027-01-01")
+    with pytest.raises(UsageError, match=r"^the sources have no t among what is chosen with lead_time=$"):
+        split(lead_time="1h..4h")
+
+
+def test_valid_time_chooses_among_the_steps_of_forecasts_too(tmp_path):
+    inbox = t.deliver(tmp_path, t.forecast(0, 4), t.forecast(3, 4))
+    loader = Loader(inbox, "temperature", valid_time="2026-07-14T03..2026-07-14T04")
+    assert [(*hours_of(batch.init_time), *hours_of(batch.valid_time[0])) for batch in loader] == [
+        (0, 3),
+        (0, 4),
+        (3, 3),
+        (3, 4),
+    ]
+    assert loader.left_out == 0

@@ -1,6 +1,5 @@
 """One CUDA device: its context, its memory and its kernels."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.backends.cuda.compiler import load_kernels
-from gpudecode.backends.cuda.driver import FORKED, INSTALL, OUT_OF_MEMORY, cause_of, count_devices, gist
+from gpudecode.backends.cuda.driver import INSTALL, OUT_OF_MEMORY, cause_of, count_devices, gist
 from gpudecode.errors import BackendError, DeviceError
 
 # CuPy is optional, so its types cannot be named.
@@ -36,7 +35,6 @@ class Device:
         self.cupy = cupy
         self.index = index
         self.around_launch: Callable[[str], AbstractContextManager[Any]] = nullcontext  # given the kernel's name
-        self._process = os.getpid()
         with self.current():
             properties = cupy.cuda.runtime.getDeviceProperties(index)
             self.name: str = properties["name"].decode()
@@ -51,8 +49,6 @@ class Device:
         The thread gets its earlier context back. One that had none keeps this device's: CuPy binds a context
         only once, and to leave its own `Device` would open one on GPU 0, which may be someone else's.
         """
-        if os.getpid() != self._process:
-            raise DeviceError(FORKED)
         cuda = self.cupy.cuda
         try:
             earlier = cuda.driver.ctxGetCurrent()
