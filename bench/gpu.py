@@ -51,14 +51,16 @@ class Inputs(NamedTuple):
     is_small: bool  # coarse samples and one turn, to rehearse on the emulator
 
     def sample(self, product: str) -> Path:
-        folder = self.folder / product
+        folder, unfinished = self.folder / product, self.folder / f"{product}.part"
         size = ["--absent-member", "-9..9"] if self.is_small else ["--full-size"]
         steps = "12h,24h" if product.startswith("weekly") else "3h,6h"
-        command = [sys.executable, "-m", "gpudecode", "sample", product, *size, "--lead-time", steps, "-o", str(folder)]
+        command = [sys.executable, "-m", "gpudecode", "sample", product, *size, "--lead-time", steps, "-o", unfinished]
         if not folder.exists():
+            shutil.rmtree(unfinished, ignore_errors=True)
             runs = [[*command, "--init-time", f"2026-07-{14 + day}T12"] for day in range(1 if self.is_small else DAYS)]
             with ThreadPoolExecutor() as pool:
                 list(pool.map(partial(subprocess.run, check=True, stdout=subprocess.DEVNULL), runs))
+            unfinished.rename(folder)
         return folder
 
     @property
@@ -86,8 +88,9 @@ def require(is_right: bool, what: str) -> None:
         sys.exit(f"the GPU differs from the CPU on {what}")
 
 
-def time_job(inputs: Inputs, product: str, job: str, threads: int) -> Timing:
-    source, (_, options) = inputs.sample(product), JOBS[job]
+def time_job(inputs: Inputs, product: str, job: str, threads: int, *, halved: bool = False) -> Timing:
+    files, (_, options) = sorted(inputs.sample(product).iterdir()), JOBS[job]
+    source = files[: len(files) // 2] if halved else files
     outputs = {backend: inputs.folder / f"{backend}.zarr" for backend in ("cpu", "cuda")}
     reports = {}
 
@@ -130,14 +133,19 @@ def show_jobs(inputs: Inputs) -> None:
     by_grid = sorted(timings[product, "Zarr", usual] for product in GRIDS)
     losing = max((each.points for each in by_grid if each.gpu >= each.cpu), default=0)
     winning = [count for count in counts if timings["leps", "Zarr", count].gpu < timings["leps", "Zarr", count].cpu]
+    savings, set_ups = {}, []
+    for job, (name, _) in JOBS.items():
+        # Two sizes tell what the GPU spares for each unit of weight from what it costs once for each job.
+        whole, half = timings["leps", job, usual], time_job(inputs, "leps", job, usual, halved=True)
+        slope = max((whole.cpu - whole.gpu - (half.cpu - half.gpu)) / (whole.weight - half.weight), 0)
+        savings[name] = f"{slope * usual:.2g}"
+        set_ups.append(slope * whole.weight - (whole.cpu - whole.gpu))
     constants = {
-        "START_SECONDS": f"{seconds_to_start():.1f}",
+        "START_SECONDS": f"{seconds_to_start() + max(set_ups[0], 0):.1f}",
         "FEWEST_POINTS": next((str(each.points) for each in by_grid if each.points > losing), "none: the GPU loses"),
         "MOST_THREADS": f"{max(winning, default=0)}" + " or more" * (usable_cores() in winning),
+        **savings,
     }
-    for job, (name, _) in JOBS.items():
-        _, weight, cpu, gpu = timings["leps", job, usual]
-        constants[name] = f"{max(cpu - gpu, 0) * usual / weight:.2g}"
     table = ([name, str(getattr(gpu_choice, name)), measured] for name, measured in constants.items())
     print_table("The constants of execute/gpu_choice.py", ["Constant", "Is", "Should be, on this machine"], table)
 

@@ -162,6 +162,9 @@ class _Stream:
     def record(self, event: object) -> object:
         return event
 
+    def use(self) -> None:
+        pass
+
     def wait_event(self, event: object) -> None:
         pass
 

@@ -58,6 +58,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if len(arguments.sources) not in (0, 2):
         parser.error("give two sources, or none")
+    if arguments.device and not torch.cuda.is_available():
+        parser.error(f"PyTorch {torch.__version__} finds no GPU; install its build for your version of CUDA")
     msm, lfm = arguments.sources or made_up_samples()
 
     coarse = normalised_loader(msm, INPUTS, device=arguments.device)

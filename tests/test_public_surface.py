@@ -101,10 +101,8 @@ def test_the_loader(sample):
         "dtype='float32', device=False, cache='4GiB', rank=0, world_size=1, interval=None, crops=None, "
         "avoid_nan=False, threads=None, backend='auto', along='lead_time', static=(), **options"
     )
-    assert set(SourceOptions.__annotations__) == set(
-        f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units storage_options".split()
-        + ["valid_time", "regrid", "interpolate"]
-    )
+    shared = f"{GROUPS} {LABELS} bbox accumulate derive earth_winds units storage_options valid_time regrid interpolate"
+    assert set(SourceOptions.__annotations__) == set(shared.split())
     loader = gpudecode.Loader(sample("gsm"), "pressure_msl")
     assert " ".join(name for name in dir(loader) if name[0] != "_") == (
         "channels crops failures interval left_out load_state_dict samples set_epoch state_dict statistics"

@@ -1,6 +1,7 @@
 """Makes batches on threads, ahead of the one who takes them. Subclasses do that on the host or on a GPU."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ from gpudecode.loader.order import Draws
 from gpudecode.loader.sides import OpenSide, Side
 from gpudecode.loader.steps import PackedStep
 
+_THREADS = "gpudecode-loader"  # how their names begin
 _MOST_BYTES_AHEAD = 1 << 30  # in batches, unless two are more
 
 # Waits for a batch that is under way. It gives the values of each side, and for each draw the corner on each side.
@@ -36,7 +38,7 @@ class BatchMaker:
         batch_bytes = self._most_draws * sum(side.sample_bytes for side in self._sides)
         ahead = max(min(for_all_threads, _MOST_BYTES_AHEAD // batch_bytes), 2)
         under_way: deque[tuple[Draws, Finish]] = deque()
-        pool = ThreadPoolExecutor(threads, "gpudecode-loader")
+        pool = ThreadPoolExecutor(threads, _THREADS)
         process = os.getpid()
         try:
             for draws in batches:
@@ -47,9 +49,16 @@ class BatchMaker:
                 yield self._take_oldest(under_way)
         finally:
             if os.getpid() == process:  # in a forked child, a thread of the parent may hold a lock of the pool for good
-                pool.shutdown(cancel_futures=True)
-                if under_way:
-                    self._give_up()
+                self._end(pool, under_way)
+
+    def _end(self, pool: ThreadPoolExecutor, under_way: deque[tuple[Draws, Finish]]) -> None:
+        if threading.current_thread().name.startswith(_THREADS):
+            # The garbage collector has found a dropped pass here, and a thread cannot wait for itself.
+            threading.Thread(target=self._end, args=(pool, under_way)).start()
+            return
+        pool.shutdown(cancel_futures=True)
+        if under_way:
+            self._give_up()
 
     def _start(self, draws: Draws, pool: ThreadPoolExecutor, threads: int) -> Finish:
         raise NotImplementedError

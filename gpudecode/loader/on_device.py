@@ -1,7 +1,7 @@
 """Makes batches on a GPU, a whole batch at a time: one upload, a few launches, and one event.
 
-Threads fetch the steps that the cache lacks. One thread then queues the batch, and nothing waits for the GPU until the
-batch is due. The user's stream is never waited for by the host.
+Threads fetch the steps that the cache lacks. One thread then queues the batch, and the host waits only when the batch
+is due. The batch begins behind the work that the user's stream had when it was queued, two or more batches earlier.
 """
 
 from collections.abc import Sequence

@@ -39,6 +39,7 @@ METHODS = {
     "set": [cupy.ndarray.set],
     "get": [cupy.ndarray.get],
     "record": [cupy.cuda.Stream.record],
+    "use": [cupy.cuda.Stream.use],
     "wait_event": [cupy.cuda.Stream.wait_event],
     "launch_host_func": [cupy.cuda.Stream.launch_host_func],
     "synchronize": [cupy.cuda.Stream.synchronize, cupy.cuda.Event.synchronize],

@@ -74,10 +74,17 @@ class Stream:
 
     def __enter__(self):
         self._cupy.scopes().append(self)
-        return self
+        return self.use()
 
     def __exit__(self, *exception):
-        self._cupy.scopes().pop()
+        """As in CuPy, the stream of the block around becomes current, and not one that `use` had chosen."""
+        scopes = self._cupy.scopes()
+        scopes.pop()
+        self._cupy.chosen()[self.device] = next((each for each in scopes[::-1] if each.device == self.device), None)
+
+    def use(self):
+        self._cupy.chosen()[self.device] = self
+        return self
 
     def queue(self, action, storages=(), record=None):
         devices = {self.device, self._cupy.current_device(), *(s.stream.device for s in storages if s.stream)}
@@ -291,6 +298,10 @@ class StandIn:
     def scopes(self):
         return vars(self._local).setdefault("scopes", [])
 
+    def chosen(self):
+        """The thread's current stream on each device, where it is not the default one."""
+        return vars(self._local).setdefault("chosen", {})
+
     def has_failed(self):
         return self.fails_after is not None and len(self.log) > self.fails_after
 
@@ -312,9 +323,8 @@ class StandIn:
 
     def current_stream(self, device=None):
         device = self.current_device() if device is None else device
-        for scope in reversed(self.scopes()):
-            if scope.device == device:
-                return scope
+        if chosen := self.chosen().get(device):
+            return chosen
         stream = Stream(self)
         stream.device = device
         return self._default_streams.setdefault(device, stream)

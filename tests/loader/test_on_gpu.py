@@ -1,8 +1,11 @@
 """With `device=True` the batches are the host's, and only packed bytes go to the device."""
 
 import multiprocessing
+import threading
+import time
 from collections import Counter
 from contextlib import nullcontext
+from itertools import count
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +13,9 @@ import pytest
 
 import gpudecode
 from gpudecode import GpudecodeError, InputError, Loader, PairedLoader, UsageError
+from gpudecode.backends.cuda import open_backend
 from gpudecode.errors import DeviceError
+from gpudecode.loader.on_device import DeviceMaker
 from gpudecode.products.formulas import FORMULAS
 from tests.backends.cases import clipped
 from tests.emulator import emulated_cupy, real_device
@@ -146,12 +151,56 @@ def test_whole_fields_take_the_fast_kernels(leps):
         )
 
 
-def test_the_host_never_waits_for_the_users_stream(leps):
+def test_no_work_and_no_wait_is_put_on_the_users_stream(leps):
     with emulated_cupy() as cupy:
         loader = Loader(leps, CHANNELS, member=0, crop=9, device=True)
         cupy.log.clear()
         list(loader)
         assert cupy.current_stream() not in {record.stream for record in cupy.log}
+
+
+def test_a_batch_does_not_wait_for_the_training_steps_just_before_it(leps):
+    with emulated_cupy() as cupy:
+        loader = Loader(leps, CHANNELS, member="0..3", crop=9, device=True)
+        list(loader)
+        done = []
+        for step, _ in enumerate(loader):
+            assert len(done) <= max(step - 2, 0)
+            cupy.current_stream().queue(lambda: done.append(1))
+
+
+def test_the_stream_that_the_user_has_chosen_stays_current(gpu, leps):
+    cuda = open_backend().device.cupy.cuda
+    loader = Loader(leps, CHANNELS, member=0, crop=9, device=True)
+    list(loader)
+    earlier, chosen = cuda.get_current_stream(), cuda.Stream(non_blocking=True).use()
+    try:
+        list(loader)
+        gpudecode.decode(gpudecode.scan(leps)[0], device=True)
+        assert cuda.get_current_stream() is chosen
+    finally:
+        earlier.use()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pass_may_be_dropped_on_one_of_its_own_threads(leps, monkeypatch):
+    with emulated_cupy(sanitize=True):
+        loader = Loader(leps, CHANNELS, member="0..3", crop=9, crops=1, cache=0, threads=1, device=True)
+        passes, has_a_batch, queue = [iter(loader)], threading.Event(), DeviceMaker._queue
+        calls = count()
+
+        def queue_and_drop(*arguments):
+            if next(calls) == 2:
+                has_a_batch.wait(10)
+                passes.clear()
+            return queue(*arguments)
+
+        monkeypatch.setattr(DeviceMaker, "_queue", queue_and_drop)
+        next(passes[0])
+        has_a_batch.set()
+        while any("gpudecode-loader" in thread.name or "_end" in thread.name for thread in threading.enumerate()):
+            time.sleep(0.01)
+        assert len(list(loader)) == 12
 
 
 def test_a_pass_that_is_broken_off_leaves_no_work_that_reads_freed_memory(leps):

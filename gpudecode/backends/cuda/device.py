@@ -53,9 +53,11 @@ class Device:
         try:
             earlier = cuda.driver.ctxGetCurrent()
             cuda.runtime.setDevice(self.index)
+            stream = cuda.get_current_stream()
             try:
                 yield
             finally:
+                stream.use()  # the end of a `with stream` forgets a stream that the user has chosen by `use`
                 if earlier:
                     cuda.driver.ctxSetCurrent(earlier)
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
