@@ -69,7 +69,7 @@ def decode_parts(backend: Backend, batch: Sequence[Packed], parts: Parts, out: N
                 fault = _decode_tiles(backend, field, parts, row)
             faults |= {index: fault} if fault else {}
             continue
-        decoder = backend if is_native(backend, field.packing) else _host_for(backend)
+        decoder = backend if is_native(backend, field.packing) else host_for(backend)
         try:
             taken = canonical(field) if is_native(decoder, field.packing) else restated(decoder, field, parts.points)
             found = decoder.decode_parts([taken], parts, out[index : index + 1])
@@ -83,7 +83,7 @@ def decode_parts(backend: Backend, batch: Sequence[Packed], parts: Parts, out: N
 def restated(backend: Backend, field: Packed, points: int) -> Packed:
     """The same values in a packing of which `backend.keep` gives any part quickly. Raises DamagedDataError."""
     if _is_compressed(field.packing):
-        return codecs.to_simple_packing(field, _host_for(backend))
+        return codecs.to_simple_packing(field, host_for(backend))
     if is_native(backend, field.packing):
         return canonical(field)
     values = np.empty((1, points), np.float32)
@@ -115,7 +115,7 @@ def host_backend() -> Backend:
 
 def summarise_on_host(backend: Backend, members: Values, statistics: Sequence[Statistic]) -> Values:
     """Take the statistics of decoded members: with any C kernels, unless `backend` is the reference."""
-    host = _host_for(backend)
+    host = host_for(backend)
     if isinstance(host, CpuBackend) and all(statistic.kind in KINDS_IN_KERNELS for statistic in statistics):
         return host.summarise(members, statistics)
     return summarise(members, statistics)
@@ -149,7 +149,7 @@ def decode_on_device(
     for index, field in enumerate(batch):
         if _is_compressed(field.packing):
             with suppress(DamagedDataError):  # the host then finds the fault again
-                native[index] = codecs.to_simple_packing(field, _host_for(backend))
+                native[index] = restated(backend, field, points)
     foreign = [index for index, field in enumerate(native) if not is_native(backend, field.packing)]
     for index in foreign:
         native[index] = Packed(Packing(SIMPLE, points), b"")  # a constant keeps the row free until it is uploaded
@@ -169,7 +169,7 @@ def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault
     """Decode a field whose packing `backend` lacks into the one row of `out`, and return its fault if it has one."""
     if field.packing.template == TILES:
         return _decode_tiles(backend, field, Parts.whole(out.size), out[0])
-    host = _host_for(backend)
+    host = host_for(backend)
     if not is_native(host, field.packing):
         try:
             field = codecs.to_simple_packing(field, host)
@@ -179,12 +179,13 @@ def _decode_on_host(backend: Backend, field: Packed, out: NDArray[Any]) -> Fault
 
 
 def _decode_tiles(backend: Backend, field: Packed, parts: Parts, out: NDArray[Any] | None) -> Fault | None:
-    return decode_tiles(field, parts, out, partial(decode_batch, _host_for(backend)))
+    return decode_tiles(field, parts, out, partial(decode_batch, host_for(backend)))
 
 
 def _is_compressed(packing: Packing) -> bool:
     return packing.template in codecs.TEMPLATES and not packing.constant
 
 
-def _host_for(backend: Backend) -> Backend:
+def host_for(backend: Backend) -> Backend:
+    """The back end that does on the host what `backend` cannot. The reference stays with itself."""
     return backend if backend.is_reference else host_backend()

@@ -28,16 +28,19 @@ class Area(NamedTuple):
     def geometry(self) -> Geometry:
         return self.extraction.geometry
 
-    def rearranged(self, rows: Indices | slice, columns: Indices | slice, x_values: Floats | None = None) -> "Area":
-        """Some of its rows and columns, in another order and perhaps with other coordinates."""
+    def points_of(self, rows: Indices | slice, columns: Indices | slice) -> Rectangle:
+        """The points of the grid at some rows and columns of the area."""
         height, width = self.grid.shape
-        points = self.extraction.points or Rectangle(np.arange(height), np.arange(width), width)
-        assert isinstance(points, Rectangle)
+        whole = self.extraction.points or Rectangle(np.arange(height), np.arange(width), width)
+        assert isinstance(whole, Rectangle)
+        return Rectangle(whole.rows[rows], whole.columns[columns], width)
+
+    def rearranged(self, rows: Indices | slice, columns: Indices | slice, x_values: Floats | None = None) -> "Area":
+        """Some rows and columns of the area, in another order and perhaps with other coordinates."""
         y_axis, x_axis = self.geometry.axes
         x_values = x_axis.values[columns] if x_values is None else x_values
         axes = y_axis._replace(values=y_axis.values[rows]), x_axis._replace(values=x_values)
-        taken = Rectangle(points.rows[rows], points.columns[columns], width)
-        return Area(self.grid, Extraction(replace(self.geometry, axes=axes), taken))
+        return Area(self.grid, Extraction(replace(self.geometry, axes=axes), self.points_of(rows, columns)))
 
     def mirrored(self, reverses: Sequence[bool]) -> "Area":
         """The area with its rows, its columns, both or neither in reverse."""

@@ -74,7 +74,9 @@ class BatchMaker:
         corners = self._corners.choose(chance, domains)
         if corners is None:
             first = self._sides[0]
-            where = first.training_set.samples.describe(first.samples[sample]) + " or its targets" * (len(steps) > 1)
+            where = first.training_set.samples.describe(first.samples[sample])
+            if len(steps) > 1:
+                where += " or its targets"
             raise UsageError(
                 f"every crop of {first.crops.shape} has NaN in {where}; choose a smaller one, or leave out avoid_nan"
             )

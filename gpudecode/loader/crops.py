@@ -59,14 +59,10 @@ class Crops:
             return extracted_parts(extraction, grid, own)
         row, column = corner
         rows, columns = self.shape
-        height, width = grid.shape
+        _, width = grid.shape
         if self._first_point is not None and self._is_in_rows(own):
             return Parts.of_rows(own.points, self._first_point + row * width + column, width, (rows, columns))
-        whole = extraction.points or Rectangle(np.arange(height), np.arange(width), width)
-        assert isinstance(whole, Rectangle)
-        return parts_for(
-            Rectangle(whole.rows[row : row + rows], whole.columns[column : column + columns], width), grid, own
-        )
+        return parts_for(self.area.points_of(slice(row, row + rows), slice(column, column + columns)), grid, own)
 
     def shifted_parts(self, corner: Corner, own: Grid) -> tuple[Parts, int]:
         """As `parts`, with the point from which they count. Rectangles of a file's rows all share theirs."""

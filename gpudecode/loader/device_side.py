@@ -20,7 +20,7 @@ from gpudecode.backends.cuda.resident import Resident
 from gpudecode.backends.parts import Parts
 from gpudecode.loader.crops import Corner
 from gpudecode.loader.sides import OpenSide
-from gpudecode.loader.steps import PackedStep, Segment
+from gpudecode.loader.steps import PackedStep, Segment, by_grid
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.products.units import UNITS
 from gpudecode.products.winds import North
@@ -90,12 +90,8 @@ class SideWork:
         computed: dict[tuple[object, int], list[_Computed]] = defaultdict(list)  # by form and first channel
         sample = values.data.ptr
         for own, corner in zip(steps, corners, strict=True):
-            grid = own[0].grid
-            parts = side.crops.shifted_parts(corner, grid)
-            for step, (start, channel) in zip(own, side.slots, strict=True):
-                if step.grid is not grid:
-                    grid = step.grid
-                    parts = side.crops.shifted_parts(corner, grid)
+            each_parts = by_grid(own, side.crops.shifted_parts, corner)
+            for step, parts, (start, channel) in zip(own, each_parts, side.slots, strict=True):
                 for segment in step.segments:
                     out = sample + start + channel * side.channel_bytes
                     if segment.recipes is None:

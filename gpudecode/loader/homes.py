@@ -76,7 +76,8 @@ def lack_of_level(channel: Channel, levels: Mapping[str, Collection[float]]) -> 
     return UsageError(f"{channel.text}: {channel.name} has no level {channel.level:.10g}. There are {listed}")
 
 
-def models_of(group: Group) -> frozenset[str]:
+def models_in(group: Group) -> frozenset[str]:
+    """The models that its fields come from, as far as their headers tell."""
     return frozenset(origin.model for origin in group.origins) - {""}
 
 
@@ -167,7 +168,7 @@ def _name_in_output(group: Group, groups: list[Group]) -> str:
 
 
 def _are_of_one_model(one: Group, other: Group) -> bool:
-    models = models_of(one), models_of(other)
+    models = models_in(one), models_in(other)
     if all(models) and models[0].isdisjoint(models[1]):
         return False
     return (one.is_test, one.origins[0].version_rank) == (other.is_test, other.origins[0].version_rank)

@@ -14,7 +14,7 @@ from gpudecode.loader.buffers import Buffers
 from gpudecode.loader.crops import Corner
 from gpudecode.loader.order import Draws
 from gpudecode.loader.sides import OpenSide
-from gpudecode.loader.steps import PackedStep
+from gpudecode.loader.steps import PackedStep, by_grid
 
 
 class HostMaker(BatchMaker):
@@ -65,12 +65,8 @@ def _steps_of(side: OpenSide, rows: list[int], stack: ExitStack) -> list[PackedS
 
 def _decode(side: OpenSide, steps: list[PackedStep], corner: Corner, out: NDArray[Any]) -> None:
     north = partial(side.crops.north, corner)
-    grid = steps[0].grid
-    parts = side.crops.parts(corner, grid)
-    for step, (index, channels) in zip(steps, side.slots, strict=True):
-        if step.grid is not grid:
-            grid = step.grid
-            parts = side.crops.parts(corner, grid)
+    each_parts = by_grid(steps, side.crops.parts, corner)
+    for step, parts, (index, channels) in zip(steps, each_parts, side.slots, strict=True):
         rows = out[index, channels].reshape(-1, parts.size)
         for channel in step.decode(parts, north, rows, side.settings.normalisations[channels]):
             side.overflowing.add(channels.start + channel)

@@ -37,8 +37,9 @@ def find_pairs(inputs: Samples, targets: Samples, *, prefers_own_run: bool) -> P
         found = np.where(of_own_run >= 0, of_own_run, found)
     is_paired = found >= 0
     if not is_paired.any():
+        compared = "valid time and member" if inputs.has_members and targets.has_members else "valid time"
         raise UsageError(
-            f"the loaders have no valid time{' and member' * (inputs.has_members and targets.has_members)} in common: "
+            f"the loaders have no {compared} in common: "
             f"the inputs {_reach_of(inputs)}, and the targets {_reach_of(targets)}"
         )
     lone_targets = int((_newest_equal(offered[:, :2], asked[:, :2], asked[:, 2]) < 0).sum())

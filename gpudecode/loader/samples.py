@@ -106,7 +106,9 @@ def find_samples(survey: FoundChannels, settings: Settings) -> Samples:
     by_time = settings.is_along_valid_time
     has_channel = [slots.entries_of(found, spreads_analyses=by_time) >= 0 for found in survey.found]
     lines = _along_valid_time(slots, has_channel) if by_time else _along_lead_time(slots, has_channel)
-    advice = _advice_on_windows(survey, settings) + [_ADVICE] * (not by_time and slots.runs.size > 1)
+    advice = _advice_on_windows(survey, settings)
+    if not by_time and slots.runs.size > 1:
+        advice.append(_ADVICE)
 
     # A sample may begin at any time that leaves room for its steps. Where one falls between two, it is absent.
     times, steps = lines.times, settings.steps

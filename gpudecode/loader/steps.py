@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import groupby, islice
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gpudecode.grib.grid import Grid
 from gpudecode.grib.packing import IEEE, RUN_LENGTH
 from gpudecode.grib.value_kinds import floor_of
 from gpudecode.loader.buffers import in_own_pages
-from gpudecode.loader.crops import Domain
+from gpudecode.loader.crops import Corner, Domain
 from gpudecode.model.cell import Cell, Recipe
 from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.products.units import UNITS
@@ -34,6 +34,8 @@ from gpudecode.values.recipes import follow, form_of, numbers_of
 
 _BYTES_A_FIELD = 5000  # of what a back end notes beside waypoints
 _CHANGED_UNDER_LOADER = "the file has changed since this Loader was made; make a new one, or train on a copy"
+
+T = TypeVar("T")
 
 
 class Keeping(NamedTuple):
@@ -52,7 +54,7 @@ class Segment(NamedTuple):
     # None if the back end makes each channel by itself. Otherwise it keeps single fields, and these recipes follow.
     recipes: list[Recipe] | None
     units: Sequence[str]  # for each channel
-    form: object = None  # one object for all segments whose recipes can be followed together
+    form: object = None  # one token for all segments whose recipes can be followed together
     numbers: bytes = b""  # those of its recipes, in float64
 
 
@@ -85,6 +87,16 @@ class PackedStep(NamedTuple):
             overflowing += [first + channel for channel in found]
             first = own.stop
         return overflowing
+
+
+def by_grid(steps: Sequence[PackedStep], for_grid: Callable[[Corner, Grid], T], corner: Corner) -> list[T]:
+    """What a crop needs of each step. Neighbouring steps on one grid, as nearly all are, share one result."""
+    results: list[T] = []
+    grid = None
+    for step in steps:
+        results.append(results[-1] if step.grid is grid else for_grid(corner, step.grid))
+        grid = step.grid
+    return results
 
 
 def expected_bytes(backend: Backend, channels: int, recipe: Recipe) -> int:
@@ -135,15 +147,15 @@ def fetch_step(keeping: Keeping, recipes: Sequence[Recipe], units: Sequence[str]
         segment = Segment(kept, None if is_fused else own_recipes, own_units)
         if not is_fused and isinstance(backend, CudaBackend):
             numbers = np.array(numbers_of(own_recipes), np.float64).tobytes()
-            segment = segment._replace(form=_one_object_for(form_of(own_recipes)), numbers=numbers)
+            segment = segment._replace(form=_token_of(form_of(own_recipes)), numbers=numbers)
         segments.append(segment)
         first = own.stop
     return PackedStep(segments, grid, _domain_of(packed, recipes, grid) if keeping.with_domain else None)
 
 
 @lru_cache(maxsize=4096)
-def _one_object_for(form: Hashable) -> object:
-    """A form takes long to compare, and a batch compares one for each step."""
+def _token_of(form: Hashable) -> object:
+    """A token that stands for a form. A batch compares the form of each step, and a token is quicker to compare."""
     return object()
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpudecode.backends.dispatch import host_backend
+from gpudecode.backends.dispatch import host_for
 from gpudecode.backends.protocol import Backend
 from gpudecode.loader.area import area_of, regridding_of
-from gpudecode.loader.homes import Home, models_of
+from gpudecode.loader.homes import Home, models_in
 from gpudecode.loader.options import Settings
 from gpudecode.loader.samples import find_samples
+from gpudecode.loader.static import find_static
 from gpudecode.loader.steps import Keeping, PackedStep, expected_bytes, fetch_step, float_bytes, regrid_step
 from gpudecode.loader.survey import Integers, survey
 from gpudecode.model.cell import Cell, CellKey
@@ -29,7 +30,7 @@ class TrainingSet:
         found = survey(sources, settings, options, size_of)
         self.settings = settings
         self.area = area_of(found.homes[0].group, found.conversion)
-        self.models = models_of(found.homes[0].group)
+        self.models = models_in(found.homes[0].group)
         self.is_remote = found.is_remote
         self.failures = list(found.failures)
         self.homes = list(found.homes)  # of all channels
@@ -39,8 +40,6 @@ class TrainingSet:
         self._regridding = found.conversion if found.conversion.regrid else None
 
         if settings.static:
-            from gpudecode.loader.static import find_static
-
             statics, failures = find_static(sources, settings.static, options, found)
             self.failures += [failure for failure in failures if failure not in self.failures]
             self.homes += [static.home for static in statics]
@@ -94,7 +93,7 @@ class TrainingSet:
         recipes = [self._records[key] for key in records]
         if self._regridding is None:
             return fetch_step(keeping, recipes, [home.series.units for home in homes])
-        backend = keeping.backend if keeping.backend.is_reference else host_backend()
+        backend = host_for(keeping.backend)
         groups = {home.group.name: home.group for home in homes}
         readers = {
             name: CellReader(each, regridding_of(each, self._regridding), backend) for name, each in groups.items()

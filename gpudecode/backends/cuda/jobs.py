@@ -7,7 +7,7 @@ for each job do little, since a loader has only microseconds for one.
 import struct
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,16 @@ _FLAG_BYTES = 4
 _ALIGNMENT = 8
 
 
+class _PartsInTable(NamedTuple):
+    """Some `Parts` as a job has them."""
+
+    stretches: int  # their place
+    stretch_count: int
+    order: int  # its place, or 0
+    decoded: int  # points
+    wanted: int
+
+
 class Table:
     """All that the host tells the device about some jobs. It begins with a flag for each of so many channels."""
 
@@ -38,25 +48,25 @@ class Table:
         self._flag_bytes = _FLAG_BYTES * max(flags, 1)  # so that no other place is 0
         self._content: list[bytes] = []
         self._size = 0
-        self._places_of_parts: dict[Parts, tuple[int, int, int, int, int]] = {}
+        self._places_of_parts: dict[Parts, _PartsInTable] = {}
         self._flags: Download | None = None
         self.add(bytes(self._flag_bytes))
 
     def add(self, content: bytes) -> int:
-        """Returns its place."""
+        """Append some bytes, and return their place in the table."""
         place = self._size
         padding = -len(content) % _ALIGNMENT
         self._content += content, bytes(padding)
         self._size += len(content) + padding
         return place
 
-    def places_of(self, parts: Parts) -> tuple[int, int, int, int, int]:
-        """As a job has them: its stretches, their number, its order, and the numbers of decoded and wanted points."""
+    def places_of(self, parts: Parts) -> _PartsInTable:
+        """Add the stretches and the order of some parts, unless the table has them."""
         found = self._places_of_parts.get(parts)
         if found is None:
             stretches, order = _tables_of(parts)
             own = self.add(stretches), len(stretches) // _STRETCH_BYTES, self.add(order) if order else 0
-            found = self._places_of_parts[parts] = (*own, parts.decoded, parts.size)
+            found = self._places_of_parts[parts] = _PartsInTable(*own, parts.decoded, parts.size)
         return found
 
     def allocate(self, *, reads_flags: bool = False) -> None:
@@ -98,7 +108,7 @@ class Jobs:
         places = self._table.places_of(parts)
         strips = most_strips if parts.decoded == points else 0
         self._entries += description, _JOB.pack(self.row_values, out, *places, strips > 0, finishings, first_point)
-        self._kinds.add((field_count, channel_count, places[1], strips, places[4]))
+        self._kinds.add((field_count, channel_count, places.stretch_count, strips, places.wanted))
         self.row_values += field_count * parts.decoded
 
     def close(self) -> None:
