@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.errors import UsageError
+from gpudecode.system import physical_memory
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -32,7 +33,7 @@ def usable_cores() -> int:
 
 def usable_memory() -> int:
     """The bytes that this process may have: the machine's, within the limits of its container or its batch job."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits = [physical_memory()]
     for path in _memory_limit_files():
         with suppress(OSError, ValueError):  # it is absent, or says "max"
             limits.append(int(path.read_text()))

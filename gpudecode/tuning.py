@@ -1,13 +1,12 @@
 """Settings of a whole process. The command and its own processes take them; the library leaves them to its caller."""
 
-import ctypes
 import gc
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
+from gpudecode.system import reuse_freed_memory
 
 _is_own_process = False
 
@@ -19,10 +18,7 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports and fields make many objects and no garbage.
     gc.set_threshold(100_000)
-    # Buffers of a few MiB come and go with every field. Returned to the system, each would be paged in again.
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 32 << 20)
+    reuse_freed_memory()
 
 
 @contextmanager

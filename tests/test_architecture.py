@@ -26,8 +26,9 @@ LAYERS = [
     {"model"},
     {"grib"},
     {"storage"},
-    {"parallel", "parsing", "zones"},
-    {"arithmetic", "attachment", "errors", "phrases", "statistics", "tuning", "version"},
+    {"parallel", "parsing", "tuning", "zones"},
+    {"system"},
+    {"arithmetic", "attachment", "errors", "phrases", "statistics", "version"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}

@@ -23,6 +23,7 @@ from gpudecode.storage.icechunk import is_repository
 from gpudecode.storage.options import Options
 from gpudecode.storage.store import LEDGER, Store
 from gpudecode.storage.urls import display_name, is_http, local_path, redact
+from gpudecode.system import with_slashes
 
 if TYPE_CHECKING:
     from gpudecode.finding.expansion import Expanded
@@ -197,7 +198,7 @@ def _outputs_of(pattern: str, options: Options, exclude: str | None, has_no_file
     path = local_path(pattern)
     if path is not None:
         is_simple_glob = glob.has_magic(path) and "**" not in path
-        ledgers = sorted(glob.glob(f"{path}/{LEDGER}/")) if is_simple_glob else []
+        ledgers = sorted(map(with_slashes, glob.glob(f"{path}/{LEDGER}/"))) if is_simple_glob else []
         outputs = [ledger.removesuffix(f"/{LEDGER}/") for ledger in ledgers]
         return [output for output in outputs if output != exclude]
     if not has_no_file or is_http(pattern) or "*" in pattern or _looks_like_archive(pattern):

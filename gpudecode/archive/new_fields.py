@@ -2,14 +2,11 @@
 
 import json
 import marshal
-import os
-import tempfile
-import weakref
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +17,7 @@ from gpudecode.ledger.manifest import Manifest
 from gpudecode.ledger.stored_labels import Layers
 from gpudecode.model.layout import BlockKey, Group, Origin
 from gpudecode.sources.table import RECORD, Fields, FieldTable
+from gpudecode.storage.scratch import ScratchFile
 
 FIELDS_IN_MEMORY = 50_000
 
@@ -53,7 +51,7 @@ class NewFields:
         self._waiting: dict[tuple[Origin, int], list[_Waiting]] = defaultdict(list)
         self._delivery_count = 0
         self._field_count = 0
-        self._file: IO[bytes] | None = None
+        self._file: ScratchFile | None = None
         self._layers = Layers()  # of the deliveries in that file
 
     def add(self, origin: Origin, init_time: int, fields: Fields) -> None:
@@ -101,7 +99,7 @@ class NewFields:
 
     def __getstate__(self) -> dict[str, Any]:
         """For Dask, which sends a lazy view to its workers."""
-        content = os.pread(self._file.fileno(), self._file.tell(), 0) if self._file else b""
+        content = self._file.read(0, self._file.size) if self._file else b""
         return vars(self) | {"_file": content}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -115,11 +113,8 @@ class NewFields:
 
     def _append(self, content: bytes) -> Span:
         if self._file is None:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
-            weakref.finalize(self, self._file.close)  # a lazy view is never closed
-        place = Span(self._file.tell(), self._file.write(content))
-        self._file.flush()
-        return place
+            self._file = ScratchFile()
+        return Span(self._file.append(content), len(content))
 
     def close(self) -> None:
         if self._file:
@@ -140,7 +135,7 @@ class NewFields:
         if not isinstance(waiting, _Spilled):
             return waiting
         assert self._file
-        content = os.pread(self._file.fileno(), waiting.place.length, waiting.place.offset)
+        content = self._file.read(*waiting.place)
         if waiting.table is None:
             from gpudecode.ledger import format_v3
 

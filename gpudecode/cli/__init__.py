@@ -18,6 +18,6 @@ def main() -> None:
     if len(sys.argv) > 1 and sys.argv[1] in by_name:
         app.registered_commands = [by_name[sys.argv[1]]]
     try:
-        app(prog_name="gpudecode")
+        app(prog_name="gpudecode", windows_expand_args=False)  # or Typer would take --variable wind_* for file names
     finally:
         gc.freeze()  # spares a collection at exit

@@ -6,14 +6,15 @@ that comes just as the main thread begins to wait, does not wake it. So a thread
 
 import os
 import signal
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_WAKE_SIGNAL = signal.SIGURG  # harmless if it comes late, as it is ignored by default
+from gpudecode.system import STOP_SIGNALS, WAKE_SIGNAL, wake_main_thread
+
 _WAKE_PAUSE = 0.1  # seconds
 _GRACE = 5.0  # seconds to wind down, after which the process just leaves; the ledger allows that at any moment
 
@@ -36,9 +37,10 @@ def stopping_on_signals() -> Iterator[None]:
     """Raise Signalled within the block on SIGINT or SIGTERM, and end the process if it outlives the grace period."""
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():  # no other may set handlers
-            stack.enter_context(_handling(_WAKE_SIGNAL, lambda number, frame: None))
+            if WAKE_SIGNAL:
+                stack.enter_context(_handling(WAKE_SIGNAL, lambda number, frame: None))
             stack.enter_context(_watching())
-            for number in _STOP_SIGNALS:
+            for number in STOP_SIGNALS:
                 stack.enter_context(_handling(number, _begin_to_stop))
         yield
 
@@ -54,44 +56,42 @@ def _handling(number: int, handler: Callable[[int, FrameType | None], None]) -> 
 
 def _begin_to_stop(number: int, frame: FrameType | None) -> None:
     """Unwind the command. A second signal ends the process at once."""
-    for stop_signal in _STOP_SIGNALS:
+    for stop_signal in STOP_SIGNALS:
         signal.signal(stop_signal, signal.SIG_DFL)
     raise Signalled(number)
 
 
 @contextmanager
 def _watching() -> Iterator[None]:
-    """Have Python write the number of each signal into a pipe, at whose other end a thread waits."""
-    read_end, write_end = os.pipe()
-    os.set_blocking(write_end, False)
-    threading.Thread(target=_enforce_stop, args=[read_end], name="gpudecode-signals", daemon=True).start()
-    earlier = signal.set_wakeup_fd(write_end)
-    try:
-        yield
-    finally:
-        signal.set_wakeup_fd(earlier)
-        os.close(write_end)
+    """Have Python write the number of each signal into a socket, at whose other end a thread waits."""
+    receiver, sender = socket.socketpair()
+    with sender:
+        sender.setblocking(False)
+        threading.Thread(target=_enforce_stop, args=[receiver], name="gpudecode-signals", daemon=True).start()
+        earlier = signal.set_wakeup_fd(sender.fileno())
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(earlier)
 
 
-def _enforce_stop(pipe: int) -> None:
+def _enforce_stop(receiver: socket.socket) -> None:
     """After a stop signal, wake the main thread until it has run the handler, and leave when the grace period ends."""
-    number = _next_stop_signal(pipe)
+    number = _next_stop_signal(receiver)
     if number is None:
-        os.close(pipe)
+        receiver.close()
         return
-    main_thread = threading.main_thread().ident
-    assert main_thread is not None
     deadline = time.monotonic() + _GRACE
     while time.monotonic() < deadline:
         time.sleep(_WAKE_PAUSE)
         if signal.getsignal(number) is _begin_to_stop:
-            signal.pthread_kill(main_thread, _WAKE_SIGNAL)
+            wake_main_thread()
     os._exit(exit_status_of(number))
 
 
-def _next_stop_signal(pipe: int) -> int | None:
-    """Wait for a stop signal. Gives None if the pipe is closed first."""
-    while received := os.read(pipe, 1):
-        if received[0] in _STOP_SIGNALS:
+def _next_stop_signal(receiver: socket.socket) -> int | None:
+    """Wait for a stop signal. Gives None if the socket is closed first."""
+    while received := receiver.recv(1):
+        if received[0] in STOP_SIGNALS:
             return received[0]
     return None

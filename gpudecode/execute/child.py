@@ -1,4 +1,4 @@
-"""A process that runs tasks for the one that has started it, until that closes the socket or dies."""
+"""A process that runs tasks for the one that has started it, until that closes the pipe or dies."""
 
 import threading
 import traceback
@@ -18,11 +18,12 @@ from gpudecode.request.resources import Resources
 from gpudecode.storage.filesystems import set_default_options
 from gpudecode.storage.options import Options
 from gpudecode.storage.store import Store
+from gpudecode.system import inherited_connection
 from gpudecode.tuning import tune_process
 
 
 class Assignment(NamedTuple):
-    """What a process needs beside its tasks. It holds secrets, and so goes through the socket."""
+    """What a process needs beside its tasks. It holds secrets, and so goes through the pipe."""
 
     output: str
     generation: str | None
@@ -33,9 +34,9 @@ class Assignment(NamedTuple):
     tasks_at_once: int
 
 
-def main(descriptor: int) -> None:
+def main(handle: int) -> None:
     tune_process()
-    with Connection(descriptor) as connection, suppress(EOFError, OSError):
+    with inherited_connection(handle) as connection, suppress(EOFError, OSError):
         _serve(connection, connection.recv())
 
 

@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from gpudecode.statistics import Values
+from gpudecode.system import hand_back
 
 _PAUSE = 0.005  # seconds, in which a few cores touch some tens of MiB
 
@@ -18,14 +19,13 @@ def disk_buffer(shape: tuple[int, ...]) -> Values:
     """Pages that have been touched count as the process's memory, so a thread keeps handing them back to the file."""
     with tempfile.TemporaryFile() as file:
         values = np.memmap(file, np.float32, "w+", shape=shape)
-    if hasattr(mmap, "MADV_DONTNEED"):
-        pages = weakref.ref(cast(mmap.mmap, values.base))
-        threading.Thread(target=_hand_back, args=(pages,), name="gpudecode-pages", daemon=True).start()
+    pages = weakref.ref(cast(mmap.mmap, values.base))
+    threading.Thread(target=_keep_handing_back, args=(pages,), name="gpudecode-pages", daemon=True).start()
     return values
 
 
-def _hand_back(reference: "weakref.ref[mmap.mmap]") -> None:
+def _keep_handing_back(reference: "weakref.ref[mmap.mmap]") -> None:
     while (pages := reference()) is not None:
-        pages.madvise(mmap.MADV_DONTNEED)
+        hand_back(pages)
         del pages
         time.sleep(_PAUSE)

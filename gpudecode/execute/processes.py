@@ -1,23 +1,21 @@
 """Runs tasks in processes that this one starts, each with a few threads.
 
 A tenth or so of a task's time holds the GIL, so the threads of one process cannot keep many cores busy. The
-processes are plain interpreters on a socket. Those of `multiprocessing` would run the user's script again.
+processes are plain interpreters on a pipe. Those of `multiprocessing` would run the user's script again.
 """
 
 import os
-import signal
-import socket
-import subprocess
 import sys
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
-from multiprocessing.connection import Connection, wait
+from contextlib import ExitStack, closing, suppress
+from multiprocessing.connection import Pipe, wait
 from typing import cast
 
 from gpudecode.errors import OutputError
 from gpudecode.execute.child import Assignment
 from gpudecode.model.task import Task
 from gpudecode.report import Outcome
+from gpudecode.system import start_process
 
 # It finds its modules where this process does, and not in the working directory.
 _PROGRAM = "import sys; sys.path[:] = sys.argv[2:]; from gpudecode.execute.child import main; main(int(sys.argv[1]))"
@@ -29,16 +27,10 @@ class _Child:
     def __init__(self, assignment: Assignment) -> None:
         self.tasks = 0
         self.most_tasks = assignment.tasks_at_once
-        ours, theirs = socket.socketpair()
-        with ours, theirs, _without_stop_signals():
+        self.connection, theirs = Pipe()
+        with theirs:  # a terminal sends Ctrl+C to all its processes, but only this one may get it and decide
             command = [sys.executable, "-c", _PROGRAM, str(theirs.fileno()), *map(str, sys.path)]
-            self._process = subprocess.Popen(
-                command,
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
-            )
-            self.connection = Connection(ours.detach())
+            self._process = start_process(command, theirs.fileno(), {"OPENBLAS_NUM_THREADS": "1", **os.environ})
         self._assignment: Assignment | None = assignment
 
     def give(self, task: Task) -> None:
@@ -68,16 +60,6 @@ class _Child:
         """Wait for its end, so that it writes nothing once the job has let go of the output."""
         self.connection.close()
         self._process.wait()
-
-
-@contextmanager
-def _without_stop_signals() -> Iterator[None]:
-    """A process that is started meanwhile never gets them. A terminal sends them to all, and this one decides."""
-    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def run_in_processes(tasks: Iterable[Task], assignments: Sequence[Assignment]) -> Generator[Outcome, None, None]:

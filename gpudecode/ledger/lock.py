@@ -1,7 +1,6 @@
 """One planner at a time. A lock never outlives its holder for long, however that dies."""
 
 import errno
-import fcntl
 import json
 import os
 import socket
@@ -12,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from gpudecode import system
 from gpudecode.errors import OutputError, UsageError
 from gpudecode.ledger.format_v1 import LOCK, ROOT, encode_lease
 from gpudecode.storage.pacing import urgently
@@ -37,30 +37,33 @@ def planner_lock(store: Store, notify: Callable[[str], None]) -> Iterator[Callab
 
 @contextmanager
 def _file_lock(store: Store, folder: str, notify: Callable[[str], None]) -> Iterator[None]:
-    """Lock a local output with `flock`, which the kernel drops with the process."""
+    """Lock a local output with a lock that the system drops with the process."""
     path = f"{folder}/{LOCK}"
     existed = os.path.isdir(folder)
     try:
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = system.open_lock_file(path)
     except OSError as error:
         raise OutputError(f"{store.name}: cannot write: {explain(error, {})}") from None
     try:
-        _flock(store, descriptor, path, notify)
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                if not os.path.exists(f"{folder}/{ROOT}"):  # nothing came of it, so leave nothing behind
-                    os.unlink(path)
-                    store.prune(LEDGER if existed else "")
-    finally:
+        _lock(store, descriptor, path, notify)
+    except BaseException:
         os.close(descriptor)
-
-
-def _flock(store: Store, descriptor: int, path: str, notify: Callable[[str], None]) -> None:
+        raise
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        if os.path.exists(f"{folder}/{ROOT}"):
+            os.close(descriptor)
+        else:  # nothing came of the job, so leave nothing behind
+            with suppress(OSError):
+                system.remove_lock_file(descriptor, path)
+                store.prune(LEDGER if existed else "")
+
+
+def _lock(store: Store, descriptor: int, path: str, notify: Callable[[str], None]) -> None:
+    try:
+        system.lock(descriptor)
         if not os.path.samestat(os.fstat(descriptor), os.stat(path)):  # its holder has just removed it
             raise BlockingIOError
     except (BlockingIOError, FileNotFoundError):
@@ -161,7 +164,7 @@ def _settle() -> None:
 
 def _is_abandoned(store: Store, holder: dict[str, Any], notify: Callable[[str], None]) -> bool:
     """Whether the holder is dead. False if it releases the lease meanwhile; raises if it renews it."""
-    if holder.get("machine") == _machine() and not _is_running(holder["process"]):
+    if holder.get("machine") == _machine() and not system.is_running(holder["process"]):
         return True
     notify(f"{store.name} is locked; waiting up to {EXPIRY:.0f} s to see whether its holder is alive")
     deadline = time.monotonic() + EXPIRY
@@ -182,14 +185,6 @@ def _machine() -> str:
             return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"
     except OSError:
         return f"{socket.gethostname()} {uuid.getnode()}"
-
-
-def _is_running(process: int) -> bool:
-    try:
-        os.kill(process, 0)
-    except OSError as error:
-        return isinstance(error, PermissionError)
-    return True
 
 
 def _holder(store: Store) -> dict[str, Any] | None:

@@ -1,6 +1,5 @@
 """The memory of batches and of cached fields on the host."""
 
-import mmap
 import weakref
 from collections import deque
 from math import prod
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.backends.protocol import Bytes, Packed, packed_bytes
+from gpudecode.system import own_pages
 
 _ALIGNMENT = 64  # bytes; JAX copies an array that has less
 _MOST_SPARE = 2
@@ -45,8 +45,7 @@ def in_own_pages(fields: list[Packed]) -> list[Packed]:
     size = packed_bytes(fields)
     if size < _LEAST_FOR_OWN_PAGES:
         return fields
-    flags = mmap.MAP_PRIVATE | getattr(mmap, "MAP_POPULATE", 0)
-    free = memoryview(mmap.mmap(-1, size, flags))
+    free = memoryview(own_pages(size))
 
     def copied(content: Bytes) -> memoryview:
         nonlocal free

@@ -12,7 +12,8 @@ from gpudecode.request.conversion import Conversion
 from gpudecode.request.request import StreamOptions, given_options
 from gpudecode.sources.selection import Selection
 from gpudecode.storage.options import Options
-from gpudecode.storage.urls import redact, refuse_windows_path
+from gpudecode.storage.urls import redact
+from gpudecode.system import refuse_foreign_path
 
 _MOST_LEVELS = 30
 
@@ -37,7 +38,7 @@ class PictureRequest:
 
     @classmethod
     def parse(cls, sources: list[str], output: Path, options: Mapping[str, Any]) -> "PictureRequest":
-        refuse_windows_path(str(output))
+        refuse_foreign_path(str(output))
         if output.suffix.lower() not in SIGNATURES:
             raise UsageError(f"{output}: end the picture's name in .png, .pdf, .svg or .jpg")
         shared = {name: options[name] for name in given_options(options) if name in StreamOptions.__annotations__}

@@ -16,7 +16,7 @@ from gpudecode.products.regridding import Spacing
 from gpudecode.sites import Site
 from gpudecode.sites.areas import Areas
 from gpudecode.sites.typed import looks_like_places, typed_site, typed_sites
-from gpudecode.storage.urls import refuse_windows_path
+from gpudecode.system import refuse_foreign_path
 
 _FINEST_STEP = 0.0001
 _COARSEST_STEP = 90
@@ -158,7 +158,7 @@ def _sites_of(item: str | os.PathLike[str]) -> Sequence[Site]:
     if isinstance(item, str) and not is_file and looks_like_places(item):
         return typed_sites(item)
     if not is_file:
-        refuse_windows_path(path)
+        refuse_foreign_path(path)
     from gpudecode.sites.files import read_sites
 
     return read_sites(Path(path))

@@ -18,7 +18,8 @@ from gpudecode.request.resources import ResourceOptions, Resources
 from gpudecode.request.times import parse_age, parse_expected, parse_reserved
 from gpudecode.sinks.formats import FORMATS, OTHER_NAMES, format_names
 from gpudecode.sources.listing import Sources, as_patterns
-from gpudecode.storage.urls import display_name, is_http, leading_into, redact, refuse_windows_path
+from gpudecode.storage.urls import display_name, is_http, leading_into, redact
+from gpudecode.system import refuse_foreign_path
 
 STDOUT = "-"
 
@@ -206,7 +207,7 @@ def _ending(output: str) -> str:
 
 
 def _check_writable(output: str) -> None:
-    refuse_windows_path(output)
+    refuse_foreign_path(output)
     if is_http(output):
         raise UsageError(f"{redact(output)}: plain HTTP can only be read; write to a store such as s3:// or sftp://")
 

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from gpudecode.errors import UsageError, encodable
 from gpudecode.phrases import brief_list, size_label
 from gpudecode.sites.encodings import looks_japanese
-from gpudecode.storage.urls import local_path, refuse_windows_path
+from gpudecode.storage.urls import local_path
+from gpudecode.system import refuse_foreign_path
 from gpudecode.tuning import as_if_absent
 
 MOST_BYTES = 2 << 30
@@ -103,7 +104,7 @@ def split_path(given: str) -> tuple[str, list[str]]:
 
 def _check_file(path: str, option: str) -> None:
     if not os.path.isfile(path):
-        refuse_windows_path(path)
+        refuse_foreign_path(path)
         raise UsageError(
             f"{option}: there is no file {path}" if local_path(path) else f"{option} takes a file on this machine"
         )

@@ -3,7 +3,6 @@
 import bz2
 import io
 import lzma
-import os
 import struct
 import tempfile
 import threading
@@ -20,6 +19,7 @@ from gpudecode.sources.side_files import is_side_file
 from gpudecode.sources.tar_count import BLOCK, changes_layout, count_tar_entries
 from gpudecode.sources.zip_count import has_more_zip_entries
 from gpudecode.storage.retries import StorageError, explain
+from gpudecode.storage.scratch import ScratchFile
 
 # A file may unpack to the greater of the floor and so many times its size, up to the ceiling.
 UNPACKED_FLOOR = 1 << 29
@@ -75,10 +75,7 @@ class Damage(NamedTuple):
 
 
 class Unpacked:
-    """Holds the members of a container, ready for ranged reads.
-
-    They lie in one temporary file. It has no name, so that no crash can leave it behind.
-    """
+    """Holds the members of a container in one temporary file, ready for ranged reads."""
 
     def __init__(self) -> None:
         self.members: dict[str, Span] = {}  # where each lies in the temporary file
@@ -87,12 +84,12 @@ class Unpacked:
         self.side_files = 0
         self.size = 0  # of the temporary file, in bytes
         self.lock = threading.Lock()
-        self._file: IO[bytes] | None = None
+        self._file: ScratchFile | None = None
 
     def reader(self, member: str) -> LocalReader:
         if member not in self.members or self._file is None:
             raise StorageError(self.damage[0].cause if self.damage else "the archive no longer has this member")
-        reader = LocalReader(self._file, *self.members[member])
+        reader = LocalReader(self._file.reader, *self.members[member])
         # The file closes when `self` is collected. This finalizer does nothing but hold `self` while the reader lives.
         weakref.finalize(reader, id, self)
         return reader
@@ -107,13 +104,12 @@ class Unpacked:
         self.unfinished = False
         self.side_files = 0
         try:
-            file = tempfile.TemporaryFile()  # noqa: SIM115
-            weakref.finalize(self, file.close)
-            _copy_stored(source, file)
-            _Unpacker(self, file).add(Span(0, file.tell()), name="", depth=0)
+            file = ScratchFile()
+            _copy_stored(source, file.writer)
+            _Unpacker(self, file).add(Span(0, file.size), name="", depth=0)
         except _TooLargeError as error:
-            file.seek(0)
-            file.truncate(0)
+            file.writer.seek(0)
+            file.writer.truncate(0)
             self.members = {}
             self.damage = [Damage("", str(error))]
             self.unfinished = False
@@ -121,7 +117,7 @@ class Unpacked:
         except OSError as error:
             raise StorageError(f"cannot unpack into {tempfile.gettempdir()}: {explain(error, {})}") from None
         self._file = file
-        self.size = file.tell()
+        self.size = file.size
 
 
 def _copy_stored(source: Source, target: IO[bytes]) -> None:
@@ -136,25 +132,20 @@ def _copy_stored(source: Source, target: IO[bytes]) -> None:
 class _Stretch:
     """Presents a span of a file as a file of its own. No read allocates more than the span holds."""
 
-    def __init__(self, file: IO[bytes], span: Span) -> None:
-        file.flush()
-        self._descriptor = file.fileno()
+    def __init__(self, file: ScratchFile, span: Span) -> None:
+        file.writer.flush()
+        self._file = file
         self._span = span
         self._position = 0
 
     def read(self, length: int = -1) -> bytes:
-        left = self._span.length - self._position
-        if left <= 0:
-            return b""
-        length = left if length < 0 else min(length, left)
-        data = os.pread(self._descriptor, length, self._span.offset + self._position)
+        data = self.read_at(self._position, self._span.length if length < 0 else length)
         self._position += len(data)
         return data
 
     def read_at(self, offset: int, length: int) -> bytes:
         """Read without moving the position."""
-        length = min(length, self._span.length - offset)
-        return os.pread(self._descriptor, length, self._span.offset + offset) if length > 0 else b""
+        return self._file.read(self._span.offset + offset, min(length, self._span.length - offset))
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._span.length}
@@ -177,10 +168,10 @@ class _Unpacker:
     Each layer is appended to the file before the next is opened, so that every byte is counted and checked first.
     """
 
-    def __init__(self, unpacked: Unpacked, file: IO[bytes]) -> None:
+    def __init__(self, unpacked: Unpacked, file: ScratchFile) -> None:
         self._unpacked = unpacked
         self._file = file
-        self._stored_size = file.tell()
+        self._stored_size = file.size
         self._limit = min(max(UNPACKED_FLOOR, UNPACKED_RATIO * self._stored_size), UNPACKED_CEILING)
         self._entries = 0
 
@@ -206,7 +197,7 @@ class _Unpacker:
         """
         stream = _Stretch(self._file, span)
         damage_before = len(self._unpacked.damage)
-        start = self._file.tell()
+        start = self._file.size
         sound_end = start
         try:
             pending = stream.read(_INPUT_BLOCK)
@@ -214,11 +205,11 @@ class _Unpacker:
                 pending = pending.lstrip(b"\0")  # zeros may pad a stream
                 if pending:
                     pending = self._one_stream(new_decompressor(), pending, stream)
-                    sound_end = self._file.tell()
+                    sound_end = self._file.size
                 if not pending:
                     pending = stream.read(_INPUT_BLOCK)
         except EOFError as error:  # what came before a cut is sound
-            sound_end = self._file.tell()
+            sound_end = self._file.size
             self._note_damage(name, error)
         except _BAD_DATA as error:  # a checksum fails only at the end, so nothing of that stream can be trusted
             self._note_damage(name, error)
@@ -330,17 +321,17 @@ class _Unpacker:
 
     def _copy(self, stream: Any) -> Span:
         """Append a stream to the file, and return where it lies."""
-        start = self._file.tell()
+        start = self._file.size
         while block := stream.read(_INPUT_BLOCK):
             self._append(block)
-        return Span(start, self._file.tell() - start)
+        return Span(start, self._file.size - start)
 
     def _append(self, block: bytes) -> None:
         self._check_room(len(block))
-        self._file.write(block)
+        self._file.writer.write(block)
 
     def _check_room(self, length: int) -> None:
-        unpacked_size = self._file.tell() - self._stored_size
+        unpacked_size = self._file.size - self._stored_size
         if unpacked_size + length > self._limit:
             raise _TooLargeError(f"the file unpacks to more than its limit of {self._limit:,} bytes")
 

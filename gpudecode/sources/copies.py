@@ -1,19 +1,18 @@
 """Keeps the files and ranges that were downloaded last, so that decoding follows scanning without another request."""
 
 import math
-import os
 import shutil
 import tempfile
 import threading
 import time
-import weakref
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
-from typing import IO
 
 from gpudecode.grib.field import Source, Span
+from gpudecode.storage.scratch import ScratchFile
+from gpudecode.system import after_fork
 
 SPOOL_BYTES = 1 << 26  # of one temporary file, which holds many copies
 SPOOL_COPIES = 4096
@@ -26,16 +25,12 @@ TRUSTED_FOR = 60.0  # seconds after the server has said that a copy is current
 class Copy:
     """Where the bytes of a file lie. They stay there for as long as this lives."""
 
-    __slots__ = ("_confirmed", "_spool", "start")
+    __slots__ = ("_confirmed", "spool", "start")
 
-    def __init__(self, spool: "_Spool", start: int) -> None:
-        self._spool = spool
+    def __init__(self, spool: ScratchFile, start: int) -> None:
+        self.spool = spool
         self.start = start
         self._confirmed = -math.inf
-
-    @property
-    def file(self) -> IO[bytes]:
-        return self._spool.file
 
     @property
     def is_confirmed(self) -> bool:
@@ -44,14 +39,6 @@ class Copy:
     def confirm(self) -> None:
         """Note that the server still has this version."""
         self._confirmed = time.monotonic()
-
-
-class _Spool:
-    """A temporary file. It has no name, so that no crash can leave it behind, and closes with its last copy."""
-
-    def __init__(self) -> None:
-        self.file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
 
 
 class Copies:
@@ -64,7 +51,7 @@ class Copies:
     def clear(self) -> None:
         self._lock = threading.Lock()
         self._by_spool: deque[dict[Hashable, Copy]] = deque()  # the newest first
-        self._newest: _Spool | None = None
+        self._newest: ScratchFile | None = None
 
     def get(self, key: Hashable) -> Copy | None:
         with self._lock:
@@ -74,14 +61,12 @@ class Copies:
         with self._lock:
             spool = self._newest
             most_bytes = LARGE_SPOOL_BYTES if self._are_large else SPOOL_BYTES
-            if spool is None or spool.file.tell() >= most_bytes or len(self._by_spool[0]) >= SPOOL_COPIES:
+            if spool is None or spool.size >= most_bytes or len(self._by_spool[0]) >= SPOOL_COPIES:
                 while self._by_spool and self._is_full():
                     self._by_spool.pop()
-                spool = self._newest = _Spool()
+                spool = self._newest = ScratchFile()
                 self._by_spool.appendleft({})
-            copy = Copy(spool, spool.file.tell())
-            spool.file.write(content)
-            spool.file.flush()
+            copy = Copy(spool, spool.append(content))
             self._by_spool[0][key] = copy
         return copy
 
@@ -112,7 +97,7 @@ def kept_spans(source: Source, spans: Iterable[Span]) -> dict[Span, memoryview] 
         if copy is None:
             return None
         position = copy.start + span.offset - ranges[place].offset
-        found[span] = memoryview(os.pread(copy.file.fileno(), span.length, position))
+        found[span] = memoryview(copy.spool.read(position, span.length))
     return found
 
 
@@ -120,4 +105,4 @@ recent_copies = Copies()
 large_copies = Copies(are_large=True)  # of the files of a server that is asked as seldom as possible
 _kept_ranges: dict[Source, set[Span]] = {}
 for _copies in (recent_copies, large_copies):
-    os.register_at_fork(after_in_child=_copies.clear)  # or both would write to the same temporary file
+    after_fork(_copies.clear)  # or both would write to the same temporary file

@@ -21,6 +21,7 @@ from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.store import LEDGER
 from gpudecode.storage.urls import local_path, redact
 from gpudecode.storage.versions import remote_version
+from gpudecode.system import with_slashes
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -178,7 +179,7 @@ class _LocalLister:
             yield from self._walk(pattern, "")
             return
         self._failures.extend(_closed_folders(pattern))
-        for path in glob.glob(pattern, recursive=True):
+        for path in map(with_slashes, glob.glob(pattern, recursive=True)):
             if not self._is_in_output(os.path.dirname(path)):
                 relative_path = "" if os.path.isdir(path) else os.path.basename(path)
                 yield from self._walk(path, relative_path)
@@ -196,7 +197,7 @@ class _LocalLister:
                 if LEDGER in names:  # an output of gpudecode
                     return
                 for name in names:
-                    yield from self._walk(os.path.join(path, name), f"{relative_path}/{name}".lstrip("/"))
+                    yield from self._walk(f"{path.rstrip('/')}/{name}", f"{relative_path}/{name}".lstrip("/"))
         except OSError as error:
             was_moved_away = not os.path.lexists(path) and isinstance(error, FileNotFoundError)
             if not was_moved_away:
@@ -217,6 +218,6 @@ def _closed_folders(pattern: str) -> Iterator[Failure]:
     """A failure for each folder on the way of a glob that may not be read. `glob` passes over them in silence."""
     while glob.has_magic(pattern):
         pattern = os.path.dirname(pattern)
-        for folder in glob.glob(os.path.join(pattern, ""), recursive=True):
+        for folder in map(with_slashes, glob.glob(os.path.join(pattern, ""), recursive=True)):
             if not os.access(folder, os.R_OK | os.X_OK) and not folder.endswith("/lost+found/"):
                 yield Failure(folder.rstrip("/"), None, os.strerror(errno.EACCES))

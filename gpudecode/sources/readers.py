@@ -15,6 +15,7 @@ from gpudecode.storage.filesystems import download, file_system, is_single_serve
 from gpudecode.storage.retries import NoRangesError, StorageError, explain, with_retries
 from gpudecode.storage.urls import local_path
 from gpudecode.storage.versions import UNKNOWN_SIZE, is_same_version
+from gpudecode.system import handle_of, read_at
 
 CHANGED = "the file has changed since it was scanned; run again to take the new version"
 SMALL_FILE = 1 << 22  # bytes; from a web, FTP or SFTP server, a file up to this size is taken in one request
@@ -41,19 +42,18 @@ class LocalReader:
 
     def __init__(self, file: IO[bytes], start: int, size: int) -> None:
         self._file = file
-        self._descriptor = file.fileno()
         self._start = start
         self.size = size
 
     @property
     def stretch(self) -> tuple[int, int, int]:
-        """The descriptor, the start and the size, for C code that reads by itself while this reader lives."""
-        return self._descriptor, self._start, self.size
+        """The open file, the start and the size, for C code that reads by itself while this reader lives."""
+        return handle_of(self._file), self._start, self.size
 
     def read(self, offset: int, length: int) -> bytes:
         length = min(length, self.size - offset)
         try:
-            data = os.pread(self._descriptor, length, self._start + offset) if length > 0 else b""
+            data = read_at(self._file, self._start + offset, length) if length > 0 else b""
         except OSError as error:
             raise StorageError(explain(error, {})) from None
         if len(data) < length:
@@ -141,7 +141,7 @@ def open_stored(source: Source, *, for_scan: bool = False) -> Iterator[LocalRead
             yield LocalReader(file, 0, os.fstat(file.fileno()).st_size)
     elif remote.is_best_taken_whole:
         copy = _copy_of(source, remote, for_scan)
-        yield LocalReader(copy.file, copy.start, source.size)
+        yield LocalReader(copy.spool.reader, copy.start, source.size)
     else:
         yield remote
         _check_unchanged(source)

@@ -79,7 +79,7 @@ def cached_copy(folder: Path, url: str, version: tuple[int, str], download: Call
 def _remove_others(path: Path) -> None:
     """Remove the other versions of a file, and the drafts that killed processes have left."""
     for other in path.parent.iterdir():
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, PermissionError):  # Windows deletes no file that is being read
             is_under_way = other.name.startswith(_DRAFT) and time.time() - other.stat().st_mtime < _ABANDONED_AFTER
             if other != path and not is_under_way:
                 other.unlink()
@@ -93,7 +93,8 @@ def _publish(path: Path, download: Callable[[IO[bytes]], None]) -> None:
             download(file)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        with suppress(PermissionError):  # on Windows, another process is reading its own copy of this version
+            draft.replace(path)
     finally:
         with suppress(FileNotFoundError):
             draft.unlink()

@@ -2,7 +2,6 @@
 
 import atexit
 import logging
-import os
 import sys
 import weakref
 from collections.abc import Callable, Mapping
@@ -20,6 +19,7 @@ from gpudecode.storage.pacing import Limits, Paced, pace_of
 from gpudecode.storage.retries import StorageError, explain, with_retries
 from gpudecode.storage.urls import AZURE, GCS, S3, SFTP, has_slash_in_password, is_http, redact, split_url
 from gpudecode.storage.versions import UNKNOWN_SIZE, remote_version
+from gpudecode.system import after_fork
 
 CONNECTIONS = 64
 
@@ -116,7 +116,7 @@ def _fsspec() -> Any:
 # sockets out of the poll that both processes share.
 _with_sessions: "weakref.WeakSet[Any]" = weakref.WeakSet()
 _of_parent: list[Any] = []
-os.register_at_fork(after_in_child=lambda: _of_parent.extend(_with_sessions))
+after_fork(lambda: _of_parent.extend(_with_sessions))
 
 
 def _of_fsspec(url: str, protocol: str, options: Options) -> tuple[Any, str]:
@@ -139,7 +139,7 @@ def _of_fsspec(url: str, protocol: str, options: Options) -> tuple[Any, str]:
 
 
 _logins: dict[str, LoginFileSystem] = {}
-os.register_at_fork(after_in_child=_logins.clear)  # the connections are the parent's
+after_fork(_logins.clear)  # the connections are the parent's
 
 
 def _with_login(url: str, options: Options) -> tuple[LoginFileSystem, str]:

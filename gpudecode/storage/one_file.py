@@ -17,8 +17,9 @@ from gpudecode.errors import UsageError
 from gpudecode.storage.filesystems import file_system
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import StorageError, with_retries
-from gpudecode.storage.store import Store, copy_permissions, has_atomic_writes, output_error
+from gpudecode.storage.store import Store, has_atomic_writes, output_error
 from gpudecode.storage.urls import display_name, local_path
+from gpudecode.system import check_free, copy_permissions, real_path, when_free
 
 _ABANDONED_SECONDS = 3600  # since a draft was last written to
 _HEAD_BYTES = 1 << 20
@@ -40,7 +41,7 @@ class OneFile:
         self._url = url
         self._options = options
         path = local_path(url)
-        self._path = path and os.path.realpath(path)  # a link stays a link
+        self._path = path and real_path(path)  # a link stays a link
         if self._path and os.path.exists(self._path) and not os.path.isfile(self._path):
             raise UsageError(f"{self.name} is a folder or a device; this format is written as one file")
 
@@ -69,6 +70,8 @@ class OneFile:
                 if make_folder:
                     os.makedirs(folder, exist_ok=True)
                 # A wrong place shows before the work is done. The earlier file may be private, so its draft is too.
+                if self._path:
+                    check_free(self._path)
                 is_new = self._path and not os.path.exists(self._path)
                 os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666 if is_new else 0o600))
                 yield path
@@ -108,7 +111,7 @@ def _remove_abandoned(prefix: str) -> None:
 
 
 def _put_in_place(draft: str, path: str) -> None:
-    with open(draft, "rb") as file:
+    with open(draft, "r+b") as file:
         os.fsync(file.fileno())
     copy_permissions(path, draft)
-    os.replace(draft, path)
+    when_free(os.replace, draft, path)

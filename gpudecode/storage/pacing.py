@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 from gpudecode.errors import UsageError
 from gpudecode.storage import retries
 from gpudecode.storage.options import LIMITS, Options
+from gpudecode.system import after_fork
 
 T = TypeVar("T")
 
@@ -172,7 +172,7 @@ def _too_many(status: int | None, detail: str) -> str:
 
 
 _paces: dict[str, Pace] = {}
-os.register_at_fork(after_in_child=_paces.clear)  # the parent's requests never end there
+after_fork(_paces.clear)  # the parent's requests never end there
 
 
 def pace_of(host: str) -> Pace:

@@ -3,7 +3,6 @@
 import copy
 import errno
 import os
-import stat
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -17,6 +16,7 @@ from gpudecode.storage.folders import HADOOP_MARKER, Folders
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import NoRangesError, StorageError, explain, with_retries
 from gpudecode.storage.urls import display_name, local_path
+from gpudecode.system import copy_permissions, drop_from_cache, sync_folder, when_free, with_slashes
 
 T = TypeVar("T")
 
@@ -70,7 +70,7 @@ class Store:
         def request() -> bytes | None:
             try:
                 if not self.remote:
-                    with open(self._path(key), "rb") as file:
+                    with self._open(key) as file:
                         return file.read()
                 data = bytes(self._system.cat_file(self._path(key)))
                 self._check_whole(key, data)
@@ -87,7 +87,7 @@ class Store:
         def request() -> bytes:
             try:
                 if not self.remote:
-                    with open(self._path(key), "rb") as file:
+                    with self._open(key) as file:
                         file.seek(offset)
                         return file.read(length)
                 end = min(offset + length, self._size(key))
@@ -171,7 +171,8 @@ class Store:
             else:
                 file.flush()
                 os.fsync(file.fileno())
-                _release_cache(file)
+                if file.tell() >= _LARGE_OBJECT:  # the next object takes its pages, and the sources stay cached
+                    drop_from_cache(file)
                 file.close()
                 self._put_in_place(path, key)
 
@@ -207,7 +208,7 @@ class Store:
             for folder, _, names in os.walk(path, onerror=stumble):
                 for name in names:
                     with suppress(FileNotFoundError):
-                        yield f"{folder}/{name}"[start:], os.stat(f"{folder}/{name}").st_size
+                        yield with_slashes(f"{folder}/{name}")[start:], os.stat(f"{folder}/{name}").st_size
 
     def sizes_of(self, keys: Iterable[str]) -> dict[str, int]:
         """The size of each of these objects that is there, without a listing."""
@@ -250,7 +251,10 @@ class Store:
 
         def remove(key: str) -> None:
             with suppress(FileNotFoundError):
-                (self._system.rm_file if self.remote else os.unlink)(self._path(key))
+                if self.remote:
+                    self._system.rm_file(self._path(key))
+                else:
+                    when_free(os.unlink, self._path(key))
 
         with self._failing("delete from", ""):
             self._for_each(list(keys), remove)
@@ -266,7 +270,7 @@ class Store:
                     os.rmdir(folder)
                     folder = os.path.dirname(folder)
             with self._failing("delete from", ""):
-                _sync_folder(folder)
+                sync_folder(folder)
 
     def prune(self, prefix: str = "") -> None:
         """Remove local folders that hold nothing."""
@@ -284,19 +288,20 @@ class Store:
         """Give a local file its key, and see to it that the new name survives a power cut."""
         target = self._path(key)
         folders = [os.path.dirname(target)]
-        while not os.path.isdir(folders[-1]):  # each new folder is an entry in the one above
-            folders.append(os.path.dirname(folders[-1]))
+        # Each new folder is an entry in the one above. A drive that is absent has no folder above it.
+        while not os.path.isdir(folders[-1]) and (parent := os.path.dirname(folders[-1])) != folders[-1]:
+            folders.append(parent)
         copy_permissions(target, path)
         for attempts_left in reversed(range(_RENAMES)):
             try:
                 self._make_parent(target)
-                os.replace(path, target)
+                when_free(os.replace, path, target)
                 break
             except FileNotFoundError:  # another task has removed the folder, having emptied it
                 if not attempts_left:
                     raise
         for folder in folders:
-            _sync_folder(folder)
+            sync_folder(folder)
 
     def _upload(self, key: str, data: bytes) -> None:
         def request() -> None:
@@ -337,6 +342,9 @@ class Store:
         elif not self._atomic:
             self._system.makedirs(path.rpartition("/")[0], exist_ok=True)
 
+    def _open(self, key: str) -> IO[bytes]:
+        return when_free(lambda: open(self._path(key), "rb"))
+
     def _path(self, key: str) -> str:
         return f"{self._root}/{key}".rstrip("/")
 
@@ -372,39 +380,3 @@ def output_error(action: str, error: Exception, options: Options) -> OutputError
     """The error for an action on an output that has failed."""
     is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
     return (DiskFullError if is_full else OutputError)(f"{action}: {explain(error, options)}")
-
-
-def copy_permissions(earlier: str, draft: str) -> None:
-    """Give a draft the owner, group and mode of the local file that it replaces, as far as this user may."""
-    try:
-        status = os.stat(earlier)
-    except OSError:
-        return
-    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
-        with suppress(OSError):
-            os.chown(draft, owner, group)
-    with suppress(OSError):  # some file systems have no modes
-        os.chmod(draft, stat.S_IMODE(status.st_mode))
-
-
-def _release_cache(file: IO[bytes]) -> None:
-    """Let the system drop a large object from its cache, once it is on the disk.
-
-    The next object then takes the same pages, which costs less than fresh ones, and the sources stay cached.
-    """
-    if hasattr(os, "posix_fadvise") and os.fstat(file.fileno()).st_size >= _LARGE_OBJECT:
-        with suppress(OSError):
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
-def _sync_folder(path: str) -> None:
-    """Write the names in a local folder to the disk, where the file system can do that."""
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOENT):
-            raise

@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from gpudecode.errors import UsageError
+from gpudecode.system import absolute, real_path
 
 # The names of some protocols.
 S3 = ("s3", "s3a")
@@ -44,15 +44,7 @@ def split_url(url: str) -> UrlParts:
 def local_path(url: str) -> str | None:
     """The absolute path, if the URL is on this machine's own file system."""
     path = url.removeprefix("file://").removeprefix("local://")
-    return None if "://" in path else os.path.abspath(os.path.expanduser(path))
-
-
-def refuse_windows_path(path: str) -> None:
-    """Refuse a path with a drive letter. Under WSL, all of it would be the name of a file in the current folder."""
-    drive = re.match(r"([A-Za-z]):\\(.*)", path)
-    if drive:
-        rest = drive[2].replace("\\", "/")
-        raise UsageError(f"{path} is a path of Windows; in WSL, write it as /mnt/{drive[1].lower()}/{rest}")
+    return None if "://" in path else absolute(os.path.expanduser(path))
 
 
 def is_http(url: str) -> bool:
@@ -95,7 +87,7 @@ def _real_name(url: str) -> str:
     """A local path without links, or a URL with the first name of its protocol."""
     path = local_path(url)
     if path is not None:
-        return os.path.realpath(path)
+        return real_path(path)
     protocol, separator, rest = display_name(url).partition("://")
     return next((names[0] for names in (S3, GCS, AZURE, SFTP) if protocol in names), protocol) + separator + rest
 

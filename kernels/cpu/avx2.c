@@ -5,8 +5,8 @@
 const Kernels *avx2_kernels(void) { return NULL; }
 #else
 
+#include <cpuid.h>
 #include <immintrin.h>
-#include <pthread.h>
 
 #include "ccsds_steps.h"
 #include "layouts.h"
@@ -166,15 +166,30 @@ static bool halve(const float *values, size_t n, uint16_t *out)
 #pragma GCC pop_options
 #endif
 
+static bool is_supported;
+
+/* Asks the processor itself, since not every compiler's runtime has __builtin_cpu_supports. */
+static void prepare(void)
+{
+    const unsigned basic = bit_OSXSAVE | bit_FMA | bit_F16C | bit_POPCNT, extended = bit_AVX2 | bit_BMI2;
+    const unsigned vector_registers = 6; /* that the operating system must save */
+    unsigned a, b, c, d;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || (c & basic) != basic)
+        return;
+    __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    if ((a & vector_registers) != vector_registers)
+        return;
+    is_supported = __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & extended) == extended;
+    if (is_supported)
+        build_tables();
+}
+
 const Kernels *avx2_kernels(void)
 {
     static const Kernels kernels = KERNELS_OF_THIS_FILE("avx2");
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    /* Every processor with these has F16C too. */
-    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi2")))
-        return NULL;
-    pthread_once(&once, build_tables);
-    return &kernels;
+    static bool is_prepared;
+    run_once(&is_prepared, prepare);
+    return is_supported ? &kernels : NULL;
 }
 
 #endif

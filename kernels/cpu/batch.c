@@ -4,12 +4,9 @@
  * to its own share, which is several times quicker than decoding; later shares are shorter to make up for it,
  * and no thread waits for another.
  */
-#include <pthread.h>
-
 #include "points.h"
 
 enum {
-    MOST_THREADS = 8,
 #ifdef FUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION
     POINTS_A_THREAD = BLOCK,
 #else
@@ -34,11 +31,10 @@ static void decode_points(Decoder *decoder, size_t first, size_t end, void *row)
     }
 }
 
-static void *decode_share(void *argument)
+static void decode_share(void *argument)
 {
     Share *share = argument;
     decode_points(&share->decoder, share->first, share->end, share->row);
-    return NULL;
 }
 
 /* Where a share starts, if all are to end at the same time: each is 1 - cost times as long as the last. */
@@ -55,20 +51,12 @@ static size_t start_of_share(size_t index, size_t shares, size_t points, double 
 static void decode_in_shares(const Decoder *decoder, size_t points, void *row, size_t count)
 {
     Share shares[MOST_THREADS];
-    pthread_t threads[MOST_THREADS];
-    bool started[MOST_THREADS];
     double cost = decoder->groups.order ? SKIMMING_COST : 0;
-    for (size_t i = count; i-- > 0;) {
+    for (size_t i = 0; i < count; i++) {
         size_t first = start_of_share(i, count, points, cost);
         shares[i] = (Share){*decoder, first, start_of_share(i + 1, count, points, cost), row};
-        started[i] = i > 0 && pthread_create(&threads[i], NULL, decode_share, &shares[i]) == 0;
     }
-    for (size_t i = 0; i < count; i++) {
-        if (started[i])
-            pthread_join(threads[i], NULL);
-        else
-            decode_share(&shares[i]);
-    }
+    run_on_threads(decode_share, shares, sizeof(Share), count);
 }
 
 void check_fields(const Kernels *kernels, const Field *fields, size_t count, size_t points, Fault *faults)

@@ -1,9 +1,5 @@
 /* Decodes parts of fields straight from their file, and reads little more of a large field than those parts need. */
-#define _POSIX_C_SOURCE 200809L
-#define _FILE_OFFSET_BITS 64
-
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "points.h"
 
@@ -46,8 +42,7 @@ static bool fill(Window *window, uint64_t first, uint64_t end)
     end = end < window->end ? end : window->end;
     size_t length = (size_t)(end - first);
     window->filled = end;
-    off_t offset = (off_t)(window->file.start + first);
-    return pread(window->file.descriptor, window->at + (first - window->start), length, offset) == (ssize_t)length;
+    return read_at(window->file.handle, window->file.start + first, length, window->at + (first - window->start));
 }
 
 static uint64_t end_of(const Record *record) { return record->data_offset + record->data_length; }

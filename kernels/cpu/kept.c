@@ -19,7 +19,7 @@ static size_t fields_of(const Member *member) { return member->added + member->s
 
 static Decoder *allocate_decoders(size_t count)
 {
-    return aligned_alloc(_Alignof(Decoder), (count ? count : 1) * sizeof(Decoder));
+    return allocate_aligned(_Alignof(Decoder), (count ? count : 1) * sizeof(Decoder));
 }
 
 static bool needs_waypoints(const Decoder *decoder) { return decoder->field && decoder->form != CONSTANT; }
@@ -66,7 +66,7 @@ size_t kept_bytes(const Kept *kept)
 
 void free_kept(Kept *kept)
 {
-    free(kept->decoders);
+    free_aligned(kept->decoders);
     free(kept->waypoints);
     free(kept);
 }
@@ -131,6 +131,6 @@ Outcome decode_kept(const Kept *kept, Parts parts, const Normalisation *normalis
         const Normalisation *by = normalisations ? &normalisations[m] : NULL;
         overflows[m] = is_sound && decode_member(member, copies, parts, by, row, out.item_size);
     }
-    free(copies);
+    free_aligned(copies);
     return DONE;
 }

@@ -4,6 +4,7 @@
 
 #include <math.h>
 
+#include "../headers/system.h"
 #include "bits.h"
 
 #if defined(__x86_64__)

@@ -72,11 +72,11 @@ static PyObject *decode_records(PyObject *Py_UNUSED(module), PyObject *arguments
 {
     const Kernels *kernels;
     PyObject *stretches, *array, *result = NULL;
-    int descriptor;
+    Py_ssize_t file;
     unsigned long long start, size;
     uint32_t points;
     Py_buffer records, out_buffer = {0}, parts_buffer = {0};
-    if (!PyArg_ParseTuple(arguments, "O&(iKK)y*O&OO", to_kernels, &kernels, &descriptor, &start, &size, &records,
+    if (!PyArg_ParseTuple(arguments, "O&(nKK)y*O&OO", to_kernels, &kernels, &file, &start, &size, &records,
                           to_uint32, &points, &stretches, &array))
         return NULL;
     Output out;
@@ -86,7 +86,7 @@ static PyObject *decode_records(PyObject *Py_UNUSED(module), PyObject *arguments
         open_parts(stretches, points, out, &parts_buffer, &parts)) {
         bool are_sound;
         Py_BEGIN_ALLOW_THREADS
-        are_sound = decode_from_file(kernels, (Stretch){descriptor, start, size}, records.buf, points, parts, out);
+        are_sound = decode_from_file(kernels, (Stretch){file, start, size}, records.buf, points, parts, out);
         Py_END_ALLOW_THREADS
         result = PyBool_FromLong(are_sound);
     }

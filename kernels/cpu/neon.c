@@ -6,7 +6,6 @@ const Kernels *neon_kernels(void) { return NULL; }
 #else
 
 #include <arm_neon.h>
-#include <pthread.h>
 
 #include "ccsds_steps.h"
 #include "layouts.h"
@@ -167,8 +166,8 @@ static bool halve(const float *values, size_t n, uint16_t *out)
 const Kernels *neon_kernels(void)
 {
     static const Kernels kernels = KERNELS_OF_THIS_FILE("neon");
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, build_tables);
+    static bool has_tables;
+    run_once(&has_tables, build_tables);
     return &kernels;
 }
 

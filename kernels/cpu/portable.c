@@ -1,7 +1,5 @@
 /* The kernels for any processor; kernels.h says what each reads and writes. The compiler maps the 16-byte
  * vectors onto whatever the processor has. */
-#include <pthread.h>
-
 #include "kernels.h"
 
 #include "ccsds_steps.h"
@@ -170,8 +168,8 @@ const Kernels portable_kernels = KERNELS_OF_THIS_FILE("portable");
 
 const Kernels *instruction_set(size_t index)
 {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, build_ones_of_octet);
+    static bool has_tables;
+    run_once(&has_tables, build_ones_of_octet);
     const Kernels *sets[] = {avx2_kernels() ? avx2_kernels() : neon_kernels(), &portable_kernels};
     index += !sets[0];
     return index < 2 ? sets[index] : NULL;

@@ -72,11 +72,11 @@ static Outcome run_reduction(Reduction *reduction, size_t points, Parts parts)
     return DONE;
 }
 
-/* The caller frees `members`, which is NULL if memory has run out. */
+/* The caller gives `members` to free_aligned. It is NULL if memory has run out. */
 static Panel new_panel(size_t members, const Statistic *statistics, size_t statistic_count)
 {
     size_t bytes = (members + statistic_count) * ROOM * sizeof(float);
-    float *rows = aligned_alloc(64, bytes);
+    float *rows = allocate_aligned(64, bytes);
     if (!rows)
         return (Panel){0};
     memset(rows, 0, bytes);
@@ -91,12 +91,12 @@ Outcome reduce_ensemble(const Kernels *kernels, Ensemble ensemble, size_t points
         return DONE;
     }
     Panel panel = new_panel(ensemble.member_count, statistics, out.rows);
-    Decoder *decoders = aligned_alloc(_Alignof(Decoder), (ensemble.field_count + 1) * sizeof(Decoder));
+    Decoder *decoders = allocate_aligned(_Alignof(Decoder), (ensemble.field_count + 1) * sizeof(Decoder));
     Outcome outcome = NO_MEMORY;
     if (panel.members && decoders)
         outcome = run_reduction(&(Reduction){kernels, ensemble, decoders, NULL, panel, out}, points, parts);
-    free(panel.members);
-    free(decoders);
+    free_aligned(panel.members);
+    free_aligned(decoders);
     return outcome;
 }
 
@@ -113,6 +113,6 @@ Outcome summarise_rows(const Kernels *kernels, Output members, const Statistic *
         for (size_t k = 0; k < out.rows; k++)
             memcpy(row_at(out, k, first), panel.results + k * ROOM, n * sizeof(float));
     }
-    free(panel.members);
+    free_aligned(panel.members);
     return DONE;
 }

@@ -21,19 +21,19 @@ static PyObject *list_of_pairs(const Buffer *buffer, size_t prefix)
 
 static PyObject *read_headers(PyObject *Py_UNUSED(module), PyObject *arguments)
 {
-    int descriptor;
+    Py_ssize_t file;
     unsigned long long start, size;
     unsigned most;
     const char *times;
     Py_ssize_t times_size;
-    if (!PyArg_ParseTuple(arguments, "(iKK)Iy#", &descriptor, &start, &size, &most, &times, &times_size))
+    if (!PyArg_ParseTuple(arguments, "(nKK)Iy#", &file, &start, &size, &most, &times, &times_size))
         return NULL;
     Templates templates = {(const TimeOctets *)times, (size_t)times_size / sizeof(TimeOctets)};
     Headers headers = {0};
     Buffer labels = {0};
     bool is_ordinary, has_labels;
     Py_BEGIN_ALLOW_THREADS
-    is_ordinary = walk((Stretch){descriptor, start, size}, most, &headers);
+    is_ordinary = walk((Stretch){file, start, size}, most, &headers);
     has_labels = is_ordinary && labels_without_run(&headers, templates, &labels);
     Py_END_ALLOW_THREADS
     PyObject *result = !is_ordinary ? Py_NewRef(Py_None)

@@ -4,6 +4,8 @@
 
 #include <stdint.h>
 
+#include "system.h"
+
 /* Code table 5.0 */
 enum { SIMPLE = 0, COMPLEX = 2, DIFFERENCED = 3, IEEE = 4, JPEG2000 = 40, PNG = 41, CCSDS = 42, RUN_LENGTH = 200 };
 
@@ -40,7 +42,7 @@ typedef struct {
 
 /* A stretch of an open file. */
 typedef struct {
-    int descriptor;
+    Handle handle;
     uint64_t start, size;
 } Stretch;
 

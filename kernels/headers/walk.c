@@ -1,13 +1,9 @@
 /* walk.h says what this does. Offsets count from 0, so each is one less than the octet's number in the manual. */
-#define _POSIX_C_SOURCE 200809L
-#define _FILE_OFFSET_BITS 64
-
 #include "walk.h"
 
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 enum { BITMAP_FOLLOWS = 0, BITMAP_AS_BEFORE = 254, NO_BITMAP = 255 };
 enum { MAX_PADDING = 64 };
@@ -61,8 +57,7 @@ static const uint8_t *view(Walker *walker, uint64_t position, size_t length)
         size_t wanted = length > HOP ? length : HOP;
         if (wanted > walker->file.size - position)
             wanted = (size_t)(walker->file.size - position);
-        off_t offset = (off_t)(walker->file.start + position);
-        if (pread(walker->file.descriptor, walker->window, wanted, offset) != (ssize_t)wanted)
+        if (!read_at(walker->file.handle, walker->file.start + position, wanted, walker->window))
             return NULL;
         walker->window_start = position;
         walker->window_end = position + wanted;

@@ -8,6 +8,7 @@ import pytest
 
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.backends.parts import Parts
+from gpudecode.system import handle_of
 from tests.backends.cases import KELVIN, assert_same_bits, mask, ragged, weather
 from tests.support import messages as m
 from tests.support import packer
@@ -42,7 +43,7 @@ def file(request, tmp_path_factory):
     path = m.write(tmp_path_factory.mktemp("file"), b"before" + data)
     with open(path, "rb") as opened:
         yield (
-            (opened.fileno(), len(b"before"), len(data)),
+            (handle_of(opened), len(b"before"), len(data)),
             m.table_of(data).records,
             np.array([case.expected for case in cases]),
         )
@@ -85,4 +86,4 @@ def test_a_file_that_has_shrunk_is_told(backend, file):
     (_, _, size), records, values = file
     parts = Parts.of_points(values.shape[1], np.array([3]))
     with open(os.devnull, "rb") as empty:
-        assert not backend.decode_records((empty.fileno(), 0, size), records, parts, np.empty((6, 1), np.float32))
+        assert not backend.decode_records((handle_of(empty), 0, size), records, parts, np.empty((6, 1), np.float32))

@@ -1,11 +1,11 @@
 """Shares the GPUs of a node among processes that know nothing of each other, such as Dask's workers."""
 
-import fcntl
 import os
 import tempfile
 import threading
 from itertools import count
-from pathlib import Path
+
+from gpudecode import system
 
 _places: dict[int, int] = {}  # by process, as a child must not take its parent's
 _claiming = threading.Lock()
@@ -22,13 +22,13 @@ def claim_device(devices: int) -> int:
 def _take_first_free_place() -> int:
     """A place is a lock on a file, which the system releases when the process ends."""
     for place in count():
-        path = Path(tempfile.gettempdir(), f"gpudecode-gpu-{os.getuid()}-{place}.lock")
+        path = os.path.join(tempfile.gettempdir(), f"gpudecode-gpu-{system.user_name()}-{place}.lock")
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            descriptor = system.open_lock_file(path, is_private=True)
         except OSError:
             break
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            system.lock(descriptor)
         except OSError as error:
             os.close(descriptor)
             if not isinstance(error, BlockingIOError):

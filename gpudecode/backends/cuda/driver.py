@@ -5,6 +5,7 @@ import importlib
 from typing import Any
 
 from gpudecode.errors import BackendError
+from gpudecode.system import CUDA_DRIVER
 
 INSTALL = (
     "the cuda12 extra, or `pip install cupy-cuda12x 'cuda-toolkit[cudart,nvrtc]==12.*'` "
@@ -43,7 +44,7 @@ def import_cupy() -> Any:
 def has_driver() -> bool:
     """Whether NVIDIA's driver is installed. To ask this first spares other machines the import of CuPy."""
     try:
-        ctypes.CDLL("libcuda.so.1")
+        ctypes.CDLL(CUDA_DRIVER)
     except OSError:
         return False
     return True

@@ -1,8 +1,10 @@
 """Runs every kernel on a small batch, and compares the results with NumPy's."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpudecode.backends.cuda.backend import Chunk, CudaBackend
 from gpudecode.backends.cuda.check_fields import POINTS, check_fields
@@ -49,7 +51,8 @@ def _parts_mismatch(backend: CudaBackend, members: list[FieldSum], values: Value
     with np.errstate(over="ignore"):
         normalised = (values - np.float32(-250)) / np.float32(3)
         halves = normalised.astype(np.float16)
-    forms = zip((values, normalised, halves), ([], normalisations, normalisations), strict=True)
+    forms: list[tuple[NDArray[Any], list[Normalisation]]]
+    forms = [(values, []), (normalised, normalisations), (halves, normalisations)]
     for points, (whole, own) in product((_PARTS, np.arange(POINTS)), forms):
         with backend.on_callers_stream():
             out = backend.device.cupy.empty((len(members), points.size), whole.dtype)

@@ -1,0 +1,73 @@
+"""Runs tests on the Windows build of Python under Wine, with the C kernels that a Windows wheel has.
+
+    python -m tools.windows [ARGUMENTS OF PYTEST]
+
+It needs Wine and micromamba. Python comes from conda-forge and the packages from PyPI, into build/windows.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import setup
+
+ROOT = Path(__file__).parents[1]
+FOLDER = Path(os.environ.get("GPUDECODE_WINDOWS", ROOT / "build" / "windows"))
+PYTHON = FOLDER / "python"
+PACKAGES = PYTHON / "Lib" / "site-packages"
+VERSION = "3.12"
+WINE = {
+    "WINEPREFIX": str(FOLDER / "wine"),
+    "WINEDEBUG": "-all",
+    # Wine's own C runtime lacks functions that NumPy calls. Without the last two, Wine asks for .NET and a browser.
+    "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
+}
+WITHOUT_WMI = 'import sys; sys.modules["_wmi"] = None  # it crashes under Wine\n'
+USUAL_TESTS = ["-m", "not gpu and not frameworks", "-n", "auto", "--dist", "worksteal", "tests"]
+
+
+def call(*command: str | Path) -> None:
+    subprocess.run(command, cwd=ROOT, check=True)
+
+
+def in_wine(*command: str | Path) -> int:
+    """Windows programs take a pipe for their output, but no file that the shell has opened."""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(["wine", *command], cwd=ROOT, env=os.environ | WINE, bufsize=0, **pipes) as process:
+        while output := process.stdout.read(1 << 16):
+            os.write(sys.stdout.fileno(), output)
+    return process.returncode
+
+
+def prepare() -> None:
+    if not PYTHON.exists():
+        call("micromamba", "create", "-qy", "-p", PYTHON, "--platform=win-64", "-c", "conda-forge", f"python={VERSION}")
+        in_wine("winecfg", "-v", "win10")
+    platform = ["--python-platform", "x86_64-pc-windows-msvc", "--python-version", VERSION]
+    requirements = ["--requirements", "pyproject.toml", "--extra", "test"]
+    call(sys.executable, "-m", "uv", "pip", "install", "--quiet", "--target", PACKAGES, *platform, *requirements)
+    (PACKAGES / "sitecustomize.py").write_text(WITHOUT_WMI)
+
+
+def install_checkout() -> None:
+    """Build the extensions into the checkout, where Git ignores them, and point Python at it."""
+    for extension in setup.EXTENSIONS:
+        target = f"{extension.name.replace('.', '/')}.pyd"
+        call(*setup.zig_command(extension, "x86_64", str(PYTHON), str(FOLDER), target))
+    (PACKAGES / "gpudecode.pth").write_text(f"Z:{ROOT}\n")
+    shutil.copytree(ROOT / "kernels" / "cuda", PACKAGES / "gpudecode_kernels", dirs_exist_ok=True)
+
+
+def main() -> int:
+    missing = [program for program in ("wine", "micromamba") if not shutil.which(program)]
+    if missing:
+        sys.exit(f"install {' and '.join(missing)} first")
+    prepare()
+    install_checkout()
+    return in_wine(PYTHON / "python.exe", "-m", "pytest", "-q", "-p", "no:cacheprovider", *sys.argv[1:] or USUAL_TESTS)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
