@@ -29,6 +29,11 @@ def pytest_ignore_collect(collection_path, config):
     return None
 
 
+def pytest_runtest_setup(item):
+    if os.name != "posix" and item.get_closest_marker("posix"):
+        pytest.skip("needs POSIX")
+
+
 def pytest_collection_finish():
     gc.freeze()  # the modules and the collected tests stay to the end, so no collection needs to look at them
 

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 from xml.etree import ElementTree
 
 import pytest
@@ -14,7 +13,9 @@ from gpudecode.errors import encodable, printable
 from tests.support.command import cli
 from tests.support.forecasts import assert_holds, deliver
 
-NAME = os.fsdecode("東京".encode("shift_jis")) + "\nfailed: forged\r\x1b(0\u2028$^$ 雨"
+pytestmark = pytest.mark.posix
+
+NAME = "東京".encode("shift_jis").decode(errors="surrogateescape") + "\nfailed: forged\r\x1b(0\u2028$^$ 雨"
 SHOWN = r"\x93\x8c\x8b\x9e\nfailed: forged\r\x1b(0\u2028$^$ 雨"
 
 

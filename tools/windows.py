@@ -23,8 +23,15 @@ WINE = {
     "WINEDEBUG": "-all",
     # Wine's own C runtime lacks functions that NumPy calls. Without the last two, Wine asks for .NET and a browser.
     "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
+    "PYTHONUTF8": "1",  # for the tests' own files; tests/test_system.py starts the command without it
 }
 WITHOUT_WMI = 'import sys; sys.modules["_wmi"] = None  # it crashes under Wine\n'
+# Packages that are written in Rust, such as Icechunk, call a function that Wine 8 lacks.
+RANDOM_BYTES = """
+#include <windows.h>
+#include <ntsecapi.h>
+__declspec(dllexport) BOOL ProcessPrng(void *bytes, size_t size) { return RtlGenRandom(bytes, (ULONG)size); }
+"""
 USUAL_TESTS = ["-m", "not gpu and not frameworks", "-n", "auto", "--dist", "worksteal", "tests"]
 
 
@@ -49,6 +56,9 @@ def prepare() -> None:
     requirements = ["--requirements", "pyproject.toml", "--extra", "test"]
     call(sys.executable, "-m", "uv", "pip", "install", "--quiet", "--target", PACKAGES, *platform, *requirements)
     (PACKAGES / "sitecustomize.py").write_text(WITHOUT_WMI)
+    (source := FOLDER / "random.c").write_text(RANDOM_BYTES)
+    compiler = [sys.executable, "-m", "ziglang", "cc", "-target", "x86_64-windows-gnu", "-shared", "-O2", "-s"]
+    call(*compiler, source, "-o", PYTHON / "bcryptprimitives.dll")
 
 
 def install_checkout() -> None:

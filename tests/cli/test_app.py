@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import shutil
 import subprocess
 import sys
@@ -49,10 +48,11 @@ def test_off_a_terminal_progress_is_plain_lines_on_stderr_and_the_summary_is_on_
     assert "nothing to do" in cli("run", *sample("leps"), "-o", tmp_path / "out.zarr").stdout
 
 
+@pytest.mark.posix
 def test_on_a_terminal_there_is_a_bar_and_file_names_stay_text(sample, tmp_path):
     shutil.copy(sample("leps")[0], tmp_path)
     (tmp_path / "[red]x\x1b[2J.bin").touch()
-    screen, terminal = pty.openpty()
+    screen, terminal = os.openpty()
     process = spawn("run", tmp_path, "-o", tmp_path / "out.zarr", stderr=terminal, env={"TERM": "xterm"})
     os.close(terminal)
     shown = b""

@@ -1,7 +1,6 @@
 """Builds CUDA C++ into a shared library with g++, and launches its kernels."""
 
 import ctypes
-import fcntl
 import functools
 import hashlib
 import importlib.util
@@ -87,6 +86,8 @@ def load(source, options, sanitize):
     cache.mkdir(mode=0o700, exist_ok=True)
     folder = cache / key.hexdigest()[:20]
     folder.mkdir(exist_ok=True)
+    import fcntl  # the emulator runs on Linux only
+
     with (folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "kernels.so").exists():

@@ -16,7 +16,7 @@ from gpudecode.backends.cuda import driver
 from gpudecode.execute import gpu_choice, processes, spreading
 from gpudecode.request.resources import Resources
 from tests.emulator import emulated_cupy
-from tests.support.command import cli
+from tests.support.command import SIGKILL, cli
 from tests.support.counting import counted
 from tests.support.forecasts import assert_holds, deliver
 
@@ -153,7 +153,7 @@ gpudecode.run(sys.argv[1], sys.argv[2], threads=8, max_memory="4GiB")
 """
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, SIGKILL])
 def test_a_script_needs_no_guard_and_its_processes_end_with_it(fields, inbox, tmp_path, number):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, tmp_path / "script.py", inbox, tmp_path / "out.zarr"]

@@ -19,7 +19,7 @@ from gpudecode.ledger.ledger import Ledger
 from gpudecode.report import Observer
 from gpudecode.request.request import Request
 from gpudecode.storage.store import Store
-from tests.support.command import cli, spawn
+from tests.support.command import SIGKILL, cli, spawn
 from tests.support.faults import running
 from tests.support.forecasts import assert_holds, data_objects, deliver, objects
 from tests.support.s3 import serving, web_pages
@@ -192,8 +192,8 @@ def test_status_looks_again_if_the_plan_changes_under_it(inbox, output, fields, 
 @pytest.mark.parametrize(
     ("name", "number", "store_hangs", "status"),
     [
-        ("out.zarr", signal.SIGKILL, True, -9),
-        ("out.parquet", signal.SIGKILL, True, -9),
+        ("out.zarr", SIGKILL, True, -9),
+        ("out.parquet", SIGKILL, True, -9),
         ("out.parquet", signal.SIGTERM, False, 143),
         ("out.zarr", signal.SIGTERM, True, 143),
     ],

@@ -58,7 +58,7 @@ def test_a_file_system_without_locks_is_used_with_a_word_of_warning(tmp_path, mo
     def flock(*arguments):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr("fcntl.flock", flock)
+    monkeypatch.setattr("gpudecode.system.lock", flock)
     said = []
     take(Store(str(tmp_path / "out.zarr"), {}), said.append)
     assert "has no locks" in said[0]

@@ -10,6 +10,8 @@ from typer.testing import CliRunner
 
 from gpudecode.cli.app import app
 
+SIGKILL = 9  # Windows has no such signal, and sending any number ends a process there
+
 # The runner builds all commands from their signatures at every call, which takes longer than most of them do.
 _COMMANDS = typer.main.get_command(app)
 
