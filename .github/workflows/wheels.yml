@@ -16,10 +16,10 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        runner: [ubuntu-24.04, ubuntu-24.04-arm]
+        runner: [ubuntu-24.04, ubuntu-24.04-arm, windows-2025, macos-15, macos-15-intel]
     steps:
       - uses: actions/checkout@v5
-      - run: pipx run --spec 'cibuildwheel>=3,<4' cibuildwheel --output-dir dist
+      - run: pipx run --spec "cibuildwheel>=3.1,<4" cibuildwheel --output-dir dist
       - uses: actions/upload-artifact@v4
         with:
           name: wheels-${{ matrix.runner }}

@@ -39,7 +39,7 @@ Output = Annotated[
     ),
 ]
 _CHOOSING_FLAGS = (flags.SELECTION, flags.PRODUCTS)
-_JOB_FLAGS = (flags.LABELS, flags.OUTPUT, flags.BACKEND, flags.STORAGE, flags.REPORT)
+_JOB_FLAGS = (flags.OUTPUT, flags.AXES, flags.KEEP, flags.LABELS, flags.BACKEND, flags.STORAGE, flags.REPORT)
 
 
 def _print_version(wanted: bool) -> None:
@@ -54,7 +54,7 @@ def _root(
         bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Convert GRIB2 forecasts to Zarr, Parquet, Arrow, NetCDF or CSV, on a GPU or a CPU.
+    """Turn GRIB weather forecasts into tables, arrays and maps: CSV, Excel, NetCDF, GeoTIFF, Zarr, Parquet or Arrow.
 
     Exit status: 0 all done; 1 some input failed, and the rest is written; 2 wrong usage.
 
@@ -69,32 +69,24 @@ def _root(
 
 
 @app.command(cls=Command)
-@with_flags(*_CHOOSING_FLAGS, flags.VALID_TIME, *_JOB_FLAGS)
-def run(
-    sources: flags.Sources,
-    output: Output,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run the tasks on this Dask cluster.")
-    ] = None,
-    watch: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Keep running, and look for new files this often.")
-    ] = None,
-    **options: Any,
-) -> None:
-    """Convert files, doing only what the output lacks. With -o - an Arrow stream goes to stdout.
+@with_flags(*_CHOOSING_FLAGS, flags.VALID_TIME, *_JOB_FLAGS, flags.WATCH, flags.SCHEDULER)
+def run(sources: flags.Sources, output: Output, **options: Any) -> None:
+    """Convert GRIB files, or take sites, regions and statistics from them.
+
+    The same command again adds new files to a Zarr, Parquet or Arrow output. With -o - an Arrow stream goes to stdout.
 
     Examples:
 
     ```
     gpudecode run leps -o leps.zarr
-    gpudecode run leps -o rain.nc --accumulate 3h --probability 'precipitation_3h>=50'
+    gpudecode run leps -o rain.nc --accumulate 3h --probability "precipitation_3h>=50"
     gpudecode run msm -o tokyo.csv --points 35.69,139.75 --derive wind_speed --latest
     ```
     """
     from gpudecode.cli.progress import Display
     from gpudecode.request.request import STDOUT, Request
 
-    options |= {"scheduler": scheduler, "watch": watch}
+    watch = options["watch"]
     with closing(Display()) as display:
         if output == STDOUT:
             from gpudecode.jobs.stream import write_stream
@@ -116,7 +108,7 @@ def run(
 @app.command(cls=Command)
 @with_flags(*_CHOOSING_FLAGS, *_JOB_FLAGS)
 def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
-    """Scan files and plan the tasks that workers will do: the first half of run.
+    """Scan files and plan the tasks, for the workers of an array job to do.
 
     Example:
 
@@ -134,7 +126,7 @@ def plan(sources: flags.Sources, output: Output, **options: Any) -> None:
 
 
 @app.command(cls=Command)
-@with_flags(flags.SELECTION, flags.LABELS, flags.INDEX, flags.STORAGE, flags.REPORT)
+@with_flags(flags.SELECTION, flags.OVERWRITE, flags.AXES, flags.LABELS, flags.STORAGE, flags.REPORT)
 def index(
     sources: Annotated[
         list[str],
@@ -169,7 +161,7 @@ def index(
 @with_flags(flags.BACKEND, flags.STORAGE, flags.REPORT)
 def worker(
     output: flags.Stored,
-    part: Annotated[str | None, typer.Option(metavar="I/N", help="Do part I, from 0, of N.")] = None,
+    part: Annotated[str | None, typer.Option(metavar="I/N", help="Do part I of N parts. I counts from 0.")] = None,
     parts: Annotated[
         str | None, typer.Option(metavar="N", help="The size of an array job, or its elements: 8, or 0-14:2.")
     ] = None,
@@ -320,7 +312,7 @@ def inspect(
 
 
 @app.command(cls=Command)
-@with_flags(flags.SELECTION, flags.PRODUCTS, flags.VALID_TIME, flags.LABELS, flags.PICTURE, flags.STORAGE)
+@with_flags(flags.SELECTION, flags.PRODUCTS, flags.PICTURE, flags.VALID_TIME, flags.LABELS, flags.STORAGE)
 def plot(
     sources: Annotated[
         list[str],
@@ -330,7 +322,9 @@ def plot(
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="PNG", help="The picture.", show_default=False)],
     all_members: Annotated[bool, typer.Option("--all-members", help="Show the members side by side.")] = False,
-    caption: Annotated[str | None, typer.Option(metavar="TEXT", help="By default, the name of the source.")] = None,
+    caption: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The text below the picture. By default, the source's name.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Draw the first field that the selection matches as a map, or at sites as a time series.
@@ -362,7 +356,7 @@ def sample(
         str | None, typer.Argument(metavar="PRODUCT", help="Leave it out to list the products.", show_default=False)
     ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.")] = Path(),
-    full_size: Annotated[bool, typer.Option("--full-size", help="The real grid, not a coarse one.")] = False,
+    full_size: Annotated[bool, typer.Option("--full-size", help="Use JMA's grid in place of a coarse one.")] = False,
     init_time: Annotated[
         str, typer.Option(metavar="TIME", help="UTC. For several runs: 2026-07-14T00..2026-07-15T00, perhaps with /6h.")
     ] = "2026-07-14T12",
@@ -372,7 +366,7 @@ def sample(
     ] = None,
     absent_member: Annotated[flags.Texts, typer.Option(metavar="N", help="Leave these out: 0, 1..3.")] = None,
     test_product: Annotated[bool, typer.Option("--test-product", help="Mark the file as a test run.")] = False,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For other weather.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Another number gives other weather.")] = 0,
 ) -> None:
     """Write a file shaped like one of JMA's products, with made-up weather.
 
@@ -382,6 +376,7 @@ def sample(
     gpudecode sample leps --lead-time 0h..6h -o leps
     ```
     """
+    from gpudecode.grib.labels import duration_label
     from gpudecode.samples import PRODUCTS, ranges, write_sample
     from gpudecode.samples.plan import product_named
 
@@ -392,6 +387,8 @@ def sample(
     runs = ranges.init_times_in(init_time, schema)
     lead_times = ranges.lead_times_in(lead_time, schema)
     absent_members = ranges.members_in(absent_member)
+    if ranges.reaches_past_the_end(lead_time, schema):
+        print(f"notice: the sample {product} ends at the lead time {duration_label(schema.last_step)}", file=sys.stderr)
     for run in runs:
         paths = write_sample(
             product,
@@ -429,7 +426,7 @@ def sources(
 @with_flags()
 def doctor(
     benchmark: Annotated[
-        bool, typer.Option("--benchmark", help="Also check and time each on a sample, in under a minute.")
+        bool, typer.Option("--benchmark", help="Also check and time each back end, in under a minute.")
     ] = False,
     device: Annotated[int | None, typer.Option(metavar="N", help="The GPU to try, from 0.", show_default=False)] = None,
 ) -> None:

@@ -14,7 +14,8 @@ Sources = Annotated[
     list[str],
     typer.Argument(
         metavar="SOURCE...",
-        help="Files, folders or globs: local, or on S3, GCS, Azure, HTTP, SFTP or FTP. Or a packed store or an index.",
+        help="GRIB files, folders or globs, here or at a URL. Or a public archive such as public:msm, a packed store "
+        "or an index.",
         show_default=False,
     ),
 ]
@@ -55,96 +56,127 @@ def _parameter(flag: _Flag, panel_title: str) -> inspect.Parameter:
     )
 
 
+_COMMON = "Options"  # the first panel of the help, which has the output and the seven flags that most jobs need
+_FIELDS = "Choose fields (repeat an option, or use commas)"
+_PLACES = "Areas and grids"
+_FEEDS = "Feeds and archives"
+_RESOURCES = "Machine and storage"
+
 SELECTION = _panel(
-    "Selection (repeat a flag, or use commas)",
-    _Flag("variable", Texts, "NAME", "A name or short name as inspect shows it, or a pattern: 'wind_*'."),
-    _Flag("level", Texts, "LEVEL", "hPa or the level's number: 850, or 500..850."),
-    _Flag("member", Texts, "N", "0 is the control: 0, -3 or 1..10."),
-    _Flag("lead-time", Texts, "TIME", "3h, 30min, 0h..6h, or whole hours only: 0h..6h/1h."),
-    _Flag("init-time", Texts, "TIME", "UTC: 2026-07-14T12, FIRST..LAST, FIRST..LAST/24h, or latest."),
-    _Flag("model", Texts, "NAME", "As inspect shows it: MSM, MEPS, GFS."),
-    _Flag("group", Text, "NAME", "Only this group, as inspect shows it: surface, isobaric_2."),
-    _Flag("mirror", Text, "ROOT", "A folder or URL in place of the root of a public archive, such as public:msm."),
+    _COMMON,
+    _Flag("variable", Texts, "NAME", "Only these variables, by the names that inspect shows: t2m,precipitation_accum."),
+    _Flag("init-time", Texts, "TIME", "Only these runs, in UTC: 2026-07-14T12, FIRST..LAST, FIRST..LAST/24h, latest."),
+    _Flag("lead-time", Texts, "TIME", "Only these steps of each run: 3h, 30min, 0h..6h, or 0h..6h/1h for whole hours."),
+) + _panel(
+    _FIELDS,
+    _Flag("level", Texts, "LEVEL", "Only these levels, in hPa or by their numbers: 850, or 500..850."),
+    _Flag("member", Texts, "N", "Only these members of an ensemble: 0 (the control), -3, or 1..10."),
+    _Flag("model", Texts, "NAME", "Only these models, as inspect names them: MSM, MEPS, GFS."),
+    _Flag("group", Text, "NAME", "Only this group, as inspect names it: surface, isobaric_2."),
+    _Flag("mirror", Text, "ROOT", "Read a public archive, such as public:msm, from this folder or URL."),
 )
-_TIMEZONE = _Flag(
-    "timezone", Text, "ZONE", "For days, and the times of tables and plots: Asia/Tokyo, or +09:00. By default, UTC."
-)
-PRODUCTS = _panel(
-    "Products",
-    _Flag("bbox", Text, "W,S,E,N", "Only this region, in degrees."),
-    _Flag("points", Texts, "SITES", "Only these sites: a CSV, Excel or GeoJSON file, or a place: 35.69,139.75."),
-    _Flag("areas", Text, "FILE", "The mean over each polygon of a GeoJSON file, a Shapefile or a GeoPackage."),
-    _Flag("regrid", Text, "STEP", "Onto latitudes and longitudes, so many degrees apart: 0.02, or 0.02,0.025."),
-    _Flag(
-        "interpolate",
-        Text,
-        "METHOD",
-        "nearest, bilinear; mean or max over areas and new cells; nearest-valid for sites, within 30 km or two steps.",
+PRODUCTS = [
+    *_panel(
+        _COMMON,
+        _Flag(
+            "points",
+            Texts,
+            "SITES",
+            "Only these sites: 35.69,139.75 (latitude first), or a CSV, Excel or GeoJSON file.",
+        ),
+        _Flag("bbox", Text, "W,S,E,N", "Only this region: west, south, east and north, in degrees."),
+        _Flag("units", Texts, "UNIT", "Convert to these units: degC, degF, hPa, knots, km/h, mm, mm/h, W/m2, ug/m3."),
+        _Flag("timezone", Text, "ZONE", "The zone of days, tables and plots: Asia/Tokyo, or +09:00. By default, UTC."),
     ),
-    _Flag("grid", Texts, "FILE", "The coordinates of an unstructured grid: ICON's grid file, or its CLAT and CLON."),
-    _Flag("accumulate", Texts, "WINDOW", "Add amounts and mean fluxes over this window: 3h gives precipitation_3h."),
-    _Flag("derive", Texts, "NAME", "Add a variable for each member: wind_speed, dewpoint and others."),
-    _Flag("neighbourhood", Texts, "RADIUS", "Add each member's maximum nearby: 20km gives precipitation_3h_max_20km."),
-    _Flag("height", Texts, "HEIGHT", "Add wind and temperature so high above the ground: 100m gives wind_speed_100m."),
-    _Flag("units", Texts, "UNIT", "degC, degF, hPa, knots, km/h, mm, mm/h, W/m2, ug/m3. Thresholds too."),
-    _Flag("ensemble", Texts, "STATISTIC", "mean, spread, min, max, median, p90 and so on; mode for categories."),
-    _Flag("probability", Texts, "EVENT", "The share of members with, say, 'precipitation_3h>=50'."),
-    _Flag("keep-members", bool, "", "Store the members beside their statistics."),
-    _Flag("earth-winds", bool, "", "Turn winds that follow the grid's axes to east and north."),
-)
+    *_panel(
+        _PLACES,
+        _Flag("areas", Text, "FILE", "Take the mean over each polygon of a GeoJSON file, a Shapefile or a GeoPackage."),
+        _Flag(
+            "regrid", Text, "STEP", "Regrid to latitudes and longitudes this many degrees apart: 0.02, or 0.02,0.025."
+        ),
+        _Flag(
+            "interpolate",
+            Text,
+            "METHOD",
+            "For sites: nearest, bilinear or nearest-valid. For --regrid: nearest, bilinear, mean or max. "
+            "For --areas: mean or max.",
+        ),
+        _Flag("grid", Texts, "FILE", "Take the coordinates of ICON's grid from its grid file, or its CLAT and CLON."),
+    ),
+    *_panel(
+        "Compute more variables",
+        _Flag("accumulate", Texts, "WINDOW", "Add rain and mean radiation over a window: 3h gives precipitation_3h."),
+        _Flag("derive", Texts, "NAME", "Add a formula: wind_speed, wind_direction, dewpoint and others."),
+        _Flag(
+            "neighbourhood", Texts, "RADIUS", "Add the maximum within a radius: 20km gives precipitation_3h_max_20km."
+        ),
+        _Flag("height", Texts, "HEIGHT", "Add wind and temperature above the ground: 100m gives wind_speed_100m."),
+        _Flag("earth-winds", bool, "", "Turn winds that follow the grid's axes to east and north."),
+    ),
+    *_panel(
+        "Ensembles",
+        _Flag(
+            "ensemble", Texts, "STATISTIC", "Replace the members by their mean, spread, min, max, median, p90 or mode."
+        ),
+        _Flag("probability", Texts, "EVENT", 'Give the probability of an event, in quotes: "precipitation_3h>=50".'),
+        _Flag("keep-members", bool, "", "Keep the members beside their statistics."),
+    ),
+]
 VALID_TIME = _panel(
-    "Along valid time (for .csv, .xlsx, .nc, .tif, -o - and pictures)",
-    _Flag("latest", bool, "", "Only the newest forecast for each valid time."),
-    _Flag("valid-time", Texts, "TIME", "In --timezone: 2026-07-15, today, tomorrow, a time, or FIRST..LAST."),
-    _Flag("every", Text, "STEP", "The newest forecast at this step, such as 30min."),
-    _Flag("daily", Texts, "STATISTIC", "sum, mean, min, max: of the newest forecast, by calendar day."),
-    _Flag("prefer", Texts, "MODEL", "One series from the first of these that has a value: LFM,MSM."),
+    "By the clock (not for .zarr, .parquet or .arrow)",
+    _Flag("valid-time", Texts, "TIME", "Only these times, in --timezone: 2026-07-15, today, tomorrow, or FIRST..LAST."),
+    _Flag("latest", bool, "", "Keep only the newest forecast for each valid time."),
+    _Flag("every", Text, "STEP", "Give the newest forecast at a regular step, such as 30min."),
+    _Flag("daily", Texts, "STATISTIC", "Give each day's sum, mean, min or max of the newest forecast."),
+    _Flag("prefer", Texts, "MODEL", "Join models into one series, from the first that has a value: LFM,MSM."),
 )
 PICTURE = _panel(
     "Picture",
-    _Flag("site", Texts, "NAME", "Only this site, or this area as a time series. Repeat the flag for more."),
+    _Flag("site", Texts, "NAME", "Draw only this site, or this area as a time series. Repeat the option for more."),
     _Flag("overlay", Texts, "FILE", "Draw the borders, rivers or places of a GeoJSON file, Shapefile or GeoPackage."),
-    _Flag("colour-levels", Text, "LEVELS", "Where the colours change: 50,100,200,300."),
-    _TIMEZONE,
+    _Flag("colour-levels", Text, "LEVELS", "The values at which the colours change: 50,100,200,300."),
 )
 LABELS = _panel(
-    "Labels",
+    "Join what the files label in two ways",
     _Flag("plain-as-control", bool, "", "Take the fields that have no member as member 0."),
     _Flag("join-models", bool, "", "Put the models that share a grid into one group."),
     _Flag("join-codes", bool, "", "Make one variable of a quantity that comes under two codes."),
 )
-_RESERVE = _Flag("reserve", Texts, "RANGE", "Keep room for runs to come: 2025-01-01..2025-12-31T18/6h.")
-_EXPECT = _Flag(
-    "expect", Texts, "STEPS", "The steps of a whole run, 0h..21h/3h: keeps them in order, and defines complete."
-)
-_OVERWRITE = _Flag("overwrite", bool, "", "Replace an earlier output instead of adding to it.")
-OUTPUT = _panel(
+OVERWRITE = _panel("Output", _Flag("overwrite", bool, "", "Replace an earlier output instead of adding to it."))
+OUTPUT = OVERWRITE + _panel(
     "Output",
-    _Flag("format", Text, "FORMAT", f"{format_names()}. By default, the ending of OUT."),
-    _Flag("chunks", Text, "SIZES", "Zarr, NetCDF: maps (default), timeseries, or sizes: lead_time=all,y=64,x=64."),
-    _Flag("compression", Text, "LEVEL", "fast (default), small, none, or for Zarr grib: as packed. All are lossless."),
-    _TIMEZONE,
-    _RESERVE,
-    _EXPECT,
-    _Flag("keep", Text, "AGE", "Drop the runs that are older than the newest by more than this: 30d."),
-    _Flag("extra-columns", bool, "", "CSV: add the model, and the other columns of the list of sites."),
-    _OVERWRITE,
-)
-INDEX = _panel("Output", _RESERVE, _EXPECT, _OVERWRITE)
-BACKEND = _panel(
-    "Resources",
-    _Flag("backend", Text, "NAME", "auto (default), cuda, cpu or numpy."),
-    _Flag("device", int | None, "N", "The GPU to use, from 0."),
-    _Flag("threads", int | None, "N", "By default, one a core."),
-    _Flag("max-memory", Text, "SIZE", "By default, 256MiB a thread within half of the memory, and at least 1GiB."),
-)
-STORAGE = _panel(
-    "Resources",
+    _Flag("format", Text, "FORMAT", f"{format_names()}. By default, the ending of OUT decides."),
+    _Flag("chunks", Text, "SIZES", "For Zarr and NetCDF: maps (default), timeseries, or lead_time=all,y=64,x=64."),
     _Flag(
-        "storage-option", Texts, "KEY=VALUE", "For fsspec, such as anon=true. Prefix source: or output: for one side."
+        "compression", Text, "LEVEL", "fast (default), small, none, or grib for a packed Zarr store. All are lossless."
+    ),
+    _Flag("extra-columns", bool, "", "For CSV: add the model, and the other columns of your list of sites."),
+)
+AXES = _panel(
+    _FEEDS,
+    _Flag("expect", Texts, "STEPS", "The steps of a whole run, so that late files stay in order: 0h..21h/3h."),
+    _Flag("reserve", Texts, "RANGE", "The runs that are to come, for the same purpose: 2025-01-01..2025-12-31T18/6h."),
+)
+KEEP = _panel(_FEEDS, _Flag("keep", Text, "AGE", "Drop the runs that are this much older than the newest: 30d."))
+WATCH = _panel(_FEEDS, _Flag("watch", float | None, "SECONDS", "Keep running, and look for new files this often."))
+BACKEND = _panel(
+    _RESOURCES,
+    _Flag("backend", Text, "NAME", "What decodes: auto (default), cuda, cpu or numpy."),
+    _Flag("device", int | None, "N", "The GPU to use, from 0."),
+    _Flag("threads", int | None, "N", "The number of threads. By default, one for each core."),
+    _Flag("max-memory", Text, "SIZE", "The memory for decoding, such as 4GiB. By default, 256MiB for each thread."),
+)
+SCHEDULER = _panel(_RESOURCES, _Flag("scheduler", Text, "ADDRESS", "Run the tasks on this Dask cluster."))
+STORAGE = _panel(
+    _RESOURCES,
+    _Flag(
+        "storage-option",
+        Texts,
+        "KEY=VALUE",
+        "An option for a remote store, such as anon=true. With source: or output: in front, it holds for that side.",
     ),
 )
-REPORT = _panel("Resources", _Flag("report", Text, "FILE", "Write counts, times and failures there as JSON."))
+REPORT = _panel(_RESOURCES, _Flag("report", Text, "FILE", "Write counts, times and failures to this file, as JSON."))
 
 # A storage option whose name ends in one of these stays text, even if it looks like a number.
 _ALWAYS_TEXT = ("key", "secret", "token", "password", "username", "user", "profile")

@@ -28,6 +28,12 @@ def lead_times_in(value: Any, product: Product) -> list[timedelta]:
     return lead_times
 
 
+def reaches_past_the_end(value: Any, product: Product) -> bool:
+    """Whether a range of lead times goes on after the product's last step."""
+    ends = (parse_range(term, "--lead-time", parse_duration)[1] for term in split_terms(value))
+    return any(end > product.last_step for end in ends)
+
+
 def init_times_in(value: Any, product: Product) -> list[datetime]:
     """A range without a step of its own has a run as often as the model makes one."""
     ranges = [parse_range(term, "--init-time", parse_time) for term in split_terms(value)]
