@@ -13,7 +13,8 @@ EXTRAS_test := $(if $(filter Linux,$(shell uname)),test$(COMMA)cuda$(CUDA))
 # Packages are installed without bytecode, which is faster as long as Python may then cache what it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint test-frameworks torch bench bench-loader bench-machine-code check-gpu check-neon check-readers
+.PHONY: demo test test-slow test-install test-frameworks lint torch bench bench-loader bench-machine-code
+.PHONY: check-gpu check-neon check-readers check-windows
 
 demo: $(VENV)/with-plot
 	$(BIN)/gpudecode sample leps --lead-time 3h,6h -o demo/leps
@@ -32,6 +33,10 @@ test: $(VENV)/with-test
 test-slow: $(VENV)/with-test
 	$(PYTEST) -m "slow and not gpu"
 
+test-install: $(VENV)/with-test
+	$(BIN)/python -m pip install --quiet uv
+	tools/check_install.sh $(BIN)/python
+
 test-frameworks: $(VENV)/with-test torch
 	$(BIN)/python -m pip install --quiet --no-compile lightning torchdata accelerate jax
 	$(PYTEST) -m frameworks tests/loader
@@ -47,6 +52,7 @@ lint: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/windows gpudecode/system.py --follow-imports silent
 
 bench: $(VENV)/with-bench
 	$(BIN)/python -m bench $(ARGS)
@@ -65,6 +71,10 @@ check-neon: $(VENV)/with-test
 check-readers: $(VENV)/with-test
 	$(BIN)/python -m pip install --quiet 'pyspark==3.5.*' rasterio
 	$(BIN)/python tools/check_readers.py
+
+check-windows: $(VENV)/with-test
+	$(BIN)/python -m pip install --quiet uv ziglang==0.14.1
+	$(BIN)/python -m tools.windows $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("gpudecode needs Python 3.11: set PYTHON=")'

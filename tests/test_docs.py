@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from tests.support.command import cli
+from tools.examples import EXAMPLE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A line of which bash would only split the words, and take off their quotes and a comment.
 PLAIN_COMMAND = re.compile(r"gpudecode( +([\w.,:/=@+-]+|'[^']*'))+( +#.*)?")
 LONE_COMMAND = re.compile(r"(printf|rm|head|grep|truncate) .*")  # leaves nothing in the shell for the next line
