@@ -21,11 +21,16 @@ VERSION = "3.12"
 WINE = {
     "WINEPREFIX": str(FOLDER / "wine"),
     "WINEDEBUG": "-all",
-    # Wine's own C runtime lacks functions that NumPy calls. Without the last two, Wine asks for .NET and a browser.
-    "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
+    # Wine's own C runtime lacks functions that NumPy calls. The other three would open a window.
+    "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=;winedbg.exe=",
     "PYTHONUTF8": "1",  # for the tests' own files; tests/test_system.py starts the command without it
 }
-WITHOUT_WMI = 'import sys; sys.modules["_wmi"] = None  # it crashes under Wine\n'
+# Python does without these two, which crash under Wine 8.
+SITE_CUSTOMIZE = """
+import _winapi, sys
+sys.modules["_wmi"] = None
+del _winapi.CopyFile2
+"""
 # Packages that are written in Rust, such as Icechunk, call a function that Wine 8 lacks.
 RANDOM_BYTES = """
 #include <windows.h>
@@ -55,7 +60,7 @@ def prepare() -> None:
     platform = ["--python-platform", "x86_64-pc-windows-msvc", "--python-version", VERSION]
     requirements = ["--requirements", "pyproject.toml", "--extra", "test"]
     call(sys.executable, "-m", "uv", "pip", "install", "--quiet", "--target", PACKAGES, *platform, *requirements)
-    (PACKAGES / "sitecustomize.py").write_text(WITHOUT_WMI)
+    (PACKAGES / "sitecustomize.py").write_text(SITE_CUSTOMIZE)
     (source := FOLDER / "random.c").write_text(RANDOM_BYTES)
     compiler = [sys.executable, "-m", "ziglang", "cc", "-target", "x86_64-windows-gnu", "-shared", "-O2", "-s"]
     call(*compiler, source, "-o", PYTHON / "bcryptprimitives.dll")
