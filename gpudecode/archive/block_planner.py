@@ -129,7 +129,7 @@ class BlockPlanner:
         def renewed_in(key: BlockKey) -> list[tuple[str, FileIdentity, Traits]]:
             deliveries = self._ledger.read_block(key, self._files.resolve).deliveries
             renewed = (delivery for delivery in deliveries if (delivery.source.url, delivery.run) in new_versions)
-            return [(old.source.url, old.identity, traits_of(old.fields + old.outdated)) for old in renewed]
+            return [(old.source.url, old.exact_identity, traits_of(old.fields + old.outdated)) for old in renewed]
 
         traits: dict[tuple[str, FileIdentity], Traits] = defaultdict(set)
         blocks: dict[FileIdentity, set[BlockKey]] = defaultdict(set)

@@ -39,7 +39,7 @@ class NewVersion(NamedTuple):
         return self.source.is_shard or (bool(self.traits) and self.traits <= earlier)
 
 
-Corrections = Mapping[FileIdentity, NewVersion]  # by the earlier version
+Corrections = Mapping[FileIdentity, NewVersion]  # by the `exact_identity` of the earlier version
 
 
 class Merged(NamedTuple):
@@ -135,7 +135,7 @@ def _outdate(delivery: Delivery, labels: set[Hashable]) -> list[Delivery]:
 
 def _withdrawn_labels(delivery: Delivery, corrected: Corrections) -> set[Hashable]:
     """The labels of a delivery that a correction withdraws, unless the correction has them too."""
-    correction = corrected.get(delivery.identity)
+    correction = corrected.get(delivery.exact_identity)
     if correction is None:
         return set()
     return set(map(label_of, filter(correction.may_withdraw, delivery.fields)))
@@ -148,7 +148,7 @@ def _withdraw(merged: Merged, corrected: Corrections) -> Merged:
 
     vouched_for: set[Hashable] = set()
     for delivery in merged.deliveries:
-        if delivery.gone and delivery.identity not in corrected:
+        if delivery.gone and delivery.exact_identity not in corrected:
             vouched_for.update(map(label_of, delivery.fields))
 
     kept = []

@@ -76,6 +76,18 @@ class Delivery:
     def identity(self) -> FileIdentity:
         return FileIdentity.of(self.run, self.source)
 
+    @property
+    def exact_identity(self) -> FileIdentity:
+        """The identity, with an object of a packed store named by its key in that store. It is never stored.
+
+        Many such objects are called `0`, and may well have the same size and time.
+        """
+        if not self.source.is_shard:
+            return self.identity
+        array_url, _, position = self.source.url.rpartition("/c/")
+        *_, group, array = array_url.split("/")
+        return self.identity._replace(name=f"{group}/{array}/c/{position}")
+
 
 @dataclass
 class Block:

@@ -238,16 +238,37 @@ def test_a_glob_takes_the_archives_that_it_matches_but_not_the_output(inbox, arc
     assert_holds(tmp_path / "archived.zarr", fields)
 
 
+def give_objects_one_time(store):
+    """Make the objects equal in name, size and time, as those written in one tick of the clock are."""
+    objects = data_objects(store)
+    assert len({(path.name, path.stat().st_size) for path in objects}) == 1
+    for path in objects:
+        os.utime(path, (1e9, 1e9))
+
+
 def test_an_object_that_a_correction_takes_from_a_packed_store_is_named(inbox, store, later):
     deliver(inbox / "a")
     make(inbox, store)
-    # Objects of one name and size that were written in one tick of the clock have the same `FileIdentity`.
-    os.utime(store / "surface/wind_u/c/0/0/0/0", (1e9, 1e9))
+    give_objects_one_time(store)
     gpudecode.run(store, later)
     deliver(inbox / "a", variables=["temperature"], seed=1)
     make(inbox, store)
     (notice,) = gpudecode.run(store, later).notices
     assert notice.startswith(f"{store}/surface/wind_u/c/0/0/0/0: is gone from its packed store")
+
+
+def test_a_correction_withdraws_fields_through_a_packed_store_that_has_moved(inbox, store, later, tmp_path):
+    deliver(inbox / "a", steps=[1, 2])
+    make(inbox, store)
+    give_objects_one_time(store)
+    gpudecode.run(store, later)
+    moved = store.rename(tmp_path / "moved.zarr")
+    gpudecode.run(moved, later)
+
+    fields = deliver(inbox / "a", seed=1)
+    make(inbox, moved)
+    assert gpudecode.run(moved, later).ok
+    assert_holds(later, fields)
 
 
 def test_a_variable_in_other_units_is_said_to_be_no_source_when_it_is_stored_and_when_it_is_asked_for(
