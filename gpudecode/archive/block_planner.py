@@ -63,8 +63,7 @@ class BlockPlanner:
         """The blocks that get new fields, or lose fields to a correction or a drop."""
         manifest = self._ledger.manifest
         self._changing = self._new_fields.blocks(manifest) | self._blocks_to_correct()
-        for group in manifest.groups:
-            self._changing |= group.blocks_of(manifest.runs.get(group.name, set()).intersection(self._runs_to_drop))
+        self._changing |= manifest.blocks_with(self._runs_to_drop)
         return self._changing
 
     def plan(self, key: BlockKey) -> None:
@@ -119,12 +118,8 @@ class BlockPlanner:
 
     def _blocks_to_correct(self) -> set[BlockKey]:
         """The blocks of the earlier file versions that a new version corrects. A file can span groups."""
-        manifest = self._ledger.manifest
         new_versions = self._new_fields.new_versions
-        runs = {run for _, run in new_versions}
-        keys = sorted(
-            key for group in manifest.groups for key in group.blocks_of(runs & manifest.runs.get(group.name, set()))
-        )
+        keys = sorted(self._ledger.manifest.blocks_with({run for _, run in new_versions}))
 
         def renewed_in(key: BlockKey) -> list[tuple[str, FileIdentity, Traits]]:
             deliveries = self._ledger.read_block(key, self._files.resolve).deliveries

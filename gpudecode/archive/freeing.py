@@ -38,10 +38,9 @@ def freeing(ledger: Ledger, runs: Collection[int]) -> Iterator[set[str]]:
 
 
 def _objects_of(ledger: Ledger, runs: Collection[int]) -> Iterator[str]:
-    manifest = ledger.manifest
-    for group in manifest.groups:
-        for key in group.blocks_of(manifest.runs.get(group.name, set()).intersection(runs)):
-            with suppress(DamagedError):  # the planner deals with such a block
-                for state in ledger.read_block(key, without_secrets).shards.values():
-                    if all(group.init_time[cell.slot.init_time] in runs for cell in state.cells):
-                        yield from state.objects
+    for key in ledger.manifest.blocks_with(runs):
+        with suppress(DamagedError):  # the planner deals with such a block
+            block = ledger.read_block(key, without_secrets)
+            for state in block.shards.values():
+                if all(block.group.init_time[cell.slot.init_time] in runs for cell in state.cells):
+                    yield from state.objects

@@ -128,11 +128,8 @@ class BlockUpdate:
         return bool(changed)
 
     def _blocks_of(self, outdated_files: Iterable[str]) -> set[BlockKey]:
-        manifest = self._ledger.manifest
         runs = {run for url in outdated_files for run in self._files.outdated[url]}
-        return {
-            key for group in manifest.groups for key in group.blocks_of(runs & manifest.runs.get(group.name, set()))
-        }
+        return self._ledger.manifest.blocks_with(runs)
 
     def _read(self, key: BlockKey) -> Block:
         return self._ledger.read_block(key, self._files.sources.resolve)

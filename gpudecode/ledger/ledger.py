@@ -54,9 +54,6 @@ class Ledger:
         self.must_erase = False  # the output has objects that this ledger does not describe
         self.check_lock: Callable[[], None] | None = None  # set for the planner, which holds the lock
         self._root_size = {ROOT: 0}  # passed to `Store.verifying`, so that each write of the root is confirmed
-        self._changed_blocks: dict[BlockKey, BlockSummary] = {}  # since the last commit
-        self._objects_before: set[str] = set()  # the ledger objects that the changed blocks had at the last commit
-        self._objects_since: set[str] = set()  # the ledger objects that the changed blocks have had since
         self._adopt(Manifest(), b"")
 
     @classmethod
@@ -109,9 +106,8 @@ class Ledger:
         self.check_ownership()
         generation = uuid.uuid4().hex
         texts: dict[str, bytes] = {}
-        obsolete = _save(self.manifest.files, format_v3.FILES, texts) | _save(
-            self.manifest.blocks, format_v3.BLOCKS, texts
-        )
+        obsolete = _save(self.manifest.files, format_v3.FILES, texts)
+        obsolete |= _save(self.manifest.blocks, format_v3.BLOCKS, texts)
         manifest_text = texts[format_v1.index_key(generation)] = format_v3.encode_manifest(self.manifest)
         list(map_threads(lambda key: self._write(key, texts[key]), texts, min(self.threads, len(texts))))
 
@@ -274,9 +270,9 @@ class Ledger:
         for attachment in self._attachments():
             attachment.read = partial(read_compressed, self.store, format_v3.attached_key(attachment.name), _checked)
         self._may_have_receipts = bool(manifest.open_blocks)
-        self._changed_blocks = {}
-        self._objects_before = set()
-        self._objects_since = set()
+        self._changed_blocks: dict[BlockKey, BlockSummary] = {}  # since the last commit
+        self._objects_before: set[str] = set()  # the ledger objects that the changed blocks had at the last commit
+        self._objects_since: set[str] = set()  # the ledger objects that the changed blocks have had since
 
     def _attachments(self) -> list[Attachment]:
         coordinates = [group.coordinates for group in self.manifest.groups if group.coordinates]

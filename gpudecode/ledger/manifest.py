@@ -1,5 +1,6 @@
 """The parts of the ledger that every job reads: the root, and the manifest of files and blocks."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -162,6 +163,13 @@ class Manifest:
 
     def group(self, name: str) -> Group:
         return next(group for group in self.groups if group.name == name)
+
+    def blocks_with(self, runs: Collection[int]) -> set[BlockKey]:
+        """The blocks, of all groups, that have fields of these runs."""
+        keys = set()
+        for group in self.groups:
+            keys |= group.blocks_of(self.runs.get(group.name, set()).intersection(runs))
+        return keys
 
     def has_scanned(self, file: Source) -> bool:
         """Whether this exact version of a file has been scanned."""

@@ -12,7 +12,7 @@ from gpudecode.ledger import format_v3
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.lock import planner_lock
 from gpudecode.ledger.manifest import Root
-from gpudecode.ledger.opening import check_same_options, refusal
+from gpudecode.ledger.opening import check_same_options, has_had_a_ledger, refusal
 from gpudecode.ledger.reading import decode_text
 from gpudecode.request.request import Request
 from gpudecode.storage.icechunk import clear_unfinished_creation, is_repository
@@ -20,7 +20,7 @@ from gpudecode.storage.icechunk.access import check_writable
 from gpudecode.storage.icechunk.repository import Repository
 from gpudecode.storage.icechunk.transaction import Transaction
 from gpudecode.storage.options import Options
-from gpudecode.storage.store import LEDGER, Store
+from gpudecode.storage.store import Store
 
 _MESSAGE = "gpudecode index"
 
@@ -60,7 +60,7 @@ def open_to_read(url: str, store: Store, options: Options) -> IndexLedger:
     """The ledger of the Icechunk repository in a store. Raises UsageError if the repository is not an index."""
     repository = Repository(url, options)
     ledger = IndexLedger.load_from(store, repository)
-    if ledger is None and repository.has_commits() and _has_had_a_ledger(store):
+    if ledger is None and repository.has_commits() and has_had_a_ledger(store):
         raise _ledger_is_lost(store)
     if ledger is None:
         raise UsageError(f"{store.name} is an Icechunk repository that gpudecode index has not written to")
@@ -96,14 +96,10 @@ def open_to_update(request: Request, notify: Callable[[str], None]) -> Iterator[
 def _check_is_ours(store: Store, repository: Repository, *, overwrite: bool) -> None:
     if repository.last_noted(format_v3.COMMIT_KEY) is not None or not repository.has_commits():
         return
-    if not _has_had_a_ledger(store):
+    if not has_had_a_ledger(store):
         raise refusal(store, "is an Icechunk repository that gpudecode did not write")
     if not overwrite:
         raise _ledger_is_lost(store)
-
-
-def _has_had_a_ledger(store: Store) -> bool:
-    return any(".json" in key for key, _ in store.sizes(LEDGER))
 
 
 def _ledger_is_lost(store: Store) -> OutputError:

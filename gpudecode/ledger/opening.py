@@ -76,14 +76,18 @@ def _has_contents(store: Store) -> bool:
 
 
 def _check_may_be_replaced(store: Store, *, overwrite: bool) -> None:
-    # A planner that died before it wrote anything has left a lock, which proves nothing.
-    if not any(".json" in key for key, _ in store.sizes(LEDGER)):
+    if not has_had_a_ledger(store):
         raise refusal(store, _FOREIGN)
     if not overwrite:
         raise OutputError(
             f"{store.name}/{ROOT} is missing. Restore it from a backup made since the output last changed, "
             "or start again with --overwrite"
         )
+
+
+def has_had_a_ledger(store: Store) -> bool:
+    """A lock alone proves nothing: a planner that died before it wrote anything leaves one."""
+    return any(".json" in key for key, _ in store.sizes(LEDGER))
 
 
 def check_same_options(ledger: Ledger, conversion: Conversion) -> None:
