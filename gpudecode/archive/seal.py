@@ -16,7 +16,6 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import product
 from typing import NoReturn
 
 import numpy as np
@@ -103,14 +102,10 @@ def _has_unknown_fields(ledger: Ledger, shard: Shard, state: ShardState) -> bool
     for cell in state.cells:
         known_rows[cell.slot.divided_by(shard.chunk_shape)] += shard.rows_of(cell)
 
-    values = np.empty((len(shard.arrays), shard.chunk_shape.slots, extraction.size), np.float32)
+    values = np.empty(shard.buffer_shape(extraction.size), np.float32)
     rows = values.reshape(-1, extraction.size)
-    chunks = shard.shape.counted_in(shard.chunk_shape)
-    ranges = (
-        range(first * count, (first + 1) * count) for first, count in zip(shard.key.position, chunks, strict=True)
-    )
     with suppress(DamagedObjectError):
-        for position in map(Slot._make, product(*ranges)):
+        for position in shard.chunk_positions():
             stored.read(position, values)
             rows[known_rows[position]] = np.nan
             if not np.isnan(rows).all():

@@ -145,7 +145,7 @@ class ChunkBuilder:
     def _buffer(self) -> Values:
         with self._lock:
             if self._values is None:
-                self._values = self._runtime.take_buffer(buffer_shape(self._task, self._extraction))
+                self._values = self._runtime.take_buffer(self._task.shard.buffer_shape(self._extraction.size))
             return self._values
 
     def _accept_new_values(self) -> list[int]:
@@ -227,11 +227,6 @@ def chunks_of(task: Task, extraction: Extraction, runtime: Runtime) -> Iterator[
         if position in builders:  # otherwise nothing is left of the chunk
             builders[position].has_removals = True
     return (builders[position] for position in sorted(builders))
-
-
-def buffer_shape(task: Task, extraction: Extraction) -> tuple[int, int, int]:
-    """The shape of the values of one chunk: arrays, slots and points."""
-    return len(task.shard.arrays), task.shard.chunk_shape.slots, extraction.size
 
 
 def _as_rows(values: Values) -> Values:

@@ -2,11 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from math import prod
 
 from gpudecode.arithmetic import ceil_div
 from gpudecode.backends.parts import WAYPOINT_BYTES, WAYPOINT_SPACING
-from gpudecode.execute.chunks import CellBatch, buffer_shape
+from gpudecode.execute.chunks import CellBatch
 from gpudecode.execute.runtime import Runtime
 from gpudecode.execute.stored_cells import OPEN_SHARDS
 from gpudecode.model.layout import VALUE_BYTES
@@ -51,7 +50,7 @@ def footprint_of(
     task: Task, batches: list[CellBatch], extraction: Extraction, runtime: Runtime, *, prefetches: bool
 ) -> Footprint:
     sink = runtime.conversion.sink
-    chunk_bytes = VALUE_BYTES * prod(buffer_shape(task, extraction))
+    chunk_bytes = task.shard.buffer_bytes(extraction.size)
     batch_counts = Counter(batch.chunk for batch in batches)
 
     a_chunk = chunk_bytes + sink.encoded_bytes(chunk_bytes)
@@ -133,8 +132,7 @@ def _stand_in_bytes(task: Task, extraction: Extraction) -> int:
     """The memory of the other shards that a task reads its inputs from, as many as are open at once."""
     sizes = {}
     for shard, objects, _ in _stored_stand_ins(task):
-        chunk_bytes = VALUE_BYTES * len(shard.arrays) * shard.chunk_shape.slots * extraction.size
-        sizes[shard.key] = chunk_bytes + sum(record.size for record in objects.values())
+        sizes[shard.key] = shard.buffer_bytes(extraction.size) + sum(record.size for record in objects.values())
     return sum(sorted(sizes.values())[-OPEN_SHARDS:])
 
 

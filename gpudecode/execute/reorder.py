@@ -45,7 +45,7 @@ def _append_values(
     for cell in sources:
         cells_by_chunk[cell.slot.divided_by(shard.chunk_shape)].append(cell)
 
-    values = np.empty((len(shard.arrays), shard.chunk_shape.slots, points), np.float32)
+    values = np.empty(shard.buffer_shape(points), np.float32)
     rows = values.reshape(-1, points)
     for position, cells in sorted(cells_by_chunk.items()):
         values[:] = np.nan

@@ -97,16 +97,13 @@ class Runtime:
                 self._free_bytes += size
                 self._memory.notify_all()
 
-    def fits_in_memory(self, values: int) -> bool:
-        return VALUE_BYTES * values <= self.resources.buffer_memory
-
     def take_buffer(self, shape: tuple[int, ...]) -> Values:
         """A buffer for the values of a chunk. One that is too large for memory, as of a huge grid, lies on disk.
 
         Used buffers go out first, since a fresh one costs a page fault for every page.
         """
         size = prod(shape)
-        if not self.fits_in_memory(size):
+        if VALUE_BYTES * size > self.resources.buffer_memory:
             return disk_buffer(shape)
         with self._memory:
             spare = self._spare_buffers.pop() if self._spare_buffers else None

@@ -3,11 +3,8 @@
 import pickle
 import sys
 from dataclasses import replace
-from math import prod
 
 from gpudecode.arithmetic import ceil_div
-from gpudecode.execute.chunks import buffer_shape
-from gpudecode.model.layout import VALUE_BYTES
 from gpudecode.model.task import Task
 from gpudecode.request.conversion import Conversion
 from gpudecode.request.resources import Resources
@@ -61,7 +58,7 @@ def is_portable(url: str, options: Options) -> bool:
 
 def can_go(task: Task, conversion: Conversion, share: Resources) -> bool:
     """Whether a task fits a process's share of memory, and needs no file that this process has unpacked."""
-    chunk_bytes = VALUE_BYTES * prod(buffer_shape(task, conversion.extraction_of(task.shard.group)))
+    chunk_bytes = task.shard.buffer_bytes(conversion.extraction_of(task.shard.group).size)
     if _CHUNKS_IN_MEMORY * chunk_bytes + task.stored.stored_bytes > share.task_memory:
         return False
     files = {id(field.file): field.file for update in task.updates for field in update.cell.fields}

@@ -25,7 +25,7 @@ class _OpenShard:
         extraction = conversion.extraction_of(shard.group)
         self._stored = StoredShard(store, conversion.sink, shard, extraction.geometry, field.objects)
         self._stored.check_against_record()
-        self._values = np.empty((len(shard.arrays), shard.chunk_shape.slots, extraction.size), np.float32)
+        self._values = np.empty(shard.buffer_shape(extraction.size), np.float32)
         self._position: Slot | None = None
 
     def rows_of(self, field: StoredField) -> Values:

@@ -97,7 +97,7 @@ class OnePass:
             shard, position = chunk.shard, chunk.position
             findings = Findings()
             with self._observer.timing("encode"):
-                values = self._runtime.take_buffer((len(shard.arrays), shard.chunk_shape.slots, extraction.size))
+                values = self._runtime.take_buffer(shard.buffer_shape(extraction.size))
                 is_filled = chunk.fill(block.values, values)
                 findings.note(shard, extraction, values, is_filled, are_joined=block.is_joined)
                 form = make_encoder(shard, extraction.geometry).encode(

@@ -72,8 +72,7 @@ def _read_pieces(store: Store, key: str, spans: set[Span]) -> dict[Span, memoryv
     pieces = {}
     for neighbours in coalesce(spans, remote=store.remote):
         start = neighbours[0].offset
-        end = neighbours[-1].offset + neighbours[-1].length
-        content = memoryview(store.read_range(key, start, end - start))
+        content = memoryview(store.read_range(key, start, neighbours[-1].end - start))
         for span in neighbours:
             piece = content[span.offset - start :][: span.length]
             pieces[span] = without_crc(piece) if len(piece) == span.length else None

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product, starmap
+from math import prod
 from typing import NamedTuple
 
 from gpudecode.errors import Failure
 from gpudecode.grib.field import Field, Source, Span
 from gpudecode.model.cell import Cell, CellKey
-from gpudecode.model.layout import Array, BlockKey, Group, Shape, Slot
+from gpudecode.model.layout import VALUE_BYTES, Array, BlockKey, Group, Shape, Slot
 from gpudecode.model.state import ObjectRecord, Provenance, ShardState
 from gpudecode.statistics import Statistic
 
@@ -61,6 +62,13 @@ class Shard:
         counts = self.shape.counted_in(self.chunk_shape)
         ranges = (range(own * count, (own + 1) * count) for own, count in zip(self.key.position, counts, strict=True))
         return starmap(Slot, product(*ranges))
+
+    def buffer_shape(self, points: int) -> tuple[int, int, int]:
+        """The shape of the values of one chunk: arrays, slots and points."""
+        return len(self.arrays), self.chunk_shape.slots, points
+
+    def buffer_bytes(self, points: int) -> int:
+        return VALUE_BYTES * prod(self.buffer_shape(points))
 
     def rows_of(self, cell: CellKey) -> list[int]:
         """The rows that a cell fills in the buffer of its chunk: one, or one for each statistic."""

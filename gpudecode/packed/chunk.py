@@ -46,7 +46,7 @@ class Sections(NamedTuple):
 
     @property
     def length(self) -> int:
-        return self.data.offset + self.data.length
+        return self.data.end
 
 
 def build_chunk(packing_section: bytes, data: Bytes, indicator: int, bitmap: Bytes, order: Order | None) -> bytes:
@@ -64,8 +64,8 @@ def sections_of(field: Field, indicator: int, order: Order | None) -> Sections:
     """Where `build_chunk` puts the parts of a field."""
     packing = Span(0 if order is None else _ONE_OCTET_SECTION, len(field.packing_section))
     bitmap_length = field.bitmap.length if field.bitmap and indicator == OWN_BITMAP else 0
-    bitmap = Span(packing.offset + packing.length + _ONE_OCTET_SECTION, bitmap_length)
-    data = Span(bitmap.offset + bitmap.length + _HEAD.size, field.data.length)
+    bitmap = Span(packing.end + _ONE_OCTET_SECTION, bitmap_length)
+    data = Span(bitmap.end + _HEAD.size, field.data.length)
     return Sections(order, packing, indicator, bitmap, data)
 
 
@@ -73,7 +73,7 @@ def span_in_file(field: Field) -> Span:
     """Where the chunk of a field lies in its GRIB file: sections 5 to 7, or a GRIB1 message up to its last value."""
     is_translated = field.message.edition == 1
     start = field.offset - edition1.INDICATOR_OCTETS if is_translated else field.offset + len(field.product.section)
-    return Span(start, field.data.offset + field.data.length - start)
+    return Span(start, field.data.end - start)
 
 
 def split_chunk(chunk: memoryview, points: int) -> Sections:
@@ -99,7 +99,7 @@ def split_chunk(chunk: memoryview, points: int) -> Sections:
     if bitmap_start > data_section or indicator not in (OWN_BITMAP, SHARED_BITMAP, NO_BITMAP):
         raise PackedError("section 6 of the chunk has no known bitmap indicator")
     bitmap = Span(bitmap_start, ceil_div(points, 8) if indicator == OWN_BITMAP else 0)
-    if bitmap.offset + bitmap.length > data_section:
+    if bitmap.end > data_section:
         raise PackedError(f"the chunk's bitmap has {8 * (data_section - bitmap_start):,} bits for {points:,} points")
 
     data_start = data_section + _HEAD.size
@@ -129,7 +129,7 @@ def decode_chunk(chunk: Bytes, configuration: Configuration, shape: tuple[int, .
 
 
 def part_of(chunk: memoryview, span: Span) -> memoryview:
-    return chunk[span.offset : span.offset + span.length]
+    return chunk[span.offset : span.end]
 
 
 def _as_packed(chunk: memoryview, sections: Sections, configuration: Configuration, points: int) -> Packed:
