@@ -4,7 +4,7 @@ import json
 import logging
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
@@ -142,6 +142,14 @@ class Observer:
             self.report.failures.append(failure)
             self.show(logging.ERROR, str(failure))
 
+    def notice_all(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self.notice(text)
+
+    def fail_all(self, failures: Iterable[Failure]) -> None:
+        for failure in failures:
+            self.fail(failure)
+
     def forget_failures_but(self, lasting: list[Failure]) -> None:
         """Take the failures that have been cleared out of a service's report."""
         self._failures.intersection_update(lasting)
@@ -160,8 +168,7 @@ class Observer:
         if outcome.backend_notice:
             self.notice(outcome.backend_notice)
         self.add(outcome.counts, outcome.seconds)
-        for failure in outcome.receipt.failures:
-            self.fail(failure)
+        self.fail_all(outcome.receipt.failures)
         self.note_values(outcome.findings)
 
     def note_backend(self, backend: str, reason: str) -> None:
@@ -178,16 +185,15 @@ class Observer:
 
     def conclude(self) -> None:
         """Give the notices that sum up all tasks, once they have finished."""
-        for notice in list(self._findings.notices(self.report.notices)) if self._findings else ():
-            self.notice(notice)
+        if self._findings:
+            self.notice_all(list(self._findings.notices(self.report.notices)))
 
     def note_absent(self, group: str, members: dict[str, list[int]]) -> None:
         if members:
             self.report.absent_members.setdefault(group, {}).update(members)
 
     def note_gaps(self, gaps: list[str]) -> None:
-        for gap in gaps[:_MOST_GAPS]:
-            self.notice(gap)
+        self.notice_all(gaps[:_MOST_GAPS])
         if len(gaps) > _MOST_GAPS:
             self.notice(f"... and {len(gaps) - _MOST_GAPS:,} more such gaps")
 

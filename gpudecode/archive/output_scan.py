@@ -39,8 +39,7 @@ def scan_for_output(
     for file in intake.listing.files:
         if file.url in manifest.failed_files:
             failures += manifest.files[file.url].failures
-    for failure in failures:
-        observer.fail(failure)
+    observer.fail_all(failures)
     return expired_runs
 
 

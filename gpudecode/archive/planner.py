@@ -97,10 +97,8 @@ class Planner:
                 manifest.blocks.count, len(intake.listing.files), has_new_fields=bool(new_fields.runs)
             )
             self._update_ledger(new_fields, expired_runs, retry=thorough, lists_output=thorough and lists_output)
-        for notice in notices_of_order(self.ledger):
-            self._observer.notice(notice)
-        for loss in manifest.losses:
-            self._observer.fail(loss)
+        self._observer.notice_all(notices_of_order(self.ledger))
+        self._observer.fail_all(manifest.losses)
         return self._make_due(manifest.open_blocks)
 
     def plan_drop(self, runs: Collection[int]) -> int:
@@ -221,10 +219,8 @@ class Planner:
                 self._observer.fail(failure)
         release_inputs(self.ledger, self._pending)
 
-        for notice in blocks.notices():
-            self._observer.notice(notice)
-        for failure in blocks.damaged_records:
-            self._observer.fail(failure)
+        self._observer.notice_all(blocks.notices())
+        self._observer.fail_all(blocks.damaged_records)
         for key in keys:
             self._observer.note_absent(key.group, manifest.blocks[key].absent_members)
         self._observer.note_gaps([gap for key in keys for gap in manifest.blocks[key].gaps])

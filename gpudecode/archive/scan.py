@@ -55,8 +55,7 @@ def scan_new_files(
 
     Returns the runs that are too old to keep. New fields of those are left out.
     """
-    for notice in intake.notices:  # first, as they may explain an error, or give an archive's terms
-        observer.notice(notice)
+    observer.notice_all(intake.notices)  # first, as they may explain an error, or give an archive's terms
     listing = intake.listing
     had_groups = bool(manifest.groups)
     coordinates = GridCoordinates([*manifest.groups, *intake.groups], conversion.grid, files.storage)
@@ -84,10 +83,9 @@ def scan_new_files(
             observer.report.files_scanned += 1
             observer.report.side_files += scanned.side_files
 
-    for notice in survey.choose_group(manifest.groups):
-        observer.notice(notice)
-    for notice in survey.leave_out_tests() if prefers_operational else ():
-        observer.notice(notice)
+    observer.notice_all(survey.choose_group(manifest.groups))
+    if prefers_operational:
+        observer.notice_all(survey.leave_out_tests())
     new_fields.keep_only(survey.facts)
     expired = retention.expired_runs(new_fields.runs) if retention else set()
     notices = retention.notices() if retention else []
@@ -102,8 +100,7 @@ def scan_new_files(
     more_may_come = had_groups or files.are_watched or bool(listing.unmatched or manifest.failures)
     grows = read_block is not None
     unmet = check_matches(manifest.groups, survey, is_new=not had_groups, more_may_come=more_may_come, grows=grows)
-    for notice in unmet + notices:
-        observer.notice(notice)
+    observer.notice_all(unmet + notices)
     return expired
 
 

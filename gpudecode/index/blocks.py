@@ -108,8 +108,7 @@ class BlockUpdate:
         )
         self._ledger.write_block(block)
         self._observer.note_absent(key.group, self._ledger.manifest.blocks[key].absent_members)
-        for failure in block.failures:
-            self._observer.fail(failure)
+        self._observer.fail_all(block.failures)
 
     def _write(self, group: Group, due: _Cells, withdrawn: _Cells) -> list[Failure]:
         if group.name not in self._writers:

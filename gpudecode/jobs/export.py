@@ -71,8 +71,7 @@ def export(request: Request, observer: Observer) -> None:
         if has_earlier:
             added_to = "only Zarr, Parquet and Arrow are added to"
             observer.notice(f"{request.output_name} has replaced the earlier file; {added_to}")
-        for notice in notices:
-            observer.notice(notice)
+        observer.notice_all(notices)
 
 
 def _is_not_grib(file: FileEnds) -> bool:

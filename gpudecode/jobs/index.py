@@ -92,5 +92,4 @@ def _change(
             return
         ledger.commit()
     observer.report.fields_written = update.fields_written
-    for notice in update.notices():
-        observer.notice(notice)
+    observer.notice_all(update.notices())

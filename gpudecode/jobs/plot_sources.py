@@ -92,10 +92,9 @@ def _open_view(request: PictureRequest, observer: Observer, *, computes: bool) -
         options["variable"] = [name if _DAILY.search(name) else _STATISTIC_SUFFIX.sub("*", name) for name in asked]
     opened = open_groups(request.sources, options, names_as_inspect=True)
 
-    for failure in opened.failures:
-        observer.fail(failure)
-    for notice in [*opened.omissions, *(opened.notices if computes else opened.doubts)]:
-        observer.notice(notice)
+    observer.fail_all(opened.failures)
+    observer.notice_all(opened.omissions)
+    observer.notice_all(opened.notices if computes else opened.doubts)
     groups = [
         _marked(name, _along_valid_time(xr.decode_cf(dataset)))
         for name, dataset in opened.datasets.items()

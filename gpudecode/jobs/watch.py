@@ -55,8 +55,7 @@ def watch(request: Request, pause: float, observer: Observer) -> NoReturn:
             if weight:
                 _carry_out(planner, executor, weight, observer)
             wrong_paths = _wrong_paths(intake.listing, planner.ledger.manifest)
-            for failure in wrong_paths:
-                observer.fail(failure)
+            observer.fail_all(wrong_paths)
             observer.forget_failures_but([*planner.ledger.manifest.failures, *wrong_paths])
             save_report()
             time.sleep(pause)

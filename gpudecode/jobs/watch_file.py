@@ -36,8 +36,7 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
                 written = None
                 try:
                     export.check_replaceable(overwrite=overwrite)
-                    for notice in export.write(observer, files):
-                        observer.notice(notice)
+                    observer.notice_all(export.write(observer, files))
                     overwrite, written = False, local_path(request.output)
                 except InputError as error:
                     _tell_of_no_input(error, observer)
