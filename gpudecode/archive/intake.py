@@ -77,7 +77,8 @@ def take_in(
     patterns = [pattern for pattern in given if pattern not in expansions]
     archives = _open_archives(filter(_looks_like_archive, patterns), options)
     others = [pattern for pattern in patterns if pattern not in archives]
-    listing = list_sources(others, options, exclude) if others else Listing([], 0, [], [])
+    plain = take_in_files(others, expansions.values(), options, exclude)
+    listing = plain.listing
 
     unmatched = {failure.source for failure in listing.unmatched}
     matched = set()
@@ -88,19 +89,28 @@ def take_in(
             matched.add(redact(pattern))
     listing = listing._replace(unmatched=[failure for failure in listing.unmatched if failure.source not in matched])
 
-    listing = joined_listings([listing, *(each.listing for each in expansions.values())])
     shortcut = shortcut_for(listing, conversion, decodes=decodes)
     all_wanted = conversion is not None and decodes and not conversion.selection
     offers = _Offers(listing, partial(scan_files, all_wanted=all_wanted, shortcut=shortcut))
-    offers.notices += [notice for each in expansions.values() for notice in each.notices]
+    offers.notices += plain.notices
     for archive in archives.values():
         offers.add(archive)
     opened = [archive for archive in archives.values() if not isinstance(archive, Failure)]
     groups = [group for archive in opened for group in archive.groups]
     indexes = [archive.repository for archive in opened if archive.repository]
-    public = [each.archive for each in expansions.values() if each.archive]
     steps = next(iter(expansions.values())).steps if expansions and len(given) == 1 else ()
-    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes, public, steps)
+    return Intake(offers.listing(), offers.scan, offers.notices, groups, indexes, plain.archives, steps)
+
+
+def take_in_files(
+    patterns: list[str], expansions: Collection["Expanded"], options: Options, exclude: str | None
+) -> Intake:
+    """List plain sources, and add the files of expanded templates. No packed store or index is opened."""
+    listings = [list_sources(patterns, options, exclude)] if patterns else []
+    listing = joined_listings([*listings, *(each.listing for each in expansions)])
+    notices = [notice for each in expansions for notice in each.notices]
+    public = [each.archive for each in expansions if each.archive]
+    return Intake(listing, scan_files, notices, archives=public)
 
 
 def expand_templates(

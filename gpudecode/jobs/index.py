@@ -4,7 +4,7 @@ from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
 
-from gpudecode.archive.intake import Intake, expand_templates
+from gpudecode.archive.intake import Intake, expand_templates, take_in_files
 from gpudecode.archive.new_fields import NewFields
 from gpudecode.archive.output_scan import report_unmatched, scan_for_output
 from gpudecode.index.blocks import BlockUpdate
@@ -15,8 +15,6 @@ from gpudecode.model.layout import Group
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
 from gpudecode.request.request import Request
-from gpudecode.sources.listing import joined_listings, list_sources
-from gpudecode.sources.scan import scan_files
 from gpudecode.storage.icechunk.access import check_reachable
 from gpudecode.storage.store import LEDGER
 
@@ -55,20 +53,17 @@ def index(request: Request, observer: Observer) -> None:
 
 
 def _listed(request: Request) -> tuple[Request, Intake, list[str]]:
-    """The request without its templates, the files of all sources, and the folders in which the templates' lie."""
+    """The request without its templates, the files of all sources, and the root folder of each template."""
     storage = request.resources.source_storage
     expansions = expand_templates(request.sources, request.conversion, storage, request.output_name)
     plain = [source for source in request.sources if source not in expansions]
-    listings = [list_sources(plain, storage, request.output_name)] if plain else []
-    listing = joined_listings([*listings, *(each.listing for each in expansions.values())])
+    intake = take_in_files(plain, expansions.values(), storage, request.output_name)
     for each in expansions.values():
         check_reachable(each.root)
         storage = {**storage, **each.options}
     options = {**request.resources.storage, **{f"source:{key}": value for key, value in storage.items()}}
-    notices = [notice for each in expansions.values() for notice in each.notices]
-    public = [each.archive for each in expansions.values() if each.archive]
     listed = replace(request, sources=plain, resources=replace(request.resources, storage=options))
-    return listed, Intake(listing, scan_files, notices, archives=public), [each.root for each in expansions.values()]
+    return listed, intake, [each.root for each in expansions.values()]
 
 
 def _change(
