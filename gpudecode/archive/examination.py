@@ -85,9 +85,8 @@ def _update_summary(ledger: Ledger, pending: PendingTasks, audit: Audit, key: Bl
     """Bring the summary of one block up to date, and return the objects that are newly found damaged."""
     block = pending.reconcile(key)
     damaged = audit.check(block)
-    if (
-        not damaged and key in ledger.manifest.open_blocks
-    ):  # an object may have been restored, or a task may have failed
+    # An object of an open block may have been restored, or a task may have failed.
+    if not damaged and key in ledger.manifest.open_blocks:
         found = diff(block, list(cells_of(block)), ledger.conversion.sink)
         block.losses = losses_of(block, found, ledger)
         # A loss supersedes the failure of the task that ran into it. An earlier failure to read the block's record

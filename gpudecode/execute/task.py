@@ -42,7 +42,7 @@ class TaskRun:
     fetches_in_bulk = False  # whether the fields of local files too are fetched for many batches at once
     appends_on_a_core = True  # whether to wait for a turn to compute before a chunk is written
 
-    def __init__(self, task: Task, runtime: Runtime, choice: Choice, store: Store | None = None) -> None:
+    def __init__(self, task: Task, runtime: Runtime, choice: Choice, store: Store | None) -> None:
         self.extraction = runtime.conversion.extraction_of(task.shard.group)
         self.meter = Meter()
         self._task = task

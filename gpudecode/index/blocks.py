@@ -118,7 +118,7 @@ class BlockUpdate:
         self._withdrawn_fields += len(withdrawn)
         self._withdrawn_files.update(first.file.url for first, *_ in withdrawn.values())
         failures = writer.write({cell: first for cell, (first, *_) in due.items()})
-        return [*failures, *writer.compare(_with_duplicates(due))]
+        return [*failures, *writer.compare(due)]
 
     def _forget_changed_files(self, cells: Iterable[Copies]) -> bool:
         """Look whether the files of cells that are about to be read are still there. Returns whether any is not."""

@@ -67,7 +67,7 @@ class ChunkWriter:
         return [unread for batch in _batches(misfits) for unread in self._copy(batch)]
 
     def compare(self, cells: dict[CellKey, Copies]) -> Iterator[Failure]:
-        """The failures of the duplicates whose values differ from those of the first copy, or cannot be read."""
+        """The failures of the duplicates whose values differ from the first copy's, or cannot be read."""
         for batch in _batches([copies for copies in cells.values() if len(copies) > 1]):
             packed = FieldBytes([field for copies in batch for field in copies])
             for copies in batch:

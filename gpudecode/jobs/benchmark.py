@@ -7,7 +7,6 @@ results are the reference.
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -43,7 +42,7 @@ class Sample:
     """The members of one variable of LEPS, and what the results should be."""
 
     def __init__(self, *, full_size: bool = True) -> None:
-        (file,) = plan_files(Request("leps", full_size, datetime(2026, 7, 14, 12), None, (), False, 0))
+        (file,) = plan_files(Request("leps", full_size))
         (part,) = file.parts
         members = [field for field in part.fields if field.variable.quantity == "temperature"]
         with tempfile.TemporaryDirectory() as folder:

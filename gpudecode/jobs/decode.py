@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -134,9 +135,7 @@ def _common_grid(fields: list[Field]) -> Grid:
 
 
 def _float_type(dtype: DTypeLike) -> np.dtype[Any]:
-    try:
+    with suppress(TypeError):
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)
-    except TypeError:
-        pass
     raise UsageError(f"dtype must be float32 or float64, not {dtype}")
