@@ -108,7 +108,7 @@ class BlockPlanner:
         for files, remark in (
             (
                 self._emptied_shards,
-                "is gone from its packed store, though its run is not; what was taken from it stays",
+                "is gone from its packed store, though its run is still there; the fields read from it are kept",
             ),
             (self._partly_replaced, "replaces some fields of its earlier version; the others are kept"),
             (self._replaced_from_elsewhere, "replaces a file of the same name that is gone from another folder"),
@@ -155,7 +155,7 @@ class BlockPlanner:
         if runs <= set(self._runs_to_drop):
             return self._start_afresh(key, runs)
         if key in self._changing:
-            raise DamagedError(f"{failure}, or start again with --overwrite. Until then, its shards take no change")
+            raise DamagedError(f"{failure}, or start again with --overwrite. Until then, its runs cannot be changed")
         manifest.set_block(key, replace(manifest.blocks[key], pending={}, failures=[failure]))
         self.damaged_records.append(failure)
         return None
@@ -214,7 +214,9 @@ class BlockPlanner:
             cause = f"the new version of {brief_list(files, 5)} lacks" if files else "no sound file has"
             self._withdrawals.add(f"withdrawn, as {cause} them: {describe(group, withdrawn)}")
         if blanked:
-            self._withdrawals.add(f"blanked, as they are outdated and cannot be made again: {describe(group, blanked)}")
+            self._withdrawals.add(
+                f"blanked to NaN, as they are outdated and a source file is gone: {describe(group, blanked)}"
+            )
 
 
 def _forgive_faulty_fields(block: Block) -> None:

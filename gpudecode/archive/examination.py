@@ -20,7 +20,7 @@ from gpudecode.model.layout import BlockKey
 from gpudecode.phrases import counted
 from gpudecode.request.resources import Resources
 
-_METADATA_BEHIND = "its metadata is not written yet; let the run that is adding to it finish, or run that again"
+_METADATA_BEHIND = "its metadata is not written yet; wait for the job that is adding to it, or repeat that job"
 
 
 def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list[Failure], list[str]]:
@@ -40,7 +40,7 @@ def examine(ledger: Ledger, resources: Resources, *, verify: bool) -> tuple[list
     try:
         check_seal(ledger)
         if ledger.manifest.sorting:
-            cause = "a sort has not finished; let it, or run gpudecode sort again"
+            cause = "a sort has not finished; wait for it, or run gpudecode sort again"
             return [Failure(ledger.store.name, None, cause)], []
         return _examine_content(ledger, resources, verify=verify)
     except OutdatedLedgerError as error:

@@ -31,7 +31,7 @@ _LIMITS = {LATITUDE_CODE: 90.01, LONGITUDE_CODE: 360.01}  # degrees, with room f
 
 
 class GridCoordinates:
-    """The coordinates that one scan knows, by the names of their grids. Those that an output has already go first."""
+    """The coordinates that one scan knows, by grid name. Coordinates already in the output take precedence."""
 
     def __init__(self, groups: Sequence[Group], paths: Sequence[str], storage: Options) -> None:
         """`paths` are those of --grid. They are read only if a grid comes that the `groups` do not locate."""
@@ -44,7 +44,7 @@ class GridCoordinates:
         self._halves: dict[GridName, dict[Code, Floats]] = defaultdict(dict)
 
     def among(self, files: Iterable[ScannedFile], *, waits: bool) -> Iterator[ScannedFile]:
-        """The same files. If it `waits`, they are held back while a grid of theirs lacks its coordinates."""
+        """Collect coordinates as the files pass. With `waits`, delay the files while a grid lacks its coordinates."""
         held: list[ScannedFile] = []
         for scanned in files:
             failures = self._note(scanned)

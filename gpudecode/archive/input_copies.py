@@ -84,7 +84,7 @@ def bytes_to_copy(block: Block, needed: set[Address]) -> Counter[int]:
 
 
 def within_the_bound(runs: list[HeldRun]) -> list[HeldRun]:
-    """Those of the runs, the latest last, whose inputs are to be held."""
+    """The runs whose inputs stay copied, within the limits above. Both lists have the latest run last."""
     counts: Counter[str] = Counter()
     sizes: Counter[str] = Counter()
     chosen = []
@@ -124,7 +124,7 @@ def copy_inputs(
 
 
 def release_inputs(ledger: Ledger, pending: PendingTasks) -> None:
-    """Let go of the inputs that are beyond the bound, except where a planned task may still need them."""
+    """Drop the input copies that exceed the limits, except where a planned task may still need them."""
     manifest = ledger.manifest
     chosen = within_the_bound([held for held in manifest.held if held.bytes])
     released: set[RunKey] = set()
@@ -171,7 +171,7 @@ def _inputs_apart(fields: Iterable[Field], group: Group, cells: list[Cell], conv
 
 
 def _came_whole(cell: Cell, group: Group) -> bool:
-    """Whether one file has all members of a cell. Then none can follow, and a correction brings all that stay."""
+    """Whether one file has all members of a cell. Then no member can come later, and a correction has them all."""
     fields = [first for first, *_ in cell.inputs]
     has_all = len(cell.members) == len(group.member) >= stated_members(fields[0]) > 1
     return has_all and 0 in group.member and len({field.file.url for field in fields}) == 1

@@ -30,7 +30,7 @@ class _Spilled(NamedTuple):
     """A delivery that lies in the temporary file."""
 
     place: Span
-    table: FieldTable | None  # all but its rows, if it is a table
+    table: FieldTable | None  # the table without its rows, if the delivery is a table
 
 
 class _Waiting(NamedTuple):

@@ -29,7 +29,7 @@ class OldLabels:
         self._newest_blocks = [key for group, runs in newest_runs for key in group.blocks_of(runs)]
 
     def continued(self, fields: Fields) -> Fields:
-        """The fields of a file, under the labels that the output has for their like."""
+        """The fields of a file, with the old labels if the output stores their feed under those."""
         if not (self._newest_blocks and any(map(_feed_of, fields)) and self._feeds):
             return fields
         return [_as_before(field) if _feed_of(field) in self._feeds else field for field in fields]

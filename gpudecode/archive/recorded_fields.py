@@ -19,4 +19,5 @@ def notices_of_labels(ledger: Ledger) -> list[str]:
     flags = [f"--{name.replace('_', '-')}" for name, is_set in ledger.conversion.labelling.describe().items() if is_set]
     if not flags:
         return []
-    return [f"{ledger.store.name} was made with {' '.join(flags)}, which holds for its fields only where given again"]
+    remedy = "to get the same labels, give the same options"
+    return [f"{ledger.store.name} was made with {' '.join(flags)}, which this job does not inherit; {remedy}"]

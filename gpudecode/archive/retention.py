@@ -80,4 +80,4 @@ class Retention:
         if not self._kept_out:
             return []
         files = brief_list(sorted(self._kept_out), 5)
-        return [f"{files}: left out of a run that was dropped; touch a file to have it taken again"]
+        return [f"{files}: left out of a run that was dropped; to convert a file again, touch it"]

@@ -130,7 +130,7 @@ def _scan(intake: Intake, files: list[Source], observer: Observer) -> Iterator[S
 
 
 def _with_tiles_joined(scanned: ScannedFile, manifest: Manifest) -> ScannedFile:
-    """An output of an earlier release took a few tiles as so many groups, and goes on doing that."""
+    """Join a file's tiles into fields, unless an earlier release has stored each tile as a group of this output."""
     grids = grids_of(scanned.fields)
     if not may_have_tiles(grids) or any(
         parse_grid(group.grid) in grids for group in manifest.groups if not group.follows_kinds
@@ -181,7 +181,7 @@ def _leave_out(expired: set[int], survey: Survey, new_fields: NewFields) -> list
 
 
 def _scan_unplaced_terms_again(manifest: Manifest, survey: Survey) -> None:
-    """Have files scanned again if they hold inputs of cells that have no group yet. No block can keep those."""
+    """Mark for a new scan the files with inputs whose group does not exist yet, as no block can record them."""
     placed = {origin for group in manifest.groups for origin in group.origins}
     for origin, facts in survey.facts.items():
         if origin not in placed:

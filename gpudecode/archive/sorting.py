@@ -43,10 +43,10 @@ def notices_of_order(ledger: Ledger) -> Iterator[str]:
     for group in ledger.manifest.groups:
         for axis in group.unordered_axes:
             prevention = {"init_time": "--reserve", "lead_time": "--expect"}.get(axis)
-            advice = f". {prevention} lays this axis out beforehand" if prevention else ""
+            advice = f". To prevent this, give {prevention}" if prevention else ""
             yield (
                 f"{group.name}: {axis} is out of order, so slices and differences along it go wrong. "
-                f'Put it right with gpudecode sort, or read it with gpudecode.open or .sortby("{axis}"){advice}'
+                f'Fix it with gpudecode sort, or read it with gpudecode.open or .sortby("{axis}"){advice}'
             )
 
 

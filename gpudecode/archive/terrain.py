@@ -23,7 +23,7 @@ class Terrains:
         self._found: list[Field] = []
 
     def among(self, files: Iterable[ScannedFile]) -> Iterator[ScannedFile]:
-        """The same files."""
+        """Collect the terrain fields as the files pass."""
         for scanned in files:
             if any(grid.template == _LAMBERT for grid in grids_of(scanned.fields)):
                 known = {field.grid for field in self._found}

@@ -29,7 +29,7 @@ def parse_elements(text: str, origin: str) -> list[int]:
 
 
 class SlurmArray(NamedTuple):
-    """What Slurm tells an element of the array that it was submitted in. Of the other elements it names only two."""
+    """A job array as Slurm's variables describe it: only its size, and its first and last element."""
 
     size: int
     first: int

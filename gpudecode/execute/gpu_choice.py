@@ -171,7 +171,7 @@ class GpuChoice:
 
 
 def _saving_of(task: Task, extraction: Extraction, sink: Sink) -> tuple[float, str]:
-    """What a GPU spares the host on a task, if anything, and the reason."""
+    """The host's seconds that a GPU saves for each unit of the task's weight, or 0, and the reason."""
     from gpudecode.execute.device_fit import cell_fits, cut_for, downloaded_values, field_fits
     from gpudecode.values.reader import can_fall
 

@@ -113,5 +113,5 @@ class _Replacement:
 
 
 def _keeps_values(task: Task) -> bool:
-    """Whether the new objects are to have values that only the stored ones can give."""
+    """Whether the task must copy some values from the stored objects into the new objects."""
     return any(task.stored.cells[key].is_confirmed for key in task.unchanged_cells)

@@ -19,7 +19,7 @@ _CHUNKS_IN_MEMORY = 4  # that a task needs room for: values and their encoding, 
 
 
 def shares_of(resources: Resources, weight: int, tasks: int) -> list[Resources]:
-    """What each process may use for some tasks. It is empty if they are better left to the threads of this one."""
+    """The resources of each subprocess. Empty if the tasks run better on this process's threads."""
     count = min(
         ceil_div(resources.threads, THREADS_A_PROCESS),
         resources.task_memory // _LEAST_MEMORY,

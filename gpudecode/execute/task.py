@@ -32,7 +32,7 @@ from gpudecode.storage.store import Store
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.reader import CellReader, CellResult
 
-# Of a region or sites, few values are made. A batch then has so many times the fields, for less Python on each.
+# A region or sites give few values, so their batches have this many times more fields, to spend less time in Python.
 _LARGER_FOR_PARTS = 6
 
 
@@ -93,7 +93,7 @@ class TaskRun:
     def encoded_chunks(
         self, encoder: Encoder, read_stored: ReadStored, *, reuse: bool = True
     ) -> Generator[tuple[Slot, Any], None, None]:
-        """Each chunk's position and encoded form. With `reuse`, that is valid only until the next is asked for."""
+        """Each chunk's position and encoded form. With `reuse`, the next chunk overwrites its buffer."""
         compute = partial(self._compute, encoder=encoder, read_stored=read_stored)
         with ThreadPoolExecutor(PREFETCHES, "gpudecode-prefetch") as prefetcher:
             batches: Iterator[CellBatch] = iter(self._batches)

@@ -30,7 +30,7 @@ class BlockUpdate:
         manifest = ledger.manifest
         self.waiting = new_fields.blocks(manifest) | manifest.open_blocks | self._blocks_of(files.outdated)
         self._cleared: set[BlockKey] = set()  # the blocks whose chunks have all been deleted
-        self._visited: set[BlockKey] = set()  # one comes again if a file of it is found to be gone
+        self._visited: set[BlockKey] = set()  # a block is visited again if one of its files is gone
         self._writers: dict[str, ChunkWriter] = {}
         self._withdrawn_fields = 0
         self._withdrawn_files: set[str] = set()
@@ -91,7 +91,7 @@ class BlockUpdate:
         _drop_files(block, self._files.vanished if key in self._visited else self._files.outdated)
         self._visited.add(key)
         block.deliveries += arrivals
-        block.deliveries.sort(key=lambda delivery: ranks.get(delivery.source.url, math.inf))  # the first copy stays so
+        block.deliveries.sort(key=lambda delivery: ranks.get(delivery.source.url, math.inf))  # keeps first copies first
         after = _cells_in(block)
         if self._forget_changed_files(after.values() if is_all_due else _with_duplicates(after).values()):
             _drop_files(block, self._files.vanished)

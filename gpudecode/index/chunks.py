@@ -46,7 +46,7 @@ class ChunkWriter:
         self._fittings = {name: Fitting(group, array) for name, array in group.arrays.items()}
 
     def write(self, cells: dict[CellKey, Field]) -> list[Failure]:
-        """Give each cell its field. One whose file cannot be read as far as that takes is left empty, and fails."""
+        """Refer to each cell's field, or copy it. A field that must be copied and cannot be read is a failure."""
         bitmaps = _shared_bitmaps(list(cells.values()))
         references: dict[str, list[tuple[list[int], Reference]]] = defaultdict(list)
         whole_files: dict[Source, Reference] = {}

@@ -10,7 +10,7 @@ from gpudecode.sinks.protocol import Document
 from gpudecode.storage.icechunk.transaction import Transaction
 
 _REFERENCES_A_MANIFEST = 1 << 12
-_LIKELY_STEPS = 16  # that a run is taken to have, however few came first
+_LIKELY_STEPS = 16  # assumed for each run, even if the first files had fewer
 
 
 def write_metadata(transaction: Transaction, before: Sequence[Group], after: Sequence[Group], how: Conversion) -> None:
@@ -29,7 +29,7 @@ def write_metadata(transaction: Transaction, before: Sequence[Group], after: Seq
 
 
 def runs_a_manifest(group: Group) -> int:
-    """How many runs of one array share a manifest. It follows from the shapes that the group got first, and keeps."""
+    """How many runs of one array share a manifest. It depends only on the group's shard shape, which is fixed."""
     fields_a_run = max(group.shard.lead_time, _LIKELY_STEPS) * group.shard.member * group.shard.level
     return max(_REFERENCES_A_MANIFEST // fields_a_run, 1)
 

@@ -16,6 +16,6 @@ def plan(request: Request, observer: Observer) -> None:
         planner.plan(request, intake)
         if any(file.url != file.access.url for file in intake.listing.files):
             observer.notice(
-                "a plan keeps no password or query of a URL, so workers cannot use them; "
+                "a plan does not store the passwords and query strings of URLs, so workers cannot use them; "
                 "give credentials with --storage-option, or use run"
             )

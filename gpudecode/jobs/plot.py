@@ -64,7 +64,7 @@ def plot(request: PictureRequest, observer: Observer) -> str:
 
 @contextmanager
 def _warnings_as_notices(observer: Observer) -> Iterator[None]:
-    """Decoding warns as a library does, with a line of our source. A command says it in its own way."""
+    """Turn Python warnings into notices, so that the command prints no line of our source."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         yield
@@ -170,7 +170,7 @@ def _at_named_sites(dataset: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
 
 
 def _first(groups: list[xr.Dataset], computed: set[str], request: PictureRequest) -> tuple[xr.Dataset, xr.DataArray]:
-    """The first field that matches and has values, behind its group. Computed variables come first, and tests last."""
+    """The group and the first field that matches and has values. Computed variables come first, and tests last."""
     from gpudecode.pictures.maps import thinned
 
     selection = request.selection
@@ -249,7 +249,7 @@ def _fields(variable: xr.DataArray, selection: Selection, all_members: bool) -> 
 
 
 def _suits_level_and_member(variable: xr.DataArray, selection: Selection) -> bool:
-    """Whether a variable may be drawn, as far as it has no dimension for the level or the member."""
+    """Whether --level and --member allow a variable that lacks those dimensions."""
     lacks_a_chosen_axis = any(getattr(selection, axis) and axis not in variable.coords for axis in ("level", "member"))
     if lacks_a_chosen_axis and not _is_named(variable, selection):
         return False

@@ -95,5 +95,5 @@ def _read_sound_block(ledger: Ledger, key: BlockKey) -> Block:
     """A block none of whose objects is waiting to be restored. Such an object would not fit the new order."""
     block = ledger.read_block(key, without_secrets)
     if any(state.damaged or state.before_loss for state in block.shards.values()):
-        raise OutputError(f"nothing is sorted while an object is lost: {block.losses[0]}")
+        raise OutputError(f"cannot sort while an object is missing or damaged: {block.losses[0]}")
     return block

@@ -92,7 +92,7 @@ class Ledger:
             raise ReplacedError(f"{self.store.name} has no plan now: it is being replaced, or cannot be seen from here")
         if root.generation != self.generation:
             raise ReplacedError(
-                f"{self.store.name}: a newer plan has replaced the one that this worker had; start again"
+                f"{self.store.name}: a newer plan has replaced this worker's plan; start the worker again"
             )
 
     def has_changed(self) -> bool:
@@ -296,9 +296,7 @@ class Ledger:
 
     def _confirm(self, keys: set[str]) -> None:
         if self.store.sizes_of(keys).keys() != keys:
-            raise OutputError(
-                f"{self.store.name}: the store accepted part of the ledger, but does not have it; run again"
-            )
+            raise OutputError(f"{self.store.name}: part of the ledger is missing just after it was written; run again")
 
     def _delete(self, keys: set[str]) -> None:
         if keys:

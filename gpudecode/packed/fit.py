@@ -1,4 +1,4 @@
-"""How a field fits the configuration of its array, and so what its chunk has to say for itself."""
+"""Decides whether a field's chunk needs its own bitmap or order of points, or can use those of its array."""
 
 from gpudecode.backends.protocol import Bytes
 from gpudecode.grib.field import Field, Source, Span
