@@ -137,7 +137,7 @@ class Conversion:
             areas=parse_areas(options.get("areas")),
             bbox=parse_bbox(options.get("bbox")),
             sites=parse_sites(options.get("points")),
-            mirror="".join(as_patterns(options.get("mirror") or ())[:1]),
+            mirror=next(iter(as_patterns(options.get("mirror") or ())), ""),
             grid=tuple(as_patterns(options["grid"])) if options.get("grid") else (),
             regrid=parse_spacing(options.get("regrid")),
             timezone=parse_timezone(options.get("timezone")),
@@ -163,7 +163,7 @@ class Conversion:
         if (conversion.sites or conversion.areas) and not FORMATS[conversion.format].takes_named_places:
             raise UsageError(f"a GeoTIFF holds maps, and {chosen[-1]} gives a table: write .csv, or draw it with plot")
         if conversion.keeps_fields_packed:
-            _check_fields_stay_whole(conversion)
+            _check_fields_stay_whole(conversion, chosen)
         return conversion
 
     def describe(self) -> dict[str, Any]:
@@ -287,6 +287,11 @@ class Conversion:
     def selects_a_window_of(self, variable: Variable) -> bool:
         return any(map(self.selection.wants_name, self.derivation.windows_of(variable)))
 
+    @property
+    def turning_flag(self) -> str:
+        """For messages about turned vectors: the flag that turns them when --earth-winds is not given."""
+        return "--areas" if self.areas else "--regrid"
+
     def turns(self, grid: Grid) -> bool:
         """Whether the vectors on a grid are turned to east and north. --regrid and --areas leave no other axes."""
         return bool(self.derivation.earth_winds or self.regrid or self.areas) and geometry_of(grid).winds_follow_grid
@@ -397,22 +402,13 @@ def parse_selection(options: Mapping[str, Any]) -> Selection:
     )
 
 
-def _check_fields_stay_whole(conversion: Conversion) -> None:
+def _check_fields_stay_whole(conversion: Conversion, place_flags: list[str]) -> None:
     """Refuse the options that would have a packed field cut up."""
     reason = f"--compression {PACKED} copies each field whole, as one chunk of a Zarr store"
     if not FORMATS[conversion.format].takes_packed:
         raise UsageError(f"{reason}, and {conversion.format} holds values; choose another compression")
-    cutting = {
-        "bbox": conversion.bbox,
-        "points": conversion.sites,
-        "areas": conversion.areas,
-        "regrid": conversion.regrid,
-    }
-    for name, value in cutting.items():
-        if value:
-            raise UsageError(
-                f"{reason}, and --{name} would cut it. Leave out one of them; a packed store can be cut later"
-            )
+    for flag in place_flags:
+        raise UsageError(f"{reason}, and {flag} would cut it. Leave out one of them; a packed store can be cut later")
     if not all(is_of_one_field(dimension, size) for dimension, size in conversion.chunks):
         raise UsageError(f"{reason}, and --chunks would cut or join them. Leave out one of them")
 

@@ -1,7 +1,7 @@
 """The options that change how fields are labelled, where producers code one thing in two ways."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from gpudecode.grib.field import Field
@@ -22,18 +22,10 @@ class Labelling:
 
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Labelling":
-        return cls(
-            plain_as_control=parse_switch(options.get("plain_as_control"), "plain_as_control"),
-            join_codes=parse_switch(options.get("join_codes"), "join_codes"),
-            join_models=parse_switch(options.get("join_models"), "join_models"),
-        )
+        return cls(**{name: parse_switch(options.get(name), name) for name in cls.__annotations__})
 
     def describe(self) -> dict[str, bool]:
-        return {
-            "plain_as_control": self.plain_as_control,
-            "join_codes": self.join_codes,
-            "join_models": self.join_models,
-        }
+        return asdict(self)
 
     @property
     def changes_fields(self) -> bool:
