@@ -11,10 +11,11 @@ from gpudecode.ledger.block import Block
 from gpudecode.model.cell import Call, Copies, Input, Recipe
 from gpudecode.model.layout import Series, Slot, seconds
 from gpudecode.products import heights
+from gpudecode.products.formulas import NORTH
 from gpudecode.products.heights import Role
+from gpudecode.products.thermodynamics import GRAVITY
 
 _Inputs = dict[tuple[Role, float | None], Copies]  # by role and level
-_NORTH = ("x", "y")  # as `products.formulas.evaluate` knows its components
 
 
 class HeightSlot(NamedTuple):
@@ -88,7 +89,7 @@ class _Column:
         known = self._heights(levels, heights.WIND_HEIGHT)
         if quantity == "wind_speed":  # the speed of the interpolated vector would dip where the wind turns
             return _call(heights.logarithmically, self._height, known, _call(np.hypot, u, v))
-        return _call(heights.direction_at, self._height, known, u, v, *(_NORTH if turns else ()))
+        return _call(heights.direction_at, self._height, known, u, v, *(NORTH if turns else ()))
 
     def _levels(self, aloft: list[Role], near_ground: list[Role]) -> list[float]:
         """The levels that have all these roles, upwards."""
@@ -112,7 +113,7 @@ class _Column:
             return _call(heights.over_terrain, self._input(Role.TERRAIN), *levels)
         altitudes = _call(heights.stacked, *(self._input(self._altitude, level) for level in levels))
         if self._altitude is Role.GEOPOTENTIAL:
-            altitudes = _call(np.divide, altitudes, heights.GRAVITY)
+            altitudes = _call(np.divide, altitudes, GRAVITY)
         ground = self._input(Role.PRESSURE), self._input(Role.SCREEN)
         return _call(heights.over_ground_pressure, lowest, *ground, altitudes, *levels)
 

@@ -45,7 +45,7 @@ class Namer:
         arriving: Sequence[Variable],
         runs: RunIntervals,
         awaited: Collection[str],
-        radius: float = 0,
+        radius: float,
     ) -> None:
         """`awaited` are the results of --derive that get a series although some of their inputs have yet to come.
 

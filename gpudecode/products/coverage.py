@@ -21,10 +21,7 @@ from gpudecode.products.nearest import nearest_anywhere
 from gpudecode.products.regridding import box_around
 from gpudecode.sites.areas import Outlines
 
-MOST_CELLS = (
-    1 << 26
-)  # that the polygons may cover together, each of which takes about 60 bytes while the weights are made
-
+MOST_CELLS = 1 << 26  # under all polygons together; each takes about 60 bytes while the weights are made
 _LONGEST_EDGE = 0.1  # degrees; so short an edge is straight on any map, to a few metres
 _VERTICES_AT_ONCE = 1 << 18
 _LEAST_SHARE = 1e-9  # of a cell, or of a smaller polygon; less is the rounding of an edge that lies on a border

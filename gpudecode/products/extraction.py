@@ -136,7 +136,7 @@ class Extraction:
     def site_names(self, chosen: NDArray[np.bool_]) -> list[str]:
         return list(self.geometry.axes[0].values[chosen])
 
-    def from_points(self, taken: Values, kind: ValueKind = ValueKind.CONTINUOUS) -> Values:
+    def from_points(self, taken: Values, kind: ValueKind) -> Values:
         """The output's values, from those of n fields of one kind at `points`."""
         if self.weights is not None and kind is ValueKind.CATEGORY:
             taken = taken[:, self.weights.argmax(axis=0), np.arange(self.size)]

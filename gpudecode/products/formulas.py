@@ -88,7 +88,7 @@ HEIGHT = Given("geopotential_height", (0, 3, 5))
 
 # The inputs that are neither fields nor rows.
 _LEVEL = "the level's pressure"
-_NORTH = ("x", "y")  # the components of `North`
+NORTH = North._fields
 
 
 def _is_jma_aloft(setting: Setting) -> bool:
@@ -107,8 +107,8 @@ _TABLE = (
     ),
     Formula("eastward", None, (WIND_U,), applies=lambda at: not at.winds_follow_grid),
     Formula("northward", None, (WIND_V,), applies=lambda at: not at.winds_follow_grid),
-    Formula("eastward", winds.eastward, (WIND_U, WIND_V, *_NORTH), None, lambda at: at.winds_follow_grid, np.float32),
-    Formula("northward", winds.northward, (WIND_V, WIND_U, *_NORTH), None, lambda at: at.winds_follow_grid, np.float32),
+    Formula("eastward", winds.eastward, (WIND_U, WIND_V, *NORTH), None, lambda at: at.winds_follow_grid, np.float32),
+    Formula("northward", winds.northward, (WIND_V, WIND_U, *NORTH), None, lambda at: at.winds_follow_grid, np.float32),
     # Pressure. That of the ground is within 0.03% of that at the screen.
     Formula("pressure", None, (_LEVEL,), applies=lambda at: at.is_isobaric),
     Formula("pressure", None, (PRESSURE._replace(is_at_ground=True),), applies=lambda at: at.is_at_screen),
@@ -247,7 +247,7 @@ def _expansions(quantity: Given | At | str, setting: Setting, level: float | Non
         yield quantity._replace(level=level)
     elif quantity == _LEVEL:
         yield 100.0 * (setting.level or 0)
-    elif quantity in _NORTH:
+    elif quantity in NORTH:
         yield quantity
     else:
         for row in _TABLE:

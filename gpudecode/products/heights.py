@@ -25,12 +25,12 @@ from gpudecode.grib.labels import number_label
 from gpudecode.grib.models import model_name
 from gpudecode.grib.variable import Variable
 from gpudecode.products.formulas import FORMULAS, HEIGHT, PRESSURE, TEMPERATURE, WIND_U, WIND_V
+from gpudecode.products.thermodynamics import GRAVITY
 from gpudecode.products.winds import direction_of, eastward, northward
 from gpudecode.statistics import Values
 
 LOWEST, HIGHEST = 10, 3000  # metres
 WIND_HEIGHT = 10
-GRAVITY = 9.80665
 
 _LEAST_HPA = 300  # above every height, on any mountain where people measure
 _LAPSE_RATE = 0.0065  # K/m

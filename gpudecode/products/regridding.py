@@ -65,9 +65,7 @@ class Regridding(Extraction):
 
     stretches: list[_Stretch] = field(default_factory=list)  # whose corners count among `points`
 
-    @property
-    def is_resampled(self) -> bool:
-        return True
+    is_resampled = True
 
     def part(self, places: Indices) -> "Regridding":
         assert self.points is not None
@@ -86,7 +84,7 @@ class Regridding(Extraction):
             self.geometry, points, places=places if self.places is None else self.places[places], stretches=stretches
         )
 
-    def from_points(self, taken: Values, kind: ValueKind = ValueKind.CONTINUOUS) -> Values:
+    def from_points(self, taken: Values, kind: ValueKind) -> Values:
         out = np.full((len(taken), self.size), np.nan, np.float32)
         for old, new in zip(taken, out, strict=True):
             for targets, corners, fractions in self.stretches:
@@ -96,7 +94,7 @@ class Regridding(Extraction):
 
 
 def new_grid(
-    geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any], *, has_every_cell: bool = False
+    geometry: Geometry, spacing: Spacing, box: BoundingBox | None, crs: dict[str, Any], *, has_every_cell: bool
 ) -> LatLon:
     """The new grid over a box, or over all of the old one. Raises UnplacedError.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 Array = Any  # of float64; a pressure may be one number
 
-_GRAVITY = 9.80665  # m s-2, by which geopotential metres are defined
+GRAVITY = 9.80665  # m s-2, by which geopotential metres are defined
 _FREEZING = 273.15
 _DRY_AIR = 287.04749  # the gas constant, J kg-1 K-1
 _VAPOUR = 461.52312  # likewise
@@ -50,7 +50,7 @@ _ICE = _Phase(2.83454e6, 2090)
 
 
 def geopotential(height: Array) -> Array:
-    return _GRAVITY * height
+    return GRAVITY * height
 
 
 def saturation_over_water(temperature: Array) -> Array:

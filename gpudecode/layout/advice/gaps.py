@@ -1,7 +1,7 @@
 """Names the members and the inputs of computed cells that are missing. A gap is no failure: files may yet close it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class Lack(NamedTuple):
 
     def restated(self, likes: Mapping[int, int]) -> tuple[dict[str, list[int]], list[str]]:
         """The absent members and the gaps of other runs. `likes` gives for each run its like in the block."""
-        pairs = sorted((_label(own), _label(like)) for own, like in likes.items())
+        pairs = sorted((_label(from_seconds(own)), _label(from_seconds(like))) for own, like in likes.items())
         absent = {own: self.absent_members[like] for own, like in pairs if like in self.absent_members}
         gaps = []
         for gap in self.gaps:  # which names one run, or none
@@ -41,8 +41,12 @@ class Lack(NamedTuple):
         return absent, gaps
 
 
-def _label(run: int) -> str:
-    return from_seconds(run).isoformat(timespec="minutes")
+def _label(init_time: datetime) -> str:
+    return init_time.isoformat(timespec="minutes")
+
+
+def _when(init_time: datetime, lead_times: Iterable[timedelta]) -> str:
+    return f"at {brief_list(map(duration_label, sorted(lead_times)))} of the run of {_label(init_time)}"
 
 
 def gaps_of(block: Block, conversion: Conversion) -> list[str]:
@@ -88,9 +92,8 @@ def _uneven_members(block: Block) -> Iterator[str]:
             uneven[init_time].add((lead_time, name))
     for init_time, found in sorted(uneven.items()):
         names = brief_list(sorted({name for _, name in found}))
-        steps = brief_list(map(duration_label, sorted({lead_time for lead_time, _ in found})))
-        run = init_time.isoformat(timespec="minutes")
-        yield f"{names}: at {steps} of the run of {run}, members are missing that other fields have"
+        when = _when(init_time, {lead_time for lead_time, _ in found})
+        yield f"{names}: {when}, members are missing that other fields have"
 
 
 def _open_windows(block: Block) -> Iterator[str]:
@@ -108,10 +111,8 @@ def _open_windows(block: Block) -> Iterator[str]:
         for init_time, intervals in sorted(delivered[series.key].items()):
             missing = ends_without_a_window(intervals, series.summed_over, set(series.windows))
             if missing:
-                steps = brief_list(duration_label(timedelta(seconds=end)) for end in missing)
-                run = init_time.isoformat(timespec="minutes")
-                cause = _why_no_window(intervals, series.summed_over)
-                yield f"{name} is missing at {steps} of the run of {run}: {cause}"
+                when = _when(init_time, (timedelta(seconds=end) for end in missing))
+                yield f"{name} is missing {when}: {_why_no_window(intervals, series.summed_over)}"
 
 
 def _why_no_window(delivered: set[Interval], length: int) -> str:
@@ -138,8 +139,7 @@ def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:
         partner = partner_of(key)
         if key in names and partner and label_of(field, partner.key) not in labels:
             lone[names[key], field.init_time].add(field.lead_time)
-    turning = "--areas" if conversion.areas else "--regrid"
-    option = "--earth-winds" if conversion.derivation.earth_winds else f"{turning}, which turns it,"
+    option = "--earth-winds" if conversion.derivation.earth_winds else f"{conversion.turning_flag}, which turns it,"
     for (name, init_time), lead_times in sorted(lone.items()):
         yield f"{_lack(block, name, init_time, lead_times)}: {option} needs the other component too"
 
@@ -174,14 +174,14 @@ def _open_heights(block: Block) -> Iterator[str]:
                 needs = " and ".join(role.value for role in lacking)
                 steps[slot.init_time, needs].add(timedelta(seconds=block.group.lead_time[slot.lead_time]))
         for (run, needs), lead_times in sorted(steps.items()):
-            lack = _lack(block, name, from_seconds(block.group.init_time[run]), lead_times)
-            yield f"{lack.replace('lacks members', 'is missing in some or all members')}: --height needs {needs}"
+            verb = "is missing in some or all members" if series.has_members else "is missing"
+            when = _when(from_seconds(block.group.init_time[run]), lead_times)
+            yield f"{name} {verb} {when}: --height needs {needs}"
 
 
 def _lack(block: Block, name: str, init_time: datetime, lead_times: set[timedelta]) -> str:
-    steps = brief_list(map(duration_label, sorted(lead_times)))
     verb = "lacks members" if block.group.series[name].has_members else "is missing"
-    return f"{name} {verb} at {steps} of the run of {init_time.isoformat(timespec='minutes')}"
+    return f"{name} {verb} {_when(init_time, lead_times)}"
 
 
 def ends_without_a_window(delivered: set[Interval], length: int, wanted_ends: set[int]) -> list[int]:

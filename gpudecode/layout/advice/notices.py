@@ -62,7 +62,7 @@ def of_arrivals(
     yield from kinds.of_arrivals(group, arriving, variables, conversion)
     yield from _of_unpacked(arriving, conversion)
     yield from _of_controls(group, arriving)
-    yield from _of_short_intervals(group, arriving, conversion)
+    yield from _of_short_intervals(arriving, conversion)
     if not conversion.labelling.join_codes:
         yield from _of_twins(group, variables)
 
@@ -116,8 +116,7 @@ def _of_winds(group: Group, arriving: dict[str, Series], conversion: Conversion)
     components = {name: series for name, series in arriving.items() if partner_of(series.key) and not series.derived}
     turned = brief_list(name for name, series in components.items() if series.is_turned)
     if turned and not conversion.derivation.earth_winds:
-        option = "--areas" if conversion.areas else "--regrid"
-        yield f"{turned}: turned to east and north, as the axes that they followed are gone after {option}"
+        yield f"{turned}: turned to east and north, as the grid's axes are gone after {conversion.turning_flag}"
     names = brief_list(name for name, series in components.items() if not series.is_turned)
     if names and conversion.turns(group.parsed_grid):
         yield f"{names}: these make no vector, so they still follow the grid's axes"
@@ -148,7 +147,7 @@ def _of_controls(group: Group, arriving: dict[str, Series]) -> Iterator[str]:
         )
 
 
-def _of_short_intervals(group: Group, arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
+def _of_short_intervals(arriving: dict[str, Series], conversion: Conversion) -> Iterator[str]:
     """Name the intervals that are shorter than the time between the steps that were chosen."""
     is_selected = bool(conversion.selection.lead_time)
     for name, series in arriving.items():
