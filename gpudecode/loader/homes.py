@@ -76,6 +76,14 @@ def lack_of_level(channel: Channel, levels: Mapping[str, Collection[float]]) -> 
     return UsageError(f"{channel.text}: {channel.name} has no level {channel.level:.10g}. There are {listed}")
 
 
+def lack_of_inputs(channel: Channel, formula: str) -> UsageError:
+    return UsageError(f"{channel.text} cannot be computed. It needs {usual_inputs_in_words(formula)}")
+
+
+def groups_of(homes: Sequence[Home]) -> list[Group]:
+    return list({home.group.name: home.group for home in homes}.values())
+
+
 def models_in(group: Group) -> frozenset[str]:
     """The models that its fields come from, as far as their headers tell."""
     return frozenset(origin.model for origin in group.origins) - {""}
@@ -132,7 +140,7 @@ def _levels_with_values(view: View, group: Group, series: str) -> set[float]:
 
 def _lack_of_name(channel: Channel, view: View, in_other_groups: list[tuple[Group, str]]) -> UsageError:
     if not in_other_groups and (formulas := formulas_named(channel.name)):
-        return UsageError(f"{channel.text} cannot be computed. It needs {usual_inputs_in_words(formulas[0])}")
+        return lack_of_inputs(channel, formulas[0])
     choices = [f"{name}=" for name in view.conversion.selection.describe() if name != "variable"]
     if choices and not in_other_groups:  # the scan has refused a name that no file has
         return UsageError(f"the sources have no {channel.text} among what is chosen with {' and '.join(choices)}")
@@ -175,5 +183,5 @@ def _are_of_one_model(one: Group, other: Group) -> bool:
 
 
 def _places(homes: list[Home]) -> str:
-    groups = {home.group.name: home.group for home in homes}.values()
+    groups = groups_of(homes)
     return " and ".join(f"{group.name} ({model_name(group.origins[0].model)}, {group.parsed_grid})" for group in groups)

@@ -54,7 +54,7 @@ class EpochOrder:
         wanted = min(self.batch_size, self.samples_a_rank) // 2
         return self.shuffle and self.crops > 1 and self.span < self.samples and self.span // workers < wanted
 
-    def draws(self, rank: int, epoch: int, workers: int = 1) -> Draws:
+    def draws(self, rank: int, epoch: int, workers: int) -> Draws:
         """All draws of a rank. Its cache is shared out among so many `workers`.
 
         The crops of a sample are spread over a span of other samples that fits in the cache. They then come from
@@ -73,7 +73,7 @@ class EpochOrder:
             own = own[np.argsort(turns, kind="stable")]
         return Draws(own, chances)
 
-    def batch(self, draws: Draws, number: int, workers: int = 1) -> Draws:
+    def batch(self, draws: Draws, number: int, workers: int) -> Draws:
         """The draws of one batch. Workers take the numbers in turn.
 
         Where a sample has several crops, each worker gets neighbouring batches, so that only it fetches their samples.

@@ -10,7 +10,7 @@ from typing import Any
 from gpudecode.errors import UsageError
 from gpudecode.grib.kinship import partner_of
 from gpudecode.loader.channels import Channel, options_for_channels
-from gpudecode.loader.homes import Home
+from gpudecode.loader.homes import Home, groups_of
 from gpudecode.model.layout import from_seconds
 from gpudecode.phrases import brief_list
 from gpudecode.products.derived import formulas_named
@@ -73,7 +73,7 @@ class ChannelScan:
 
     def tell_of_idle_terms(self, homes: Sequence[Home]) -> None:
         """Log the values and ranges of the selection that give no sample, such as a mistyped run."""
-        groups = {home.group.name: home.group for home in homes}.values()
+        groups = groups_of(homes)
         labels: dict[str, set[Any]] = {
             "init_time": {from_seconds(run) for group in groups for run in group.init_time},
             "lead_time": {timedelta(seconds=step) for group in groups for step in group.lead_time},

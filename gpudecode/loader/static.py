@@ -8,7 +8,7 @@ from gpudecode.errors import Failure, UsageError
 from gpudecode.finding.templates import is_template
 from gpudecode.loader.area import share_points
 from gpudecode.loader.channels import Channel
-from gpudecode.loader.homes import Home, find_static_home
+from gpudecode.loader.homes import Home, find_static_home, groups_of
 from gpudecode.loader.scanning import ChannelScan
 from gpudecode.loader.survey import FoundChannels, check_has_values, recipes_of
 from gpudecode.model.cell import Recipe
@@ -55,7 +55,7 @@ def _search(
     homes = [find_static_home(channel, scan.view, others.homes[0].group, fits) for channel in channels]
 
     best: dict[tuple[str, str, int], tuple[tuple[int, int, int], Recipe]] = {}
-    for group in {home.group.name: home.group for home in homes}.values():
+    for group in groups_of(homes):
         for series, run, lead_time, slot, recipe in recipes_of(scan.view, group):
             key = group.name, series, slot.level
             rank = -run, lead_time, group.member[slot.member] if group.member else 0

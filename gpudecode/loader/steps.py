@@ -27,7 +27,7 @@ from gpudecode.products.winds import North
 from gpudecode.sources.readers import CHANGED
 from gpudecode.statistics import Values
 from gpudecode.values.arrangement import arrange, has_order_of
-from gpudecode.values.duplicates import compare_duplicates
+from gpudecode.values.duplicates import conflicts_among
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.reader import CellReader
 from gpudecode.values.recipes import follow, form_of, numbers_of
@@ -127,8 +127,7 @@ def fetch_step(keeping: Keeping, recipes: Sequence[Recipe], units: Sequence[str]
     grid = fields[0].grid
     fetched = FieldBytes([field for copies in terms for field in copies])
     failures = [found for found in map(fetched.__getitem__, fields) if isinstance(found, Failure)]
-    failures += [found for copies in terms if len(copies) > 1 for found in compare_duplicates(copies, fetched)]
-    _raise_any(failures)
+    _raise_any(failures + conflicts_among(terms, fetched))
 
     backend = keeping.backend
     packed = _placed(keeping, [_for_keeping(backend, field, cast(Packed, fetched[field]), grid) for field in fields])

@@ -11,18 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.errors import Failure, UsageError
+from gpudecode.errors import Failure
 from gpudecode.grib.doubts import Doubts
 from gpudecode.loader.area import share_points
 from gpudecode.loader.channels import Channel
-from gpudecode.loader.homes import Home, find_homes, lack_of_level
+from gpudecode.loader.homes import Home, find_homes, groups_of, lack_of_inputs, lack_of_level
 from gpudecode.loader.options import Settings
 from gpudecode.loader.records import Records
 from gpudecode.loader.scanning import ChannelScan
 from gpudecode.loader.windows import joined_windows
 from gpudecode.model.cell import Recipe
 from gpudecode.model.layout import Group, Slot
-from gpudecode.products.formulas import usual_inputs_in_words
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.fetch import is_remote
 from gpudecode.view.cells import View
@@ -69,7 +68,7 @@ def survey(
     entries = {home.key: array("q") for home in homes}
     levels: dict[tuple[str, str], set[int]] = defaultdict(set)  # at which each series of each group has values
     has_remote_fields = False
-    for group in {home.group.name: home.group for home in homes}.values():
+    for group in groups_of(homes):
         recipes = recipes_of(view, group)
         if windows := {home.name for home in homes if home.group is group and home.series.summed_over}:
             recipes = chain(
@@ -118,7 +117,7 @@ def check_has_values(channel: Channel, home: Home, other_levels: set[int]) -> No
     if other_levels:
         raise lack_of_level(channel, {home.group.name: [home.group.level[index] for index in other_levels]})
     if home.series.derived:
-        raise UsageError(f"{channel.text} cannot be computed. It needs {usual_inputs_in_words(home.series.derived)}")
+        raise lack_of_inputs(channel, home.series.derived)
 
 
 def _lead_times_of(home: Home, found: Found) -> set[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from gpudecode.backends.dispatch import host_for
 from gpudecode.backends.protocol import Backend
 from gpudecode.loader.area import area_of, regridding_of
-from gpudecode.loader.homes import Home, models_in
+from gpudecode.loader.homes import Home, groups_of, models_in
 from gpudecode.loader.options import Settings
 from gpudecode.loader.samples import find_samples
 from gpudecode.loader.static import find_static
@@ -94,10 +94,8 @@ class TrainingSet:
         if self._regridding is None:
             return fetch_step(keeping, recipes, [home.series.units for home in homes])
         backend = host_for(keeping.backend)
-        groups = {home.group.name: home.group for home in homes}
-        readers = {
-            name: CellReader(each, regridding_of(each, self._regridding), backend) for name, each in groups.items()
-        }
+        regridding = partial(regridding_of, conversion=self._regridding)
+        readers = {group.name: CellReader(group, regridding(group), backend) for group in groups_of(homes)}
         keys = (CellKey(home.name, is_statistic=False, slot=Slot(0, 0, 0, home.level)) for home in homes)
         cells = [Cell(key, (recipe,)) for key, recipe in zip(keys, recipes, strict=True)]
         return regrid_step(keeping, [readers[home.group.name] for home in homes], cells, self.area.grid)

@@ -1,9 +1,9 @@
 """Puts decoded fields in the order of their group's grid, though their own headers list its points otherwise."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from gpudecode.grib.same_points import reversed_axes, same_points
 from gpudecode.products.extraction import Extraction
 from gpudecode.products.pieces import Points, Rectangle
 from gpudecode.statistics import Values
+
+T = TypeVar("T")
 
 
 @lru_cache(maxsize=256)
@@ -53,12 +55,12 @@ def flipped_for(grid: Grid, own: Grid, values: NDArray[Any]) -> NDArray[Any]:
     return np.flip(values, reversed_axes(grid, own) or ()).copy()
 
 
-def runs_of_one_grid(fields: Sequence[Field]) -> Iterator[tuple[Grid, slice]]:
-    """The places of neighbouring fields that have the same grid, with that grid."""
+def equal_stretches(items: Iterable[T]) -> Iterator[tuple[T, slice]]:
+    """Each stretch of equal neighbours, as the item and the slice that the stretch covers."""
     start = 0
-    for grid, neighbours in groupby(fields, lambda field: field.grid):
+    for item, neighbours in groupby(items):
         stop = start + len(list(neighbours))
-        yield grid, slice(start, stop)
+        yield item, slice(start, stop)
         start = stop
 
 

@@ -1,6 +1,6 @@
 """A field that was delivered more than once: its first copy counts, and the others must agree with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import cast
 
 import numpy as np
@@ -12,6 +12,10 @@ from gpudecode.grib.field import Field, failure
 from gpudecode.model.cell import Copies
 from gpudecode.values.arrangement import arrange, has_order_of
 from gpudecode.values.loading import FieldBytes
+
+
+def conflicts_among(inputs: Iterable[Copies], packed: FieldBytes) -> list[Failure]:
+    return [found for copies in inputs if len(copies) > 1 for found in compare_duplicates(copies, packed)]
 
 
 def compare_duplicates(copies: Copies, packed: FieldBytes) -> Iterator[Failure]:

@@ -28,7 +28,7 @@ from gpudecode.sources.readers import LocalReader, open_stored
 from gpudecode.sources.table import FieldTable
 from gpudecode.statistics import Values
 from gpudecode.storage.retries import StorageError
-from gpudecode.values.arrangement import arrange, extracted_parts, has_order_of, parts_for, runs_of_one_grid
+from gpudecode.values.arrangement import arrange, equal_stretches, extracted_parts, has_order_of, parts_for
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.pooled import at_points_of
 from gpudecode.values.resampling import Resampler
@@ -192,7 +192,7 @@ class FieldDecoder:
             return faults
 
         faults = {}
-        for own, rows in runs_of_one_grid(fields):
+        for own, rows in equal_stretches(field.grid for field in fields):
             for some in self._portions(rows):
                 with self._resampling(out[some], keys[some]) as taken:
                     found = decode_parts(self.backend, batch[some], self.parts(own), taken)

@@ -40,7 +40,7 @@ from gpudecode.products.units import UNITS
 from gpudecode.report import Meter
 from gpudecode.statistics import KINDS_IN_KERNELS, Kind, Statistic, Values
 from gpudecode.values.arrangement import has_order_of, put_in_row_order
-from gpudecode.values.duplicates import compare_duplicates
+from gpudecode.values.duplicates import conflicts_among
 from gpudecode.values.fields import FieldDecoder
 from gpudecode.values.loading import FieldBytes
 from gpudecode.values.pooled import pool
@@ -228,7 +228,7 @@ class CellReader:
             if number in failures:
                 results[number] = _unread(terms, packed) or CellResult(has_values=False, failures=[failures[number]])
             elif sum(map(len, terms)) > len(terms):
-                results[number] = CellResult(has_values=True, failures=self._conflicts(terms, packed))
+                results[number] = CellResult(has_values=True, failures=conflicts_among(terms, packed))
             if recipe.subtracted and can_fall(self._group, cells[number]):
                 results[number] = result_with_least(results[number], out[rows[number]])
         self._meter.count(fields_decoded=decoded)
@@ -241,7 +241,7 @@ class CellReader:
         unread = _unread(inputs, packed)
         if unread:
             return unread
-        conflicts = self._conflicts(inputs, packed)
+        conflicts = conflicts_among(inputs, packed)
         self._meter.count(fields_decoded=len(inputs))
 
         damaged: dict[int, Failure] = {}
@@ -351,9 +351,6 @@ class CellReader:
             follow(cell.members, decoded, partial(decoder.north_at, places), members)
             out[:, places] = self._statistics_over(members, cell)
         return blocks is not None
-
-    def _conflicts(self, inputs: Sequence[Copies], packed: FieldBytes) -> list[Failure]:
-        return [failure for copies in inputs if len(copies) > 1 for failure in compare_duplicates(copies, packed)]
 
     @contextmanager
     def _adjacent(self, out: Values, rows: Rows, spare_rows: int = 0) -> Iterator[Values]:

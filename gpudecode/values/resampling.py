@@ -1,7 +1,6 @@
 """From the numbers of fields at an extraction's points to their values at its places, by what the numbers mean."""
 
 from collections.abc import Sequence
-from itertools import groupby
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.model.layout import Group
 from gpudecode.products.extraction import Extraction
 from gpudecode.statistics import Values
+from gpudecode.values.arrangement import equal_stretches
 
 _NOT_LINEAR = (ValueKind.ANGLE, ValueKind.CATEGORY)
 
@@ -40,9 +40,6 @@ class Resampler:
         self.mask(taken, keys)
         taken = taken.reshape(len(taken), *self._extraction.points.shape)
         kinds = [self._kinds.get(key, ValueKind.CONTINUOUS) for key in keys] or [ValueKind.CONTINUOUS] * len(taken)
-        start = 0
         with np.errstate(all="ignore"):  # the row of a field with a fault holds anything
-            for kind, neighbours in groupby(kinds):
-                rows = slice(start, start + len(list(neighbours)))
+            for kind, rows in equal_stretches(kinds):
                 out[rows] = self._extraction.from_points(taken[rows], kind)
-                start = rows.stop
