@@ -76,7 +76,7 @@ def plume_of(dataset: xr.Dataset, name: str) -> Plume:
 
 
 def draw_series(
-    dataset: xr.Dataset, name: str, is_chosen: Callable[[timedelta], bool], caption: str, timezone: str = ""
+    dataset: xr.Dataset, name: str, is_chosen: Callable[[timedelta], bool], caption: str, timezone: str
 ) -> Figure:
     """Draw a variable whose dimensions are `valid_time`, `site` and perhaps `member`.
 
@@ -135,12 +135,12 @@ def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     here = field.isel(site=site)
     title = _site_title(here)
     plot.set_title(title, fontsize=10, loc="left", family=words.font_families(title), parse_math=False)
-    if times.size == 1 and _starts_of(field) is None:  # or Matplotlib would show four years
+    starts = _starts_of(field)
+    if times.size == 1 and starts is None:  # or Matplotlib would show four years
         plot.set_xlim(times[0] - _AROUND_ONE_TIME, times[0] + _AROUND_ONE_TIME)
     if _is_drawn_as_dots(field):
         plot.plot(times, here.transpose("valid_time", ...).values, "o", color=_COLOUR, markersize=3, alpha=0.6)
         return
-    starts = _starts_of(field)
     x, points = (times, np.arange(times.size)) if starts is None else _along_intervals(starts, times)
 
     def drawn(part: xr.DataArray) -> NDArray[Any]:

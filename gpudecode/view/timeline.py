@@ -50,7 +50,7 @@ def timeline_of(sources: list[Newest], conversion: Conversion, periods: Periods,
     """None if nothing is left of the sources. Without `latest`, they are analyses, and keep their axis of runs."""
     timing = conversion.timing
     begin, end = _reach_of(sources)
-    axis = _regular_axis(sources, conversion, periods) if timing.every else None
+    axis = _regular_axis(sources, begin, end, conversion, periods) if timing.every else None
     by_source = [dict(steps.lines_of(newest, number, axis)) for number, newest in enumerate(sources)]
     models = list(dict.fromkeys(model_of(newest.group) for newest in sources)) if timing.prefer else []
 
@@ -104,9 +104,8 @@ def _shortest_interval(lengths: dict[str, int]) -> int:
     return min(filter(None, lengths.values()), default=0)
 
 
-def _regular_axis(sources: list[Newest], conversion: Conversion, periods: Periods) -> Axis:
+def _regular_axis(sources: list[Newest], begin: int, end: int, conversion: Conversion, periods: Periods) -> Axis:
     step = conversion.timing.every
-    begin, end = _reach_of(sources)
     is_an_instant = any(begin in newest.forecasts for newest in sources)
     if (end - begin) // step > MOST_TIMES:
         raise UsageError(

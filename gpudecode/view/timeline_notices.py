@@ -17,9 +17,9 @@ from gpudecode.view.lines import Course, Line, daily_statistics_of
 from gpudecode.view.timeline import Timeline
 
 T = TypeVar("T", bound=Hashable)
+Item = TypeVar("Item")
 
 _UNSPLIT = (Course.MIN, Course.MAX, Course.OTHER)
-_SAME_MEANING = "give --every, or use the variables of --accumulate"
 
 
 def notices_of(timeline: Timeline, conversion: Conversion, periods: Periods) -> Iterator[str]:
@@ -34,11 +34,11 @@ def notices_of(timeline: Timeline, conversion: Conversion, periods: Periods) -> 
         yield from _of_models(timeline)
 
 
-def _alike(lines: dict[str, Line], describe: Callable[[Line], T]) -> Iterator[tuple[T, str]]:
-    """Each description that is not empty, with the names of the lines that have it."""
+def _alike(items: dict[str, Item], describe: Callable[[Item], T]) -> Iterator[tuple[T, str]]:
+    """Each description that is not empty, with the names of the items that have it."""
     names: dict[T, list[str]] = defaultdict(list)
-    for name, line in lines.items():
-        names[describe(line)].append(name)
+    for name, item in items.items():
+        names[describe(item)].append(name)
     return ((description, brief_list(sorted(found))) for description, found in names.items() if description)
 
 
@@ -109,7 +109,8 @@ def _of_intervals(timeline: Timeline, conversion: Conversion) -> Iterator[str]:
         if not every and line.course in (Course.SUM, Course.MEAN) and is_uneven(name):
             uneven.append(name)
     if uneven:
-        yield f"{brief_list(uneven)}: these cover intervals of different lengths; for one length, {_SAME_MEANING}"
+        advice = "for one length, give --every, or use the variables of --accumulate"
+        yield f"{brief_list(uneven)}: these cover intervals of different lengths; {advice}"
 
 
 def _of_days(timeline: Timeline, conversion: Conversion) -> Iterator[str]:
@@ -150,9 +151,6 @@ def _of_models(timeline: Timeline) -> Iterator[str]:
     for newest, lines in zip(timeline.sources, timeline.by_source, strict=True):
         for name in lines:
             having[name][model_of(newest.group)] = None
-    names: dict[tuple[str, ...], list[str]] = defaultdict(list)
-    for name, models in having.items():
+    for models, names in _alike(having, tuple):
         if len(models) < len(models_of(timeline.group)):
-            names[tuple(models)].append(name)
-    for some, found in names.items():
-        yield f"{brief_list(sorted(found))}: only in {', '.join(some)}"
+            yield f"{names}: only in {', '.join(models)}"
