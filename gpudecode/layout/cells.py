@@ -157,7 +157,7 @@ def _sums_of(series: Series, timelines: _Timelines, group: Group) -> Iterator[tu
 
 
 def _delivered_recipes(timeline: _Timeline, series: Series, plain: Series, run: int) -> Iterator[tuple[int, Recipe]]:
-    """The fields that a series takes. It leaves to the `plain` series of its variable those that this has too."""
+    """The fields that a series takes. A further series skips the intervals that the `plain` series has too."""
     needs_a_length = is_per_second(series)
     for (start, end), copies in timeline.items():
         length = end - start

@@ -26,7 +26,7 @@ def separate_units(groups: Sequence[Group]) -> Iterator[str]:
             renamed = (each._replace(name=name) if each is array else each for each in group.arrays.values())
             group.arrays = {each.name: each for each in renamed}
             first_units = next(iter(by_units)) or "unknown units"
-            yield f"{group.name}: the column {array.name} is in {first_units}, so this group's is named {name}"
+            yield f"{group.name}: the column {array.name} is in {first_units}, so this group's column is named {name}"
 
 
 def _other_names(array: Array) -> list[str]:

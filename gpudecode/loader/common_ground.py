@@ -23,7 +23,7 @@ def corners_on_common_ground(inputs: Area, targets: Area, size: tuple[int, int] 
             return Corners.anywhere(Crops(inputs, None), Crops(targets, None))
         raise UsageError(
             f"a crop of the inputs ({inputs.grid}) is no rectangle on the targets' grid ({targets.grid}). "
-            "Give the loader without evenly spaced latitudes and longitudes a regrid=, or leave out crop"
+            "Pass regrid= to each loader whose latitudes and longitudes are not evenly spaced, or leave out crop"
         )
     axes = zip(inputs.geometry.axes, targets.geometry.axes, strict=True)
     targets = targets.mirrored([_step_of(own.values) * _step_of(other.values) < 0 for own, other in axes])

@@ -35,7 +35,7 @@ Given = TypeVar("Given")
 
 
 class _InProcess(NamedTuple):
-    """What a process has of its own. Neither a fork nor a pickle takes it along."""
+    """The batch maker of one process. A forked or unpickled loader makes a new one."""
 
     process: int
     maker: BatchMaker
@@ -90,7 +90,7 @@ class Epochs(Generic[Given]):
         epoch, first = self._next.get()
         if number < first:
             advice = f"give the DataLoader sampler=range({first}, {len(self)})"
-            raise UsageError(f"the state that was loaded has had batch {number}; {advice}")
+            raise UsageError(f"batch {number} was already taken before the loaded state was saved; {advice}")
         self._warn_of_repeat(epoch, [number])
         (batch,) = self._batches(epoch, range(number, number + 1), self._worker())
         return batch
@@ -114,7 +114,7 @@ class Epochs(Generic[Given]):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on where `state_dict` was taken. Raises UsageError if the samples or their order would differ."""
         if not isinstance(state, Mapping) or state.get("version") != STATE_VERSION:
-            raise UsageError("this is no state from Loader.state_dict(), or one from a later release of gpudecode")
+            raise UsageError("the state is not from Loader.state_dict(), or is from a later release of gpudecode")
         if state.get("order") != self._digest:
             raise UsageError(
                 "the state is of a loader with other samples, or with another batch_size, seed, shuffle, world_size, "

@@ -48,7 +48,7 @@ def find_homes(channels: Sequence[Channel], view: View, share_points: SharePoint
     fitting = [list(filter(goes_with_all, own)) for own in candidates]
     if not all(fitting):
         lines = [f"  {channel.text}: {_places(own)}" for channel, own in zip(channels, candidates, strict=True)]
-        advice = "Take a Loader for each, and join them with a PairedLoader. One regrid= and bbox= join a model's grids"
+        advice = "Use a Loader for each model, joined by a PairedLoader. For grids of one model, pass regrid= and bbox="
         raise UsageError("the channels must be of one model and on one grid, but the sources have", *lines, advice)
     return list(map(_the_only, channels, fitting))
 

@@ -117,7 +117,7 @@ def find_samples(survey: FoundChannels, settings: Settings) -> Samples:
     if firsts.size == 0:
         raise UsageError(f"there is no room for {steps} steps {_apart(interval, lines)}", *advice)
     if len(lines.slots) * firsts.size * steps > MOST_STEPS and steps > 1:
-        raise UsageError(f"the samples would have more than {MOST_STEPS:,} steps in all; choose fewer of either")
+        raise UsageError(f"the samples would have more than {MOST_STEPS:,} steps in all; lower steps=, or select less")
     wanted = firsts[:, None] + np.arange(steps) * (interval if steps > 1 else 0)
     indices = times.searchsorted(wanted)
     is_on_axis = (times[indices] == wanted).all(axis=1)

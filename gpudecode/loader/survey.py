@@ -106,7 +106,7 @@ def survey(
 
 
 def recipes_of(view: View, group: Group) -> Iterator[tuple[str, int, int, Slot, Recipe]]:
-    """Each recipe of a group, behind its series, run, lead time and slot."""
+    """The series, run, lead time, slot and recipe of each cell of a group."""
     for _, cells in view.blocks(group):
         for (series, _, slot), (recipe,) in cells:
             yield series, group.init_time[slot.init_time], group.lead_time[slot.lead_time], slot, recipe
@@ -121,7 +121,7 @@ def check_has_values(channel: Channel, home: Home, other_levels: set[int]) -> No
 
 
 def _lead_times_of(home: Home, found: Found) -> set[int]:
-    """Those at which some run has a channel, or would have it if all its inputs had come."""
+    """The lead times at which some run has a channel, or would have it if all its inputs had come."""
     if home.series.derived:
         return set(home.group.lead_time)
     windows = home.series.windows or {}

@@ -20,7 +20,7 @@ def joined_windows(
 ) -> Iterator[tuple[str, int, int, Slot, Recipe]]:
     """The windows of some series that the newest forecast of a time does not have by itself.
 
-    Each comes behind its series, the run and lead time of its last interval, and a slot for its member and level.
+    Yields the series, the run and lead time of the last interval, a slot for the member and level, and the recipe.
     Along lead time, only analyses are joined, and only for a window that none of them has.
     """
     if not (along_valid_time or are_analyses(group, view.conversion)):

@@ -86,7 +86,7 @@ def _wind_pairs(dataset: xr.Dataset) -> Iterator[tuple[str, str]]:
     matches = filter(None, map(_WIND_COMPONENT.fullmatch, _following_the_grid(dataset)))
     for suffix in sorted({match["suffix"] or "" for match in matches}):
         if _NOT_A_VECTOR.search(suffix):
-            raise UsageError(f"wind_u{suffix} is no component of a vector; turn the members, or drop it")
+            raise UsageError(f"wind_u{suffix} is a statistic and cannot be turned; turn the members, or drop it")
         if not {f"wind_u{suffix}", f"wind_v{suffix}"} <= dataset.data_vars.keys():
             raise UsageError(f"wind_u{suffix} or wind_v{suffix} cannot be turned without the other component")
         yield f"wind_u{suffix}", f"wind_v{suffix}"

@@ -108,7 +108,7 @@ def _result(name: str, height: float, centre: int) -> Variable:
 
 
 def quantity_and_height(key: str) -> tuple[str, float]:
-    """Those of a result, by its key."""
+    """The quantity and the height of a result of --height, given its key."""
     code, _, height = key.partition(" 103=")
     return next(name for name, (own, *_) in _RESULTS.items() if "{}.{}.{}".format(*own) == code), float(height)
 

@@ -34,7 +34,7 @@ _LEAST_GAP = 1e-3  # of an area; less may be the rounding of the cells' areas
 _SLIVER = 1e-3  # of a cell's side; a smaller overlap comes from the rounded coordinates of the files
 _DECIMALS = 9  # of the shares of categories, so that equal ones tie
 _PARTLY_OUTSIDE = "partly outside the grid, so that only the rest counts"
-_CELLS_PARTLY_MISSING = "some new cells are partly without values, so that the rest stands for all their ground"
+_CELLS_PARTLY_MISSING = "some new cells are partly without values, so only their part with values counts"
 _PARTLY_MISSING = "partly without values in some fields, so that only the rest counts"
 
 

@@ -196,7 +196,7 @@ class Conversion:
             if then.get(name) != now.get(name)
         ]
         if stored.areas and self.areas and stored.areas != self.areas:
-            sentences.append("that is a digest of the areas' names and shapes")
+            sentences.append("--areas is shown as a digest, which changes with the name or the shape of any area")
         for old, new in zip(stored.sites, self.sites, strict=False):
             if old != new:
                 return [*sentences, f"the first site that differs was {_site(old)}, and is now {_site(new)}"]

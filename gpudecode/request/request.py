@@ -217,7 +217,7 @@ def _report(options: Mapping[str, Any], output: str) -> str | None:
         return None
     url: str = os.fspath(options["report"])
     if output != STDOUT and any(leading_into([url], output)):
-        raise UsageError(f"--report {redact(url)} lies in the output; put it beside it")
+        raise UsageError(f"--report {redact(url)} lies in the output; give a path outside the output")
     return url
 
 

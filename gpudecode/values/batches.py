@@ -20,7 +20,7 @@ from gpudecode.values.reader import CellReader
 _POINTS_AT_ONCE = 1 << 24  # whose packed bytes a thread holds
 _POINTS_FOR_THREADS = 1 << 15  # of a grid. For smaller fields Python is most of the work, and threads fight for the GIL
 
-Found = Sequence[tuple[int, Cell]]  # cells of one array, each behind the row that it fills
+Found = Sequence[tuple[int, Cell]]  # for one array: a row of the result, and the cell that fills it
 
 
 @dataclass

@@ -34,7 +34,7 @@ class _Outline(NamedTuple):
     """What the runs of one kind have and lack, as the first of them has shown."""
 
     run: int
-    steps: list[tuple[int, Step]]  # each behind its lead time
+    steps: list[tuple[int, Step]]  # as (lead time, step)
     lack: Lack | None
 
 

@@ -232,7 +232,7 @@ def preferred(lines: Sequence[Line], models: Sequence[int]) -> Line:
 
 
 def daily_statistics_of(line: Line) -> list[str]:
-    """Those that a line can have. The mean of a category is its mode."""
+    """The statistics of --daily that a line can have. The mean of a category is its mode."""
     if line.course is Course.SUM:
         return ["sum"]
     if line.course in _EXTREMES:
@@ -249,7 +249,7 @@ def daily_statistics_of(line: Line) -> list[str]:
 
 
 def by_day(name: str, line: Line, days: dict[int, int], conversion: Conversion) -> Iterator[tuple[str, Line]]:
-    """--daily: a line for each statistic, behind that. `days` has the length of each, by its end."""
+    """--daily: each statistic's name and its line. `days` maps the end of each day to its length."""
     asked = [statistic for statistic in daily_statistics_of(line) if statistic in conversion.timing.daily]
     splits = bool(conversion.timing.every)
     if "sum" in asked:

@@ -80,7 +80,7 @@ class Pattern:
         self._needs: dict[int, dict[int, list[tuple[int, int]]]] = {}
 
     def steps(self) -> Iterator[tuple[int, Step]]:
-        """Each step up to the run's last, behind its lead time. A step that the run lacks has no series."""
+        """The lead time and the Step of each step up to the run's last. A step that the run lacks has no series."""
         group = self.block.group
         last = max(self.cells, default=None)
         for lead_time in sorted(group.lead_time):

@@ -65,7 +65,7 @@ def without_codes(field: xr.DataArray) -> xr.DataArray:
 
 
 def in_units(field: xr.DataArray, names: Sequence[str]) -> xr.DataArray:
-    """A field in that one of some units which is for it, or as it is."""
+    """A field converted to whichever of the named units applies to it; unchanged if none does."""
     methods = {word for word in field.attrs.get("cell_methods", "").split() if not word.endswith(":")}
     is_spread = statistic_of(field)[0] == "spread"
     has_no_statistic = len(field.attrs.get("grib_key", "").split()) == 2

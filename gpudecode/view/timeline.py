@@ -114,7 +114,7 @@ def _regular_axis(sources: list[Newest], begin: int, end: int, conversion: Conve
         )
     times = regular_times(begin if is_an_instant else begin + 1, end, step, conversion.timezone)
     if not (times or periods):
-        raise NothingYetError("--every: no whole step after midnight lies within the times of the sources")
+        raise NothingYetError("--every: its steps count from midnight, and the sources span none; give a shorter step")
     before = regular_times(begin - 2 * step - _MOST_SHIFT, times[0] - 1, step, conversion.timezone) if times else []
     spans = Spans(tuple(before[-1:] + times[:-1]), tuple(times))
     return Axis(spans, spans.lengths())
@@ -172,7 +172,7 @@ def _group_along(
 
 
 def _runs_at(times: list[int], newest: Newest) -> Iterator[int | None]:
-    """The run that gives each time. Between two samples it is that of the later one, the newest that is used."""
+    """The run that gives each time. Between two samples it is the later sample's run, the newer of the two."""
     lead_times = {time: time - forecast.run for time, forecast in newest.forecasts.items()}
     spans = spans_of_instants(lead_times, set().union(*newest.lead_times.values()))
     for time in times:
@@ -214,7 +214,7 @@ def _lay_out(group: Group, lines: dict[str, Line], times: list[int], conversion:
 
 
 def _add_model_arrays(group: Group, conversion: Conversion) -> None:
-    """A table needs one for its rows with members, and one for those without. Other outputs have only the second."""
+    """Add the arrays that name each value's model. Only a table gets a second one, for its rows with members."""
     models = models_of(group)
     codes = range(1, 1 << len(models))
     about = {

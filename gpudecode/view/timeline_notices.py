@@ -66,11 +66,11 @@ def _of_partial_steps(timeline: Timeline, periods: Periods) -> Iterator[str]:
         names = sorted({name for some in found.values() for name in some})
         if names:
             times = brief_list((run_label(time) for time, some in found.items() if some), 5)
-            yield f"{brief_list(names)}: some members or levels are missing at {times} UTC, and in what is made of that"
+            yield f"{brief_list(names)}: some members or levels are missing at {times} UTC, also in derived values"
 
 
 def of_windows(timeline: Timeline) -> Iterator[str]:
-    """A window that would begin before the series is not missing."""
+    """Name the windows that lack values. A window that would begin before the series does not count."""
     for name, line in timeline.lines.items():
         if line.course is not Course.WINDOW:
             continue

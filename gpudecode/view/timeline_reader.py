@@ -120,7 +120,7 @@ class TimelineReader:
     def _results(
         self, arrays: Sequence[Array], members: Sequence[int], portion: _Portion
     ) -> Iterator[tuple[int, Values]]:
-        """The values of each array, as (times, members, places), behind its index. Each track is evaluated once."""
+        """The index of each array and its values, as (times, members, places). Each track is evaluated once."""
         lines = self._timeline.lines
         indices: dict[str, list[int]] = defaultdict(list)
         for index, array in enumerate(arrays):
@@ -273,7 +273,7 @@ def _index_in(axis: Sequence[float], label: float) -> int:
 
 @np.errstate(all="ignore")
 def _direction_of_mean(directions: Values, speeds: Values) -> Values:
-    """That of the members' mean wind, from (times, members, places). A calm has 0, as each member's has."""
+    """The direction of the members' mean wind, from (times, members, places). A calm has 0."""
     east, north = np.zeros((2, len(directions), directions.shape[2]))
     for member in range(directions.shape[1]):
         for total, component in zip((east, north), unit_vectors(directions[:, member]), strict=True):

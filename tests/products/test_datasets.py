@@ -59,7 +59,7 @@ def test_what_is_no_vector_is_not_turned(terrain):
     winds = with_wind(terrain, 3, 4)
     with pytest.raises(gpudecode.UsageError, match="other component"):
         gpudecode.earth_relative_winds(winds.drop_vars("wind_u_10m"))
-    with pytest.raises(gpudecode.UsageError, match="no component"):
+    with pytest.raises(gpudecode.UsageError, match="is a statistic"):
         gpudecode.earth_relative_winds(winds.rename(wind_u_10m="wind_u_10m_p90", wind_v_10m="wind_v_10m_p90"))
 
 

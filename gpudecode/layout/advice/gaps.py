@@ -32,7 +32,7 @@ class Lack(NamedTuple):
         return cls(block.absent_members(), gaps_of(block, conversion))
 
     def restated(self, likes: Mapping[int, int]) -> tuple[dict[str, list[int]], list[str]]:
-        """The absent members and the gaps of other runs. `likes` gives for each run its like in the block."""
+        """The absent members and the gaps of other runs. `likes` maps each run to a block run of the same kind."""
         pairs = sorted((_label(from_seconds(own)), _label(from_seconds(like))) for own, like in likes.items())
         absent = {own: self.absent_members[like] for own, like in pairs if like in self.absent_members}
         gaps = []
@@ -118,7 +118,7 @@ def _open_windows(block: Block) -> Iterator[str]:
 def _why_no_window(delivered: set[Interval], length: int) -> str:
     times = sorted({time for interval in delivered for time in interval})
     shortest = min((later - earlier for earlier, later in pairwise(times)), default=0)
-    cause = "no intervals so far make it up"
+    cause = "no intervals so far add up to the window"
     if shortest <= length:
         return cause
     return f"{cause}, as the steps that have come are at least {duration_label(timedelta(seconds=shortest))} apart"

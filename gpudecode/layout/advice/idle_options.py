@@ -63,7 +63,7 @@ def notices_of_unstored_names(groups: list[Group], conversion: Conversion) -> It
     stored |= stored_short_names(groups) - in_events  # --probability takes no short name
     names = [name for name in asked if name not in stored]
     if names:
-        yield f"the output has no {brief_list(names)} so far, which the options name. Is that as inspect spells it?"
+        yield f"the output has no {brief_list(names)} so far, which the options name. Check the spelling with inspect"
 
 
 def _of_accumulate(groups: list[Group], survey: Survey, so_far: str) -> Iterator[str]:
@@ -110,7 +110,8 @@ def _of_level(groups: list[Group], selection: Selection) -> Iterator[str]:
     """Name the short names that --level leaves nothing of, and the full names that give a field beside the levels."""
     for name in sorted(selection.short_names - stored_short_names(groups)):
         if not any(name in group.series for group in groups):
-            yield f"--variable {name}: nothing of it is at --level. One without levels needs its full name from inspect"
+            advice = "For a variable without levels, give its full name from inspect"
+            yield f"--variable {name}: nothing of it is at --level. {advice}"
     for name in selection.variable:
         homes = [group for group in groups if name in group.series]
         without_levels = [group.name for group in homes if not group.level]

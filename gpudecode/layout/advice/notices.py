@@ -51,13 +51,13 @@ def of_new_group(group: Group, groups: Sequence[Group], conversion: Conversion) 
 def of_arrivals(
     group: Group, variables: Sequence[Variable], members: Collection[int], conversion: Conversion
 ) -> Iterator[str]:
-    """The notices about those series of a group that get new fields. `members` are those that these call for."""
+    """The notices about those series of a group that get new fields. `members` have arrived or are expected."""
     keys = {variable.key for variable in variables}
     arriving = {name: series for name, series in group.series.items() if series.key in keys}
     if group.coefficients is None:
-        yield f"{group.name}: its runs have different hybrid coefficients, so it gives none. Convert it anew"
+        yield f"{group.name}: its runs have different hybrid coefficients, so none are stored. Convert it anew"
     if members and min(members) == 0 and max(members) > -min(group.member) > 0:
-        yield f"{group.name}: its members count from 0. The negative ones were laid out too early, and stay NaN"
+        yield f"{group.name}: its members count from 0. The negative members, added before that was known, stay NaN"
     yield from _of_winds(group, arriving, conversion)
     yield from kinds.of_arrivals(group, arriving, variables, conversion)
     yield from _of_unpacked(arriving, conversion)
