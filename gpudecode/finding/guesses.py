@@ -22,7 +22,7 @@ from gpudecode.grib.octets import MISSING, HeaderError, to_signed
 from gpudecode.grib.packing import SIMPLE, Packing
 from gpudecode.grib.parameters import ECMWF, defining_centre, find_parameter, numeric_name
 from gpudecode.grib.product import parse_message, parse_product
-from gpudecode.grib.tables import Code, rows_named, rows_of
+from gpudecode.grib.tables import NAMING_TABLES, Code, rows_named, rows_of
 from gpudecode.products.heights import role_of
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.run_choice import RunChoice
@@ -69,7 +69,6 @@ _INTERVAL = re.compile(r"(?:[0-9]+-[0-9]+ (?:min|hour|day) )?(ave|acc|max|min)(?
 _PROCESSES = {"ave": 0, "acc": 1, "max": 2, "min": 3}
 _MEMBER = re.compile(r"|ENS=(?:[-+]?[0-9]+|(?:low|hi)-res ctl)")
 _BY_NUMBERS = re.compile(r"var discipline=([0-9]{1,3}) .*parmcat=([0-9]{1,3}) parm=([0-9]{1,3})")
-_NAMING_TABLES = ("descriptions.tsv", "short_names.tsv")
 _RUN = datetime(2000, 1, 1)
 _END_OF_INTERVAL = struct.pack(">H5B", 2000, 1, 1, 1, 0, 0)
 
@@ -170,7 +169,7 @@ class Judge:
             if start.startswith(stem) or (glob.has_magic(term) and stem.startswith(start)):
                 return True
         owners = {None, guess.centre, defining_centre(guess.centre, guess.code)}
-        rows = (row for owner in owners for table in _NAMING_TABLES for row in rows_of(table, owner, guess.code))
+        rows = (row for owner in owners for table in NAMING_TABLES for row in rows_of(table, owner, guess.code))
         if not selection.variable or any(row[-1] in selection.short_names for row in rows):
             return True
         levels = map(_surfaces_in, ("surface", "2 m above ground", "10 m above ground", "850 mb"))

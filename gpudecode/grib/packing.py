@@ -49,6 +49,9 @@ class Groups(NamedTuple):
     descriptor_octets: int = 0
 
 
+NO_GROUPS = Groups(0, 0, 0, 0, 0, 0, 0, 0)
+
+
 class Packing(NamedTuple):
     """How the values of a field are stored in section 7.
 
@@ -119,8 +122,7 @@ def parse_packing(section: bytes) -> Packing:
         raise HeaderError(f"{bits} bits a value; at most {MAX_BITS} are supported")
     if not math.isfinite(reference):
         raise HeaderError(f"the reference value is {reference}")
-    if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
-        raise HeaderError(f"the scale factors 2^{binary} and 10^{-decimal} are out of range")
+    _check_scales(binary, decimal)
     groups = _groups(section, template, size) if template in (COMPLEX, DIFFERENCED) else None
     ccsds = (section[21], section[22], unsigned(section, 24, 2)) if template == CCSDS else None
     return Packing(template, size, reference, binary, decimal, bits, groups, ccsds)
@@ -134,6 +136,11 @@ def check_counts(packing: Packing, points: int, has_bitmap: bool, data_octets: i
         raise HeaderError(f"{packing.size:,} values of {packing.bits} bits do not fit {data_octets:,} octets")
 
 
+def _check_scales(binary: int, decimal: int) -> None:
+    if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
+        raise HeaderError(f"the scale factors 2^{binary} and 10^{-decimal} are out of range")
+
+
 def _groups(section: bytes, template: int, size: int) -> Groups:
     order = descriptor_octets = 0
     if template == DIFFERENCED and section[47]:
@@ -141,7 +148,7 @@ def _groups(section: bytes, template: int, size: int) -> Groups:
         descriptor_octets = section[48]
     groups = Groups._make((*_GROUPS.unpack_from(section), order, descriptor_octets))
     if groups.number == 0:
-        return Groups(0, 0, 0, 0, 0, 0, 0, 0)
+        return NO_GROUPS
     if groups.missing_management > 2:
         raise HeaderError(f"missing-value management {groups.missing_management} (code table 5.5) is unknown")
     if order > 2:
@@ -158,8 +165,7 @@ def _groups(section: bytes, template: int, size: int) -> Groups:
 def _tiles(section: bytes, size: int) -> Packing:
     """The scale factors are those of the tile with the coarsest packing."""
     binary, decimal = signed(section, 16, 2), signed(section, 18, 2)
-    if abs(binary) > _MAX_BINARY_SCALE or abs(decimal) > _MAX_DECIMAL_SCALE:
-        raise HeaderError(f"the scale factors 2^{binary} and 10^{-decimal} are out of range")
+    _check_scales(binary, decimal)
     return Packing(TILES, size, 0.0, binary, decimal, MAX_BITS, tiles=section[_SCALING.size + len(TILES_MARK) :])
 
 

@@ -62,12 +62,12 @@ class Break(NamedTuple):
     previous_position: int
 
 
-def scan_fields(source: Source, size: int, read: Read, tally: Tally | None = None) -> Scanned:
+def scan_fields(source: Source, size: int, read: Read, tally: Tally) -> Scanned:
     """List the fields in `size` bytes. Damage costs only the fields that it touches or puts in doubt.
 
     Raises LimitError if there are too many fields or faults. The members of an archive share one `tally`.
     """
-    return Scanner(source, size, read, tally or Tally()).scan()
+    return Scanner(source, size, read, tally).scan()
 
 
 def scan_stretch(source: Source, start: int, end: int, read: Read, tally: Tally) -> Scanned:
@@ -349,10 +349,7 @@ class Scanner:
         Its fields begin at index `first_field`. Those that run into the next message, at `following`, are withdrawn.
         """
         doubted = self._doubt_previous(broken, end)
-        while len(self.fields) > first_field:
-            data = self.fields[-1].data
-            if data.offset + data.length <= following:
-                break
+        while len(self.fields) > first_field and self.fields[-1].data.end > following:
             doubted = self.fields.pop().offset
         offset = broken.position if doubted is None else doubted
         if following < min(end, self.size - INDICATOR_OCTETS, broken.position + 4):

@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpudecode.grib.parameters import ECMWF, defining_centre, find_description, is_local
-from gpudecode.grib.tables import Code, last_column, rows_of
+from gpudecode.grib.tables import NAMING_TABLES, Code, rows_named, rows_of
 from gpudecode.grib.twins import twin_codes
 from gpudecode.grib.variable import ACCUMULATION, Variable
 
@@ -61,12 +61,12 @@ def short_names_at_its_level(variable: Variable) -> set[str]:
 
 def possible_short_names(code: Code) -> set[str]:
     """The short names that a parameter of the WMO has at some level."""
-    return {row[-1] for table in ("short_names.tsv", "descriptions.tsv") for row in rows_of(table, None, code)}
+    return {row[-1] for table in NAMING_TABLES for row in rows_of(table, None, code)}
 
 
 def is_short_name(text: str) -> bool:
     """Whether wgrib2 or ecCodes calls any variable so."""
-    return text in last_column("short_names.tsv") or text in last_column("descriptions.tsv")
+    return any(rows_named(table, text) for table in NAMING_TABLES)
 
 
 def _is_total_precipitation(variable: Variable) -> bool:

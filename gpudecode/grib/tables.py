@@ -9,6 +9,8 @@ from pathlib import Path
 
 Code = tuple[int, int, int]  # discipline, category, number
 
+NAMING_TABLES = ("descriptions.tsv", "short_names.tsv")  # in both, the last cell of a row is a short name
+
 _HEADING_LINES = 2  # the credits, and the columns' names
 _KEY_COLUMNS = 4
 _WMO = -1  # in place of a centre; its rows come first
@@ -36,12 +38,6 @@ def _lines_by_name(table: str) -> dict[str, list[str]]:
         if name := line.rpartition("\t")[2]:
             by_name.setdefault(name, []).append(line)
     return by_name
-
-
-@cache
-def last_column(table: str) -> frozenset[str]:
-    """The last cell of every row. In both tables, that is a short name."""
-    return frozenset(line.rpartition("\t")[2] for line in _lines(table))
 
 
 def _key_of(line: str) -> tuple[int, int, int, int]:

@@ -1,4 +1,4 @@
-"""Holds one file to the limit of fields and of faults, and decides when to count ahead of the scan."""
+"""Enforces the limit on the fields and faults of one file, and decides when to count ahead of the scan."""
 
 from collections.abc import Callable
 
@@ -35,7 +35,7 @@ class Tally:
 
     @property
     def unsuspicious_fields(self) -> int:
-        """How many more fields may be built with no thought of the limit."""
+        """How many more fields may be built before the file is suspected of exceeding the limit."""
         return max(int(_SUSPECT_SHARE * self.limit) - self.fields, 0)
 
     def add_fields(self, count: int, offset: int) -> None:

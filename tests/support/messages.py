@@ -11,6 +11,7 @@ import numpy as np
 import gpudecode
 from gpudecode.grib.field import Access, Source
 from gpudecode.grib.scanner import scan_fields
+from gpudecode.grib.tally import Tally
 from gpudecode.sources.readers import LocalReader
 from gpudecode.sources.table import read_table
 from tests.support import packer
@@ -162,7 +163,7 @@ def patched(data, offset, replacement):
 def scan_bytes(data):
     """The scanner's result, without a file."""
     source = Source("memory", len(data), "", Access("memory", {}))
-    return scan_fields(source, len(data), lambda offset, length: data[offset : offset + length])
+    return scan_fields(source, len(data), lambda offset, length: data[offset : offset + length], Tally())
 
 
 def table_of(data):

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.arithmetic import ceil_div
+from gpudecode.arithmetic import ceil_div, round_up
 from gpudecode.backends.cuda.routes import SHARE, STRIP, Route, is_regular, route_of, scales_in_float32
 from gpudecode.backends.protocol import Bytes, Fault, Packed
 from gpudecode.grib.octets import from_sign_and_magnitude
-from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, SIMPLE, Groups, Packing
+from gpudecode.grib.packing import COMPLEX, DIFFERENCED, IEEE, NO_GROUPS, SIMPLE, Groups, Packing
 
 TEMPLATES = frozenset({SIMPLE, COMPLEX, DIFFERENCED})
 TILE = 2048  # points
@@ -25,7 +25,6 @@ _SOUND = _NO_BITMAP = 0xFFFFFFFF
 _SPARE_BYTES = 128  # a warp may read this far past the data
 _ALIGNMENT = 128
 _FIELD = struct.Struct("<3d5Q2Qq18I2fI4x")
-_NO_GROUPS = Groups(0, 0, 0, 0, 0, 0, 0, 0)
 
 
 def takes(packing: Packing) -> bool:
@@ -89,7 +88,7 @@ class Layout:
 
     def _reserve(self, size: int) -> slice:
         start = self.size
-        self.size += ceil_div(size, _ALIGNMENT) * _ALIGNMENT
+        self.size += round_up(size, _ALIGNMENT)
         return slice(start, self.size)
 
     def _add(self, field: Packed) -> None:
@@ -97,11 +96,11 @@ class Layout:
         holds_floats = self._for_parts and packing.template == IEEE and packing.bits == 32
         if packing.template not in TEMPLATES and not holds_floats:
             raise ValueError(f"the kernels do not take packing 5.{packing.template}")
-        groups = packing.groups if packing.groups and not packing.constant else _NO_GROUPS
+        groups = packing.groups if packing.groups and not packing.constant else NO_GROUPS
         starts = _part_starts(packing, groups)
         fault = self._plain_fault(field, starts[-1])
         if fault:
-            groups = _NO_GROUPS  # so that no kernel reads the table
+            groups = NO_GROUPS  # so that no kernel reads the table
         if bitmap is None or fault == Fault.BITMAP:
             bitmap_index = _NO_BITMAP
         else:

@@ -32,7 +32,7 @@ class GridName(NamedTuple):
 
 
 def name_of(grid: Grid) -> GridName | None:
-    """None for any other grid, and for one that has neither a UUID nor a number."""
+    """The name of an unstructured grid. None for other grids, and if the header has neither a UUID nor a number."""
     section = grid.section
     if grid.template != UNSTRUCTURED or len(section) < _LENGTH:
         return None
@@ -52,7 +52,9 @@ def unstructured(grid: Grid) -> Geometry:
         name = name_of(grid)
         remedy = "Add its latitude and longitude fields (CLAT and CLON) to the sources, or give --grid FILE"
         raise not_in_file(
-            f"it only names the grid, as {name.identity}. {remedy}" if name else "it does not even name it"
+            f"it only names the grid, as {name.identity}. {remedy}"
+            if name
+            else "it gives neither a UUID nor a grid number"
         )
     latitude, longitude = grid.coordinates.arrays["latitude"], grid.coordinates.arrays["longitude"]
     return Scattered(

@@ -170,5 +170,5 @@ def _angle(section: bytes, octet: int, shift: int = 0) -> bytes:
 
 
 def _distance(section: bytes, octet: int) -> bytes:
-    """From metres to millimetres."""
-    return _NOT_GIVEN if is_missing(section, octet, 3) else to_signed(1000 * signed(section, octet, 3), 4)
+    """From metres to millimetres, which is the same factor as for an angle."""
+    return _angle(section, octet)

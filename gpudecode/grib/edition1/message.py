@@ -114,7 +114,7 @@ def field_of(source: Source, parts: Parts, read: Read) -> Field:
     """The field of a message. Raises HeaderError."""
     _require_simple_packing(parts.data_head[3])
     if not parts.description:
-        raise HeaderError(f"the GRIB1 message only names its centre's grid {parts.definition[6]}, and describes none")
+        raise HeaderError(f"the GRIB1 message has no grid description, only the predefined grid {parts.definition[6]}")
     grid, coefficients = read_description(parts.description)
     message, product = read_definition(parts.definition, coefficients)
     packing, section, bitmap = values_of(parts, grid.points, read)
