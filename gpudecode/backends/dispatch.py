@@ -47,8 +47,7 @@ def decode_batch(backend: Backend, batch: Sequence[Packed], out: NDArray[Any], t
         end = start + len(fields)
         if native:
             found = backend.decode([canonical(field) for field in fields], out[start:end], threads)
-            for index in found:
-                faults[start + index] = found[index]
+            faults |= {start + index: fault for index, fault in found.items()}
         else:
             for index in range(start, end):
                 fault = _decode_on_host(backend, batch[index], out[index : index + 1])
@@ -187,5 +186,5 @@ def _is_compressed(packing: Packing) -> bool:
 
 
 def host_for(backend: Backend) -> Backend:
-    """The back end that does on the host what `backend` cannot. The reference stays with itself."""
+    """The back end that does on the host what `backend` cannot. The reference back end never uses another."""
     return backend if backend.is_reference else host_backend()

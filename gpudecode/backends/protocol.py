@@ -112,7 +112,7 @@ class Backend(Protocol):
     templates: frozenset[int]  # the packings that `decode` takes; constant fields always arrive as 5.0
     batch_points: int  # how many points one call should get to run at full speed
     working_bytes_a_point: int  # the host memory that a call needs beside `out`, for each point of one field
-    is_reference: bool  # the reference leaves no packing to our C kernels, so that they can be held against it
+    is_reference: bool  # the reference never calls our C kernels, so that they can be compared with it
 
     def decode(self, batch: Sequence[Packed], out: NDArray[Any], threads: int = 1) -> dict[int, Fault]:
         """Decode field i into out[i], in the file's order of points, with NaN where missing.

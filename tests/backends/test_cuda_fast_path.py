@@ -125,8 +125,7 @@ def test_bits_that_wrap_in_32_bits_are_still_too_many(backend):
     device = backend.device
     with backend.on_callers_stream():
         checking = Checking(device, Layout([field], size, may_go_fast=False))
-        checking.queue_upload()
-        checking.queue_kernels()
+        checking.queue()
         checking.queue_download()
     assert checking.faults() == {0: Fault.SHORT}
 

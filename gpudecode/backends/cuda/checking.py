@@ -28,10 +28,8 @@ class Checking:
         self.checkpoints = device.empty(_CHECKPOINT_BYTES * layout.checkpoint_count)
         layout.write(self._staged)
 
-    def queue_upload(self) -> None:
+    def queue(self) -> None:
         self.uploaded.set(self._staged)
-
-    def queue_kernels(self) -> None:
         launch = self._device.launch
         layout = self._layout
         tile_warps = (ceil_div(layout.tiles, WARPS), layout.bitmap_count)

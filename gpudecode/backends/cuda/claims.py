@@ -12,7 +12,7 @@ _claiming = threading.Lock()
 
 
 def claim_device(devices: int) -> int:
-    """This process's GPU. The processes of a user take places in a row, and place n has GPU n, going round."""
+    """This process's GPU. Each process of a user locks the first free place n, and gets GPU n modulo `devices`."""
     with _claiming:
         if os.getpid() not in _places:
             _places[os.getpid()] = _take_first_free_place()

@@ -77,8 +77,7 @@ class Settling:
     def queue(self) -> None:
         launch = self._device.launch
         checked = self._checking
-        checked.queue_upload()
-        checked.queue_kernels()
+        checked.queue()
         count, points = self._layout.field_count, self._layout.points
         fields = (checked.fields, checked.status, checked.data)
         tables = (checked.bitmaps, checked.ranks, checked.checkpoints)

@@ -72,8 +72,7 @@ class Unpacking:
 
     def queue(self) -> None:
         """The general path always comes last, as only the device knows which fields the fast one has given up."""
-        self._checking.queue_upload()
-        self._checking.queue_kernels()
+        self._checking.queue()
         if self._layout.most_strips:
             self._sums.queue()
             self._sums.queue_writing(self._out)
