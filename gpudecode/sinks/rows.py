@@ -59,7 +59,7 @@ def column_names(groups: Sequence[tuple[Group, Geometry]], *, with_model: bool =
 
 
 def value_arrays(arrays: Iterable[Array]) -> list[Array]:
-    """Those that are columns of numbers. The models of --prefer are a column of text."""
+    """The arrays that are columns of numbers. The models of --prefer are a column of text."""
     return [array for array in arrays if not array.is_of_models]
 
 

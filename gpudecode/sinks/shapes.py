@@ -51,8 +51,9 @@ def choose_shard(group: Group, slot_bytes: int, max_bytes: int, *, grows: bool =
         return shard
 
     small_slots = _SMALL_SHARD_BYTES // slot_bytes
+    fields_a_step = len(group.series) * max(len(group.member), 1) * one_run.level
     if not grows:
-        fields_a_run = len(group.series) * one_run.lead_time * max(len(group.member), 1) * one_run.level
+        fields_a_run = fields_a_step * one_run.lead_time
         runs = min(small_slots // one_run.slots, _FIELDS_A_BLOCK // fields_a_run, len(group.init_time))
         return one_run._replace(init_time=max(runs, 1))
 
@@ -61,7 +62,7 @@ def choose_shard(group: Group, slot_bytes: int, max_bytes: int, *, grows: bool =
     steps = max(one_run.lead_time, min(steps_that_fit, _STEPS_TO_COME))
 
     likely_steps = max(one_run.lead_time, _LIKELY_STEPS)
-    fields_a_run = len(group.series) * likely_steps * max(len(group.member), 1) * one_run.level
+    fields_a_run = fields_a_step * likely_steps
     runs_that_fit = small_slots // (likely_steps * slots_a_step)
     runs = min(runs_that_fit, _FIELDS_A_BLOCK // fields_a_run, _RUNS_A_BLOCK)
     return one_run._replace(init_time=max(runs, 1), lead_time=steps)

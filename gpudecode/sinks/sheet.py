@@ -40,7 +40,6 @@ _KEYS = ("group", "date", "init_time", "valid_time")  # that a band may have, th
 class OwnColumn(NamedTuple):
     """A further column of the user's list of sites."""
 
-    title: str
     texts: dict[str, str]  # by the name of the site
 
     @property
@@ -54,7 +53,7 @@ class OwnColumn(NamedTuple):
 
 
 class Sheet:
-    """Gives the bands of some groups their columns. `names` are those, in their order."""
+    """Builds the columns of a CSV file or a workbook from bands. `names` lists the columns in order."""
 
     def __init__(self, groups: Sequence[tuple[Group, Geometry]], options: FileOptions, *, has_extras: bool) -> None:
         names = with_meaning_columns(column_names(groups, with_model=has_extras), [group for group, _ in groups])
@@ -110,14 +109,14 @@ class BandEncoder(NamedTuple):
 
 
 def _own_columns(sites: Sequence[Site], taken: Sequence[str]) -> dict[str, OwnColumn]:
-    """By the name that each gets. A title that one of our columns has gets `site_` or `area_` in front."""
+    """The user's columns, by name. A title that clashes with a column of ours gets `site_` or `area_` in front."""
     titles = dict.fromkeys(title for site in sites for title in others_of(site))
     columns: dict[str, OwnColumn] = {}
     for title in titles:
         name = title
         while name in (*taken, *_KEYS, *columns) or (name != title and name in titles):
             name = f"area_{name}" if "area" in taken else f"site_{name}"
-        columns[name] = OwnColumn(title, {site.name: others_of(site).get(title, "") for site in sites})
+        columns[name] = OwnColumn({site.name: others_of(site).get(title, "") for site in sites})
     return columns
 
 

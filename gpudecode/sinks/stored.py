@@ -25,7 +25,7 @@ class DamagedObjectError(Exception):
 
 
 class StoredShard:
-    """Reads the stored version of a shard, once, and holds it against its record. Any thread may call it."""
+    """Reads the stored version of a shard, once, and compares it with its record. Any thread may call it."""
 
     def __init__(
         self, store: Store, sink: Sink, shard: Shard, geometry: Geometry, records: Mapping[str, ObjectRecord]

@@ -103,7 +103,7 @@ def _coordinate_node(group: Group, coordinate: cf.Coordinate, separator: str) ->
 
 
 def _separator_of(coordinate: cf.Coordinate) -> str:
-    """A window that comes to depend on the run has its earlier chunks where the folders of the new ones would be."""
+    """A window gains a dimension once it depends on the run. Dots keep its new keys clear of its old chunk `c/0`."""
     return "." if coordinate.name.endswith("_window") and len(coordinate.dimensions) > 1 else "/"
 
 

@@ -136,12 +136,11 @@ class ZarrObject:
         return Tile(self.body[offset : offset + length - self._tiling.crc_bytes], int(self._crcs[chunk, tile]))
 
     def _checked_crc(self, span: Span) -> int:
-        end = span.offset + span.length
-        if end > len(self.body):
+        if span.end > len(self.body):
             raise UnreadableError
-        data_end = end - self._tiling.crc_bytes
+        data_end = span.end - self._tiling.crc_bytes
         crc = crc_of(self.body[span.offset : data_end])
-        if self._tiling.crc_bytes and self.body[data_end:end] != encode_crc(crc):
+        if self._tiling.crc_bytes and self.body[data_end : span.end] != encode_crc(crc):
             raise UnreadableError
         return crc
 

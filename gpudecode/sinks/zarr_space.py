@@ -21,7 +21,7 @@ class FreeSpace:
         for chunk in sorted(chunks):
             if chunk.offset > self.end:
                 self._gaps.append(Span(self.end, chunk.offset - self.end))
-            self.end = chunk.offset + chunk.length
+            self.end = chunk.end
 
     def take(self, length: int) -> int:
         """The offset for a new chunk: in the first gap that is large enough, or else at the end."""
@@ -29,7 +29,7 @@ class FreeSpace:
             if gap.length < length:
                 continue
             offset = self._unmistakable(gap.offset, length)
-            left = gap.offset + gap.length - offset - length
+            left = gap.end - offset - length
             if left >= 0:
                 self._gaps[number] = Span(offset + length, left)
                 return offset
