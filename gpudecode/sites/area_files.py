@@ -14,13 +14,13 @@ from gpudecode.phrases import brief_list, counted
 from gpudecode.sites.areas import Areas, Outlines
 from gpudecode.sites.shapes import Layer, read_layer
 from gpudecode.sites.site import Site, with_others
-from gpudecode.sites.titles import ID_KEYS, NAME_KEYS, read_title
+from gpudecode.sites.titles import ID_KEYS, NAME_KEYS_WITHOUT_IDS, read_title
 
 MOST_AREAS = 100_000
 
 # As `Title.key` spells them. N03 is Japan's national data of municipalities, and W07 that of river basins.
 _AREA_NAMES = ("areaname", "basin", "basinname", "流域名", "市区町村名", "市町村名", "n03004", "w07004")
-_NAME_KEYS = ("name", *(key for key in NAME_KEYS if key not in ID_KEYS), *_AREA_NAMES)
+_NAME_KEYS = ("name", *NAME_KEYS_WITHOUT_IDS, *_AREA_NAMES)
 _ID_KEYS = (*ID_KEYS, "n03007")
 _POLYGON = 3  # shapely's number for the type
 _DECIMALS = 6  # of the place that stands for an area
@@ -143,7 +143,9 @@ def _valid_polygons(layer: Layer, labels: list[str]) -> tuple[Shapes, Indices]:
             faults[features[number]] = f"is no valid polygon: {reason.lower()}. QGIS's Fix Geometries mends that"
     if faults:
         first, *others = sorted(faults)
-        more = [f"These are at fault too: {brief_list(labels[feature] for feature in others)}"] if others else []
+        more = (
+            [f"These features are invalid too: {brief_list(labels[feature] for feature in others)}"] if others else []
+        )
         raise UsageError(f"{layer.path}: {labels[first]} {faults[first]}", *more)
     return parts, features
 
@@ -199,7 +201,7 @@ def _places_within(polygons: Shapes, owners: Indices) -> Floats:
 
 
 def _digest_of(layer: Layer, names: list[str], owners: Indices) -> str:
-    """Of the areas as the file has them, so that it does not change with the versions of the libraries."""
+    """A digest of the shapes as the file has them, so that it does not change with the versions of the libraries."""
     import shapely
 
     crs = layer.crs and (layer.crs.to_authority() or layer.crs.name)

@@ -6,9 +6,9 @@ from typing import Any
 from gpudecode.errors import UsageError
 from gpudecode.sites.names import Entry, place_suffix
 from gpudecode.sites.site import Site, check_on_earth
-from gpudecode.sites.titles import ID_KEYS, NAME_KEYS, read_title
+from gpudecode.sites.titles import ID_KEYS, NAME_KEYS_WITHOUT_IDS, read_title
 
-_NAME_KEYS = (*(key for key in NAME_KEYS if key not in ID_KEYS), "title", "label")
+_NAME_KEYS = (*NAME_KEYS_WITHOUT_IDS, "title", "label")
 _LABEL_KEYS = (*_NAME_KEYS, *ID_KEYS)
 _WGS84_RADIUS = 6378137  # metres; shared by GRS 80, and so by JGD2011 and the other datums of today
 _MAX_DEGREES = 360  # a larger coordinate is most likely in metres
@@ -25,15 +25,19 @@ def geojson_entries(document: Mapping[str, Any], source: str) -> list[Entry]:
         if not isinstance(feature, dict) or feature.get("type") != "Feature":
             raise UsageError(f"{place}: this is not a Feature")
         _check_crs(feature, place)
-        properties = _properties(feature)
+        texts = _property_texts(feature)
+        properties = {read_title(title).key: text for title, text in reversed(texts) if text}  # the first one wins
         ids = (*(properties.get(key, "") for key in ID_KEYS), _text(feature.get("id")))
         labels = [*(properties.get(key, "") for key in _NAME_KEYS), *ids]
         name = next((label for label in labels if label), "")
+        others = tuple(
+            (title, text) for title, text in texts if text != name or read_title(title).key not in _LABEL_KEYS
+        )
         positions = _positions(feature.get("geometry"), place)
         for index, position in enumerate(positions, start=1):
             site = _site(name or str(len(entries) + 1), position, place)
             suffix = place_suffix(index) if name and len(positions) > 1 else ""
-            entries.append(Entry(site, where, ids, suffix, _other_properties(feature, name)))
+            entries.append(Entry(site, where, ids, suffix, others))
     if not entries:
         raise UsageError(f"{source}: there is no feature")
     return entries
@@ -50,24 +54,10 @@ def _features(document: Mapping[str, Any], source: str) -> list[Any]:
     return features
 
 
-def _properties(feature: Mapping[str, Any]) -> dict[str, str]:
-    """The properties that have a text or a number, with their names normalised like column titles."""
+def _property_texts(feature: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The title and the text of each property. The text is empty unless the value is a string or a number."""
     properties = feature.get("properties")
-    texts: dict[str, str] = {}
-    if isinstance(properties, dict):
-        for name, value in properties.items():
-            if _text(value):
-                texts.setdefault(read_title(name).key, _text(value))
-    return texts
-
-
-def _other_properties(feature: Mapping[str, Any], site_name: str) -> tuple[tuple[str, str], ...]:
-    """The texts and numbers of a feature, but for the one that names it."""
-    properties = feature.get("properties")
-    texts = ((title, _text(value)) for title, value in properties.items()) if isinstance(properties, dict) else ()
-    return tuple(
-        (title, text) for title, text in texts if text != site_name or read_title(title).key not in _LABEL_KEYS
-    )
+    return [(title, _text(value)) for title, value in properties.items()] if isinstance(properties, dict) else []
 
 
 def _text(value: Any) -> str:
@@ -90,7 +80,7 @@ def _positions(geometry: Any, place: str) -> list[Any]:
         return [coordinates]
     if kind != "MultiPoint":
         raise UsageError(
-            f"{place}: the geometry is {kind!r}, but a site is a Point or a MultiPoint; for an area, use --bbox"
+            f"{place}: the geometry is {kind!r}, but a site is a Point or a MultiPoint; for polygons, use --areas"
         )
     if not isinstance(coordinates, list) or not coordinates:
         raise UsageError(f"{place}: the MultiPoint has no coordinates")

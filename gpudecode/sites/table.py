@@ -27,7 +27,7 @@ class Table:
         return (row.cell(column) for row in self.rows if row.cell(column))
 
     def is_in_use(self, column: int) -> bool:
-        return any(row.cell(column) for row in self.rows)
+        return any(self.filled(column))
 
     def titled(self, keys: Sequence[str]) -> list[int]:
         """The columns that have one of these titles, in the order of the keys."""

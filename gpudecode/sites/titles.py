@@ -44,6 +44,8 @@ ID_KEYS = (
     *("地点id", "観測所id", "地点コード", "観測所コード", "コード", "番号"),
 )
 
+NAME_KEYS_WITHOUT_IDS = _NAMES + _FURTHER_NAMES
+
 _AXIS_KEYS = {
     LATITUDE: ("latitude", "lat", "緯度", "北緯"),
     LONGITUDE: ("longitude", "long", "lon", "lng", "経度", "東経"),
