@@ -1,6 +1,7 @@
 """Lists the files that a template or a public archive stands for under a selection, and nothing else."""
 
 import glob
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime, timedelta
@@ -48,7 +49,7 @@ def now() -> datetime:
 
 
 def expand(source: str, conversion: Conversion, options: Options, exclude: str | None) -> Expanded | None:
-    """None for a URL that really has such a name. Raises UsageError."""
+    """The files of a template or a public archive. None if a URL has braces in its real name. Raises UsageError."""
     path = local_path(source)
     if source.startswith(PUBLIC):
         return _of_archive(archive_named(source), conversion, options, exclude)
@@ -99,8 +100,8 @@ def _of_template(template: Template, conversion: Conversion, options: Options, e
         listing.unmatched.append(Failure(redact(template.text), None, ABSENT))
     elif passed := _passed_over(untold, listing):
         notices.append(
-            f"{counted(len(passed), 'path')} of {redact(template.text)} had no file, as {passed[0]}. Where a range has "
-            "a step, as in 0h..48h/3h, only those times are tried, and an absent file is a failure"
+            f"{counted(len(passed), 'path')} of {redact(template.text)} had no file, such as {passed[0]}. Give the "
+            "range a step, as in 0h..48h/3h, to try only those times and have an absent file count as a failure"
         )
     return Expanded(listing, literal_root(template.as_glob()), options, notices)
 
@@ -124,7 +125,7 @@ def _whole_numbers(ranges: Iterable[tuple[float, float]], template: Template) ->
     numbers: set[int] = set()
     for low, high in ranges:
         _check_count(high - low + len(numbers), template.text)
-        numbers.update(range(-int(-low // 1), int(high // 1) + 1))
+        numbers.update(range(math.ceil(low), math.floor(high) + 1))
     return sorted(numbers)
 
 
@@ -208,7 +209,7 @@ def _of_archive(archive: Archive, conversion: Conversion, given: Options, exclud
         if choice.ranges[0].first < begin:
             notices.append(f"{archive} has these files only from the run of {time_label(begin)} on")
         if early := [time_label(run) for run in runs if run > last_due]:
-            notices.append(f"{archive}: not due yet, and taken only as far as it is there: {brief_list(early, 5)}")
+            notices.append(f"{archive}: these runs are not due yet, so files may be missing: {brief_list(early, 5)}")
     if not (listing.files or listing.unmatched or listing.failures):
         listing.unmatched.append(Failure(f"{archive} --init-time {choice}", None, ABSENT))
         notices.append(f"{archive}: no run of --init-time {choice} that has the chosen times is due yet")
@@ -216,7 +217,7 @@ def _of_archive(archive: Archive, conversion: Conversion, given: Options, exclud
 
 
 def _runs_on_mirror(root: str, chosen: list[Chosen], options: Options) -> list[datetime]:
-    """From the newest to the oldest."""
+    """The runs that a mirror has files of, from the newest to the oldest."""
     runs: set[datetime | None] = set()
     for files, needed in _required(chosen):
         template = Template(f"{root}/{files.path.filled_but_for_time(needed[0].values)}")
@@ -225,7 +226,7 @@ def _runs_on_mirror(root: str, chosen: list[Chosen], options: Options) -> list[d
 
 
 def _common_steps(chosen: list[Chosen], runs: list[datetime], conversion: Conversion) -> frozenset[int]:
-    """The steps to keep room for, so that a late file finds its place. None where kinds of files differ in them."""
+    """The steps to keep room for, so that a late file finds its place. Empty if the files differ in content."""
     if len({each.files.holds for each in chosen}) > 1:
         return frozenset()
     present = (each for each in chosen if any(map(each.files.has_run, runs)))
@@ -256,9 +257,9 @@ def _scheduled(asked: RunRange, chosen: list[Chosen], archive: Archive) -> Itera
 def _newest(
     runs: list[datetime], paths_of: Callable[[datetime], Paths], options: Options, exclude: str | None
 ) -> tuple[Listing, list[str]]:
-    """The files of the newest whole run among some that descend; or else of the newest that has any.
+    """The files of the newest complete run, or else of the newest run that has any file. `runs` descend.
 
-    The last file of a run comes last, so it is asked for first.
+    A run's last file is the last to be published, so it is probed first.
     """
     for run in runs[:RUNS_TRIED]:
         paths = paths_of(run)
@@ -272,7 +273,7 @@ def _newest(
             )
             if not rest.unmatched and rest.files + probe.files:
                 passed = brief_list((time_label(newer) for newer in runs if newer > run), 5)
-                notice = f"--init-time latest takes the run of {time_label(run)}, as files are absent of {passed}"
+                notice = f"--init-time latest takes the run of {time_label(run)}, since newer runs lack files: {passed}"
                 return rest._replace(files=rest.files + probe.files), [notice] if passed else []
     for run in runs[:RUNS_TRIED]:
         if _list(dict.fromkeys(islice(paths_of(run), 1), False), options, exclude).files:

@@ -214,7 +214,7 @@ def _files(row: Any, archive: dict[str, Any]) -> Files:
 
 def _check(table: Any, types: dict[str, Any], *required: str) -> None:
     if not isinstance(table, dict):
-        raise UsageError("this must be a table")
+        raise UsageError(f"expected a TOML table, with keys among {', '.join(types)}")
     for key in required:
         if not table.get(key):
             raise UsageError(f"the key {key} is missing")

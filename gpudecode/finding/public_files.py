@@ -31,7 +31,7 @@ class Needed(NamedTuple):
     steps: dict[int, bool]  # that the job may need of it, each with whether it is required
 
     def is_required(self, run: int, periods: Periods, conversion: Conversion) -> bool | None:
-        """None if the file is too far from the times of --valid-time to be of use."""
+        """Whether the file must exist. None if it is too far from the times of --valid-time to be of use."""
         if not periods:
             return any(self.steps.values())
         before = _DAY if conversion.timing.daily else LONGEST_STEP if conversion.timing.joins_runs else 0

@@ -15,7 +15,7 @@ def reach_of(conversion: Conversion) -> int:
 
 
 def needed_steps(steps: list[int], conversion: Conversion) -> dict[int, bool]:
-    """Those of some ascending steps that a job may need, each with whether it is chosen or starts a chosen window."""
+    """Which of the ascending `steps` a job may need. True marks one that is chosen or starts a chosen window."""
     chosen = conversion.selected_steps(steps)
     needed: dict[int, bool] = {}
     covered = 0  # the steps before this index are settled

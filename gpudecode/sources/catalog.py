@@ -113,6 +113,6 @@ class Catalog(Sequence[Field]):
 
 
 def _labels(field: Field) -> tuple[Any, ...]:
-    """What a field lacks comes before any value of it."""
+    """The sort key of a field. A label that is None sorts first."""
     optional = [() if label is None else (label,) for label in (field.window, field.member, field.level)]
     return field.model, field.group, field.variable, field.init_time, field.lead_time, *optional

@@ -45,7 +45,7 @@ class RunChoice:
     def parse(cls, terms: list[Any]) -> "RunChoice":
         if any(isinstance(term, str) and term.lower() == NEWEST for term in terms):
             if len(terms) > 1:
-                raise UsageError(f"--init-time {NEWEST} goes with no other time")
+                raise UsageError(f"--init-time {NEWEST} goes with no other time; give either {NEWEST} or the times")
             return cls(is_newest=True)
         ranges = list(map(_parse_range, terms))
         ending_in_dates = (found for found, term in zip(ranges, terms, strict=True) if _ends_in_a_date(term))

@@ -24,7 +24,7 @@ _NOT_AS_RECORDED = (
 
 def chunk_span(field: Field) -> Span:
     """Where the chunk of a field lies, with its checksum."""
-    return Span(field.offset, field.data.offset + field.data.length + CRC_BYTES - field.offset)
+    return Span(field.offset, field.data.end + CRC_BYTES - field.offset)
 
 
 def parts_of_chunk(field: Field, stored: memoryview) -> tuple[memoryview, memoryview | None] | Failure:
@@ -62,7 +62,7 @@ def _indicator_of(field: Field) -> int:
 
 @lru_cache(maxsize=64)
 def _read_bitmap(shard: Source, points: int) -> memoryview:
-    """Read the shared bitmap for one version of one object. If the store is made anew, so is that."""
+    """Read the shared bitmap. The cache is keyed by the object's version, so a rewritten store is read again."""
     array_url, _, _ = shard.access.url.rpartition("/c/")
     text = Store(array_url, shard.access.options).read("zarr.json")
     try:
@@ -72,5 +72,5 @@ def _read_bitmap(shard: Source, points: int) -> memoryview:
         raise PackedError("zarr.json is missing or damaged") from None
     bitmap = Configuration.from_json(record).bitmap(points)
     if bitmap is None:
-        raise PackedError("zarr.json has none")
+        raise PackedError("zarr.json holds no bitmap")
     return memoryview(bitmap)
