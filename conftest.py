@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+from pathlib import PureWindowsPath
 
 import pytest
 
@@ -11,6 +12,9 @@ from gpudecode.errors import BackendError
 from gpudecode.tuning import tune_process
 
 tune_process()  # as the command does: fewer garbage collections, and buffers that are not paged in again
+
+# gpudecode spells paths with forward slashes. On Windows the tests do so too, wherever they put a path into a text.
+PureWindowsPath.__format__ = lambda path, form: format(path.as_posix(), form)
 
 
 def pytest_sessionstart(session):

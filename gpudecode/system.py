@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-IN_USE = "another program has it open, such as Excel, or it is read-only; close it there and try again"
+IN_USE = "access is denied; if another program such as Excel has the file open, close it there and try again"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
 
 if sys.platform == "win32":
@@ -101,6 +101,10 @@ if sys.platform == "win32":
 
     def sync_folder(path: str) -> None:
         """NTFS journals a folder's names, and Windows has no call that writes them out."""
+
+    def inodes_in_etag(inode: int) -> tuple[int, ...]:
+        """What Icechunk may take for the inode of a file. On Windows its present versions take 0."""
+        return 0, inode
 
     def _copy_owner(status: os.stat_result, draft: str) -> None:
         """On Windows a new file takes the access rights of its folder."""
@@ -228,6 +232,9 @@ else:
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOENT):
                 raise
+
+    def inodes_in_etag(inode: int) -> tuple[int, ...]:
+        return (inode,)
 
     def _copy_owner(status: os.stat_result, draft: str) -> None:
         for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):

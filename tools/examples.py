@@ -1,6 +1,6 @@
 """Runs the examples of some pages of the manual, each page in an empty folder, with the gpudecode of this Python.
 
-    python tools/examples.py README.md docs/python.md
+python tools/examples.py README.md docs/python.md
 """
 
 import os

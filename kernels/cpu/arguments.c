@@ -148,7 +148,9 @@ bool open_parts(PyObject *array, size_t points, Output out, Py_buffer *buffer, P
     if (PyObject_GetBuffer(array, buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) < 0)
         return false;
     bool is_aligned = (uintptr_t)buffer->buf % sizeof(uint32_t) == 0;
-    if (strcmp(buffer->format, "I") || buffer->ndim != 2 || buffer->shape[0] != 2 || !is_aligned)
+    /* On Windows, NumPy's uint32 is an unsigned long. */
+    bool is_uint32 = buffer->itemsize == 4 && (!strcmp(buffer->format, "I") || !strcmp(buffer->format, "L"));
+    if (!is_uint32 || buffer->ndim != 2 || buffer->shape[0] != 2 || !is_aligned)
         return refuse("parts must be a row of starts and a row of lengths, in aligned uint32");
     size_t count = (size_t)buffer->shape[1];
     *parts = (Parts){buffer->buf, (const uint32_t *)buffer->buf + count, count};

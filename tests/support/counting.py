@@ -1,5 +1,8 @@
 """Local files behind the protocol `counted://`, which adds up the bytes that are read."""
 
+import tempfile
+from pathlib import Path
+
 import fsspec
 from fsspec.implementations.dirfs import DirFileSystem
 from fsspec.implementations.local import LocalFileSystem
@@ -10,7 +13,7 @@ class Counting(DirFileSystem):
     bytes_read = 0
 
     def __init__(self, **options):
-        super().__init__("/", LocalFileSystem())
+        super().__init__(Path(tempfile.gettempdir()).anchor, LocalFileSystem())
 
     def cat_file(self, path, start=None, end=None, **options):
         data = super().cat_file(path, start=start, end=end)
@@ -25,4 +28,4 @@ def counted(path):
     """The URL of a file, with the count set to 0."""
     fsspec.register_implementation("counted", Counting, clobber=True)
     Counting.bytes_read = 0
-    return f"counted://{str(path).lstrip('/')}"
+    return f"counted://{path.as_posix().partition('/')[2]}"

@@ -106,7 +106,7 @@ def objects(output):
 
 def data_objects(output):
     """The paths of the shards or tables."""
-    return sorted(path for path in output.rglob("*") if path.is_file() and is_data(str(path.relative_to(output))))
+    return sorted(path for path in output.rglob("*") if path.is_file() and is_data(path.relative_to(output).as_posix()))
 
 
 def is_data(key):

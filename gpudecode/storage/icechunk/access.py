@@ -15,6 +15,7 @@ from gpudecode.storage.filesystems import file_system
 from gpudecode.storage.icechunk.library import LOCAL_ACCESS, icechunk
 from gpudecode.storage.options import Options
 from gpudecode.storage.urls import local_path, redact
+from gpudecode.system import inodes_in_etag
 
 _S3 = ("s3://", "s3a://")
 _AMAZON = re.compile(r"https?://s3(\.[a-z0-9-]+)?\.amazonaws\.com(\.cn)?")
@@ -69,7 +70,7 @@ def prefix_of(folder: str) -> str:
 
 
 def folder_of(prefix: str) -> str:
-    return prefix.removeprefix("file://").rstrip("/")
+    return (local_path(prefix) or prefix).rstrip("/")
 
 
 def location_of(url: str) -> str:
@@ -82,8 +83,8 @@ def local_etag(inode: int, modified_ns: int, size: int) -> str:
 
     Icechunk's other guard, a time in whole seconds, would let a file pass that is replaced by an older one.
     """
-    tag = f"{inode:x}-{modified_ns // 1000:x}-{size:x}"
-    return f'{tag}, "{tag}"'
+    tags = (f"{each:x}-{modified_ns // 1000:x}-{size:x}" for each in inodes_in_etag(inode))
+    return ", ".join(f'{tag}, "{tag}"' for tag in tags)
 
 
 def storage_of(url: str, options: Options) -> Any:
