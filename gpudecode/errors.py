@@ -1,5 +1,6 @@
 """The errors that gpudecode raises, the record of a failure that did not stop a job, and how both show names."""
 
+import logging
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,10 @@ class DiskFullError(OutputError):
     """The disk of the output has no room left, or the user's quota is spent."""
 
 
+class FileInUseError(OutputError):
+    """Windows does not let a file be replaced, as another program has it open. A service tries again."""
+
+
 @dataclass(frozen=True, slots=True)
 class Failure:
     """One thing that could not be converted: the file, the place in it, and the cause."""
@@ -64,6 +69,11 @@ class InputError(GpudecodeError):
         if len(self.failures) > len(lines):
             lines.append(f"... and {len(self.failures) - len(lines)} more")
         return "\n".join(lines)
+
+
+def log_notice(notice: str) -> None:
+    """For functions that have no report to put a notice in."""
+    logging.getLogger("gpudecode").warning("%s", printable(notice))
 
 
 def warn_of(failures: Sequence[Failure]) -> None:

@@ -109,3 +109,17 @@ def share_out(function: Callable[[T], None], items: Iterable[T], threads: int) -
         work()
         for helper in helpers:
             helper.result()
+
+
+def batches_by_size(items: Iterable[T], size_of: Callable[[T], int], enough: int) -> Iterator[list[T]]:
+    """The items in lists that each end once their sizes add up to `enough`. The last list may be empty."""
+    batch = []
+    size = 0
+    for item in items:
+        batch.append(item)
+        size += size_of(item)
+        if size >= enough:
+            yield batch
+            batch = []
+            size = 0
+    yield batch

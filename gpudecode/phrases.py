@@ -15,6 +15,11 @@ def counted(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
+def flag_of(option: str) -> str:
+    """An option as the command line spells it: `--lead-time` for `lead_time`."""
+    return f"--{option.replace('_', '-')}"
+
+
 def brief_list(labels: Iterable[str], most: int = 12) -> str:
     items = list(labels)
     if len(items) > most:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from gpudecode.grib.field import Field
 from gpudecode.grib.product import parse_product
 from gpudecode.ledger.ledger import Ledger
+from gpudecode.phrases import flag_of
 
 
 def as_in_header(field: Field, ledger: Ledger) -> Field:
@@ -16,7 +17,7 @@ def as_in_header(field: Field, ledger: Ledger) -> Field:
 
 def notices_of_labels(ledger: Ledger) -> list[str]:
     """A notice if the archive was made with labelling options, since a job that reads it does not inherit them."""
-    flags = [f"--{name.replace('_', '-')}" for name, is_set in ledger.conversion.labelling.describe().items() if is_set]
+    flags = [flag_of(name) for name, is_set in ledger.conversion.labelling.describe().items() if is_set]
     if not flags:
         return []
     remedy = "to get the same labels, give the same options"

@@ -1,10 +1,9 @@
 """What `gpudecode sources` prints."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 
 from gpudecode.finding.public import Archive, Files, archive_named, archives
-from gpudecode.grib.labels import duration_label, time_label
+from gpudecode.grib.labels import duration_label, seconds_label, time_label
 from gpudecode.storage.urls import redact
 
 _KNOWN_YEARS = range(1901, 2200)  # other bounds only stand for "always"
@@ -37,7 +36,7 @@ def _facts_of(files: Files) -> Iterator[str]:
         if time.year in _KNOWN_YEARS:
             yield f"{word} {time_label(time)}"
     steps = [step for _, own in files.parts for step in own] or [0]
-    yield "lead times " + "..".join(duration_label(timedelta(seconds=end)) for end in sorted({min(steps), max(steps)}))
+    yield "lead times " + "..".join(seconds_label(end) for end in sorted({min(steps), max(steps)}))
     if "part" in files.path.names:
         yield f"parts {', '.join(part for part, _ in files.parts)}"
     if "variable" in files.path.names:

@@ -23,7 +23,7 @@ from gpudecode.grib.field import Field
 from gpudecode.model.layout import Slot
 from gpudecode.model.state import LOST, ObjectRecord, ShardState
 from gpudecode.model.task import Receipt, Task
-from gpudecode.parallel import map_ahead
+from gpudecode.parallel import batches_by_size, map_ahead
 from gpudecode.products.findings import Findings
 from gpudecode.report import Meter, Outcome
 from gpudecode.sinks.protocol import Encoder
@@ -183,16 +183,7 @@ class TaskRun:
 
     def _fetches(self) -> Iterator[list[CellBatch]]:
         """The batches, in runs that are each fetched in one go."""
-        batches = []
-        size = 0
-        for batch in self._batches:
-            batches.append(batch)
-            size += batch.packed_bytes
-            if size >= PREFETCH_BYTES:
-                yield batches
-                batches = []
-                size = 0
-        yield batches
+        return batches_by_size(self._batches, lambda batch: batch.packed_bytes, PREFETCH_BYTES)
 
     def _prefetch(self, batches: list[CellBatch]) -> list[CellBatch]:
         packed = self._load([field for batch in batches for field in batch.fields])

@@ -4,7 +4,7 @@ import glob
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from itertools import islice, product
 from typing import NamedTuple
 
@@ -13,9 +13,9 @@ from gpudecode.finding.public import Archive, archive_named, options_at
 from gpudecode.finding.public_files import Chosen, choose
 from gpudecode.finding.steps import needed_steps, reach_of
 from gpudecode.finding.templates import PUBLIC, Template
-from gpudecode.grib.labels import duration_label, time_label
+from gpudecode.grib.labels import seconds_label, time_label
 from gpudecode.model.layout import seconds
-from gpudecode.phrases import brief_list, counted
+from gpudecode.phrases import brief_list, counted, flag_of
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.listing import ABSENT, Listing, list_sources
 from gpudecode.sources.run_choice import RunRange
@@ -69,8 +69,8 @@ def _of_template(template: Template, conversion: Conversion, options: Options, e
     selection = conversion.selection
     for name in sorted(template.names):
         if not getattr(selection, _FLAGS[name]):
-            flag = _FLAGS[name].replace("_", "-")
-            raise UsageError(f"{redact(template.text)} has {{{name}}}, and so needs --{flag}; or put * in its place")
+            flag = flag_of(_FLAGS[name])
+            raise UsageError(f"{redact(template.text)} has {{{name}}}, and so needs {flag}; or put * in its place")
     steps, guessed = _lead_hours(template, conversion) if "lead_hours" in template.names else ({0: True}, set())
     members = _whole_numbers(selection.member, template) if "member" in template.names else [0]
     untold: list[str] = []  # the paths within a range that has no step
@@ -111,7 +111,7 @@ def _lead_hours(template: Template, conversion: Conversion) -> tuple[dict[int, b
     ranges = [(seconds(low), seconds(high)) for low, high in conversion.selection.lead_time]
     for low, high in ranges:
         if low == high and low % _HOUR:
-            label = duration_label(timedelta(seconds=low))
+            label = seconds_label(low)
             raise UsageError(f"{redact(template.text)}: {{lead_hours}} takes whole hours, and --lead-time has {label}")
     back = reach_of(conversion) + 24 * _HOUR
     wider = [(max(low - back, min(low, 0)) / _HOUR, high / _HOUR) for low, high in ranges]

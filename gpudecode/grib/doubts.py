@@ -1,10 +1,9 @@
 """Sums up what was guessed about the times of many fields, in one notice for each kind of doubt."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from gpudecode.errors import printable
+from gpudecode.errors import log_notice
 from gpudecode.grib.field import Field, summary
 from gpudecode.grib.labels import duration_label
 from gpudecode.phrases import counted
@@ -32,7 +31,7 @@ class Doubts:
     def log(self) -> None:
         """Give the notices to Python's logging, for functions that return no report."""
         for notice in self.notices():
-            logging.getLogger("gpudecode").warning("%s", printable(notice))
+            log_notice(notice)
 
     def notices(self) -> Iterator[str]:
         for doubt, field in self._examples.items():

@@ -20,8 +20,11 @@ def number_label(value: float, exponent: int = 0) -> str:
 
 
 def duration_label(duration: timedelta) -> str:
+    return seconds_label(round(duration.total_seconds()))
+
+
+def seconds_label(seconds: int) -> str:
     """Spell a duration in the largest unit that divides it: `3h`, `90min` or `45s`."""
-    seconds = round(duration.total_seconds())
     if seconds % 3600 == 0:
         return f"{seconds // 3600}h"
     if seconds % 60 == 0:

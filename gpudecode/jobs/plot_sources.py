@@ -15,6 +15,7 @@ from gpudecode.errors import Failure, GpudecodeError, InputError, UsageError
 from gpudecode.layout.grouping import no_such_group
 from gpudecode.ledger.ledger import Ledger
 from gpudecode.model.layout import MODEL
+from gpudecode.phrases import flag_of
 from gpudecode.products.days import day_of
 from gpudecode.report import Observer
 from gpudecode.request.picture import PictureRequest
@@ -49,7 +50,7 @@ def open_for_plotting(request: PictureRequest, observer: Observer) -> Drawable:
     storage = options_for("source", request.storage)
     url = request.sources[0]
     kind = kind_of(request.sources, storage)
-    needing_fields = [f"--{name.replace('_', '-')}" for name in request.options if name not in _FOR_STORED_VALUES]
+    needing_fields = [flag_of(name) for name in request.options if name not in _FOR_STORED_VALUES]
     areas = request.conversion.areas
     stored_areas = _areas_of(url, storage) if kind is Kind.STORE else None
     if areas and (kind is Kind.FILE or stored_areas):  # whose values are of areas already, or else refused below

@@ -1,11 +1,10 @@
 """`gpudecode.scan`: the catalog of some sources."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gpudecode.archive.intake import take_in
-from gpudecode.errors import InputError, printable, warn_of
+from gpudecode.errors import InputError, log_notice, warn_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.field import Field
 from gpudecode.layout.grouping import group_names_of, no_such_group
@@ -43,7 +42,7 @@ def scan(sources: Sources, *, storage_options: Options | None = None) -> Catalog
         raise InputError(*catalog.failures)
     warn_of(catalog.failures)
     for notice in notices:
-        logging.getLogger("gpudecode").warning("%s", printable(notice))
+        log_notice(notice)
     Doubts().add(catalog).log()
     return catalog
 

@@ -5,13 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from gpudecode.archive.absent_runs import absent_runs
 from gpudecode.archive.examination import examine
 from gpudecode.archive.retention import newest_run, stored_runs
 from gpudecode.errors import Failure, OutputError, UsageError
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.ledger.block import without_secrets
 from gpudecode.ledger.ledger import Ledger, ReplacedError
 from gpudecode.ledger.manifest import BlockSummary
@@ -235,7 +235,7 @@ def _whole_run(group: Group, expected: list[int]) -> list[int]:
 
 
 def _labels(lead_times: list[int]) -> list[str]:
-    return [duration_label(timedelta(seconds=lead_time)) for lead_time in lead_times]
+    return [seconds_label(lead_time) for lead_time in lead_times]
 
 
 def _age_of(run: int) -> int:

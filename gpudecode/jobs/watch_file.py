@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from gpudecode.archive.intake import take_in
 from gpudecode.archive.source_files import SourceFiles
-from gpudecode.errors import Failure, InputError, NothingYetError, OutputError, UsageError
+from gpudecode.errors import Failure, FileInUseError, InputError, NothingYetError, OutputError, UsageError
 from gpudecode.jobs.export import Export
 from gpudecode.report import Observer
 from gpudecode.report_file import reporting
@@ -34,6 +34,7 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
             if now != state or is_to_retry or is_gone or files.has_waited_long_enough():
                 observer.begin_anew()
                 written = None
+                wait = patience
                 try:
                     export.check_replaceable(overwrite=overwrite)
                     observer.notice_all(export.write(observer, files))
@@ -41,10 +42,12 @@ def watch_file(request: Request, pause: float, patience: float, observer: Observ
                 except InputError as error:
                     _tell_of_no_input(error, observer)
                 except (UsageError, OutputError) as error:
-                    if state is None and not isinstance(error, NothingYetError):
+                    if state is None and not isinstance(error, NothingYetError | FileInUseError):
                         raise
                     observer.fail(Failure(request.output_name, None, " ".join(map(str, error.args))))
-                state, next_try = now, time.monotonic() + patience
+                    if isinstance(error, FileInUseError):
+                        wait = 0
+                state, next_try = now, time.monotonic() + wait
                 observer.rest()
             save_report()
             time.sleep(pause)

@@ -9,6 +9,7 @@ from gpudecode.ledger.format_v1 import content_name, identity_of
 from gpudecode.ledger.format_v3 import HELD_HEADER, held_key
 from gpudecode.model.checksum import CRC_BYTES, crc_of, encode_crc, without_crc
 from gpudecode.model.task import HeldField
+from gpudecode.parallel import batches_by_size
 from gpudecode.sources.fetch import Fetched, coalesce, fetch
 from gpudecode.storage.store import Store
 
@@ -21,7 +22,7 @@ def write_copy(store: Store, fields: Sequence[Field]) -> HeldCopy | Failure:
     places: dict[int, int] = {}
     with store.draft(held_key(name)) as draft:
         draft.file.write(HELD_HEADER)
-        for batch in _batches(fields):
+        for batch in batches_by_size(fields, lambda field: field.data.length, _BYTES_AT_ONCE):
             for field, fetched in zip(batch, fetch(batch), strict=True):
                 if isinstance(fetched, Failure):
                     return fetched
@@ -61,7 +62,7 @@ def read_held(store: Store, fields: Sequence[HeldField]) -> Iterator[Fetched | F
 
 def is_sound(store: Store, copy: HeldCopy, fields: Sequence[Field]) -> bool:
     """Whether all that a copy has of these fields can be read."""
-    for batch in _batches(fields):
+    for batch in batches_by_size(fields, lambda field: field.data.length, _BYTES_AT_ONCE):
         places = [place for place in (locate(copy, field) for field in batch) if place]
         if any(isinstance(found, Failure) for found in read_held(store, places)):
             return False
@@ -77,16 +78,3 @@ def _read_pieces(store: Store, key: str, spans: set[Span]) -> dict[Span, memoryv
             piece = content[span.offset - start :][: span.length]
             pieces[span] = without_crc(piece) if len(piece) == span.length else None
     return pieces
-
-
-def _batches(fields: Sequence[Field]) -> Iterator[list[Field]]:
-    batch = []
-    size = 0
-    for field in fields:
-        batch.append(field)
-        size += field.data.length
-        if size >= _BYTES_AT_ONCE:
-            yield batch
-            batch = []
-            size = 0
-    yield batch

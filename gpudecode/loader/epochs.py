@@ -9,7 +9,7 @@ from contextlib import closing
 from dataclasses import astuple
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import UsageError, log_notice
 from gpudecode.loader.batch import Batch
 from gpudecode.loader.batches import BatchMaker
 from gpudecode.loader.corners import Corners
@@ -142,13 +142,13 @@ class Epochs(Generic[Given]):
         """Warn if an epoch repeats because `set_epoch` was not called. Check batch 1: users often peek at batch 0."""
         is_random = self._drawing.shuffle or not self._sides[0].crops.is_whole_area
         if is_random and min(1, len(self) - 1) in numbers and self._next.note_use():
-            _logger.warning("%s", f"epoch {epoch} comes again, in the same order; call set_epoch before each epoch")
+            log_notice(f"epoch {epoch} comes again, in the same order; call set_epoch before each epoch")
 
     def _warn_of_equal_ranks(self) -> None:
         if not self._has_checked_ranks and self._drawing.world_size == 1 and (ranks := pytorch_ranks()) > 1:
             self._has_checked_ranks = True
             advice = "To share the samples out, give the loader the process's rank and world_size"
-            _logger.warning("%s", f"the job has {ranks} ranks, and this loader gives all samples to its own. {advice}")
+            log_notice(f"the job has {ranks} ranks, and this loader gives all samples to its own. {advice}")
 
     def _next_pass(self) -> Iterator[Given]:
         """A pass begins with its first batch, as Lightning calls `iter` only to check it.

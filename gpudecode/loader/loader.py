@@ -1,6 +1,5 @@
 """The Loader: batches of the samples of one model, on one grid."""
 
-import logging
 import warnings
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpudecode.backends.choice import open_backend
-from gpudecode.errors import warn_of
+from gpudecode.errors import log_notice, warn_of
 from gpudecode.grib.labels import duration_label
 from gpudecode.loader.batch import Batch
 from gpudecode.loader.corners import Corners
@@ -23,8 +22,6 @@ from gpudecode.loader.training_set import TrainingSet
 from gpudecode.phrases import counted
 from gpudecode.request.request import check_names
 from gpudecode.sources.listing import Sources, as_patterns
-
-_logger = logging.getLogger("gpudecode")
 
 
 class Loader(Epochs[Batch]):
@@ -113,7 +110,7 @@ class Loader(Epochs[Batch]):
         self.failures = tuple(found.failures)
         if self.left_out:
             total = counted(self.samples + self.left_out, "sample")
-            _logger.warning("%s", f"{self.left_out:,} of {total} are left out: {samples.why_left_out}")
+            log_notice(f"{self.left_out:,} of {total} are left out: {samples.why_left_out}")
 
     def __repr__(self) -> str:
         spacing = f", steps {duration_label(self.interval)} apart" if self.interval else ""

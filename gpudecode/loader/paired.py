@@ -4,7 +4,7 @@ import hashlib
 import logging
 from dataclasses import fields
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import UsageError, log_notice
 from gpudecode.loader.batch import Batch
 from gpudecode.loader.common_ground import corners_on_common_ground, cover_other_ground
 from gpudecode.loader.epochs import Epochs
@@ -96,7 +96,7 @@ def _training_set_of(loader: Loader, name: str, drawing: Drawing) -> TrainingSet
         and not (each.name == "avoid_nan" and drawing.crop)
     ]
     if replaced:
-        _logger.warning("%s", f"{name}: a PairedLoader takes its own {', '.join(replaced)}, and not this Loader's")
+        log_notice(f"{name}: a PairedLoader takes its own {', '.join(replaced)}, and not this Loader's")
     return loader._sides[0].training_set
 
 
@@ -104,11 +104,11 @@ def _tell_of(pairs: Pairs, inputs: TrainingSet, targets: TrainingSet, *, is_one_
     if pairs.lone_inputs or pairs.lone_targets:
         lone = f"{pairs.lone_inputs:,} of {counted(len(inputs.samples), 'input')}"
         lone += f" and {pairs.lone_targets:,} of {counted(len(targets.samples), 'target')}"
-        _logger.warning("%s", f"{lone} are left out, as they have no partner at their valid time")
+        log_notice(f"{lone} are left out, as they have no partner at their valid time")
     of_other_runs = int((inputs.samples.run[pairs.inputs] != targets.samples.run[pairs.targets]).sum())
     if is_one_model and of_other_runs:
         mixed = f"{of_other_runs:,} of {counted(pairs.inputs.size, 'pair')}"
-        _logger.warning("%s", f"{mixed} take their target from the newest run, as the input's own run has none")
+        log_notice(f"{mixed} take their target from the newest run, as the input's own run has none")
     intervals = {inputs.samples.interval, targets.samples.interval}
     if len(intervals - {None}) > 1:
         _logger.warning("the loaders have different intervals, so only their first steps have equal valid times")

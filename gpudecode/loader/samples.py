@@ -7,14 +7,13 @@ each member is one, and has at each time the newest run that has all channels.
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpudecode.errors import UsageError
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.loader.options import Settings
 from gpudecode.loader.survey import Found, FoundChannels, Integers
 from gpudecode.model.layout import run_label
@@ -213,7 +212,7 @@ def _along_valid_time(slots: _Slots, has_channel: list[NDArray[np.bool_]]) -> _L
 
 
 def _span(seconds: int) -> str:
-    return duration_label(timedelta(seconds=int(seconds)))
+    return seconds_label(int(seconds))
 
 
 def _apart(interval: int, lines: _Lines) -> str:

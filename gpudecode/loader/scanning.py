@@ -1,13 +1,12 @@
 """Reads the headers for a Loader's channels, and words the messages of `run` for a Loader's user."""
 
-import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
-from gpudecode.errors import UsageError
+from gpudecode.errors import UsageError, log_notice
 from gpudecode.grib.kinship import partner_of
 from gpudecode.loader.channels import Channel, options_for_channels
 from gpudecode.loader.homes import Home, groups_of
@@ -20,8 +19,6 @@ from gpudecode.storage.options import options_for
 from gpudecode.view.cells import QuietObserver, View
 
 _UNMATCHED = re.compile(r"no field matches the channels (\S+)\. ")
-
-_logger = logging.getLogger("gpudecode")
 
 
 class ChannelScan:
@@ -69,7 +66,7 @@ class ChannelScan:
             and self.view.conversion.extraction_of(home.group).geometry.winds_follow_grid
         ]
         if along_grid:
-            _logger.warning("%s", f"{brief_list(along_grid)}: these follow the grid's axes, not east and north")
+            log_notice(f"{brief_list(along_grid)}: these follow the grid's axes, not east and north")
 
     def tell_of_idle_terms(self, homes: Sequence[Home]) -> None:
         """Log the values and ranges of the selection that give no sample, such as a mistyped run."""
@@ -83,7 +80,7 @@ class ChannelScan:
         for axis, found in labels.items():
             terms = self.view.conversion.selection.terms_without(axis, found)
             if found and terms:
-                _logger.warning("%s", f"{axis}: the channels have no field for {brief_list(terms)}")
+                log_notice(f"{axis}: the channels have no field for {brief_list(terms)}")
 
     def _of_lacking_inputs(self, message: str) -> list[str]:
         """In place of a list of all variables: what the sources lack for a channel such as `z@1000`."""

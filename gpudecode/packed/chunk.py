@@ -1,4 +1,4 @@
-"""The bytes of a packed chunk: sections 5, 6 and 7 of one GRIB2 field. docs/formats.md specifies them.
+"""The bytes of a packed chunk: sections 5, 6 and 7 of one GRIB2 field. docs/codec.md specifies them.
 
     section 2   only if the field lists its points in another order than its array: one octet, with its own
     section 5   how the values are packed

@@ -5,13 +5,12 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.model.cell import CellKey
 from gpudecode.model.layout import Array, Group, LatestGroup, models_of
@@ -163,7 +162,7 @@ class Findings:
             if extremes.is_trivial:
                 yield f"{probability} is {extremes.least:g} wherever it was just computed: {advice}"
         for (window, units), by_step in sorted(self.falls.items()):
-            steps = brief_list(duration_label(timedelta(seconds=step)) for step in sorted(by_step))
+            steps = brief_list(seconds_label(step) for step in sorted(by_step))
             yield (
                 f"{window} is negative at {steps}, down to {min(by_step.values()):.6g}{units}. The files' total "
                 "falls there by more than their packing rounds; the values are kept as computed"

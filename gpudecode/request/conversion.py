@@ -20,6 +20,7 @@ from gpudecode.grib.kinship import can_be_turned, partner_of, recoded
 from gpudecode.grib.variable import Variable
 from gpudecode.model.codec import PACKED
 from gpudecode.model.layout import Group
+from gpudecode.phrases import flag_of
 from gpudecode.products.derived import Derived
 from gpudecode.products.extraction import BoundingBox, Extraction
 from gpudecode.products.formulas import FORMULAS, inputs_of
@@ -137,7 +138,7 @@ class Conversion:
             areas=parse_areas(options.get("areas")),
             bbox=parse_bbox(options.get("bbox")),
             sites=parse_sites(options.get("points")),
-            mirror=next(iter(as_patterns(options.get("mirror") or ())), ""),
+            mirror=_parse_mirror(options.get("mirror")),
             grid=tuple(as_patterns(options["grid"])) if options.get("grid") else (),
             regrid=parse_spacing(options.get("regrid")),
             timezone=parse_timezone(options.get("timezone")),
@@ -191,7 +192,7 @@ class Conversion:
         then = stored.describe()
         now = self.describe()
         sentences = [
-            f"--{name.replace('_', '-')} was {_shown(then.get(name))}, and is now {_shown(now.get(name))}"
+            f"{flag_of(name)} was {_shown(then.get(name))}, and is now {_shown(now.get(name))}"
             for name in then | now
             if then.get(name) != now.get(name)
         ]
@@ -440,3 +441,10 @@ def _shown(value: Any) -> str:
     if value is True:
         return "given"
     return str(value or "not given")
+
+
+def _parse_mirror(value: Any) -> str:
+    root, *others = as_patterns(value or "")
+    if others:
+        raise UsageError("--mirror takes one folder or URL")
+    return root

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from gpudecode.errors import UsageError
 from gpudecode.model.codec import PACKED
 from gpudecode.parsing import parse_switch
+from gpudecode.phrases import flag_of
 from gpudecode.request.conversion import ContentOptions, Conversion, EncodingOptions, TimeOptions
 from gpudecode.request.places import site_files
 from gpudecode.request.resources import ResourceOptions, Resources
@@ -121,7 +122,7 @@ class Request(OutputRequest):
                 "read its newest forecast with gpudecode.latest_forecast()"
             )
         elif timing := request.conversion.timing.describe():
-            flags = " and ".join(f"--{name.replace('_', '-')}" for name in timing)
+            flags = " and ".join(flag_of(name) for name in timing)
             raise UsageError(
                 f"{flags}: {request.output_name} is added to run by run, and cannot go by valid time. Write a .csv, "
                 ".xlsx or .nc file, which is written whole, or read the sources with gpudecode.open"

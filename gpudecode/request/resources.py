@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 from gpudecode.errors import UsageError
 from gpudecode.parallel import usable_cores, usable_memory
-from gpudecode.parsing import parse_size
+from gpudecode.parsing import parse_number, parse_size
 from gpudecode.storage.options import Options, options_for
 
 _LEAST_DEFAULT_MEMORY = 1 << 30
@@ -78,7 +78,10 @@ def memory_for(task_memory: int) -> int:
     return task_memory + min(task_memory, _INTERPRETER_BYTES)
 
 
-def parse_threads(threads: int | None) -> int:
-    if threads is not None and threads < 1:
+def parse_threads(threads: Any) -> int:
+    if threads is None:
+        return usable_cores()
+    count = parse_number(str(threads), "--threads") if not isinstance(threads, int) else threads
+    if count < 1:
         raise UsageError(f"--threads must be at least 1, not {threads}")
-    return threads or usable_cores()
+    return int(count)

@@ -7,12 +7,12 @@ from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 from gpudecode.errors import NothingYetError, UsageError
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.grib.limits import FIRST_YEAR, LAST_YEAR
 from gpudecode.grib.variable import Variable
 from gpudecode.model.layout import run_label, seconds
 from gpudecode.parsing import is_bare_date, parse_duration, parse_time, split_terms
-from gpudecode.phrases import brief_list
+from gpudecode.phrases import brief_list, flag_of
 from gpudecode.products.days import ONE_DAY, Day, date_at, day_of
 from gpudecode.products.neighbourhood import without_neighbourhood
 from gpudecode.zones import zone_of
@@ -75,7 +75,7 @@ class Timing:
         terms = {name: split_terms(options.get(name)) for name in names}
         for name in names:
             if options.get(name) is not None and not terms[name]:
-                raise UsageError(f"--{name.replace('_', '-')} is empty; give it a value, or leave it out")
+                raise UsageError(f"{flag_of(name)} is empty; give it a value, or leave it out")
         timing = cls(
             valid_time=tuple(terms["valid_time"]),
             every=_step(terms["every"]),
@@ -101,7 +101,7 @@ class Timing:
     def describe(self) -> dict[str, str]:
         described = {
             "valid_time": ",".join(map(str, self.valid_time)),
-            "every": duration_label(timedelta(seconds=self.every)) if self.every else "",
+            "every": seconds_label(self.every) if self.every else "",
             "daily": ",".join(self.daily),
             "prefer": ",".join(self.prefer),
         }

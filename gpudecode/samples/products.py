@@ -1,4 +1,4 @@
-"""JMA's products, as a table. docs/jma.md says which details are JMA's and which are made up."""
+"""JMA's products, as a table. docs/samples.md says which details are JMA's and which are made up."""
 
 from collections.abc import Iterable, Mapping
 from datetime import timedelta

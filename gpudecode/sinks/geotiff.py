@@ -7,7 +7,6 @@ folder, which has a band for every slot. The copy takes the bands that have got 
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from datetime import timedelta
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from rasterio.windows import Window
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.geometry import Floats, Geometry, LatLon, Projected
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.grib.value_kinds import ValueKind
 from gpudecode.model.layout import Array, Group, LatestGroup, Slot, is_daily, models_of, run_label
@@ -235,7 +234,7 @@ def _tags_of(group: Group, array: Array, slot: Slot, geometry: Geometry) -> dict
         tags["member"] = str(group.member[slot.member])
     run, lead_time = group.init_time[slot.init_time], group.lead_time[slot.lead_time]
     if window := group.series[array.series].window_at(run, lead_time):
-        tags["window"] = duration_label(timedelta(seconds=window))
+        tags["window"] = seconds_label(window)
     if isinstance(group, LatestGroup) and is_daily(group):
         tags["date"] = run_label(group.dates[slot.lead_time] * _SECONDS_A_DAY).removesuffix("T00:00")
         tags["timezone"] = group.timezone or "UTC"

@@ -9,7 +9,7 @@ import pickle
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from itertools import repeat
 from typing import Any
 from zipfile import ZipFile
@@ -22,7 +22,7 @@ from openpyxl.utils import get_column_letter
 
 from gpudecode.errors import UsageError
 from gpudecode.grib.geometry import Geometry
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.grib.levels import AXIS_UNITS
 from gpudecode.model.layout import MODEL, Group, Slot
 from gpudecode.model.task import Shard
@@ -173,7 +173,7 @@ def _interval_in_words(windows: dict[int, int] | None) -> str:
     lengths = set((windows or {}).values())
     if len(lengths) > 1:
         return ", over intervals of different lengths"
-    return "".join(f", over the {duration_label(timedelta(seconds=length))} before" for length in lengths)
+    return "".join(f", over the {seconds_label(length)} before" for length in lengths)
 
 
 def _check_fits(names: list[str], options: FileOptions) -> None:

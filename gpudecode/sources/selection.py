@@ -16,7 +16,7 @@ from gpudecode.grib.parameters import is_own_name
 from gpudecode.grib.short_names import short_names_at_its_level, short_names_of
 from gpudecode.grib.variable import Variable
 from gpudecode.parsing import parse_duration, parse_number, parse_range, split_terms, stepped
-from gpudecode.phrases import brief_list
+from gpudecode.phrases import brief_list, flag_of
 from gpudecode.sources.run_choice import RunChoice
 
 T = TypeVar("T", float, timedelta)
@@ -195,7 +195,7 @@ class Inventory:
 
     def no_match(self, asked: dict[str, str]) -> UsageError:
         """The error for a selection that matches nothing. It repeats what was asked for, and lists what there is."""
-        wanted = " ".join(f"--{name.replace('_', '-')} {text}" for name, text in asked.items())
+        wanted = " ".join(f"{flag_of(name)} {text}" for name, text in asked.items())
         lines = [f"no field matches {wanted}. The sources have"]
         for name in ("variable", *_LABELS, "model"):
             title = name.replace("_", " ")

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeVar
 
-from gpudecode.errors import DiskFullError, OutputError
+from gpudecode.errors import DiskFullError, FileInUseError, OutputError
 from gpudecode.parallel import REQUESTS_AT_ONCE, map_threads
 from gpudecode.storage.filesystems import file_system, protocols
 from gpudecode.storage.folders import HADOOP_MARKER, Folders
 from gpudecode.storage.options import Options
 from gpudecode.storage.retries import NoRangesError, StorageError, explain, with_retries
 from gpudecode.storage.urls import display_name, local_path
-from gpudecode.system import copy_permissions, drop_from_cache, sync_folder, when_free, with_slashes
+from gpudecode.system import IN_USE, copy_permissions, drop_from_cache, sync_folder, when_free, with_slashes
 
 T = TypeVar("T")
 
@@ -378,5 +378,7 @@ def has_atomic_writes(system: Any) -> bool:
 
 def output_error(action: str, error: Exception, options: Options) -> OutputError:
     """The error for an action on an output that has failed."""
+    if isinstance(error, PermissionError) and error.strerror == IN_USE:
+        return FileInUseError(f"{action}: {IN_USE}")
     is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
     return (DiskFullError if is_full else OutputError)(f"{action}: {explain(error, options)}")

@@ -1,6 +1,5 @@
 """A view as xarray datasets, with the layout and the description of a Zarr store. Values are read when used."""
 
-import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ from xarray.core import indexing
 
 from gpudecode.archive.intake import Intake
 from gpudecode.backends.choice import open_backend
-from gpudecode.errors import Failure, printable, warn_of
+from gpudecode.errors import Failure, log_notice, printable, warn_of
 from gpudecode.grib.doubts import Doubts
 from gpudecode.grib.geometry import Geometry
 from gpudecode.model.cell import Cell
@@ -49,7 +48,7 @@ class LazyGroups(NamedTuple):
         for omission in self.omissions:
             warnings.warn(printable(omission), stacklevel=3)
         for notice in dict.fromkeys([*self.doubts, *self.notices]):
-            logging.getLogger("gpudecode").warning("%s", printable(notice))
+            log_notice(notice)
 
 
 def open_groups(sources: Sources, options: Mapping[str, Any], *, names_as_inspect: bool | None = None) -> LazyGroups:

@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
-from datetime import timedelta
 from itertools import pairwise
 from typing import TypeVar
 
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.model.layout import models_of, run_label
 from gpudecode.phrases import brief_list
 from gpudecode.request.conversion import Conversion
@@ -79,7 +78,7 @@ def of_windows(timeline: Timeline) -> Iterator[str]:
         due = [time for time in timeline.times if time in (line.series.windows or {})]
         missing = [time for time in due if not line.track.has(time)]
         gaps = [time for time in missing if time - length >= begin]
-        window = duration_label(timedelta(seconds=length))
+        window = seconds_label(length)
         if len(missing) == len(due):
             advice = "--every splits them" if gaps else "they do not reach that far"
             yield f"{name} has no values, as no intervals of the sources add up to {window}; {advice}"

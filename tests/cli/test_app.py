@@ -117,6 +117,21 @@ def test_sample_lists_its_products_and_writes_the_steps_asked_for(tmp_path):
     }
 
 
+@pytest.mark.parametrize(("lead_time", "is_cut"), [("36h..78h", True), ("36h..39h", False)])
+def test_sample_says_if_a_range_goes_past_the_last_step(lead_time, is_cut, tmp_path):
+    result = cli("sample", "msm", "-o", tmp_path, "--lead-time", lead_time)
+    assert ("the sample msm ends at the lead time 39h" in result.stderr) == is_cut
+    assert len({field.lead_time for field in gpudecode.scan(tmp_path)}) == 4
+
+
+def test_threads_and_a_mirror_in_python_are_checked(sample, tmp_path):
+    assert gpudecode.run(sample("gsm"), tmp_path / "out.csv", points="35,139", threads="2").ok
+    with pytest.raises(gpudecode.UsageError, match="--threads: 'many' is not a number"):
+        gpudecode.run(sample("gsm"), tmp_path / "out.csv", threads="many")
+    with pytest.raises(gpudecode.UsageError, match="--mirror takes one"):
+        gpudecode.run("public:gsm", tmp_path / "out.csv", mirror=[tmp_path, tmp_path])
+
+
 def test_storage_options_are_typed_and_nested_but_secrets_stay_text():
     pairs = ["anon=True", "port=22", "secret=1234", "client_kwargs.region_name=eu", "source:key=a=b"]
     assert parse_storage_options(pairs) == {

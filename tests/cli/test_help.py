@@ -37,6 +37,13 @@ def test_every_command_has_an_example_that_runs_and_shows_no_python_type(tmp_pat
             cli(*example)
 
 
+def test_the_help_of_run_begins_with_the_eight_options_of_most_jobs():
+    text = cli("run", "--help", env={"COLUMNS": "200"}).stdout
+    first_panel = text[text.index(" Options ") : text.index("--help")]
+    names = re.findall(r"^\W+ --([\w-]+)", first_panel, re.MULTILINE)
+    assert names == ["output", "variable", "init-time", "lead-time", "points", "bbox", "units", "timezone"]
+
+
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
 def test_every_function_names_its_options(function):
     names = set(inspect.signature(function).parameters) - {"self", "options", "dataset", "sources"}

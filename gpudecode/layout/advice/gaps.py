@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gpudecode.grib.field import Field
 from gpudecode.grib.kinship import partner_of
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import duration_label, seconds_label
 from gpudecode.grib.parameters import NCEP
 from gpudecode.layout.cells import formula_slots_of, interval_of, label_of
 from gpudecode.layout.heights import height_slots
@@ -121,7 +121,7 @@ def _why_no_window(delivered: set[Interval], length: int) -> str:
     cause = "no intervals so far add up to the window"
     if shortest <= length:
         return cause
-    return f"{cause}, as the steps that have come are at least {duration_label(timedelta(seconds=shortest))} apart"
+    return f"{cause}, as the steps that have come are at least {seconds_label(shortest)} apart"
 
 
 def _lone_components(block: Block, conversion: Conversion) -> Iterator[str]:

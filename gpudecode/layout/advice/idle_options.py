@@ -8,7 +8,7 @@ from gpudecode.layout.advice import missing_inputs
 from gpudecode.layout.advice.hints import choosing_flags
 from gpudecode.layout.survey import Survey
 from gpudecode.model.layout import AXES, Group, Series
-from gpudecode.phrases import brief_list
+from gpudecode.phrases import brief_list, flag_of
 from gpudecode.products.units import UNITS, may_be_meant
 from gpudecode.request.conversion import Conversion
 from gpudecode.sources.selection import Inventory, Selection
@@ -178,4 +178,4 @@ def _of_labels(selection: Selection, inventory: Inventory) -> Iterator[str]:
         labels = getattr(inventory, axis) - {None}
         terms = selection.terms_without(axis, labels)
         if labels and terms:
-            yield f"--{axis.replace('_', '-')}: the sources have no field for {brief_list(terms)}"
+            yield f"{flag_of(axis)}: the sources have no field for {brief_list(terms)}"

@@ -1,12 +1,11 @@
 """What the user should hear when the layout grows: why a group is new, and where a result may mislead."""
 
 from collections.abc import Collection, Iterator, Sequence
-from datetime import timedelta
 from itertools import pairwise
 
 from gpudecode.grib.grid_templates import geometry_of
 from gpudecode.grib.kinship import partner_of, twins_among
-from gpudecode.grib.labels import duration_label
+from gpudecode.grib.labels import seconds_label
 from gpudecode.grib.models import centre_of, model_name
 from gpudecode.grib.variable import Variable
 from gpudecode.layout.advice import kinds
@@ -164,8 +163,8 @@ def _of_short_intervals(arriving: dict[str, Series], conversion: Conversion) -> 
         if short:
             end = short[0]
             yield (
-                f"{name} at {_label(end)} covers only the last {_label(series.windows[end])}, not the "
-                f"{_label(spacings[end])} before it. The intervals between are not in the output"
+                f"{name} at {seconds_label(end)} covers only the last {seconds_label(series.windows[end])}, not the "
+                f"{seconds_label(spacings[end])} before it. The intervals between are not in the output"
             )
 
 
@@ -176,7 +175,3 @@ def _of_twins(group: Group, variables: Sequence[Variable]) -> Iterator[str]:
             names.setdefault(series.key, name)
     for first, second in dict.fromkeys(twins_among(variables, names)):
         yield f"{first} and {second} are one quantity under two codes; --join-codes makes them one variable"
-
-
-def _label(seconds: int) -> str:
-    return duration_label(timedelta(seconds=seconds))
