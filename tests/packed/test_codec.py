@@ -1,4 +1,4 @@
-"""The codec, on arrays that are put together here from docs/formats.md, with no help from the product's writer."""
+"""The codec, on arrays that are put together here from docs/codec.md, with no help from the product's writer."""
 
 import base64
 import json
