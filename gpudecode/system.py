@@ -12,8 +12,8 @@ import signal
 import stat
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 from gpudecode.errors import UsageError
@@ -29,6 +29,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's mallopt
 
 if sys.platform == "win32":
     import msvcrt
+    import shutil
+    import tempfile
     from ctypes import wintypes
 
     CUDA_DRIVER = "nvcuda.dll"
@@ -46,6 +48,9 @@ if sys.platform == "win32":
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
     _kernel.ReadFile.argtypes = (wintypes.HANDLE, ctypes.c_char_p, wintypes.DWORD, ctypes.c_void_p, ctypes.c_void_p)
     _kernel.OpenProcess.restype = wintypes.HANDLE
+    _new_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+        ("PyBytes_FromStringAndSize", ctypes.pythonapi)  # from no text, it makes bytes that are yet to be filled
+    )
 
     # Paths
 
@@ -55,7 +60,9 @@ if sys.platform == "win32":
     def absolute(path: str) -> str:
         """The one spelling of a path: C:/data for c:\\data, /C:/data and \\\\?\\C:\\data."""
         path = re.sub(r"^//\?/UNC/", "//", with_slashes(path))
-        path = with_slashes(os.path.abspath(re.sub(r"^(//\?)?/(?=[A-Za-z]:)", "", path)))
+        path = re.sub(r"^(//\?)?/(?=[A-Za-z]:)", "", path)
+        is_drive = re.fullmatch("[A-Za-z]:", path)  # which is left of C:/data without its last name
+        path = with_slashes(os.path.abspath(f"{path}/" if is_drive else path))
         return path[0].upper() + path[1:]
 
     def refuse_foreign_path(path: str) -> None:
@@ -69,13 +76,13 @@ if sys.platform == "win32":
 
     def read_at(file: IO[bytes], offset: int, length: int) -> bytes:
         """Up to `length` bytes. Threads may share the file, but nothing may depend on its position."""
-        buffer = ctypes.create_string_buffer(length)
+        buffer = _new_bytes(None, length)
         received = wintypes.DWORD()
         place = _Overlapped(offset=offset)
         is_read = _kernel.ReadFile(handle_of(file), buffer, length, ctypes.byref(received), ctypes.byref(place))
         if not is_read and ctypes.get_last_error() != _END_OF_FILE:
             raise ctypes.WinError(ctypes.get_last_error())
-        return ctypes.string_at(buffer, received.value)
+        return bytes(buffer[: received.value])
 
     def reader_of(temporary: IO[bytes]) -> IO[bytes]:
         """A temporary file for `read_at`, which leaves the position of the file's writer alone."""
@@ -88,7 +95,8 @@ if sys.platform == "win32":
             try:
                 return action(*arguments)
             except PermissionError as error:
-                if not os.path.isfile(path := error.filename2 or error.filename or "") and os.path.isdir(path):
+                path = error.filename2 or error.filename or ""
+                if os.path.isdir(path):
                     raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path) from None
                 if time.monotonic() > deadline:
                     raise PermissionError(errno.EACCES, IN_USE, path) from None
@@ -101,6 +109,24 @@ if sys.platform == "win32":
 
     def sync_folder(path: str) -> None:
         """NTFS journals a folder's names, and Windows has no call that writes them out."""
+
+    @contextmanager
+    def path_for_netcdf(path: str) -> Iterator[str]:
+        """Where the netCDF library can make a file, which ends up at `path`. On Windows it garbles all but ASCII."""
+        if path.isascii():
+            yield path
+            return
+        parent = tempfile.gettempdir()  # which lies below the user's name
+        with tempfile.TemporaryDirectory(dir=parent if parent.isascii() else os.environ["PROGRAMDATA"]) as folder:
+            yield f"{folder}/draft.nc"
+            shutil.copyfile(f"{folder}/draft.nc", path)
+
+    def memory_for_netcdf(path: str) -> memoryview | None:
+        """A file's bytes, mapped into memory, if the netCDF library cannot open it by its path."""
+        if path.isascii():
+            return None
+        with open(path, "rb") as file:
+            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     def inodes_in_etag(inode: int) -> tuple[int, ...]:
         """What Icechunk may take for the inode of a file. On Windows its present versions take 0."""
@@ -232,6 +258,13 @@ else:
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOENT):
                 raise
+
+    @contextmanager
+    def path_for_netcdf(path: str) -> Iterator[str]:
+        yield path
+
+    def memory_for_netcdf(path: str) -> memoryview | None:
+        return None
 
     def inodes_in_etag(inode: int) -> tuple[int, ...]:
         return (inode,)

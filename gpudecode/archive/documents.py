@@ -19,6 +19,8 @@ def is_outdated(document: Document, ledger: Ledger) -> bool:
     stored = ledger.documents.get(document.key)
     if stored is None:
         return True
+    if document.is_of_grid:
+        return False
     is_as_released = document.has_attributes and ledger.format_version == format_v1.FORMAT
     return stored.revision != document.revision and not is_as_released
 

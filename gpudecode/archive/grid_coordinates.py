@@ -23,6 +23,7 @@ from gpudecode.sources.scan import ScannedFile
 from gpudecode.sources.table import grids_of
 from gpudecode.storage.options import Options
 from gpudecode.storage.urls import local_path
+from gpudecode.system import memory_for_netcdf
 from gpudecode.values.loading import load_all
 
 _NETCDF_ENDINGS = (".nc", ".nc4")
@@ -121,11 +122,12 @@ def _read_netcdf(path: str) -> dict[GridName, Attachment]:
     need_netcdf()
     import netCDF4
 
-    if local_path(path) is None:
+    local = local_path(path)
+    if local is None:
         raise UsageError("--grid reads a NetCDF file only from this machine; fetch it first")
     found = {}
     try:
-        with netCDF4.Dataset(str(local_path(path))) as file:
+        with netCDF4.Dataset(local, memory=memory_for_netcdf(local)) as file:
             identity = str(UUID(str(getattr(file, "uuidOfHGrid", "")).strip()))
             for set_of_points, prefix in _NETCDF_PREFIXES.items():
                 variables = [

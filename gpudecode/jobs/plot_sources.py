@@ -25,6 +25,7 @@ from gpudecode.storage.options import Options, options_for
 from gpudecode.storage.retries import explain
 from gpudecode.storage.store import Store
 from gpudecode.storage.urls import display_name, local_path
+from gpudecode.system import memory_for_netcdf
 from gpudecode.view.lazy import open_groups
 from gpudecode.view.outputs import Kind, check_has_fields, kind_of, open_stored
 from gpudecode.view.stored import at_nearest_points, within
@@ -147,7 +148,7 @@ def _open_netcdf(url: str) -> dict[str, xr.Dataset]:
     if path is None:
         raise UsageError(f"{display_name(url)}: plot reads a NetCDF file only from this machine; fetch it first")
     try:
-        tree = xr.open_datatree(path, engine="netcdf4")
+        tree = xr.open_datatree(memory_for_netcdf(path) or path, engine="netcdf4")
     except (OSError, ValueError) as error:
         raise InputError(Failure(path, None, explain(error, {}))) from None
     if "gpudecode_format_version" not in tree.attrs:

@@ -230,7 +230,7 @@ def _time_of(field: xr.DataArray, timezone: str) -> str:
     if "date" in field.coords:
         return str(field["date"].values.astype("datetime64[D]"))
     end = field["valid_time"].values
-    length = field[field.attrs["window"]].values if "window" in field.attrs else np.timedelta64(0)
-    if not length > np.timedelta64(0):
+    length = field[field.attrs["window"]].values if "window" in field.attrs else np.timedelta64(0, "s")
+    if not length > np.timedelta64(0, "s"):
         return f"valid {words.time_label(end, timezone)}"
     return f"{words.time_label(end - length, timezone).rpartition(' ')[0]} to {words.time_label(end, timezone)}"

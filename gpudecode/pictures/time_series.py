@@ -167,7 +167,7 @@ def _starts_of(field: xr.DataArray) -> NDArray[Any] | None:
         return None
     lengths = np.broadcast_to(field[window].values, times.shape)
     starts: NDArray[Any] = times - lengths
-    is_known = lengths > np.timedelta64(0)
+    is_known = lengths > np.timedelta64(0, "s")
     overlaps = (starts[is_known][1:] < times[is_known][:-1]).any()
     is_mean = "time: mean" in field.attrs.get("cell_methods", "")
     return starts if is_known.any() and (is_mean or not overlaps) else None

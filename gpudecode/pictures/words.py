@@ -158,9 +158,9 @@ def origin_of(field: xr.DataArray, timezone: str) -> str:
     if "init_time" not in field.coords:  # of --daily or --prefer
         return f"by calendar day in {field.attrs['timezone']}" if "date" in field.coords else "the newest forecast"
     lead_times = field["lead_time"].values
-    if (lead_times[~np.isnat(lead_times)] <= np.timedelta64(0)).all():
+    if (lead_times[~np.isnat(lead_times)] <= np.timedelta64(0, "s")).all():
         window = field.attrs.get("window")
-        return "observed" if window and (field[window] > np.timedelta64(0)).any() else "analysis"
+        return "observed" if window and (field[window] > np.timedelta64(0, "s")).any() else "analysis"
     runs = np.unique(field["init_time"].values)
     last = time_label(runs[-1], timezone)
     if runs.size > 1:

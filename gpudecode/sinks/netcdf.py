@@ -27,6 +27,7 @@ from gpudecode.sinks.protocol import FileOptions
 from gpudecode.sinks.rows import place_column
 from gpudecode.statistics import Values
 from gpudecode.storage.one_file import FileEnds
+from gpudecode.system import path_for_netcdf
 from gpudecode.version import FORMAT_VERSION, VERSION
 
 _DEFLATE_LEVELS = {"fast": 1, "small": 6, "none": 0}
@@ -89,7 +90,7 @@ class NetcdfFile:
         self._groups = groups
         self._level = _DEFLATE_LEVELS[options.compression]
         with _as_os_error():
-            with netCDF4.Dataset(path, "w", format="NETCDF4") as root:
+            with path_for_netcdf(path) as name, netCDF4.Dataset(name, "w", format="NETCDF4") as root:
                 root.setncatts(cf.conventions(FORMAT_VERSION) | {"history": f"gpudecode {VERSION}, from GRIB2"})
                 if len(groups) > 1:
                     root.setncatts(cf.root_attributes([group.name for group, _ in groups], FORMAT_VERSION))

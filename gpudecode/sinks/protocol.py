@@ -22,6 +22,7 @@ class Document(NamedTuple):
     revision: str  # the document is rendered and written only if the stored one has another
     render: Callable[[], bytes]
     has_attributes: bool = False  # which another release words differently, though the layout is the same
+    is_of_grid: bool = False  # an axis of the grid, which never changes, but which another machine may round otherwise
 
 
 class UnreadableError(Exception):

@@ -24,6 +24,7 @@ Node = dict[str, Any]  # the content of one `zarr.json`
 
 # Fixed, so that a growing axis only adds to its last chunk, and a reader with older metadata is still right.
 _GROWING_CHUNKS = {"init_time": 1024, "lead_time": 128, "member": 512, "level": 512}
+_GRID_AXES = ("y", "x", "latitude", "longitude")
 _POSITIONS_A_CHUNK = 1 << 20
 _COORDINATE_COMPRESSION = "fast"
 _FILL_VALUES = {"f": "NaN", "O": ""}  # by NumPy's kind of type; integers have 0
@@ -114,7 +115,8 @@ def _coordinate_chunks(group: Group, coordinate: cf.Coordinate, separator: str) 
         is_text = values.dtype.kind == "O"
         content = repr(values.tolist()).encode() if is_text else values.tobytes()
         key = f"{group.name}/{coordinate.name}/" + separator.join(["c", *map(str, position)])
-        yield Document(key, f"{values.size}:{_digest(content)}", partial(_encode_chunk, group, values, chunk))
+        render = partial(_encode_chunk, group, values, chunk)
+        yield Document(key, f"{values.size}:{_digest(content)}", render, is_of_grid=coordinate.name in _GRID_AXES)
 
 
 def _chunk_of(coordinate: cf.Coordinate) -> tuple[int, ...]:

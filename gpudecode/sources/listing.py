@@ -53,7 +53,7 @@ def as_patterns(sources: Sources) -> list[str]:
     for source in given:
         if not isinstance(source, str | os.PathLike):
             raise UsageError(f"a source is a path, URL or glob, not a {type(source).__name__}")
-    return [os.fspath(source) for source in given]
+    return [source if "://" in source else with_slashes(source) for source in map(os.fspath, given)]
 
 
 def list_sources(sources: Sources, options: Options, exclude: str | None = None) -> Listing:

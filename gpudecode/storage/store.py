@@ -230,7 +230,7 @@ class Store:
         def request() -> list[str] | None:
             try:
                 if not self.remote:
-                    return os.listdir(self._root)
+                    return None if os.path.isfile(self._root) else os.listdir(self._root)
                 self._system.invalidate_cache()
                 entries = self._system.ls(self._root, detail=True)
             except FileNotFoundError:
