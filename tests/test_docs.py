@@ -48,6 +48,7 @@ def run_mostly_here(code):
     [page for page in PAGES if EXAMPLE.search(page.read_text()) and page.name not in GUIDES],
     ids=lambda page: page.name,
 )
+@pytest.mark.posix
 def test_the_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -79,6 +80,7 @@ def without_figures(text):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("guide", GUIDES)
+@pytest.mark.posix
 def test_a_guide_shows_what_its_examples_print(guide, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -10,7 +10,7 @@ import gpudecode
 from tests.support.archives import make
 from tests.support.forecasts import deliver
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"), pytest.mark.posix]
 
 
 def in_forked_child(function):

@@ -14,7 +14,7 @@ from gpudecode.backends.cuda.jobs import Jobs
 from tests.emulator import emulated_cupy
 from tools import gpu_check
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.posix]
 
 without_gpu = pytest.mark.skipif(driver.has_driver(), reason="this machine may have a GPU")
 

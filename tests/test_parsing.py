@@ -104,6 +104,7 @@ def test_a_step_in_float32_gives_the_grid_of_the_same_decimals(sample):
         latitudes(True)
 
 
+@pytest.mark.posix
 def test_a_list_of_sites_under_a_path_of_windows_gets_the_path_in_wsl(inbox, output):
     with pytest.raises(gpudecode.UsageError, match=r"/mnt/c/Users/me/sites\.csv"):
         gpudecode.run(inbox, output, points=r"C:\Users\me\sites.csv")

@@ -1,13 +1,14 @@
 """Where other GRIB readers have gone wrong, each as a small whole file."""
 
 import contextlib
-import os
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
 import gpudecode
+from gpudecode.sources import readers
+from gpudecode.system import read_at
 from tests.emulator import emulated_cupy
 from tests.support import messages as m
 from tests.support import packer, reference
@@ -46,8 +47,10 @@ def corners(array):
 def test_the_last_of_many_fields_is_decoded_from_its_own_bytes_and_the_bitmap(tmp_path, monkeypatch):
     cases = [packer.masked(m.counting(n, 8), PRESENT) for n in range(50)]
     fields = [m.field(m.product(time=n), case, indicator=n and m.AS_BEFORE) for n, case in enumerate(cases)]
-    last, lengths, pread = scan(tmp_path, *fields)[-1], [], os.pread
-    monkeypatch.setattr(os, "pread", lambda file, length, at: lengths.append(length) or pread(file, length, at))
+    last, lengths = scan(tmp_path, *fields)[-1], []
+    monkeypatch.setattr(
+        readers, "read_at", lambda file, at, length: lengths.append(length) or read_at(file, at, length)
+    )
     m.assert_decodes_to([last], cases[-1:])
     assert sorted(lengths) == [2, 16]
 

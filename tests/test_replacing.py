@@ -46,6 +46,7 @@ def test_a_remote_report_replaces_nothing_but_a_report(inbox, flaky, tmp_path):
 @pytest.mark.parametrize(
     ("source", "output"), [("current.zarr", "p.zarr"), ("p.zarr", "current.zarr"), ("c*.zarr", "p.zarr")]
 )
+@pytest.mark.posix
 def test_a_store_is_not_erased_through_a_link_to_it(inbox, tmp_path, source, output):
     fields = deliver(inbox / "a")
     make(inbox, tmp_path / "p.zarr")
@@ -57,6 +58,7 @@ def test_a_store_is_not_erased_through_a_link_to_it(inbox, tmp_path, source, out
 
 
 @pytest.mark.parametrize("way", ["linked folder", "linked file", "index"])
+@pytest.mark.posix
 def test_sources_that_lie_in_the_output_are_found_by_any_way(inbox, output, tmp_path, way):
     deliver(inbox / "a")
     gpudecode.run(inbox, output)
@@ -191,6 +193,7 @@ def test_not_even_overwrite_replaces_a_grib_file(inbox):
     assert (inbox / "a").read_bytes() == forecast()
 
 
+@pytest.mark.posix
 def test_the_list_of_sites_is_not_replaced_through_a_link(inbox, tmp_path):
     deliver(inbox / "a")
     (tmp_path / "sites.csv").write_text("name,lat,lon\nA,40,135\n")
@@ -199,6 +202,7 @@ def test_the_list_of_sites_is_not_replaced_through_a_link(inbox, tmp_path):
     assert "is the list of sites" in result.stderr
 
 
+@pytest.mark.posix
 def test_a_picture_replaces_nothing_but_a_picture(inbox, tmp_path):
     deliver(inbox / "a")
     (tmp_path / "map.png").symlink_to(inbox / "a")
@@ -215,6 +219,7 @@ def test_a_sample_replaces_nothing_but_a_sample(tmp_path):
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o664])
+@pytest.mark.posix
 def test_what_is_replaced_keeps_its_mode(inbox, tmp_path, mode):
     def write_all():
         for name in ("out.csv", "out.nc", "out.parquet"):

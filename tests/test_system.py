@@ -7,8 +7,7 @@ import re
 import signal
 import subprocess
 import sys
-import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +17,14 @@ import xarray as xr
 import gpudecode
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
 from gpudecode.parallel import usable_memory
+from gpudecode.sinks import cf
 from gpudecode.storage.scratch import ScratchFile
 from gpudecode.storage.urls import local_path
 from gpudecode.system import is_running
 from tests.support import messages as m
 from tests.support import packer
 from tests.support.command import cli, spawn
+from tests.support.faults import running, wait_until
 from tests.support.forecasts import assert_holds, deliver
 
 IS_WINDOWS = sys.platform == "win32"
@@ -39,13 +40,6 @@ def finished(*arguments, status=0, code_page="cp932", **options):
     assert process.returncode == status, printed + messages
     assert "Traceback" not in messages
     return printed + messages
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 @contextmanager
@@ -77,6 +71,21 @@ def test_the_kernels_are_built_and_round_every_decimal_scale_as_numpy_does():
     np.testing.assert_array_equal(values, [np.array([1, 3, 255]) * 10.0**-scale for scale in range(-300, 301)])
 
 
+def test_a_store_is_sound_on_a_machine_that_rounds_its_projection_otherwise(sample, tmp_path, monkeypatch):
+    def last_bit_changed(group, geometry):
+        for coordinate in coordinates(group, geometry):
+            yield (
+                coordinate._replace(values=np.nextafter(coordinate.values, 0)) if coordinate.name == "x" else coordinate
+            )
+
+    coordinates = cf.coordinates
+    assert gpudecode.run(sample("lfm-terrain"), store := tmp_path / "out.zarr").ok
+    monkeypatch.setattr(cf, "coordinates", last_bit_changed)
+    cli("status", store)
+    (store / "surface/x/c/0").unlink()
+    assert "x/c/0" in cli("status", store, status=1).stdout
+
+
 def test_reading_a_scratch_file_does_not_move_its_writer():
     file = ScratchFile()
     assert (file.append(b"first"), file.read(1, 2), file.append(b"\r\n\x1a")) == (0, b"ir", 5)
@@ -101,7 +110,8 @@ def test_a_path_of_windows_has_one_spelling(path):
 
 
 @on_windows
-def test_a_path_on_a_network_share_keeps_its_server():
+def test_a_drive_is_its_root_and_a_network_share_keeps_its_server():
+    assert local_path(os.getcwd()[:2]) == os.getcwd()[:2].upper() + "/"
     assert local_path("\\\\server\\share\\a") == local_path("\\\\?\\UNC\\server\\share\\a") == "//server/share/a"
 
 
@@ -160,6 +170,13 @@ def test_a_pattern_of_variables_is_not_taken_for_one_of_files(inbox, tmp_path):
     assert_holds(tmp_path / "out.zarr", fields)
 
 
+def test_a_template_may_have_the_separators_of_the_system(inbox, output):
+    deliver(inbox / "2026" / "0714" / "00.bin")
+    newest = deliver(inbox / "2026" / "0715" / "00.bin", run=1)
+    assert gpudecode.run(inbox / "{init_time:%Y" / "%m%d}" / "{init_time:%H}.bin", output, init_time="latest").ok
+    assert_holds(output, newest)
+
+
 def test_a_file_is_known_again_under_another_spelling_of_its_path(inbox, output):
     deliver(inbox / "sub" / "a")
     gpudecode.run(inbox, output)
@@ -190,25 +207,18 @@ def test_a_service_writes_its_file_as_soon_as_excel_has_closed_it(inbox, tmp_pat
     cli("run", inbox, "-o", output := tmp_path / "out.csv")
     size = output.stat().st_size
     deliver(inbox / "b", steps=[2])
-    with open_as_excel_does(output):
-        service = spawn("run", inbox, "-o", output, "--watch", 0.1)
-        assert any("Excel" in line for line in service.stderr)
-    try:
-        wait_until(lambda: output.stat().st_size > size)
-    finally:
-        service.kill()
-        service.communicate()
+    with ExitStack() as stack:
+        with open_as_excel_does(output):
+            service = stack.enter_context(running(spawn("run", inbox, "-o", output, "--watch", 0.1)))
+            assert any("Excel" in line for line in service.stderr)
+        wait_until(lambda: output.stat().st_size > size, service)
 
 
 def test_a_lock_keeps_another_process_out_and_ends_with_its_holder(inbox, output):
     fields = deliver(inbox / "a")
-    service = spawn("run", inbox, "-o", output, "--watch", 0.1, "--report", report := output.with_name("report.json"))
-    try:
-        wait_until(lambda: report.exists() and any(output.glob("surface/*")))
+    with running(spawn("run", inbox, "-o", output, "--watch", 0.1)) as service:
+        wait_until(lambda: any(output.glob("surface/*")), service)
         assert "is locked" in cli("run", inbox, "-o", output, status=2).stderr
-    finally:
-        service.kill()
-        service.communicate()
     cli("run", inbox, "-o", output)
     assert_holds(output, fields)
 

@@ -25,11 +25,13 @@ WINE = {
     "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=;winedbg.exe=",
     "PYTHONUTF8": "1",  # for the tests' own files; tests/test_system.py starts the command without it
 }
-# Python does without these two, which crash under Wine 8.
+# Under Wine 8, WMI and CopyFile2 crash. And an idle event loop now and then misses its wake-up, so it has to poll.
 SITE_CUSTOMIZE = """
-import _winapi, sys
+import _winapi, asyncio, sys
 sys.modules["_wmi"] = None
 del _winapi.CopyFile2
+select = asyncio.IocpProactor.select
+asyncio.IocpProactor.select = lambda self, timeout=None: select(self, 0.1 if timeout is None else min(timeout, 0.1))
 """
 # Packages that are written in Rust, such as Icechunk, call a function that Wine 8 lacks.
 RANDOM_BYTES = """
@@ -37,7 +39,10 @@ RANDOM_BYTES = """
 #include <ntsecapi.h>
 __declspec(dllexport) BOOL ProcessPrng(void *bytes, size_t size) { return RtlGenRandom(bytes, (ULONG)size); }
 """
-USUAL_TESTS = ["-m", "not gpu and not frameworks", "-n", "auto", "--dist", "worksteal", "tests"]
+USUAL_TESTS = [
+    *("-m", "not gpu and not frameworks", "-n", "auto", "--dist", "worksteal"),
+    "--ignore=tests/jobs/test_dask.py",  # Dask's scheduler waits for ever for Wine's clock
+]
 
 
 def call(*command: str | Path) -> None:

@@ -89,7 +89,7 @@ def test_a_cell_whose_source_is_gone_is_blanked_once_and_the_source_is_named(pla
     block.deliveries[0].gone = True
     (task,), _, unmade = diff_of(block, sink)
     assert (task.updates, list(task.blanked)) == ([], [update.cell.key])
-    assert unmade == {str(inbox / "a"): [update.cell.key]}
+    assert unmade == {(inbox / "a").as_posix(): [update.cell.key]}
     block.shards[task.key] = ShardState(task.blanked)
     assert diff_of(block, sink) == ([], {}, unmade)
 

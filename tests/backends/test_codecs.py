@@ -80,6 +80,7 @@ ENCODERS = pytest.mark.parametrize(("template", "encode"), [(JPEG2000, jpeg2000)
 )
 def test_every_width_that_eccodes_writes_is_read_as_eccodes_reads_it(tmp_path, packing, widths, with_bitmap):
     data = b""
+    widths = [bits for bits in widths if bits < 8 * struct.calcsize("l")]  # on Windows, ecCodes cannot write 32
     for bits in widths:
         handle = eccodes.codes_new_from_message(m.message(m.field(case=m.counting(0, SIZE)), grid=GRID))
         values = integers(bits) / 4 - 3

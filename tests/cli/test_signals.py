@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.posix
+
 SCRIPT = """
 import ctypes, signal, sys, threading, typer
 from gpudecode.cli import signals

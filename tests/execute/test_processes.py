@@ -1,5 +1,6 @@
 """A long job on many cores runs in several processes, and is in every other way the same job."""
 
+import gzip
 import os
 import signal
 import subprocess
@@ -98,7 +99,8 @@ def test_jobs_that_stay_on_threads(children, fields, inbox, tmp_path, case):
         options["storage_options"] = {"credentials": lambda: None}
     output = f"memory://{tmp_path.name}.zarr" if case == "an output in memory" else tmp_path / "out.zarr"
     if case == "archives":
-        subprocess.run(["gzip", *inbox.iterdir()], check=True)
+        for path in inbox.iterdir():
+            path.write_bytes(gzip.compress(path.read_bytes()))
     with emulated_cupy() if case == "a GPU" else nullcontext():
         assert gpudecode.run(inbox, output, **options).fields_written == len(fields)
     assert not children
@@ -108,7 +110,7 @@ def test_a_failure_of_a_source_comes_back(children, fields, inbox, tmp_path, mon
     start = processes._Child.__init__
     monkeypatch.setattr(processes._Child, "__init__", lambda *both: (start(*both), (inbox / "3").unlink(True))[0])
     report = gpudecode.run(inbox, tmp_path / "out.zarr", **MANY)
-    assert {failure.source for failure in report.failures} == {str(inbox / "3")}
+    assert {failure.source for failure in report.failures} == {(inbox / "3").as_posix()}
     assert report.fields_written == len(fields) - 2
 
 
@@ -130,7 +132,7 @@ def test_a_process_that_is_killed_ends_the_job_and_the_same_command_finishes_it(
     give = processes._Child.give
     with monkeypatch.context() as patch:
         patch.setattr(processes._Child, "give", lambda *both: (children[0].kill(), give(*both)))
-        with pytest.raises(gpudecode.OutputError, match=r"killed by signal 9.*the same command"):
+        with pytest.raises(gpudecode.OutputError, match=r"(killed by signal 9|ended with 1).*the same command"):
             gpudecode.run(inbox, tmp_path / "out.zarr", **MANY)
     assert gpudecode.run(inbox, tmp_path / "out.zarr", threads=2).ok
     assert_holds(tmp_path / "out.zarr", fields)
@@ -154,6 +156,7 @@ gpudecode.run(sys.argv[1], sys.argv[2], threads=8, max_memory="4GiB")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, SIGKILL])
+@pytest.mark.posix
 def test_a_script_needs_no_guard_and_its_processes_end_with_it(fields, inbox, tmp_path, number):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, tmp_path / "script.py", inbox, tmp_path / "out.zarr"]
@@ -223,7 +226,7 @@ def test_the_default_memory_follows_the_threads_and_the_limits(tmp_path, monkeyp
         (tmp_path / name).write_text(f"{content}\n")
     monkeypatch.setattr(parallel, "_CGROUPS", tmp_path)
     monkeypatch.setattr(parallel, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 192, "SC_PAGE_SIZE": GIB}.get)
+    monkeypatch.setattr(parallel, "physical_memory", lambda: 192 * GIB)
     assert Resources.parse({"threads": threads}).max_memory == expected * GIB
 
 

@@ -172,6 +172,7 @@ def test_complete_needs_no_further_option(tmp_path):
 
 
 @pytest.mark.parametrize("output", ["a.zarr", "a.csv"])
+@pytest.mark.posix
 def test_a_service_waits_for_absent_files(tmp_path, output):
     mirror = mirrors.on_disk(tmp_path / "in", mirrors.gfs_files([0]))
     flags = [

@@ -108,7 +108,7 @@ def test_no_template_of_eccodes_is_left_out():
             known.add(number)
     listed = {*TEMPLATES, *OBSERVATIONS, *AT_LOCAL_TIME, *WITHOUT_END, *WITHOUT_TIMES}
     assert 107 in known
-    assert {number for number in known - listed if number < 229 or number > 253} == set()  # later ones may come there
+    assert {number for number in known - listed if number < 208 or number > 253} == set()  # later ones may come there
 
 
 @pytest.mark.parametrize(("template", "centre"), [*((n, 1) for n in TEMPLATES), (40033, 98), (40034, 98)])

@@ -106,7 +106,7 @@ def test_copies_that_differ_are_named_by_file_and_offset_and_the_first_is_kept(i
     (inbox / "b").write_bytes(bytes(8) + forecast(variables=["wind_u"], seed=1))
     for _ in ("now", "and on a rerun"):
         (failure,) = gpudecode.run(inbox, output).failures
-        assert (failure.source, failure.offset) == (str(inbox / "b"), offset + 8)
+        assert (failure.source, failure.offset) == ((inbox / "b").as_posix(), offset + 8)
         assert f"{inbox / 'a'}, offset {offset}" in failure.cause
     cli("status", output, status=1)
     assert_holds(output, fields)
@@ -146,7 +146,7 @@ def test_random_deliveries_end_as_a_dictionary_of_the_latest_versions_would(inbo
             del files[name]  # to correct one of two copies would be a conflict
         elif action == "damage":
             (inbox / name).write_bytes(forecast(**files[name])[:100])
-            assert [failure.source for failure in gpudecode.run(inbox, output).failures] == [str(inbox / name)]
+            assert [failure.source for failure in gpudecode.run(inbox, output).failures] == [(inbox / name).as_posix()]
             write(name, files[name])
         if any(inbox.iterdir()):
             assert gpudecode.run(inbox, output).ok
@@ -184,6 +184,7 @@ def test_statistics_take_in_each_member_as_it_arrives(inbox, output, order):
 
 
 @pytest.mark.parametrize("pattern", ["", "*", "**/*"])
+@pytest.mark.posix
 def test_a_source_folder_may_hold_this_output_and_others(inbox, tmp_path, pattern):
     fields = deliver(inbox / "a")
     (tmp_path / "link").symlink_to(inbox)

@@ -91,7 +91,7 @@ def test_an_append_leaves_a_damaged_object_alone_until_the_fault_is_cleared(inbo
     damaged = path.read_bytes()
     new = deliver(inbox / "new", run=3, variables=["wind_u"])
     for _ in ("now", "and on a rerun"):
-        assert str(path) in cli("run", inbox, "-o", output, status=1).stderr
+        assert path.as_posix() in cli("run", inbox, "-o", output, status=1).stderr
         assert path.read_bytes() == damaged
     assert gpudecode.run(inbox, output).tasks_planned == 0
     assert (
@@ -202,7 +202,7 @@ def test_a_damaged_block_of_the_ledger_costs_only_its_runs_and_can_be_dropped(in
     (block,) = output.glob("_gpudecode/blocks/*")
     flip(block, 8 * 40)
     fields = convert_and_delete(inbox, output, [1])
-    assert str(block) in cli("status", output, "--verify", status=1).stdout
+    assert block.as_posix() in cli("status", output, "--verify", status=1).stdout
     cli("drop", output, "--init-time", "2026-07-14")
     cli("status", output, "--verify")
     assert_holds(output, fields)
@@ -247,7 +247,7 @@ def test_verify_tells_a_coordinate_from_another_version_of_the_same_size(inbox, 
     one, other = (tmp_path / f"{name}.zarr/surface/lead_time/c/0" for name in ("one", "other"))
     assert one.stat().st_size == other.stat().st_size
     shutil.copy(other, one)
-    assert str(one) in cli("status", tmp_path / "one.zarr", "--verify", status=1).stdout
+    assert one.as_posix() in cli("status", tmp_path / "one.zarr", "--verify", status=1).stdout
 
 
 def test_a_changed_option_in_the_root_is_damage(inbox, output):
@@ -264,7 +264,7 @@ def test_a_harmed_held_copy_is_found_and_made_again_while_its_source_is_there(in
     (copy,) = output.glob("_gpudecode/held/*")
     sound = copy.read_bytes()
     harm(copy)
-    assert str(copy) in cli("status", output, "--verify", status=1).stdout
+    assert copy.as_posix() in cli("status", output, "--verify", status=1).stdout
     cli("run", inbox, "-o", output, "--ensemble", "mean")
     assert copy.read_bytes() == sound
     cli("status", output, "--verify")
@@ -290,6 +290,7 @@ def test_the_missing_block_of_a_dropped_run_is_cleared_by_a_run(inbox, output, s
     cli("status", output)
 
 
+@pytest.mark.posix
 def test_every_file_is_synced_before_it_takes_its_place_and_its_folder_after(inbox, output, monkeypatch):
     synced, unsynced_folders, placed = set(), set(), []
     fsync, replace = os.fsync, os.replace

@@ -124,7 +124,7 @@ def test_the_draft_of_a_killed_job_goes_once_it_is_old(name, source, output):
     [
         ("sites.csv", "is the list of sites"),
         ("a.xls", "end the output in .xlsx or .csv"),
-        (r"C:\a\b.csv", "/mnt/c/a/b.csv"),
+        pytest.param(r"C:\a\b.csv", "/mnt/c/a/b.csv", marks=pytest.mark.posix),
     ],
 )
 def test_slips_in_the_name_of_the_output(output, message, source, tmp_path, monkeypatch):

@@ -154,7 +154,7 @@ def test_sort_refuses_pending_tasks_and_damage_and_changes_nothing(inbox, tmp_pa
     victim = data_objects(output)[0]
     victim.write_bytes(victim.read_bytes()[:-1] + b"?")
     before = objects(output)
-    assert str(victim) in cli("sort", output, status=1).stderr
+    assert victim.as_posix() in cli("sort", output, status=1).stderr
     assert objects(output) == before
 
 

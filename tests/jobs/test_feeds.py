@@ -58,6 +58,7 @@ def times_in(output):
 
 
 @pytest.mark.parametrize("ending", READERS)
+@pytest.mark.posix
 def test_the_file_is_replaced_when_the_sources_change_and_only_then(watch, tmp_path, ending):
     output = tmp_path / f"a.{ending}"
 

@@ -32,7 +32,7 @@ def test_a_report_has_counts_bytes_seconds_absent_members_and_each_failure(inbox
     assert {key: report[key] for key in expected} == expected
     assert report["seconds"].keys() == {"scan", "plan", "fetch", "decode", "encode", "write", "total"}
     (failure,) = report["failures"]
-    assert (failure["source"], type(failure["offset"])) == (str(inbox / "b"), int)
+    assert (failure["source"], type(failure["offset"])) == ((inbox / "b").as_posix(), int)
     assert "truncated" in failure["cause"]
 
 
@@ -57,6 +57,7 @@ def test_a_report_may_go_to_an_object_store(flaky, inbox, tmp_path):
     assert json.loads(flaky.files["report.json"]) == json.loads(report.to_json())
 
 
+@pytest.mark.posix
 def test_a_pipe_gets_one_report_and_stays_a_pipe(inbox, tmp_path):
     deliver(inbox / "a")
     os.mkfifo(pipe := tmp_path / "pipe")

@@ -133,7 +133,7 @@ def test_status_names_a_harmed_object_and_a_rerun_writes_only_that(inbox, output
     gpudecode.run(inbox, output)
     harm(victim := data_objects(output)[0])
     result = cli("status", output, status=1)
-    assert str(victim) in result.output
+    assert victim.as_posix() in result.output
     report = gpudecode.run(inbox, output)
     assert (report.ok, report.files_scanned, report.objects_written) == (True, 0, 1)
     assert_holds(output, fields)

@@ -240,7 +240,7 @@ def test_duplicates_are_compared_at_every_point_of_every_run(tmp_path, differs):
 
     sources = write_runs(tmp_path / "in", fields_of)
     report = assert_as_by_tasks(sources, tmp_path / "out.csv", points=SITE, is_stacked=not differs)
-    assert [failure.source for failure in report.failures] == [str(sources / "2.bin")] * differs
+    assert [failure.source for failure in report.failures] == [(sources / "2.bin").as_posix()] * differs
 
 
 def test_a_damaged_field_in_a_later_run_is_named_and_costs_no_other(tmp_path):
@@ -251,7 +251,10 @@ def test_a_damaged_field_in_a_later_run_is_named_and_costs_no_other(tmp_path):
 
     sources = write_runs(tmp_path / "in", fields_of)
     report = assert_as_by_tasks(sources, tmp_path / "out.csv", points=SITE, is_stacked=False)
-    assert ([failure.source for failure in report.failures], report.fields_written) == ([str(sources / "1.bin")], 5)
+    assert ([failure.source for failure in report.failures], report.fields_written) == (
+        [(sources / "1.bin").as_posix()],
+        5,
+    )
 
 
 def test_a_file_that_changes_after_its_scan_is_named(tmp_path):

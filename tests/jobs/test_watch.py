@@ -135,6 +135,7 @@ def test_the_service_repairs_a_lost_object_at_its_next_audit(watch, inbox, outpu
     watch(script())
 
 
+@pytest.mark.posix
 def test_a_real_service_admits_status_and_workers_but_no_planner_and_ends_well_on_sigterm(inbox, tmp_path):
     output = tmp_path / "out.zarr"
     command = "run", inbox, "-o", output, "--watch", 0.05, "--report", tmp_path / "report.json"

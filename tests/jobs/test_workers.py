@@ -97,7 +97,7 @@ def test_workers_do_what_could_be_scanned_and_status_names_the_rest(inbox, outpu
     cli("plan", inbox, "-o", output, status=1)
     cli("worker", output)
     assert_holds(output, fields)
-    assert str(inbox / "bad") in cli("status", output, status=1).output
+    assert (inbox / "bad").as_posix() in cli("status", output, status=1).output
 
 
 def test_a_source_that_changes_after_the_plan_fails_and_the_next_plan_takes_it(inbox, output, fields):
@@ -138,6 +138,7 @@ def before_the_first_call(monkeypatch, owner, method, action):
 
 
 @pytest.mark.parametrize("changed", [False, True])
+@pytest.mark.posix
 def test_a_worker_goes_on_under_the_same_plan_and_publishes_nothing_under_another(
     inbox, output, fields, monkeypatch, changed
 ):
@@ -198,6 +199,7 @@ def test_status_looks_again_if_the_plan_changes_under_it(inbox, output, fields, 
         ("out.zarr", signal.SIGTERM, True, 143),
     ],
 )
+@pytest.mark.posix
 def test_a_process_stopped_in_mid_run_is_finished_by_a_rerun(inbox, output, fields, number, store_hangs, status):
     reached, released = threading.Event(), threading.Event()
 

@@ -72,7 +72,7 @@ def test_what_is_unknown_is_refused_by_name_and_nothing_is_erased(output, patter
     before = everything(output)
     for command in (["run", FEED, "-o", output, *PENDING_FLAGS["out.zarr"]], ["worker", output], ["status", output]):
         message = cli(*command, status=2).stderr
-        assert str(file) in message
+        assert file.as_posix() in message
         assert named in message
     assert everything(output) == before
 

@@ -182,6 +182,7 @@ def epochs_in_workers(loader, take, epochs, workers=3, start="fork"):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 @pytest.mark.parametrize("take", ["by number", "iterating"])
+@pytest.mark.posix
 def test_workers_that_outlive_an_epoch_give_the_batches_of_one_process(make, take):
     loader, alone = make(crop=3), make(crop=3)
     next(iter(loader))  # so that there is a cache to leave behind
@@ -192,6 +193,7 @@ def test_workers_that_outlive_an_epoch_give_the_batches_of_one_process(make, tak
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*")
+@pytest.mark.posix
 def test_workers_do_not_each_fetch_the_samples_of_several_crops(make):
     loader = make(crop=3, cache=45 * STEP_BYTES, batch_size=7)
     ((batches, fetches),) = epochs_in_workers(loader, "by number", [0])

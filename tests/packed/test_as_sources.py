@@ -104,7 +104,7 @@ def test_a_file_that_has_changed_since_it_was_indexed_fails(inbox, later, tmp_pa
     make(inbox, tmp_path / "archive.icechunk")
     deliver(inbox / "b", run=1, seed=1)
     (failure,) = gpudecode.run(tmp_path / "archive.icechunk", later).failures
-    assert (failure.source, "has changed" in failure.cause) == (str(inbox / "b"), True)
+    assert (failure.source, "has changed" in failure.cause) == ((inbox / "b").as_posix(), True)
     assert_holds(later, fields)
 
 
@@ -155,7 +155,7 @@ def test_a_damaged_object_is_named_and_the_rest_is_taken(inbox, store, later, ha
     temperature, _ = data_objects(store)
     harm(temperature)
     (failure,) = gpudecode.run(store, later).failures
-    assert (failure.source, cause in failure.cause) == (str(temperature), True)
+    assert (failure.source, cause in failure.cause) == (temperature.as_posix(), True)
     assert_holds(later, {slot: values for slot, values in fields.items() if slot.variable == "wind_u"})
 
 

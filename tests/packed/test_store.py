@@ -82,7 +82,7 @@ def test_a_damaged_field_is_named_and_left_empty(inbox, store, backend, damaged,
     fields = [m.field(m.product(time=0)), m.field(m.product(time=1), packer.Case(damaged, None))]
     path = m.write(inbox, m.message(*fields, m.field(m.product(time=2), m.counting(5))))
     (failure,) = make(path, store, backend=backend).failures
-    assert (failure.source, failure.offset) == (str(path), gpudecode.scan(path)[1].offset)
+    assert (failure.source, failure.offset) == (path.as_posix(), gpudecode.scan(path)[1].offset)
     assert cause in failure.cause
     np.testing.assert_array_equal(stock_tree(store)["surface"].temperature[0, :, 0, 0], [0, np.nan, 5])
     cli("status", store, status=1)

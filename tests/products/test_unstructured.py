@@ -62,7 +62,9 @@ def grid_file(path, identity=IDENTITY):
 def test_sites_take_the_nearest_triangle(tmp_path, where):
     write(tmp_path / "in", "t", VALUES)
     files = coordinates(tmp_path / ("in" if where == "sources" else "grid"))
-    grid = {"sources": None, "grib": files, "netcdf": grid_file(tmp_path / "icon.nc")}[where]
+    grid = {"sources": None, "grib": files, "netcdf": grid_file(tmp_path / "icon.nc").rename(tmp_path / "格子.nc")}[
+        where
+    ]
     found = maps.opened(tmp_path / "in", points=[*SITES, ("far", 35, 135), ("near", 47.5, 9)], grid=grid)
     assert list(found) == ["temperature"]
     np.testing.assert_array_equal(found["temperature"], [*NEAREST, np.nan, np.nan])

@@ -54,7 +54,9 @@ def test_consolidated_metadata_is_that_of_each_node(sample, tmp_path):
     gpudecode.run(sample("gsm"), store := tmp_path / "out.zarr")
     root = json.loads((store / "zarr.json").read_text())
     assert root["attributes"]["gpudecode_format_version"] == 3
-    nodes = {str(path.parent.relative_to(store)): json.loads(path.read_text()) for path in store.glob("*/**/zarr.json")}
+    nodes = {
+        path.parent.relative_to(store).as_posix(): json.loads(path.read_text()) for path in store.glob("*/**/zarr.json")
+    }
     consolidated = root["consolidated_metadata"]["metadata"]
     assert consolidated.keys() == nodes.keys()
     assert all(consolidated[name] == node for name, node in nodes.items() if node["node_type"] == "array")

@@ -59,9 +59,10 @@ def test_a_local_folder_that_a_glob_may_not_enter_is_a_failure(tmp_path, monkeyp
     (tmp_path / "closed").mkdir()
     monkeypatch.setattr(os, "access", lambda path, mode: "closed" not in path)  # the superuser may enter any
     (failure,) = list_sources(tmp_path / "*/*.bin", {}).failures
-    assert (failure.source, failure.cause) == (str(tmp_path / "closed"), "Permission denied")
+    assert (failure.source, failure.cause) == ((tmp_path / "closed").as_posix(), "Permission denied")
 
 
+@pytest.mark.posix
 def test_links_in_a_circle_end_and_broken_links_and_pipes_are_named(tmp_path):
     (tmp_path / "a[1].bin").write_bytes(b"12345")
     (tmp_path / "circle").symlink_to(tmp_path)

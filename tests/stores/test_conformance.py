@@ -1,6 +1,7 @@
 """What every store of docs/stores.md must do, as a source and as an output."""
 
 import gzip
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import unquote
@@ -46,6 +47,8 @@ def source(request, places):
 
 @pytest.fixture(params=WRITABLE)
 def target(request, places, monkeypatch):
+    if "ftp" in request.param and os.name != "posix":
+        pytest.skip("on Windows, these servers cannot rename a file over another")
     monkeypatch.setattr(lock, "_settle", lambda: None)
     return places(request.param)
 
@@ -71,6 +74,8 @@ def assert_decodes_to(catalog, fields):
 
 
 def test_files_folders_and_globs_stand_for_the_same_files(source):
+    if source.url.startswith("sftp") and os.name != "posix":
+        pytest.skip("on Windows, this server fails at a name with a question mark")
     for name in NAMES:
         source.put(name, b"12345")
     for pattern, expected in PATTERNS.items():
@@ -91,6 +96,7 @@ def test_a_file_has_one_name_and_version_however_it_is_found_and_another_when_it
     assert current_version(file.access) is None
 
 
+@pytest.mark.posix
 def test_odd_names_are_listed_matched_and_read(source):
     for day, name in enumerate(ODD_NAMES):
         source.put(f"d/{name}", forecast(day, variables=["wind_u"]))

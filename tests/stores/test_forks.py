@@ -11,6 +11,8 @@ import gpudecode
 from gpudecode.storage.filesystems import file_system
 from tests.support.forecasts import forecast
 
+pytestmark = pytest.mark.posix
+
 
 @pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_a_child_reads_with_a_session_of_its_own_and_keeps_that_of_its_parent(bucket):

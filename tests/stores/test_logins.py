@@ -58,6 +58,7 @@ def test_connections_that_the_server_has_closed_are_replaced(place, monkeypatch)
     assert len(scan(place, "a")) == 2
 
 
+@pytest.mark.posix
 def test_links_are_followed_but_not_in_circles(place):
     place.put("real/a", forecast())
     place.put("d/sub/b", forecast(1))
@@ -69,6 +70,7 @@ def test_links_are_followed_but_not_in_circles(place):
     assert len(gpudecode.decode(catalog)) == 6
 
 
+@pytest.mark.posix
 def test_a_broken_link_is_named(places):
     place = places("sftp")
     (place.path / "broken").symlink_to("nowhere")
@@ -77,6 +79,7 @@ def test_a_broken_link_is_named(places):
 
 
 @pytest.mark.parametrize("refused", ["/sub", "/sub/b"])
+@pytest.mark.posix
 def test_what_may_not_be_read_is_a_failure_and_not_an_absence(place, monkeypatch, refused):
     place.put("sub/b", forecast())
     monkeypatch.setattr(place.server, "refused", refused)
@@ -101,6 +104,7 @@ def test_an_sftp_server_with_another_key_than_the_known_one_is_refused(places, t
     place = places("sftp")
     place.put("a", forecast())
     monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
     with pytest.raises(gpudecode.InputError, match="not found in known_hosts"):
         scan(place, host_key_policy="reject")
 

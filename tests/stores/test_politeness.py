@@ -86,6 +86,7 @@ def test_one_field_of_a_large_file_costs_only_its_bytes():
     assert site.sent == last.data.length
 
 
+@pytest.mark.posix
 def test_copies_are_bounded_and_one_that_was_dropped_is_downloaded_again(places, monkeypatch, tmp_path):
     monkeypatch.setattr(copies, "SPOOL_COPIES", 1)
     site, fields = places("http"), {}

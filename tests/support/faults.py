@@ -6,6 +6,7 @@ import threading
 import time
 import uuid
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import fsspec
 import pytest
@@ -81,7 +82,7 @@ def deaths(output, graves):
     def preceded_by_a_copy(change):
         def call(path, *arguments, **options):
             with lock:
-                if str(path).startswith(str(output)) and os.path.exists(path):
+                if Path(path).is_relative_to(output) and os.path.exists(path):
                     copies.append(graves / str(len(copies)) / output.name)
                     shutil.copytree(output, copies[-1], copy_function=shutil.copyfile)
                 return change(path, *arguments, **options)

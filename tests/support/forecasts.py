@@ -101,7 +101,7 @@ def assert_holds(output, fields, **options):
 def objects(output):
     """All that a reader sees of a local output."""
     paths = [path for path in output.rglob("*") if path.is_file() and "_gpudecode" not in path.parts]
-    return {str(path.relative_to(output)): path.read_bytes() for path in paths}
+    return {path.relative_to(output).as_posix(): path.read_bytes() for path in paths}
 
 
 def data_objects(output):

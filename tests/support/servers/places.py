@@ -102,7 +102,7 @@ def _new_place(tmp_path_factory):
     def new_place(kind):
         folder = root / uuid.uuid4().hex
         if kind == "local":
-            return Folder(folder, str(folder), {})
+            return Folder(folder, folder.as_posix(), {})
         server = server_of(kind)
         if kind == "http":
             return Site(pages, server)
