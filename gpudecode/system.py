@@ -206,7 +206,9 @@ if sys.platform == "win32":
         """No signal of Windows interrupts a wait, so the main thread stops when its wait ends."""
 
     def is_broken_pipe(error: OSError) -> bool:
-        return isinstance(error, BrokenPipeError) or (error.errno == errno.EINVAL and error.filename is None)
+        """The C runtime reports a write to a closed pipe as an invalid argument."""
+        is_of_write = error.filename is None and error.winerror is None
+        return isinstance(error, BrokenPipeError) or (error.errno == errno.EINVAL and is_of_write)
 
 else:
     import fcntl

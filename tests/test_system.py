@@ -79,7 +79,8 @@ def test_a_store_is_sound_on_a_machine_that_rounds_its_projection_otherwise(samp
             )
 
     coordinates = cf.coordinates
-    assert gpudecode.run(sample("lfm-terrain"), store := tmp_path / "out.zarr").ok
+    store = tmp_path / "out.zarr"
+    assert gpudecode.run(sample("lfm-terrain"), store).ok
     monkeypatch.setattr(cf, "coordinates", last_bit_changed)
     cli("status", store)
     (store / "surface/x/c/0").unlink()
