@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import xarray as xr
 
 import gpudecode
 from gpudecode.backends.cpu import CpuBackend, instruction_sets
+from gpudecode.backends.numpy import NumpyBackend
 from gpudecode.parallel import usable_memory
 from gpudecode.sinks import cf
 from gpudecode.storage.scratch import ScratchFile
@@ -62,13 +64,15 @@ def test_one_module_knows_the_system():
     assert [path.name for path in PACKAGE.rglob("*.py") if re.search(own, path.read_text("utf-8"))] == ["system.py"]
 
 
-def test_the_kernels_are_built_and_round_every_decimal_scale_as_numpy_does():
+def test_the_kernels_are_built_and_take_the_nearest_float_for_every_decimal_scale():
     """Each C library has its own pow, and not all of them round correctly."""
     assert instruction_sets()
     batch = [packer.altered(packer.simple([1, 3, 255], 8).packed, decimal_scale=scale) for scale in range(-300, 301)]
-    values = np.empty((len(batch), 3))
-    assert not CpuBackend().decode(batch, values)
-    np.testing.assert_array_equal(values, [np.array([1, 3, 255]) * 10.0**-scale for scale in range(-300, 301)])
+    expected = [np.array([1, 3, 255]) * float(Fraction(10) ** -scale) for scale in range(-300, 301)]
+    for backend in (CpuBackend(), NumpyBackend()):
+        values = np.empty((len(batch), 3))
+        assert not backend.decode(batch, values)
+        np.testing.assert_array_equal(values, expected)
 
 
 def test_a_store_is_sound_on_a_machine_that_rounds_its_projection_otherwise(sample, tmp_path, monkeypatch):

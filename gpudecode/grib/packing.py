@@ -75,7 +75,7 @@ class Packing(NamedTuple):
 
     @property
     def decimal_factor(self) -> float:
-        return 10.0**-self.decimal_scale
+        return float(f"1e{-self.decimal_scale}")  # the nearest float64, which a power is not on every system
 
     @property
     def step(self) -> float:

@@ -20,10 +20,21 @@ bool within_limits(const Field *field)
     return known && scales && widths && table && codes;
 }
 
+#define TEN(s) s##0, s##1, s##2, s##3, s##4, s##5, s##6, s##7, s##8, s##9
+#define HUNDRED(s) \
+    TEN(s##0), TEN(s##1), TEN(s##2), TEN(s##3), TEN(s##4), TEN(s##5), TEN(s##6), TEN(s##7), TEN(s##8), TEN(s##9)
+
+/* The nearest float64, from the literals 1e000 to 1e300. The pow of some C libraries is a unit in the last place off. */
+static double power_of_ten(int exponent)
+{
+    static const double LARGE[MAX_DECIMAL_SCALE + 1] = {HUNDRED(1e0), HUNDRED(1e1), HUNDRED(1e2), 1e300};
+    static const double SMALL[MAX_DECIMAL_SCALE + 1] = {HUNDRED(1e-0), HUNDRED(1e-1), HUNDRED(1e-2), 1e-300};
+    return exponent < 0 ? SMALL[-exponent] : LARGE[exponent];
+}
+
 static Scaling scaling_of(const Field *field, size_t item_size)
 {
-    Scaling scaling = {field->reference, ldexp(1, field->binary_scale), pow(10, -field->decimal_scale),
-                       DOUBLE};
+    Scaling scaling = {field->reference, ldexp(1, field->binary_scale), power_of_ten(-field->decimal_scale), DOUBLE};
     if (item_size == sizeof(float)) {
         /* R and a narrow X * 2^E are then both float32, and rounding the sum of two of those to float64
          * first changes nothing, since 53 >= 2 * 24 + 2. */
