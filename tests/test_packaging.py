@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -36,16 +37,28 @@ def call(*command, **options):
 @pytest.fixture(scope="module")
 def sdist(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sdist")
-    leave_out = shutil.ignore_patterns(".*", "__pycache__", "*.so", "*.egg-info", "build", "dist", "data", "demo")
+    leave_out = shutil.ignore_patterns(
+        ".*", "__pycache__", "*.so", "*.pyd", "*.egg-info", "build", "dist", "data", "demo"
+    )
     shutil.copytree(ROOT, folder / "source", ignore=leave_out)
     call(sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", folder, folder / "source")
     return next(folder.glob("*.tar.gz"))
+
+
+def test_the_sdist_has_all_that_its_tests_read(sdist):
+    with tarfile.open(sdist) as archive:
+        names = {name.partition("/")[2] for name in archive.getnames()}
+    folders = ("tests", "tools", "kernels", "docs", "examples")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.is_file()]
+    needed = {path.relative_to(ROOT).as_posix() for path in files if "__pycache__" not in path.parts}
+    assert {*needed, "conftest.py", "Makefile", "Dockerfile.cuda"} - names == set()
 
 
 @pytest.mark.parametrize(("compiler", "says"), [({}, "on the cpu back end"), ({"CC": "false"}, "running on NumPy")])
 def test_a_wheel_from_the_sdist_runs_the_main_job_with_or_without_a_compiler(compiler, says, sdist, tmp_path):
     install = ["install", "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--no-compile"]
     call(sys.executable, "-m", "pip", *install, "--target", site := tmp_path / "site", sdist, env=os.environ | compiler)
+    assert "Apache License" in next(site.glob("*.dist-info/licenses/**/Apache-2.0.txt")).read_text()
     # Without `site`, the hook of an editable install is not loaded, and cannot fill in for a missing file.
     search = {"PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("purelib")]), "CUDA_VISIBLE_DEVICES": ""}
     assert says in call(sys.executable, "-S", "-c", PROGRAM, site, cwd=tmp_path, env=os.environ | search)

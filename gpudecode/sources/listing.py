@@ -138,7 +138,7 @@ def _expand(pattern: str, options: Options, failures: list[Failure]) -> list[Fou
 
 def _why_no_file(pattern: str) -> str:
     if os.path.isdir(f"{local_path(pattern)}/{LEDGER}"):
-        return "this is an output of gpudecode, not GRIB; only one made with --compression grib can be a source"
+        return "this is an output of gpudecode, not GRIB; only one made with --compression grib can be a source of run"
     return _NO_MATCH if glob.has_magic(pattern) else _EMPTY_FOLDER
 
 
