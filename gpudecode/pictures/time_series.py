@@ -144,7 +144,7 @@ def _draw_site(plot: Any, field: xr.DataArray, plume: Plume, site: int) -> None:
     x, points = (times, np.arange(times.size)) if starts is None else _along_intervals(starts, times)
 
     def drawn(part: xr.DataArray) -> NDArray[Any]:
-        values: NDArray[Any] = np.append(part.isel(site=site).values, np.nan)[points]
+        values: NDArray[Any] = np.append(part.isel(site=site).values, [np.nan])[points]
         return values
 
     for band, shade in zip(plume.bands, _SHADES, strict=False):

@@ -52,7 +52,9 @@ def test_both_have_the_layout_and_the_labels_of_the_default_store(sample, archiv
     options = {"member": "-1..1", "variable": "temperature_1p5m,precipitation_accum"}
     gpudecode.run(sample("leps", (3, 6)), tmp_path / "default.zarr", **options)
     assert make(sample("leps", (3, 6)), archive, **options).ok
-    xr.testing.assert_identical(gpudecode.open(archive, allow="/").load(), gpudecode.open(tmp_path / "default.zarr"))
+    xr.testing.assert_identical(
+        gpudecode.open(archive, allow=archive.anchor).load(), gpudecode.open(tmp_path / "default.zarr")
+    )
 
 
 def test_dask_computes_on_copies_that_have_been_pickled(sample, archive):
@@ -61,7 +63,7 @@ def test_dask_computes_on_copies_that_have_been_pickled(sample, archive):
     expected = [field.values for field in reference.read_expected(paths) if field.code == (0, 0, 0)]
     store, options = for_xarray(archive)
     stock = xr.open_zarr(store, group="surface", **options)
-    ours = gpudecode.open(archive, allow="/")["surface"].to_dataset().chunk(member=7)
+    ours = gpudecode.open(archive, allow=archive.anchor)["surface"].to_dataset().chunk(member=7)
     for dataset in (stock, ours):
         highest = pickle.loads(pickle.dumps(dataset.temperature_1p5m.max("member", skipna=False)))
         assert highest.chunks
@@ -128,7 +130,7 @@ def test_duplicates_are_taken_once_if_they_agree_and_fail_if_they_differ(archive
     m.write(inbox, m.message(m.field(case=m.counting(1))), "c")
     for _ in range(2):
         (failure,) = make(inbox, archive).failures
-        assert failure.source == str(inbox / "c")
+        assert failure.source == (inbox / "c").as_posix()
         assert "its values differ" in failure.cause
         assert temperature(archive).ravel().tolist() == list(range(12))
     (inbox / "c").unlink()
