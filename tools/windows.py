@@ -39,10 +39,7 @@ RANDOM_BYTES = """
 #include <ntsecapi.h>
 __declspec(dllexport) BOOL ProcessPrng(void *bytes, size_t size) { return RtlGenRandom(bytes, (ULONG)size); }
 """
-USUAL_TESTS = [
-    *("-m", "not gpu and not frameworks", "-n", "auto", "--dist", "worksteal"),
-    "--ignore=tests/jobs/test_dask.py",  # Dask's scheduler waits for ever for Wine's clock
-]
+PYTEST = [PYTHON / "python.exe", "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not gpu and not frameworks"]
 
 
 def call(*command: str | Path) -> None:
@@ -86,7 +83,15 @@ def main() -> int:
         sys.exit(f"install {' and '.join(missing)} first")
     prepare()
     install_checkout()
-    return in_wine(PYTHON / "python.exe", "-m", "pytest", "-q", "-p", "no:cacheprovider", *sys.argv[1:] or USUAL_TESTS)
+    if sys.argv[1:]:
+        return in_wine(*PYTEST, *sys.argv[1:])
+    # Each folder gets new processes. Under Wine, one that has run thousands of tests may fail to start a thread.
+    folders: dict[Path, list[Path]] = {}
+    for path in sorted(ROOT.glob("tests/**/test_*.py")):
+        if path.name != "test_dask.py":  # Dask's scheduler waits for ever for Wine's clock
+            folders.setdefault(path.parent, []).append(path.relative_to(ROOT))
+    statuses = [in_wine(*PYTEST, "-n", "auto", "--dist", "worksteal", *files) for files in folders.values()]
+    return int(any(statuses))
 
 
 if __name__ == "__main__":
