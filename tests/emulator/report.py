@@ -1,4 +1,4 @@
-"""Prints the figures of kernels/cuda/README.md: `python -m tests.emulator.report [GRIB2 FILE...]`."""
+"""Prints some figures of bench/README.md: `python -m tests.emulator.report [GRIB2 FILE...]`."""
 
 import sys
 from itertools import islice
