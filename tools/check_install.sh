@@ -28,6 +28,9 @@ dependencies lowest --resolution lowest-direct
 "$python" -m uv build --quiet --out-dir dist "$checkout" # by way of the source archive
 "$python" -m uv pip install --quiet --python lowest --no-deps dist/*.whl
 examples lowest README.md docs/python.md docs/packed.md docs/places.md docs/time.md
+# Only a large CSV file is written by pyarrow, and no example shows the help.
+(lowest/bin/gpudecode sample msm -o msm && lowest/bin/gpudecode run msm -o grid.csv && lowest/bin/gpudecode run --help) >log 2>&1 ||
+  { cat log && exit 1; }
 
 echo "The git URL of the last commit, with the pip of a new environment and the newest dependencies"
 dependencies newest

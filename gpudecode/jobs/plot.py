@@ -69,7 +69,8 @@ def _warnings_as_notices(observer: Observer) -> Iterator[None]:
         warnings.simplefilter("default", UserWarning)
         yield
     for warning in caught:
-        observer.notice(str(warning.message))
+        if not issubclass(warning.category, DeprecationWarning | FutureWarning):  # which only a programmer can mend
+            observer.notice(str(warning.message))
 
 
 def _notices_of_choice(
