@@ -111,7 +111,7 @@ def test_beyond_the_bound_a_statistic_is_blanked_and_fails_until_its_source_is_b
 
     late = deliver(inbox / "late", variables=["wind_u"], members=[1])
     report = gpudecode.run(inbox, output, **options)
-    assert [failure.source for failure in report.failures] == [str(inbox / "early0")]
+    assert [failure.source for failure in report.failures] == [(inbox / "early0").as_posix()]
     assert any(notice.startswith("blanked") for notice in report.notices)
     assert_holds(output, others)
     assert "early0" in cli("status", output, status=1).stdout
@@ -127,9 +127,11 @@ def test_a_damaged_copy_blanks_what_needs_it_and_is_never_taken_for_values(inbox
     (copy,) = output.glob("_gpudecode/held/*")
     copy.write_bytes(copy.read_bytes()[:-10] + b"\0" + copy.read_bytes()[-9:])
     _, report = feed(inbox, output, "late", options, variables=["wind_u"], members=[1])
-    assert [failure.source for failure in report.failures] == [str(copy)]
+    assert [failure.source for failure in report.failures] == [copy.as_posix()]
     assert_holds(output, {})
-    assert [failure.source for failure in gpudecode.run(inbox, output, **options).failures] == [str(inbox / "early")]
+    assert [failure.source for failure in gpudecode.run(inbox, output, **options).failures] == [
+        (inbox / "early").as_posix()
+    ]
 
 
 def test_a_planned_file_that_vanishes_fails_until_it_is_back_or_its_run_is_dropped(inbox, output):

@@ -74,7 +74,7 @@ def test_no_readable_input_leaves_no_file(inbox, output):
     assert list(output.parent.iterdir()) == [inbox]
 
 
-@pytest.mark.parametrize("kind", ["s3", "gcs", "azure", "sftp", "ftp"])
+@pytest.mark.parametrize("kind", ["s3", "gcs", "azure", "sftp", pytest.param("ftp", marks=pytest.mark.posix)])
 def test_a_remote_store_gets_the_same_file(kind, name, source, places, tmp_path):
     place = places(kind)
     gpudecode.run(source, tmp_path / name)

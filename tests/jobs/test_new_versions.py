@@ -116,7 +116,7 @@ def test_a_look_at_an_empty_inbox_leaves_the_output_complete(inbox, output, sour
     deliver(inbox / "a")
     gpudecode.run(inbox, output)
     (inbox / "a").unlink()
-    assert str(inbox / source) in cli("run", inbox / source, "-o", output, status=status).stderr
+    assert (inbox / source).as_posix() in cli("run", inbox / source, "-o", output, status=status).stderr
     assert ": complete" in cli("status", output).stdout
 
 

@@ -18,7 +18,7 @@ def test_a_report_has_counts_bytes_seconds_absent_members_and_each_failure(inbox
     report, paths = json.loads((tmp_path / "report.json").read_text()), data_objects(output)
     expected = {
         "ok": False,
-        "output": str(output),
+        "output": output.as_posix(),
         "backend": "numpy",
         "files_scanned": 2,
         "side_files": 1,
