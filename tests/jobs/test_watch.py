@@ -158,7 +158,7 @@ def test_an_inbox_that_vanishes_is_a_failure_until_it_is_back(watch, inbox, outp
         assert report(output)["ok"]
         inbox.rmdir()
         yield
-        assert [failure["source"] for failure in report(output)["failures"]] == [str(inbox)]
+        assert [failure["source"] for failure in report(output)["failures"]] == [inbox.as_posix()]
         fields = deliver(inbox / "a")
         yield
         assert report(output)["ok"]
