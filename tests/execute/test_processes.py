@@ -130,9 +130,10 @@ def test_a_process_that_is_killed_ends_the_job_and_the_same_command_finishes_it(
     children, fields, inbox, tmp_path, monkeypatch
 ):
     give = processes._Child.give
+    ending = "killed by signal 9" if os.name == "posix" else "ended with 1"
     with monkeypatch.context() as patch:
         patch.setattr(processes._Child, "give", lambda *both: (children[0].kill(), give(*both)))
-        with pytest.raises(gpudecode.OutputError, match=r"(killed by signal 9|ended with 1).*the same command"):
+        with pytest.raises(gpudecode.OutputError, match=f"{ending}.*the same command"):
             gpudecode.run(inbox, tmp_path / "out.zarr", **MANY)
     assert gpudecode.run(inbox, tmp_path / "out.zarr", threads=2).ok
     assert_holds(tmp_path / "out.zarr", fields)

@@ -1,5 +1,6 @@
 """Section 4 as ecCodes writes it, and as producers bend it."""
 
+import os
 from contextlib import suppress
 from datetime import datetime, timedelta
 
@@ -108,7 +109,12 @@ def test_no_template_of_eccodes_is_left_out():
             known.add(number)
     listed = {*TEMPLATES, *OBSERVATIONS, *AT_LOCAL_TIME, *WITHOUT_END, *WITHOUT_TIMES}
     assert 107 in known
-    assert {number for number in known - listed if number < 208 or number > 253} == set()  # later ones may come there
+    first_unread = (
+        229 if os.name == "posix" else 208
+    )  # the ecCodes for Windows is newer, and has templates that we lack
+    assert {
+        number for number in known - listed if number < first_unread or number > 253
+    } == set()  # later ones may come there
 
 
 @pytest.mark.parametrize(("template", "centre"), [*((n, 1) for n in TEMPLATES), (40033, 98), (40034, 98)])

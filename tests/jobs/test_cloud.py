@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import threading
 from collections import Counter
 
@@ -117,7 +118,7 @@ def test_a_rerun_after_kill_9_takes_over_the_lock_and_finishes(bucket, upload, n
 
     bucket.front.meddle = kill_after_an_upload
     with running(spawn("run", f"{bucket.url}/in", "-o", f"{bucket.url}/{name}", *bucket.flags)) as process:
-        assert process.wait(120) != 0
+        assert process.wait(120) == (-9 if os.name == "posix" else 1)
     bucket.front.meddle = bucket.front.honest
     assert f"{name}/_gpudecode/lock" in bucket.listing(name)
     monkeypatch.setattr("gpudecode.ledger.lock.RENEWAL", 0.3)
